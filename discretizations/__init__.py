@@ -1,0 +1,1 @@
+"""Meshes, elements and quadrature, and the spaces and operators built on them."""

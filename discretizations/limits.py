@@ -1,0 +1,23 @@
+"""Refuses at once what could only end by exhausting memory."""
+
+import os
+import sys
+
+MAX_CELLS = 2**27
+MAX_DEGREE = 16
+
+
+def available_bytes() -> int:
+    """The machine's memory, or this process's limit if that is lower."""
+    if sys.platform == "win32":
+        return 2**34
+    import resource
+
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return total if limit == resource.RLIM_INFINITY else min(total, limit)
+
+
+def require_cell_count(count: int) -> None:
+    if count > MAX_CELLS:
+        raise ValueError(f"a mesh of {count:,} cells is beyond the limit of {MAX_CELLS:,}; use fewer cells")

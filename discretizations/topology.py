@@ -1,0 +1,58 @@
+"""Numbers the edges and faces of simplices, and splits simplices in two along every edge."""
+
+import functools
+import itertools
+
+import basix
+import numpy as np
+
+from hilbertvi.spaces.validation import Array
+
+CELL_TYPES = (basix.CellType.point, basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
+
+# Children by local node: the vertices, then the midpoints of the edges in lexicographic order.
+CHILDREN = {
+    0: [[0]],
+    1: [[0, 2], [2, 1]],
+    2: [[0, 3, 4], [3, 1, 5], [4, 5, 2], [3, 5, 4]],
+    3: [[0, 4, 5, 6], [4, 1, 7, 8], [5, 7, 2, 9], [6, 8, 9, 3], [4, 5, 6, 8], [4, 5, 7, 8], [5, 6, 8, 9], [5, 7, 8, 9]],
+}
+
+
+def local_edges(dim: int) -> Array:
+    return np.array(list(itertools.combinations(range(dim + 1), 2)), dtype=int).reshape(-1, 2)
+
+
+@functools.cache
+def local_entities(dim: int, entity_dim: int) -> Array:
+    """The vertices of each edge or face of the reference cell, in Basix's order."""
+    return np.array(basix.topology(CELL_TYPES[dim])[entity_dim])
+
+
+def reference_corners(dim: int) -> Array:
+    return np.vstack([np.zeros(dim), np.eye(dim)])
+
+
+def split_corners(corners: Array) -> Array:
+    """From shape (m, dim + 1, coordinates) to the children's, 2^dim for each simplex in turn."""
+    dim = corners.shape[1] - 1
+    nodes = np.concatenate([corners, corners[:, local_edges(dim)].mean(axis=2)], axis=1)
+    return nodes[:, CHILDREN[dim]].reshape(-1, *corners.shape[1:])
+
+
+def number_rows(rows: Array) -> tuple[Array, int]:
+    """One number for each distinct row of vertex indices, and how many there are."""
+    numbers, base = rows[:, 0].astype(np.int64), int(rows.max(initial=0)) + 1
+    if rows.shape[1] == 1:
+        return numbers, base
+    for column in rows.T[1:]:
+        distinct, numbers = np.unique(numbers * base + column, return_inverse=True)
+    return numbers, len(distinct)
+
+
+def find_rows(table: Array, rows: Array) -> Array:
+    """For each row, the index of an equal row of `table`, or −1."""
+    numbers, count = number_rows(np.concatenate([table, rows]))
+    position = np.full(count, -1)
+    position[numbers[: len(table)]] = np.arange(len(table))
+    return position[numbers[len(table) :]]

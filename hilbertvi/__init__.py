@@ -1,0 +1,87 @@
+"""Variational inequalities in Hilbert space, solved at a rate that does not depend on the mesh."""
+
+from hilbertvi.discretizations.functions import pointwise
+from hilbertvi.discretizations.grids import interval_mesh
+from hilbertvi.discretizations.integral_operator import IntegralOperator
+from hilbertvi.discretizations.l2 import L2, Quadrature
+from hilbertvi.discretizations.mesh import Mesh
+from hilbertvi.discretizations.volterra import Volterra
+from hilbertvi.driver import solve
+from hilbertvi.problems.minimization import Minimization
+from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.result import ConvergenceWarning, Result, Status
+from hilbertvi.solvers.augmented_lagrangian import AugmentedLagrangian
+from hilbertvi.solvers.extragradient import Extragradient
+from hilbertvi.solvers.forward_backward_forward import ForwardBackwardForward
+from hilbertvi.solvers.method import Iterate, Method
+from hilbertvi.solvers.newton import Newton
+from hilbertvi.solvers.projected_gradient import ProjectedGradient
+from hilbertvi.spaces.array_space import Euclidean
+from hilbertvi.spaces.checks import check_adjoint, check_derivative, check_gradient, check_monotone
+from hilbertvi.spaces.operators.linear import Identity, LinearOperator
+from hilbertvi.spaces.operators.low_rank import LowRank
+from hilbertvi.spaces.operators.matrix import MatrixOperator
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.product import ProductSpace
+from hilbertvi.spaces.sets.ball import Ball
+from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.sets.intersection import Intersection
+from hilbertvi.spaces.sets.polyhedron import HalfSpace, Hyperplane, Polyhedron
+from hilbertvi.spaces.sets.preimage import Preimage
+from hilbertvi.spaces.sets.product_set import ProductSet
+from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.studies.plots import compare
+from hilbertvi.studies.refinement import refinement_study
+from hilbertvi.studies.study import Study, load_study
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "L2",
+    "AugmentedLagrangian",
+    "Ball",
+    "Box",
+    "ConvergenceWarning",
+    "ConvexSet",
+    "Euclidean",
+    "Extragradient",
+    "ForwardBackwardForward",
+    "HalfSpace",
+    "Hyperplane",
+    "Identity",
+    "IntegralOperator",
+    "Intersection",
+    "Iterate",
+    "LinearOperator",
+    "LowRank",
+    "MatrixOperator",
+    "Mesh",
+    "Method",
+    "Minimization",
+    "Newton",
+    "Operator",
+    "Polyhedron",
+    "Preimage",
+    "ProductSet",
+    "ProductSpace",
+    "ProjectedGradient",
+    "Quadrature",
+    "Result",
+    "Space",
+    "Status",
+    "Study",
+    "VariationalInequality",
+    "Vector",
+    "Volterra",
+    "check_adjoint",
+    "check_derivative",
+    "check_gradient",
+    "check_monotone",
+    "compare",
+    "interval_mesh",
+    "load_study",
+    "pointwise",
+    "refinement_study",
+    "solve",
+]

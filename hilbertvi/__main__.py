@@ -1,0 +1,5 @@
+import sys
+
+from hilbertvi.cli import main
+
+sys.exit(main())

@@ -1,0 +1,57 @@
+"""What the catalogue and the command line know about a problem."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from hilbertvi.discretizations.grids import interval_mesh
+from hilbertvi.discretizations.l2 import L2, Quadrature
+from hilbertvi.discretizations.mesh import Mesh
+from hilbertvi.discretizations.mesh_space import MeshSpace
+from hilbertvi.spaces.validation import require_choice, require_integer
+
+SPACES = ("l2", "quadrature")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A family of problems.
+
+    Attributes
+    ----------
+    build
+        ``build(mesh, **parameters)`` returns the problem.
+    exact
+        ``exact(**parameters)`` returns the solution as a function, or None where it is not known.
+    mesh
+        ``mesh(cells, grading=...)`` returns the mesh.
+    """
+
+    name: str
+    summary: str
+    build: Callable[..., Any]
+    exact: Callable[..., Any] | None = None
+    cells: tuple[int, ...] = (64, 256, 1024, 4096)
+    mesh: Callable[..., Any] = interval_mesh
+    start: Any = None
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The keyword arguments of `build`, with their defaults."""
+        after_mesh = list(inspect.signature(self.build).parameters.values())[1:]
+        return {p.name: p.default for p in after_mesh if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+
+    def solution(self, **parameters: Any) -> Any:
+        if self.exact is None:
+            return None
+        wanted = inspect.signature(self.exact).parameters
+        return self.exact(**{k: v for k, v in {**self.parameters, **parameters}.items() if k in wanted})
+
+
+def l2_space(mesh: Mesh, degree: int, space: str) -> MeshSpace:
+    """Discontinuous elements, or the Gauss rule whose values stand for the same polynomials."""
+    require_choice("space", space, SPACES)
+    return L2(mesh, degree) if space == "l2" else Quadrature(mesh, require_integer("degree", degree, 0) + 1)

@@ -1,0 +1,225 @@
+"""The command line."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import functools
+import importlib.machinery
+import importlib.util
+import inspect
+import os
+import shutil
+import sys
+import tempfile
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from hilbertvi import __version__
+from hilbertvi.catalogue import MAIN_PROBLEMS, PROBLEMS
+from hilbertvi.catalogue.entry import SPACES, Entry
+from hilbertvi.solvers.selection import METHODS
+from hilbertvi.spaces.files import require_writable, write_text
+from hilbertvi.spaces.validation import require_choice
+from hilbertvi.studies import storage
+from hilbertvi.studies.plots import plot_run, plot_study, require_picture_path
+from hilbertvi.studies.refinement import GEOMETRIES, refinement_study
+from hilbertvi.studies.study import Study
+
+OUTPUTS = ("json", "csv", "plot")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns 0 if everything converged, 1 if not, and 2 for bad usage or input."""
+    options = _parser().parse_args(arguments)
+    os.environ.setdefault("MPLBACKEND", "agg")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            return _list() if options.command == "list" else _run(options)
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 1
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        print(f"hilbertvi: error: {_explain(error, getattr(options, 'name', None))}", file=sys.stderr)
+        return 2
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="hilbertvi", description="Variational inequalities in Hilbert space.")
+    parser.add_argument("--version", action="version", version=f"hilbertvi {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("list", help="list the problems, their parameters and the methods")
+    study = commands.add_parser("study", help="solve a problem on a sequence of meshes")
+    solve = commands.add_parser("solve", help="solve a problem once")
+    what = "a problem from `hilbertvi list`, or FILE.py:FUNCTION for a function of a mesh"
+    study.add_argument("name", nargs="?", metavar="NAME", help=f"{what}; by default {', '.join(MAIN_PROBLEMS)}")
+    solve.add_argument("name", metavar="NAME", help=what)
+    for command in (study, solve):
+        add = command.add_argument
+        add("--cells", type=int, nargs="+" if command is study else 1, metavar="N", help="cells in each direction")
+        add("--degree", type=int, metavar="P", help="polynomial degree")
+        add("--grading", type=float, default=1.0, metavar="G", help="nodes at (i/N)^G (default 1)")
+        add("--space", choices=SPACES, help="finite elements, or values at Gauss points")
+        add("--method", metavar="M", help=f"{', '.join(METHODS)}; by default the fastest that fits")
+        add("--tol", type=float, default=1e-8, metavar="T", help="relative tolerance (default 1e-8)")
+        add("--atol", type=float, default=0.0, metavar="T", help="absolute tolerance (default 0)")
+        add("--max-iterations", type=int, default=10_000, metavar="N", help="for each mesh (default 10000)")
+        add("--geometry", choices=GEOMETRIES, default="hilbert", help="euclidean: as an array solver would")
+        add("--set", nargs="+", action="extend", default=[], metavar="KEY=VALUE", help="change a parameter")
+        for kind, thing in zip(OUTPUTS, ("JSON", "CSV", "a picture"), strict=True):
+            add(f"--{kind}", metavar="PATH", help=f"write {thing}; - is standard output")
+    study.add_argument("--warm-start", action="store_true", help="start each mesh from the solution before")
+    return parser
+
+
+def _list() -> int:
+    width = max(map(len, PROBLEMS)) + 2
+    for entry in PROBLEMS.values():
+        print(f"{entry.name:{width}}{entry.summary}")
+        if entry.parameters:
+            print(" " * width + " ".join(f"{key}={value}" for key, value in entry.parameters.items()))
+    print(f"\nMethods: {', '.join(METHODS)}")
+    return 0
+
+
+def _run(options: argparse.Namespace) -> int:
+    entries = [_entry(name) for name in ([options.name] if options.name else MAIN_PROBLEMS)]
+    paths = {kind: path for kind in OUTPUTS if (path := getattr(options, kind)) is not None}
+    if len({path if path == "-" else Path(path).resolve() for path in paths.values()}) < len(paths):
+        raise ValueError("two outputs have the same path; give each its own")
+    if len(entries) > 1 and "-" in paths.values():
+        raise ValueError("standard output takes one study; name the problem")
+    # Everything that can be refused is refused before any work starts.
+    jobs = [(entry, _parameters(entry, options), _paths(paths, entry, len(entries) > 1)) for entry in entries]
+    converged = True
+    for entry, parameters, targets in jobs:
+        try:
+            with contextlib.redirect_stdout(sys.stderr) if "-" in paths.values() else contextlib.nullcontext():
+                study = _study(entry, parameters, options)
+        except Exception as error:
+            if hasattr(error, "study"):
+                _report(error.study, targets, options.command)
+            raise
+        _report(study, targets, options.command)
+        converged &= study.converged
+        if study.interrupted:
+            break
+    return 0 if converged else 1
+
+
+def _entry(name: str) -> Entry:
+    file, _, function = name.rpartition(":")
+    if not file.lower().endswith(".py"):
+        if name.lower().endswith(".py"):
+            raise ValueError(f"say which function of the file builds the problem: {name}:FUNCTION")
+        require_choice("problem", name, PROBLEMS)
+        return PROBLEMS[name]
+    if not Path(file).is_file():
+        raise FileNotFoundError(f"there is no file {file}")
+    loader = importlib.machinery.SourceFileLoader("hilbertvi_user_problem", file)
+    module = importlib.util.module_from_spec(importlib.util.spec_from_loader(loader.name, loader))  # type: ignore[arg-type]
+    sys.modules[loader.name] = module
+    sys.path.insert(0, str(Path(file).resolve().parent))
+    with contextlib.redirect_stdout(sys.stderr):
+        loader.exec_module(module)
+    if not callable(build := getattr(module, function, None)):
+        own = [
+            key for key, value in vars(module).items() if inspect.isfunction(value) and value.__module__ == loader.name
+        ]
+        raise ValueError(f"{file} has no function {function!r}; it defines {', '.join(own) or 'none'}")
+    return Entry(function, "", build)
+
+
+def _parameters(entry: Entry, options: argparse.Namespace) -> dict[str, Any]:
+    given = {key: value for key in ("degree", "space") if (value := getattr(options, key)) is not None}
+    for setting in options.set:
+        key, equals, text = setting.partition("=")
+        if not equals:
+            raise ValueError(f"--set takes KEY=VALUE, not {setting!r}")
+        given[key] = _value(text)
+    for key in given:
+        require_choice(f"parameter of {entry.name},", key, entry.parameters)
+    return given
+
+
+def _value(text: str) -> Any:
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return {"true": True, "false": False, "none": None}.get(text.lower(), text)
+
+
+def _paths(paths: dict[str, str], entry: Entry, several: bool) -> dict[str, str]:
+    """With several problems, each one's name goes before the extension."""
+    if several:
+        paths = {kind: f"-{entry.name}".join(os.path.splitext(path)) for kind, path in paths.items()}
+    for kind, path in paths.items():
+        if path != "-":
+            (require_picture_path if kind == "plot" else require_writable)(path)
+    return paths
+
+
+def _study(entry: Entry, parameters: dict[str, Any], options: argparse.Namespace) -> Study:
+    cells = options.cells or (entry.cells if options.command == "study" else entry.cells[1:2] or entry.cells)
+    meshes = [entry.mesh(n, grading=options.grading) for n in cells]
+    try:
+        exact = entry.solution(**parameters)
+    except TypeError:  # `build` names the bad parameter
+        exact = None
+    return refinement_study(
+        functools.partial(entry.build, **parameters),
+        meshes,
+        options.method,
+        exact=exact,
+        start=entry.start,
+        warm_start=getattr(options, "warm_start", False),
+        geometry=options.geometry,
+        tol=options.tol,
+        atol=options.atol,
+        max_iterations=options.max_iterations,
+        name=entry.name,
+    )
+
+
+def _report(study: Study, paths: dict[str, str], command: str) -> None:
+    single, level = command == "solve", study.levels[0]
+    summary = f"{study.problem}, {level.dofs} unknowns\n{level.result}" if single else str(study)
+    summary += f"\nL2 error: {level.error:.4e}" if single and level.error is not None else ""
+    print(summary, end="\n\n", file=sys.stderr if "-" in paths.values() else sys.stdout, flush=True)
+    for kind, path in paths.items():
+        if kind == "plot":
+            _write_picture(plot_run if single else plot_study, study, path)
+            continue
+        text = study.to_csv() if kind == "csv" else storage.to_json(study, **(level.as_dict() if single else {}))
+        if path == "-":
+            sys.stdout.write(text)
+        else:
+            write_text(path, text)
+
+
+def _write_picture(plot: Any, study: Study, path: str) -> None:
+    if path != "-":
+        plot(study, path)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        plot(study, picture := Path(folder, "picture.png"))
+        with picture.open("rb") as stream:
+            shutil.copyfileobj(stream, sys.stdout.buffer)
+
+
+def _explain(error: Exception, name: str | None) -> str:
+    """One line. If it arose in a user's file, it says where."""
+    if isinstance(error, MemoryError):
+        return "out of memory; use fewer cells or a lower degree"
+    text = str(error) if isinstance(error, ValueError | TypeError | OSError) else f"{type(error).__name__}: {error}"
+    file = (name or "").rpartition(":")[0]
+    lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
+    return f"{file}, line {lines[-1]}: {text}" if lines else text

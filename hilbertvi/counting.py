@@ -1,0 +1,50 @@
+"""Counts the work that a run does with F, without hiding F's structure."""
+
+from __future__ import annotations
+
+from hilbertvi.spaces.kernels.realization import Realization
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Matrix
+
+
+class CountedOperator(Operator):
+    """Also remembers the last value, which the driver and the method often both want."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator, self.count = operator, 0
+        self.domain, self.codomain, self.monotone = operator.domain, operator.codomain, operator.monotone
+        self.lipschitz, self.strong_monotonicity = operator.lipschitz, operator.strong_monotonicity
+        self._last: tuple[Vector, Vector] | None = None
+
+    def _apply(self, x: Vector) -> Vector:
+        if self._last is None or self._last[0] is not x:
+            self.count += 1
+            self._last = x, self.operator._apply(x)
+        return self._last[1]
+
+    def _differentiable(self) -> bool:
+        return self.operator._differentiable()
+
+    def _derivative(self, x: Vector) -> LinearOperator:
+        return _CountedDerivative(self.operator._derivative(x), self)
+
+
+class _CountedDerivative(LinearOperator):
+    def __init__(self, operator: LinearOperator, counter: CountedOperator) -> None:
+        self._operator, self._counter = operator, counter
+        self.domain, self.codomain = operator.domain, operator.codomain
+
+    def _apply(self, x: Vector) -> Vector:
+        self._counter.count += 1
+        return self._operator._apply(x)
+
+    def _adjoint(self) -> LinearOperator:
+        return _CountedDerivative(self._operator.adjoint, self._counter)
+
+    def _form(self) -> Matrix | None:
+        return self._operator._form()
+
+    def _realization(self) -> Realization | None:
+        return self._operator._realization()

@@ -1,0 +1,59 @@
+"""Smooth minimisation over a convex set."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.operators.operator import Operator, as_operator
+from hilbertvi.spaces.sets.base import ConvexSet, as_set
+from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.validation import require_callable
+
+
+class Minimization(VariationalInequality):
+    """Minimise an objective over C, by solving the variational inequality for its gradient.
+
+    A solution is a stationary point, and a minimiser if the objective is convex.
+
+    Parameters
+    ----------
+    gradient
+        Returns the Riesz representer of the derivative. `check_gradient` tests it.
+    hessian
+        A linear operator, or a callable from x to one. Without it, Newton methods take differences.
+    """
+
+    def __init__(
+        self,
+        objective: Callable[[Any], float],
+        gradient: Callable[[Any], Vector],
+        feasible_set: ConvexSet | Space,
+        *,
+        hessian: Any = None,
+    ) -> None:
+        require_callable("objective", objective)
+        space = as_set("feasible_set", feasible_set).space
+        operator = as_operator("gradient", gradient, space)
+        if hessian is not None:
+            require_callable("hessian", hessian)
+            operator = Operator(
+                space,
+                operator,
+                derivative=hessian.derivative if isinstance(hessian, LinearOperator) else hessian,
+                monotone=operator.monotone,
+                lipschitz=operator.lipschitz,
+                strong_monotonicity=operator.strong_monotonicity,
+            )
+        super().__init__(operator, feasible_set)
+        self.objective = objective
+
+    @property
+    def gradient(self) -> Operator:
+        return self.operator
+
+    @property
+    def hessian(self) -> Callable[[Vector], LinearOperator] | None:
+        return self.operator.derivative

@@ -1,0 +1,88 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+from hilbertvi.solvers.method import Method
+
+
+class ConvergenceWarning(UserWarning):
+    """A run ended before its residual met the tolerance."""
+
+
+class Status(StrEnum):
+    """How a run ended. Each member equals its string."""
+
+    CONVERGED = "converged"
+    ITERATION_LIMIT = "iteration_limit"
+    STALLED = "stalled"
+    DIVERGED = "diverged"
+    NOT_FINITE = "not_finite"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Result:
+    """The outcome of `solve`.
+
+    Attributes
+    ----------
+    solution
+        The iterate with the least residual.
+    residual, tolerance, scale
+        Its residual, which had to reach tolerance = atol + tol·scale.
+    certificate
+        The kind of residual: ``"natural"`` or ``"kkt"``.
+    history
+        The residual of every iterate, the start first.
+    evaluations
+        Applications of F and of its derivative.
+    multipliers
+        Those of the constraints, in the form that the set's docstring gives.
+    error_bound
+        A bound on the distance to the discrete solution, if the operator declares `lipschitz` and
+        `strong_monotonicity` and the certificate gives one. Otherwise None.
+    objective
+        The value at the solution, for a `Minimization`.
+    assumptions
+        What the method took for granted, and what the discretisation leaves open.
+    message
+        The status in words, with a remedy if the run failed.
+    """
+
+    solution: Any
+    status: Status
+    method: Method
+    iterations: int
+    inner_iterations: int
+    evaluations: int
+    residual: float
+    tolerance: float
+    scale: float
+    certificate: str
+    history: tuple[float, ...]
+    multipliers: Any
+    error_bound: float | None
+    objective: float | None
+    assumptions: tuple[str, ...]
+    message: str
+    seconds: float
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    def __repr__(self) -> str:
+        lines = [
+            self.message,
+            f"{self.inner_iterations} inner iterations, {self.evaluations} evaluations, {self.seconds:.3g} s",
+        ]
+        if self.objective is not None:
+            lines.append(f"Objective: {self.objective:.10g}")
+        if self.error_bound is not None:
+            lines.append(f"Error at most {self.error_bound:.2e}")
+        if self.assumptions:
+            lines.append(f"Assumed: {'; '.join(self.assumptions)}.")
+        return "\n".join(lines)

@@ -1,0 +1,40 @@
+"""Korpelevich's extragradient method."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from hilbertvi.solvers.method import Iterate
+from hilbertvi.solvers.steps import ForwardStep, SteppedMethod
+from hilbertvi.spaces.space import Vector
+
+
+@dataclass(frozen=True, repr=False)
+class Extragradient(SteppedMethod):
+    """For a monotone, L-Lipschitz F. Converges weakly, and linearly in norm if F is strongly monotone.
+
+    With P the projection in the inner product of the problem's space::
+
+        y = P(x − step F(x)),    x_next = P(x − step F(y))
+
+    An iteration evaluates F twice and projects twice.
+
+    Parameters
+    ----------
+    step
+        Used as it is, and safe below 1/L. By default it adapts, and L need not be known.
+
+    References
+    ----------
+    G. M. Korpelevich, Ekonomika i Matematicheskie Metody 12 (1976), 747-756.
+    """
+
+    assumes = "F is monotone and Lipschitz"
+
+    def iterate(self, problem: Any, start: Vector) -> Iterator[Iterate]:
+        forward, x = ForwardStep(problem, self.step), start
+        while True:
+            value = problem.operator(x)
+            yield Iterate(x, value)
+            _, ahead, step = forward(x, value)
+            x = problem.prox(x - step * ahead, step)

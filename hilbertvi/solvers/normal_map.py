@@ -1,0 +1,224 @@
+"""Globalised semismooth Newton steps on Robinson's normal map.
+
+A point is a pair (x, w), with x feasible and w normal to the set at x. It solves the problem when
+G(x) + w = 0, and ‖G(x) + w‖ is the merit. For any τ > 0 the pair is x = P(z), w = (z − x)/τ, so a
+step in z solves
+
+    (τG′D + I − D) dz = −τ(G(x) + w),    D the derivative of P at z.
+
+If G′ is ρ times the identity plus a compact operator, τ = 1/ρ makes this a compact perturbation of
+the identity, and neither Newton's nor GMRES's count then depends on the mesh. ρ is estimated as the
+least stretch of G′ that GMRES meets.
+
+Three safeguards follow one another: full steps are trusted for a while even if the merit rises;
+then the search returns to the best point and shortens the step; then G gains a proximal term
+σ(x − anchor), which fades as steps succeed. For a monotone G that is the proximal point method.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from hilbertvi.problems.minimization import Minimization
+from hilbertvi.solvers.method import NotFiniteError
+from hilbertvi.solvers.steps import NON_FINITE_TRIALS, guarded
+from hilbertvi.spaces.kernels.factorization import SingularMatrixError
+from hilbertvi.spaces.krylov import gmres
+from hilbertvi.spaces.operators.differences import DifferenceQuotient
+from hilbertvi.spaces.operators.inverse import direct_inverse
+from hilbertvi.spaces.operators.linear import Identity, LinearOperator
+from hilbertvi.spaces.space import Vector
+
+TRUSTED_STEPS = 6
+SLOW_KRYLOV = 40  # iterations, after which a factorisation is likely to be quicker
+MOST_FAILURES = 10
+
+
+class Penalty(NamedTuple):
+    """A term that is added to F: its value, its derivative, and whatever its owner wants kept."""
+
+    value: Vector
+    derivative: LinearOperator
+    extra: Any
+
+
+@dataclass(frozen=True)
+class Point:
+    x: Vector
+    normal: Vector
+    tau: float
+    projector: LinearOperator
+    value: Vector
+    penalty: Penalty | None
+
+    def imbalance(self) -> Vector:
+        return self.value + self.normal if self.penalty is None else self.value + self.normal + self.penalty.value
+
+
+class _Direction(NamedTuple):
+    x: Vector
+    normal: Vector
+    solved: bool
+
+
+class NormalMapNewton:
+    """Newton's method for G = F + penalty on the problem's set. `step()` advances `point`."""
+
+    def __init__(self, problem: Any, start: Vector, max_krylov: int) -> None:
+        self._problem, self._max_krylov, self._identity = problem, max_krylov, Identity(problem.space)
+        self._penalty: Callable[[Vector], Penalty] | None = None
+        self._factorize, self._non_finite, self._krylov = False, 0, 0
+        value = problem.operator(start)
+        self._length = start.norm()
+        self.stretch = self.largest_stretch = self._first_stretch(start, value)
+        self._sigma, self._anchor = 0.0, start
+        for _ in range(NON_FINITE_TRIALS):
+            self.point = self._at(start - value / self.stretch, 1 / self.stretch)
+            if math.isfinite(self.point.value.norm()):
+                break
+            self.stretch *= 10
+        self._restart(self.point)
+
+    def take_krylov_count(self) -> int:
+        count, self._krylov = self._krylov, 0
+        return count
+
+    def set_penalty(self, penalty: Callable[[Vector], Penalty]) -> None:
+        self._penalty = penalty
+        self._restart(replace(self.point, penalty=penalty(self.point.x)))
+
+    def step(self) -> bool:
+        """False if no step helps, as at the limit of rounding."""
+        for _ in range(MOST_FAILURES):
+            if self._merit == 0 and self._sigma == 0:
+                return False
+            if self._try_step():
+                self._relax()
+                return True
+            self._sigma = max(10 * self._sigma, self.stretch, 1e-2 * self.largest_stretch)
+            best, self._anchor = self._best, self._best.x
+            projector = self._problem._linearize(best.x + self._tau() * best.normal, self._tau())[1]
+            self._restart(replace(best, tau=self._tau(), projector=projector))
+        return False
+
+    def _first_stretch(self, x: Vector, value: Vector) -> float:
+        """‖F′‖ along −F(x), or a stand-in with the same units where F is constant."""
+        if (size := value.norm()) == 0:
+            return 1.0
+        length = self._length or 1.0
+        probe = self._problem.prox(x - 1e-4 * length / size * value, 1e-4 * length / size)
+        distance = (probe - x).norm()
+        stretch = (guarded(self._problem.operator, probe) - value).norm() / distance if distance else 0.0
+        return stretch if 0 < stretch < math.inf else size / length
+
+    def _tau(self) -> float:
+        return 1 / (self.stretch + self._sigma)
+
+    def _at(self, z: Vector, tau: float) -> Point:
+        x, projector = self._problem._linearize(z, tau)
+        value = guarded(self._problem.operator, x)
+        return Point(x, (z - x) / tau, tau, projector, value, self._penalty and self._penalty(x))  # type: ignore[arg-type]
+
+    def _residual(self, point: Point) -> Vector:
+        return point.imbalance() + self._sigma * (point.x - self._anchor) if self._sigma else point.imbalance()
+
+    def _restart(self, point: Point) -> None:
+        self._patience, self._forcing = TRUSTED_STEPS, 1e-2
+        self._accept(point, self._residual(point).norm())
+
+    def _accept(self, point: Point, merit: float) -> None:
+        self.point = self._best = point
+        self._merit, self._excursion = merit, 0
+        self._retreat: _Direction | None = None
+
+    def _try_step(self) -> bool:
+        direction = self._direction(self.point)
+        if self._excursion == 0:
+            self._retreat = direction
+        if direction is not None:
+            trial, merit = self._move(self.point, direction, 1.0)
+            if merit <= 0.9 * self._merit:
+                self._forcing = min(1e-2, max(1e-5, (merit / self._merit) ** 2))
+                self._patience = min(self._patience + 1, TRUSTED_STEPS)
+                self._accept(trial, merit)
+                return True
+            if direction.solved and self._excursion < self._patience and merit < 1e6 * self._merit:
+                self.point, self._excursion, self._forcing = trial, self._excursion + 1, 1e-3
+                return True
+        self._patience = 0
+        if self._retreat is not None:
+            for length in (0.5, 0.25, 0.1):
+                trial, merit = self._move(self._best, self._retreat, length)
+                if merit <= (1 - length / 4) * self._merit:
+                    self._accept(trial, merit)
+                    return True
+        return False
+
+    def _relax(self) -> None:
+        """Moves the anchor and weakens the proximal term once its subproblem is solved well enough."""
+        point = self.point
+        if self._sigma and point is self._best and self._merit <= 0.5 * self._sigma * (point.x - self._anchor).norm():
+            self._sigma, self._anchor = self._sigma / 5, point.x
+            self._accept(point, point.imbalance().norm())
+
+    def _move(self, point: Point, direction: _Direction, length: float) -> tuple[Point, float]:
+        tau = self._tau()
+        z = point.x.space._combine([tau, length, tau * length], [point.normal, *direction[:2]], point.x)
+        trial = self._at(z, tau)
+        if not math.isfinite(merit := self._residual(trial).norm()):
+            self._non_finite += 1
+            if self._non_finite > NON_FINITE_TRIALS:
+                raise NotFiniteError
+        return trial, merit
+
+    def _direction(self, point: Point) -> _Direction | None:
+        F, tau, D, sigma = self._problem.operator, point.tau, point.projector, self._sigma
+        residual = self._residual(point)
+        if F.derivative is None:
+            length = point.x.norm() or self._length or tau * residual.norm()
+            A: LinearOperator = DifferenceQuotient(lambda x: guarded(F, x), point.x, point.value, length)
+        else:
+            A = F.derivative(point.x)
+        stiff, stretches = point.penalty and point.penalty.derivative, []
+
+        def jacobian(v: Vector) -> Vector:
+            u = D(v)
+            if (size := u.norm()) == 0:
+                return v
+            image = A(u)
+            if size > 1e-6 * v.norm():
+                stretches.append(image.norm() / size)
+            return v.space._combine([tau * sigma - 1, tau], [u, image + stiff(u) if stiff else image], v)
+
+        preconditioner = self._preconditioner(point, A)
+        dz, relative, count = gmres(jacobian, -tau * residual, self._forcing, self._max_krylov, preconditioner)
+        self._krylov += count
+        if not math.isfinite(relative):
+            raise NotFiniteError
+        if (count > SLOW_KRYLOV or relative > 0.5) and not self._factorize and A._realization() is not None:
+            self._factorize = True
+            return self._direction(point)
+        if stretches:
+            self.largest_stretch = max(*stretches, self.largest_stretch / 10)
+            self.stretch = max(min(*stretches, 2 * self.stretch), self.stretch / 100, 1e-3 * self.largest_stretch)
+        dx = D(dz)
+        direction = _Direction(dx, (dz - dx) / tau, relative < 0.1)
+        # Along negative curvature Newton's method heads for a maximum or a saddle.
+        uphill = (
+            isinstance(self._problem, Minimization)
+            and dx.inner(residual + direction.normal) > 0.1 * relative * dx.norm() * residual.norm()
+        )
+        return None if uphill or relative > 0.9 else direction
+
+    def _preconditioner(self, point: Point, A: LinearOperator) -> LinearOperator | None:
+        """The Jacobian with what is known of it in sparse form, and 1/τ standing in for the rest."""
+        known = [A + (self._sigma - 1 / point.tau) * self._identity] if self._factorize else []
+        known += [point.penalty.derivative] if point.penalty else []
+        if known:
+            with contextlib.suppress(SingularMatrixError):
+                return direct_inverse(self._identity + point.tau * sum(known) @ point.projector)
+        return None

@@ -1,0 +1,1 @@
+"""Refinement studies: running, tabulating, storing and drawing them."""

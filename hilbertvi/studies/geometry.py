@@ -1,0 +1,62 @@
+"""What an array solver would do: the same problem in the plain dot product of coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import Any
+
+from hilbertvi.solvers.method import Iterate, Method
+from hilbertvi.solvers.selection import choose_method
+from hilbertvi.spaces.array_space import require_array_space
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.operators.matrix import wrap_matrix
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.sets.product_set import coefficient_space
+from hilbertvi.spaces.space import Vector
+
+
+@dataclass(frozen=True, repr=False)
+class InCoefficients(Method):
+    """Runs `method` on x ↦ M·F(x), and hands its iterates back to be judged by the true residual."""
+
+    method: Method
+
+    @staticmethod
+    def choose(problem: Any, requested: Any) -> InCoefficients:
+        return InCoefficients(choose_method(_twin(problem), requested))
+
+    @property
+    def _certificate(self) -> str:  # type: ignore[override]
+        return self.method._certificate
+
+    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
+        space, twin = problem.space, _twin(problem)
+        first = twin.space._wrap(start._data)
+        iterates = iter(self.method.iterate(twin, first))
+        while True:
+            try:
+                x, value, multipliers, inner = next(iterates)
+            except StopIteration as end:
+                return end.value
+            value = None if value is None else space._wrap(space._gram.solve(value._data))
+            yield Iterate(start if x is first else space._wrap(x._data), value, multipliers, inner)
+
+    def __repr__(self) -> str:
+        return repr(self.method)
+
+
+def _twin(problem: Any) -> Any:
+    space = require_array_space("geometry='euclidean'", problem.space)
+    plain, F = coefficient_space(space), problem.operator
+    weigh = wrap_matrix(space, plain, space._gram.matrix, is_form=False)
+    lift = wrap_matrix(plain, space, plain._gram.matrix, is_form=False)
+
+    def derivative(x: Vector) -> LinearOperator:
+        return weigh @ F.derivative(space._wrap(x._data)) @ lift
+
+    operator = Operator(plain, lambda x: weigh(F(space._wrap(x._data))), derivative=F.derivative and derivative)
+    changes = {"operator": operator, "feasible_set": problem.feasible_set._rebased(plain)}
+    if hasattr(problem, "objective"):
+        changes["objective"] = lambda x: problem.objective(space._wrap(x._data))
+    return problem._with(**changes)

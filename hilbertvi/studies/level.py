@@ -1,0 +1,105 @@
+"""One row of a study."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from hilbertvi.result import Result
+
+COLUMNS = (
+    "cells",
+    "dofs",
+    "iterations",
+    "inner_iterations",
+    "evaluations",
+    "converged",
+    "status",
+    "residual",
+    "certificate",
+    "error",
+    "rate",
+    "seconds",
+)
+STORED = (*COLUMNS, "size", "solver_error", "history")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Level:
+    """The run on one mesh. Its fields read as attributes or by name, as in ``level["error"]``.
+
+    Attributes
+    ----------
+    size
+        cells^(−1/dim), against which rates are taken.
+    solver_error
+        How far the run may have stopped from the discrete solution: its `error_bound`, or an estimate.
+    seconds
+        For building the problem and solving it.
+    result
+        The whole `Result`. None in a study that was loaded from a file.
+    """
+
+    cells: int | None
+    dofs: int | None
+    iterations: int
+    inner_iterations: int
+    evaluations: int
+    converged: bool
+    status: str
+    residual: float | None
+    certificate: str
+    error: float | None
+    rate: float | None
+    seconds: float
+    size: float | None = None
+    solver_error: float | None = None
+    history: tuple[float | None, ...] = field(default=(), repr=False)
+    result: Result | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def solution(self) -> Any:
+        return None if self.result is None else self.result.solution
+
+    def __getitem__(self, name: str) -> Any:
+        return self.as_dict()[name]
+
+    def as_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in STORED}
+
+
+def level_of(result: Result, cells: int | None, dimension: int, error: float | None, seconds: float) -> Level:
+    dofs = result.solution.space.dim
+    count = cells or dofs
+    return Level(
+        cells=cells,
+        dofs=None if dofs is None else int(dofs),
+        iterations=result.iterations,
+        inner_iterations=result.inner_iterations,
+        evaluations=result.evaluations,
+        converged=result.converged,
+        status=str(result.status),
+        residual=finite_or_none(result.residual),
+        certificate=result.certificate,
+        error=finite_or_none(error),
+        rate=None,
+        seconds=seconds,
+        size=float(count ** (-1 / dimension)) if count else None,
+        solver_error=finite_or_none(_solver_error(result)),
+        history=tuple(map(finite_or_none, result.history)),
+        result=result,
+    )
+
+
+def finite_or_none(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def _solver_error(result: Result) -> float:
+    """Without a bound, the relative residual times a condition number of ten, or for "kkt" its square root."""
+    if result.error_bound is not None:
+        return result.error_bound
+    relative = result.residual / result.scale if result.scale else result.residual
+    size = result.solution.norm()
+    return math.sqrt(relative) * size if result.certificate == "kkt" else 10 * max(relative * size, result.residual)

@@ -1,0 +1,50 @@
+"""Errors from successive meshes, and observed rates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from hilbertvi.discretizations.mesh_vector import MeshVector
+from hilbertvi.studies.level import Level, finite_or_none
+
+
+def with_estimated_errors(levels: Sequence[Level]) -> list[Level]:
+    """Each level's error is its distance to the next level's solution, so the last has none."""
+    estimated = list(levels)
+    for i, (level, following) in enumerate(zip(levels, levels[1:], strict=False)):
+        solver_errors = level.solver_error, following.solver_error
+        estimated[i] = replace(
+            level,
+            error=finite_or_none(l2_distance(following.solution, level.solution)) if following.converged else None,
+            solver_error=None if None in solver_errors else sum(solver_errors),  # type: ignore[arg-type]
+        )
+    return estimated
+
+
+def l2_distance(x: object, f: object) -> float | None:
+    """For a vector on a mesh, or a product of them with one function for each factor. Otherwise None."""
+    if isinstance(x, MeshVector):
+        return x.l2_error(f)
+    if hasattr(x, "__iter__") and hasattr(f, "__iter__"):
+        parts = [l2_distance(*pair) for pair in zip(x, f, strict=True)]  # type: ignore[call-overload]
+        return None if None in parts else math.hypot(*parts)  # type: ignore[arg-type]
+    return None
+
+
+def with_rates(levels: Sequence[Level]) -> list[Level]:
+    return [*levels[:1], *(replace(b, rate=_rate(a, b)) for a, b in zip(levels, levels[1:], strict=False))]
+
+
+def is_resolved(level: Level) -> bool:
+    """Whether the error is the discretisation's, with the solver's below a tenth of it."""
+    return bool(
+        level.converged and level.error and level.solver_error is not None and level.solver_error < level.error / 10
+    )
+
+
+def _rate(a: Level, b: Level) -> float | None:
+    if not (is_resolved(a) and is_resolved(b) and a.error and b.error and a.size and b.size) or a.size == b.size:
+        return None
+    return math.log(a.error / b.error) / math.log(a.size / b.size)

@@ -1,0 +1,117 @@
+"""Spaces whose coefficients are a NumPy array and whose inner product is a Gram matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.spaces.gram import Gram, IdentityGram, checked_gram
+from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.validation import Array, describe, fingerprint, real_array, require_integer
+
+
+class ArraySpace(Space):
+    """A subclass provides `dim`, `_gram`, and a `_key` that is equal for spaces built alike."""
+
+    dim: int
+    _gram: Gram
+    _key: Hashable
+
+    def dot(self, a: Array, b: Array) -> float:
+        return self._gram.dot(a, b)
+
+    def zero(self) -> Vector:
+        return self._wrap(np.zeros(self.dim))
+
+    def vector(self, coefficients: Any) -> Vector:
+        """The vector with a copy of these coefficients."""
+        return self._wrap(self._array("coefficients", coefficients))
+
+    def random(self, seed: Any = None) -> Vector:
+        """A vector with independent standard normal coefficients."""
+        return self._wrap(np.random.default_rng(seed).standard_normal(self.dim))
+
+    def riesz(self, derivative: Any) -> Vector:
+        """The vector g with ⟨g, v⟩ = derivative · v.coefficients for all v."""
+        return self._wrap(self._gram.solve(self._array("derivative", derivative)))
+
+    def dual(self, x: Vector) -> Array:
+        """The inverse of `riesz`: the Gram matrix times the coefficients."""
+        self._require("the argument of dual", x)
+        return self._gram.apply(x._data)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, ArraySpace) and type(other) is type(self) and self._key == other._key
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def _array(self, name: str, values: Any) -> Array:
+        array = real_array(name, values)
+        if array.shape != (self.dim,):
+            raise ValueError(f"{name} must have shape ({self.dim},) for {self!r}, not {array.shape}")
+        return array
+
+    def _nodal_values(self, name: str, value: Any) -> Array:
+        """Coefficients from a vector, an array or one number. Infinities pass: bounds use them."""
+        if isinstance(value, Vector):
+            self._require(name, value)
+            return value._data
+        if np.ndim(value) == 0:
+            return np.broadcast_to(real_array(name, value), self.dim)
+        return self._array(name, value)
+
+    def _nodal_weights(self) -> Array:
+        """Weights of a diagonal inner product in which to measure the violation of bounds."""
+        return self._gram.matrix.diagonal()
+
+    def _convert(self, name: str, value: Any) -> Vector:
+        return self._wrap(np.array(self._nodal_values(name, value)))
+
+    def _inners(self, vectors: Sequence[Vector], x: Vector) -> Array:
+        weighted = self._gram.apply(x._data)
+        return np.array([v._data.dot(weighted) for v in vectors], dtype=float)
+
+    def _combine(self, weights: Any, vectors: Sequence[Vector], base: Vector | None = None) -> Vector:
+        total = np.zeros(self.dim) if base is None else base._data.copy()
+        term = np.empty(self.dim)
+        for weight, v in zip(weights, vectors, strict=True):
+            if weight != 0:
+                total += np.multiply(v._data, weight, out=term)
+        return self._wrap(total)
+
+
+class Euclidean(ArraySpace):
+    """ℝⁿ with the product xᵀ·gram·y.
+
+    Parameters
+    ----------
+    gram
+        A symmetric positive definite matrix, dense or sparse, or its diagonal. The identity by default.
+    """
+
+    def __init__(self, n: int, gram: Any = None) -> None:
+        self.dim = require_integer("the dimension n", n, 1)
+        self._gram = IdentityGram(self.dim) if gram is None else checked_gram(gram, self.dim)
+
+    @cached_property
+    def _key(self) -> Hashable:  # type: ignore[override]
+        matrix = sp.csr_array(self._gram.matrix, copy=True)
+        matrix.eliminate_zeros()
+        return fingerprint(matrix.data, matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64))
+
+    def __repr__(self) -> str:
+        return f"Euclidean({self.dim}{'' if isinstance(self._gram, IdentityGram) else ', gram=...'})"
+
+
+def require_array_space(user: str, space: Any) -> ArraySpace:
+    if not isinstance(space, ArraySpace):
+        given = repr(space) if isinstance(space, Space) else describe(space)
+        raise TypeError(f"{user} needs a space of arrays, such as L2(mesh) or Euclidean(n), not {given}")
+    return space

@@ -1,0 +1,1 @@
+"""Array routines behind the spaces, operators and sets."""

@@ -1,0 +1,1 @@
+"""Operators between spaces, and their algebra."""

@@ -1,0 +1,179 @@
+"""Sums, multiples and compositions. Each result is of the narrowest kind: linear, affine or neither."""
+
+from __future__ import annotations
+
+import functools
+import operator as builtin
+from collections.abc import Iterable
+from typing import Any
+
+from hilbertvi.spaces.kernels.realization import Realization
+from hilbertvi.spaces.operators.linear import Identity, LinearOperator
+from hilbertvi.spaces.operators.matrix import MatrixOperator, add_matrices, wrap_matrix
+from hilbertvi.spaces.operators.operator import Operator, require_same_spaces
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Matrix, describe
+
+Term = tuple[float, Any]
+
+
+class Sum(Operator):
+    """Σ weightᵢ·operatorᵢ."""
+
+    def __init__(self, terms: Iterable[Term]) -> None:
+        self.terms = tuple(terms)
+        self.domain, self.codomain = self.terms[0][1].domain, self.terms[0][1].codomain
+        if all(A.lipschitz is not None for _, A in self.terms):
+            self.lipschitz = sum(abs(weight) * A.lipschitz for weight, A in self.terms)
+        if all(weight >= 0 and A.monotone for weight, A in self.terms):
+            self.monotone = True
+            self.strong_monotonicity = sum(w * (A.strong_monotonicity or 0) for w, A in self.terms) or None
+
+    def _apply(self, x: Vector) -> Vector:
+        values = (A._apply(x) if weight == 1 else weight * A._apply(x) for weight, A in self.terms)
+        return functools.reduce(builtin.add, values)
+
+    def _differentiable(self) -> bool:
+        return all(A._differentiable() for _, A in self.terms)
+
+    def _derivative(self, x: Vector) -> LinearOperator:
+        return functools.reduce(add, (scale(weight, A._derivative(x)) for weight, A in self.terms))
+
+
+class LinearSum(Sum, LinearOperator):
+    _derivative = LinearOperator._derivative
+
+    def _adjoint(self) -> LinearOperator:
+        return LinearSum((weight, A.adjoint) for weight, A in self.terms)
+
+    def _form(self) -> Matrix | None:
+        forms = [(weight, A._form()) for weight, A in self.terms]
+        if any(form is None for _, form in forms):
+            return None
+        return functools.reduce(add_matrices, (weight * form for weight, form in forms))
+
+    def _realization(self) -> Realization | None:
+        parts = [(weight, A._realization()) for weight, A in self.terms]
+        if any(part is None for _, part in parts):
+            return None
+        return functools.reduce(builtin.add, (part.scaled(weight) for weight, part in parts))
+
+
+class Composition(Operator):
+    def __init__(self, outer: Any, inner: Any) -> None:
+        self.outer, self.inner, self.domain, self.codomain = outer, inner, inner.domain, outer.codomain
+        if outer.lipschitz is not None and inner.lipschitz is not None:
+            self.lipschitz = outer.lipschitz * inner.lipschitz
+
+    def _apply(self, x: Vector) -> Vector:
+        return self.outer._apply(self.inner._apply(x))
+
+    def _differentiable(self) -> bool:
+        return self.outer._differentiable() and self.inner._differentiable()
+
+    def _derivative(self, x: Vector) -> LinearOperator:
+        outer = self.outer
+        if not isinstance(outer, LinearOperator):
+            outer = outer._derivative(self.inner._apply(x))
+        return compose(outer, self.inner._derivative(x))
+
+
+class LinearComposition(Composition, LinearOperator):
+    _derivative = LinearOperator._derivative
+
+    def _adjoint(self) -> LinearOperator:
+        return LinearComposition(self.inner.adjoint, self.outer.adjoint)
+
+    def _realization(self) -> Realization | None:
+        outer = self.outer._realization()
+        inner = outer and self.inner._realization()
+        return inner and outer @ inner
+
+
+class Shifted(Operator):
+    """x ↦ F(x) + shift. It is affine if F is linear."""
+
+    def __init__(self, operator: Any, shift: Vector) -> None:
+        self.operator, self.shift = operator, shift
+        self.domain, self.codomain = operator.domain, operator.codomain
+        self.monotone, self.lipschitz = operator.monotone, operator.lipschitz
+        self.strong_monotonicity = operator.strong_monotonicity
+
+    def _apply(self, x: Vector) -> Vector:
+        return self.operator._apply(x) + self.shift
+
+    def _differentiable(self) -> bool:
+        return self.operator._differentiable()
+
+    def _derivative(self, x: Vector) -> LinearOperator:
+        return self.operator._derivative(x)
+
+
+def unshifted(F: Operator) -> tuple[Any, Vector | None]:
+    return (F.operator, F.shift) if isinstance(F, Shifted) else (F, None)
+
+
+def add(F: Operator, other: Any, weight: float = 1.0) -> Any:
+    """F + weight·other, where `other` is an operator, a plain callable or a vector."""
+    A, shift = unshifted(F)
+    if isinstance(other, Vector):
+        other = weight * F.codomain._coerce("a vector added to an operator", other)
+        return Shifted(A, other if shift is None else shift + other)
+    if isinstance(other, int) and other == 0:  # the start of sum()
+        return F
+    if not callable(other):
+        raise TypeError(
+            f"cannot add an operator and {describe(other)}. Use c * Identity(space) for a multiple of x, "
+            "and a vector for a constant term."
+        )
+    if not isinstance(other, Operator):
+        other = Operator(F.domain, other, codomain=F.codomain)
+    require_same_spaces("operators in a sum", F, other)
+    B, other_shift = unshifted(other)
+    total = _sum([*_terms(A, 1.0), *_terms(B, weight)])
+    total = total if shift is None else Shifted(total, shift)
+    return total if other_shift is None else add(total, other_shift, weight)
+
+
+def scale(factor: float, F: Operator) -> Any:
+    A, shift = unshifted(F)
+    scaled = _sum(_terms(A, factor))
+    return scaled if shift is None else Shifted(scaled, factor * shift)
+
+
+def compose(outer: Operator, inner: Any) -> Any:
+    if not isinstance(inner, Operator):
+        raise TypeError(f"cannot compose with {describe(inner)}. Wrap it in Operator or MatrixOperator.")
+    if outer.domain != inner.codomain:
+        raise ValueError(
+            f"cannot compose: the right operator maps into {inner.codomain!r}, but the left one is "
+            f"defined on {outer.domain!r}. Check the order, or build them on matching spaces."
+        )
+    if isinstance(outer, Identity) or isinstance(inner, Identity):
+        return inner if isinstance(outer, Identity) else outer
+    if isinstance(outer, Shifted):
+        return add(compose(outer.operator, inner), outer.shift)
+    if not isinstance(outer, LinearOperator):
+        return Composition(outer, inner)
+    if isinstance(inner, Shifted):
+        return add(compose(outer, inner.operator), outer._apply(inner.shift))
+    return LinearComposition(outer, inner) if isinstance(inner, LinearOperator) else Composition(outer, inner)
+
+
+def _terms(A: Operator, factor: float) -> list[Term]:
+    return [(factor * weight, B) for weight, B in A.terms] if isinstance(A, Sum) else [(factor, A)]
+
+
+def _sum(terms: list[Term]) -> Operator:
+    """Merges what can be merged: assembled forms then cost one Riesz solve, not one each."""
+    forms = [t for t in terms if isinstance(t[1], MatrixOperator) and t[1]._is_form]
+    if len(forms) > 1:
+        first = forms[0][1]
+        merged = wrap_matrix(first.domain, first.codomain, LinearSum(forms)._form(), is_form=True)
+        terms = [(1.0, merged), *(t for t in terms if t not in forms)]
+    identities = [t for t in terms if isinstance(t[1], Identity)]
+    if len(identities) > 1:
+        terms = [(sum(w for w, _ in identities), identities[0][1]), *(t for t in terms if t not in identities)]
+    if len(terms) == 1 and terms[0][0] == 1:
+        return terms[0][1]
+    return LinearSum(terms) if all(isinstance(A, LinearOperator) for _, A in terms) else Sum(terms)

@@ -1,0 +1,126 @@
+"""Inverses of linear operators: by a factorisation where there is structure, otherwise by GMRES."""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+
+from hilbertvi.spaces.kernels.factorization import Factorization, SingularMatrixError, is_symmetric
+from hilbertvi.spaces.kernels.realization import Realization
+from hilbertvi.spaces.krylov import gmres
+from hilbertvi.spaces.operators.algebra import LinearComposition, LinearSum
+from hilbertvi.spaces.operators.linear import Identity, LinearOperator
+from hilbertvi.spaces.operators.matrix import ArrayOperator
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array, Matrix
+
+
+def invert(A: LinearOperator) -> LinearOperator:
+    if A.domain.dim != A.codomain.dim:
+        raise ValueError(
+            f"{A!r} has no inverse: the dimensions are {A.domain.dim} and {A.codomain.dim}. "
+            "For least squares, invert A.adjoint @ A."
+        )
+    try:
+        inverse = direct_inverse(A)
+    except SingularMatrixError:
+        raise SingularMatrixError(
+            f"{A!r} is singular to working precision, so it has no inverse. Add a multiple of the "
+            "identity, or remove its null space with boundary conditions."
+        ) from None
+    return _KrylovInverse(A) if inverse is None else inverse
+
+
+def direct_inverse(A: LinearOperator) -> LinearOperator | None:
+    """The inverse if it needs no iteration, else None. Raises SingularMatrixError."""
+    if isinstance(A, Identity):
+        return A
+    if isinstance(A, LinearSum) and len(A.terms) == 1:
+        weight, B = A.terms[0]
+        if weight == 0:
+            raise SingularMatrixError("the operator is zero")
+        inverse = direct_inverse(B)
+        return inverse and inverse / weight
+    if (form := A._form()) is not None:
+        return _FormInverse(A, form)
+    if isinstance(A, LinearComposition) and A.inner.domain.dim == A.inner.codomain.dim is not None:
+        outer, inner = direct_inverse(A.outer), direct_inverse(A.inner)
+        return outer and inner and inner @ outer
+    pieces = A._realization()
+    return None if pieces is None else _SystemInverse(A, pieces.inverse())
+
+
+class _FormInverse(ArrayOperator):
+    def __init__(self, A: LinearOperator, form: Matrix) -> None:
+        self.domain, self.codomain, self._matrix = A.codomain, A.domain, form
+        if is_symmetric(form):
+            with contextlib.suppress(SingularMatrixError):
+                self._factorization = Factorization(form, definite=True)
+                return
+        self._factorization = Factorization(form)
+
+    def _multiply(self, a: Array) -> Array:
+        return self._factorization.solve(self.domain._gram.apply(a))
+
+    def _multiply_transposed(self, b: Array) -> Array:
+        return self.domain._gram.apply(self._factorization.solve(b, transposed=True))
+
+    def _pieces(self) -> Realization:
+        return Realization.of(self._matrix).inverse() @ Realization.of(self.domain._gram.matrix)
+
+
+class _SystemInverse(ArrayOperator):
+    def __init__(self, A: LinearOperator, inverse: Realization) -> None:
+        self.domain, self.codomain, self._inverse = A.codomain, A.domain, inverse
+        self._factorization = Factorization(inverse.A)
+
+    def _multiply(self, a: Array, transposed: bool = False) -> Array:
+        rhs = np.concatenate([a, np.zeros(self._inverse.A.shape[0] - len(a))])
+        return self._factorization.solve(rhs, transposed)[: len(a)].copy()
+
+    def _multiply_transposed(self, b: Array) -> Array:
+        return self._multiply(b, transposed=True)
+
+    def _pieces(self) -> Realization:
+        return self._inverse
+
+
+class _KrylovInverse(LinearOperator):
+    def __init__(self, A: LinearOperator) -> None:
+        if A.domain != A.codomain:
+            raise ValueError(
+                f"{A!r} has no matrix to factorise, and GMRES needs a map of one space to itself. "
+                "Use (A.adjoint @ A).inverse @ A.adjoint."
+            )
+        self._operator, self.domain, self.codomain = A, A.codomain, A.domain
+        self._preconditioner = _inverse_without_low_rank(A)
+
+    def _apply(self, b: Vector) -> Vector:
+        A = self._operator
+        x, _, iterations = gmres(A._apply, b, 1e-13, 2000, self._preconditioner)
+        if (residual := (A._apply(x) - b).norm()) > 1e-9 * b.norm():
+            raise ValueError(
+                f"GMRES could not invert {A!r}: the relative residual is {residual / b.norm():.1e} after "
+                f"{iterations} iterations. It is singular or badly conditioned; add a multiple of the "
+                "identity, or give it as a MatrixOperator so that it can be factorised."
+            )
+        return x
+
+    def _adjoint(self) -> LinearOperator:
+        return self._operator.adjoint.inverse
+
+
+def _inverse_without_low_rank(A: LinearOperator) -> LinearOperator | None:
+    """Preconditioned by this, GMRES ends after about as many steps as the rank left out."""
+    if not isinstance(A, LinearSum):
+        return None
+    rest = [term for term in A.terms if not _has_low_rank(term[1])]
+    if 0 < len(rest) < len(A.terms):
+        with contextlib.suppress(SingularMatrixError):
+            return direct_inverse(LinearSum(rest))
+    return None
+
+
+def _has_low_rank(A: LinearOperator) -> bool:
+    return getattr(A, "rank", None) is not None or getattr(vars(A).get("adjoint"), "rank", None) is not None

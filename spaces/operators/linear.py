@@ -1,0 +1,124 @@
+"""Linear operators, with adjoints and norms taken in the spaces' own inner products."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.spaces.array_space import ArraySpace
+from hilbertvi.spaces.kernels.realization import Realization
+from hilbertvi.spaces.krylov import largest_eigenvalue
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.space import Space, Vector, require_space, require_vectors
+from hilbertvi.spaces.validation import Matrix, require_callable
+
+if TYPE_CHECKING:
+    from hilbertvi.spaces.sets.base import ConvexSet
+
+
+class LinearOperator(Operator):
+    """A linear map given by its action and, if known, that of its adjoint.
+
+    ``A + B``, ``2 * A`` and ``A @ B`` are linear operators, and ``A - b`` is affine. All keep the
+    structure of their parts, which `inverse` and the Newton methods use.
+    """
+
+    def __init__(
+        self,
+        domain: Space,
+        codomain: Space,
+        apply: Callable[[Any], Vector],
+        adjoint: Callable[[Any], Vector] | None = None,
+    ) -> None:
+        super().__init__(domain, apply, codomain=codomain)
+        if adjoint is not None:
+            require_callable("adjoint", adjoint)
+        self._adjoint_function = adjoint
+
+    @cached_property
+    def adjoint(self) -> LinearOperator:
+        """The operator with ⟨Au, v⟩ = ⟨u, A*v⟩."""
+        result = self._adjoint()
+        vars(result).setdefault("adjoint", self)
+        return result
+
+    @cached_property
+    def inverse(self) -> LinearOperator:
+        """Factorises once where the structure allows, and otherwise solves by GMRES at each call."""
+        from hilbertvi.spaces.operators.inverse import invert
+
+        result = invert(self)
+        vars(result).setdefault("inverse", self)
+        return result
+
+    def norm(self, *, samples: Sequence[Vector] | None = None) -> float:
+        """sup ‖Ax‖/‖x‖, by Lanczos from a random vector or from a combination of `samples`."""
+        if samples is None:
+            start = self.domain.random(0)
+        else:
+            vectors = require_vectors("samples", samples)
+            self.domain._require("each sample", vectors[0])
+            start = self.domain._combine(np.random.default_rng(0).uniform(1, 2, len(vectors)), vectors)
+        if start.norm() == 0:
+            raise ValueError("the samples are all zero; give at least one other vector")
+        square, change = largest_eigenvalue(lambda v: self.adjoint(self(v)), start, 1e-13, 1000)
+        if change > 1e-6:
+            warnings.warn(f"the norm is a lower bound: it was still changing by {change:.0e}", stacklevel=2)
+        return math.sqrt(max(square, 0.0))
+
+    def _adjoint(self) -> LinearOperator:
+        if self._adjoint_function is None:
+            raise ValueError(
+                "this linear operator was built without an adjoint. Pass adjoint= to LinearOperator, "
+                "and test it with check_adjoint."
+            )
+        return LinearOperator(self.codomain, self.domain, self._adjoint_function, self._function)
+
+    def _differentiable(self) -> bool:
+        return True
+
+    def _derivative(self, x: Vector) -> LinearOperator:
+        return self
+
+    def _form(self) -> Matrix | None:
+        """The matrix of ⟨Au, v⟩, if it is at hand."""
+        return None
+
+    def _realization(self) -> Realization | None:
+        """The map of coefficients in sparse pieces, if it has such a form."""
+        return None
+
+    def _exact_preimage(self, target: ConvexSet) -> ConvexSet | None:
+        """{x : Ax ∈ target} with a projection, if this operator knows one."""
+        return None
+
+
+class Identity(LinearOperator):
+    """x ↦ x."""
+
+    monotone, lipschitz, strong_monotonicity = True, 1.0, 1.0
+
+    def __init__(self, space: Space) -> None:
+        require_space("the argument of Identity", space)
+        self.domain = self.codomain = space
+
+    def _apply(self, x: Vector) -> Vector:
+        return x
+
+    def _adjoint(self) -> LinearOperator:
+        return self
+
+    def _form(self) -> Matrix | None:
+        return self.domain._gram.matrix if isinstance(self.domain, ArraySpace) else None
+
+    def _realization(self) -> Realization | None:
+        return Realization.of(sp.eye_array(self.domain.dim)) if isinstance(self.domain, ArraySpace) else None
+
+    def _exact_preimage(self, target: ConvexSet) -> ConvexSet | None:
+        return target if target.offers("project") else None

@@ -1,0 +1,44 @@
+"""Operators of finite rank."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from hilbertvi.spaces.array_space import ArraySpace
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.operators.matrix import ArrayOperator
+from hilbertvi.spaces.space import Vector, require_vectors
+from hilbertvi.spaces.validation import Array
+
+
+class LowRank(LinearOperator):
+    """u ↦ Σ leftᵢ⟨rightᵢ, u⟩, in any spaces."""
+
+    def __init__(self, left: Vector | Sequence[Vector], right: Vector | Sequence[Vector]) -> None:
+        self._left, self._right = require_vectors("left", left), require_vectors("right", right)
+        if len(self._left) != len(self._right):
+            raise ValueError(f"left has {len(self._left)} vectors and right {len(self._right)}; pair them up")
+        self.domain, self.codomain = self._right[0].space, self._left[0].space
+        self.rank = len(self._left)
+
+    def _apply(self, x: Vector) -> Vector:
+        return self.codomain._combine(self.domain._inners(self._right, x), self._left)
+
+    def _adjoint(self) -> LinearOperator:
+        return LowRank(self._right, self._left)
+
+
+class LowRankForm(ArrayOperator):
+    """The form leftᵀ·right, with both factors stored as rank × dim arrays."""
+
+    _is_form = True
+
+    def __init__(self, space: ArraySpace, left: Array, right: Array) -> None:
+        self.domain = self.codomain = space
+        self._left, self._right = left, right
+
+    def _multiply(self, a: Array) -> Array:
+        return (self._right @ a) @ self._left
+
+    def _multiply_transposed(self, b: Array) -> Array:
+        return (self._left @ b) @ self._right

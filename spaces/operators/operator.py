@@ -1,0 +1,175 @@
+"""Maps between spaces that may be nonlinear."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from hilbertvi.spaces.space import Space, Vector, require_space
+from hilbertvi.spaces.validation import (
+    describe,
+    require_callable,
+    require_finite,
+    require_nonnegative,
+    require_positive,
+)
+
+if TYPE_CHECKING:
+    from hilbertvi.spaces.operators.linear import LinearOperator
+
+
+class Operator:
+    """A callable from vectors to vectors, with what is known about it.
+
+    Operators add, scale and compose (``F + G``, ``2 * F``, ``F - b``, ``A @ F``), and their
+    derivatives follow.
+
+    Parameters
+    ----------
+    space
+        The domain, and the codomain unless that is given.
+    apply
+        Returns a vector. A derivative must be returned as its Riesz representer.
+    derivative
+        Maps x to the linear operator F′(x). Without it, Newton methods take differences.
+    monotone
+        Whether ⟨F(x) − F(y), x − y⟩ ≥ 0; None if unknown.
+    lipschitz, strong_monotonicity
+        Constants in the norm of the space. With both, a result carries an `error_bound`.
+    """
+
+    __array_ufunc__ = None
+    domain: Any
+    codomain: Any
+    monotone: bool | None = None
+    lipschitz: float | None = None
+    strong_monotonicity: float | None = None
+
+    def __init__(
+        self,
+        space: Space,
+        apply: Callable[[Any], Vector],
+        *,
+        codomain: Space | None = None,
+        derivative: Callable[[Any], Any] | None = None,
+        monotone: bool | None = None,
+        lipschitz: float | None = None,
+        strong_monotonicity: float | None = None,
+    ) -> None:
+        self.domain, self.codomain = space, space if codomain is None else codomain
+        require_space("the domain of an operator", self.domain)
+        require_space("the codomain of an operator", self.codomain)
+        require_callable("apply", apply)
+        if derivative is not None:
+            require_callable("derivative", derivative)
+        self._function, self._derivative_function, self.monotone = apply, derivative, monotone
+        if lipschitz is not None:
+            self.lipschitz = require_nonnegative("lipschitz", lipschitz)
+        if strong_monotonicity is not None:
+            self.strong_monotonicity = require_positive("strong_monotonicity", strong_monotonicity)
+            if monotone is False:
+                raise ValueError("a strongly monotone operator is monotone; drop one of the two claims")
+            if lipschitz is not None and strong_monotonicity > lipschitz:
+                raise ValueError(f"strong_monotonicity ({strong_monotonicity}) cannot exceed lipschitz ({lipschitz})")
+            self.monotone = True
+
+    @property
+    def space(self) -> Any:
+        return self.domain
+
+    @property
+    def derivative(self) -> Callable[[Vector], LinearOperator] | None:
+        """The map from x to the linear operator F′(x), or None if it is not known."""
+        return self._derivative if self._differentiable() else None
+
+    def __call__(self, x: Vector) -> Vector:
+        if not (isinstance(x, Vector) and x._space is self.domain):
+            self.domain._require("the argument of the operator", x)
+        return self._apply(x)
+
+    def _apply(self, x: Vector) -> Vector:
+        """The value at a vector known to lie in the domain."""
+        y = self._function(x)
+        if not (isinstance(y, Vector) and y._space is self.codomain):
+            self.codomain._require("the value that the operator returns", y)
+        return y
+
+    def _differentiable(self) -> bool:
+        return self._derivative_function is not None
+
+    def _derivative(self, x: Vector) -> LinearOperator:
+        from hilbertvi.spaces.operators.linear import LinearOperator
+
+        assert self._derivative_function is not None
+        A = self._derivative_function(x)
+        if not callable(A) or isinstance(A, Vector):
+            raise TypeError(
+                f"derivative(x) must return a linear operator, not {describe(A)}. Wrap a Jacobian "
+                "matrix in MatrixOperator(domain, codomain, action=J)."
+            )
+        if not isinstance(A, LinearOperator):
+            return LinearOperator(self.domain, self.codomain, A)
+        require_same_spaces("the operator and its derivative", self, A)
+        return A
+
+    def __add__(self, other: Any) -> Any:
+        from hilbertvi.spaces.operators.algebra import add
+
+        return add(self, other)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Any:
+        from hilbertvi.spaces.operators.algebra import add
+
+        return add(self, other, -1.0)
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+    def __mul__(self, factor: float) -> Any:
+        from hilbertvi.spaces.operators.algebra import scale
+
+        if not isinstance(factor, numbers.Real):
+            raise TypeError("* scales an operator by a number. Apply it with A(x), and compose with A @ B.")
+        return scale(require_finite("the factor", factor), self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Any:
+        return self * (1 / divisor)
+
+    def __neg__(self) -> Any:
+        return self * -1.0
+
+    def __matmul__(self, inner: Any) -> Any:
+        from hilbertvi.spaces.operators.algebra import compose
+
+        return self(inner) if isinstance(inner, Vector) else compose(self, inner)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.domain!r} -> {self.codomain!r})"
+
+
+def as_operator(name: str, value: Any, space: Space) -> Operator:
+    """An operator on `space`, from an operator or a plain callable."""
+    if not isinstance(value, Operator):
+        if isinstance(value, Vector):
+            raise TypeError(f"{name} must map vectors to vectors. For a constant, write lambda x: vector.")
+        require_callable(name, value)
+        return Operator(space, value)
+    if value.domain != space or value.codomain != space:
+        raise ValueError(
+            f"{name} must map {space!r} to itself, but maps {value.domain!r} to {value.codomain!r}. "
+            "Build it on that space."
+        )
+    return value
+
+
+def require_same_spaces(what: str, A: Operator, B: Operator) -> None:
+    if A.domain != B.domain or A.codomain != B.codomain:
+        raise ValueError(
+            f"{what} must map between the same spaces, but they are {A!r} and {B!r}. "
+            "Build both with the same domain and codomain."
+        )

@@ -1,0 +1,155 @@
+"""Cartesian products of spaces."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.spaces.array_space import ArraySpace
+from hilbertvi.spaces.gram import DiagonalGram, Gram
+from hilbertvi.spaces.space import Space, Vector, require_space
+from hilbertvi.spaces.validation import Array, Matrix
+
+
+class ProductVector(Vector):
+    """Unpacks and indexes like a tuple of vectors."""
+
+    __slots__ = ()
+
+    def __iter__(self) -> Iterator[Vector]:
+        return iter(self._space._split(self._data))
+
+    def __len__(self) -> int:
+        return len(self._space.spaces)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._space._split(self._data)[index]
+
+
+@dataclass(frozen=True)
+class _Blocks:
+    parts: tuple[Vector, ...]
+
+    def __add__(self, other: _Blocks) -> _Blocks:
+        return _Blocks(tuple(a + b for a, b in zip(self.parts, other.parts, strict=True)))
+
+    def __sub__(self, other: _Blocks) -> _Blocks:
+        return _Blocks(tuple(a - b for a, b in zip(self.parts, other.parts, strict=True)))
+
+    def __rmul__(self, factor: float) -> _Blocks:
+        return _Blocks(tuple(factor * a for a in self.parts))
+
+
+class ProductSpace(Space):
+    """The product of spaces, with the sum of their inner products.
+
+    ``space.vector([x, y])`` joins vectors and ``x, y = z`` parts them. A product of array spaces is an
+    array space too, with the coefficients laid end to end.
+    """
+
+    _vector_type = ProductVector
+
+    def __new__(cls, *spaces: Space) -> ProductSpace:
+        flat = cls is ProductSpace and spaces and all(isinstance(s, ArraySpace) for s in spaces)
+        return super().__new__(_ArrayProduct if flat else cls)
+
+    def __init__(self, *spaces: Space) -> None:
+        if not spaces:
+            raise ValueError("ProductSpace needs at least one space")
+        for space in spaces:
+            require_space("each factor of a ProductSpace", space)
+        self.spaces: tuple[Any, ...] = spaces
+        self.dim = None if any(s.dim is None for s in spaces) else sum(s.dim for s in spaces)
+
+    def dot(self, a: Any, b: Any) -> float:
+        return sum(x.inner(y) for x, y in zip(a.parts, b.parts, strict=True))
+
+    def zero(self) -> Vector:
+        return self._join([s.zero() for s in self.spaces])
+
+    def vector(self, coefficients: Any) -> Vector:
+        """Joins one vector, or one set of coefficients, for each factor."""
+        if isinstance(coefficients, _Blocks):
+            coefficients = coefficients.parts
+        if len(coefficients) != len(self.spaces):
+            raise ValueError(f"{self!r} needs {len(self.spaces)} components, not {len(coefficients)}")
+        parts = []
+        for i, (space, part) in enumerate(zip(self.spaces, coefficients, strict=True)):
+            parts.append(part if isinstance(part, Vector) else space.vector(part))
+            space._require(f"component {i}", parts[-1])
+        return self._join(parts)
+
+    def random(self, seed: Any = None) -> Vector:
+        seeds = np.random.default_rng(seed).integers(2**32, size=len(self.spaces))
+        return self._join([s.random(int(k)) for s, k in zip(self.spaces, seeds, strict=True)])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ProductSpace) and self.spaces == other.spaces
+
+    def __hash__(self) -> int:
+        return hash(self.spaces)
+
+    def __repr__(self) -> str:
+        return f"ProductSpace({', '.join(map(repr, self.spaces))})"
+
+    def _convert(self, name: str, value: Any) -> Vector:
+        if isinstance(value, list | tuple) and len(value) == len(self.spaces):
+            return self._join([s._coerce(name, v) for s, v in zip(self.spaces, value, strict=True)])
+        return super()._convert(name, value)
+
+    def _split(self, data: Any) -> tuple[Vector, ...]:
+        return data.parts
+
+    def _join(self, parts: Sequence[Vector]) -> Vector:
+        return self._wrap(_Blocks(tuple(parts)))
+
+
+class _ArrayProduct(ProductSpace, ArraySpace):
+    @cached_property
+    def _slices(self) -> list[slice]:
+        ends = np.cumsum([s.dim for s in self.spaces])
+        return [slice(int(end - s.dim), int(end)) for s, end in zip(self.spaces, ends, strict=True)]
+
+    @cached_property
+    def _gram(self) -> Gram:  # type: ignore[override]
+        grams = [s._gram for s in self.spaces]
+        if all(g.weights is not None for g in grams):
+            return DiagonalGram(np.concatenate([g.weights for g in grams]))
+        return _ProductGram(grams, self._slices)
+
+    def dot(self, a: Array, b: Array) -> float:
+        return self._gram.dot(a, b)
+
+    def vector(self, coefficients: Any) -> Vector:
+        if len(coefficients) and isinstance(coefficients[0], int | float | np.number):
+            return ArraySpace.vector(self, coefficients)
+        return super().vector(coefficients)
+
+    def _nodal_weights(self) -> Array:
+        return np.concatenate([s._nodal_weights() for s in self.spaces])
+
+    def _split(self, data: Array) -> tuple[Vector, ...]:
+        return tuple(s._wrap(data[part]) for s, part in zip(self.spaces, self._slices, strict=True))
+
+    def _join(self, parts: Sequence[Vector]) -> Vector:
+        return self._wrap(np.concatenate([part._data for part in parts]))
+
+
+class _ProductGram(Gram):
+    def __init__(self, grams: list[Gram], slices: list[slice]) -> None:
+        self._blocks = list(zip(grams, slices, strict=True))
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return sp.block_diag([sp.csr_array(gram.matrix) for gram, _ in self._blocks], format="csr")
+
+    def apply(self, a: Array) -> Array:
+        return np.concatenate([gram.apply(a[part]) for gram, part in self._blocks])
+
+    def solve(self, b: Array) -> Array:
+        return np.concatenate([gram.solve(b[part]) for gram, part in self._blocks])

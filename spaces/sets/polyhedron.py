@@ -1,0 +1,123 @@
+"""Sets given by finitely many linear constraints."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import orth
+
+from hilbertvi.spaces.kernels.least_distance import least_distance
+from hilbertvi.spaces.krylov import orthogonalize
+from hilbertvi.spaces.operators.linear import Identity, LinearOperator
+from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, LinearizedSet, self_adjoint, within_rounding
+from hilbertvi.spaces.space import Vector, require_vectors
+from hilbertvi.spaces.validation import EPS, Array, real_array, require_finite
+
+
+class LinearConstraints(LinearizedSet):
+    """⟨normalᵢ, x⟩ ≤ offsetᵢ, with equality where `equal`.
+
+    The work is done in an orthonormal basis of the normals' span, which keeps the accuracy that
+    their Gram matrix would square away.
+    """
+
+    def __init__(self, normals: Sequence[Vector], offsets: Array, equal: Array) -> None:
+        super().__init__(normals[0].space)
+        self._normals, self._offsets, self._equal = tuple(normals), offsets, equal
+        self._lengths = np.array([a.norm() or 1.0 for a in normals])
+        self._levels = offsets / self._lengths
+        self._basis: list[Vector] = []
+        columns = []
+        for a, length in zip(normals, self._lengths, strict=True):
+            coordinates, remainder, size = orthogonalize(self._basis, a / length)
+            if size > 1e-14:
+                self._basis.append(remainder / size)
+                coordinates = np.append(coordinates, size)
+            columns.append(coordinates)
+        self._directions = np.array([np.pad(c, (0, len(self._basis) - len(c))) for c in columns]).T
+        if len(normals) > 1:
+            self._nearest(self.space.zero())
+
+    def _excess(self, x: Vector) -> Array:
+        """The signed distance beyond each constraint."""
+        return self._directions.T @ self.space._inners(self._basis, x) - self._levels
+
+    def _nearest(self, z: Vector) -> tuple[Vector, Array]:
+        """The projection, and the multipliers of the unit normals."""
+        excess = self._excess(z)
+        if not math.isfinite(size := z.norm()):
+            return math.nan * z, np.zeros(len(excess))
+        found = least_distance(self._directions, excess, self._equal, 32 * EPS * (size + abs(self._levels)))
+        if found is None:
+            raise EmptySetError("the linear constraints have no point in common; check their signs and offsets")
+        return self.space._combine(found[0], self._basis, z), found[1]
+
+    def _contains(self, x: Vector) -> bool:
+        excess = self._excess(x)
+        return within_rounding(np.where(self._equal, abs(excess), excess).max(), x.norm())
+
+    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
+        x, forces = self._nearest(z)
+        if not (active := (forces != 0) | self._equal).any():
+            return x, Identity(self.space)
+
+        def derivative(v: Vector) -> Vector:
+            span = orth(self._directions[:, active])
+            return self.space._combine(-span @ (span.T @ self.space._inners(self._basis, v)), self._basis, v)
+
+        return x, self_adjoint(self.space, derivative)
+
+    def _multipliers(self, x: Vector, normal: Vector) -> Any:
+        return self._reported(self._nearest(x + normal)[1] / self._lengths)
+
+    def _reported(self, multipliers: Array) -> Any:
+        return multipliers
+
+    def _rebased(self, space: Any) -> ConvexSet:
+        return LinearConstraints([space.riesz(self.space.dual(a)) for a in self._normals], self._offsets, self._equal)
+
+
+class Polyhedron(LinearConstraints):
+    """{x : ⟨normalᵢ, x⟩ ≤ offsetᵢ for all i}. Its multipliers are an array, one for each normal."""
+
+    def __init__(self, normals: Sequence[Vector], offsets: Any) -> None:
+        self.normals, self.offsets = require_vectors("normals", normals), real_array("offsets", offsets)
+        if self.offsets.shape != (len(self.normals),) or not np.isfinite(self.offsets).all():
+            raise ValueError(f"offsets must be {len(self.normals)} finite numbers, one for each normal")
+        self.offsets.flags.writeable = False
+        super().__init__(self.normals, self.offsets, np.zeros(len(self.normals), bool))
+        self._nearest(self.space.zero())
+
+
+class _OneConstraint(LinearConstraints):
+    _is_equality: bool
+
+    def __init__(self, normal: Vector, offset: float) -> None:
+        self.normal, self.offset = require_vectors("normal", [normal])[0], require_finite("offset", offset)
+        if normal.norm() == 0:
+            raise ValueError("the normal is zero, so it defines no plane; give a nonzero vector")
+        super().__init__([normal], np.array([self.offset]), np.array([self._is_equality]))
+
+    def _nearest(self, z: Vector) -> tuple[Vector, Array]:
+        excess = self._basis[0].inner(z) - self._levels[0]
+        if excess <= 0 and not self._is_equality:
+            return z, np.zeros(1)
+        return z - excess * self._basis[0], np.array([excess])
+
+    def _reported(self, multipliers: Array) -> float:
+        return float(multipliers[0])
+
+
+class HalfSpace(_OneConstraint):
+    """{x : ⟨normal, x⟩ ≤ offset}. Its multiplier is the number μ ≥ 0 in F(x) + μ·normal = 0."""
+
+    _is_equality = False
+
+
+class Hyperplane(_OneConstraint):
+    """{x : ⟨normal, x⟩ = offset}. Its multiplier is the number μ in F(x) + μ·normal = 0."""
+
+    _is_equality = True

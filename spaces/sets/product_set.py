@@ -1,0 +1,133 @@
+"""Cartesian products of sets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import scipy.sparse as sp
+
+from hilbertvi.spaces.array_space import ArraySpace, Euclidean
+from hilbertvi.spaces.kernels.realization import Realization
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.product import ProductSpace
+from hilbertvi.spaces.sets.base import ConvexSet, as_set
+from hilbertvi.spaces.sets.splitting import Constraint, Splitting
+from hilbertvi.spaces.space import Space, Vector
+
+
+class ProductSet(ConvexSet):
+    """The product of sets, in the `ProductSpace` of their spaces. A space stands for no constraint.
+
+    Its multipliers are a tuple, one entry for each set.
+    """
+
+    def __init__(self, *sets: ConvexSet | Space) -> None:
+        if not sets:
+            raise ValueError("ProductSet needs at least one set")
+        self.sets = tuple(as_set("each factor of a ProductSet", C) for C in sets)
+        super().__init__(ProductSpace(*(C.space for C in self.sets)))
+
+    def offers(self, ability: str) -> bool:
+        return super().offers(ability) and all(C.offers(ability) for C in self.sets)
+
+    def project(self, x: Vector) -> Vector:
+        self.space._require("the point to project", x)
+        return self.space._join([C.project(part) for C, part in self._paired(x)])
+
+    def __repr__(self) -> str:
+        return f"ProductSet({', '.join(map(repr, self.sets))})"
+
+    def _paired(self, *vectors: Vector) -> Iterator[tuple[Any, ...]]:
+        return zip(self.sets, *(self.space._split(v._data) for v in vectors), strict=True)
+
+    def _contains(self, x: Vector) -> bool:
+        return all(part in C for C, part in self._paired(x))
+
+    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
+        points, derivatives = zip(*(C._linearize(part) for C, part in self._paired(z)), strict=True)
+        return self.space._join(points), _BlockDiagonal(self.space, derivatives)
+
+    def _residual(self, x: Vector, value: Vector) -> Vector:
+        return self.space._join([C._residual(*parts) for C, *parts in self._paired(x, value)])
+
+    def _multipliers(self, x: Vector, normal: Vector) -> tuple[Any, ...]:
+        return tuple(C._multipliers(*parts) for C, *parts in self._paired(x, normal))
+
+    def _splitting(self) -> Splitting | None:
+        parts = [part for C in self.sets if (part := C._splitting()) is not None]
+        if len(parts) < len(self.sets):
+            return None
+
+        def report(x: Vector, normal: Vector, forces: Iterator[Vector]) -> tuple[Any, ...]:
+            blocks = zip(parts, self._paired(x, normal), strict=True)
+            return tuple(part.report(point, force, forces) for part, (_, point, force) in blocks)
+
+        constraints = tuple(
+            Constraint(c.operator @ _Component(self.space, i), c.target)
+            for i, part in enumerate(parts)
+            for c in part.constraints
+        )
+        return Splitting(ProductSet(*(part.simple for part in parts)), constraints, report)
+
+    def _rebased(self, space: Any) -> ConvexSet:
+        return ProductSet(*(C._rebased(s) for C, s in zip(self.sets, space.spaces, strict=True)))
+
+    def _caveats(self) -> tuple[str, ...]:
+        return tuple(note for C in self.sets for note in C._caveats())
+
+
+def coefficient_space(space: Any) -> Any:
+    """The same arrays with the plain dot product, factor by factor in a product."""
+    if isinstance(space, ProductSpace):
+        return ProductSpace(*map(coefficient_space, space.spaces))
+    return Euclidean(space.dim)
+
+
+def _selection(space: Any, index: int) -> Realization:
+    part = space._slices[index]
+    return Realization.of(sp.eye_array(part.stop - part.start, space.dim, k=part.start))
+
+
+class _Component(LinearOperator):
+    def __init__(self, space: ProductSpace, index: int) -> None:
+        self.domain, self.codomain, self._index = space, space.spaces[index], index
+
+    def _apply(self, x: Vector) -> Vector:
+        return self.domain._split(x._data)[self._index]
+
+    def _adjoint(self) -> LinearOperator:
+        return _Inclusion(self.domain, self._index)
+
+    def _realization(self) -> Realization | None:
+        return _selection(self.domain, self._index) if isinstance(self.domain, ArraySpace) else None
+
+
+class _Inclusion(LinearOperator):
+    def __init__(self, space: ProductSpace, index: int) -> None:
+        self.domain, self.codomain, self._index = space.spaces[index], space, index
+
+    def _apply(self, x: Vector) -> Vector:
+        return self.codomain._join([x if i == self._index else s.zero() for i, s in enumerate(self.codomain.spaces)])
+
+    def _adjoint(self) -> LinearOperator:
+        return _Component(self.codomain, self._index)
+
+    def _realization(self) -> Realization | None:
+        return _selection(self.codomain, self._index).transposed() if isinstance(self.codomain, ArraySpace) else None
+
+
+class _BlockDiagonal(LinearOperator):
+    def __init__(self, space: ProductSpace, blocks: Sequence[LinearOperator]) -> None:
+        self.domain = self.codomain = space
+        self._blocks = blocks
+
+    def _apply(self, x: Vector) -> Vector:
+        return self.domain._join([A(part) for A, part in zip(self._blocks, self.domain._split(x._data), strict=True)])
+
+    def _adjoint(self) -> LinearOperator:
+        return _BlockDiagonal(self.domain, [A.adjoint for A in self._blocks])
+
+    def _realization(self) -> Realization | None:
+        space = self.domain
+        return sum(_Inclusion(space, i) @ A @ _Component(space, i) for i, A in enumerate(self._blocks))._realization()  # type: ignore[union-attr]

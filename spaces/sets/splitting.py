@@ -1,0 +1,51 @@
+"""A set written as {x ∈ S : Kᵢx ∈ Tᵢ}, where S and each Tᵢ have a projection."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from hilbertvi.spaces.krylov import largest_eigenvalue
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.space import Vector
+
+if TYPE_CHECKING:
+    from hilbertvi.spaces.sets.base import ConvexSet
+
+
+@dataclass(eq=False)
+class Constraint:
+    """operator(x) ∈ target."""
+
+    operator: LinearOperator
+    target: ConvexSet
+    _norm: float = 0.0
+
+    def estimate_norm(self, hints: Sequence[Vector]) -> float:
+        """‖operator‖, roughly. Not every space has random vectors, so it starts from the hints."""
+        K = self.operator
+        if not self._norm:
+            image = K(hints[0])
+            for start in (*hints, K.adjoint(image - self.target.project(image))):
+                if 0 < start.norm() < math.inf:
+                    square, _ = largest_eigenvalue(lambda v: K.adjoint(K(v)), start, 0.1, 5)
+                    self._norm = max(self._norm, math.sqrt(abs(square)))
+        return self._norm
+
+
+@dataclass(frozen=True)
+class Splitting:
+    """`report(x, normal, forces)` gives the set's multipliers in their public form.
+
+    There `normal` lies in the normal cone of `simple`, and `forces` yields one multiplier for each constraint.
+    """
+
+    simple: ConvexSet
+    constraints: tuple[Constraint, ...]
+    report: Callable[[Vector, Vector, Iterator[Vector]], Any]
+
+
+class Forces(tuple[Vector, ...]):
+    """One multiplier for each constraint of a splitting, in the space of its target."""

@@ -1,0 +1,222 @@
+"""A vector knows its space, and the space owns the inner product."""
+
+from __future__ import annotations
+
+import functools
+import math
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from hilbertvi.spaces.validation import describe
+
+
+class Vector:
+    """An immutable element of a real Hilbert space. Make one with ``space.vector(coefficients)``."""
+
+    # The library reads `_data` directly: it never writes to it, and skips the cost of the guard.
+    __slots__ = ("_data", "_space")
+    __array_ufunc__ = None
+
+    def __init__(self, space: Space, coefficients: Any) -> None:
+        self._space: Any = space
+        self._data = coefficients
+
+    @property
+    def space(self) -> Any:
+        return self._space
+
+    @property
+    def coefficients(self) -> Any:
+        if isinstance(self._data, np.ndarray):
+            self._data.flags.writeable = False
+        return self._data
+
+    def inner(self, other: Vector) -> float:
+        space = self._space
+        if not (isinstance(other, Vector) and other._space is space):
+            self._require_partner(other, "take the inner product of")
+        return float(space.dot(self._data, other._data))
+
+    def norm(self) -> float:
+        return math.sqrt(abs(self._space.dot(self._data, self._data)))
+
+    def __add__(self, other: Vector) -> Self:
+        if not (isinstance(other, Vector) and other._space is self._space):
+            if _is_operator(other):
+                return NotImplemented
+            self._require_partner(other, "add")
+        return type(self)(self._space, self._data + other._data)
+
+    def __radd__(self, other: Any) -> Self:
+        if isinstance(other, int) and other == 0:  # the start of sum()
+            return self
+        return self + other
+
+    def __sub__(self, other: Vector) -> Self:
+        if not (isinstance(other, Vector) and other._space is self._space):
+            if _is_operator(other):
+                return NotImplemented
+            self._require_partner(other, "subtract")
+        return type(self)(self._space, self._data - other._data)
+
+    def __rsub__(self, other: Any) -> Self:
+        return -(self - other)
+
+    def __mul__(self, factor: float) -> Self:
+        if type(factor) is not float:
+            if not isinstance(factor, numbers.Real):
+                raise TypeError(
+                    f"a vector can be multiplied by a real number only, not by {describe(factor)}. Use "
+                    "x.inner(y) for the inner product, and pointwise(...) for a product of functions."
+                )
+            factor = float(factor)
+        try:
+            return type(self)(self._space, factor * self._data)
+        except TypeError:  # a user's coefficients may define only the product from the right
+            return type(self)(self._space, self._data * factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Self:
+        return self * (1 / divisor)
+
+    def __neg__(self) -> Self:
+        return self * -1.0
+
+    def __rmatmul__(self, matrix: Any) -> Any:
+        raise TypeError(
+            "a bare matrix does not know the spaces it maps between. Wrap it in "
+            "MatrixOperator(domain, codomain, action=A) or MatrixOperator(domain, codomain, form=A)."
+        )
+
+    def __repr__(self) -> str:
+        with np.printoptions(threshold=8, precision=6):
+            return f"Vector({self._space!r}, {self._data})"
+
+    def _require_partner(self, other: Any, verb: str) -> None:
+        if not isinstance(other, Vector):
+            raise TypeError(
+                f"cannot {verb} a vector and {describe(other)}. Make it a vector first, with "
+                "space.vector(coefficients) or, on a mesh, space.project(f)."
+            )
+        if other._space != self._space:
+            raise ValueError(
+                f"cannot {verb} vectors of different spaces: {self._space!r} and {other._space!r}. "
+                + _how_to_move(other._space, self._space)
+            )
+
+
+def _is_operator(value: Any) -> bool:
+    return hasattr(value, "codomain")
+
+
+def _how_to_move(source: Space, target: Space) -> str:
+    if hasattr(source, "mesh") and hasattr(target, "mesh"):
+        return "Move one over with space.project(x), or with space.transfer(x) from another mesh."
+    return "Build both from one space object, or map one over with an operator."
+
+
+class Space(ABC):
+    """A real Hilbert space.
+
+    A subclass defines ``dot(a, b)`` on raw coefficients, and ``zero()``. Coefficients can be any
+    objects with ``+``, ``-`` and multiplication by a float that leave their operands unchanged.
+    """
+
+    dim: Any = None  # an int, or None if infinite or unknown
+    _vector_type: type[Vector] = Vector
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "zero" in vars(cls):
+            cls.zero = _returning_vector(cls.zero)  # type: ignore[method-assign]
+
+    @abstractmethod
+    def dot(self, a: Any, b: Any) -> float:
+        """The inner product of two sets of coefficients."""
+
+    @abstractmethod
+    def zero(self) -> Vector:
+        """The zero vector. A subclass may return its bare coefficients."""
+
+    def vector(self, coefficients: Any) -> Vector:
+        return self._wrap(coefficients)
+
+    def random(self, seed: Any = None) -> Vector:
+        raise NotImplementedError(
+            f"{type(self).__name__} has no random vectors. Define random(seed) on it, or pass samples=[...]."
+        )
+
+    def __contains__(self, x: object) -> bool:
+        return isinstance(x, Vector) and (x._space is self or x._space == self)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    def _wrap(self, data: Any) -> Vector:
+        """A vector around coefficients that nobody else holds: no check and no copy."""
+        return self._vector_type(self, data)
+
+    def _coerce(self, name: str, value: Any) -> Vector:
+        """A finite vector from whatever this space accepts in the place of one."""
+        x = value if isinstance(value, Vector) else self._convert(name, value)
+        self._require(name, x)
+        with np.errstate(all="ignore"):
+            if not math.isfinite(x.norm()):
+                raise ValueError(f"{name} is not finite: it holds NaN or infinity. Give finite values.")
+        return x
+
+    def _convert(self, name: str, value: Any) -> Vector:
+        raise TypeError(f"{name} must be a vector of {self!r}, not {describe(value)}. Use space.vector(...).")
+
+    def _require(self, name: str, x: Any) -> None:
+        if not isinstance(x, Vector):
+            raise TypeError(
+                f"{name} must be a vector of {self!r}, not {describe(x)}. Wrap coefficients in "
+                "space.vector(...), or in space.riesz(...) if they are partial derivatives."
+            )
+        if x._space is not self and x._space != self:
+            raise ValueError(
+                f"{name} must lie in {self!r}, but lies in a different space, {x._space!r}. "
+                + _how_to_move(x._space, self)
+            )
+
+    def _inners(self, vectors: Sequence[Vector], x: Vector) -> np.ndarray:
+        """All ⟨vᵢ, x⟩. Spaces override this to share the work."""
+        return np.array([v.inner(x) for v in vectors], dtype=float)
+
+    def _combine(self, weights: Any, vectors: Sequence[Vector], base: Vector | None = None) -> Vector:
+        """base + Σ weightᵢ vᵢ. Spaces override this to save temporaries."""
+        total = self.zero() if base is None else base
+        for weight, v in zip(weights, vectors, strict=True):
+            if weight != 0:
+                total = total + weight * v
+        return total
+
+
+def _returning_vector(zero: Callable[[Any], Any]) -> Callable[[Any], Vector]:
+    @functools.wraps(zero)
+    def wrapped(self: Space) -> Vector:
+        value = zero(self)
+        return value if isinstance(value, Vector) else self._wrap(value)
+
+    return wrapped
+
+
+def require_space(name: str, value: Any) -> None:
+    if not isinstance(value, Space):
+        raise TypeError(f"{name} must be a space, such as L2(mesh) or Euclidean(n), not {describe(value)}")
+
+
+def require_vectors(name: str, values: Any) -> tuple[Vector, ...]:
+    """One or more finite vectors of one space."""
+    vectors = (values,) if isinstance(values, Vector) else tuple(values)
+    if not vectors:
+        raise ValueError(f"{name} is empty; give at least one vector")
+    if not isinstance(vectors[0], Vector):
+        raise TypeError(f"{name} must hold vectors, not {describe(vectors[0])}. Use space.vector(...).")
+    return tuple(vectors[0].space._coerce(f"each of {name}", v) for v in vectors)

@@ -1,0 +1,94 @@
+"""Checks on numbers and arrays where they enter the library."""
+
+import hashlib
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Matrix = Any  # a dense array or a SciPy sparse array
+
+EPS = float(np.finfo(float).eps)
+
+
+def require_finite(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, not {value}")
+    return float(value)
+
+
+def require_positive(name: str, value: Any) -> float:
+    if require_finite(name, value) <= 0:
+        raise ValueError(f"{name} must be positive, not {value}")
+    return float(value)
+
+
+def require_nonnegative(name: str, value: Any) -> float:
+    if require_finite(name, value) < 0:
+        raise ValueError(f"{name} must be zero or positive, not {value}")
+    return float(value)
+
+
+def require_integer(name: str, value: Any, least: int, most: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} must be at most {most}, not {value}")
+    return int(value)
+
+
+def require_choice(name: str, value: Any, choices: Any) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(choices) or '(there are none)'}")
+
+
+def require_callable(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be callable, not {describe(value)}")
+
+
+def real_array(name: str, values: Any) -> Array:
+    """A new float array. NumPy alone would drop an imaginary part, or read None as NaN."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "fiub":
+        kind = "complex numbers" if array.dtype.kind == "c" else describe(values)
+        raise TypeError(f"{name} must hold real numbers, not {kind}")
+    return np.array(array, dtype=float, order="C")
+
+
+def real_matrix(name: str, matrix: Any, shape: tuple[int, int]) -> Matrix:
+    """A private, finite copy of a dense or sparse matrix."""
+    if sp.issparse(matrix):
+        matrix = sp.csr_array(matrix, copy=True)
+        matrix.data = entries = real_array(name, matrix.data)
+        matrix.sum_duplicates()
+    else:
+        matrix = entries = real_array(name, matrix)
+    if matrix.shape != shape:
+        raise ValueError(f"{name} has shape {matrix.shape}, but the dimensions call for {shape}")
+    if not np.isfinite(entries).all():
+        raise ValueError(f"{name} holds NaN or infinity; every entry must be finite")
+    return matrix
+
+
+def describe(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"an array of shape {value.shape}"
+    return "None" if value is None else f"an object of type {type(value).__name__}"
+
+
+def fingerprint(*arrays: Array) -> bytes:
+    """Stands for the arrays in comparisons, so that equality costs O(n) only once."""
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(repr(array.shape).encode())
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.digest()
