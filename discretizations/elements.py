@@ -33,7 +33,7 @@ def _normalised(points: Any, weights: Any) -> tuple[Array, Array]:
 @functools.cache
 def _lagrange(dim: int, degree: int) -> tuple[Any, Any]:
     """The Basix element, and the order in which we list its nodes: left to right in 1D."""
-    element = basix.create_element(
+    element: Any = basix.create_element(
         basix.ElementFamily.P, CELL_TYPES[dim], degree, basix.LagrangeVariant.gll_warped, discontinuous=degree == 0
     )
     return element, np.argsort(element.points[:, 0]) if dim == 1 else slice(None)

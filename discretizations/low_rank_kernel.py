@@ -77,7 +77,8 @@ def _sample(mesh: Mesh, count: int, rng: np.random.Generator) -> Array:
 
 def _eliminate(table: Array, points: Array, threshold: float, max_rank: int) -> tuple[_Cross, float]:
     """Gaussian elimination with complete pivoting, until what remains is below the threshold."""
-    rows, columns, lower, upper = [], [], [], []
+    rows: list[int] = []
+    columns, lower, upper = [], [], []
     while True:
         i, j = divmod(int(np.abs(table).argmax()), table.shape[1])
         remaining = abs(table[i, j])

@@ -34,10 +34,10 @@ class MeshVector(Vector):
         """A point where the function is largest: exact inside cells in 1D, and the best node otherwise."""
         mesh, nodes = self.space.mesh, Lagrange(self.space.mesh.dim, self.space.degree).nodes
         values = vector_values(self, slice(None), nodes)
-        cell, node = np.unravel_index(values.argmax(), values.shape)
+        cell, node = divmod(int(values.argmax()), len(nodes))
         reference = nodes[node]
         if mesh.dim == 1 and self.space.degree > 1:
-            cell, reference = self._peak_between_nodes(values, int(cell), reference)
+            cell, reference = self._peak_between_nodes(values, cell, reference)
         point = Sites(mesh, [cell], reference[None]).points[:, 0]
         if mesh.dim > 1:
             return point

@@ -35,7 +35,6 @@ class Natural:
         return max(residual, self._problem._residual(iterate.x, iterate.value, step).norm() / step)
 
     def multipliers(self, iterate: Iterate) -> Any:
-        assert iterate.value is not None
         z = iterate.x - iterate.value
         nearest = self._problem.prox(z, 1.0)
         return self._problem.feasible_set._multipliers(nearest, z - nearest)
@@ -86,7 +85,6 @@ class KKT:
         self.scale = self._relaxed.scale or max(self._distances)
 
     def residual(self, iterate: Iterate) -> float:
-        assert iterate.value is not None
         x, forces = iterate.x, self._forces(iterate)
         if x is not self._start:  # a poor start must not loosen the test
             self._length = max(self._length, x.norm())
@@ -104,7 +102,7 @@ class KKT:
         return self._relaxed.confirm(self._balanced(iterate), residual, tolerance)
 
     def multipliers(self, iterate: Iterate) -> Any:
-        z = iterate.x - self._balanced(iterate).value  # type: ignore[operator]
+        z = iterate.x - self._balanced(iterate).value
         nearest = self._splitting.simple.project(z)
         return self._splitting.report(nearest, z - nearest, iter(self._forces(iterate)))
 
@@ -113,7 +111,7 @@ class KKT:
 
     def _balanced(self, iterate: Iterate) -> Iterate:
         pairs = zip(self._splitting.constraints, self._forces(iterate), strict=True)
-        return Iterate(iterate.x, sum((c.operator.adjoint(force) for c, force in pairs), iterate.value))  # type: ignore[arg-type]
+        return Iterate(iterate.x, sum((c.operator.adjoint(force) for c, force in pairs), iterate.value))
 
     def _forces(self, iterate: Iterate) -> Forces:
         spaces, given = [c.target.space for c in self._splitting.constraints], iterate.multipliers

@@ -26,8 +26,8 @@ WINDOW = 25  # iterations between looks for a stall or a runaway
 REMEDIES = {
     Status.ITERATION_LIMIT: "Raise max_iterations, or try another method.",
     Status.STALLED: "Check that the problem has a solution, and that F is monotone (check_monotone).",
-    Status.DIVERGED: "The problem may have no solution, F may not be monotone (check_monotone), or a given step may be too long.",
-    Status.NOT_FINITE: "F or a step gave NaN or infinity. Give a start and a set on which F is finite, or a shorter step.",
+    Status.DIVERGED: "The problem may have no solution, F may not be monotone, or a given step may be too long.",
+    Status.NOT_FINITE: "F gave NaN or infinity. Give a start and a set on which F is finite, or a shorter step.",
 }
 ENDINGS = {
     Status.CONVERGED: "converged",
@@ -79,7 +79,7 @@ def solve(
     with np.errstate(all="ignore"), Progress(progress, repr(method)) as bar:
         best = Iterate(start, counted(start))
         certificate = certificate_for(problem, method, start, counted(start))
-        counted._last = start, best.value  # type: ignore[assignment]
+        counted._last = start, best.value
         tolerance = atol + tol * certificate.scale
         watch, inner, status, reason = _Watch(start), 0, Status.STALLED, ""
         iterates = _iterates(problem, method, best)
@@ -173,7 +173,6 @@ class _Watch:
     def record(self, iterate: Iterate, residual: float, tolerance: float, max_iterations: int) -> Status | None:
         k = len(self.history)
         self.history.append(residual)
-        assert iterate.value is not None
         # A box clips an infinite F to a finite residual, so at the ends of a run F itself is looked at.
         if not math.isfinite(residual) or (
             (k == 0 or residual <= tolerance) and not math.isfinite(iterate.value.norm())

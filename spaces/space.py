@@ -133,7 +133,7 @@ class Space(ABC):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if "zero" in vars(cls):
-            cls.zero = _returning_vector(cls.zero)  # type: ignore[method-assign]
+            cls.zero = _returning_vector(cls.zero)  # type: ignore[method-assign, assignment]
 
     @abstractmethod
     def dot(self, a: Any, b: Any) -> float:

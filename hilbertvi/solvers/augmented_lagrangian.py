@@ -13,7 +13,8 @@ from hilbertvi.spaces.sets.splitting import Constraint, Forces
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, require_integer, require_positive
 
-STEPS_PER_SUBPROBLEM = 100
+STEPS_PER_SUBPROBLEM = 60
+EASY_SUBPROBLEM = 15
 IDLE_SUBPROBLEMS = 12
 
 
@@ -66,21 +67,25 @@ class AugmentedLagrangian(Method):
         previous, least, idle = math.inf, math.inf, 0
         while idle < IDLE_SUBPROBLEMS:
             newton.set_penalty(_Penalty(constraints, forces, [stiffness / n**2 for n in norms], newton.point.x))
-            for _ in range(STEPS_PER_SUBPROBLEM):
+            for steps in range(STEPS_PER_SUBPROBLEM):  # noqa: B007
                 moved, point = newton.step(), newton.point
                 assert point.penalty is not None
-                yield Iterate(point.x, point.value, point.penalty.extra, newton.take_krylov_count())
-                changes = zip(norms, point.penalty.extra, forces, strict=True)
+                updated = point.penalty.extra
+                yield Iterate(point.x, point.value, updated, newton.take_krylov_count())
+                changes = zip(norms, updated, forces, strict=True)
                 violation = math.hypot(*(n * (new - old).norm() for n, new, old in changes)) / stiffness
                 if not moved or point.imbalance().norm() <= newton.largest_stretch * violation:
                     break
-            forces = point.penalty.extra
+            else:  # too stiff for Newton's method from here
+                stiffness, idle = stiffness / 10, idle + 1
+                continue
+            forces = updated
             least, idle = (violation, 0) if violation < 0.9 * least else (least, idle + 1)
-            if violation > 0.05 * previous or previous == math.inf:
+            if steps < EASY_SUBPROBLEM and (violation > 0.05 * previous or previous == math.inf):
                 stiffness *= 10
-            if violation and (size := point.x.norm()):
-                # Rounding in Kx is multiplied by the penalty, and must stay below what is left to gain.
-                stiffness = min(stiffness, newton.largest_stretch * max(100, 0.1 * violation / (EPS * size)))
+            if violation and (size := point.x.norm()) and point.imbalance().norm() > newton.largest_stretch * violation:
+                # Newton's method has met the rounding in x, which the penalty multiplies.
+                stiffness = min(stiffness, max(stiffness / 100, newton.largest_stretch * violation / (EPS * size)))
             previous = violation
         return "the violation of the constraints has stopped falling, so they may contradict one another"
 
@@ -99,9 +104,11 @@ class _Penalty:
     def __call__(self, x: Vector) -> Penalty:
         values, derivatives, forces = [], [], []
         for constraint, c, offset in self._terms:
-            K, shifted = constraint.operator, offset + constraint.operator(x - self._center)
+            K, change = constraint.operator, constraint.operator(x - self._center)
+            shifted = offset + change
             nearest, projector = constraint.target._linearize(shifted)
-            forces.append(c * (shifted - nearest))
+            lost = (offset - shifted) + change  # the rounding of the sum, which c would magnify
+            forces.append(c * ((shifted - nearest) + (lost - projector(lost))))
             values.append(K.adjoint(forces[-1]))
             derivatives.append(K.adjoint @ (c * (Identity(K.codomain) - projector)) @ K)
         return Penalty(sum(values[1:], values[0]), sum(derivatives[1:], derivatives[0]), Forces(forces))

@@ -17,7 +17,7 @@ class Iterate(NamedTuple):
     """
 
     x: Vector
-    value: Vector | None = None
+    value: Any = None
     multipliers: Any = None
     inner_iterations: int = 0
 
@@ -41,7 +41,7 @@ class Method(ABC):
         return None
 
     def __repr__(self) -> str:
-        fields = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        fields: Any = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
         changed = (f"{f.name}={getattr(self, f.name)!r}" for f in fields if getattr(self, f.name) != f.default)
         return f"{type(self).__name__}({', '.join(changed)})"
 

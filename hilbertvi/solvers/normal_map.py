@@ -102,7 +102,7 @@ class NormalMapNewton:
             self._sigma = max(10 * self._sigma, self.stretch, 1e-2 * self.largest_stretch)
             best, self._anchor = self._best, self._best.x
             projector = self._problem._linearize(best.x + self._tau() * best.normal, self._tau())[1]
-            self._restart(replace(best, tau=self._tau(), projector=projector))
+            self._restart(replace(best, tau=self._tau(), projector=projector), patience=0)
         return False
 
     def _first_stretch(self, x: Vector, value: Vector) -> float:
@@ -121,13 +121,13 @@ class NormalMapNewton:
     def _at(self, z: Vector, tau: float) -> Point:
         x, projector = self._problem._linearize(z, tau)
         value = guarded(self._problem.operator, x)
-        return Point(x, (z - x) / tau, tau, projector, value, self._penalty and self._penalty(x))  # type: ignore[arg-type]
+        return Point(x, (z - x) / tau, tau, projector, value, self._penalty and self._penalty(x))
 
     def _residual(self, point: Point) -> Vector:
         return point.imbalance() + self._sigma * (point.x - self._anchor) if self._sigma else point.imbalance()
 
-    def _restart(self, point: Point) -> None:
-        self._patience, self._forcing = TRUSTED_STEPS, 1e-2
+    def _restart(self, point: Point, patience: int = TRUSTED_STEPS) -> None:
+        self._patience, self._forcing = patience, 1e-2
         self._accept(point, self._residual(point).norm())
 
     def _accept(self, point: Point, merit: float) -> None:
@@ -203,7 +203,10 @@ class NormalMapNewton:
             self._factorize = True
             return self._direction(point)
         if stretches:
-            self.largest_stretch = max(*stretches, self.largest_stretch / 10)
+            # ‖F‖/‖x‖ has the same units, and is all there is to go by where F is constant.
+            self._length = max(self._length, point.x.norm())
+            pull = point.value.norm() / self._length if self._length else 0.0
+            self.largest_stretch = max(*stretches, self.largest_stretch / 10, pull)
             self.stretch = max(min(*stretches, 2 * self.stretch), self.stretch / 100, 1e-3 * self.largest_stretch)
         dx = D(dz)
         direction = _Direction(dx, (dz - dx) / tau, relative < 0.1)
@@ -220,5 +223,5 @@ class NormalMapNewton:
         known += [point.penalty.derivative] if point.penalty else []
         if known:
             with contextlib.suppress(SingularMatrixError):
-                return direct_inverse(self._identity + point.tau * sum(known) @ point.projector)
+                return direct_inverse(self._identity + point.tau * sum(known[1:], known[0]) @ point.projector)
         return None

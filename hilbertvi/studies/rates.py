@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,7 +14,7 @@ from hilbertvi.studies.level import Level, finite_or_none
 def with_estimated_errors(levels: Sequence[Level]) -> list[Level]:
     """Each level's error is its distance to the next level's solution, so the last has none."""
     estimated = list(levels)
-    for i, (level, following) in enumerate(zip(levels, levels[1:], strict=False)):
+    for i, (level, following) in enumerate(itertools.pairwise(levels)):
         solver_errors = level.solver_error, following.solver_error
         estimated[i] = replace(
             level,
@@ -28,13 +29,13 @@ def l2_distance(x: object, f: object) -> float | None:
     if isinstance(x, MeshVector):
         return x.l2_error(f)
     if hasattr(x, "__iter__") and hasattr(f, "__iter__"):
-        parts = [l2_distance(*pair) for pair in zip(x, f, strict=True)]  # type: ignore[call-overload]
+        parts = [l2_distance(*pair) for pair in zip(x, f, strict=True)]
         return None if None in parts else math.hypot(*parts)  # type: ignore[arg-type]
     return None
 
 
 def with_rates(levels: Sequence[Level]) -> list[Level]:
-    return [*levels[:1], *(replace(b, rate=_rate(a, b)) for a, b in zip(levels, levels[1:], strict=False))]
+    return [*levels[:1], *(replace(b, rate=_rate(a, b)) for a, b in itertools.pairwise(levels))]
 
 
 def is_resolved(level: Level) -> bool:

@@ -130,7 +130,8 @@ class Diagonal(ArrayOperator):
     def _multiply(self, a: Array) -> Array:
         return self._factors * a
 
-    _multiply_transposed = _multiply
+    def _multiply_transposed(self, b: Array) -> Array:
+        return self._factors * b
 
     def _pieces(self) -> Realization:
         return Realization.of(sp.diags_array(self._factors.astype(float)))

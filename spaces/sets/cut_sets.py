@@ -79,7 +79,7 @@ class CutByPlanes(LinearizedSet):
                 return pushed, forces
             curvature = np.array([self.space._inners(planes._basis, derivative(q)) for q in planes._basis])
             step = _ascent(planes._directions.T @ curvature @ planes._directions, damping, excess, floor - forces)
-            length = self._line_search(z, forces, step, excess @ step)
+            length = self._line_search(z, forces, step, float(excess @ step))
             following = np.maximum(forces + length * step, floor)
             if np.abs(following - forces).max() <= 4 * EPS * np.abs(forces).max():
                 break
@@ -90,7 +90,7 @@ class CutByPlanes(LinearizedSet):
 
     def _line_search(self, z: Vector, forces: Array, step: Array, initial_slope: float) -> float:
         def slope(length: float) -> float:
-            return self._planes._excess(self._rest.project(self._push(z, forces + length * step))) @ step
+            return float(self._planes._excess(self._rest.project(self._push(z, forces + length * step))) @ step)
 
         if initial_slope <= 0:
             return 0.0
