@@ -63,9 +63,10 @@ class ForwardStep:
             move = y - x
             product = step * self._slope(move, trial.value - value) if move.norm() else 0.0
             if not math.isfinite(product):
-                self._non_finite += not math.isfinite(trial.value.norm())
-                if self._non_finite > NON_FINITE_TRIALS:
-                    raise NotFiniteError
+                if not math.isfinite(trial.value.norm()):
+                    self._non_finite += 1
+                    if self._non_finite > NON_FINITE_TRIALS or move.norm() < 1e-12 * x.norm():
+                        raise NotFiniteError
                 product = math.inf
             # Until a step first comes near its limit, the units of F are unknown and growth is quick.
             self._searching &= product < self._aim / 2

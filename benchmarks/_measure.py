@@ -1,0 +1,46 @@
+"""What the benchmarks share: timing, peak memory in a fresh process, and a verdict for each target."""
+
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+missed = []
+
+
+def target(name, value, most):
+    met = value <= most
+    print(f"{'met   ' if met else 'MISSED'} {name}: {value:.3g} (at most {most:g})", flush=True)
+    if not met:
+        missed.append(name)
+
+
+def finish():
+    sys.exit(f"{len(missed)} targets missed" if missed else 0)
+
+
+def least_seconds(run, *arguments, repeats=3):
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        run(*arguments)
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def _capped(run, arguments):
+    resource.setrlimit(resource.RLIMIT_AS, (16 * 2**30,) * 2)
+    began = time.perf_counter()
+    value = run(*arguments)
+    return value, time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def isolated(run, *arguments):
+    """The value, the seconds and the peak GiB of a call in a new process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_capped, run, arguments).result()
+
+
+def spread(counts):
+    return max(counts) / min(counts)

@@ -1,0 +1,60 @@
+import json
+
+import pytest
+
+from hilbertvi.cli import main
+
+FIELDS = "cells dofs iterations inner_iterations evaluations converged status residual certificate error rate seconds"
+
+
+def test_list(capsys):
+    assert main(["list"]) == 0
+    assert "rho=0.05" in capsys.readouterr().out
+
+
+def test_study_writes_json_alone_to_standard_output(capsys):
+    assert main(["study", "volterra", "--cells", "64", "256", "--json", "-"]) == 0
+    document = json.loads(capsys.readouterr().out)
+    assert (document["format"], document["problem"]) == (1, "volterra")
+    assert document["levels"][1].keys() >= set(FIELDS.split())
+    assert document["levels"][1]["error"] == pytest.approx(1.3650e-2, rel=1e-4)
+
+
+def test_study_without_a_name_writes_a_picture_of_each_main_problem(tmp_path):
+    assert main(["study", "--cells", "8", "16", "--plot", str(tmp_path / "s.png")]) == 0
+    assert sorted(p.stem for p in tmp_path.iterdir()) == ["s-integral-operator", "s-unit-ball", "s-volterra"]
+
+
+def test_solve_exits_with_one_if_not_converged(capsys):
+    assert main(["solve", "unit-ball", "--method", "extragradient", "--max-iterations", "2", "--json", "-"]) == 1
+    assert json.loads(capsys.readouterr().out)["status"] == "iteration_limit"
+
+
+def test_a_users_file(tmp_path, capsys):
+    path = tmp_path / "mine.py"
+    path.write_text(
+        "import hilbertvi as hv\n"
+        "def build(mesh, slope=1):\n"
+        "    H = hv.L2(mesh)\n"
+        "    return hv.VariationalInequality(hv.Identity(H) - slope * H.project(lambda t: t), H)\n"
+    )
+    assert main(["study", f"{path}:build", "--cells", "4", "8", "--set", "slope=2", "--json", "-"]) == 0
+    assert json.loads(capsys.readouterr().out)["levels"][0]["error"] == pytest.approx(1 / 8)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("study nothing", "volterra, integral-operator"),
+        ("study volterra --method nothing", "extragradient"),
+        ("study volterra --set nothing=1", "rho, gamma"),
+        ("study volterra --set rho=much", "rho must be a real number"),
+        ("study volterra --cells 0", "at least 1"),
+        ("solve volterra --json no/such/folder.json", "does not exist"),
+    ],
+)
+def test_bad_input_is_one_line(arguments, words, capsys):
+    assert main(arguments.split()) == 2
+    message = capsys.readouterr().err
+    assert words in message
+    assert message.count("\n") == 1
