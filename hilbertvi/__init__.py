@@ -10,14 +10,23 @@ from hilbertvi.driver import solve
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.result import ConvergenceWarning, Result, Status
+from hilbertvi.solvers import oracles
 from hilbertvi.solvers.augmented_lagrangian import AugmentedLagrangian
+from hilbertvi.solvers.cutting_planes import CuttingPlanes
 from hilbertvi.solvers.extragradient import Extragradient
 from hilbertvi.solvers.forward_backward_forward import ForwardBackwardForward
+from hilbertvi.solvers.fspa import FSPA
+from hilbertvi.solvers.halpern import Halpern
+from hilbertvi.solvers.haugazeau import HybridExtragradient
 from hilbertvi.solvers.method import Iterate, Method
 from hilbertvi.solvers.newton import Newton
 from hilbertvi.solvers.projected_gradient import ProjectedGradient
+from hilbertvi.solvers.subgradient_extragradient import RelaxedExtragradient, SubgradientExtragradient
+from hilbertvi.solvers.tikhonov import Tikhonov
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.checks import check_adjoint, check_derivative, check_gradient, check_monotone
+from hilbertvi.spaces.convex_function import ConvexFunction
+from hilbertvi.spaces.l1_norm import L1Norm
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.low_rank import LowRank
 from hilbertvi.spaces.operators.matrix import MatrixOperator
@@ -30,6 +39,7 @@ from hilbertvi.spaces.sets.intersection import Intersection
 from hilbertvi.spaces.sets.polyhedron import HalfSpace, Hyperplane, Polyhedron
 from hilbertvi.spaces.sets.preimage import Preimage
 from hilbertvi.spaces.sets.product_set import ProductSet
+from hilbertvi.spaces.sets.sublevel import Sublevel
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.studies.plots import compare
 from hilbertvi.studies.refinement import refinement_study
@@ -38,21 +48,27 @@ from hilbertvi.studies.study import Study, load_study
 __version__ = "0.1.0"
 
 __all__ = [
+    "FSPA",
     "L2",
     "AugmentedLagrangian",
     "Ball",
     "Box",
     "ConvergenceWarning",
+    "ConvexFunction",
     "ConvexSet",
+    "CuttingPlanes",
     "Euclidean",
     "Extragradient",
     "ForwardBackwardForward",
     "HalfSpace",
+    "Halpern",
+    "HybridExtragradient",
     "Hyperplane",
     "Identity",
     "IntegralOperator",
     "Intersection",
     "Iterate",
+    "L1Norm",
     "LinearOperator",
     "LowRank",
     "MatrixOperator",
@@ -67,10 +83,14 @@ __all__ = [
     "ProductSpace",
     "ProjectedGradient",
     "Quadrature",
+    "RelaxedExtragradient",
     "Result",
     "Space",
     "Status",
     "Study",
+    "SubgradientExtragradient",
+    "Sublevel",
+    "Tikhonov",
     "VariationalInequality",
     "Vector",
     "Volterra",
@@ -81,6 +101,7 @@ __all__ = [
     "compare",
     "interval_mesh",
     "load_study",
+    "oracles",
     "pointwise",
     "refinement_study",
     "solve",

@@ -64,12 +64,18 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("name", metavar="NAME", help=what)
     for command in (study, solve):
         add = command.add_argument
-        add("--cells", type=int, nargs="+" if command is study else 1, metavar="N", help="cells in each direction")
+        add(
+            "--cells",
+            type=int,
+            nargs="+" if command is study else 1,
+            metavar="N",
+            help="cells in each direction, or the size of a problem with no mesh",
+        )
         add("--degree", type=int, metavar="P", help="polynomial degree")
         add("--grading", type=float, default=1.0, metavar="G", help="nodes at (i/N)^G (default 1)")
         add("--space", choices=SPACES, help="finite elements, or values at Gauss points")
         add("--method", metavar="M", help=f"{', '.join(METHODS)}; by default the fastest that fits")
-        add("--tol", type=float, default=1e-8, metavar="T", help="relative tolerance (default 1e-8)")
+        add("--tol", type=float, metavar="T", help="relative tolerance (default 1e-8, unless `list` shows another)")
         add("--atol", type=float, default=0.0, metavar="T", help="absolute tolerance (default 0)")
         add("--max-iterations", type=int, default=10_000, metavar="N", help="for each mesh (default 10000)")
         add("--geometry", choices=GEOMETRIES, default="hilbert", help="euclidean: as an array solver would")
@@ -84,8 +90,10 @@ def _list() -> int:
     width = max(map(len, PROBLEMS)) + 2
     for entry in PROBLEMS.values():
         print(f"{entry.name:{width}}{entry.summary}")
-        if entry.parameters:
-            print(" " * width + " ".join(f"{key}={value}" for key, value in entry.parameters.items()))
+        settings = [f"{key}={value}" for key, value in entry.parameters.items()]
+        settings += [f"--method {entry.method}"] * bool(entry.method) + [f"--tol {entry.tol:g}"] * (entry.tol != 1e-8)
+        if settings:
+            print(" " * width + " ".join(settings))
     print(f"\nMethods: {', '.join(METHODS)}")
     return 0
 
@@ -169,20 +177,26 @@ def _paths(paths: dict[str, str], entry: Entry, several: bool) -> dict[str, str]
 
 def _study(entry: Entry, parameters: dict[str, Any], options: argparse.Namespace) -> Study:
     cells = options.cells or (entry.cells if options.command == "study" else entry.cells[1:2] or entry.cells)
-    meshes = [entry.mesh(n, grading=options.grading) for n in cells]
-    try:
-        exact = entry.solution(**parameters)
-    except TypeError:  # `build` names the bad parameter
-        exact = None
+    exact = error = None
+    if entry.mesh is None:
+        if options.grading != 1:
+            raise ValueError(f"{entry.name} has no mesh to grade; drop --grading")
+        meshes = list(cells)
+        error = entry.exact and functools.partial(entry.distance, **parameters)
+    else:
+        meshes = [entry.mesh(n, grading=options.grading) for n in cells]
+        with contextlib.suppress(TypeError):  # `build` names the bad parameter
+            exact = entry.solution(**parameters)
     return refinement_study(
         functools.partial(entry.build, **parameters),
         meshes,
-        options.method,
+        options.method or entry.method,
         exact=exact,
+        error=error,
         start=entry.start,
         warm_start=getattr(options, "warm_start", False),
         geometry=options.geometry,
-        tol=options.tol,
+        tol=entry.tol if options.tol is None else options.tol,
         atol=options.atol,
         max_iterations=options.max_iterations,
         name=entry.name,
@@ -192,7 +206,7 @@ def _study(entry: Entry, parameters: dict[str, Any], options: argparse.Namespace
 def _report(study: Study, paths: dict[str, str], command: str) -> None:
     single, level = command == "solve", study.levels[0]
     summary = f"{study.problem}, {level.dofs} unknowns\n{level.result}" if single else str(study)
-    summary += f"\nL2 error: {level.error:.4e}" if single and level.error is not None else ""
+    summary += f"\nError: {level.error:.4e}" if single and level.error is not None else ""
     print(summary, end="\n\n", file=sys.stderr if "-" in paths.values() else sys.stdout, flush=True)
     for kind, path in paths.items():
         if kind == "plot":

@@ -22,6 +22,8 @@ from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, describe, require_callable, require_integer, require_nonnegative
 
 WINDOW = 25  # iterations between looks for a stall or a runaway
+ANCHOR_ROUNDING = 1e-6  # how closely the projection of a distant anchor onto cuts can be trusted
+NEAR_ROUNDING = 1e-6  # of the scale
 
 REMEDIES = {
     Status.ITERATION_LIMIT: "Raise max_iterations, or try another method.",
@@ -81,7 +83,8 @@ def solve(
         certificate = certificate_for(problem, method, start, counted(start))
         counted._last = start, best.value
         tolerance = atol + tol * certificate.scale
-        watch, inner, status, reason = _Watch(start), 0, Status.STALLED, ""
+        watch, inner, status, reason = _Watch(start, certificate.scale), 0, Status.STALLED, ""
+        details: dict[str, Any] = {}
         iterates = _iterates(problem, method, best)
         try:
             while True:
@@ -89,18 +92,22 @@ def solve(
                 inner += iterate.inner_iterations
                 if callback is not None:
                     callback(len(watch.history), iterate.x)
-                residual = certificate.residual(iterate)
+                details.update(iterate.details or {})
+                judged = certificate.judged(iterate)
+                residual = max(certificate.residual(judged), _parting(iterate.x, judged.x, start) * certificate.scale)
                 if residual <= tolerance:
-                    residual = certificate.confirm(iterate, residual, tolerance)
+                    residual = certificate.confirm(judged, residual, tolerance)
+                if method._selects and not watch.history:
+                    residual = max(residual, math.nextafter(tolerance, math.inf), certificate.scale)
                 if residual < watch.least:
-                    best = iterate
+                    best = judged
                 bar.show(len(watch.history), "residual {:.1e}, aim {:.1e}", residual, tolerance)
-                if ending := watch.record(iterate, residual, tolerance, max_iterations):
+                if ending := watch.record(iterate._replace(value=judged.value), residual, tolerance, max_iterations):
                     status = ending
                     break
         except StopIteration as end:
             reason = end.value or "the method has no further iterate"
-        except (NotFiniteError, OverflowError):
+        except (NotFiniteError, OverflowError, FloatingPointError):
             status = Status.NOT_FINITE
         residual = watch.least if watch.least < math.inf else math.nan
         multipliers = certificate.multipliers(best) if math.isfinite(residual) else None
@@ -118,6 +125,7 @@ def solve(
         certificate=certificate.name,
         history=tuple(watch.history),
         multipliers=multipliers,
+        details=details,
         error_bound=certificate.error_bound(residual),
         objective=_objective(problem, best.x) if math.isfinite(residual) else None,
         assumptions=_assumptions(problem, method),
@@ -140,6 +148,13 @@ def require_stopping(tol: float, atol: float, max_iterations: int) -> None:
     require_integer("max_iterations", max_iterations, 0)
 
 
+def _parting(x: Vector, witness: Vector, start: Vector) -> float:
+    """A witness can be a solution while the iterate is still on its way to another."""
+    if witness is x:
+        return 0.0
+    return (x - witness).norm() / (max(x.norm(), witness.norm(), 1e-2 * start.norm()) or 1.0) - ANCHOR_ROUNDING
+
+
 def _default_start(problem: VariationalInequality) -> Vector:
     splitting = problem.feasible_set._splitting()
     if problem.feasible_set.offers("project"):
@@ -159,14 +174,16 @@ def _iterates(problem: VariationalInequality, method: Method, first: Iterate) ->
         if not isinstance(iterate, Iterate):
             raise TypeError(f"{method!r} must yield Iterate(x), not {describe(iterate)}")
         if not (fresh and iterate.x is first.x and iterate.multipliers is None):
-            yield (iterate if iterate.value is not None else iterate._replace(value=problem.operator(iterate.x)))
+            known = iterate.value is not None or iterate.witness is not None
+            yield iterate if known else iterate._replace(value=problem.operator(iterate.x))
         fresh = False
 
 
 class _Watch:
     """Keeps the residuals, and says when a run has ended."""
 
-    def __init__(self, start: Vector) -> None:
+    def __init__(self, start: Vector, scale: float) -> None:
+        self._scale, self._last_gain = scale, 0
         self.history: list[float] = []
         self.least, self._mark, self._least_at_mark, self._reach = math.inf, start, math.inf, start.norm()
 
@@ -195,18 +212,26 @@ class _Watch:
                 return Status.NOT_FINITE
             if not improved and EPS * size > self._reach:
                 return Status.DIVERGED
-            if not improved and moved <= 1e-13 * size:
+            self._last_gain = k if improved else self._last_gain
+            in_noise = self.least <= NEAR_ROUNDING * self._scale and k > 1.5 * self._last_gain + 200
+            if in_noise or (not improved and moved <= 1e-13 * size):
                 return Status.STALLED
             self._mark, self._least_at_mark = iterate.x, self.least
         return Status.ITERATION_LIMIT if k >= max_iterations else None
 
 
 def _objective(problem: VariationalInequality, x: Vector) -> float | None:
-    return float(problem.objective(x)) if isinstance(problem, Minimization) else None
+    if not isinstance(problem, Minimization):
+        return None
+    return float(problem.objective(x)) + (problem.nonsmooth.value(x) if problem.nonsmooth else 0.0)
 
 
 def _assumptions(problem: VariationalInequality, method: Method) -> tuple[str, ...]:
-    notes = [method.assumes, *problem.feasible_set._caveats()]
+    notes = [
+        method.assumes,
+        *problem.feasible_set._caveats(),
+        *(problem.nonsmooth._caveats() if problem.nonsmooth else ()),
+    ]
     if isinstance(problem, Minimization):
         notes.append("the objective is convex, or else the solution is only a stationary point")
     return tuple(dict.fromkeys(note for note in notes if note))
@@ -221,6 +246,8 @@ def _message(
         text += f": {kind} residual {watch.least:.2e}, tolerance {tolerance:.2e}"
     if status is Status.CONVERGED:
         return text + "."
-    if status is Status.STALLED and watch.least <= 1e-6 * scale:
+    if status is Status.STALLED and watch.least <= NEAR_ROUNDING * scale:
         return f"{text}. Rounding allows no better; loosen tol, or rescale F so that F′ is of order one."
+    if status is Status.STALLED and not reason:
+        reason = method._on_stall
     return f"{text}. {reason[:1].upper() + reason[1:] + '. ' if reason else ''}{REMEDIES[status]}"

@@ -34,13 +34,15 @@ class Result:
     residual, tolerance, scale
         Its residual, which had to reach tolerance = atol + tol·scale.
     certificate
-        The kind of residual: ``"natural"`` or ``"kkt"``.
+        The kind of residual: ``"natural"``, ``"bound"`` or ``"kkt"``.
     history
         The residual of every iterate, the start first.
     evaluations
         Applications of F and of its derivative.
     multipliers
         Those of the constraints, in the form that the set's docstring gives.
+    details
+        What the method reports besides, by name. Its docstring lists them.
     error_bound
         A bound on the distance to the discrete solution, if the operator declares `lipschitz` and
         `strong_monotonicity` and the certificate gives one. Otherwise None.
@@ -64,6 +66,7 @@ class Result:
     certificate: str
     history: tuple[float, ...]
     multipliers: Any
+    details: dict[str, Any]
     error_bound: float | None
     objective: float | None
     assumptions: tuple[str, ...]

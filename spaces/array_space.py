@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from hilbertvi.spaces.gram import Gram, IdentityGram, checked_gram
 from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.stack import ArrayStack, Stack
 from hilbertvi.spaces.validation import Array, describe, fingerprint, real_array, require_integer
 
 
@@ -73,6 +74,9 @@ class ArraySpace(Space):
 
     def _convert(self, name: str, value: Any) -> Vector:
         return self._wrap(np.array(self._nodal_values(name, value)))
+
+    def _stack(self) -> Stack:
+        return ArrayStack(self)
 
     def _inners(self, vectors: Sequence[Vector], x: Vector) -> Array:
         weighted = self._gram.apply(x._data)

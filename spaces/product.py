@@ -153,3 +153,15 @@ class _ProductGram(Gram):
 
     def solve(self, b: Array) -> Array:
         return np.concatenate([gram.solve(b[part]) for gram, part in self._blocks])
+
+
+def carried_over(x: Any, space: Any) -> Vector:
+    if x in space:
+        return x
+    if isinstance(space, ProductSpace) and isinstance(x.space, ProductSpace):
+        return space.vector([carried_over(*pair) for pair in zip(x, space.spaces, strict=True)])
+    if not hasattr(space, "transfer"):
+        raise TypeError(
+            f"a vector cannot be carried over to {space!r}: give a vector of it, or it a transfer(x) method"
+        )
+    return space.transfer(x)

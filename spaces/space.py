@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from hilbertvi.spaces.stack import Stack
 from hilbertvi.spaces.validation import describe
 
 
@@ -184,6 +185,9 @@ class Space(ABC):
                 f"{name} must lie in {self!r}, but lies in a different space, {x._space!r}. "
                 + _how_to_move(x._space, self)
             )
+
+    def _stack(self) -> Stack:
+        return Stack(self)
 
     def _inners(self, vectors: Sequence[Vector], x: Vector) -> np.ndarray:
         """All ⟨vᵢ, x⟩. Spaces override this to share the work."""

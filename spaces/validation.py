@@ -35,6 +35,14 @@ def require_nonnegative(name: str, value: Any) -> float:
     return float(value)
 
 
+def require_between(name: str, value: Any, low: float, high: float, ends: str = "()") -> float:
+    """`ends` says which of the two belong to the range, as in "(]"."""
+    number = require_finite(name, value)
+    if not (low < number < high or (number, ends[0]) == (low, "[") or (number, ends[1]) == (high, "]")):
+        raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value}")
+    return number
+
+
 def require_integer(name: str, value: Any, least: int, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")

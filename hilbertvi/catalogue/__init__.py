@@ -1,9 +1,10 @@
 """Test problems with known answers, by name."""
 
-from hilbertvi.catalogue import integral_operator, unit_ball, volterra
+from hilbertvi.catalogue import integral_operator, planted, unit_ball, volterra, which_solution
 from hilbertvi.catalogue.entry import Entry
 
-PROBLEMS: dict[str, Entry] = {entry.name: entry for entry in (volterra.ENTRY, integral_operator.ENTRY, unit_ball.ENTRY)}
+_MODULES = (integral_operator, unit_ball, volterra, which_solution, planted)
+PROBLEMS: dict[str, Entry] = {entry.name: entry for module in _MODULES for entry in module.ENTRIES}
 
 # What `hilbertvi study` runs when it is given no name.
 MAIN_PROBLEMS = ("volterra", "integral-operator", "unit-ball")

@@ -27,7 +27,10 @@ class Entry:
     exact
         ``exact(**parameters)`` returns the solution as a function, or None where it is not known.
     mesh
-        ``mesh(cells, grading=...)`` returns the mesh.
+        ``mesh(cells, grading=...)`` returns the mesh. None for a problem in ℝⁿ, whose `build` takes
+        the size n, and whose `exact` does too and returns coefficients.
+    method, tol
+        What the command line uses unless it is told otherwise.
     """
 
     name: str
@@ -35,8 +38,10 @@ class Entry:
     build: Callable[..., Any]
     exact: Callable[..., Any] | None = None
     cells: tuple[int, ...] = (64, 256, 1024, 4096)
-    mesh: Callable[..., Any] = interval_mesh
+    mesh: Callable[..., Any] | None = interval_mesh
     start: Any = None
+    method: Any = None
+    tol: float = 1e-8
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -44,11 +49,15 @@ class Entry:
         after_mesh = list(inspect.signature(self.build).parameters.values())[1:]
         return {p.name: p.default for p in after_mesh if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
 
-    def solution(self, **parameters: Any) -> Any:
+    def solution(self, *size: int, **parameters: Any) -> Any:
         if self.exact is None:
             return None
         wanted = inspect.signature(self.exact).parameters
-        return self.exact(**{k: v for k, v in {**self.parameters, **parameters}.items() if k in wanted})
+        return self.exact(*size, **{k: v for k, v in {**self.parameters, **parameters}.items() if k in wanted})
+
+    def distance(self, x: Any, **parameters: Any) -> float:
+        """From the solution of a problem in ℝⁿ."""
+        return (x - x.space.vector(self.solution(x.space.dim, **parameters))).norm()
 
 
 def l2_space(mesh: Mesh, degree: int, space: str) -> MeshSpace:

@@ -52,4 +52,4 @@ def build(mesh: Mesh, degree: int = 0, space: str = "l2", rho: float = 0.05) -> 
     return VariationalInequality(F, Box(H, 0, 1))
 
 
-ENTRY = Entry("integral-operator", "a nonsymmetric integral operator, with bounds on the solution", build, exact)
+ENTRIES = (Entry("integral-operator", "a nonsymmetric integral operator, with bounds on the solution", build, exact),)

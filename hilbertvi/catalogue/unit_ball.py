@@ -55,4 +55,4 @@ def build(mesh: Mesh, degree: int = 0, space: str = "l2", variant: str = "manufa
     return VariationalInequality(Operator(H, F, lipschitz=1 + SPREAD, strong_monotonicity=1 - SPREAD), Ball(H))
 
 
-ENTRY = Entry("unit-ball", "a nonlinear Hammerstein operator on the unit ball", build, exact, start=1.0)
+ENTRIES = (Entry("unit-ball", "a nonlinear Hammerstein operator on the unit ball", build, exact, start=1.0),)

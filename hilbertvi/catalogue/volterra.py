@@ -18,6 +18,8 @@ from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.operators.linear import Identity
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.preimage import Preimage
+from hilbertvi.spaces.sets.sublevel import Sublevel
+from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, require_finite, require_positive
 
 
@@ -39,6 +41,30 @@ def build(
         + require_finite("gamma", gamma) * (square - square.adjoint)
     )
     return VariationalInequality(F, Preimage(K, Box(K.codomain, -require_positive("bound", bound), bound)))
+
+
+def build_sublevel(
+    mesh: Mesh,
+    degree: int = 0,
+    space: str = "l2",
+    rho: float = 0.05,
+    gamma: float = 0.1,
+    target: float = 1.0,
+    bound: float = 0.6,
+) -> VariationalInequality:
+    """The set as the paper poses it: ‖Ku‖∞ − bound ≤ 0, with one subgradient at a time."""
+    F = build(mesh, degree, space, rho, gamma, target, bound).operator
+    K = Volterra(F.domain)
+
+    def peak(u: Vector) -> tuple[float, float]:
+        y: Any = K(u)
+        return max(((y(t), t) for t in (y.argmax(), (-y).argmax())), key=lambda pair: abs(pair[0]))
+
+    def subgradient(u: Vector) -> Vector:
+        height, t = peak(u)
+        return math.copysign(1, height) * K.adjoint(K.codomain.dirac(t))
+
+    return VariationalInequality(F, Sublevel(F.domain, lambda u: abs(peak(u)[0]) - bound, subgradient, F.domain.zero()))
 
 
 def exact(
@@ -68,4 +94,9 @@ def exact(
     return (lambda x: slope(x[0] - np.clip(x[0], t1, t2))) if t1 <= t2 else None
 
 
-ENTRY = Entry("volterra", "optimal control of an integrator, with bounds on the state", build, exact)
+ENTRIES = (
+    Entry("volterra", "optimal control of an integrator, with bounds on the state", build, exact),
+    Entry(
+        "volterra-sublevel", "the same, with the bounds as one nonsmooth inequality", build_sublevel, exact, tol=1e-5
+    ),
+)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.spaces.convex_function import ConvexFunction
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator, as_operator
 from hilbertvi.spaces.sets.base import ConvexSet, as_set
@@ -24,6 +25,8 @@ class Minimization(VariationalInequality):
         Returns the Riesz representer of the derivative. `check_gradient` tests it.
     hessian
         A linear operator, or a callable from x to one. Without it, Newton methods take differences.
+    nonsmooth
+        A `ConvexFunction` that is added to the objective.
     """
 
     def __init__(
@@ -33,6 +36,7 @@ class Minimization(VariationalInequality):
         feasible_set: ConvexSet | Space,
         *,
         hessian: Any = None,
+        nonsmooth: ConvexFunction | None = None,
     ) -> None:
         require_callable("objective", objective)
         space = as_set("feasible_set", feasible_set).space
@@ -47,7 +51,7 @@ class Minimization(VariationalInequality):
                 lipschitz=operator.lipschitz,
                 strong_monotonicity=operator.strong_monotonicity,
             )
-        super().__init__(operator, feasible_set)
+        super().__init__(operator, feasible_set, nonsmooth=nonsmooth)
         self.objective = objective
 
     @property

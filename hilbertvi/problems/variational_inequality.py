@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
-from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.convex_function import ConvexFunction
+from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.operator import Operator, as_operator
-from hilbertvi.spaces.sets.base import ConvexSet, as_set
+from hilbertvi.spaces.sets.base import ConvexSet, WholeSpace, as_set
+from hilbertvi.spaces.sets.splitting import Constraint, Splitting
 from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.validation import describe
 
 
 class VariationalInequality:
-    """Find x ∈ C with ⟨F(x), y − x⟩ ≥ 0 for all y ∈ C.
+    """Find x ∈ C with ⟨F(x), y − x⟩ + φ(y) − φ(x) ≥ 0 for all y ∈ C.
 
     Parameters
     ----------
@@ -21,11 +24,25 @@ class VariationalInequality:
         F, any callable from vectors to vectors. It returns Riesz representers.
     feasible_set
         C. A space means no constraint.
+    nonsmooth
+        φ, a `ConvexFunction` such as `L1Norm`. Zero by default. Its prox takes the place of the
+        projection, and the multiplier of a set that it is joined with includes its subgradient.
     """
 
-    def __init__(self, operator: Callable[[Any], Vector], feasible_set: ConvexSet | Space) -> None:
+    def __init__(
+        self,
+        operator: Callable[[Any], Vector],
+        feasible_set: ConvexSet | Space,
+        *,
+        nonsmooth: ConvexFunction | None = None,
+    ) -> None:
         self.feasible_set = as_set("feasible_set", feasible_set)
         self.operator: Operator = as_operator("operator", operator, self.space)
+        if nonsmooth is not None and not isinstance(nonsmooth, ConvexFunction):
+            raise TypeError(f"nonsmooth must be a ConvexFunction, such as L1Norm, not {describe(nonsmooth)}")
+        if getattr(nonsmooth, "space", self.space) != self.space:
+            raise ValueError(f"nonsmooth is defined on another space than the set. Build it on {self.space!r}.")
+        self.nonsmooth = nonsmooth
 
     @property
     def space(self) -> Any:
@@ -36,20 +53,42 @@ class VariationalInequality:
         return self._residual(x, self.operator(x)).norm()
 
     def prox(self, z: Vector, step: float) -> Vector:
-        """The backward half of a step of length `step`: the projection of z onto the feasible set."""
-        x = self.feasible_set.project(z)
+        """The backward half of a step of length `step`: the projection of z, or the prox of φ on the set."""
+        x = self.feasible_set.project(z) if self.nonsmooth is None else self.nonsmooth.prox(z, step, self.feasible_set)
         if not (isinstance(x, Vector) and x._space is z._space):
-            self.space._require("the value that project returns", x)
+            self.space._require("the value that project or prox returns", x)
         return x
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(on {self.feasible_set!r})"
 
     def _linearize(self, z: Vector, step: float) -> tuple[Vector, LinearOperator]:
+        if self.nonsmooth is not None:
+            return self.nonsmooth._linearize(z, step, self.feasible_set)
         return self.feasible_set._linearize(z)
+
+    def _has_prox(self) -> bool:
+        return self.feasible_set.offers("project") if self.nonsmooth is None else self.nonsmooth.fits(self.feasible_set)
+
+    def _multipliers(self, x: Vector, normal: Vector) -> Any:
+        return self.feasible_set._multipliers(x, normal) if self.nonsmooth is None else normal
+
+    def _splitting(self) -> Splitting | None:
+        """The set's splitting. If φ has no prox on its simple part, that part becomes a constraint too."""
+        split = self.feasible_set._splitting()
+        if split is None or self.nonsmooth is None or self.nonsmooth.fits(split.simple):
+            return split
+
+        def report(x: Vector, normal: Vector, forces: Iterator[Vector]) -> Any:
+            return split.report(x, next(forces), forces)
+
+        own = Constraint(Identity(self.space), split.simple)
+        return Splitting(WholeSpace(self.space), (own, *split.constraints), report)
 
     def _residual(self, x: Vector, value: Vector, step: float = 1.0) -> Vector:
         """x − prox(x − step·value)."""
+        if self.nonsmooth is not None:
+            return x - self.prox(x - step * value, step)
         return self.feasible_set._residual(x, value if step == 1 else step * value)
 
     def _with(self, **changes: Any) -> Self:

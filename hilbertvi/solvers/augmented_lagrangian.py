@@ -50,12 +50,12 @@ class AugmentedLagrangian(Method):
         require_integer("max_inner_iterations", self.max_inner_iterations, 1)
 
     def misfit(self, problem: Any) -> str | None:
-        if problem.feasible_set._splitting() is None:
+        if problem._splitting() is None:
             return f"it needs sets with projections, or preimages of them, which {problem.feasible_set!r} is not"
         return None
 
     def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
-        splitting = problem.feasible_set._splitting()
+        splitting = problem._splitting()
         if not (constraints := splitting.constraints):
             return (yield from Newton(max_inner_iterations=self.max_inner_iterations).iterate(problem, start))
         hint = problem.operator(start)

@@ -14,23 +14,39 @@ class Iterate(NamedTuple):
     """One point of a run.
 
     `value` is F(x) if the method knows it, and `inner_iterations` is the inner work since the last point.
+    A method whose points are infeasible can give a feasible `witness` close to x, which is then judged
+    and returned in its place. `details` go into those of the result.
     """
 
     x: Vector
     value: Any = None
     multipliers: Any = None
     inner_iterations: int = 0
+    witness: Any = None
+    details: Any = None
 
 
 class NotFiniteError(ArithmeticError):
     """Raised by a method that cannot get past NaN or infinity. The driver turns it into a status."""
 
 
-class Method(ABC):
+class Parameters:
+    """Prints the fields of a dataclass that differ from their defaults."""
+
+    def __repr__(self) -> str:
+        fields: Any = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        values = {f.name: getattr(self, f.name) for f in fields if f.repr and getattr(self, f.name) != f.default}
+        shown = (f"{name}={getattr(value, '__name__', None) or repr(value)}" for name, value in values.items())
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class Method(Parameters, ABC):
     """An immutable set of parameters that produces iterates. The driver decides when to stop."""
 
     assumes: ClassVar[str] = ""
-    _certificate: ClassVar[str] = "natural"
+    _certificate: ClassVar[str] = "natural"  # the kind preferred, where the set allows several
+    _on_stall: ClassVar[str] = ""
+    _selects: ClassVar[bool] = False  # whether it goes on from a start that solves the problem
 
     @abstractmethod
     def iterate(self, problem: Any, start: Vector) -> Iterator[Iterate]:
@@ -40,14 +56,18 @@ class Method(ABC):
         """Why the method cannot treat the problem, or None if it can."""
         return None
 
-    def __repr__(self) -> str:
-        fields: Any = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
-        changed = (f"{f.name}={getattr(self, f.name)!r}" for f in fields if getattr(self, f.name) != f.default)
-        return f"{type(self).__name__}({', '.join(changed)})"
-
 
 class ProjectionMethod(Method):
     def misfit(self, problem: Any) -> str | None:
-        if problem.feasible_set.offers("project"):
+        if problem._has_prox():
             return None
+        if problem.feasible_set.offers("project"):
+            return f"it needs the prox of the nonsmooth term on {problem.feasible_set!r}, which is not known"
         return f"it needs an exact projection, which {problem.feasible_set!r} does not offer"
+
+
+class CutMethod(Method):
+    def misfit(self, problem: Any) -> str | None:
+        if problem.feasible_set.offers("cut"):
+            return None
+        return f"it needs cuts or a projection, and {problem.feasible_set!r} offers neither"

@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.solvers.method import NotFiniteError
-from hilbertvi.solvers.steps import NON_FINITE_TRIALS, guarded
+from hilbertvi.solvers.steps import NON_FINITE_TRIALS, guarded, stretch_along_value
 from hilbertvi.spaces.kernels.factorization import SingularMatrixError
 from hilbertvi.spaces.krylov import gmres
 from hilbertvi.spaces.operators.differences import DifferenceQuotient
@@ -74,7 +74,7 @@ class NormalMapNewton:
         self._factorize, self._non_finite, self._krylov = False, 0, 0
         value = problem.operator(start)
         self._length = start.norm()
-        self.stretch = self.largest_stretch = self._first_stretch(start, value)
+        self.stretch = self.largest_stretch = stretch_along_value(problem, start, value)
         self._sigma, self._anchor = 0.0, start
         for _ in range(NON_FINITE_TRIALS):
             self.point = self._at(start - value / self.stretch, 1 / self.stretch)
@@ -104,16 +104,6 @@ class NormalMapNewton:
             projector = self._problem._linearize(best.x + self._tau() * best.normal, self._tau())[1]
             self._restart(replace(best, tau=self._tau(), projector=projector), patience=0)
         return False
-
-    def _first_stretch(self, x: Vector, value: Vector) -> float:
-        """‖F′‖ along −F(x), or a stand-in with the same units where F is constant."""
-        if (size := value.norm()) == 0:
-            return 1.0
-        length = self._length or 1.0
-        probe = self._problem.prox(x - 1e-4 * length / size * value, 1e-4 * length / size)
-        distance = (probe - x).norm()
-        stretch = (guarded(self._problem.operator, probe) - value).norm() / distance if distance else 0.0
-        return stretch if 0 < stretch < math.inf else size / length
 
     def _tau(self) -> float:
         return 1 / (self.stretch + self._sigma)

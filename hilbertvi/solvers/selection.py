@@ -3,20 +3,33 @@
 from typing import Any
 
 from hilbertvi.solvers.augmented_lagrangian import AugmentedLagrangian
+from hilbertvi.solvers.cutting_planes import CuttingPlanes
 from hilbertvi.solvers.extragradient import Extragradient
 from hilbertvi.solvers.forward_backward_forward import ForwardBackwardForward
+from hilbertvi.solvers.fspa import FSPA
+from hilbertvi.solvers.halpern import Halpern
+from hilbertvi.solvers.haugazeau import HybridExtragradient
 from hilbertvi.solvers.method import Method
 from hilbertvi.solvers.newton import Newton
 from hilbertvi.solvers.projected_gradient import ProjectedGradient
+from hilbertvi.solvers.subgradient_extragradient import RelaxedExtragradient, SubgradientExtragradient
+from hilbertvi.solvers.tikhonov import Tikhonov
 from hilbertvi.spaces.validation import describe, require_choice
 
 # Fastest first: with no method given, the first that fits is taken.
 METHODS: dict[str, type[Method]] = {
     "newton": Newton,
     "augmented-lagrangian": AugmentedLagrangian,
+    "cutting-planes": CuttingPlanes,
     "extragradient": Extragradient,
     "forward-backward-forward": ForwardBackwardForward,
     "projected-gradient": ProjectedGradient,
+    "subgradient-extragradient": SubgradientExtragradient,
+    "tikhonov": Tikhonov,
+    "fspa": FSPA,
+    "hybrid-extragradient": HybridExtragradient,
+    "halpern": Halpern,
+    "relaxed-extragradient": RelaxedExtragradient,
 }
 
 
@@ -44,4 +57,6 @@ def choose_method(problem: Any, requested: Any) -> Method:
     cause = "no method can solve this problem" if method is None else f"{method!r} cannot solve this problem: {reason}"
     if fitting:
         raise ValueError(f"{cause}. Methods that fit: {', '.join(map(repr, fitting))}.")
-    raise ValueError(f"{cause}. No built-in method fits {problem.feasible_set!r}; give the set a project method.")
+    raise ValueError(
+        f"{cause}. No built-in method fits {problem.feasible_set!r}; give the set a project or cut method."
+    )

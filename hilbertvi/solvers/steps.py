@@ -7,9 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from hilbertvi.problems.relaxation import Relaxation, Support
 from hilbertvi.solvers.method import NotFiniteError, ProjectionMethod
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import require_positive
+from hilbertvi.spaces.validation import require_between, require_positive
 
 NON_FINITE_TRIALS = 50
 
@@ -21,6 +22,25 @@ class SteppedMethod(ProjectionMethod):
     def __post_init__(self) -> None:
         if self.step is not None:
             require_positive("step", self.step)
+
+
+class DecayingSteps:
+    step: float
+    decay: float
+
+    def __post_init__(self) -> None:
+        require_positive("step", self.step)
+        require_between("decay", self.decay, 0, 1, "[]")
+
+    def step_at(self, k: int) -> float:
+        return self.step * (k + 1) ** -self.decay
+
+
+def term_in(name: str, sequence: Any, k: int, low: float, high: float, ends: str = "()") -> float:
+    """Term k of a sequence that is given as a callable or as one number."""
+    if callable(sequence):
+        return require_between(f"{name}({k})", sequence(k), low, high, ends)
+    return require_between(name, sequence, low, high, ends)
 
 
 class Trial(NamedTuple):
@@ -39,7 +59,8 @@ class ForwardStep:
     """Takes projected steps that satisfy step·slope < 1, where `slope` measures F between the two points.
 
     Each new length aims at step·slope = `aim`. It is a continuous function of what was measured, not
-    a halving, so nearby meshes take nearly the same steps.
+    a halving, so nearby meshes take nearly the same steps. A forward step is at most `reach` times as long
+    as the points are, since cuts lose accuracy on a point from far away.
     """
 
     def __init__(
@@ -48,7 +69,9 @@ class ForwardStep:
         step: float | None,
         aim: float = 0.7,
         slope: Callable[[Vector, Vector], float] = lipschitz_slope,
+        reach: float = math.inf,
     ) -> None:
+        self._reach, self._length = reach, 0.0
         self._problem, self._step, self._fixed = problem, step or 1.0, step is not None
         self._aim, self._slope, self._non_finite, self._searching = aim, slope, 0, True
 
@@ -56,6 +79,10 @@ class ForwardStep:
         if self._fixed:
             y = self._problem.prox(x - self._step * value, self._step)
             return Trial(y, self._problem.operator(y), self._step)
+        if self._reach < math.inf:
+            self._length = max(self._length / 2, x.norm())
+            if self._length and (size := value.norm()):
+                self._step = min(self._step, self._reach * self._length / size)
         for _ in range(100):
             step = self._step
             y = self._problem.prox(x - step * value, step)
@@ -75,6 +102,45 @@ class ForwardStep:
             if product <= 0.95:
                 break
         return trial
+
+
+class RefinedProx:
+    """A problem for `ForwardStep`, whose prox adds cuts until they are shallow against the move from `center`."""
+
+    center: Vector
+
+    def __init__(self, relaxation: Relaxation, rounds: int = 10, accuracy: float = 0.1) -> None:
+        self._relaxation, self._rounds, self._accuracy = relaxation, rounds, accuracy
+        self.operator: Callable[[Vector], Vector] = relaxation.operator
+
+    def prox(self, z: Vector, step: float) -> Vector:
+        relaxation = self._relaxation
+
+        y = relaxation.prox(z, step)
+        for _ in range(self._rounds):
+            if not (cuts := relaxation.cuts(y)):
+                break
+            depth = max(cut.depth(y) for cut in cuts)
+            relaxation.tighten(cuts)
+            y = relaxation.prox(z, step)
+            if depth <= self._accuracy * (y - self.center).norm():
+                break
+        self._projected = z, y
+        return y
+
+    def support(self, step: float) -> Support:
+        return self._relaxation.support(*self._projected, step)
+
+
+def stretch_along_value(problem: Any, x: Vector, value: Vector) -> float:
+    """‖F′‖ along −F(x), or a stand-in with the same units where F is constant."""
+    if (size := value.norm()) == 0:
+        return 1.0
+    length = x.norm() or 1.0
+    probe = problem.prox(x - 1e-4 * length / size * value, 1e-4 * length / size)
+    distance = (probe - x).norm()
+    stretch = (guarded(problem.operator, probe) - value).norm() / distance if distance else 0.0
+    return stretch if 0 < stretch < math.inf else size / length
 
 
 def guarded(F: Callable[[Vector], Vector], x: Vector) -> Vector:

@@ -6,6 +6,7 @@ from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
 
+from hilbertvi.problems.relaxation import Support
 from hilbertvi.solvers.method import Iterate, Method
 from hilbertvi.solvers.selection import choose_method
 from hilbertvi.spaces.array_space import require_array_space
@@ -30,17 +31,38 @@ class InCoefficients(Method):
     def _certificate(self) -> str:  # type: ignore[override]
         return self.method._certificate
 
+    @property
+    def _selects(self) -> bool:  # type: ignore[override]
+        return self.method._selects
+
     def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
         space, twin = problem.space, _twin(problem)
         first = twin.space._wrap(start._data)
         iterates = iter(self.method.iterate(twin, first))
+
+        def restored(iterate: Iterate) -> Iterate:
+            return iterate._replace(
+                x=start if iterate.x is first else space._wrap(iterate.x._data),
+                value=None if iterate.value is None else representer(iterate.value),
+                multipliers=moved(iterate.multipliers)
+                if isinstance(iterate.multipliers, Support)
+                else iterate.multipliers,
+                witness=iterate.witness and restored(iterate.witness),
+            )
+
+        def representer(v: Vector) -> Vector:
+            return space._wrap(space._gram.solve(v._data))
+
+        def moved(support: Support) -> Support:
+            normal = representer(support.normal)
+            return Support(normal, space._wrap(support.point._data), support.gap, normal, None)
+
         while True:
             try:
-                x, value, multipliers, inner = next(iterates)
+                iterate = next(iterates)
             except StopIteration as end:
                 return end.value
-            value = None if value is None else space._wrap(space._gram.solve(value._data))
-            yield Iterate(start if x is first else space._wrap(x._data), value, multipliers, inner)
+            yield restored(iterate)
 
     def __repr__(self) -> str:
         return repr(self.method)
@@ -57,6 +79,8 @@ def _twin(problem: Any) -> Any:
 
     operator = Operator(plain, lambda x: weigh(F(space._wrap(x._data))), derivative=F.derivative and derivative)
     changes = {"operator": operator, "feasible_set": problem.feasible_set._rebased(plain)}
+    if problem.nonsmooth is not None:
+        changes["nonsmooth"] = problem.nonsmooth._rebased(plain)
     if hasattr(problem, "objective"):
         changes["objective"] = lambda x: problem.objective(space._wrap(x._data))
     return problem._with(**changes)

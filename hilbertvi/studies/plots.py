@@ -139,7 +139,9 @@ def _errors(ax: Any, studies: Mapping[str, Study]) -> None:
             ax.loglog(
                 sizes, line, color="grey", linewidth=0.9, dashes=(1 + 3 * len(slopes), 2), label=f"slope {slope:g}"
             )
-    if not ax.lines:
+    if ax.lines:
+        ax.set_xscale("log", base=2)
+    else:
         ax.text(0.5, 0.5, "no errors to show", ha="center", transform=ax.transAxes)
     _finish(ax, "Error", "mesh size, cells^(−1/dim)", "error")
 

@@ -17,7 +17,7 @@ from hilbertvi.progress import Progress
 from hilbertvi.result import ConvergenceWarning
 from hilbertvi.solvers.method import Method
 from hilbertvi.solvers.selection import as_method
-from hilbertvi.spaces.product import ProductSpace
+from hilbertvi.spaces.product import ProductSpace, carried_over
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import describe, require_callable, require_choice
 from hilbertvi.studies.geometry import InCoefficients
@@ -154,15 +154,3 @@ def _name_of(build: Any) -> str:
 def mesh_of(space: Any) -> Mesh | None:
     meshes = map(mesh_of, space.spaces) if isinstance(space, ProductSpace) else [getattr(space, "mesh", None)]
     return next((mesh for mesh in meshes if isinstance(mesh, Mesh)), None)
-
-
-def carried_over(x: Any, space: Any) -> Vector:
-    if x in space:
-        return x
-    if isinstance(space, ProductSpace) and isinstance(x.space, ProductSpace):
-        return space.vector([carried_over(*pair) for pair in zip(x, space.spaces, strict=True)])
-    if not hasattr(space, "transfer"):
-        raise TypeError(
-            f"a start cannot be carried over to {space!r}: give it a transfer(x) method, or drop warm_start"
-        )
-    return space.transfer(x)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import scipy.sparse as sp
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 from hilbertvi.spaces.gram import DiagonalGram, Gram, MatrixGram
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.sets.base import ConvexSet, LinearizedSet, self_adjoint, within_rounding
+from hilbertvi.spaces.sets.cut import Cut, Shares
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import require_positive
 
@@ -32,6 +34,21 @@ class Ball(LinearizedSet):
         shrink = self.radius / distance
         derivative = self_adjoint(self.space, lambda v: shrink * (v - outward.inner(v) / distance**2 * outward))
         return self.center + shrink * outward, derivative
+
+    def _level(self, x: Vector) -> float:
+        return (x - self.center).norm() - self.radius
+
+    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
+        value, cut = self._tangent(x)
+        return [cut] if value > above else []
+
+    def _tangent(self, x: Vector) -> tuple[float, Cut]:
+        distance = (x - self.center).norm()
+        unit = (x - self.center) / (distance or 1.0)
+        return distance - self.radius, Cut(unit, unit.inner(self.center) + self.radius, {None: unit})
+
+    def _pieces(self, x: Vector, shares: Shares) -> list[tuple[float, Callable[[Vector], tuple[float, Cut]]]]:
+        return [(shares[None].norm() if shares else 0.0, self._tangent)]
 
     def _multipliers(self, x: Vector, normal: Vector) -> float:
         return max(normal.inner(x - self.center) / self.radius**2, 0.0)

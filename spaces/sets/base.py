@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 from hilbertvi.spaces.operators.differences import DifferenceQuotient
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
+from hilbertvi.spaces.sets.cut import Cut, Shares
 from hilbertvi.spaces.sets.splitting import Splitting
 from hilbertvi.spaces.space import Space, Vector, require_space
 from hilbertvi.spaces.validation import describe
@@ -23,10 +26,12 @@ def within_rounding(excess: float, size: float) -> bool:
 class ConvexSet:
     """A closed convex subset of `space`.
 
-    A subclass calls ``super().__init__(space)`` and defines what it can do exactly, usually `project`.
+    A subclass calls ``super().__init__(space)`` and defines what it can do exactly: `project`, or
+    else `cut` with a `slater_point` strictly inside.
     """
 
     space: Any
+    slater_point: Any = None
 
     def __init__(self, space: Space) -> None:
         require_space("the space of a set", space)
@@ -39,9 +44,26 @@ class ConvexSet:
             "VariationalInequality(lambda x: x - z, C) with a method that needs none."
         )
 
+    def cut(self, x: Vector) -> Any:
+        """A `HalfSpace` that contains the set and not x, or None if x lies in the set.
+
+        A subclass may return a list of them.
+        """
+        from hilbertvi.spaces.sets.polyhedron import HalfSpace
+
+        self.space._require("the point to cut off", x)
+        if not self.offers("cut"):
+            raise TypeError(f"{self!r} offers no cut. Give the set a cut or a project method.")
+        if not (cuts := self._cuts(x)) or self._contains(x):
+            return None
+        return HalfSpace(*max(cuts, key=lambda cut: cut.depth(x))[:2])
+
     def offers(self, ability: str) -> bool:
-        """Whether the set can do the named thing exactly, as in ``C.offers("project")``."""
-        return getattr(type(self), ability, None) is not getattr(ConvexSet, ability, None)
+        """Whether the set can do the named thing exactly: ``"project"`` or ``"cut"``."""
+        return self._defines(ability) or (ability == "cut" and (self._defines("_cuts") or self._defines("project")))
+
+    def _defines(self, name: str) -> bool:
+        return getattr(type(self), name, None) is not getattr(ConvexSet, name, None)
 
     def __contains__(self, x: Vector) -> bool:
         """Membership up to rounding."""
@@ -52,7 +74,65 @@ class ConvexSet:
         return f"{type(self).__name__}({self.space!r})"
 
     def _contains(self, x: Vector) -> bool:
-        return within_rounding((x - self.project(x)).norm(), x.norm())
+        if self.offers("project"):
+            return within_rounding((x - self.project(x)).norm(), x.norm())
+        return all(within_rounding(cut.depth(x), x.norm()) for cut in self._cuts(x))
+
+    def _level(self, x: Vector) -> float:
+        """A function c with the set {c ≤ 0}. Where a set defines it, it is convex, and negative inside."""
+        return max((cut.normal.inner(x) - cut.offset for cut in self._cuts(x)), default=0.0)
+
+    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
+        """Affine minorants of `_level` that exceed `above` at x, the largest first."""
+        if not self._defines("cut"):
+            outward = x - (nearest := self.project(x))
+            found = [(outward, outward.inner(nearest))] if outward.norm() else []
+        else:
+            given = self.cut(x)
+            given = given if isinstance(given, list | tuple) else [] if given is None else [given]
+            if not all(hasattr(half, "offset") for half in given):
+                raise TypeError("cut must return a HalfSpace, a list of them, or None")
+            found = [(half.normal, half.offset) for half in given]
+        return [Cut(unit := a / a.norm(), b / a.norm(), {None: unit}) for a, b in found]
+
+    def _from_shares(self, x: Vector, shares: Shares) -> Any:
+        """The multipliers at x, from the shares of a combination of this set's cuts."""
+        return self._multipliers(x, shares.get(None, self.space.zero()))
+
+    def _pieces(self, x: Vector, shares: Shares) -> list[tuple[float, Callable[[Vector], tuple[float, Cut]]]] | None:
+        """Functions that may be smooth and describe the set near x, each with a guess of its multiplier."""
+        return None
+
+    def _adopt_slater_point(self, point: Any) -> None:
+        if point is not None:
+            self.slater_point = self.space._coerce("slater_point", point)
+            if not (level := self._level(self.slater_point)) < 0:
+                raise ValueError(
+                    f"the Slater point is not strictly feasible: the constraint is {level:g} there, and must "
+                    "be negative. Give a point strictly inside, or none so that one is searched for."
+                )
+
+    @cached_property
+    def _correction(self) -> Callable[[Vector], Vector]:
+        """Maps any point to a feasible one nearby."""
+        from hilbertvi.spaces.sets.slater import Correction
+
+        return self.project if self.offers("project") else Correction(WholeSpace(self.space), [self], self.slater_point)
+
+    def _share_of_slater_point(self, x: Vector, inside: Vector, level_inside: float) -> float:
+        """A small λ for which (1 − λ)x + λ·inside lies in the set."""
+        if level_inside < 0:
+            return level / (level - level_inside) if (level := self._level(x)) > 0 else 0.0
+        # With no function to go by, step through the cuts, a little further each time.
+        share, overshoot = 0.0, 1e-3
+        while cuts := self._cuts(x + share * (inside - x)):
+            if share == 1 or any(cut.depth(inside) >= 0 for cut in cuts):
+                raise ValueError(
+                    f"the Slater point of {self!r} is not strictly feasible. Give a point strictly inside."
+                )
+            share = max(share, 1e-16, *(cut.depth(x) / (cut.depth(x) - cut.depth(inside)) for cut in cuts))
+            share, overshoot = min(1.0, share * (1 + overshoot)), 4 * overshoot
+        return share
 
     def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
         """The projection of z, and a generalised derivative of the projection there."""
@@ -99,6 +179,9 @@ class LinearizedSet(ConvexSet):
 class WholeSpace(LinearizedSet):
     def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
         return z, Identity(self.space)
+
+    def _level(self, x: Vector) -> float:
+        return -1.0
 
     def _residual(self, x: Vector, value: Vector) -> Vector:
         return value

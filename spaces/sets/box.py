@@ -14,6 +14,7 @@ from hilbertvi.spaces.kernels.realization import Realization
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import ArrayOperator, Diagonal
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, within_rounding
+from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array
 
@@ -60,8 +61,25 @@ class Box(ConvexSet):
         return self.space._wrap(x._data.clip(self._lower, self._upper))
 
     def _contains(self, x: Vector) -> bool:
-        a = x._data
-        return within_rounding(np.maximum(self._lower - a, a - self._upper).max(), np.abs(a).max())
+        return within_rounding(self._level(x), np.abs(x._data).max())
+
+    def _level(self, x: Vector) -> float:
+        return max(float(np.maximum(self._lower - x._data, x._data - self._upper).max()), -1e300)
+
+    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
+        """The bound at the worst node, and an average of all those that are exceeded."""
+        over, under = x._data - self._upper, self._lower - x._data
+        excess, sign = np.maximum(over, under), np.where(over > under, 1.0, -1.0)
+        if not excess.max() > above:
+            return []
+        choices = [(np.arange(len(excess)) == excess.argmax()).astype(float)]
+        if above > -math.inf and np.count_nonzero(excess > above) > 1:
+            choices.append(self.space._nodal_weights() * np.maximum(excess - above, 0))
+        bounds, cuts = np.where(over > under, self._upper, self._lower), []
+        for weights in choices:
+            normal = self.space.riesz(weights := sign * weights / weights.sum())
+            cuts.append(Cut(normal, float(weights[weights != 0] @ bounds[weights != 0]), {None: normal}))
+        return cuts
 
     def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
         a, lower, upper = z._data, self._lower, self._upper

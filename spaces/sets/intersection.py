@@ -11,6 +11,7 @@ from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.sets.ball import Ball
 from hilbertvi.spaces.sets.base import ConvexSet, WholeSpace, as_set
 from hilbertvi.spaces.sets.box import Box, merge_boxes, share_multiplier
+from hilbertvi.spaces.sets.cut import Cut, Shares, shares_under
 from hilbertvi.spaces.sets.cut_sets import CutByBall, CutByPlanes
 from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
@@ -21,8 +22,8 @@ class Intersection(ConvexSet):
     """The points that lie in all the sets.
 
     It offers an exact projection for any number of balls and linear constraints, together with
-    either boxes or one other set that has a projection. Otherwise `AugmentedLagrangian` solves
-    problems on it.
+    either boxes or one other set that has a projection. Otherwise `AugmentedLagrangian` or the
+    methods that use cuts solve problems on it.
 
     Its multipliers are a tuple, one entry for each of `sets`, in which nested intersections are flattened.
     """
@@ -69,6 +70,8 @@ class Intersection(ConvexSet):
         return joint
 
     def offers(self, ability: str) -> bool:
+        if ability == "cut":
+            return all(C.offers("cut") for C in self.sets)
         return self._joint is not None if ability == "project" else super().offers(ability)
 
     def project(self, x: Vector) -> Vector:
@@ -79,6 +82,15 @@ class Intersection(ConvexSet):
 
     def _contains(self, x: Vector) -> bool:
         return all(x in C for C in self.sets)
+
+    def _level(self, x: Vector) -> float:
+        return max(C._level(x) for C in self.sets)
+
+    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
+        return [cut.under(i) for i, C in enumerate(self.sets) for cut in C._cuts(x, above)]
+
+    def _from_shares(self, x: Vector, shares: Shares) -> tuple[Any, ...]:
+        return tuple(C._from_shares(x, shares_under(i, shares)) for i, C in enumerate(self.sets))
 
     def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
         assert self._joint is not None

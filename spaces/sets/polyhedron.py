@@ -13,6 +13,7 @@ from hilbertvi.spaces.kernels.least_distance import least_distance
 from hilbertvi.spaces.krylov import orthogonalize
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, LinearizedSet, self_adjoint, within_rounding
+from hilbertvi.spaces.sets.cut import Cut, Shares
 from hilbertvi.spaces.space import Vector, require_vectors
 from hilbertvi.spaces.validation import EPS, Array, real_array, require_finite
 
@@ -56,8 +57,21 @@ class LinearConstraints(LinearizedSet):
         return self.space._combine(found[0], self._basis, z), found[1]
 
     def _contains(self, x: Vector) -> bool:
+        return within_rounding(self._level(x), x.norm())
+
+    def _level(self, x: Vector) -> float:
         excess = self._excess(x)
-        return within_rounding(np.where(self._equal, abs(excess), excess).max(), x.norm())
+        return float(np.where(self._equal, abs(excess), excess).max())
+
+    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
+        excess = self._excess(x)
+        factors = np.where(self._equal & (excess < 0), -1.0, 1.0)
+        excess, factors = factors * excess, factors / self._lengths
+        worst = [int(i) for i in np.argsort(-excess)[:10] if excess[i] > above]
+        return [Cut(factors[i] * self._normals[i], factors[i] * self._offsets[i], {i: factors[i]}) for i in worst]
+
+    def _from_shares(self, x: Vector, shares: Shares) -> Any:
+        return self._reported(np.array([shares.get(i, 0.0) for i in range(len(self._normals))]))
 
     def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
         x, forces = self._nearest(z)

@@ -12,6 +12,7 @@ from hilbertvi.spaces.operators.matrix import Rebased
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.base import ConvexSet, LinearizedSet, as_set
 from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.sets.cut import Cut, Shares
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import describe
@@ -24,9 +25,14 @@ class Preimage(ConvexSet):
     space does, for a `Box`. Otherwise `AugmentedLagrangian` solves problems on it.
 
     Its multiplier is the vector λ of K's codomain in F(x) + K*λ = 0.
+
+    Parameters
+    ----------
+    slater_point
+        A point whose image lies strictly inside the target, for `FSPA`. By default one is searched for.
     """
 
-    def __init__(self, operator: Operator, target: ConvexSet) -> None:
+    def __init__(self, operator: Operator, target: ConvexSet, *, slater_point: Any = None) -> None:
         linear, shift = unshifted(operator)
         if not isinstance(linear, LinearOperator):
             raise TypeError(
@@ -42,8 +48,11 @@ class Preimage(ConvexSet):
             )
         self._linear, self._target = (linear, self.target if shift is None else _translated(self.target, -shift))
         self._exact = linear._exact_preimage(self._target)
+        self._adopt_slater_point(slater_point)
 
     def offers(self, ability: str) -> bool:
+        if ability == "cut":
+            return self.target.offers("cut")
         return self._exact is not None if ability == "project" else super().offers(ability)
 
     def project(self, x: Vector) -> Vector:
@@ -54,6 +63,16 @@ class Preimage(ConvexSet):
 
     def _contains(self, x: Vector) -> bool:
         return self.operator(x) in self.target
+
+    def _level(self, x: Vector) -> float:
+        return self._target._level(self._linear(x))
+
+    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
+        K = self._linear
+        return [Cut(K.adjoint(cut.normal), cut.offset, {None: cut.normal}) for cut in self._target._cuts(K(x), above)]
+
+    def _from_shares(self, x: Vector, shares: Shares) -> Vector:
+        return shares.get(None, self._linear.codomain.zero())
 
     def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
         assert self._exact is not None
@@ -81,6 +100,8 @@ class Preimage(ConvexSet):
 
     def _rebased(self, space: Any) -> ConvexSet:
         twin = copy.copy(self)
+        vars(twin).pop("_correction", None)
+        twin.slater_point = self.slater_point and space._wrap(self.slater_point._data)
         twin.space, twin.target = space, self._target
         twin.operator = twin._linear = Rebased(self._linear, space, self._linear.codomain)
         twin._exact = self._exact and self._exact._rebased(space)
@@ -106,6 +127,13 @@ class _Translated(LinearizedSet):
     def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
         x, derivative = self._original._linearize(z - self._shift)
         return x + self._shift, derivative
+
+    def _level(self, x: Vector) -> float:
+        return self._original._level(x - self._shift)
+
+    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
+        cuts = self._original._cuts(x - self._shift, above)
+        return [Cut(a, b + a.inner(self._shift), {None: a}) for a, b, _ in cuts]
 
     def _rebased(self, space: Any) -> ConvexSet:
         return _Translated(self._original._rebased(space), space._wrap(self._shift._data))

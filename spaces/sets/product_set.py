@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import scipy.sparse as sp
@@ -12,6 +13,7 @@ from hilbertvi.spaces.kernels.realization import Realization
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.sets.base import ConvexSet, as_set
+from hilbertvi.spaces.sets.cut import Cut, Shares, shares_under
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
 from hilbertvi.spaces.space import Space, Vector
 
@@ -43,6 +45,26 @@ class ProductSet(ConvexSet):
 
     def _contains(self, x: Vector) -> bool:
         return all(part in C for C, part in self._paired(x))
+
+    def _level(self, x: Vector) -> float:
+        return max(C._level(part) for C, part in self._paired(x))
+
+    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
+        return [
+            cut.under(i)._replace(normal=_Inclusion(self.space, i)(cut.normal))
+            for i, (C, part) in enumerate(self._paired(x))
+            for cut in C._cuts(part, above)
+        ]
+
+    def _from_shares(self, x: Vector, shares: Shares) -> tuple[Any, ...]:
+        return tuple(C._from_shares(part, shares_under(i, shares)) for i, (C, part) in enumerate(self._paired(x)))
+
+    @cached_property
+    def _correction(self) -> Callable[[Vector], Vector]:
+        return self._correct_factors
+
+    def _correct_factors(self, x: Vector) -> Vector:
+        return self.space._join([C._correction(part) for C, part in self._paired(x)])
 
     def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
         points, derivatives = zip(*(C._linearize(part) for C, part in self._paired(z)), strict=True)

@@ -1,0 +1,47 @@
+"""Accuracy and mesh independence of FSPA with no arguments."""
+
+import warnings
+
+from _measure import finish, least_seconds, spread, target
+
+import hilbertvi as hv
+from hilbertvi.catalogue import PROBLEMS
+
+
+def relative_error(name, size, **parameters):
+    entry = PROBLEMS[name]
+    if entry.mesh:
+        problem = entry.build(hv.interval_mesh(size))
+        solution = hv.solve(PROBLEMS["volterra"].build(problem.space.mesh), tol=1e-12).solution
+    else:
+        problem = entry.build(size, **parameters)
+        solution = problem.space.vector(entry.solution(size, **parameters))
+    result = hv.solve(problem, hv.FSPA(), start=entry.start, tol=1e-6, max_iterations=5000)
+    label = f"{name} {size} {parameters}: relative error after {result.iterations} iterations, {result.seconds:.1f} s"
+    return label, (result.solution - solution).norm() / solution.norm()
+
+
+def volterra(name, cells, tol, iterations=5000):
+    return hv.solve(PROBLEMS[name].build(hv.interval_mesh(cells)), hv.FSPA(), tol=tol, max_iterations=iterations)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", hv.ConvergenceWarning)
+    for name, cells in (("volterra", 256), ("volterra", 16384), ("volterra-sublevel", 256)):
+        target(*relative_error(name, cells), 1e-5)
+    for name, tol in (("volterra", 1e-5), ("volterra-sublevel", 3e-2)):
+        counts = [volterra(name, n, tol).iterations for n in (256, 1024, 4096, 16384)]
+        target(f"{name}: spread of the counts {counts} to tol={tol}", spread(counts), 1.5)
+    small, large = (least_seconds(volterra, "volterra", n, 0, 100, repeats=1) for n in (2**13, 2**17))
+    target("time of 100 iterations on 16 times the cells", large / small, 24)
+    for name, size in (
+        ("max-of-quadratics", 15),
+        ("max-of-quadratics", 5000),
+        ("cournot-nash", 900),
+        ("mixed-norms", 1500),
+    ):
+        for cuts in ("several", "one"):
+            target(*relative_error(name, size, cuts=cuts), 1e-4)
+    for resolvent in (True, False):
+        target(*relative_error("point-to-set", 1200, resolvent=resolvent), 1e-4)
+    finish()

@@ -1,0 +1,81 @@
+"""Haugazeau's device, which turns cuts that contain every solution into convergence in norm."""
+
+from collections.abc import Generator, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from hilbertvi.solvers.method import Iterate
+from hilbertvi.solvers.oracles.base import minty_cut
+from hilbertvi.solvers.steps import ForwardStep, SteppedMethod
+from hilbertvi.spaces.sets.cut import Cut
+from hilbertvi.spaces.sets.cut_pool import CutPool, NoCommonPointError
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import require_integer
+
+FROZEN_STEPS = 100
+
+
+class Anchor:
+    """Projects one point onto ever more cuts. With no memory, the aggregate of the old ones is Haugazeau's cut."""
+
+    EMPTY = "the cuts have no point in common, so there is no solution or the operator is not monotone"
+
+    def __init__(self, point: Vector, memory: int) -> None:
+        self._point, self._memory, self._pool = point, memory, CutPool(point.space)
+        self._last, self._still = point, 0
+
+    def project(self, cuts: Iterable[Cut]) -> Vector:
+        self._pool.trim(self._memory)
+        for cut in cuts:
+            self._pool.add(cut)
+        x = self._pool.project(self._point)
+        self._still = self._still + 1 if (x - self._last).norm() <= 1e-13 * x.norm() else 0
+        self._last = x
+        return x
+
+    @property
+    def frozen(self) -> bool:
+        return self._still >= FROZEN_STEPS
+
+
+@dataclass(frozen=True, repr=False)
+class HybridExtragradient(SteppedMethod):
+    """For a monotone, Lipschitz F. Converges in norm to the solution nearest the start x⁰.
+
+    With z the extragradient step from x, the next iterate is the projection of x⁰ onto::
+
+        {w : ‖z − w‖ ≤ ‖x − w‖},    {w : ⟨w − x, x⁰ − x⟩ ≤ 0}
+
+    and onto the cuts in memory. The iterates may be infeasible, so F must be defined outside the set.
+
+    Parameters
+    ----------
+    step
+        Used as it is, and safe below 1/L. By default it adapts.
+    memory
+        How many earlier cuts are kept.
+
+    References
+    ----------
+    N. Nadezhkina and W. Takahashi, SIAM Journal on Optimization 16 (2006), 1230-1241.
+    """
+
+    memory: int = 50
+
+    assumes = "F is monotone and Lipschitz, also outside the set"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_integer("memory", self.memory, 0)
+
+    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
+        forward, anchor, x = ForwardStep(problem, self.step), Anchor(start, self.memory), start
+        while not anchor.frozen:
+            y, ahead, step = forward(x, problem.operator(x))
+            yield Iterate(x, witness=Iterate(y, ahead))
+            z = problem.prox(x - step * ahead, step)
+            try:
+                x = anchor.project([minty_cut(0.5 * (x + z), x - z)])
+            except NoCommonPointError:
+                return anchor.EMPTY
+        return "the cuts no longer move the iterate"

@@ -1,0 +1,112 @@
+"""An oracle for point-to-set operators."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hilbertvi.problems.relaxation import Relaxation, Support
+from hilbertvi.solvers.method import Iterate
+from hilbertvi.solvers.oracles.base import Oracle, Probe, Search, corrected, minty_cut
+from hilbertvi.spaces.sets.cut import Cut
+from hilbertvi.spaces.sets.cut_pool import CutPool, NoCommonPointError
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import require_integer
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Level(Oracle):
+    """Searches for separation with a bundle of Minty cuts, so T need not be continuous.
+
+    The next trial point is the projection of x onto {w : ⟨vᵢ, w − yᵢ⟩ ≤ −δ for all i}, and δ shrinks
+    when that set is about to vanish. The multipliers average the pairs (yᵢ, vᵢ) into one that lies
+    in the ε-enlargement of T plus the normal cone, if T is monotone. The certificate judges that
+    pair, since no single value of T need be small near a solution.
+
+    Convergence is fast while the bundle can hold a cut for each kink at the solution, and slow beyond.
+
+    Parameters
+    ----------
+    trials
+        The most evaluations of T in one iteration.
+
+    References
+    ----------
+    C. Lemaréchal, A. Nemirovskii and Y. Nesterov, Mathematical Programming 69 (1995), 111-147.
+    """
+
+    trials: int = 10
+
+    def __post_init__(self) -> None:
+        require_integer("trials", self.trials, 1)
+
+    def search(self, relaxation: Relaxation) -> Search:
+        return _Search(relaxation, self.trials)
+
+
+class _Search:
+    def __init__(self, relaxation: Relaxation, trials: int) -> None:
+        self._relaxation, self._trials = relaxation, trials
+        self._bundle, self._depth = CutPool(relaxation.problem.space), 0.0
+
+    def __call__(self, x: Vector, k: int) -> Probe:
+        if not len(self._bundle):
+            probe = self._visit(x)
+            self._depth = 1e-2 * probe.v.norm() * (probe.y.norm() or 1.0)
+        outer, mass = self._project(x)
+        for _ in range(self._trials):
+            probe = self._visit(outer)
+            outer, mass = self._project(x)
+            square = (x - outer).norm() ** 2
+            if self._depth * mass <= 0.5 * square:
+                break
+            if self._depth * mass > 3 * square:
+                self._depth /= 1.5
+                outer, mass = self._project(x)
+        if not mass:
+            return probe
+        witness, cut = self._average(x, outer, mass)
+        return Probe(probe.y, probe.v, [*probe.cuts, cut], witness if k % 10 else self._best_average(x, witness))
+
+    def _average(self, x: Vector, outer: Vector, mass: float) -> tuple[Iterate, Cut]:
+        total, zero = self._bundle.aggregate(), x.space.zero()
+        mean, normal = total.shares["point"] / mass, x - outer
+        slack = normal.inner(outer - mean) + total.offset - total.normal.inner(outer)
+        witness = Iterate(mean, normal / mass, Support(zero, mean, abs(slack) / mass, zero, None))
+        return witness, minty_cut(mean, normal, slack, float(self._bundle.forces.sum()))
+
+    def _best_average(self, x: Vector, witness: Iterate) -> Iterate:
+        """The values cancel best at the depth where the level set vanishes."""
+        found, forces, depth, factor = [witness], self._bundle.forces.copy(), self._depth, 16.0
+        for _ in range(12):
+            try:
+                found.append(self._average(x, *self._project_at(x, factor * depth))[0])
+                depth *= factor
+            except NoCommonPointError:
+                factor **= 0.5
+        self._bundle.forces[:] = forces
+        return min(found, key=lambda w: w.multipliers.bound(self._relaxation.problem, w.x, w.value))
+
+    def _visit(self, trial: Vector) -> Probe:
+        probe = corrected(self._relaxation, trial)
+        self._bundle.trim(self._relaxation.memory)
+        for cut in self._relaxation.cuts(trial):
+            self._bundle.add(cut._replace(shares={}))
+        self._bundle.add(probe.cuts[0]._replace(shares={"mass": 1.0, "point": probe.y}))
+        self._relaxation.rounds += 1
+        return probe
+
+    def _project_at(self, x: Vector, depth: float) -> tuple[Vector, float]:
+        masses = np.array([factor * shares.get("mass", 0.0) for factor, shares in self._bundle.shares])
+        return self._bundle.project(x, self._relaxation.backward(1.0), depth * masses), float(
+            masses @ self._bundle.forces
+        )
+
+    def _project(self, x: Vector) -> tuple[Vector, float]:
+        for _ in range(60):
+            try:
+                return self._project_at(x, self._depth)
+            except NoCommonPointError:
+                self._depth /= 4
+        raise NoCommonPointError

@@ -1,0 +1,54 @@
+"""Convex functions that are known by their proximal maps."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from hilbertvi.spaces.operators.differences import DifferenceQuotient
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.space import Vector
+
+
+class ConvexFunction(ABC):
+    """A convex, lower semicontinuous function φ, for the `nonsmooth` argument of a problem."""
+
+    @abstractmethod
+    def value(self, x: Vector) -> float:
+        """φ(x)."""
+
+    @abstractmethod
+    def prox(self, x: Vector, step: float, feasible_set: ConvexSet) -> Vector:
+        """The minimiser of step·φ(y) + ½‖y − x‖² over the set, in the norm of the space."""
+
+    def fits(self, feasible_set: ConvexSet) -> bool:
+        """Whether `prox` is exact on this set. Where it is not, methods treat the set apart from φ."""
+        return feasible_set.offers("project")
+
+    def __call__(self, x: Vector) -> float:
+        return self.value(x)
+
+    def _linearize(self, z: Vector, step: float, feasible_set: ConvexSet) -> tuple[Vector, LinearOperator]:
+        x = self.prox(z, step, feasible_set)
+        return x, DifferenceQuotient(lambda v: self.prox(v, step, feasible_set), z, x, z.norm())
+
+    def _rebased(self, space: Any) -> ConvexFunction:
+        raise TypeError(f"{type(self).__name__} cannot be moved to another inner product. Use geometry='hilbert'.")
+
+    def _caveats(self) -> tuple[str, ...]:
+        return ()
+
+
+class OnFirstFactor(ConvexFunction):
+    """(x, y) ↦ φ(x), on a `ProductSet`."""
+
+    def __init__(self, function: ConvexFunction) -> None:
+        self._function = function
+
+    def value(self, x: Any) -> float:
+        return self._function.value(x[0])
+
+    def prox(self, x: Any, step: float, feasible_set: Any) -> Vector:
+        first, second = feasible_set.sets
+        return x.space.vector([self._function.prox(x[0], step, first), second.project(x[1])])

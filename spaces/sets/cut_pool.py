@@ -1,0 +1,167 @@
+"""A changing set of half-spaces, projected onto through their Gram matrix alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from hilbertvi.spaces.kernels.nonnegative_qp import nonnegative_qp
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.sets.base import EmptySetError
+from hilbertvi.spaces.sets.cut import Cut, Shares, add_shares
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import EPS, Array
+
+Backward = Callable[[Vector], tuple[Vector, LinearOperator]]
+
+
+class NoCommonPointError(EmptySetError):
+    def __init__(self, message: str = "the constraints have no point in common; relax one of them") -> None:
+        super().__init__(message)
+
+
+class CutPool:
+    """Normals are stored at unit length. `forces` are their multipliers in the last projection, and start the next."""
+
+    def __init__(self, space: Any, cuts: Iterable[Cut] = ()) -> None:
+        self.space, self.normals = space, space._stack()
+        self.shares: list[tuple[float, Shares]] = []
+        self._gram, self._table, self._clock = np.zeros((8, 8)), np.empty((3, 8)), 0
+        for cut in cuts:
+            self.add(cut)
+
+    def __len__(self) -> int:
+        return len(self.shares)
+
+    @property
+    def offsets(self) -> Array:
+        return self._table[0, : len(self)]
+
+    @property
+    def forces(self) -> Array:
+        return self._table[1, : len(self)]
+
+    @property
+    def _births(self) -> Array:
+        return self._table[2, : len(self)]
+
+    def add(self, cut: Cut, force: float = 0.0) -> None:
+        length, m = cut.normal.norm(), len(self)
+        if not math.isfinite(length + cut.offset):
+            raise FloatingPointError("a cut is not finite")
+        if length == 0:
+            if cut.offset < 0:
+                raise NoCommonPointError
+            return
+        if m == len(self._gram):
+            self._gram, self._table = np.pad(self._gram, (0, m)), np.pad(self._table, ((0, 0), (0, m)))
+        self.normals.append(unit := cut.normal / length)
+        self._gram[m, : m + 1] = self._gram[: m + 1, m] = self.normals.inners(unit)
+        self._clock += 1
+        self._table[:, m] = cut.offset / length, force * length, self._clock
+        self.shares.append((1 / length, cut.shares))
+
+    def remove(self, indices: Any) -> None:
+        for i in sorted(indices, reverse=True):
+            last = len(self) - 1
+            self._gram[i], self._table[:, i], self.shares[i] = self._gram[last], self._table[:, last], self.shares[last]
+            self._gram[:, i] = self._gram[:, last]
+            self.normals.remove(i)
+            self.shares.pop()
+
+    def trim(self, memory: int) -> None:
+        """Keeps `memory` cuts and one aggregate, so that the last projection stays as it was. Idle cuts go first."""
+        if (surplus := len(self) - memory) <= 0:
+            return
+        dropped = np.lexsort((self._births, self.forces > 0))[:surplus]
+        weights = np.zeros(len(self))
+        weights[dropped] = self.forces[dropped]
+        if np.count_nonzero(weights) <= 1:
+            self.remove(dropped[weights[dropped] == 0])
+            return
+        merged = self.aggregate(weights)
+        self.remove(dropped)
+        self.add(merged, force=1.0)
+        self._births[-1] = 0
+
+    def aggregate(self, weights: Array | None = None) -> Cut:
+        """The combination of the cuts, by default with their multipliers."""
+        weights = self.forces if weights is None else weights
+        return Cut(self.normals.combine(weights), float(weights @ self.offsets), self.total_shares(weights))
+
+    def total_shares(self, weights: Array) -> Shares:
+        return add_shares((float(weights[i]) * self.shares[i][0], self.shares[i][1]) for i in weights.nonzero()[0])
+
+    def project(self, z: Vector, backward: Backward | None = None, margins: Any = 0.0) -> Vector:
+        """The nearest point to z that lies `margins` inside the cuts. Raises NoCommonPointError.
+
+        With `backward`, a projection or prox that also returns its derivative, that set or function joins in.
+        """
+        if not len(self) or not math.isfinite(size := z.norm()):
+            return z if backward is None else backward(z)[0]
+        offsets = self.offsets - margins
+        try:
+            if backward is not None:
+                return self._project_jointly(z, backward, offsets, size)
+            return self._project_alone(z, offsets, size)
+        except NoCommonPointError:
+            self.forces[:] = 0
+            raise
+
+    def _project_alone(self, z: Vector, offsets: Array, size: float) -> Vector:
+        gram, forces = self._gram[: len(self), : len(self)], self.forces
+        first = self.normals.inners(z) - offsets
+        size += max(first.max(), 0)
+        if forces.sum() > 1e3 * size:  # their rounding would drown the excess
+            forces[:] = 0
+        excess = first - gram @ forces
+        # A second pass, from the excess at the point itself, recovers accuracy that the Gram matrix squares away.
+        for _ in range(3):
+            forces[:] = nonnegative_qp(gram, excess, forces, 2 * EPS * size)
+            x = z - self.normals.combine(forces)
+            if (total := forces.sum()) <= 100 * size:
+                return x
+            excess = self.normals.inners(x) - offsets
+            if excess.max() <= 4 * EPS * total <= 1e-9 * size:
+                return x
+        # By Farkas's lemma no common point is nearer than this to z.
+        if not forces @ first <= 1e4 * size * (x - z).norm() + 1e-11 * size * total:
+            raise NoCommonPointError
+        return x
+
+    def _project_jointly(self, z: Vector, backward: Backward, offsets: Array, size: float) -> Vector:
+        """Newton's method on the concave dual of the cuts."""
+        forces, ridge = self.forces, 1e-8
+
+        def at(trial: Array) -> tuple[Vector, LinearOperator, Array]:
+            x, derivative = backward(z - self.normals.combine(trial))
+            return x, derivative, self.normals.inners(x) - offsets
+
+        x, derivative, excess = at(forces)
+        size += x.norm() + max(excess.max(), 0)
+        for _ in range(100):
+            error = np.abs(np.minimum(-excess, forces)).max()
+            if error <= 4 * EPS * size or forces.sum() > 1e13 * size:
+                break
+            used = ((forces > 0) | (excess > 0)).nonzero()[0]
+            curvature = np.array([self.normals.inners(derivative(self.normals[i]))[used] for i in used])
+            step = np.zeros(len(forces))
+            step[used] = nonnegative_qp(curvature, excess[used], forces[used], EPS * size, ridge) - forces[used]
+            if not (slope := excess @ step) > 0:
+                break
+            trial, length = at(forces + step), 1.0
+            if trial[2] @ step < -1e-3 * slope:
+                along = lambda t, step=step: at(forces + t * step)[2] @ step
+                length = brentq(along, 0, 1, xtol=1e-300, rtol=1e-4, maxiter=300, disp=False)
+                trial = at(forces + length * step)
+            forces[:] = np.maximum(forces + length * step, 0)
+            (x, derivative, excess), ridge = trial, max(ridge / 10, 1e-14)
+            if length * np.abs(step).max() <= 4 * EPS * forces.max():
+                break
+        if excess.max() > 1e-7 * size and forces.sum() > 1e4 * size:
+            raise NoCommonPointError
+        return x

@@ -1,0 +1,111 @@
+"""Sets given by one convex inequality."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
+from hilbertvi.spaces.sets.cut import Cut, Shares
+from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.validation import describe, require_callable
+
+
+class Sublevel(ConvexSet):
+    """{x : c(x) ≤ 0} for a convex, continuous function c, which may have kinks.
+
+    It offers cuts and no projection. Its multiplier is the number μ ≥ 0 in F(x) + μg = 0, with g a
+    subgradient of c.
+
+    Parameters
+    ----------
+    function
+        c.
+    subgradient
+        Returns one subgradient at x, as a Riesz representer. To give several cuts at once, return a
+        list of pairs (value, slope), each with c(y) ≥ value + ⟨slope, y − x⟩ for all y, and one of
+        them with value c(x). For a maximum of smooth functions, these are their values and gradients.
+    slater_point
+        A point with c < 0, the deeper the better. If a method needs one and none is given, it is searched for.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        function: Callable[[Any], float],
+        subgradient: Callable[[Any], Any],
+        slater_point: Any = None,
+    ) -> None:
+        super().__init__(space)
+        require_callable("function", function)
+        require_callable("subgradient", subgradient)
+        self.function, self.subgradient = function, subgradient
+        self._last: tuple[Any, float] = None, 0.0
+        self._adopt_slater_point(slater_point)
+
+    def _level(self, x: Vector) -> float:
+        point, value = self._last
+        if point is not x:
+            value = constraint_value(self.function(x), x)
+            self._last = x, value
+        return value
+
+    def _minorants(self, x: Vector) -> list[tuple[float, Vector]]:
+        found = self.subgradient(x)
+        several = isinstance(found, list | tuple) and found and all(isinstance(p, tuple) and len(p) == 2 for p in found)
+        pairs = list(found) if several else [(self._level(x), found)]
+        for _, slope in pairs:
+            self.space._require("what subgradient returns", slope)
+        return pairs
+
+    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
+        if self._level(x) <= above:
+            return []
+        pairs = sorted(self._minorants(x), key=lambda pair: -pair[0])
+        if not pairs[0][0] > above + 0.5 * (self._level(x) - above) - 1e-12 * pairs[0][1].norm() * x.norm():
+            raise ValueError("of the pairs that subgradient returns, one must have the function's value at x")
+        return [linearized(x, value, slope, {None: 1.0}) for value, slope in pairs if value > above]
+
+    def _pieces(self, x: Vector, shares: Shares) -> list[tuple[float, Callable[[Vector], tuple[float, Cut]]]]:
+        def piece(y: Vector) -> tuple[float, Cut]:
+            value, slope = max(self._minorants(y), key=lambda pair: pair[0])
+            return value, Cut.linearizing(y, value, slope, {None: 1.0})
+
+        return [(shares.get(None, 0.0), piece)]
+
+    def _from_shares(self, x: Vector, shares: Shares) -> float:
+        return float(shares.get(None, 0.0))
+
+    def _rebased(self, space: Any) -> ConvexSet:
+        def subgradient(x: Vector) -> list[tuple[float, Vector]]:
+            pairs = self._minorants(self.space._wrap(x._data))
+            return [(value, space.riesz(self.space.dual(slope))) for value, slope in pairs]
+
+        slater = self.slater_point and space._wrap(self.slater_point._data)
+        return Sublevel(space, lambda x: self.function(self.space._wrap(x._data)), subgradient, slater)
+
+
+def constraint_value(value: Any, x: Vector) -> float:
+    try:
+        number = float(value)
+    except TypeError:
+        raise TypeError(
+            f"a constraint must return one number, not {describe(value)}. For several, take their "
+            "maximum, or give each a set of its own in an Intersection."
+        ) from None
+    if not math.isfinite(number) and x.norm() < 1e100:
+        raise ValueError(
+            f"a constraint returned {number} at a point of norm {x.norm():.3g}. It must be finite on the "
+            "whole space, outside the set too; extend it there by a convex function."
+        )
+    return number
+
+
+def linearized(x: Vector, value: float, slope: Vector, shares: Shares) -> Cut:
+    if value > 0 and slope.norm() == 0:
+        raise EmptySetError(
+            f"the subgradient is zero at a point where the constraint is {value:g} > 0. That is its "
+            "least value, so the set is empty. Check the constraint and its subgradient."
+        )
+    return Cut.linearizing(x, value, slope, shares)

@@ -1,0 +1,68 @@
+"""Lists of vectors that are used together, in inner products with one vector and in combinations."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hilbertvi.spaces.validation import Array
+
+if TYPE_CHECKING:
+    from hilbertvi.spaces.space import Vector
+
+
+class Stack:
+    def __init__(self, space: Any) -> None:
+        self._space = space
+        self._vectors: list[Vector] = []
+
+    def __len__(self) -> int:
+        return len(self._vectors)
+
+    def __getitem__(self, index: int) -> Vector:
+        return self._vectors[index]
+
+    def append(self, v: Vector) -> None:
+        self._vectors.append(v)
+
+    def remove(self, index: int) -> None:
+        """The last vector takes the place of the one removed."""
+        self._vectors[index] = self._vectors[-1]
+        self._vectors.pop()
+
+    def inners(self, x: Vector) -> Array:
+        return self._space._inners(self._vectors, x)
+
+    def combine(self, weights: Array) -> Vector:
+        return self._space._combine(weights, self._vectors)
+
+
+class ArrayStack(Stack):
+    """The rows of one array, so that each operation is a single matrix product."""
+
+    def __init__(self, space: Any) -> None:
+        self._space, self._rows, self._count = space, np.empty((4, space.dim)), 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: int) -> Vector:
+        return self._space._wrap(self._rows[: self._count][index].copy())
+
+    def append(self, v: Vector) -> None:
+        if self._count == len(self._rows):
+            rows = np.empty((2 * self._count, self._space.dim))
+            rows[: self._count], self._rows = self._rows, rows
+        self._rows[self._count] = v._data
+        self._count += 1
+
+    def remove(self, index: int) -> None:
+        self._count -= 1
+        self._rows[index] = self._rows[self._count]
+
+    def inners(self, x: Vector) -> Array:
+        return self._rows[: self._count] @ self._space._gram.apply(x._data)
+
+    def combine(self, weights: Array) -> Vector:
+        return self._space._wrap(weights @ self._rows[: self._count])
