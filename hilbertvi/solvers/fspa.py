@@ -103,7 +103,7 @@ class FSPA(CutMethod):
                     held.append(bool(max(probe.separation(x), 0) >= needed - 1e-12 * probe.v.norm() * x.norm()))
                 witness = probe.witness or Iterate(probe.y, probe.v)
                 yield Iterate(x, None, None, relaxation.take_rounds(), witness, details)
-                x = anchor.project([*(cut._replace(shares={}) for cut in problem.feasible_set._cuts(x)), *probe.cuts])
+                x = anchor.project([*problem.feasible_set._cuts(x), *probe.cuts])
                 if anchor.frozen:
                     break
         except NoCommonPointError:

@@ -27,7 +27,7 @@ class Anchor:
     def project(self, cuts: Iterable[Cut]) -> Vector:
         self._pool.trim(self._memory)
         for cut in cuts:
-            self._pool.add(cut)
+            self._pool.add(Cut(cut.normal, cut.offset))
         x = self._pool.project(self._point)
         self._still = self._still + 1 if (x - self._last).norm() <= 1e-13 * x.norm() else 0
         self._last = x
@@ -46,7 +46,8 @@ class HybridExtragradient(SteppedMethod):
 
         {w : ‖z − w‖ ≤ ‖x − w‖},    {w : ⟨w − x, x⁰ − x⟩ ≤ 0}
 
-    and onto the cuts in memory. The iterates may be infeasible, so F must be defined outside the set.
+    and onto the cuts in memory, which include the set's. The rate is sublinear, so ask for a `tol` near
+    1e-3. The iterates may be infeasible, so F must be defined outside the set.
 
     Parameters
     ----------
@@ -74,8 +75,11 @@ class HybridExtragradient(SteppedMethod):
             y, ahead, step = forward(x, problem.operator(x))
             yield Iterate(x, witness=Iterate(y, ahead))
             z = problem.prox(x - step * ahead, step)
+            cuts = [minty_cut(0.5 * (x + z), x - z)]
+            if self.memory:
+                cuts += problem.feasible_set._cuts(x)
             try:
-                x = anchor.project([minty_cut(0.5 * (x + z), x - z)])
+                x = anchor.project(cuts)
             except NoCommonPointError:
                 return anchor.EMPTY
         return "the cuts no longer move the iterate"

@@ -63,7 +63,7 @@ class Sublevel(ConvexSet):
         if self._level(x) <= above:
             return []
         pairs = sorted(self._minorants(x), key=lambda pair: -pair[0])
-        if not pairs[0][0] > above + 0.5 * (self._level(x) - above) - 1e-12 * pairs[0][1].norm() * x.norm():
+        if self._level(x) - pairs[0][0] > 1e-9 * (abs(self._level(x)) + pairs[0][1].norm() * x.norm()):
             raise ValueError("of the pairs that subgradient returns, one must have the function's value at x")
         return [linearized(x, value, slope, {None: 1.0}) for value, slope in pairs if value > above]
 

@@ -10,7 +10,7 @@ from support import Polynomials, gram_of, matrix_of, monotone_operator, seeds, w
 import hilbertvi as hv
 from hilbertvi.catalogue import PROBLEMS
 
-PLANE = hv.Euclidean(2)
+PLANE, P = hv.Euclidean(2), Polynomials()
 
 
 def disc(H, **options):
@@ -147,7 +147,7 @@ def test_which_solution(cells):
     nearest = hv.Intersection(problem.feasible_set, hv.Hyperplane(H.project(1), 1)).project(H.project(entry.start))
     assert nearest.l2_error(entry.solution()) < 2 / cells
     for method in (hv.FSPA(), hv.HybridExtragradient(), hv.Halpern(), hv.Tikhonov(center=entry.start)):
-        tol = 3e-4 if method == hv.Halpern() else 1e-6
+        tol = 1e-3 if method in (hv.Halpern(), hv.HybridExtragradient()) else 1e-6  # these two are sublinear
         assert (hv.solve(problem, method, start=entry.start, tol=tol).solution - nearest).norm() < 10 * tol
     other = hv.solve(problem, hv.Extragradient(step=0.5), start=entry.start).solution
     assert (other - nearest).norm() == pytest.approx(0.327, abs=3e-3)
@@ -159,7 +159,7 @@ def test_which_solution(cells):
 def test_the_main_problems(name, space):
     mesh = hv.interval_mesh(32, grading=1.5)
     result = hv.solve(PROBLEMS[name].build(mesh, space=space), hv.FSPA(), tol=1e-6)
-    reference = hv.solve(PROBLEMS[name.removesuffix("-sublevel")].build(mesh, space=space), tol=1e-12).solution
+    reference = hv.solve(PROBLEMS[name.removesuffix("-sublevel")].build(mesh, space=space), tol=1e-10).solution
     assert (result.solution - reference).norm() < 1e-5 * reference.norm()
 
 
@@ -190,13 +190,13 @@ def test_a_point_to_set_operator():
     assert PROBLEMS["point-to-set"].distance(result.solution) < 1e-4
 
 
-def test_candidates_from_a_coarser_mesh_help():
-    build = PROBLEMS["volterra-sublevel"].build
-    coarse, fine = (hv.solve(PROBLEMS["volterra"].build(hv.interval_mesh(n))).solution for n in (32, 64))
-    ends = [
-        run(build(fine.space.mesh), hv.FSPA(oracle=hv.oracles.Candidates(p)), None, 100)[1][-1] for p in ([], coarse)
-    ]
-    assert (ends[1] - fine).norm() < 0.8 * (ends[0] - fine).norm()
+def test_a_candidate_from_a_coarser_mesh_gives_its_minty_cut():
+    coarse = hv.solve(PROBLEMS["volterra"].build(hv.interval_mesh(8))).solution
+    problem = PROBLEMS["volterra-sublevel"].build(hv.interval_mesh(64))
+    y, start = problem.space.transfer(coarse), problem.space.project(-0.5)
+    v = problem.operator(y)
+    x = run(problem, hv.FSPA(oracle=hv.oracles.Candidates([coarse], steps=())), start, 2)[1][-1]
+    assert (x - hv.Hyperplane(v, v.inner(y)).project(start)).norm() < 1e-9
 
 
 @pytest.mark.parametrize("method", [None, hv.FSPA(), hv.FSPA(oracle=lambda problem, x, k: 9 * P.of(0, 1))], ids=repr)
@@ -209,9 +209,6 @@ def test_a_users_space_set_and_oracle(method):
 
     result, _ = run(hv.VariationalInequality(lambda p: p - P.of(0, 3), Sphere(P)), method, P.of(0, -1), 300, 1e-4)
     assert (result.solution - P.of(0, 3**0.5)).norm() < 1e-2
-
-
-P = Polynomials()
 
 
 @pytest.mark.parametrize("method", [None, hv.FSPA()], ids=repr)
