@@ -20,7 +20,7 @@ lint: $(READY)
 	$(BIN)/python .ci/check_imports.py
 
 targets: $(READY)
-	for script in benchmarks/[a-z]*.py; do $(BIN)/python $$script || exit 1; done
+	status=0; for script in benchmarks/[a-z]*.py; do $(BIN)/python $$script || status=1; done; exit $$status
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv

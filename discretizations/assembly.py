@@ -43,6 +43,13 @@ class DofMap:
         values[self.cells] = local
         return values[:-1]
 
+    def owners(self) -> tuple[Array, Array]:
+        """For each unknown, a cell that has it and its node there."""
+        return np.divmod(self.pick(np.arange(self.cells.size).reshape(self.cells.shape)), self.cells.shape[1])
+
+    def on(self, cells: Any) -> "DofMap":
+        return DofMap(self.cells[cells], self.size, constrained=self.constrained)
+
     def without(self, removed: Array) -> "DofMap":
         size = self.size - int(removed.sum())
         number = np.where(removed, size, np.cumsum(~removed) - 1).astype(self.cells.dtype)
@@ -57,14 +64,18 @@ def number_dofs(mesh: Mesh, element: Element, continuous: bool) -> DofMap:
         cells = np.arange(mesh.num_cells * count, dtype=index_type).reshape(-1, count)
         return DofMap(cells, cells.size, shared=False)
     assert isinstance(element, Lagrange)
-    if element.degree == 1:
+    if element.degree == 1 or mesh.dim == 0:
         return DofMap(mesh._vertices.astype(index_type), len(mesh.points))
     cells = np.empty((mesh.num_cells, count), index_type)
-    if mesh.dim == 1:
+    if mesh.dim == 1 == mesh.points.shape[1]:
         ordered = mesh._vertices[mesh._order]
         first = np.append(0, np.cumsum(element.degree + (ordered[:-1, 1] != ordered[1:, 0])))
         cells[mesh._order] = first[:, None] + np.arange(count)
         return DofMap(cells, int(first[-1]) + count)
+    if mesh.dim == 1:
+        cells[:, [0, -1]] = mesh._vertices
+        cells[:, 1:-1] = len(mesh.points) + np.arange(cells[:, 1:-1].size).reshape(mesh.num_cells, -1)
+        return DofMap(cells, int(cells.max()) + 1)
     size = 0
     for entity_dim, nodes in enumerate(element.entity_nodes):
         if per_entity := len(nodes[0]):
@@ -78,9 +89,9 @@ def number_dofs(mesh: Mesh, element: Element, continuous: bool) -> DofMap:
     return DofMap(cells, size)
 
 
-def assemble(local: Array, test: DofMap, trial: DofMap, cells: Any = slice(None)) -> Matrix:
+def assemble(local: Array, test: DofMap, trial: DofMap) -> Matrix:
     """The sparse sum of local matrices of shape (cells, test nodes, trial nodes)."""
-    rows, columns = test.cells[cells], trial.cells[cells]
+    rows, columns = test.cells, trial.cells
     # Each local row is already a sparse row, so one product adds them up with no sorting.
     pieces = sp.csr_array(
         (local.reshape(-1), np.repeat(columns, rows.shape[1], axis=0).reshape(-1), _offsets(rows.size, columns)),

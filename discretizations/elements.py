@@ -48,6 +48,8 @@ class Lagrange:
 
     @property
     def nodes(self) -> Array:
+        if self.dim == 0:
+            return np.zeros((1, 0))
         element, order = _lagrange(self.dim, self.degree)
         return element.points[order]
 
@@ -58,7 +60,7 @@ class Lagrange:
 
     def tabulate(self, points: Array) -> Array:
         """The basis at points of shape (..., dim), in shape (..., nodes)."""
-        if self.degree == 0:
+        if self.degree == 0 or self.dim == 0:
             return np.ones((*points.shape[:-1], 1))
         if self.degree == 1:
             return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)

@@ -33,6 +33,13 @@ class Pointwise:
     functions: tuple[Any, ...]
 
 
+@dataclass(frozen=True)
+class OfSites:
+    """A function that needs to know the cells of its points."""
+
+    values: Callable[[Sites], Array]
+
+
 def pointwise(g: Callable[..., Any], *functions: Any) -> Pointwise:
     """The function x ↦ g(f₁(x), f₂(x), …), evaluated only when a space needs it at its quadrature points.
 
@@ -86,28 +93,36 @@ class Sites:
         corners = self.mesh.points.take(self.mesh._vertices[self.cells], axis=0)
         weights = np.concatenate([1 - self.reference.sum(axis=-1, keepdims=True), self.reference], axis=-1)
         if weights.ndim == 2:
-            points = np.stack([corners[:, :, axis] @ weights.T for axis in range(self.mesh.dim)])
+            points = np.stack([corners[:, :, axis] @ weights.T for axis in range(corners.shape[2])])
         else:
             points = np.einsum("cvi,cqv->icq", corners, weights)
-        return points.reshape(self.mesh.dim, -1)
+        return points.reshape(corners.shape[2], -1)
 
 
 def evaluate(f: Any, sites: Sites) -> Array:
     """The values of f, in shape (cells, q)."""
     if is_number(f):
         return np.broadcast_to(float(f), sites.shape)
+    if isinstance(f, OfSites):
+        return f.values(sites)
     if isinstance(f, Pointwise):
         arguments = [evaluate(part, sites).reshape(-1) for part in f.functions]
         return call_on_values(f.g, arguments).reshape(sites.shape)
     if not isinstance(f, Vector):
         return call_on_points(f, sites.points.copy()).reshape(sites.shape)
-    mesh = f.space.mesh
+    return vector_values(f, *sites_in(f.space.mesh, sites)).reshape(sites.shape)
+
+
+def sites_in(mesh: Mesh, sites: Sites) -> tuple[Any, Array]:
+    """The same points, by the cells and reference coordinates of another mesh."""
     if mesh == sites.mesh:
-        return vector_values(f, sites.cells, sites.reference)
-    if mesh.dim != sites.mesh.dim:
-        raise ValueError(f"a function on a {mesh.dim}D mesh has no values on a {sites.mesh.dim}D mesh")
-    cells, reference = locate(mesh, sites.points.T, FOREIGN_REACH if mesh.dim > 1 else 1e-6)
-    return vector_values(f, cells, reference[:, None]).reshape(sites.shape)
+        return sites.cells, sites.reference
+    if mesh == getattr(sites.mesh, "whole", None):
+        return sites.mesh.in_owners(sites.cells, sites.reference)  # type: ignore[attr-defined]
+    if mesh.points.shape[1] != sites.mesh.points.shape[1] or mesh.dim < sites.mesh.dim:
+        raise ValueError(f"a function on {mesh!r} has no values on {sites.mesh!r}")
+    cells, reference = locate(mesh, sites.points.T, FOREIGN_REACH if mesh.points.shape[1] > 1 else 1e-6)
+    return cells, reference[:, None]
 
 
 def vector_values(x: Vector, cells: Any, reference: Array) -> Array:

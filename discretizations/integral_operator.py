@@ -8,7 +8,7 @@ from typing import Any
 from hilbertvi.discretizations.dense_kernel import dense_form
 from hilbertvi.discretizations.limits import available_bytes
 from hilbertvi.discretizations.low_rank_kernel import compress
-from hilbertvi.discretizations.mesh_space import MeshSpace
+from hilbertvi.discretizations.mesh_space import MeshSpace, require_mesh_space
 from hilbertvi.spaces.kernels.realization import Realization
 from hilbertvi.spaces.operators.low_rank import LowRankForm
 from hilbertvi.spaces.operators.matrix import ArrayOperator, wrap_matrix
@@ -41,8 +41,7 @@ class IntegralOperator(ArrayOperator):
     _is_form = True
 
     def __init__(self, space: MeshSpace, kernel: Callable[[Any, Any], Any], *, tol: float = 1e-12) -> None:
-        if not isinstance(space, MeshSpace):
-            raise TypeError(f"IntegralOperator needs a space on a mesh, such as L2(mesh), not {space!r}")
+        require_mesh_space("IntegralOperator", space)
         require_callable("kernel", kernel)
         self.domain = self.codomain = space
         dense_bytes, room = 8 * space.dim**2, available_bytes() // 2

@@ -35,6 +35,14 @@ class _Pieces:
         whole = np.broadcast_to(reference_corners(dim), (len(cells), dim + 1, dim))
         return _Pieces(cells.repeat(2**dim), split_corners(whole if self.corners is None else self.corners[chosen]))
 
+    def sites(self, mesh: Mesh, part: slice, points: Array) -> tuple[Sites, Array]:
+        """A rule's points on some of the pieces, and the measures of those."""
+        if self.corners is None:
+            return Sites(mesh, part, points), mesh._measures[part]
+        corners, cells = self.corners[part], self.cells[part]
+        edges = corners[:, 1:] - corners[:, :1]
+        return Sites(mesh, cells, corners[:, :1] + points @ edges), mesh._measures[cells] * np.abs(determinants(edges))
+
 
 def moments(mesh: Mesh, f: Any, element: Element) -> Array:
     """∫ f·φⱼ over each cell, in shape (cells, nodes).
@@ -44,11 +52,13 @@ def moments(mesh: Mesh, f: Any, element: Element) -> Array:
     """
     if is_number(f):
         return np.outer(float(f) * mesh._measures, reference_weights(element))
+    if mesh.dim == 0:
+        return np.array(evaluate(f, Sites(mesh, slice(None), element.nodes)))
     if not (vectors := list(vectors_in(f))):
         return adaptive_moments(mesh, f, element, 2 * element.degree + 4)
     degree = max(v.space.degree for v in vectors)
     degree = degree + element.degree if isinstance(f, Vector) else nonlinear_degree(mesh, max(degree, element.degree))
-    pieces = _common_refinement(mesh, vectors)
+    pieces = common_refinement(mesh, [v.space.mesh for v in vectors])
     return _sum_by_cell(mesh, pieces, _integrate(mesh, f, element, pieces, *quadrature_rule(mesh.dim, degree))[0])
 
 
@@ -62,8 +72,10 @@ def adaptive_moments(mesh: Mesh, f: Any, element: Element, degree: int, negligib
 
     Errors that sum to less than `negligible` are not pursued.
     """
+    if mesh.dim == 0:
+        return moments(mesh, f, element)
     rtol, budget = 1e-11 if mesh.dim == 1 else 1e-7, SPARE_PIECES + mesh.num_cells // 8
-    pieces, rule = _common_refinement(mesh, list(vectors_in(f))), _rule_pair(mesh.dim, degree)
+    pieces, rule = common_refinement(mesh, [v.space.mesh for v in vectors_in(f)]), _rule_pair(mesh.dim, degree)
     while len(pieces.cells) < LEAST_PIECES:
         pieces = pieces.split(mesh.dim)
     with np.errstate(all="ignore"):
@@ -125,13 +137,8 @@ def _integrate(
     errors, sizes = (np.empty(0 if difference is None else count) for _ in range(2))
     table = element.tabulate(points)
     for part in chunks(count, len(points)):
-        if pieces.corners is None:
-            sites, measures = Sites(mesh, part, points), mesh._measures[part]
-        else:
-            corners = pieces.corners[part]
-            edges = corners[:, 1:] - corners[:, :1]
-            sites = Sites(mesh, pieces.cells[part], corners[:, :1] + points @ edges)
-            measures = mesh._measures[sites.cells] * np.abs(determinants(edges))
+        sites, measures = pieces.sites(mesh, part, points)
+        if pieces.corners is not None:
             table = element.tabulate(sites.reference)
         samples = evaluate(f, sites)
         values[part] = _weighted(samples[:, used], weights, table[..., used, :]) * measures[:, None]
@@ -170,9 +177,9 @@ def _require_finite(mesh: Mesh, pieces: _Pieces, sizes: Array) -> None:
         )
 
 
-def _common_refinement(mesh: Mesh, vectors: list[Vector]) -> _Pieces:
+def common_refinement(mesh: Mesh, meshes: list[Mesh]) -> _Pieces:
     """Pieces on which vectors of other meshes are polynomials too: always in 1D, else if the meshes nest."""
-    others = [v.space.mesh for v in vectors if v.space.mesh != mesh and v.space.mesh.dim == mesh.dim]
+    others = [other for other in meshes if other != mesh and other.dim == mesh.dim == mesh.points.shape[1]]
     whole = _Pieces(np.arange(mesh.num_cells))
     if not others:
         return whole

@@ -92,8 +92,8 @@ class Quadrature(MeshSpace):
     def project(self, f: Any) -> MeshVector:
         return self.interpolate(f)
 
-    def integrate(self, f: Any) -> float:
-        return float(self._load(f).sum())
+    def integrate(self, f: Any, *, on: Any = None) -> float:
+        return float(self._load(f).sum()) if on is None else super().integrate(f, on=on)
 
     def _load(self, f: Any) -> Array:
         require_function("f", f)

@@ -17,11 +17,12 @@ def as_points(mesh: Mesh, points: Any) -> tuple[Array, tuple[int, ...]]:
     array = real_array("points", points)
     if not np.isfinite(array).all():
         raise ValueError("points must be finite")
-    if mesh.dim == 1:
+    dim = mesh.points.shape[1]
+    if dim == 1:
         return array.reshape(-1, 1), array.shape[1:] if array.ndim > 1 and len(array) == 1 else array.shape
-    if array.shape[:1] != (mesh.dim,):
-        raise ValueError(f"points must have shape ({mesh.dim},) or ({mesh.dim}, n), not {array.shape}; transpose them")
-    return array.reshape(mesh.dim, -1).T, array.shape[1:]
+    if array.shape[:1] != (dim,):
+        raise ValueError(f"points must have shape ({dim},) or ({dim}, n), not {array.shape}; transpose them")
+    return array.reshape(dim, -1).T, array.shape[1:]
 
 
 def locate(mesh: Mesh, points: Array, reach: float = ROUNDING) -> tuple[Array, Array]:
@@ -37,6 +38,8 @@ def locate(mesh: Mesh, points: Array, reach: float = ROUNDING) -> tuple[Array, A
 
 def nearest_cells(mesh: Mesh, points: Array, reach: float = ROUNDING) -> tuple[Array, Array, Array]:
     """Like `locate`, with how far outside its cell each point lies in place of an error."""
+    if mesh.dim < mesh.points.shape[1]:
+        return _nearest_facets(mesh, points)
     if "_locator" not in vars(mesh):
         vars(mesh)["_locator"] = _Line(mesh) if mesh.dim == 1 else _Walker(mesh)
     cells = vars(mesh)["_locator"].find(mesh, points, reach)
@@ -47,6 +50,20 @@ def nearest_cells(mesh: Mesh, points: Array, reach: float = ROUNDING) -> tuple[A
 def reference_points(mesh: Mesh, cells: Array, points: Array) -> Array:
     origins, edges = mesh._frames(cells)
     return np.einsum("ci,cij->cj", points - origins, reference_gradients(edges))
+
+
+def _nearest_facets(mesh: Mesh, points: Array) -> tuple[Array, Array, Array]:
+    """On a boundary, where the distance from a facet's plane counts as lying outside too."""
+    tree = cKDTree(mesh.points[mesh._vertices].mean(axis=1))
+    near = tree.query(points, min(24, mesh.num_cells))[1].reshape(len(points), -1)
+    origins, edges = mesh._frames(near.ravel())
+    offsets = points.repeat(near.shape[1], axis=0) - origins
+    reference = np.einsum("ci,cij->cj", offsets, np.linalg.pinv(edges))
+    away = np.linalg.norm(offsets - np.einsum("cj,cji->ci", reference, edges), axis=1)
+    sizes = mesh._measures[near.ravel()] ** (1 / max(mesh.dim, 1))
+    overshoot = np.maximum(-_barycentric(reference).min(axis=1), away / sizes)
+    best = overshoot.reshape(near.shape).argmin(axis=1) + near.shape[1] * np.arange(len(points))
+    return near.ravel()[best], reference[best], overshoot[best]
 
 
 def _barycentric(reference: Array) -> Array:

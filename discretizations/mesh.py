@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.limits import require_cell_count
-from hilbertvi.discretizations.topology import local_entities, number_rows
+from hilbertvi.discretizations.topology import find_rows, local_entities, number_rows
 from hilbertvi.spaces.validation import EPS, Array, describe, fingerprint, real_array, require_integer
 
 MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
@@ -31,6 +31,8 @@ class Mesh:
     """
 
     parent: Mesh | None = None
+    _parent_vertices: Array  # the two points of the parent that each point lies midway between
+    _lattice: tuple[tuple[int, float], ...] = ()  # of a uniform grid: cells and spacing by axis, the slowest first
 
     def __init__(self, points: Any, cells: Any, boundaries: Mapping[str, Any] | None = None) -> None:
         points = real_array("points", points)
@@ -56,6 +58,9 @@ class Mesh:
         if self.dim == 1:
             named = {"left": np.array([self.points.argmin()]), "right": np.array([self.points.argmax()]), **named}
         self._boundaries = {name: self._facets_of(name, facets) for name, facets in named.items()}
+        if named and (stray := self._owners_of(np.vstack(list(self._boundaries.values()))) < 0).any():
+            names = [name for name, facets in self._boundaries.items() for _ in facets]
+            raise ValueError(f"boundary {names[stray.argmax()]!r} lists a facet that no cell has; check its indices")
 
     @property
     def num_cells(self) -> int:
@@ -75,6 +80,12 @@ class Mesh:
         for _ in range(times):
             mesh = refine(mesh)
         return mesh
+
+    def boundary(self, part: Any = True) -> Mesh:
+        """A part of the boundary as a mesh for `L2` spaces: True for all of it, a name, names, or a predicate."""
+        from hilbertvi.discretizations.boundary import Boundary
+
+        return Boundary(self, part)
 
     def __eq__(self, other: object) -> bool:
         return self is other or (
@@ -103,7 +114,8 @@ class Mesh:
         edge or face the same way, and its nodes need no permuting.
         """
         if self.dim > 1:
-            return np.sort(self.cells, axis=1)
+            ordered = all((self.cells[:, i] < self.cells[:, i + 1]).all() for i in range(self.dim))
+            return self.cells if ordered else np.sort(self.cells, axis=1)
         backwards = self.points[self.cells[:, 0]] > self.points[self.cells[:, 1]]
         return np.where(backwards, self.cells[:, ::-1], self.cells) if backwards.any() else self.cells
 
@@ -119,7 +131,8 @@ class Mesh:
 
     @cached_property
     def _measures(self) -> Array:
-        return np.abs(determinants(self._frames()[1])) / math.factorial(self.dim)
+        parts = (self._frames(slice(start, start + 2**14))[1] for start in range(0, self.num_cells, 2**14))
+        return np.abs(np.concatenate([determinants(edges) for edges in parts])) / math.factorial(self.dim)
 
     @cached_property
     def _facet_numbers(self) -> Array:
@@ -127,11 +140,27 @@ class Mesh:
         facets = self._vertices[:, local_entities(self.dim, self.dim - 1)]
         return number_rows(facets.reshape(-1, self.dim))[0].reshape(self.num_cells, -1)
 
+    @cached_property
+    def _exterior(self) -> Array:
+        """The facets that belong to one cell only."""
+        cells, local = np.nonzero(np.bincount(self._facet_numbers.ravel())[self._facet_numbers] == 1)
+        return np.sort(self._vertices[cells[:, None], local_entities(self.dim, self.dim - 1)[local]], axis=1)
+
+    def _owners_of(self, facets: Array) -> Array:
+        """A cell for each facet, whose vertices must be sorted, or −1 if none has it."""
+        marked = np.zeros(len(self.points), np.int8)
+        marked[facets] = 1
+        near = np.flatnonzero(sum(marked[column] for column in self.cells.T) >= self.dim)
+        sides = np.sort(self.cells[near][:, local_entities(self.dim, self.dim - 1)], axis=2)
+        found = find_rows(sides.reshape(-1, self.dim), facets)
+        return np.append(near, -1)[found // (self.dim + 1)]
+
     def _require_proper_cells(self) -> None:
         flat = self._measures == 0
         if self.dim > 1:
             # Against the extent along each axis, so that the thin cells of a graded mesh pass.
-            flat = self._measures <= 4 * EPS * np.abs(self._frames()[1]).max(axis=1).prod(axis=1)
+            small = np.flatnonzero(self._measures <= 4 * EPS * np.prod([np.ptp(axis) for axis in self.points.T]))
+            flat[small] = self._measures[small] <= 4 * EPS * np.abs(self._frames(small)[1]).max(axis=1).prod(axis=1)
         if flat.any():
             i = int(flat.argmax())
             raise ValueError(

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
 from hilbertvi.discretizations.assembly import DofMap, assemble, chunks, number_dofs
+from hilbertvi.discretizations.boundary import Boundary
+from hilbertvi.discretizations.coarsening import coarsenings
 from hilbertvi.discretizations.elements import Element, Lagrange, reference_mass, reference_weights
 from hilbertvi.discretizations.functions import Sites, evaluate, is_number, require_function, vectors_in
 from hilbertvi.discretizations.integration import moments
@@ -17,7 +19,8 @@ from hilbertvi.discretizations.mesh import Mesh, require_mesh
 from hilbertvi.discretizations.mesh_vector import MeshVector
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.gram import BlockGram, DiagonalGram, Gram, MatrixGram
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.kernels.linear_solver import Layout
+from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, describe
 
 
@@ -61,14 +64,15 @@ class MeshSpace(ArraySpace):
         require_function("f", f)
         return self._function(np.array(self._nodal_values("f", f)))
 
-    def integrate(self, f: Any) -> float:
-        """∫f over the mesh."""
+    def integrate(self, f: Any, *, on: Any = None) -> float:
+        """∫f over the mesh, or `on` a part of its boundary."""
         require_function("f", f)
-        return float(moments(self.mesh, f, Lagrange(self.mesh.dim, 0)).sum())
+        mesh = self.mesh if on is None else self.mesh.boundary(on)
+        return float(moments(mesh, f, Lagrange(mesh.dim, 0)).sum())
 
-    def load(self, f: Any) -> MeshVector:
-        """The Riesz representer of v ↦ ∫fv."""
-        return self._function(self._gram.solve(self._load(f)))
+    def load(self, f: Any, *, on: Any = None) -> MeshVector:
+        """The Riesz representer of v ↦ ∫fv, over the mesh or `on` a part of its boundary."""
+        return self._function(self._gram.solve(self._load(f) if on is None else self._boundary_load(on, f)))
 
     def dirac(self, point: Any) -> MeshVector:
         """The Riesz representer of v ↦ v(point). Its norm stays bounded under refinement only in H¹ in 1D."""
@@ -92,7 +96,9 @@ class MeshSpace(ArraySpace):
     def _mass(self) -> Gram:
         block, measures = reference_mass(self._element, self._element), self.mesh._measures
         if self.continuous:
-            return MatrixGram(assemble(measures[:, None, None] * block, self._dofs, self._dofs))
+            return MatrixGram(
+                assemble(measures[:, None, None] * block, self._dofs, self._dofs), Layout(max(self.mesh.dim, 1))
+            )
         return DiagonalGram(measures) if self.degree == 0 else BlockGram(measures, block)
 
     def _lumped_mass(self) -> DiagonalGram:
@@ -110,6 +116,56 @@ class MeshSpace(ArraySpace):
         diagonal = reference_mass(self._element, self._element).diagonal()
         return self._dofs.add_up(np.outer(self.mesh._measures, diagonal / diagonal.sum()))
 
+    def _nodal_measure(self) -> Array:
+        weights = reference_weights(self._element)
+        return self._lumped_mass().weights if weights.min() > 1e-10 else self._nodal_weights()
+
+    @cached_property
+    def _layout(self) -> Layout:
+        if not self.continuous or isinstance(self.mesh, Boundary):
+            return Layout(1)
+        return Layout(self.mesh.dim, coarsenings(self.mesh, self._element, self._dofs))
+
+    def _facet_tables(self, facets: Boundary) -> Array:
+        """This space's basis at the nodes of the same degree on each facet, in shape (facets, those nodes, basis)."""
+        _, reference = facets.in_owners(slice(None), Lagrange(facets.dim, self.degree).nodes)
+        return self._element.tabulate(reference)
+
+    def _boundary_load(self, part: Any, f: Any) -> Array:
+        require_function("f", f)
+        facets = Boundary(self.mesh, part)
+        local = np.einsum(
+            "fn,fnk->fk", moments(facets, f, Lagrange(facets.dim, self.degree)), self._facet_tables(facets)
+        )
+        return self._dofs.add_up(local, facets._owners)
+
+    def _on_boundary(self, part: Any) -> Array:
+        """Which unknowns sit on a part of the boundary."""
+        return self._boundary_weights(part, 1.0) > 0
+
+    def _boundary_weights(self, part: Any, weight: Any) -> Array:
+        if not self.continuous:
+            raise ValueError(f"{self!r} is discontinuous, so it has no nodes of its own on the boundary. Use H1(mesh).")
+        traces = MeshSpace(facets := Boundary(self.mesh, part), Lagrange(facets.dim, self.degree), False)
+        weights = (traces._nodal_measure() * traces._nodal_values("weight", weight)).reshape(facets.num_cells, -1)
+        return self._dofs.add_up(np.einsum("fn,fnk->fk", weights, self._facet_tables(facets) > 0.5), facets._owners)
+
+    def _bound_values(self, name: str, value: Any, default: float) -> Array:
+        if not isinstance(value, Mapping):
+            return self._nodal_values(name, value)
+        values = np.full(self.dim, default)
+        for part, f in value.items():
+            require_function(f"each value of {name}", f)
+            index = np.flatnonzero(self._on_boundary(part))
+            if len(index):  # evaluated there alone, since it need not be defined elsewhere
+                cells, local = (a[index] for a in self._owners)
+                values[index] = evaluate(f, Sites(self.mesh, cells, self._element.nodes[local, None]))[:, 0]
+        return values
+
+    @cached_property
+    def _owners(self) -> tuple[Array, Array]:
+        return self._dofs.owners()
+
     def _nodal_values(self, name: str, value: Any) -> Array:
         if is_number(value) or isinstance(value, list | tuple | np.ndarray) or value in self:
             return super()._nodal_values(name, value)
@@ -117,11 +173,17 @@ class MeshSpace(ArraySpace):
         nodes, mesh = self._element.nodes, self.mesh
         if self.continuous and not any(vectors_in(value)):
             # One evaluation for each unknown, not one for each cell around it.
-            owner = self._dofs.pick(np.arange(self._dofs.cells.size).reshape(self._dofs.cells.shape))
-            cells, local = np.divmod(owner, len(nodes))
+            cells, local = self._owners
             parts = (Sites(mesh, cells[part], nodes[local[part], None]) for part in chunks(self.dim, 1))
             return np.concatenate([evaluate(value, sites)[:, 0] for sites in parts])
         if not self.continuous and any(v.space.mesh != mesh for v in vectors_in(value)):
             nodes = nodes + 1e-10 * (nodes.mean(axis=0) - nodes)  # on this cell's side of a jump
         parts = (Sites(mesh, part, nodes) for part in chunks(mesh.num_cells, len(nodes)))
         return self._dofs.pick(np.concatenate([evaluate(value, sites) for sites in parts]))
+
+
+def require_mesh_space(user: str, space: Any) -> MeshSpace:
+    if not isinstance(space, MeshSpace):
+        given = repr(space) if isinstance(space, Space) else describe(space)
+        raise TypeError(f"{user} needs a space on a mesh, such as L2(mesh) or H1(mesh), not {given}")
+    return space

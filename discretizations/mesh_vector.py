@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.elements import Lagrange, bernstein_matrix
-from hilbertvi.discretizations.functions import Coordinate, Sites, pointwise, require_function, vector_values
+from hilbertvi.discretizations.fields import evaluate_field
+from hilbertvi.discretizations.functions import Coordinate, OfSites, Sites, pointwise, require_function, vector_values
 from hilbertvi.discretizations.integration import adaptive_moments
 from hilbertvi.discretizations.location import as_points, locate
+from hilbertvi.discretizations.mesh import reference_gradients
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array
 
@@ -30,6 +32,27 @@ class MeshVector(Vector):
         require_function("the exact solution", f)
         return self._root_integral(pointwise(lambda a, b: (a - b) ** 2, self, f), float(np.abs(self._data).max()))
 
+    def h1_error(self, f: Any, gradient: Any) -> float:
+        """√∫ (u − f)² + |∇u − gradient|². `gradient` is a list of functions, or a callable that returns one."""
+        mesh, element = self.space.mesh, self.space._element
+        if mesh.dim < mesh.points.shape[1]:
+            raise TypeError("a function on a boundary has no gradient; use l2_error")
+
+        def square(sites: Sites) -> Array:
+            local, table = self.space._dofs.gather(self._data, sites.cells), element.gradients(sites.reference)
+            slopes = np.einsum("ck,aqk->acq" if table.ndim == 3 else "ck,acqk->acq", local, table)
+            slopes = np.einsum("cia,acq->icq", reference_gradients(mesh._frames(sites.cells)[1]), slopes)
+            return ((slopes - evaluate_field("gradient", gradient, sites, 1)) ** 2).sum(axis=0)
+
+        steepest = float(np.abs(self._data).max() / mesh._measures.min() ** (1 / mesh.dim))
+        return math.hypot(self.l2_error(f), self._root_integral(OfSites(square), steepest))
+
+    def write(self, path: Any, name: str = "u") -> None:
+        """Writes a ``.vtu``, ``.vtk`` or ``.xdmf`` file for ParaView. Above degree 1, cells are subdivided."""
+        from hilbertvi.discretizations.vector_files import write_vector
+
+        write_vector(self, path, name)
+
     def argmax(self) -> Any:
         """A point where the function is largest: exact inside cells in 1D, and the best node otherwise."""
         mesh, nodes = self.space.mesh, Lagrange(self.space.mesh.dim, self.space.degree).nodes
@@ -39,13 +62,16 @@ class MeshVector(Vector):
         if mesh.dim == 1 and self.space.degree > 1:
             cell, reference = self._peak_between_nodes(values, cell, reference)
         point = Sites(mesh, [cell], reference[None]).points[:, 0]
-        if mesh.dim > 1:
+        if len(point) > 1:
             return point
-        at_jump = reference[0] == 1 and not self.space.continuous
+        at_jump = mesh.dim and reference[0] == 1 and not self.space.continuous
         return Coordinate(np.nextafter(point[0], -np.inf) if at_jump else point[0])
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
-        """Draws the function and returns the Matplotlib axes. `style` goes to Matplotlib."""
+        """Draws the function and returns the Matplotlib axes. `style` goes to Matplotlib.
+
+        In 3D it draws a slice, by default across the middle of z; ``slice=("x", 0.25)`` chooses another.
+        """
         from hilbertvi.discretizations.drawing import draw
 
         return draw(self, ax, **style)

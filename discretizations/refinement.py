@@ -28,6 +28,11 @@ def refine(mesh: Mesh) -> Mesh:
 
     fine = Mesh(points, split(cells), {name: split(facets) for name, facets in mesh.boundaries.items()})
     fine.parent = mesh
+    if mesh.dim > 1:
+        fine._parent_vertices = np.vstack(
+            [np.arange(count).repeat(2).reshape(-1, 2), np.column_stack(divmod(edges, count))]
+        )
+        vars(fine)["_exterior"] = np.sort(split(mesh._exterior), axis=1)
     return fine
 
 

@@ -32,7 +32,7 @@ class Volterra(ArrayOperator):
     codomain: MeshSpace
 
     def __init__(self, space: MeshSpace, codomain: MeshSpace | None = None) -> None:
-        if not isinstance(space, MeshSpace) or space.mesh.dim != 1:
+        if not isinstance(space, MeshSpace) or space.mesh.points.shape[1] != 1 or not space.mesh.dim:
             raise TypeError(f"Volterra needs a space on a 1D mesh, such as L2(interval_mesh(64)), not {space!r}")
         if codomain is None:
             codomain = space if isinstance(space, Quadrature) else L2(space.mesh, space.degree + 1, continuous=True)

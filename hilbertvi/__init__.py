@@ -1,16 +1,23 @@
 """Variational inequalities in Hilbert space, solved at a rate that does not depend on the mesh."""
 
+from hilbertvi.control import OptimalControl
+from hilbertvi.discretizations.coupling import Embedding, Load
+from hilbertvi.discretizations.elliptic import EllipticOperator, PointwiseOperator
 from hilbertvi.discretizations.functions import pointwise
-from hilbertvi.discretizations.grids import interval_mesh
+from hilbertvi.discretizations.grids import box_mesh, interval_mesh, rectangle_mesh
+from hilbertvi.discretizations.h1 import H1
 from hilbertvi.discretizations.integral_operator import IntegralOperator
 from hilbertvi.discretizations.l2 import L2, Quadrature
 from hilbertvi.discretizations.mesh import Mesh
+from hilbertvi.discretizations.mesh_files import read_mesh
 from hilbertvi.discretizations.volterra import Volterra
 from hilbertvi.driver import solve
+from hilbertvi.pictures.studies import compare
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.result import ConvergenceWarning, Result, Status
 from hilbertvi.solvers import oracles
+from hilbertvi.solvers.accelerated_gradient import AcceleratedGradient
 from hilbertvi.solvers.augmented_lagrangian import AugmentedLagrangian
 from hilbertvi.solvers.cutting_planes import CuttingPlanes
 from hilbertvi.solvers.extragradient import Extragradient
@@ -18,6 +25,7 @@ from hilbertvi.solvers.forward_backward_forward import ForwardBackwardForward
 from hilbertvi.solvers.fspa import FSPA
 from hilbertvi.solvers.halpern import Halpern
 from hilbertvi.solvers.haugazeau import HybridExtragradient
+from hilbertvi.solvers.lbfgs import LBFGS
 from hilbertvi.solvers.method import Iterate, Method
 from hilbertvi.solvers.newton import Newton
 from hilbertvi.solvers.projected_gradient import ProjectedGradient
@@ -41,7 +49,6 @@ from hilbertvi.spaces.sets.preimage import Preimage
 from hilbertvi.spaces.sets.product_set import ProductSet
 from hilbertvi.spaces.sets.sublevel import Sublevel
 from hilbertvi.spaces.space import Space, Vector
-from hilbertvi.studies.plots import compare
 from hilbertvi.studies.refinement import refinement_study
 from hilbertvi.studies.study import Study, load_study
 
@@ -49,7 +56,10 @@ __version__ = "0.1.0"
 
 __all__ = [
     "FSPA",
+    "H1",
     "L2",
+    "LBFGS",
+    "AcceleratedGradient",
     "AugmentedLagrangian",
     "Ball",
     "Box",
@@ -57,6 +67,8 @@ __all__ = [
     "ConvexFunction",
     "ConvexSet",
     "CuttingPlanes",
+    "EllipticOperator",
+    "Embedding",
     "Euclidean",
     "Extragradient",
     "ForwardBackwardForward",
@@ -70,6 +82,7 @@ __all__ = [
     "Iterate",
     "L1Norm",
     "LinearOperator",
+    "Load",
     "LowRank",
     "MatrixOperator",
     "Mesh",
@@ -77,6 +90,8 @@ __all__ = [
     "Minimization",
     "Newton",
     "Operator",
+    "OptimalControl",
+    "PointwiseOperator",
     "Polyhedron",
     "Preimage",
     "ProductSet",
@@ -94,6 +109,7 @@ __all__ = [
     "VariationalInequality",
     "Vector",
     "Volterra",
+    "box_mesh",
     "check_adjoint",
     "check_derivative",
     "check_gradient",
@@ -103,6 +119,8 @@ __all__ = [
     "load_study",
     "oracles",
     "pointwise",
+    "read_mesh",
+    "rectangle_mesh",
     "refinement_study",
     "solve",
 ]

@@ -21,11 +21,11 @@ from typing import Any
 from hilbertvi import __version__
 from hilbertvi.catalogue import MAIN_PROBLEMS, PROBLEMS
 from hilbertvi.catalogue.entry import SPACES, Entry
+from hilbertvi.pictures.figure import require_picture_path
 from hilbertvi.solvers.selection import METHODS
 from hilbertvi.spaces.files import require_writable, write_text
 from hilbertvi.spaces.validation import require_choice
 from hilbertvi.studies import storage
-from hilbertvi.studies.plots import plot_run, plot_study, require_picture_path
 from hilbertvi.studies.refinement import GEOMETRIES, refinement_study
 from hilbertvi.studies.study import Study
 
@@ -210,7 +210,7 @@ def _report(study: Study, paths: dict[str, str], command: str) -> None:
     print(summary, end="\n\n", file=sys.stderr if "-" in paths.values() else sys.stdout, flush=True)
     for kind, path in paths.items():
         if kind == "plot":
-            _write_picture(plot_run if single else plot_study, study, path)
+            _write_picture(level.result.plot if single and level.result else study.plot, path)
             continue
         text = study.to_csv() if kind == "csv" else storage.to_json(study, **(level.as_dict() if single else {}))
         if path == "-":
@@ -219,12 +219,12 @@ def _report(study: Study, paths: dict[str, str], command: str) -> None:
             write_text(path, text)
 
 
-def _write_picture(plot: Any, study: Study, path: str) -> None:
+def _write_picture(plot: Any, path: str) -> None:
     if path != "-":
-        plot(study, path)
+        plot(path)
         return
     with tempfile.TemporaryDirectory() as folder:
-        plot(study, picture := Path(folder, "picture.png"))
+        plot(picture := Path(folder, "picture.png"))
         with picture.open("rb") as stream:
             shutil.copyfileobj(stream, sys.stdout.buffer)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from hilbertvi.spaces.kernels.realization import Realization
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
@@ -17,12 +19,19 @@ class CountedOperator(Operator):
         self.domain, self.codomain, self.monotone = operator.domain, operator.codomain, operator.monotone
         self.lipschitz, self.strong_monotonicity = operator.lipschitz, operator.strong_monotonicity
         self._last: tuple[Vector, Vector] | None = None
+        self._last_dual: tuple[Vector, Any] | None = None
 
     def _apply(self, x: Vector) -> Vector:
         if self._last is None or self._last[0] is not x:
             self.count += 1
             self._last = x, self.operator._apply(x)
         return self._last[1]
+
+    def _dual(self, x: Vector) -> Any:
+        if self._last_dual is None or self._last_dual[0] is not x:
+            self.count += 1
+            self._last_dual = x, self.operator._dual(x)
+        return self._last_dual[1]
 
     def _differentiable(self) -> bool:
         return self.operator._differentiable()
@@ -34,7 +43,7 @@ class CountedOperator(Operator):
 class _CountedDerivative(LinearOperator):
     def __init__(self, operator: LinearOperator, counter: CountedOperator) -> None:
         self._operator, self._counter = operator, counter
-        self.domain, self.codomain = operator.domain, operator.codomain
+        self.domain, self.codomain, self._symmetric = operator.domain, operator.codomain, operator._symmetric
 
     def _apply(self, x: Vector) -> Vector:
         self._counter.count += 1

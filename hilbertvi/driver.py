@@ -18,6 +18,7 @@ from hilbertvi.progress import Progress
 from hilbertvi.result import ConvergenceWarning, Result, Status
 from hilbertvi.solvers.method import Iterate, Method, NotFiniteError
 from hilbertvi.solvers.selection import choose_method
+from hilbertvi.spaces.sets.intersection import boxes_in
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, describe, require_callable, require_integer, require_nonnegative
 
@@ -75,17 +76,18 @@ def solve(
     method = choose_method(problem, method)
     counted = CountedOperator(problem.operator)
     problem = problem._with(operator=counted)
-    start = _default_start(problem) if start is None else problem.space._coerce("start", start)
+    start = (
+        (method._start(problem) or _default_start(problem)) if start is None else problem.space._coerce("start", start)
+    )
 
     # Overflow and NaN end in a status, so NumPy need not warn of them too.
     with np.errstate(all="ignore"), Progress(progress, repr(method)) as bar:
-        best = Iterate(start, counted(start))
-        certificate = certificate_for(problem, method, start, counted(start))
-        counted._last = start, best.value
+        certificate = certificate_for(problem, method, start)
+        best = Iterate(start, counted(start) if certificate.needs_values else None)
         tolerance = atol + tol * certificate.scale
         watch, inner, status, reason = _Watch(start, certificate.scale), 0, Status.STALLED, ""
         details: dict[str, Any] = {}
-        iterates = _iterates(problem, method, best)
+        iterates = _iterates(problem, method, best, certificate.needs_values)
         try:
             while True:
                 iterate = next(iterates)
@@ -124,7 +126,8 @@ def solve(
         scale=certificate.scale,
         certificate=certificate.name,
         history=tuple(watch.history),
-        multipliers=multipliers,
+        _multipliers=multipliers,
+        _boxes=boxes_in(problem.feasible_set),
         details=details,
         error_bound=certificate.error_bound(residual),
         objective=_objective(problem, best.x) if math.isfinite(residual) else None,
@@ -162,7 +165,7 @@ def _default_start(problem: VariationalInequality) -> Vector:
     return problem.space.zero() if splitting is None else splitting.simple.project(problem.space.zero())
 
 
-def _iterates(problem: VariationalInequality, method: Method, first: Iterate) -> Iterator[Iterate]:
+def _iterates(problem: VariationalInequality, method: Method, first: Iterate, needs_values: bool) -> Iterator[Iterate]:
     """The start, then the method's points with F at each. A method may yield the start itself, or not."""
     yield first
     source, fresh = iter(method.iterate(problem, first.x)), True
@@ -174,7 +177,7 @@ def _iterates(problem: VariationalInequality, method: Method, first: Iterate) ->
         if not isinstance(iterate, Iterate):
             raise TypeError(f"{method!r} must yield Iterate(x), not {describe(iterate)}")
         if not (fresh and iterate.x is first.x and iterate.multipliers is None):
-            known = iterate.value is not None or iterate.witness is not None
+            known = iterate.value is not None or iterate.witness is not None or not needs_values
             yield iterate if known else iterate._replace(value=problem.operator(iterate.x))
         fresh = False
 
@@ -191,9 +194,7 @@ class _Watch:
         k = len(self.history)
         self.history.append(residual)
         # A box clips an infinite F to a finite residual, so at the ends of a run F itself is looked at.
-        if not math.isfinite(residual) or (
-            (k == 0 or residual <= tolerance) and not math.isfinite(iterate.value.norm())
-        ):
+        if not math.isfinite(residual) or ((k == 0 or residual <= tolerance) and not _is_finite(iterate.value)):
             return Status.NOT_FINITE
         self.least = min(self.least, residual)
         if residual <= tolerance:
@@ -208,7 +209,7 @@ class _Watch:
                 (iterate.x - self._mark).norm(),
                 self.least < 0.999 * self._least_at_mark,
             )
-            if not math.isfinite(iterate.value.norm()):
+            if not _is_finite(iterate.value):
                 return Status.NOT_FINITE
             if not improved and EPS * size > self._reach:
                 return Status.DIVERGED
@@ -218,6 +219,10 @@ class _Watch:
                 return Status.STALLED
             self._mark, self._least_at_mark = iterate.x, self.least
         return Status.ITERATION_LIMIT if k >= max_iterations else None
+
+
+def _is_finite(value: Vector | None) -> bool:
+    return value is None or math.isfinite(value.norm())
 
 
 def _objective(problem: VariationalInequality, x: Vector) -> float | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
@@ -65,13 +66,27 @@ class Result:
     scale: float
     certificate: str
     history: tuple[float, ...]
-    multipliers: Any
+    _multipliers: Any
+    _boxes: tuple[Any, ...]
     details: dict[str, Any]
     error_bound: float | None
     objective: float | None
     assumptions: tuple[str, ...]
     message: str
     seconds: float
+
+    @functools.cached_property
+    def multipliers(self) -> Any:
+        return self._multipliers() if isinstance(self._multipliers, functools.partial) else self._multipliers
+
+    def plot(self, path: Any = None, **style: Any) -> Any:
+        """Draws the solution, active set, multiplier and residuals. Returns the figure, and saves it if asked.
+
+        `style` goes to the vectors' `plot`, as ``slice=("x", 0.5)`` does in 3D.
+        """
+        from hilbertvi.pictures.results import plot_result
+
+        return plot_result(self, path, **style)
 
     @property
     def converged(self) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.gram import Gram, IdentityGram, checked_gram
+from hilbertvi.spaces.kernels.linear_solver import Layout
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.stack import ArrayStack, Stack
 from hilbertvi.spaces.validation import Array, describe, fingerprint, real_array, require_integer
@@ -71,6 +72,25 @@ class ArraySpace(Space):
     def _nodal_weights(self) -> Array:
         """Weights of a diagonal inner product in which to measure the violation of bounds."""
         return self._gram.matrix.diagonal()
+
+    def _nodal_measure(self) -> Array:
+        """Weights with which a sum over the nodes stands for an integral."""
+        return np.ones(self.dim)
+
+    def _bound_values(self, name: str, value: Any, default: float) -> Array:
+        if isinstance(value, Mapping):
+            raise TypeError(f"{name} names parts of a boundary, but {self!r} has no mesh. Give an array.")
+        return self._nodal_values(name, value)
+
+    def _boundary_weights(self, part: Any, weight: Any) -> Array:
+        raise TypeError(f"a weight names a part of the boundary, but {self!r} has no mesh. Give an array.")
+
+    def _require_zero_allowed(self, lower: Any, upper: Any, fixed: Any) -> None:
+        """Checks bounds against the boundary conditions that the space has built in."""
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout()
 
     def _convert(self, name: str, value: Any) -> Vector:
         return self._wrap(np.array(self._nodal_values(name, value)))

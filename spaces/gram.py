@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.spaces.kernels.factorization import Factorization, SingularMatrixError, is_symmetric
+from hilbertvi.spaces.kernels.factorization import SingularMatrixError, is_symmetric
+from hilbertvi.spaces.kernels.hierarchy import Level
+from hilbertvi.spaces.kernels.linear_solver import Layout, LinearSolver, require_no_floating_part
 from hilbertvi.spaces.kernels.realization import Realization
 from hilbertvi.spaces.validation import Array, Matrix, real_array, real_matrix
 
@@ -28,6 +31,10 @@ class Gram(ABC):
 
     def dot(self, a: Array, b: Array) -> float:
         return a.dot(self.apply(b))
+
+    def dual_norm(self, b: Array) -> float:
+        """√(b·M⁻¹b), to a few digits."""
+        return math.sqrt(abs(b.dot(self.solve(b))))
 
     def inverse_realization(self) -> Realization:
         return Realization.of(self.matrix).inverse()
@@ -82,20 +89,27 @@ class BlockGram(Gram):
 
 
 class MatrixGram(Gram):
-    """Any dense or sparse matrix, factorised once, when first needed."""
+    """Any dense or sparse matrix. Its solver is set up once, when first needed."""
 
-    def __init__(self, matrix: Matrix) -> None:
-        self.matrix = matrix
+    def __init__(self, matrix: Matrix, layout: Layout = Layout()) -> None:  # noqa: B008
+        self.matrix, self._layout = matrix, layout
 
     @cached_property
-    def factorization(self) -> Factorization:
-        return Factorization(self.matrix, definite=True)
+    def level(self) -> Level:
+        return Level(self.matrix, self._layout.coarsenings)
+
+    @cached_property
+    def solver(self) -> LinearSolver:
+        return LinearSolver(self.matrix, True, self._layout, level=self.level if sp.issparse(self.matrix) else None)
+
+    def dual_norm(self, b: Array) -> float:
+        return math.sqrt(abs(b.dot(self.solver.solve(b, rtol=1e-2))))
 
     def apply(self, a: Array) -> Array:
         return self.matrix @ a
 
     def solve(self, b: Array) -> Array:
-        return self.factorization.solve(b)
+        return self.solver.solve(b)
 
 
 def block_diagonal(scales: Array, block: Array) -> Matrix:
@@ -119,7 +133,9 @@ def checked_gram(gram: Any, n: int) -> Gram:
         return DiagonalGram(diagonal)
     result = MatrixGram(matrix)
     try:
-        _ = result.factorization
+        if sp.issparse(matrix):
+            require_no_floating_part(matrix)
+        result.solve(np.random.default_rng(0).standard_normal(n))  # fails on a direction of negative energy
     except SingularMatrixError:
         raise ValueError(
             "the Gram matrix is not positive definite, so it defines no inner product. If it is a "

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.gram import DiagonalGram, Gram
+from hilbertvi.spaces.kernels.linear_solver import Layout
 from hilbertvi.spaces.space import Space, Vector, require_space
 from hilbertvi.spaces.validation import Array, Matrix
 
@@ -132,6 +133,13 @@ class _ArrayProduct(ProductSpace, ArraySpace):
 
     def _nodal_weights(self) -> Array:
         return np.concatenate([s._nodal_weights() for s in self.spaces])
+
+    def _nodal_measure(self) -> Array:
+        return np.concatenate([s._nodal_measure() for s in self.spaces])
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout(1)  # multigrid does not know how the factors are coupled
 
     def _split(self, data: Array) -> tuple[Vector, ...]:
         return tuple(s._wrap(data[part]) for s, part in zip(self.spaces, self._slices, strict=True))

@@ -100,3 +100,7 @@ def fingerprint(*arrays: Array) -> bytes:
         digest.update(repr(array.shape).encode())
         digest.update(np.ascontiguousarray(array).data)
     return digest.digest()
+
+
+def printable(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)

@@ -6,11 +6,16 @@ from hilbertvi.certificates.base import Certificate
 from hilbertvi.certificates.cuts import Bound, CutKKT
 from hilbertvi.certificates.kkt import KKT
 from hilbertvi.certificates.natural import Natural
+from hilbertvi.certificates.nodal import NodalBound
 from hilbertvi.solvers.method import CutMethod, Method
+from hilbertvi.solvers.newton import Newton
 from hilbertvi.spaces.space import Vector
 
 
-def certificate_for(problem: Any, method: Method, start: Vector, value: Vector) -> Certificate:
+def certificate_for(problem: Any, method: Method, start: Vector) -> Certificate:
+    if type(method) is Newton and problem._nodal is not None and problem.space._gram.weights is None:
+        return NodalBound(problem, problem._nodal, start)
+    value = problem.operator(start)
     if method._certificate == "bound":
         return Bound(problem, start, value)
     projects = problem._has_prox()

@@ -11,6 +11,7 @@ from hilbertvi.solvers.method import Iterate
 class Certificate(ABC):
     name: str
     scale: float
+    needs_values = True
 
     def judged(self, iterate: Iterate) -> Iterate:
         """The point that stands for the iterate in the result."""
@@ -24,7 +25,8 @@ class Certificate(ABC):
         return residual
 
     @abstractmethod
-    def multipliers(self, iterate: Iterate) -> Any: ...
+    def multipliers(self, iterate: Iterate) -> Any:
+        """Or a `functools.partial` that gives them, if they are costly."""
 
     def error_bound(self, residual: float) -> float | None:
         return None

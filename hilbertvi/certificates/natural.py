@@ -40,10 +40,7 @@ class Natural(Certificate):
         return self._problem._multipliers(nearest, z - nearest)
 
     def error_bound(self, residual: float) -> float | None:
-        F = self._problem.operator
-        if F.lipschitz is None or F.strong_monotonicity is None:
-            return None
-        return (1 + F.lipschitz) / F.strong_monotonicity * residual
+        return natural_error_bound(self._problem.operator, residual)
 
     def _scale(self, start: Vector, value: Vector) -> float:
         """The residual at zero, or at the start if zero solves the problem or F is not defined there."""
@@ -67,3 +64,9 @@ class Natural(Certificate):
             return self._problem.operator(x)
         except Exception:  # the run need never come here, so this is no fault of the problem
             return math.nan * x
+
+
+def natural_error_bound(F: Any, residual: float) -> float | None:
+    if F.lipschitz is None or F.strong_monotonicity is None:
+        return None
+    return (1 + F.lipschitz) / F.strong_monotonicity * residual

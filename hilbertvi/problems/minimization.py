@@ -7,6 +7,7 @@ from typing import Any
 
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.convex_function import ConvexFunction
+from hilbertvi.spaces.operators.algebra import WithDerivative
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator, as_operator
 from hilbertvi.spaces.sets.base import ConvexSet, as_set
@@ -43,14 +44,7 @@ class Minimization(VariationalInequality):
         operator = as_operator("gradient", gradient, space)
         if hessian is not None:
             require_callable("hessian", hessian)
-            operator = Operator(
-                space,
-                operator,
-                derivative=hessian.derivative if isinstance(hessian, LinearOperator) else hessian,
-                monotone=operator.monotone,
-                lipschitz=operator.lipschitz,
-                strong_monotonicity=operator.strong_monotonicity,
-            )
+            operator = WithDerivative(operator, hessian.derivative if isinstance(hessian, LinearOperator) else hessian)
         super().__init__(operator, feasible_set, nonsmooth=nonsmooth)
         self.objective = objective
 

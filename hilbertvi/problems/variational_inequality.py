@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, Self
 
 from hilbertvi.spaces.convex_function import ConvexFunction
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.operator import Operator, as_operator
 from hilbertvi.spaces.sets.base import ConvexSet, WholeSpace, as_set
+from hilbertvi.spaces.sets.nodal import Nodal
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import describe
@@ -67,6 +69,10 @@ class VariationalInequality:
             return self.nonsmooth._linearize(z, step, self.feasible_set)
         return self.feasible_set._linearize(z)
 
+    @cached_property
+    def _nodal(self) -> Nodal | None:
+        return Nodal.of(self.operator, self.feasible_set, self.nonsmooth)
+
     def _has_prox(self) -> bool:
         return self.feasible_set.offers("project") if self.nonsmooth is None else self.nonsmooth.fits(self.feasible_set)
 
@@ -93,5 +99,6 @@ class VariationalInequality:
 
     def _with(self, **changes: Any) -> Self:
         changed = copy.copy(self)
+        vars(changed).pop("_nodal", None)
         vars(changed).update(changes)
         return changed

@@ -56,6 +56,10 @@ class Method(Parameters, ABC):
         """Why the method cannot treat the problem, or None if it can."""
         return None
 
+    def _start(self, problem: Any) -> Vector | None:
+        """A default start that is cheaper than the projection of zero, if the method needs no better."""
+        return None
+
 
 class ProjectionMethod(Method):
     def misfit(self, problem: Any) -> str | None:

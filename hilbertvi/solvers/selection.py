@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from hilbertvi.solvers.accelerated_gradient import AcceleratedGradient
 from hilbertvi.solvers.augmented_lagrangian import AugmentedLagrangian
 from hilbertvi.solvers.cutting_planes import CuttingPlanes
 from hilbertvi.solvers.extragradient import Extragradient
@@ -9,6 +10,7 @@ from hilbertvi.solvers.forward_backward_forward import ForwardBackwardForward
 from hilbertvi.solvers.fspa import FSPA
 from hilbertvi.solvers.halpern import Halpern
 from hilbertvi.solvers.haugazeau import HybridExtragradient
+from hilbertvi.solvers.lbfgs import LBFGS
 from hilbertvi.solvers.method import Method
 from hilbertvi.solvers.newton import Newton
 from hilbertvi.solvers.projected_gradient import ProjectedGradient
@@ -21,6 +23,8 @@ METHODS: dict[str, type[Method]] = {
     "newton": Newton,
     "augmented-lagrangian": AugmentedLagrangian,
     "cutting-planes": CuttingPlanes,
+    "lbfgs": LBFGS,
+    "accelerated-gradient": AcceleratedGradient,
     "extragradient": Extragradient,
     "forward-backward-forward": ForwardBackwardForward,
     "projected-gradient": ProjectedGradient,

@@ -36,7 +36,7 @@ class Study:
 
     def plot(self, path: PathLike | None = None) -> Any:
         """Draws solutions, errors, counts and residual histories. Returns the figure, and saves it if asked."""
-        from hilbertvi.studies.plots import plot_study
+        from hilbertvi.pictures.studies import plot_study
 
         return plot_study(self, path)
 

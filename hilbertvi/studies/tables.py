@@ -7,6 +7,7 @@ import html
 import io
 from typing import TYPE_CHECKING, Any
 
+from hilbertvi.spaces.validation import printable
 from hilbertvi.studies.level import COLUMNS
 from hilbertvi.studies.rates import is_resolved
 
@@ -36,10 +37,6 @@ LATEX_ESCAPES = str.maketrans(
         "|": r"\textbar{}",
     }
 )
-
-
-def printable(text: str) -> str:
-    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def title(study: Study) -> str:

@@ -45,10 +45,6 @@ def solve_on_box(
     return solution if settled else BoxSolution(x, state, _free_block(A, state, definite))
 
 
-def state_of(x: Array, lower: Array, upper: Array) -> Array:
-    return (x > upper).astype(np.int8) - (x < lower)
-
-
 def next_state(state: Array, x: Array, force: Array, noise: Array, lower: Array, upper: Array) -> Array:
     """Binds free unknowns that cross a bound, and releases those whose force Ax − b pulls them off one."""
     slack = 16 * EPS * np.abs(x).max(initial=0)

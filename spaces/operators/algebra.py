@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator as builtin
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from hilbertvi.spaces.kernels.realization import Realization
@@ -33,6 +33,9 @@ class Sum(Operator):
         values = (A._apply(x) if weight == 1 else weight * A._apply(x) for weight, A in self.terms)
         return functools.reduce(builtin.add, values)
 
+    def _dual(self, x: Vector) -> Any:
+        return sum(weight * A._dual(x) for weight, A in self.terms)
+
     def _differentiable(self) -> bool:
         return all(A._differentiable() for _, A in self.terms)
 
@@ -47,9 +50,11 @@ class LinearSum(Sum, LinearOperator):
         return LinearSum((weight, A.adjoint) for weight, A in self.terms)
 
     def _form(self) -> Matrix | None:
-        forms = [(weight, A._form()) for weight, A in self.terms]
-        if any(form is None for _, form in forms):
-            return None
+        forms = []
+        for weight, A in sorted(self.terms, key=lambda term: isinstance(term[1], Identity)):  # these cost an assembly
+            if (form := A._form()) is None:
+                return None
+            forms.append((weight, form))
         return functools.reduce(add_matrices, (weight * form for weight, form in forms))
 
     def _realization(self) -> Realization | None:
@@ -102,11 +107,27 @@ class Shifted(Operator):
     def _apply(self, x: Vector) -> Vector:
         return self.operator._apply(x) + self.shift
 
+    def _dual(self, x: Vector) -> Any:
+        return self.operator._dual(x) + self.codomain._gram.apply(self.shift._data)
+
     def _differentiable(self) -> bool:
         return self.operator._differentiable()
 
     def _derivative(self, x: Vector) -> LinearOperator:
         return self.operator._derivative(x)
+
+
+class WithDerivative(Operator):
+    def __init__(self, operator: Operator, derivative: Callable[[Vector], Any] | None) -> None:
+        self._operator, self._derivative_function = operator, derivative
+        self.domain, self.codomain, self.monotone = operator.domain, operator.codomain, operator.monotone
+        self.lipschitz, self.strong_monotonicity = operator.lipschitz, operator.strong_monotonicity
+
+    def _apply(self, x: Vector) -> Vector:
+        return self._operator._apply(x)
+
+    def _dual(self, x: Vector) -> Any:
+        return self._operator._dual(x)
 
 
 def unshifted(F: Operator) -> tuple[Any, Vector | None]:
@@ -130,14 +151,14 @@ def add(F: Operator, other: Any, weight: float = 1.0) -> Any:
         other = Operator(F.domain, other, codomain=F.codomain)
     require_same_spaces("operators in a sum", F, other)
     B, other_shift = unshifted(other)
-    total = _sum([*_terms(A, 1.0), *_terms(B, weight)])
+    total = _sum([*terms_of(A, 1.0), *terms_of(B, weight)])
     total = total if shift is None else Shifted(total, shift)
     return total if other_shift is None else add(total, other_shift, weight)
 
 
 def scale(factor: float, F: Operator) -> Any:
     A, shift = unshifted(F)
-    scaled = _sum(_terms(A, factor))
+    scaled = _sum(terms_of(A, factor))
     return scaled if shift is None else Shifted(scaled, factor * shift)
 
 
@@ -160,7 +181,7 @@ def compose(outer: Operator, inner: Any) -> Any:
     return LinearComposition(outer, inner) if isinstance(inner, LinearOperator) else Composition(outer, inner)
 
 
-def _terms(A: Operator, factor: float) -> list[Term]:
+def terms_of(A: Operator, factor: float = 1.0) -> list[Term]:
     return [(factor * weight, B) for weight, B in A.terms] if isinstance(A, Sum) else [(factor, A)]
 
 
@@ -170,6 +191,7 @@ def _sum(terms: list[Term]) -> Operator:
     if len(forms) > 1:
         first = forms[0][1]
         merged = wrap_matrix(first.domain, first.codomain, LinearSum(forms)._form(), is_form=True)
+        merged._symmetric = all(A._symmetric for _, A in forms)
         terms = [(1.0, merged), *(t for t in terms if t not in forms)]
     identities = [t for t in terms if isinstance(t[1], Identity)]
     if len(identities) > 1:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+from typing import Any
 
 import numpy as np
 
-from hilbertvi.spaces.kernels.factorization import Factorization, SingularMatrixError, is_symmetric
+from hilbertvi.spaces.kernels.factorization import Factorization, SingularMatrixError
+from hilbertvi.spaces.kernels.linear_solver import solver_for
 from hilbertvi.spaces.kernels.realization import Realization
 from hilbertvi.spaces.krylov import gmres
 from hilbertvi.spaces.operators.algebra import LinearComposition, LinearSum
@@ -25,11 +27,15 @@ def invert(A: LinearOperator) -> LinearOperator:
     try:
         inverse = direct_inverse(A)
     except SingularMatrixError:
-        raise SingularMatrixError(
-            f"{A!r} is singular to working precision, so it has no inverse. Add a multiple of the "
-            "identity, or remove its null space with boundary conditions."
-        ) from None
+        raise singular_error(A) from None
     return _KrylovInverse(A) if inverse is None else inverse
+
+
+def singular_error(A: Any) -> SingularMatrixError:
+    return SingularMatrixError(
+        f"{A} is singular to working precision, so it has no inverse. A differential operator needs a "
+        "Dirichlet boundary or a reaction term; to any other, add a multiple of the identity."
+    )
 
 
 def direct_inverse(A: LinearOperator) -> LinearOperator | None:
@@ -54,17 +60,13 @@ def direct_inverse(A: LinearOperator) -> LinearOperator | None:
 class _FormInverse(ArrayOperator):
     def __init__(self, A: LinearOperator, form: Matrix) -> None:
         self.domain, self.codomain, self._matrix = A.codomain, A.domain, form
-        if is_symmetric(form):
-            with contextlib.suppress(SingularMatrixError):
-                self._factorization = Factorization(form, definite=True)
-                return
-        self._factorization = Factorization(form)
+        self._solver = solver_for(form, A.domain._layout, A._symmetric or None)
 
     def _multiply(self, a: Array) -> Array:
-        return self._factorization.solve(self.domain._gram.apply(a))
+        return self._solver.solve(self.domain._gram.apply(a))
 
     def _multiply_transposed(self, b: Array) -> Array:
-        return self.domain._gram.apply(self._factorization.solve(b, transposed=True))
+        return self.domain._gram.apply(self._solver.solve(b, transposed=True))
 
     def _pieces(self) -> Realization:
         return Realization.of(self._matrix).inverse() @ Realization.of(self.domain._gram.matrix)

@@ -29,6 +29,8 @@ class LinearOperator(Operator):
     structure of their parts, which `inverse` and the Newton methods use.
     """
 
+    _symmetric = False  # True where it is known
+
     def __init__(
         self,
         domain: Space,
@@ -103,6 +105,7 @@ class Identity(LinearOperator):
     """x ↦ x."""
 
     monotone, lipschitz, strong_monotonicity = True, 1.0, 1.0
+    _symmetric = True
 
     def __init__(self, space: Space) -> None:
         require_space("the argument of Identity", space)

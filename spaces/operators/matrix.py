@@ -40,6 +40,10 @@ class ArrayOperator(LinearOperator):
         y = self._multiply(x._data)
         return self.codomain._wrap(self.codomain._gram.solve(y) if self._is_form else y)
 
+    def _dual(self, x: Vector) -> Array:
+        y = self._multiply(x._data)
+        return y if self._is_form else self.codomain._gram.apply(y)
+
     def _adjoint(self) -> LinearOperator:
         return _ArrayAdjoint(self)
 

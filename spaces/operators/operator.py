@@ -95,6 +95,10 @@ class Operator:
             self.codomain._require("the value that the operator returns", y)
         return y
 
+    def _dual(self, x: Vector) -> Any:
+        """The Gram matrix times the value, which a form has without solving for the value."""
+        return self.codomain._gram.apply(self._apply(x)._data)
+
     def _differentiable(self) -> bool:
         return self._derivative_function is not None
 

@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace, Euclidean, require_array_space
-from hilbertvi.spaces.kernels.active_set import BoxSolution, solve_on_box, state_of
+from hilbertvi.spaces.kernels.factorization import is_symmetric
+from hilbertvi.spaces.kernels.linear_solver import LinearSolver, block_solver
+from hilbertvi.spaces.kernels.obstacle import Obstacle
 from hilbertvi.spaces.kernels.realization import Realization
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import ArrayOperator, Diagonal
+from hilbertvi.spaces.operators.operator import as_operator
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, within_rounding
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.space import Space, Vector
-from hilbertvi.spaces.validation import Array
+from hilbertvi.spaces.validation import Array, Matrix
 
 
 class Box(ConvexSet):
@@ -32,10 +37,14 @@ class Box(ConvexSet):
     ----------
     lower, upper
         A number, a vector, an array of nodal values or, on a mesh, a function. None or an infinite
-        value means no bound.
+        value means no bound. ``{"right": g}`` bounds only that part of the boundary, as contact does.
+    fixed
+        Boundary values by part, as in ``{"left": g}``, or ``{True: g}`` for the whole boundary.
     """
 
-    def __init__(self, space: Space, lower: Any = None, upper: Any = None) -> None:
+    def __init__(
+        self, space: Space, lower: Any = None, upper: Any = None, *, fixed: Mapping[Any, Any] | None = None
+    ) -> None:
         super().__init__(require_array_space("Box", space))
         self._lower = self._bound("lower", lower, -math.inf)
         self._upper = self._bound("upper", upper, math.inf)
@@ -46,9 +55,27 @@ class Box(ConvexSet):
                 f"the bounds are crossed at {crossed.sum()} of {space.dim} nodes, so the box is empty: at node "
                 f"{i}, lower = {self._lower[i]:g} and upper = {self._upper[i]:g}. Give lower ≤ upper."
             )
+        if fixed is not None:
+            self._pin(fixed)
+        self.space._require_zero_allowed(lower, upper, fixed)
+        self._latest: Array | None = None
+
+    def _pin(self, fixed: Any) -> None:
+        if not isinstance(fixed, Mapping):
+            raise TypeError('fixed must give values by part of the boundary, as in {"left": 0} or {True: g}')
+        values = self._bound("fixed", fixed, math.inf)
+        pinned = np.isfinite(values)
+        excess = np.maximum(self._lower[pinned] - values[pinned], values[pinned] - self._upper[pinned])
+        if excess.max(initial=0) > 1e-12 * max(np.abs(values[pinned]).max(initial=0), 1e-3):
+            i = np.flatnonzero(pinned)[excess.argmax()]
+            raise EmptySetError(
+                f"the boundary value {values[i]:g} at {self.space.nodes[:, i].tolist()} contradicts the bounds "
+                f"[{self._lower[i]:g}, {self._upper[i]:g}] there, so the box is empty. Change one of them."
+            )
+        self._lower, self._upper = np.where(pinned, values, self._lower), np.where(pinned, values, self._upper)
 
     def _bound(self, name: str, value: Any, default: float) -> Array:
-        values = self.space._nodal_values(name, default if value is None else value)
+        values = self.space._bound_values(name, default if value is None else value, default)
         if np.isnan(values).any():
             raise ValueError(f"{name} holds NaN. Where there is no bound, use {default}.")
         return values
@@ -85,13 +112,28 @@ class Box(ConvexSet):
         a, lower, upper = z._data, self._lower, self._upper
         if self.space._gram.weights is not None:
             return self.project(z), Diagonal(self.space, (a >= lower) & (a <= upper) & (lower < upper))
-        state = state_of(a, lower, upper)
-        if not np.isfinite(a).all() or not (state.any() or (lower == upper).any()):
+        if not np.isfinite(a).all() or ((a >= lower) & (a <= upper) & (lower < upper)).all():
             return z, Identity(self.space)
-        # Solving for the correction keeps rounding in proportion to the distance.
-        found = solve_on_box(self.space._gram.matrix, np.zeros(len(a)), lower - a, upper - a, state, definite=True)
-        x = np.where(found.state == 0, (a + found.x).clip(lower, upper), np.where(found.state < 0, lower, upper))
-        return self.space._wrap(x), _FaceProjector(self.space, found)
+        return self._by_active_sets(z, None)
+
+    def _by_active_sets(self, z: Vector, kinks: Array | None) -> tuple[Vector, LinearOperator]:
+        gram, a = self.space._gram, z._data
+        if not np.isfinite(a).all():
+            return z, Identity(self.space)
+        matrix = sp.csr_array(gram.matrix)
+        problem = Obstacle(matrix, gram.apply(a), self._lower, self._upper, kinks, True, self.space._layout)
+        found = problem.solve(self._latest)
+        self._latest = found.x  # successive projections are mostly of nearby points
+        return self.space._wrap(found.x), _FaceProjector(self.space, matrix, found.free)
+
+    def solve_affine(self, A: LinearOperator, b: Vector) -> Vector:
+        """The x in the box with ⟨Ax − b, y − x⟩ ≥ 0 for all y in it. A must be a positive definite matrix or form."""
+        self.space._require("b", b)
+        if not isinstance(as_operator("A", A, self.space), LinearOperator) or (form := A._form()) is None:
+            raise TypeError("solve_affine needs an operator with a matrix, such as EllipticOperator; else use solve")
+        form, layout = sp.csr_array(form), self.space._layout
+        problem = Obstacle(form, self.space.dual(b), self._lower, self._upper, None, is_symmetric(form), layout)
+        return self.space._wrap(problem.solve().x)
 
     def _residual(self, x: Vector, value: Vector) -> Vector:
         if self.space._gram.weights is None:
@@ -128,9 +170,13 @@ def share_multiplier(boxes: list[Box], normal: Vector) -> list[Vector]:
 class _FaceProjector(ArrayOperator):
     """The orthogonal projector onto the vectors that vanish at the active nodes."""
 
-    def __init__(self, space: ArraySpace, solution: BoxSolution) -> None:
+    def __init__(self, space: ArraySpace, gram: Matrix, free: Array) -> None:
         self.domain = self.codomain = space
-        self._free, self._block = solution.state == 0, solution.free_block
+        self._gram, self._free = gram, free
+
+    @cached_property
+    def _block(self) -> LinearSolver:
+        return block_solver(self._gram, self._free, True, self.domain._layout)
 
     def _multiply(self, a: Array) -> Array:
         result = np.zeros(len(a))
@@ -141,6 +187,6 @@ class _FaceProjector(ArrayOperator):
         return self
 
     def _pieces(self) -> Realization:
-        n, gram = self.domain.dim, sp.csr_array(self.domain._gram.matrix)
+        n, gram = self.domain.dim, self._gram
         extend = sp.eye_array(n, format="csc")[:, self._free]
         return Realization(sp.csr_array((n, n)), extend, self._block.matrix, gram[self._free])

@@ -132,3 +132,7 @@ class Intersection(ConvexSet):
 
     def _caveats(self) -> tuple[str, ...]:
         return tuple(note for C in self.sets for note in C._caveats())
+
+
+def boxes_in(C: ConvexSet) -> tuple[Box, ...]:
+    return tuple(member for member in (C.sets if isinstance(C, Intersection) else [C]) if isinstance(member, Box))

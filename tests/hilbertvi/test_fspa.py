@@ -54,7 +54,7 @@ def exact_maximizer(problem):
 @given(seeds, st.sampled_from(list(hv.solvers.fspa.ORACLES)), st.sampled_from([0, 10]))
 def test_inequalities_that_hold_for_every_oracle(seed, oracle, memory):
     problem, solution, start = planted(seed)
-    points = run(problem, hv.FSPA(oracle=oracle, memory=memory), start, 20, 0)[1][1:]
+    points = run(problem, hv.FSPA(oracle=oracle, memory=memory), start, 20, 0)[1]
     d, N, rounding = (start - solution).norm(), len(points) - 1, 1e-9
     steps = [(b - a).norm() for a, b in itertools.pairwise(points)]
     assert np.diff([(x - start).norm() for x in points]).min() >= -rounding
@@ -83,7 +83,7 @@ def test_the_minty_gap_falls_at_the_proved_rate_with_the_exact_oracle(seed):
     T, maximize, N = problem.operator, exact_maximizer(problem), 30
     gap = lambda x: max(T(y := maximize(x)).inner(x - y), 0)
     result, points = run(problem, hv.FSPA(oracle=hv.oracles.Exact(maximize), memory=0, gap_bound=gap), start, N + 1, 0)
-    points, d = points[1:], (start - solution).norm()
+    d = (start - solution).norm()
     largest = max(T(maximize(x)).norm() for x in points)
     assert all(result.details["oracle_condition"])
     for m in (0, 10, 25):
@@ -195,7 +195,7 @@ def test_a_candidate_from_a_coarser_mesh_gives_its_minty_cut():
     problem = PROBLEMS["volterra-sublevel"].build(hv.interval_mesh(64))
     y, start = problem.space.transfer(coarse), problem.space.project(-0.5)
     v = problem.operator(y)
-    x = run(problem, hv.FSPA(oracle=hv.oracles.Candidates([coarse], steps=())), start, 2)[1][-1]
+    x = run(problem, hv.FSPA(oracle=hv.oracles.Candidates([coarse], steps=())), start, 1)[1][-1]
     assert (x - hv.Hyperplane(v, v.inner(y)).project(start)).norm() < 1e-9
 
 

@@ -1,48 +1,29 @@
-"""Pictures of studies. Matplotlib loads only when one is drawn."""
+"""Pictures of studies."""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from hilbertvi.discretizations.functions import Sites, evaluate
 from hilbertvi.discretizations.mesh_vector import MeshVector
-from hilbertvi.spaces.files import PathLike, replacing, require_writable
-from hilbertvi.spaces.product import ProductVector
+from hilbertvi.pictures.figure import drawable, finish, panels, style
+from hilbertvi.spaces.files import PathLike
 from hilbertvi.studies.level import Level
 from hilbertvi.studies.study import Study
-from hilbertvi.studies.tables import error_label, printable, title
-
-# Okabe and Ito's colours, each with a marker and dashes of its own for greyscale.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
-MARKERS = "osD^vPX"
-DASHES = ("-", "--", "-.", ":")
-FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+from hilbertvi.studies.tables import error_label, title
 
 
 def plot_study(study: Study, path: PathLike | None) -> Any:
-    solutions = [(_level_label(level), x) for level in study.levels if (x := _drawable(level.solution)) is not None]
-    with _figure(title(study), 4 if solutions else 3, path) as (figure, axes):
+    solutions = [(_level_label(level), x) for level in study.levels if (x := drawable(level.solution)) is not None]
+    with panels(title(study), 4 if solutions else 3, path) as (figure, axes):
         if solutions:
             _solutions(axes.pop(0), solutions, study.exact)
         _errors(axes[0], {error_label(study): study})
         _counts(axes[1], study)
         _histories(axes[2], [(_level_label(level), level) for level in study.levels])
-    return figure
-
-
-def plot_run(study: Study, path: PathLike | None) -> Any:
-    """The solution and the residual history of a single level."""
-    level = study.levels[0]
-    x = _drawable(level.solution)
-    with _figure(title(study), 1 if x is None else 2, path) as (figure, axes):
-        if x is not None:
-            _solutions(axes[0], [(_level_label(level), x)], study.exact)
-        _histories(axes[-1], [(_level_label(level), level)])
     return figure
 
 
@@ -53,7 +34,7 @@ def compare(studies: Mapping[str, Study], path: PathLike | None = None) -> Any:
     """
     if not isinstance(studies, Mapping) or not studies or not all(isinstance(s, Study) for s in studies.values()):
         raise TypeError('compare takes studies by label, as in compare({"uniform": a, "graded": b})')
-    with _figure("", 4, path) as (figure, axes):
+    with panels("", 4, path) as (figure, axes):
         marks = {name: " (estimated)" * (study.error_kind == "estimated") for name, study in studies.items()}
         _errors(axes[0], {f"{name}{marks[name]}": study for name, study in studies.items()})
         for ax, quantity in ((axes[1], "iterations"), (axes[2], "evaluations")):
@@ -62,66 +43,23 @@ def compare(studies: Mapping[str, Study], path: PathLike | None = None) -> Any:
     return figure
 
 
-def require_picture_path(path: PathLike) -> None:
-    if Path(path).suffix.lower() not in FORMATS:
-        raise ValueError(f"cannot tell the picture format of {path}; end the name with one of {', '.join(FORMATS)}")
-    require_writable(path)
-
-
-@contextlib.contextmanager
-def _figure(heading: str, panels: int, path: PathLike | None) -> Iterator[tuple[Any, list[Any]]]:
-    import matplotlib.pyplot as plt
-
-    if path is not None:
-        require_picture_path(path)
-    rows, columns = (2, 2) if panels == 4 else (1, panels)
-    with plt.rc_context({"text.usetex": False}):
-        figure, axes = plt.subplots(
-            rows, columns, figsize=(5 * columns, 3.7 * rows), layout="constrained", squeeze=False
-        )
-        if heading:
-            figure.suptitle(heading, parse_math=False)
-        yield figure, list(axes.flat)
-    if path is not None:
-        with replacing(path) as temporary:
-            figure.savefig(temporary, dpi=130)
-        plt.close(figure)
-
-
-def _style(i: int, marker: bool = True) -> dict[str, Any]:
-    style = {"color": COLOURS[i % len(COLOURS)], "linestyle": DASHES[i % len(DASHES)]}
-    return {**style, "marker": MARKERS[i % len(MARKERS)]} if marker else style
-
-
-def _finish(ax: Any, heading: str, xlabel: str, ylabel: str) -> None:
-    ax.set(title=heading, xlabel=xlabel, ylabel=ylabel)
-    ax.grid(alpha=0.25)
-    if lines := [line for line in ax.lines if not line.get_label().startswith("_child")]:
-        # Matplotlib would drop a label that starts with an underscore, and typeset one with dollar signs.
-        legend = ax.legend(lines, [""] * len(lines), fontsize="small")
-        for text, line in zip(legend.get_texts(), lines, strict=True):
-            text.set(text=printable(line.get_label()), parse_math=False)
-
-
 def _level_label(level: Level) -> str:
     return f"{level.cells} cells" if level.cells else f"{level.dofs} unknowns" if level.dofs else "run"
 
 
-def _drawable(x: Any) -> MeshVector | None:
-    if isinstance(x, ProductVector):
-        return next((part for part in map(_drawable, x) if part is not None), None)
-    return x if isinstance(x, MeshVector) else None
-
-
 def _solutions(ax: Any, solutions: Sequence[tuple[str, MeshVector]], exact: Any) -> None:
+    label, finest = solutions[-1]
+    if finest.space.mesh.points.shape[1] > 1:
+        finest.plot(ax).set_title(f"Solution on {label}")
+        return
     for i, (label, x) in enumerate(solutions):
-        x.plot(ax, label=label, linewidth=1.3, **_style(i, marker=False))
+        x.plot(ax, label=label, linewidth=1.3, **style(i, marker=False))
     if exact is not None:
         mesh = solutions[-1][1].space.mesh
         count = max(1, 1000 // mesh.num_cells)
         sites = Sites(mesh, mesh._order, (np.arange(count)[:, None] + 0.5) / count)
         ax.plot(sites.points[0], evaluate(exact, sites).ravel(), color="black", linewidth=0.7, label="exact")
-    _finish(ax, "Solutions", "x", "solution")
+    finish(ax, "Solutions", "x", "solution")
 
 
 def _errors(ax: Any, studies: Mapping[str, Study]) -> None:
@@ -130,7 +68,7 @@ def _errors(ax: Any, studies: Mapping[str, Study]) -> None:
         if not (levels := [level for level in study.levels if level.error and level.size]):
             continue
         sizes, errors = np.array([(level.size, level.error) for level in levels]).T
-        ax.loglog(sizes, errors, label=label, **_style(i))
+        ax.loglog(sizes, errors, label=label, **style(i))
         _mark_failures(ax, levels, sizes, errors)
         rates = [level.rate for level in levels if level.rate is not None]
         if rates and (slope := round(2 * float(np.median(rates))) / 2) > 0 and slope not in slopes:
@@ -143,7 +81,7 @@ def _errors(ax: Any, studies: Mapping[str, Study]) -> None:
         ax.set_xscale("log", base=2)
     else:
         ax.text(0.5, 0.5, "no errors to show", ha="center", transform=ax.transAxes)
-    _finish(ax, "Error", "mesh size, cells^(−1/dim)", "error")
+    finish(ax, "Error", "mesh size, cells^(−1/dim)", "error")
 
 
 def _counts(ax: Any, study: Study) -> None:
@@ -156,7 +94,7 @@ def _count_lines(ax: Any, ylabel: str, lines: Sequence[tuple[str, Study, str]]) 
     for i, (label, study, quantity) in enumerate(lines):
         cells = np.array([level.cells or level.dofs or k + 1 for k, level in enumerate(study.levels)])
         counts = np.array([level[quantity] for level in study.levels])
-        ax.plot(cells, counts, label=label, **_style(i))
+        ax.plot(cells, counts, label=label, **style(i))
         _mark_failures(ax, study.levels, cells, counts)
         everything += counts.tolist()
     ax.set_xscale("log", base=2)
@@ -165,7 +103,7 @@ def _count_lines(ax: Any, ylabel: str, lines: Sequence[tuple[str, Study, str]]) 
         ax.set_yscale("log")
     else:  # from zero, so that a flat count looks flat, and with room for the legend
         ax.set_ylim(0, 1.45 * max(everything))
-    _finish(ax, "Work", "cells", ylabel)
+    finish(ax, "Work", "cells", ylabel)
 
 
 def _mark_failures(ax: Any, levels: Sequence[Level], xs: Any, ys: Any) -> None:
@@ -178,6 +116,6 @@ def _histories(ax: Any, levels: Sequence[tuple[str, Level]]) -> None:
     for i, (label, level) in enumerate(levels):
         if any(level.history):
             history = np.array([residual or np.nan for residual in level.history])
-            ax.semilogy(history, label=label, markersize=4, **_style(i, marker=len(history) < 40))
+            ax.semilogy(history, label=label, markersize=4, **style(i, marker=len(history) < 40))
     ax.locator_params(axis="x", integer=True)
-    _finish(ax, "Residual history", "iteration", "residual")
+    finish(ax, "Residual history", "iteration", "residual")

@@ -1,0 +1,96 @@
+"""Differential operators in weak form, and pointwise nonlinear terms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.boundary import Boundary
+from hilbertvi.discretizations.forms import elliptic_form, is_zero
+from hilbertvi.discretizations.functions import Pointwise, call_on_values, is_number, pointwise
+from hilbertvi.discretizations.l2 import Quadrature
+from hilbertvi.discretizations.mesh_space import MeshSpace, require_mesh_space
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.operators.matrix import MatrixOperator
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array, require_callable
+
+
+class EllipticOperator(MatrixOperator):
+    """⟨Au, v⟩ = ∫ diffusion ∇u·∇v + (advection·∇u)v + reaction uv, kept sparse. Boundary conditions are natural.
+
+    Parameters
+    ----------
+    diffusion
+        A function, or a matrix: a nested list of functions, or a callable that returns one.
+    advection
+        A list of functions, or a callable that returns one. It is not stabilised.
+    """
+
+    _is_form = True
+
+    def __init__(self, space: MeshSpace, diffusion: Any = 1, advection: Any = None, reaction: Any = 0) -> None:
+        self.domain = self.codomain = require_mesh_space("EllipticOperator", space)
+        differentiable = space.continuous and not isinstance(space.mesh, Boundary)
+        if not (differentiable or (is_zero(diffusion) and is_zero(advection))):
+            raise ValueError(f"derivatives need continuous functions, which {space!r} does not hold. Use H1(mesh).")
+        self._symmetric = is_zero(advection) and (is_number(diffusion) or isinstance(diffusion, Vector | Pointwise))
+        if isinstance(space, Quadrature):
+            if not (is_zero(diffusion) and is_zero(advection)):
+                raise ValueError("a Quadrature space has no derivatives. Use H1(mesh).")
+            self._matrix = space._gram.matrix * space._nodal_values("reaction", reaction)
+        else:
+            self._matrix = elliptic_form(space, diffusion, advection, reaction)
+
+
+class PointwiseOperator(Operator):
+    """⟨N(u), v⟩ = ∫ g(u)v, such as the y³ of a semilinear equation.
+
+    Parameters
+    ----------
+    g
+        ``g(u, *data)`` of arrays of values.
+    data
+        Further functions, such as coefficients.
+    derivative
+        That of g in u, with the same arguments. By default, central differences.
+    """
+
+    def __init__(
+        self, space: MeshSpace, g: Callable[..., Any], *data: Any, derivative: Callable[..., Any] | None = None
+    ) -> None:
+        self.domain = self.codomain = require_mesh_space("PointwiseOperator", space)
+        require_callable("g", g)
+        if derivative is not None:
+            require_callable("derivative", derivative)
+        self._g, self._data, self._slope = g, data, derivative or _Slope(g, 6e-6)
+
+    def _dual(self, x: Vector) -> Array:
+        return self.domain._load(pointwise(self._g, x, *self._data))
+
+    def _apply(self, x: Vector) -> Vector:
+        return self.domain._wrap(self.domain._gram.solve(self._dual(x)))
+
+    def _differentiable(self) -> bool:
+        return True
+
+    def _derivative(self, x: Vector) -> LinearOperator:
+        return EllipticOperator(self.domain, 0, None, pointwise(self._slope, x, *self._data))
+
+    def _curvature(self, x: Vector, weight: Vector) -> EllipticOperator:
+        """The form ∫ g″(x)·weight·uv."""
+        bend = pointwise(_Slope(self._slope, 1e-4), x, *self._data)
+        return EllipticOperator(self.domain, 0, None, pointwise(np.multiply, bend, weight))
+
+
+class _Slope:
+    def __init__(self, g: Callable[..., Any], step: float) -> None:
+        self._g, self._step = g, step
+
+    def __call__(self, u: Any, *data: Any) -> Array:
+        u, *data = (np.atleast_1d(a) for a in (u, *data))  # type: ignore[assignment]
+        step = self._step * np.maximum(np.abs(u), 0.1 * (np.abs(u).max() or 1.0))
+        return (call_on_values(self._g, [u + step, *data]) - call_on_values(self._g, [u - step, *data])) / (2 * step)

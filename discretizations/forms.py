@@ -1,0 +1,80 @@
+"""The matrices of bilinear forms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hilbertvi.discretizations.assembly import assemble, chunks
+from hilbertvi.discretizations.elements import quadrature_rule
+from hilbertvi.discretizations.fields import evaluate_field, is_constant
+from hilbertvi.discretizations.functions import Sites, is_number, vectors_in
+from hilbertvi.discretizations.integration import nonlinear_degree
+from hilbertvi.discretizations.mesh import reference_gradients
+from hilbertvi.spaces.validation import Array, Matrix
+
+if TYPE_CHECKING:
+    from hilbertvi.discretizations.mesh_space import MeshSpace
+
+
+def is_zero(coefficient: Any) -> bool:
+    return coefficient is None or (is_constant(coefficient) and not np.any(coefficient))
+
+
+def elliptic_form(space: MeshSpace, diffusion: Any, advection: Any, reaction: Any) -> Matrix:
+    """∫ diffusion ∇u·∇v + (advection·∇u)v + reaction uv."""
+    mesh, count = space.mesh, len(space._element.nodes)
+    given = {"diffusion": diffusion, "advection": advection, "reaction": reaction}
+    terms = [_Term(space, name, f) for name, f in given.items() if not is_zero(f)]
+    local = np.zeros((mesh.num_cells, count * count))
+    for part in chunks(mesh.num_cells, max((len(term.points) for term in terms), default=1) * 2):
+        # Entry [i, j] is ∂ξⱼ/∂xᵢ, with the cells last so that small products run along them.
+        inverse = reference_gradients(mesh._frames(part)[1]).transpose(1, 2, 0) if any(t.rank for t in terms) else None
+        for term in terms:
+            local[part] += term.local_matrices(part, inverse)
+    matrix = assemble(local.reshape(-1, count, count), space._dofs, space._dofs)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+class _Term:
+    """Each local matrix is a combination of reference ones, with weights from the geometry and the coefficient."""
+
+    def __init__(self, space: MeshSpace, name: str, f: Any) -> None:
+        self._mesh, self._name, self._f, element = space.mesh, name, f, space._element
+        self.rank, constant = ("reaction", "advection", "diffusion").index(name), is_constant(f)
+        degree = 2 * element.degree - self.rank + (0 if constant else 3)
+        if vectors := list(vectors_in(f)):  # the rule of `load`, whose derivative this then is
+            degree = nonlinear_degree(space.mesh, max(element.degree, *(v.space.degree for v in vectors)))
+        self.points, weights = quadrature_rule(space.mesh.dim, degree)
+        values = element.tabulate(self.points)[None]
+        test, trial = (element.gradients(self.points) if self.rank > k else values for k in (1, 0))
+        table = np.einsum("q,aqi,bqj->abqij", weights, test, trial)
+        if constant:
+            self.points, table = self.points[:1], table.sum(axis=2)
+        table[np.abs(table) < 1e-14 * np.abs(table).max()] = 0
+        self._table = table.reshape(-1, values.shape[-1] ** 2)
+
+    def local_matrices(self, part: slice, inverse: Any) -> Array:
+        sites = Sites(self._mesh, part, self.points)
+        if is_number(self._f) and self.rank != 1 and np.isfinite(self._f):
+            values = np.full((1, 1), float(self._f))
+        else:
+            values = evaluate_field(self._name, self._f, sites, self.rank)
+        values = np.swapaxes(values, -1, -2) * self._mesh._measures[part]
+        if self.rank == 2 and ((values.ndim == 2 and values.min() < 0) or any(_diagonal(values))):
+            raise ValueError("the diffusion is negative somewhere, so the operator is not elliptic; check its sign")
+        if self.rank == 1:
+            values = np.einsum("ibc,iqc->bqc", inverse, values)
+        elif self.rank == 2 and values.ndim == 2:
+            values = np.einsum("iac,ibc->abc", inverse, inverse)[:, :, None] * values
+        elif self.rank == 2:
+            values = np.einsum("iac,ibqc->abqc", inverse, np.einsum("ijqc,jbc->ibqc", values, inverse))
+        return values.reshape(len(self._table), -1).T @ self._table
+
+
+def _diagonal(values: Array) -> Iterator[bool]:
+    """Whether each diagonal entry of a matrix field is negative somewhere."""
+    return (values[i, i].min() < 0 for i in range(len(values) if values.ndim == 4 else 0))

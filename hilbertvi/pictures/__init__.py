@@ -1,0 +1,1 @@
+"""Pictures of results and studies. Matplotlib loads only when one is drawn."""

@@ -1,0 +1,66 @@
+"""The layout and the styles that all pictures share."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from hilbertvi.discretizations.mesh_vector import MeshVector
+from hilbertvi.spaces.files import PathLike, replacing, require_writable
+from hilbertvi.spaces.product import ProductVector
+from hilbertvi.spaces.validation import printable
+
+# Okabe and Ito's colours, each with a marker and dashes of its own for greyscale.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+MARKERS = "osD^vPX"
+DASHES = ("-", "--", "-.", ":")
+FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+
+
+def require_picture_path(path: PathLike) -> None:
+    if Path(path).suffix.lower() not in FORMATS:
+        raise ValueError(f"cannot tell the picture format of {path}; end the name with one of {', '.join(FORMATS)}")
+    require_writable(path)
+
+
+@contextlib.contextmanager
+def panels(heading: str, count: int, path: PathLike | None) -> Iterator[tuple[Any, list[Any]]]:
+    import matplotlib.pyplot as plt
+
+    if path is not None:
+        require_picture_path(path)
+    rows, columns = (2, 2) if count == 4 else (1, count)
+    with plt.rc_context({"text.usetex": False}):
+        figure, axes = plt.subplots(
+            rows, columns, figsize=(5 * columns, 3.7 * rows), layout="constrained", squeeze=False
+        )
+        if heading:
+            figure.suptitle(heading, parse_math=False)
+        yield figure, list(axes.flat)
+    if path is not None:
+        with replacing(path) as temporary:
+            figure.savefig(temporary, dpi=130)
+        plt.close(figure)
+
+
+def style(i: int, marker: bool = True) -> dict[str, Any]:
+    style = {"color": COLOURS[i % len(COLOURS)], "linestyle": DASHES[i % len(DASHES)]}
+    return {**style, "marker": MARKERS[i % len(MARKERS)]} if marker else style
+
+
+def finish(ax: Any, heading: str, xlabel: str, ylabel: str) -> None:
+    ax.set(title=heading, xlabel=xlabel, ylabel=ylabel)
+    ax.grid(alpha=0.25)
+    if lines := [line for line in ax.lines if not line.get_label().startswith("_child")]:
+        # Matplotlib would drop a label that starts with an underscore, and typeset one with dollar signs.
+        legend = ax.legend(lines, [""] * len(lines), fontsize="small")
+        for text, line in zip(legend.get_texts(), lines, strict=True):
+            text.set(text=printable(line.get_label()), parse_math=False)
+
+
+def drawable(x: Any) -> MeshVector | None:
+    if isinstance(x, ProductVector):
+        return next((part for part in map(drawable, x) if part is not None), None)
+    return x if isinstance(x, MeshVector) else None

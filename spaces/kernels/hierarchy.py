@@ -1,0 +1,96 @@
+"""Coarser versions of a set of unknowns, for multigrid and nested iteration."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.spaces.validation import Array, Matrix
+
+COARSEST = 400
+
+
+class Coarsening(NamedTuple):
+    """`prolongation` interpolates from coarse unknowns, which sit at the fine ones numbered `nodes`."""
+
+    prolongation: Matrix
+    nodes: Array
+
+
+class Level:
+    """A sparse matrix with its Galerkin coarse matrices, which are made when first needed.
+
+    They come from the given coarsenings as far as those go, and then from algebraic ones.
+    """
+
+    def __init__(self, matrix: Matrix, coarsenings: Sequence[Coarsening] = ()) -> None:
+        self.matrix, self._given = compact(matrix), tuple(coarsenings)
+
+    @cached_property
+    def coarsening(self) -> Coarsening | None:
+        if self.matrix.shape[0] <= COARSEST:
+            return None
+        found = self._given[0] if self._given else _algebraic(self.matrix)
+        return found if 0 < len(found.nodes) < 0.9 * self.matrix.shape[0] else None
+
+    @cached_property
+    def restriction(self) -> Matrix:
+        assert self.coarsening is not None
+        return self.coarsening.prolongation.T.tocsr()
+
+    @cached_property
+    def coarser(self) -> Level:
+        assert self.coarsening is not None
+        return Level(self.restriction @ (self.matrix @ self.coarsening.prolongation), self._given[1:])
+
+    def coarsenings(self) -> list[Coarsening]:
+        return [] if self.coarsening is None else [self.coarsening, *self.coarser.coarsenings()]
+
+
+def restricted(coarsenings: Sequence[Coarsening], keep: Array) -> list[Coarsening]:
+    """For the functions that vanish where `keep` is false."""
+    result = []
+    for prolongation, nodes in coarsenings:
+        coarse = keep[nodes]
+        result.append(Coarsening(submatrix(prolongation, keep, coarse), (np.cumsum(keep) - 1)[nodes[coarse]]))
+        keep = coarse
+    return result
+
+
+def submatrix(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
+    """By masks."""
+    if rows.all() and columns.all():
+        return matrix
+    part = matrix[np.flatnonzero(rows)]
+    number = np.where(columns, np.cumsum(columns, dtype=part.indices.dtype) - 1, 0).astype(part.indices.dtype)
+    part.data *= columns[part.indices]
+    part = sp.csr_array((part.data, number[part.indices], part.indptr), shape=(part.shape[0], int(columns.sum())))
+    part.eliminate_zeros()
+    return part
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """In rows, with the 32-bit indices that PyAMG needs."""
+    matrix = sp.csr_array(matrix)
+    if matrix.indices.dtype != np.int32 or matrix.indptr.dtype != np.int32:
+        matrix = sp.csr_array(
+            (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape
+        )
+    return matrix
+
+
+def _algebraic(matrix: Matrix) -> Coarsening:
+    """Ruge and Stüben's, whose coarse unknowns are among the fine ones, so that bounds carry over."""
+    from pyamg.classical import interpolate, split
+    from pyamg.strength import classical_strength_of_connection
+
+    matrix = matrix.sorted_indices()
+    strength = classical_strength_of_connection(matrix, theta=0.25, norm="min")
+    chosen = split.RS(strength, second_pass=matrix.nnz < 10 * matrix.shape[0])
+    with np.errstate(all="ignore"):
+        prolongation = compact(interpolate.direct_interpolation(matrix, strength, chosen))
+    return Coarsening(prolongation, np.flatnonzero(chosen) if np.isfinite(prolongation.data).all() else np.arange(0))
