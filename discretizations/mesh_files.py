@@ -51,7 +51,7 @@ def _stored(file: Path, kind: str) -> Any:
             warnings.simplefilter("ignore", ResourceWarning)
             if kind in ("gmsh", "vtk"):
                 (clean := Path(folder, "mesh")).write_bytes(_cleaned(file.read_bytes(), kind))
-            with _allowing_untagged_blocks() if kind == "gmsh" else contextlib.nullcontext():
+            with _keeping_all_groups() if kind == "gmsh" else contextlib.nullcontext():
                 stored = getattr(meshio, kind).read(str(clean if kind in ("gmsh", "vtk") else file))
     except ModuleNotFoundError as error:
         raise ImportError(f"reading {file} needs {error.name}: pip install {error.name}") from None
@@ -78,6 +78,8 @@ def _cleaned(raw: bytes, kind: str) -> bytes:
         raw = re.sub(rb"[ \t]*\n\s*", b"\n", raw) if kind == "gmsh" else raw
     elif kind == "gmsh":
         raw = re.sub(rb"(?s)\$PhysicalNames.*?\$EndPhysicalNames", lambda names: _utf8(names[0]), raw, count=1)
+    else:
+        raw += b"\n"  # Gmsh leaves it out
     if kind == "gmsh" and not (b"$EndElements" in raw and re.search(rb"\$End\w+\s*$", raw[-200:])):
         raise ValueError("it does not end with a complete section")
     return raw
@@ -90,17 +92,27 @@ def _utf8(raw: bytes) -> bytes:
         return raw.decode("cp1252", "replace").encode()
 
 
-def _allowing_untagged_blocks() -> Any:
-    """meshio refuses a Gmsh 4.1 file in which only some blocks have a physical group, as "save all" writes them."""
+def _keeping_all_groups() -> Any:
+    """In Gmsh 4.1, meshio drops unnamed physical groups, and refuses a file in which some cells have no group."""
     from unittest import mock
 
     import meshio
+    from meshio.gmsh import _gmsh41
+
+    read_elements = _gmsh41._read_elements
+
+    def naming(stream: Any, point_tags: Any, groups: Any, *rest: Any) -> Any:
+        named = {(int(tag), int(dim)) for tag, dim in rest[-1].values()}
+        found = {
+            (int(tag), dim) for dim, entities in enumerate(groups or ()) for tags in entities.values() for tag in tags
+        }
+        rest[-1].update({f"gmsh:{dim}:{tag}": np.array([tag, dim]) for tag, dim in found - named})
+        return read_elements(stream, point_tags, groups, *rest)
 
     def tolerant(points: Any, cells: Any, **data: Any) -> Any:
-        data["cell_data"] = {name: blocks for name, blocks in data["cell_data"].items() if len(blocks) == len(cells)}
-        return meshio.Mesh(points, cells, **data)
+        return meshio.Mesh(points, cells, **{**data, "cell_data": {}})
 
-    return mock.patch("meshio.gmsh._gmsh41.Mesh", tolerant)
+    return mock.patch.multiple(_gmsh41, Mesh=tolerant, _read_elements=naming)
 
 
 def _converted(stored: Any) -> Mesh:
@@ -145,7 +157,7 @@ def _simplices(block: Any, points: Array, chosen: Any = slice(None)) -> Array:
 def _boundaries(stored: Any, dim: int, points: Array) -> dict[str, Array]:
     names = {int(v[0]): name for name, v in stored.field_data.items() if np.size(v) == 2 and v[1] == dim - 1}
     tags = next((stored.cell_data[key] for key in TAGS if key in stored.cell_data), None)
-    sets = {name: parts for name, parts in stored.cell_sets.items() if not name.startswith("gmsh:")}
+    sets = {name: parts for name, parts in stored.cell_sets.items() if name != "gmsh:bounding_entities"}
     found = defaultdict(list)
     for i, block in enumerate(stored.cells):
         if block.dim != dim - 1:
@@ -156,5 +168,5 @@ def _boundaries(stored: Any, dim: int, points: Array) -> dict[str, Array]:
                 groups.setdefault(names.get(int(tag), str(int(tag))), np.flatnonzero(np.ravel(tags[i]) == tag))  # type: ignore[index]
         for name, chosen in groups.items():
             if len(chosen):
-                found[name].append(_simplices(block, points, chosen))
+                found[re.sub(r"^gmsh:\d:", "", name)].append(_simplices(block, points, chosen))
     return {name: np.vstack(parts) for name, parts in found.items()}

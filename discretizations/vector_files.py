@@ -23,6 +23,9 @@ def write_vector(x: Vector, path: PathLike, name: str) -> None:
     if not re.fullmatch(r"[A-Za-z0-9_.-]+", name):  # meshio does not escape it
         raise ValueError(f"the name of a field may hold letters, digits and _ . - only, not {name!r}")
     points, cells, values, by_cell = sampled(x)
+    if x.space.continuous and x.space.degree > 1:  # so that ParaView sees one body
+        points, first, number = np.unique(points, axis=0, return_index=True, return_inverse=True)
+        cells, values = number.ravel()[cells], values[first]
     if cells.shape[1] == points.shape[1] + 1 > 2:  # ParaView's integrals are signed
         inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
         cells = np.where(inverted[:, None], cells[:, [1, 0, *range(2, cells.shape[1])]], cells)

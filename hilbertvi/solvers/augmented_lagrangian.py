@@ -74,18 +74,19 @@ class AugmentedLagrangian(Method):
                 yield Iterate(point.x, point.value, updated, newton.take_krylov_count())
                 changes = zip(norms, updated, forces, strict=True)
                 violation = math.hypot(*(n * (new - old).norm() for n, new, old in changes)) / stiffness
-                if not moved or point.imbalance().norm() <= newton.largest_stretch * violation:
+                # The penalty multiplies the rounding in x, and Newton's method cannot get below that.
+                noise = 2 * EPS * stiffness * point.x.norm()
+                if not moved or point.imbalance().norm() <= max(newton.largest_stretch * violation, noise):
                     break
             else:  # too stiff for Newton's method from here
                 stiffness, idle = stiffness / 10, idle + 1
                 continue
             forces = updated
             least, idle = (violation, 0) if violation < 0.9 * least else (least, idle + 1)
-            if steps < EASY_SUBPROBLEM and (violation > 0.05 * previous or previous == math.inf):
+            if noise > newton.largest_stretch * violation > 0:
+                stiffness *= max(0.01, 0.5 * newton.largest_stretch * violation / noise)
+            elif steps < EASY_SUBPROBLEM and (violation > 0.05 * previous or previous == math.inf):
                 stiffness *= 10
-            if violation and (size := point.x.norm()) and point.imbalance().norm() > newton.largest_stretch * violation:
-                # Newton's method has met the rounding in x, which the penalty multiplies.
-                stiffness = min(stiffness, max(stiffness / 100, newton.largest_stretch * violation / (EPS * size)))
             previous = violation
         return "the violation of the constraints has stopped falling, so they may contradict one another"
 

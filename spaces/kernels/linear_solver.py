@@ -68,7 +68,8 @@ class LinearSolver:
         self._attempts: list[str] = []
         self._cycle: Cycle | None = None
         if suits_iteration(matrix, layout) and (once or matrix.shape[0] > FACTORIZE_AT_ONCE[layout.dim]):
-            self._attempts = ["jacobi"] * is_mass_like(matrix) + ["given"] * bool(layout.coarsenings) + ["algebraic"]
+            self._attempts = ["given"] if layout.coarsenings else ["jacobi"] * is_mass_like(matrix)
+            self._attempts.append("algebraic")
         else:
             self._direct = Factorization(matrix, definite)
 

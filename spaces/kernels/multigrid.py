@@ -72,11 +72,13 @@ def conjugate_residuals(
     """The same for a nonsymmetric matrix: each step minimises the residual, scaled by the diagonal."""
     x, r, weights = np.zeros(len(b)), b.copy(), 1 / np.abs(A.diagonal())
     size = lambda r, z: math.sqrt(max(abs(r @ z), (r * weights) @ r))
-    target = max(rtol * size(r, z := precondition(r)), atol)
+    z = precondition(r)
+    # A cycle that diverges, as under strong advection, must neither set the target nor pass by its rounding.
+    target = max(rtol * min(size(r, z), 1e3 * size(r, 0 * z)), atol)
     earlier: list[tuple[Array, Array, Array]] = []
     for k in range(limit + 1):
         if size(r, z) <= target:
-            return x, k
+            return x if size(b - A @ x, 0 * z) <= 100 * target else None, k
         q = A @ z
         for direction, image, dual in earlier:
             overlap = q @ dual

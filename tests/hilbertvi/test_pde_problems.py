@@ -28,7 +28,7 @@ def test_hemisphere(cells, largest, mean):
 
 def test_the_scale_from_a_coarse_level_is_the_natural_one():
     problem, result, _ = solved("hemisphere", 128)
-    assert result.scale == pytest.approx(problem.residual(problem.space.zero()), rel=0.05)
+    assert result.scale == pytest.approx(hv.solve(problem, hv.Extragradient(), tol=1).scale, rel=0.05)
 
 
 @pytest.mark.parametrize("method", [None, hv.Extragradient(), hv.FSPA()], ids=repr)
@@ -69,7 +69,8 @@ def test_convection_stays_nonsymmetric(cells, error):
     [
         ("poisson-control", {}, (1.898e-4, 4.744e-5), 0.01 / (8 + 0.32 * np.pi**4)),
         ("box-control", {}, (3.810e-2, 1.913e-2), 0.1235529),
-        ("box-control", {"degree": 1}, (1.011e-2, 3.469e-3), 0.1235529),
+        # A fixed rule of degree 8 across the kinks gives 1.011e-2 and 3.469e-3; these are from degree 60.
+        ("box-control", {"degree": 1}, (1.0098e-2, 3.474e-3), 0.1235529),
         ("box-control", {"degree": 1, "lumped": True}, (1.951e-2, 6.720e-3), 0.1235529),
         ("semilinear-control", {}, (3.807e-2, 1.912e-2), 0.1291925),
         ("sparse-control", {}, (3.347e-2, 1.668e-2), 0.1243527),
@@ -123,7 +124,7 @@ def test_gradient_and_hessian_with_every_option():
 @pytest.mark.parametrize("mesh", [hv.interval_mesh(4), hv.rectangle_mesh(3), hv.box_mesh(2)], ids=repr)
 def test_neumann_control(mesh):
     # y = ux, so J = (u − 1)²/6 + u²/6.
-    A, U = hv.EllipticOperator(hv.H1(mesh, dirichlet="left")), hv.L2(mesh.boundary("right"))
+    A, U = hv.EllipticOperator(hv.H1(mesh, 3, dirichlet="left")), hv.L2(mesh.boundary("right"))
     result = hv.solve(hv.OptimalControl(A, U, lambda x: x[0], cost=1 / 3))
     assert result.solution.l2_error(0.5) < 1e-7
     assert result.objective == pytest.approx(1 / 12)
