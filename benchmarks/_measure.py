@@ -30,7 +30,7 @@ def least_seconds(run, *arguments, repeats=3):
 
 
 def _capped(run, arguments):
-    resource.setrlimit(resource.RLIMIT_AS, (16 * 2**30,) * 2)
+    resource.setrlimit(resource.RLIMIT_AS, (14 * 2**30,) * 2)
     began = time.perf_counter()
     value = run(*arguments)
     return value, time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20

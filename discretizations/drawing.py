@@ -74,7 +74,7 @@ def _colours(samples: Samples, ax: Any, slice: Any = None, label: str = "", colo
     extent = np.ptp(points, axis=0)
     ax.set(xlabel=names[0], ylabel=names[1], aspect="equal" if extent.max() < 6 * extent.min() else "auto")
     if colorbar:
-        bar = ax.figure.colorbar(artist, ax=ax)
+        bar = ax.figure.colorbar(artist, cax=ax.inset_axes((1.04, 0, 0.05, 1)))
         bar.set_label(label, parse_math=False)
         if isinstance(colorbar, dict):
             bar.set_ticks(list(colorbar), labels=list(colorbar.values()))

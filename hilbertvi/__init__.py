@@ -13,6 +13,7 @@ from hilbertvi.discretizations.mesh_files import read_mesh
 from hilbertvi.discretizations.volterra import Volterra
 from hilbertvi.driver import solve
 from hilbertvi.pictures.studies import compare
+from hilbertvi.problems.gap import regularized_gap, regularized_gap_gradient
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.result import ConvergenceWarning, Result, Status
@@ -28,6 +29,7 @@ from hilbertvi.solvers.haugazeau import HybridExtragradient
 from hilbertvi.solvers.lbfgs import LBFGS
 from hilbertvi.solvers.method import Iterate, Method
 from hilbertvi.solvers.newton import Newton
+from hilbertvi.solvers.outer_approximation import OuterApproximation
 from hilbertvi.solvers.projected_gradient import ProjectedGradient
 from hilbertvi.solvers.subgradient_extragradient import RelaxedExtragradient, SubgradientExtragradient
 from hilbertvi.solvers.tikhonov import Tikhonov
@@ -47,6 +49,7 @@ from hilbertvi.spaces.sets.intersection import Intersection
 from hilbertvi.spaces.sets.polyhedron import HalfSpace, Hyperplane, Polyhedron
 from hilbertvi.spaces.sets.preimage import Preimage
 from hilbertvi.spaces.sets.product_set import ProductSet
+from hilbertvi.spaces.sets.semi_infinite import SemiInfinite
 from hilbertvi.spaces.sets.sublevel import Sublevel
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.studies.refinement import refinement_study
@@ -91,6 +94,7 @@ __all__ = [
     "Newton",
     "Operator",
     "OptimalControl",
+    "OuterApproximation",
     "PointwiseOperator",
     "Polyhedron",
     "Preimage",
@@ -100,6 +104,7 @@ __all__ = [
     "Quadrature",
     "RelaxedExtragradient",
     "Result",
+    "SemiInfinite",
     "Space",
     "Status",
     "Study",
@@ -122,5 +127,7 @@ __all__ = [
     "read_mesh",
     "rectangle_mesh",
     "refinement_study",
+    "regularized_gap",
+    "regularized_gap_gradient",
     "solve",
 ]

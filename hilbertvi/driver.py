@@ -16,9 +16,9 @@ from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.progress import Progress
 from hilbertvi.result import ConvergenceWarning, Result, Status
-from hilbertvi.solvers.method import Iterate, Method, NotFiniteError
+from hilbertvi.solvers.method import Iterate, Method, NotFiniteError, Unbounded
 from hilbertvi.solvers.selection import choose_method
-from hilbertvi.spaces.sets.intersection import boxes_in
+from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, describe, require_callable, require_integer, require_nonnegative
 
@@ -109,6 +109,7 @@ def solve(
                     break
         except StopIteration as end:
             reason = end.value or "the method has no further iterate"
+            status = Status.DIVERGED if isinstance(reason, Unbounded) else status
         except (NotFiniteError, OverflowError, FloatingPointError):
             status = Status.NOT_FINITE
         residual = watch.least if watch.least < math.inf else math.nan
@@ -127,7 +128,7 @@ def solve(
         certificate=certificate.name,
         history=tuple(watch.history),
         _multipliers=multipliers,
-        _boxes=boxes_in(problem.feasible_set),
+        _sets=members_of(problem.feasible_set),
         details=details,
         error_bound=certificate.error_bound(residual),
         objective=_objective(problem, best.x) if math.isfinite(residual) else None,

@@ -8,6 +8,7 @@ from enum import StrEnum
 from typing import Any
 
 from hilbertvi.solvers.method import Method
+from hilbertvi.spaces.sets.box import Box
 
 
 class ConvergenceWarning(UserWarning):
@@ -35,7 +36,7 @@ class Result:
     residual, tolerance, scale
         Its residual, which had to reach tolerance = atol + tol·scale.
     certificate
-        The kind of residual: ``"natural"``, ``"bound"`` or ``"kkt"``.
+        The kind of residual: ``"natural"``, ``"bound"``, ``"kkt"`` or ``"gap"``.
     history
         The residual of every iterate, the start first.
     evaluations
@@ -67,7 +68,7 @@ class Result:
     certificate: str
     history: tuple[float, ...]
     _multipliers: Any
-    _boxes: tuple[Any, ...]
+    _sets: tuple[Any, ...]
     details: dict[str, Any]
     error_bound: float | None
     objective: float | None
@@ -87,6 +88,10 @@ class Result:
         from hilbertvi.pictures.results import plot_result
 
         return plot_result(self, path, **style)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The sets serve only pictures, and all but boxes may hold functions that do not pickle.
+        return {**vars(self), "_sets": tuple(C if type(C) is Box else None for C in self._sets)}
 
     @property
     def converged(self) -> bool:

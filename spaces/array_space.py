@@ -130,6 +130,10 @@ class Euclidean(ArraySpace):
         matrix.eliminate_zeros()
         return fingerprint(matrix.data, matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64))
 
+    def _numbers(self, x: Vector) -> Array:
+        """For a solver's own small unknowns, such as multipliers and weights."""
+        return x._data
+
     def __repr__(self) -> str:
         return f"Euclidean({self.dim}{'' if isinstance(self._gram, IdentityGram) else ', gram=...'})"
 

@@ -74,6 +74,32 @@ def _gmres_cycle(A: Map, r: Vector, length: float, target: float, steps: int) ->
     return r.space._combine(weights, basis[:k]), float(np.linalg.norm(small @ weights - rhs)), k
 
 
+def compress_for(A: Map, rhs: Sequence[Vector], rtol: float, most: int) -> tuple[list[Vector], Array]:
+    """An orthonormal basis that holds `rhs` and, to `rtol`, A⁻¹ of each. Also the matrix of A in it."""
+    basis: list[Vector] = []
+    matrix = np.zeros((most + 2 * len(rhs) + 1,) * 2)
+
+    def absorb(v: Vector) -> Array:
+        coordinates, remainder, length = orthogonalize(basis, v)
+        if length > 1e-13 * v.norm() and len(basis) != v.space.dim:
+            basis.append(remainder / length)
+            return np.append(coordinates, length)
+        return coordinates
+
+    for v in rhs:
+        absorb(v)
+    first, done = len(basis), 0
+    while done < min(len(basis), max(most, first)):
+        column = absorb(A(basis[done]))
+        matrix[: len(column), done] = column
+        done += 1
+        if done % first == 0:
+            solutions = np.linalg.lstsq(matrix[:done, :done], np.eye(done, first))[0]
+            if np.abs(matrix[done : len(basis), :done] @ solutions).max(initial=0) <= rtol:
+                break
+    return basis[:done], matrix[:done, :done]
+
+
 def largest_eigenvalue(A: Map, start: Vector, rtol: float, max_iterations: int) -> tuple[float, float]:
     """Lanczos for a self-adjoint A ⪰ 0: an estimate from below, and its relative change over three steps."""
     previous, v = start.space.zero(), start / start.norm()

@@ -1,9 +1,18 @@
 """Test problems with known answers, by name."""
 
-from hilbertvi.catalogue import control, integral_operator, obstacles, planted, unit_ball, volterra, which_solution
+from hilbertvi.catalogue import (
+    control,
+    integral_operator,
+    obstacles,
+    planted,
+    semi_infinite,
+    unit_ball,
+    volterra,
+    which_solution,
+)
 from hilbertvi.catalogue.entry import Entry
 
-_MODULES = (integral_operator, unit_ball, volterra, which_solution, planted, obstacles, control)
+_MODULES = (integral_operator, unit_ball, volterra, which_solution, planted, obstacles, control, semi_infinite)
 PROBLEMS: dict[str, Entry] = {entry.name: entry for module in _MODULES for entry in module.ENTRIES}
 
 # What `hilbertvi study` runs when it is given no name.

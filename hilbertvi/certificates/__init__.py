@@ -3,7 +3,7 @@
 from typing import Any
 
 from hilbertvi.certificates.base import Certificate
-from hilbertvi.certificates.cuts import Bound, CutKKT
+from hilbertvi.certificates.cuts import Bound, CutKKT, GapAndViolation
 from hilbertvi.certificates.kkt import KKT
 from hilbertvi.certificates.natural import Natural
 from hilbertvi.certificates.nodal import NodalBound
@@ -18,8 +18,11 @@ def certificate_for(problem: Any, method: Method, start: Vector) -> Certificate:
     value = problem.operator(start)
     if method._certificate == "bound":
         return Bound(problem, start, value)
+    inner: Any = getattr(method, "method", method)
+    if method._certificate == "gap":
+        return GapAndViolation(problem, start, value, inner.alpha)
     projects = problem._has_prox()
-    if not isinstance(getattr(method, "method", method), CutMethod) and (method._certificate == "kkt" or not projects):
+    if not isinstance(inner, CutMethod) and (method._certificate == "kkt" or not projects):
         splitting = problem._splitting()
         if splitting is not None and splitting.constraints:
             return KKT(problem, splitting, start, value)

@@ -87,6 +87,24 @@ class CutKKT(_FromCuts):
         return (self.scale or 1.0) * max(terms) if math.isfinite(sum(terms)) else math.nan
 
 
+class GapAndViolation(_FromCuts):
+    """Kono's θ: the larger of the regularised gap on the cuts so far and the worst constraint."""
+
+    name = "gap"
+
+    def __init__(self, problem: Any, start: Vector, value: Vector, alpha: float) -> None:
+        super().__init__(problem, start, value)
+        self._alpha = alpha
+
+    def judged(self, iterate: Iterate) -> Iterate:
+        return self._supported(iterate)
+
+    def residual(self, iterate: Iterate) -> float:
+        x, support, relaxation = iterate.x, iterate.multipliers, self._relaxation
+        gap = (iterate.value + support.normal).norm() ** 2 / (2 * self._alpha) + support.slack(self._problem, x)
+        return max(gap, (x - relaxation.simple.project(x)).norm(), *(C._level(x) for C in relaxation.members.values()))
+
+
 class _Outer:
     """The problem with an approximate projection, which is enough to find its scale."""
 

@@ -7,8 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hilbertvi.discretizations.mesh_vector import MeshVector
-from hilbertvi.pictures.figure import drawable, finish, panels, style
+from hilbertvi.pictures.figure import COLOURS, drawable, finish, panels, style
 from hilbertvi.spaces.files import PathLike
+from hilbertvi.spaces.kernels.local_maxima import on_grid
+from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.sets.semi_infinite import SemiInfinite
 
 if TYPE_CHECKING:
     from hilbertvi.result import Result
@@ -17,8 +20,12 @@ STATES = {-1: "lower", 0: "free", 1: "upper"}
 
 
 def plot_result(result: Result, path: PathLike | None, **options: Any) -> Any:
-    fields = _fields(result)
-    with panels(f"{result.method!r}: {result.status}", len(fields) + 1, path) as (figure, axes):
+    fields, found = _fields(result), result.multipliers
+    pairs = zip(result._sets, found if isinstance(found, tuple) else [found] * len(result._sets), strict=False)
+    families = [(C, active) for C, active in pairs if isinstance(C, SemiInfinite)]
+    with panels(f"{result.method!r}: {result.status}", len(fields) + len(families) + 1, path) as (figure, axes):
+        for ax, (C, active) in zip(axes[len(fields) :], families, strict=False):
+            _constraint(ax, C, result.solution, active or {})
         for ax, (title, x) in zip(axes, fields.items(), strict=False):
             flat = x.space.mesh.points.shape[1] == 1
             states = title == "Active set"
@@ -34,6 +41,19 @@ def plot_result(result: Result, path: PathLike | None, **options: Any) -> Any:
     return figure
 
 
+def _constraint(ax: Any, C: SemiInfinite, x: Any, active: dict[Any, float]) -> None:
+    flat, marks = len(C._bounds) == 1, {"marker": "o", "linestyle": "", "color": COLOURS[1], "clip_on": False}
+    points, values = on_grid(lambda t: C._value(x, t), C._bounds, max(C.grid, 500 if flat else 60))
+    places = np.array(list(active)).reshape(-1, len(C._bounds))
+    if flat:
+        ax.plot(points[:, 0], values, **style(0, marker=False))
+        ax.plot(places[:, 0], [C._value(x, t) for t in places], label="active", **marks)
+    else:
+        ax.figure.colorbar(ax.contourf(points[..., 0], points[..., 1], values, 20), ax=ax, label="g(x, t)")
+        ax.plot(*places.T, label="active", **marks)
+    finish(ax, "Constraint at the solution", *(("t", "g(x, t)") if flat else ("t₁", "t₂")))
+
+
 def _fields(result: Result) -> dict[str, MeshVector]:
     if (x := drawable(result.solution)) is None:
         return {}
@@ -46,7 +66,7 @@ def _fields(result: Result) -> dict[str, MeshVector]:
         signs = np.sign(force) * (np.abs(force) > 1e-7 * np.abs(force).max())
         fields["Active set"] = space.vector(signs)
         fields["Multiplier, as a density"] = space.vector(force * np.abs(signs) / space._nodal_measure())
-    for box in result._boxes[:1] if x is result.solution else ():
+    for box in [C for C in result._sets if isinstance(C, Box)][:1] if x is result.solution else ():
         touching = (x._data >= box._upper).astype(float) - (x._data <= box._lower)
         fields["Active set"] = x.space.vector(touching)
         if multiplier is not None and multiplier in x.space:  # the reactions at fixed nodes would dwarf the rest

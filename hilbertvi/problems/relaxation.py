@@ -79,10 +79,13 @@ class Relaxation:
         try:
             return self.pool.project(z, self.backward(step))
         except NoCommonPointError:
-            raise EmptySetError(
-                f"the cuts of {self.problem.feasible_set!r} have no point in common, so the set is empty, "
-                "or a constraint is not convex, or its gradient is wrong. Check them, or relax one."
-            ) from None
+            raise self.emptiness() from None
+
+    def emptiness(self) -> EmptySetError:
+        return EmptySetError(
+            f"the cuts of {self.problem.feasible_set!r} have no point in common, so the set is empty, "
+            "or a constraint is not convex, or its gradient is wrong. Check them, or relax one."
+        )
 
     def backward(self, step: float) -> Backward | None:
         plain = isinstance(self.simple, WholeSpace) and self.problem.nonsmooth is None

@@ -30,6 +30,10 @@ class NotFiniteError(ArithmeticError):
     """Raised by a method that cannot get past NaN or infinity. The driver turns it into a status."""
 
 
+class Unbounded(str):
+    """A reason to give up that makes the status "diverged"."""
+
+
 class Parameters:
     """Prints the fields of a dataclass that differ from their defaults."""
 
@@ -55,6 +59,10 @@ class Method(Parameters, ABC):
     def misfit(self, problem: Any) -> str | None:
         """Why the method cannot treat the problem, or None if it can."""
         return None
+
+    def _suits(self, problem: Any) -> bool:
+        """Whether it is a good default for a problem that it fits."""
+        return True
 
     def _start(self, problem: Any) -> Vector | None:
         """A default start that is cheaper than the projection of zero, if the method needs no better."""

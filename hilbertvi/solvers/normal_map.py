@@ -66,9 +66,14 @@ class _Direction(NamedTuple):
 
 
 class NormalMapNewton:
-    """Newton's method for G = F + penalty on the problem's set. `step()` advances `point`."""
+    """Newton's method for G = F + penalty on the problem's set. `step()` advances `point`.
 
-    def __init__(self, problem: Any, start: Vector, max_krylov: int) -> None:
+    A `normal` at the start says that it is nearly a solution: it is then kept as it is, and the linear
+    systems are solved accurately.
+    """
+
+    def __init__(self, problem: Any, start: Vector, max_krylov: int, normal: Vector | None = None) -> None:
+        self._loosest = 1.0 if normal is None else 1e-6
         self._problem, self._max_krylov, self._identity = problem, max_krylov, Identity(problem.space)
         self._penalty: Callable[[Vector], Penalty] | None = None
         self._factorize, self._non_finite, self._krylov = False, 0, 0
@@ -77,7 +82,7 @@ class NormalMapNewton:
         self.stretch = self.largest_stretch = stretch_along_value(problem, start, value)
         self._sigma, self._anchor = 0.0, start
         for _ in range(NON_FINITE_TRIALS):
-            self.point = self._at(start - value / self.stretch, 1 / self.stretch)
+            self.point = self._at(start + (-value if normal is None else normal) / self.stretch, 1 / self.stretch)
             if math.isfinite(self.point.value.norm()):
                 break
             self.stretch *= 10
@@ -185,7 +190,8 @@ class NormalMapNewton:
             return v.space._combine([tau * sigma - 1, tau], [u, image + stiff(u) if stiff else image], v)
 
         preconditioner = self._preconditioner(point, A)
-        dz, relative, count = gmres(jacobian, -tau * residual, self._forcing, self._max_krylov, preconditioner)
+        forcing = min(self._forcing, self._loosest)
+        dz, relative, count = gmres(jacobian, -tau * residual, forcing, self._max_krylov, preconditioner)
         self._krylov += count
         if not math.isfinite(relative):
             raise NotFiniteError

@@ -10,64 +10,94 @@ import numpy as np
 from hilbertvi.problems.relaxation import Relaxation, Support
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate, NotFiniteError
-from hilbertvi.solvers.normal_map import NormalMapNewton
+from hilbertvi.solvers.normal_map import NormalMapNewton, Point
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.convex_function import OnFirstFactor
-from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.sets.box import Box
-from hilbertvi.spaces.sets.cut import add_shares, shares_under
+from hilbertvi.spaces.sets.cut import Piece, add_shares, shares_under
 from hilbertvi.spaces.sets.product_set import ProductSet
-from hilbertvi.spaces.validation import EPS
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array
 
 MOST_STEPS = 30
-IDLE_STEPS = 5
+IDLE_STEPS = 4
 
 
 def polished(relaxation: Relaxation, near: Iterate, stretch: float) -> Iterate | None:
-    """A far better point than `near`, whose multipliers are a `Support`, or None.
-
-    With pieces cᵢ, the map (x, μ) ↦ (F(x) + Σμᵢ∇cᵢ(x), −c(x)) on μ ≥ 0 is monotone. Each cᵢ is
-    scaled so that its gradient is as long as `stretch`, the size of F′.
-    """
-    problem, x = relaxation.problem, near.x
-    found = {i: C._pieces(x, shares_under(i, near.multipliers.shares)) for i, C in relaxation.members.items()}
-    pieces = [(i, guess, piece) for i, own in found.items() for guess, piece in own or ()]
-    if not pieces or None in found.values():
+    """A far better point than `near`, whose multipliers are a `Support`, or None. `stretch` is the size of F′."""
+    support, phi = near.multipliers, relaxation.problem.nonsmooth
+    found = {i: C._pieces(near.x, shares_under(i, support.shares)) for i, C in relaxation.members.items()}
+    if None in found.values() or not any(found.values()):
         return None
-    scales = np.array([stretch / (piece(x)[1].normal.norm() or 1.0) for _, _, piece in pieces])
-    weights = Euclidean(len(pieces))
-    units = [weights.vector(row) for row in np.eye(len(pieces))]
-    both = ProductSpace(problem.space, weights)
-
-    def parts(z: Any) -> tuple[Any, Any, Any, Any]:
-        y, mu = z
-        values, cuts = zip(*(piece(y) for _, _, piece in pieces), strict=True)
-        return y, scales * weights._inners(units, mu), np.array(values), cuts
-
-    def conditions(z: Any) -> Any:
-        y, forces, values, cuts = parts(z)
-        return both.vector([y.space._combine(forces, [c.normal for c in cuts], problem.operator(y)), -scales * values])
-
-    C = ProductSet(relaxation.simple, Box(weights, lower=0))
-    system = VariationalInequality(conditions, C, nonsmooth=problem.nonsmooth and OnFirstFactor(problem.nonsmooth))
-    start = both.vector([x, np.array([guess for _, guess, _ in pieces]) / scales])
-    first, least, idle, work = (near.value + near.multipliers.normal).norm(), math.inf, 0, 0
+    conditions = _Conditions(
+        relaxation.operator, [(i, p) for i, own in found.items() for p in own or ()], near.x, stretch
+    )
+    C = ProductSet(relaxation.simple, conditions.box)
+    system = VariationalInequality(conditions, C, nonsmooth=phi and OnFirstFactor(phi))
+    normal = C.space.vector([support.normal - support.from_cuts, conditions.box.space.zero()])
+    least, idle = math.inf, 0
     try:
-        newton = NormalMapNewton(system, start, 200)
+        newton = NormalMapNewton(system, C.space.vector([near.x, conditions.start]), 200, normal)
         best = newton.point
-        while work < MOST_STEPS and idle < IDLE_STEPS and least > 100 * EPS * stretch * best.x.norm():
-            moved, merit, work = newton.step(), newton.point.imbalance().norm(), work + 1
+        for _ in range(MOST_STEPS):
+            moved, merit = newton.step(), newton.point.imbalance().norm()
+            relaxation.rounds += 1
             idle = 0 if merit < 0.5 * least else idle + 1
             best, least = (newton.point, merit) if merit < least else (best, least)
-            if not moved:
+            if not moved or idle == IDLE_STEPS or least <= 1e-13 * stretch * best.x.norm():
                 break
     except NotFiniteError:
         return None
-    relaxation.rounds += work
-    if not least <= max(1e-3 * first, 1e-10 * stretch * best.x.norm()):
+    if not least <= max(1e-3 * (near.value + support.normal).norm(), 1e-10 * stretch * best.x.norm()):
         return None
-    (y, forces, values, cuts), (normal, _) = parts(best.x), best.normal  # type: ignore[misc]
-    from_cuts = y.space._combine(forces, [cut.normal for cut in cuts])
-    shares = add_shares((f, cut.under(i).shares) for f, cut, (i, _, _) in zip(forces, cuts, pieces, strict=True) if f)
-    support = Support(from_cuts + normal, y, -float(forces @ values), from_cuts, shares)  # type: ignore[has-type]
-    return Iterate(y, problem.operator(y), support, relaxation.take_rounds())
+    return conditions.iterate(best)._replace(inner_iterations=relaxation.take_rounds())
+
+
+class _Conditions:
+    """(x, μ, t) ↦ (F(x) + Σμᵢ∇cᵢ(x, tᵢ), −c, −∂c/∂t), with μ ≥ 0 and each index tᵢ in its range.
+
+    μ and t are scaled so that their columns of the Jacobian are about `stretch` long.
+    """
+
+    def __init__(self, F: Any, owned: list[tuple[int, Piece]], x: Vector, stretch: float) -> None:
+        self._F, (self._owners, self._pieces) = F, zip(*owned, strict=True)
+        pieces = self._pieces
+        normals = [p.at(x, p.place)[1].normal for p in pieces]
+        force_units = np.array([stretch / (normal.norm() or 1.0) for normal in normals])
+        guesses = np.array([p.guess for p in pieces]) / force_units
+        typical = np.maximum(guesses, 1e-3 * (guesses.max() or x.norm() or 1.0)) * force_units
+        index_units = [_index_units(p, x, a, stretch / f) for p, a, f in zip(pieces, normals, typical, strict=True)]
+        self._units, self._typical = np.concatenate([force_units, *index_units]), typical
+        self._origin = np.concatenate([0 * guesses, *(p.place for p in pieces)])
+        self._bounds = np.vstack([[(0, np.inf)] * len(pieces), *(p.bounds for p in pieces)])
+        self._ends = np.cumsum([len(pieces), *(len(p.place) for p in pieces)])[:-1]
+        space = Euclidean(len(self._units))
+        self.box = Box(space, *((self._bounds.T - self._origin) / self._units))
+        self.start = space.vector(np.pad(guesses, (0, space.dim - len(guesses))))
+
+    def _parts(self, z: Any) -> tuple[Any, ...]:
+        x, scaled = z
+        forces, *indices = np.split(
+            (self._origin + self._units * scaled.space._numbers(scaled)).clip(*self._bounds.T), self._ends
+        )
+        return x, forces, *zip(*(p.at(x, t) for p, t in zip(self._pieces, indices, strict=True)), strict=True)
+
+    def __call__(self, z: Vector) -> Vector:
+        x, forces, values, cuts, slopes = self._parts(z)
+        rest = np.concatenate([values, *(f * slope for f, slope in zip(self._typical, slopes, strict=True))])
+        return z.space.vector([x.space._combine(forces, [cut.normal for cut in cuts], self._F(x)), -self._units * rest])
+
+    def iterate(self, point: Point) -> Iterate:
+        x, forces, values, cuts, _ = self._parts(point.x)
+        from_cuts, normal = x.space._combine(forces, [cut.normal for cut in cuts]), point.normal[0]  # type: ignore[index]
+        terms = zip(forces.tolist(), cuts, self._owners, strict=True)
+        shares = add_shares((force, cut.under(i).shares) for force, cut, i in terms if force)
+        return Iterate(x, self._F(x), Support(from_cuts + normal, x, -float(forces @ values), from_cuts, shares))
+
+
+def _index_units(piece: Piece, x: Vector, normal: Vector, change: float) -> Array:
+    """How far each index must move to change the gradient by `change`, but no further than its range."""
+    widths = np.diff(piece.bounds)[:, 0]
+    steps = np.diag(1e-4 * widths * np.where(piece.place < piece.bounds.mean(axis=1), 1, -1))
+    swings = np.array([1e4 * (piece.at(x, piece.place + step)[1].normal - normal).norm() for step in steps])
+    return widths * change / np.maximum(swings, change)

@@ -13,6 +13,7 @@ from hilbertvi.solvers.haugazeau import HybridExtragradient
 from hilbertvi.solvers.lbfgs import LBFGS
 from hilbertvi.solvers.method import Method
 from hilbertvi.solvers.newton import Newton
+from hilbertvi.solvers.outer_approximation import OuterApproximation
 from hilbertvi.solvers.projected_gradient import ProjectedGradient
 from hilbertvi.solvers.subgradient_extragradient import RelaxedExtragradient, SubgradientExtragradient
 from hilbertvi.solvers.tikhonov import Tikhonov
@@ -22,6 +23,7 @@ from hilbertvi.spaces.validation import describe, require_choice
 METHODS: dict[str, type[Method]] = {
     "newton": Newton,
     "augmented-lagrangian": AugmentedLagrangian,
+    "outer-approximation": OuterApproximation,
     "cutting-planes": CuttingPlanes,
     "lbfgs": LBFGS,
     "accelerated-gradient": AcceleratedGradient,
@@ -57,7 +59,7 @@ def choose_method(problem: Any, requested: Any) -> Method:
         return method
     fitting = [candidate for kind in METHODS.values() if (candidate := kind()).misfit(problem) is None]
     if method is None and fitting:
-        return fitting[0]
+        return next((candidate for candidate in fitting if candidate._suits(problem)), fitting[0])
     cause = "no method can solve this problem" if method is None else f"{method!r} cannot solve this problem: {reason}"
     if fitting:
         raise ValueError(f"{cause}. Methods that fit: {', '.join(map(repr, fitting))}.")

@@ -102,4 +102,8 @@ def _solver_error(result: Result) -> float:
         return result.error_bound
     relative = result.residual / result.scale if result.scale else result.residual
     size = result.solution.norm()
-    return math.sqrt(relative) * size if result.certificate == "kkt" else 10 * max(relative * size, result.residual)
+    return (
+        math.sqrt(relative) * size
+        if result.certificate in ("kkt", "gap")
+        else 10 * max(relative * size, result.residual)
+    )

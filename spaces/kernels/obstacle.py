@@ -102,7 +102,7 @@ class Obstacle:
                 return Solution(x, free, steps, iterations)
             if steps == limit or not math.isfinite(error):
                 break
-            for _ in range(SWEEPS if level and error > target else 0):
+            for _ in range(SWEEPS * min(steps + 1, 6) if level and error > target else 0):
                 x = self._pointwise(x - damping * force, damping)
                 force = A @ x - self.b
             reduced, noise = self.reduced_force(x, force), 8 * EPS * (magnitudes @ np.abs(x) + np.abs(self.b))

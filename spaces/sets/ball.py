@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import scipy.sparse as sp
@@ -11,7 +10,7 @@ import scipy.sparse as sp
 from hilbertvi.spaces.gram import DiagonalGram, Gram, MatrixGram
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.sets.base import ConvexSet, LinearizedSet, self_adjoint, within_rounding
-from hilbertvi.spaces.sets.cut import Cut, Shares
+from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import require_positive
 
@@ -47,8 +46,8 @@ class Ball(LinearizedSet):
         unit = (x - self.center) / (distance or 1.0)
         return distance - self.radius, Cut(unit, unit.inner(self.center) + self.radius, {None: unit})
 
-    def _pieces(self, x: Vector, shares: Shares) -> list[tuple[float, Callable[[Vector], tuple[float, Cut]]]]:
-        return [(shares[None].norm() if shares else 0.0, self._tangent)]
+    def _pieces(self, x: Vector, shares: Shares) -> list[Piece]:
+        return [Piece(shares[None].norm() if shares else 0.0, lambda y, t: (*self._tangent(y), t))]
 
     def _multipliers(self, x: Vector, normal: Vector) -> float:
         return max(normal.inner(x - self.center) / self.radius**2, 0.0)

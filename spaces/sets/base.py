@@ -8,7 +8,7 @@ from typing import Any
 
 from hilbertvi.spaces.operators.differences import DifferenceQuotient
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
-from hilbertvi.spaces.sets.cut import Cut, Shares
+from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.sets.splitting import Splitting
 from hilbertvi.spaces.space import Space, Vector, require_space
 from hilbertvi.spaces.validation import describe
@@ -95,12 +95,16 @@ class ConvexSet:
             found = [(half.normal, half.offset) for half in given]
         return [Cut(unit := a / a.norm(), b / a.norm(), {None: unit}) for a, b in found]
 
+    def _first_cuts(self, x: Vector) -> list[Cut]:
+        """Those with which an outer approximation starts."""
+        return []
+
     def _from_shares(self, x: Vector, shares: Shares) -> Any:
         """The multipliers at x, from the shares of a combination of this set's cuts."""
         return self._multipliers(x, shares.get(None, self.space.zero()))
 
-    def _pieces(self, x: Vector, shares: Shares) -> list[tuple[float, Callable[[Vector], tuple[float, Cut]]]] | None:
-        """Functions that may be smooth and describe the set near x, each with a guess of its multiplier."""
+    def _pieces(self, x: Vector, shares: Shares) -> list[Piece] | None:
+        """Constraints that describe the set near x, if it has such."""
         return None
 
     def _adopt_slater_point(self, point: Any) -> None:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array
 
 Shares = Mapping[Hashable, Any]
 
@@ -34,6 +37,18 @@ class Cut(NamedTuple):
     def under(self, owner: Hashable) -> Cut:
         """With its labels marked as belonging to one member of a larger set."""
         return self._replace(shares={(owner, label): share for label, share in self.shares.items()})
+
+
+class Piece(NamedTuple):
+    """A constraint c(x, t) ≤ 0 that may be smooth, with a `guess` of its multiplier and of its worst index, `place`.
+
+    ``at(x, t)`` gives c, the cut that is tangent to it, and ∂c/∂t. Most constraints have an index of length zero.
+    """
+
+    guess: float
+    at: Callable[[Vector, Array], tuple[float, Cut, Array]]
+    place: Array = np.zeros(0)
+    bounds: Array = np.zeros((0, 2))
 
 
 def shares_under(owner: Hashable, shares: Shares) -> Shares:

@@ -134,5 +134,5 @@ class Intersection(ConvexSet):
         return tuple(note for C in self.sets for note in C._caveats())
 
 
-def boxes_in(C: ConvexSet) -> tuple[Box, ...]:
-    return tuple(member for member in (C.sets if isinstance(C, Intersection) else [C]) if isinstance(member, Box))
+def members_of(C: ConvexSet) -> tuple[ConvexSet, ...]:
+    return C.sets if isinstance(C, Intersection) else (C,)

@@ -10,12 +10,15 @@ import numpy as np
 from scipy.linalg import orth
 
 from hilbertvi.spaces.kernels.least_distance import least_distance
-from hilbertvi.spaces.krylov import orthogonalize
+from hilbertvi.spaces.kernels.lemke import affine_on_polyhedron
+from hilbertvi.spaces.krylov import compress_for, orthogonalize
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, LinearizedSet, self_adjoint, within_rounding
 from hilbertvi.spaces.sets.cut import Cut, Shares
 from hilbertvi.spaces.space import Vector, require_vectors
 from hilbertvi.spaces.validation import EPS, Array, real_array, require_finite
+
+MOST_DIRECTIONS = 300
 
 
 class LinearConstraints(LinearizedSet):
@@ -55,6 +58,35 @@ class LinearConstraints(LinearizedSet):
         if found is None:
             raise EmptySetError("the linear constraints have no point in common; check their signs and offsets")
         return self.space._combine(found[0], self._basis, z), found[1]
+
+    def solve_affine(self, A: LinearOperator, b: Vector) -> Vector:
+        """The x in the set with ⟨Ax − b, y − x⟩ ≥ 0 for all y in it. A must be positive definite."""
+        self.space._require("b", b)
+        x = self.space.zero()
+        for _ in range(20):
+            if (found := self._affine_step(x, A, b - A(x))) is None:
+                break
+            x += found[0]
+            if found[0].norm() <= 1e-12 * x.norm():
+                return x
+        raise ValueError("the affine problem could not be solved: A is indefinite or badly conditioned. Use solve.")
+
+    def _affine_step(self, z: Vector, A: LinearOperator, b: Vector) -> tuple[Vector, Array] | None:
+        """The d with z + d in the set and Ad − b + Σλᵢ·normalᵢ = 0, and λ."""
+        basis, small = compress_for(A, [*self._basis, b], 1e-8, MOST_DIRECTIONS)
+        if not basis:
+            return self.space.zero(), np.zeros(len(self._normals))
+        owner = np.append(np.arange(len(self._equal)), np.flatnonzero(self._equal))
+        sign = np.where(np.arange(len(owner)) < len(self._equal), 1.0, -1.0)
+        normals = np.pad(self._directions, ((0, len(basis) - len(self._basis)), (0, 0)))[:, owner] * sign
+        room = -self._excess(z)[owner] * sign + 4 * EPS * z.norm()
+        try:
+            found = affine_on_polyhedron(small, self.space._inners(basis, b), normals, room)
+        except np.linalg.LinAlgError:
+            return None
+        if found is None or not (normals.T @ found[0] - room).max() <= 1e-9 * (z.norm() + np.linalg.norm(found[0])):
+            return None
+        return self.space._combine(found[0], basis), np.bincount(owner, sign * found[1]) / self._lengths
 
     def _contains(self, x: Vector) -> bool:
         return within_rounding(self._level(x), x.norm())

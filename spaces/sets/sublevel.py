@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
-from hilbertvi.spaces.sets.cut import Cut, Shares
+from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.space import Space, Vector
-from hilbertvi.spaces.validation import describe, require_callable
+from hilbertvi.spaces.validation import Array, describe, require_callable
 
 
 class Sublevel(ConvexSet):
@@ -67,12 +67,12 @@ class Sublevel(ConvexSet):
             raise ValueError("of the pairs that subgradient returns, one must have the function's value at x")
         return [linearized(x, value, slope, {None: 1.0}) for value, slope in pairs if value > above]
 
-    def _pieces(self, x: Vector, shares: Shares) -> list[tuple[float, Callable[[Vector], tuple[float, Cut]]]]:
-        def piece(y: Vector) -> tuple[float, Cut]:
+    def _pieces(self, x: Vector, shares: Shares) -> list[Piece]:
+        def at(y: Vector, t: Array) -> tuple[float, Cut, Array]:
             value, slope = max(self._minorants(y), key=lambda pair: pair[0])
-            return value, Cut.linearizing(y, value, slope, {None: 1.0})
+            return value, Cut.linearizing(y, value, slope, {None: 1.0}), t
 
-        return [(shares.get(None, 0.0), piece)]
+        return [Piece(shares.get(None, 0.0), at)]
 
     def _from_shares(self, x: Vector, shares: Shares) -> float:
         return float(shares.get(None, 0.0))
@@ -86,7 +86,7 @@ class Sublevel(ConvexSet):
         return Sublevel(space, lambda x: self.function(self.space._wrap(x._data)), subgradient, slater)
 
 
-def constraint_value(value: Any, x: Vector) -> float:
+def constraint_value(value: Any, x: Vector, index: Any = None) -> float:
     try:
         number = float(value)
     except TypeError:
@@ -95,8 +95,9 @@ def constraint_value(value: Any, x: Vector) -> float:
             "maximum, or give each a set of its own in an Intersection."
         ) from None
     if not math.isfinite(number) and x.norm() < 1e100:
+        where = "" if index is None else f" and t = {index}"
         raise ValueError(
-            f"a constraint returned {number} at a point of norm {x.norm():.3g}. It must be finite on the "
+            f"a constraint returned {number} at a point of norm {x.norm():.3g}{where}. It must be finite on the "
             "whole space, outside the set too; extend it there by a convex function."
         )
     return number

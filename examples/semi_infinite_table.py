@@ -1,0 +1,21 @@
+"""Table 1 of Kono's thesis beside ours. Counts are major iterations / passes / indices."""
+
+import hilbertvi as hv
+from hilbertvi.catalogue import PROBLEMS
+
+PUBLISHED = {1: "15/22/9", 2: "17/26/11", 3: "17/26/11", 4: "17/36/21"}
+RUNS = {
+    "its settings": (hv.OuterApproximation(thesis=True), {"tol": 0, "atol": 1e-5}),
+    "with Newton": (hv.OuterApproximation(thesis=True, inner="newton"), {"tol": 0, "atol": 1e-5}),
+    "our default": (None, {}),
+}
+
+for i, published in PUBLISHED.items():
+    entry = PROBLEMS[f"kono-{i}"]
+    print(f"Example {i}\n  {'thesis':14}{published:>9}")
+    for label, (method, stopping) in RUNS.items():
+        result = hv.solve(entry.build(entry.cells[0]), method, start=entry.start, **stopping)
+        counts = "{major}/{passes}/{points}".format(**result.details)
+        figures = f"{result.details['qps']:7} QPs {result.seconds:6.2f} s   error {entry.distance(result.solution):.1e}"
+        print(f"  {label:14}{counts:>9}{figures}")
+result.plot("semi_infinite.png")
