@@ -12,13 +12,17 @@ from hilbertvi.discretizations.mesh import Mesh
 from hilbertvi.discretizations.mesh_files import read_mesh
 from hilbertvi.discretizations.volterra import Volterra
 from hilbertvi.driver import solve
+from hilbertvi.multistart import multistart
 from hilbertvi.pictures.studies import compare
+from hilbertvi.problems.equilibrium import EquilibriumProblem, SplitProblem
 from hilbertvi.problems.gap import regularized_gap, regularized_gap_gradient
+from hilbertvi.problems.maximization import ConvexMaximization, maximize_linear
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.result import ConvergenceWarning, Result, Status
 from hilbertvi.solvers import oracles
 from hilbertvi.solvers.accelerated_gradient import AcceleratedGradient
+from hilbertvi.solvers.ascent import ConditionalGradient, InfiniteStep, IteratedLinearOptimization, SubgradientAscent
 from hilbertvi.solvers.augmented_lagrangian import AugmentedLagrangian
 from hilbertvi.solvers.cutting_planes import CuttingPlanes
 from hilbertvi.solvers.extragradient import Extragradient
@@ -26,11 +30,22 @@ from hilbertvi.solvers.forward_backward_forward import ForwardBackwardForward
 from hilbertvi.solvers.fspa import FSPA
 from hilbertvi.solvers.halpern import Halpern
 from hilbertvi.solvers.haugazeau import HybridExtragradient
+from hilbertvi.solvers.homotopy import bundle
+from hilbertvi.solvers.homotopy.fibre_path import BundlePathFollowing
+from hilbertvi.solvers.homotopy.path_following import PathFollowing
 from hilbertvi.solvers.lbfgs import LBFGS
 from hilbertvi.solvers.method import Iterate, Method
 from hilbertvi.solvers.newton import Newton
 from hilbertvi.solvers.outer_approximation import OuterApproximation
 from hilbertvi.solvers.projected_gradient import ProjectedGradient
+from hilbertvi.solvers.split_algorithms import (
+    EquilibriumThenSplit,
+    SplitEnvelope,
+    SplitHalpern,
+    SplitProjectedGradient,
+    SplitProximal,
+)
+from hilbertvi.solvers.split_penalty import SplitPenalty
 from hilbertvi.solvers.subgradient_extragradient import RelaxedExtragradient, SubgradientExtragradient
 from hilbertvi.solvers.tikhonov import Tikhonov
 from hilbertvi.spaces.array_space import Euclidean
@@ -45,13 +60,18 @@ from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.sets.ball import Ball
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.sets.convex_hull import ConvexHull
+from hilbertvi.spaces.sets.ellipsoid import Ellipsoid
+from hilbertvi.spaces.sets.elliptope import Elliptope
 from hilbertvi.spaces.sets.intersection import Intersection
 from hilbertvi.spaces.sets.polyhedron import HalfSpace, Hyperplane, Polyhedron
 from hilbertvi.spaces.sets.preimage import Preimage
 from hilbertvi.spaces.sets.product_set import ProductSet
 from hilbertvi.spaces.sets.semi_infinite import SemiInfinite
+from hilbertvi.spaces.sets.simplex import Simplex
 from hilbertvi.spaces.sets.sublevel import Sublevel
 from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.symmetric_matrices import SymmetricMatrices
 from hilbertvi.studies.refinement import refinement_study
 from hilbertvi.studies.study import Study, load_study
 
@@ -66,12 +86,20 @@ __all__ = [
     "AugmentedLagrangian",
     "Ball",
     "Box",
+    "BundlePathFollowing",
+    "ConditionalGradient",
     "ConvergenceWarning",
     "ConvexFunction",
+    "ConvexHull",
+    "ConvexMaximization",
     "ConvexSet",
     "CuttingPlanes",
+    "Ellipsoid",
     "EllipticOperator",
+    "Elliptope",
     "Embedding",
+    "EquilibriumProblem",
+    "EquilibriumThenSplit",
     "Euclidean",
     "Extragradient",
     "ForwardBackwardForward",
@@ -80,9 +108,11 @@ __all__ = [
     "HybridExtragradient",
     "Hyperplane",
     "Identity",
+    "InfiniteStep",
     "IntegralOperator",
     "Intersection",
     "Iterate",
+    "IteratedLinearOptimization",
     "L1Norm",
     "LinearOperator",
     "Load",
@@ -95,6 +125,7 @@ __all__ = [
     "Operator",
     "OptimalControl",
     "OuterApproximation",
+    "PathFollowing",
     "PointwiseOperator",
     "Polyhedron",
     "Preimage",
@@ -105,16 +136,26 @@ __all__ = [
     "RelaxedExtragradient",
     "Result",
     "SemiInfinite",
+    "Simplex",
     "Space",
+    "SplitEnvelope",
+    "SplitHalpern",
+    "SplitPenalty",
+    "SplitProblem",
+    "SplitProjectedGradient",
+    "SplitProximal",
     "Status",
     "Study",
+    "SubgradientAscent",
     "SubgradientExtragradient",
     "Sublevel",
+    "SymmetricMatrices",
     "Tikhonov",
     "VariationalInequality",
     "Vector",
     "Volterra",
     "box_mesh",
+    "bundle",
     "check_adjoint",
     "check_derivative",
     "check_gradient",
@@ -122,6 +163,8 @@ __all__ = [
     "compare",
     "interval_mesh",
     "load_study",
+    "maximize_linear",
+    "multistart",
     "oracles",
     "pointwise",
     "read_mesh",

@@ -12,12 +12,14 @@ import numpy as np
 
 from hilbertvi.certificates import certificate_for
 from hilbertvi.counting import CountedOperator
+from hilbertvi.problems.maximization import ConvexMaximization
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.progress import Progress
 from hilbertvi.result import ConvergenceWarning, Result, Status
-from hilbertvi.solvers.method import Iterate, Method, NotFiniteError, Unbounded
-from hilbertvi.solvers.selection import choose_method
+from hilbertvi.solvers.homotopy.path_following import PathFollowing
+from hilbertvi.solvers.method import Final, Iterate, Method, NotFiniteError, Unbounded
+from hilbertvi.solvers.selection import choose_method, misfit
 from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, describe, require_callable, require_integer, require_nonnegative
@@ -76,9 +78,7 @@ def solve(
     method = choose_method(problem, method)
     counted = CountedOperator(problem.operator)
     problem = problem._with(operator=counted)
-    start = (
-        (method._start(problem) or _default_start(problem)) if start is None else problem.space._coerce("start", start)
-    )
+    start = _first_point(problem, method, start)
 
     # Overflow and NaN end in a status, so NumPy need not warn of them too.
     with np.errstate(all="ignore"), Progress(progress, repr(method)) as bar:
@@ -133,7 +133,8 @@ def solve(
         error_bound=certificate.error_bound(residual),
         objective=_objective(problem, best.x) if math.isfinite(residual) else None,
         assumptions=_assumptions(problem, method),
-        message=_message(method, status, reason, watch, certificate.name, tolerance, certificate.scale),
+        message=_message(method, status, reason, watch, certificate.name, tolerance, certificate.scale)
+        + _advice(problem, method, status),
         seconds=time.perf_counter() - began,
     )
     if not result.converged:
@@ -157,6 +158,20 @@ def _parting(x: Vector, witness: Vector, start: Vector) -> float:
     if witness is x:
         return 0.0
     return (x - witness).norm() / (max(x.norm(), witness.norm(), 1e-2 * start.norm()) or 1.0) - ANCHOR_ROUNDING
+
+
+def _first_point(problem: VariationalInequality, method: Method, given: Any) -> Vector:
+    C, maximizing = problem.feasible_set, problem._kind == "maximization"
+    if given is None and maximizing:
+        raise ValueError("a ConvexMaximization needs start=, since what is found depends on it. Or use multistart.")
+    start = (
+        (method._start(problem) or _default_start(problem)) if given is None else problem.space._coerce("start", given)
+    )
+    if (maximizing or method._feasible) and C.offers("project"):
+        nearest = C.project(start)
+        start = start if (nearest - start).norm() == 0 else nearest
+    problem._check_start(start)
+    return start
 
 
 def _default_start(problem: VariationalInequality) -> Vector:
@@ -227,7 +242,7 @@ def _is_finite(value: Vector | None) -> bool:
 
 
 def _objective(problem: VariationalInequality, x: Vector) -> float | None:
-    if not isinstance(problem, Minimization):
+    if not isinstance(problem, Minimization | ConvexMaximization):
         return None
     return float(problem.objective(x)) + (problem.nonsmooth.value(x) if problem.nonsmooth else 0.0)
 
@@ -243,6 +258,14 @@ def _assumptions(problem: VariationalInequality, method: Method) -> tuple[str, .
     return tuple(dict.fromkeys(note for note in notes if note))
 
 
+def _advice(problem: VariationalInequality, method: Method, status: Status) -> str:
+    if status is Status.CONVERGED:
+        return " The point is stationary." * (problem._kind == "maximization")
+    if status is Status.NOT_FINITE or method._feasible or problem.operator.monotone or misfit(PathFollowing(), problem):
+        return ""
+    return " If F is not monotone, use PathFollowing()."
+
+
 def _message(
     method: Method, status: Status, reason: str, watch: _Watch, kind: str, tolerance: float, scale: float
 ) -> str:
@@ -252,6 +275,8 @@ def _message(
         text += f": {kind} residual {watch.least:.2e}, tolerance {tolerance:.2e}"
     if status is Status.CONVERGED:
         return text + "."
+    if isinstance(reason, Final):
+        return f"{text}. {reason[:1].upper()}{reason[1:]}."
     if status is Status.STALLED and watch.least <= NEAR_ROUNDING * scale:
         return f"{text}. Rounding allows no better; loosen tol, or rescale F so that F′ is of order one."
     if status is Status.STALLED and not reason:

@@ -35,6 +35,19 @@ def orthogonalize(basis: Sequence[Vector], v: Vector) -> tuple[Array, Vector, fl
     return coordinates, v, length
 
 
+def orthonormalize(vectors: Sequence[Vector]) -> tuple[list[Vector], Array]:
+    """A basis of their span, and their coordinates in it as columns."""
+    basis: list[Vector] = []
+    columns = []
+    for v in vectors:
+        coordinates, remainder, length = orthogonalize(basis, v)
+        if length > 1e-14 * v.norm() and len(basis) != v.space.dim:
+            basis.append(remainder / length)
+            coordinates = np.append(coordinates, length)
+        columns.append(coordinates)
+    return basis, np.array([np.pad(c, (0, len(basis) - len(c))) for c in columns]).T
+
+
 def gmres(A: Map, b: Vector, rtol: float, max_iterations: int, precondition: Map | None = None) -> KrylovResult:
     """Solves Ax = b from zero, preconditioned on the right. Gives up early if the residual stops falling."""
     space, size = b.space, b.norm()

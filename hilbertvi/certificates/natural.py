@@ -16,9 +16,10 @@ class Natural(Certificate):
 
     name = "natural"
 
-    def __init__(self, problem: Any, start: Vector, value: Vector) -> None:
+    def __init__(self, problem: Any, start: Vector, value: Vector, origin: Vector | None = None) -> None:
+        """`origin` takes the place of zero for the scale."""
         self._problem = problem
-        self.scale = self._scale(start, value)
+        self.scale = self._scale(start, value, origin)
 
     def residual(self, iterate: Iterate) -> float:
         return self._problem._residual(iterate.x, iterate.value).norm()
@@ -42,12 +43,12 @@ class Natural(Certificate):
     def error_bound(self, residual: float) -> float | None:
         return natural_error_bound(self._problem.operator, residual)
 
-    def _scale(self, start: Vector, value: Vector) -> float:
+    def _scale(self, start: Vector, value: Vector, origin: Vector | None) -> float:
         """The residual at zero, or at the start if zero solves the problem or F is not defined there."""
         at_start = self._capped(start, value)
-        if start.norm() == 0:
+        if origin is None and start.norm() == 0:
             return at_start
-        zero = start.space.zero()
+        zero = origin or start.space.zero()
         at_zero = self._capped(zero, self._value_if_defined(zero))
         return at_zero if 64 * EPS * at_start < at_zero < math.inf else at_start
 

@@ -31,6 +31,8 @@ class VariationalInequality:
         projection, and the multiplier of a set that it is joined with includes its subgradient.
     """
 
+    _kind = "inequality"
+
     def __init__(
         self,
         operator: Callable[[Any], Vector],
@@ -72,6 +74,9 @@ class VariationalInequality:
     @cached_property
     def _nodal(self) -> Nodal | None:
         return Nodal.of(self.operator, self.feasible_set, self.nonsmooth)
+
+    def _check_start(self, x: Vector) -> None:
+        """Raises if what the user gave is plainly wrong at the start."""
 
     def _has_prox(self) -> bool:
         return self.feasible_set.offers("project") if self.nonsmooth is None else self.nonsmooth.fits(self.feasible_set)

@@ -30,7 +30,11 @@ class NotFiniteError(ArithmeticError):
     """Raised by a method that cannot get past NaN or infinity. The driver turns it into a status."""
 
 
-class Unbounded(str):
+class Final(str):
+    """A reason to give up that needs no further advice."""
+
+
+class Unbounded(Final):
     """A reason to give up that makes the status "diverged"."""
 
 
@@ -49,6 +53,8 @@ class Method(Parameters, ABC):
 
     assumes: ClassVar[str] = ""
     _certificate: ClassVar[str] = "natural"  # the kind preferred, where the set allows several
+    _kinds: ClassVar[tuple[str, ...] | None] = None  # of problem; by default inequalities, or any for a user's method
+    _feasible: ClassVar[bool] = False  # whether F must never be evaluated outside the set
     _on_stall: ClassVar[str] = ""
     _selects: ClassVar[bool] = False  # whether it goes on from a start that solves the problem
 
@@ -63,6 +69,10 @@ class Method(Parameters, ABC):
     def _suits(self, problem: Any) -> bool:
         """Whether it is a good default for a problem that it fits."""
         return True
+
+    def _delegate(self, problem: Any) -> Method:
+        """The method that does the work, which decides the certificate."""
+        return self
 
     def _start(self, problem: Any) -> Vector | None:
         """A default start that is cheaper than the projection of zero, if the method needs no better."""

@@ -113,7 +113,9 @@ class OuterApproximation(CutMethod):
             latest = Iterate(run.x, problem.operator(run.x), run.support, run.counts["qps"] - before, None, run.counts)
             yield latest
             if run.x.norm() > 1e12 * run.first_length:
-                return Unbounded("the iterates grow without bound, so the problem seems to be unbounded")
+                return Unbounded(
+                    "the iterates grow without bound, so the problem seems to be unbounded; add a constraint"
+                )
             imbalance = (latest.value + run.support.normal).norm()
             least, idle = (imbalance, 0) if imbalance < 0.99 * least else (least, idle + 1)
             if idle > IDLE_ITERATIONS:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from hilbertvi.solvers import ascent, split_algorithms
 from hilbertvi.solvers.accelerated_gradient import AcceleratedGradient
 from hilbertvi.solvers.augmented_lagrangian import AugmentedLagrangian
 from hilbertvi.solvers.cutting_planes import CuttingPlanes
@@ -10,17 +11,22 @@ from hilbertvi.solvers.forward_backward_forward import ForwardBackwardForward
 from hilbertvi.solvers.fspa import FSPA
 from hilbertvi.solvers.halpern import Halpern
 from hilbertvi.solvers.haugazeau import HybridExtragradient
+from hilbertvi.solvers.homotopy.fibre_path import BundlePathFollowing
+from hilbertvi.solvers.homotopy.path_following import PathFollowing
 from hilbertvi.solvers.lbfgs import LBFGS
 from hilbertvi.solvers.method import Method
 from hilbertvi.solvers.newton import Newton
 from hilbertvi.solvers.outer_approximation import OuterApproximation
 from hilbertvi.solvers.projected_gradient import ProjectedGradient
+from hilbertvi.solvers.split_penalty import SplitPenalty
 from hilbertvi.solvers.subgradient_extragradient import RelaxedExtragradient, SubgradientExtragradient
 from hilbertvi.solvers.tikhonov import Tikhonov
 from hilbertvi.spaces.validation import describe, require_choice
 
-# Fastest first: with no method given, the first that fits is taken.
+# Fastest first: with no method given, the first that fits and suits is taken.
 METHODS: dict[str, type[Method]] = {
+    "split-penalty": SplitPenalty,
+    "path-following": PathFollowing,
     "newton": Newton,
     "augmented-lagrangian": AugmentedLagrangian,
     "outer-approximation": OuterApproximation,
@@ -36,7 +42,18 @@ METHODS: dict[str, type[Method]] = {
     "hybrid-extragradient": HybridExtragradient,
     "halpern": Halpern,
     "relaxed-extragradient": RelaxedExtragradient,
+    "bundle-path-following": BundlePathFollowing,
+    "split-projected-gradient": split_algorithms.SplitProjectedGradient,
+    "split-proximal": split_algorithms.SplitProximal,
+    "equilibrium-then-split": split_algorithms.EquilibriumThenSplit,
+    "split-envelope": split_algorithms.SplitEnvelope,
+    "split-halpern": split_algorithms.SplitHalpern,
+    "infinite-step": ascent.InfiniteStep,
+    "subgradient-ascent": ascent.SubgradientAscent,
+    "conditional-gradient": ascent.ConditionalGradient,
+    "iterated-linear-optimization": ascent.IteratedLinearOptimization,
 }
+KINDS = {"inequality": "variational inequality", "split": "SplitProblem", "maximization": "ConvexMaximization"}
 
 
 def as_method(method: Any) -> Method:
@@ -51,18 +68,28 @@ def as_method(method: Any) -> Method:
     return method
 
 
+def misfit(method: Method, problem: Any) -> str | None:
+    kinds = method._kinds or (("inequality",) if type(method) in METHODS.values() else tuple(KINDS))
+    return method.misfit(problem) if problem._kind in kinds else f"it is for a {KINDS[kinds[0]]}"
+
+
 def choose_method(problem: Any, requested: Any) -> Method:
     """The requested method if it fits the problem, or by default the fastest that does."""
-    method = None if requested is None else as_method(requested)
-    reason = method and method.misfit(problem)
-    if method is not None and reason is None:
-        return method
-    fitting = [candidate for kind in METHODS.values() if (candidate := kind()).misfit(problem) is None]
-    if method is None and fitting:
-        return next((candidate for candidate in fitting if candidate._suits(problem)), fitting[0])
-    cause = "no method can solve this problem" if method is None else f"{method!r} cannot solve this problem: {reason}"
+    if requested is None:
+        cause = "no method can solve this problem"
+        for kind in METHODS.values():
+            if (method := kind())._suits(problem) and misfit(method, problem) is None:
+                return method
+    else:
+        method = as_method(requested)
+        if problem._kind == "split" and method._kinds is None and type(method) in METHODS.values():
+            method = SplitPenalty(method)
+        if (reason := misfit(method, problem)) is None:
+            return method
+        cause = f"{method!r} cannot solve this problem: {reason}"
+    fitting = [candidate for kind in METHODS.values() if misfit(candidate := kind(), problem) is None]
+    if fitting and requested is None:
+        return fitting[0]
     if fitting:
         raise ValueError(f"{cause}. Methods that fit: {', '.join(map(repr, fitting))}.")
-    raise ValueError(
-        f"{cause}. No built-in method fits {problem.feasible_set!r}; give the set a project or cut method."
-    )
+    raise ValueError(f"{cause}. No built-in method fits {problem.feasible_set!r}; give it a project or cut method.")

@@ -149,3 +149,19 @@ def guarded(F: Callable[[Vector], Vector], x: Vector) -> Vector:
         return F(x)
     except (OverflowError, ZeroDivisionError):
         return math.nan * x
+
+
+def jumps_between(T: Callable[[Vector], Vector], a: Vector, b: Vector) -> bool:
+    """Bisects towards the largest change of T, and sees whether it stays."""
+    Ta, Tb = T(a), T(b)
+    change, least = (Tb - Ta).norm(), 1e-6 * Ta.norm()
+    for _ in range(24):
+        Tm = T(middle := 0.5 * (a + b))
+        a, Ta, b, Tb = (a, Ta, middle, Tm) if (Tm - Ta).norm() > (Tb - Tm).norm() else (middle, Tm, b, Tb)
+    return max(1e-3 * change, least) < (Tb - Ta).norm() < math.inf
+
+
+def jumps_near(problem: Any, x: Vector) -> bool:
+    value = problem.operator(x)
+    step = 0.1 * (x.norm() or 1.0) / (value.norm() or 1.0)
+    return problem._has_prox() and jumps_between(problem.operator, x, problem.prox(x - step * value, step))

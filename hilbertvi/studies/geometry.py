@@ -28,12 +28,11 @@ class InCoefficients(Method):
         return InCoefficients(choose_method(_twin(problem), requested))
 
     @property
-    def _certificate(self) -> str:  # type: ignore[override]
-        return self.method._certificate
-
-    @property
     def _selects(self) -> bool:  # type: ignore[override]
         return self.method._selects
+
+    def _delegate(self, problem: Any) -> Method:
+        return self.method
 
     def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
         space, twin = problem.space, _twin(problem)
@@ -69,6 +68,8 @@ class InCoefficients(Method):
 
 
 def _twin(problem: Any) -> Any:
+    if problem._kind == "split":
+        raise ValueError("geometry='euclidean' is not available for a SplitProblem")
     space = require_array_space("geometry='euclidean'", problem.space)
     plain, F = coefficient_space(space), problem.operator
     weigh = wrap_matrix(space, plain, space._gram.matrix, is_form=False)

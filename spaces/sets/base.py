@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import inspect
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 from hilbertvi.spaces.operators.differences import DifferenceQuotient
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
+from hilbertvi.spaces.sets.chart import Chart
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.sets.splitting import Splitting
 from hilbertvi.spaces.space import Space, Vector, require_space
 from hilbertvi.spaces.validation import describe
+
+
+class UnboundedSetError(ValueError):
+    """A linear function has no maximum on the set."""
 
 
 class EmptySetError(ValueError):
@@ -26,8 +33,8 @@ def within_rounding(excess: float, size: float) -> bool:
 class ConvexSet:
     """A closed convex subset of `space`.
 
-    A subclass calls ``super().__init__(space)`` and defines what it can do exactly: `project`, or
-    else `cut` with a `slater_point` strictly inside.
+    A subclass calls ``super().__init__(space)`` and defines what it can do exactly: `project`,
+    `cut` with a `slater_point` strictly inside, or `maximize`.
     """
 
     space: Any
@@ -58,8 +65,12 @@ class ConvexSet:
             return None
         return HalfSpace(*max(cuts, key=lambda cut: cut.depth(x))[:2])
 
+    def maximize(self, direction: Vector, near: Vector | None = None) -> Vector:
+        """A maximiser of ⟨direction, ·⟩: of several, the one nearest `near`. A subclass may leave that argument out."""
+        raise TypeError(f"{self!r} offers no exact maximisation. If it has a projection, use maximize_linear.")
+
     def offers(self, ability: str) -> bool:
-        """Whether the set can do the named thing exactly: ``"project"`` or ``"cut"``."""
+        """Whether the set can do the named thing exactly: ``"project"``, ``"cut"`` or ``"maximize"``."""
         return self._defines(ability) or (ability == "cut" and (self._defines("_cuts") or self._defines("project")))
 
     def _defines(self, name: str) -> bool:
@@ -94,6 +105,22 @@ class ConvexSet:
                 raise TypeError("cut must return a HalfSpace, a list of them, or None")
             found = [(half.normal, half.offset) for half in given]
         return [Cut(unit := a / a.norm(), b / a.norm(), {None: unit}) for a, b in found]
+
+    def _maximizer_near(self, direction: Vector, x: Vector) -> Vector:
+        breaks_ties = "near" in inspect.signature(self.maximize).parameters
+        return self.maximize(direction, near=x) if breaks_ties else self.maximize(direction)
+
+    def _reach(self, x: Vector) -> float:
+        """A bound on the distance from x to any point of the set."""
+        return math.inf
+
+    def _chart(self, size: float) -> Chart | None:
+        """The set as a polytope, if it is one. Where it is unbounded, it is cut off `size` wide."""
+        return None
+
+    def _truncation(self, x: Vector) -> float:
+        """A first such size, which leaves x well inside."""
+        return 1.0
 
     def _first_cuts(self, x: Vector) -> list[Cut]:
         """Those with which an outer approximation starts."""

@@ -18,10 +18,11 @@ from hilbertvi.spaces.kernels.realization import Realization
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import ArrayOperator, Diagonal
 from hilbertvi.spaces.operators.operator import as_operator
-from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, within_rounding
+from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, UnboundedSetError, within_rounding
+from hilbertvi.spaces.sets.chart import Chart
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.space import Space, Vector
-from hilbertvi.spaces.validation import Array, Matrix
+from hilbertvi.spaces.validation import EPS, Array, Matrix
 
 
 class Box(ConvexSet):
@@ -86,6 +87,48 @@ class Box(ConvexSet):
         if self.space._gram.weights is None:
             return self._linearize(x)[0]
         return self.space._wrap(x._data.clip(self._lower, self._upper))
+
+    def maximize(self, direction: Vector, near: Vector | None = None) -> Vector:
+        gains = self.space.dual(direction)
+        if self.space._gram.weights is None:  # the zeros have been through a Riesz map
+            gains = gains * (np.abs(gains) > 1e3 * EPS * (abs(self.space._gram.matrix) @ np.abs(direction._data)))
+        lower, upper = np.where(gains > 0, self._upper, self._lower), np.where(gains < 0, self._lower, self._upper)
+        if (lower == math.inf).any() or (upper == -math.inf).any():
+            raise UnboundedSetError(
+                "the box is unbounded in this direction, so there is no maximum. Give it finite bounds."
+            )
+        return (
+            self.space._wrap(lower) if gains.all() else Box(self.space, lower, upper).project(near or self.space.zero())
+        )
+
+    def _reach(self, x: Vector) -> float:
+        far, gram = np.maximum(self._upper - x._data, x._data - self._lower), self.space._gram.matrix
+        return math.sqrt(far @ (abs(gram) @ far)) if np.isfinite(far).all() else math.inf
+
+    def _truncation(self, x: Vector) -> float:
+        corner = np.zeros(self.space.dim).clip(self._lower, self._upper)
+        return 4 * float(np.abs(x._data - corner).max()) or 1.0
+
+    def _chart(self, size: float) -> Chart:
+        """Each coefficient is a block, with a weight on each of its bounds."""
+        space, corner = self.space, np.zeros(self.space.dim).clip(self._lower, self._upper)
+        open_ends = ~np.isfinite(np.column_stack([self._lower, self._upper]))
+        lower, upper = (
+            np.where(open_ends[:, 0], corner - size, self._lower),
+            np.where(open_ends[:, 1], corner + size, self._upper),
+        )
+        widths, masses = upper - lower, space._nodal_measure() / space._nodal_measure().sum()
+        pairs = lambda low, high: np.column_stack([low, high]).ravel()
+        shares = lambda x: ((x._data - lower) / np.where(widths > 0, widths, 1)).clip(0, 1)
+        return Chart(
+            np.arange(space.dim).repeat(2),
+            masses,
+            np.full(2 * space.dim, 0.5),
+            lambda p: space._wrap((p[::2] * lower + p[1::2] * upper).clip(lower, upper)),
+            lambda value: pairs(0 * widths, widths * space._gram.apply(value._data) / masses),
+            lambda x: pairs(1 - shares(x), shares(x)),
+            open_ends.ravel(),
+        )
 
     def _contains(self, x: Vector) -> bool:
         return within_rounding(self._level(x), np.abs(x._data).max())

@@ -83,6 +83,9 @@ class Intersection(ConvexSet):
     def _contains(self, x: Vector) -> bool:
         return all(x in C for C in self.sets)
 
+    def _reach(self, x: Vector) -> float:
+        return min(C._reach(x) for C in self.sets)
+
     def _level(self, x: Vector) -> float:
         return max(C._level(x) for C in self.sets)
 

@@ -11,7 +11,7 @@ from scipy.linalg import orth
 
 from hilbertvi.spaces.kernels.least_distance import least_distance
 from hilbertvi.spaces.kernels.lemke import affine_on_polyhedron
-from hilbertvi.spaces.krylov import compress_for, orthogonalize
+from hilbertvi.spaces.krylov import compress_for, orthonormalize
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, LinearizedSet, self_adjoint, within_rounding
 from hilbertvi.spaces.sets.cut import Cut, Shares
@@ -33,15 +33,8 @@ class LinearConstraints(LinearizedSet):
         self._normals, self._offsets, self._equal = tuple(normals), offsets, equal
         self._lengths = np.array([a.norm() or 1.0 for a in normals])
         self._levels = offsets / self._lengths
-        self._basis: list[Vector] = []
-        columns = []
-        for a, length in zip(normals, self._lengths, strict=True):
-            coordinates, remainder, size = orthogonalize(self._basis, a / length)
-            if size > 1e-14:
-                self._basis.append(remainder / size)
-                coordinates = np.append(coordinates, size)
-            columns.append(coordinates)
-        self._directions = np.array([np.pad(c, (0, len(self._basis) - len(c))) for c in columns]).T
+        self._basis, coordinates = orthonormalize(normals)
+        self._directions = coordinates / self._lengths
         if len(normals) > 1:
             self._nearest(self.space.zero())
 

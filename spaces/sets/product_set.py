@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,7 @@ from hilbertvi.spaces.kernels.realization import Realization
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.sets.base import ConvexSet, as_set
+from hilbertvi.spaces.sets.chart import Chart, product_chart
 from hilbertvi.spaces.sets.cut import Cut, Shares, shares_under
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
 from hilbertvi.spaces.space import Space, Vector
@@ -36,6 +38,22 @@ class ProductSet(ConvexSet):
     def project(self, x: Vector) -> Vector:
         self.space._require("the point to project", x)
         return self.space._join([C.project(part) for C, part in self._paired(x)])
+
+    def maximize(self, direction: Vector, near: Vector | None = None) -> Vector:
+        self.space._require("the direction", direction)
+        return self.space._join(
+            [C._maximizer_near(*parts) for C, *parts in self._paired(direction, near or self.space.zero())]
+        )
+
+    def _reach(self, x: Vector) -> float:
+        return math.hypot(*(C._reach(part) for C, part in self._paired(x)))
+
+    def _truncation(self, x: Vector) -> float:
+        return max(C._truncation(part) for C, part in self._paired(x))
+
+    def _chart(self, size: float) -> Chart | None:
+        charts = [chart for C in self.sets if (chart := C._chart(size)) is not None]
+        return product_chart(self.space, charts) if len(charts) == len(self.sets) else None
 
     def __repr__(self) -> str:
         return f"ProductSet({', '.join(map(repr, self.sets))})"

@@ -264,5 +264,5 @@ def test_bad_input():
     with pytest.warns(hv.ConvergenceWarning, match="no point in common.*not monotone"):
         oracle = lambda problem, x, k: PLANE.vector([(-1) ** k, 0])
         hv.solve(hv.VariationalInequality(lambda x: -x, disc(PLANE)), hv.FSPA(oracle=oracle), start=[0.1, 0.5])
-    with pytest.raises(ValueError, match="Methods that fit: CuttingPlanes"):
+    with pytest.raises(ValueError, match=r"Methods that fit:.*CuttingPlanes"):
         hv.solve(hv.VariationalInequality(identity, disc(PLANE)), hv.Halpern())

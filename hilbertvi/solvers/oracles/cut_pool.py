@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +9,7 @@ from hilbertvi.problems.relaxation import Relaxation
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.oracles.base import Oracle, Probe, Search, minty_cut
 from hilbertvi.solvers.oracles.level import Level
-from hilbertvi.solvers.steps import ForwardStep, RefinedProx
+from hilbertvi.solvers.steps import ForwardStep, RefinedProx, jumps_between
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_integer
@@ -120,13 +118,3 @@ class _Tracker:
         elif error <= self._epsilon * distance**2 * relative:
             self._epsilon /= 4
         return minty_cut(y, v + support.normal, slack, v.norm()), Iterate(y, v, support)
-
-
-def jumps_between(T: Callable[[Vector], Vector], a: Vector, b: Vector) -> bool:
-    """Bisects towards the largest change of T, and sees whether it stays."""
-    Ta, Tb = T(a), T(b)
-    change, least = (Tb - Ta).norm(), 1e-6 * Ta.norm()
-    for _ in range(24):
-        Tm = T(middle := 0.5 * (a + b))
-        a, Ta, b, Tb = (a, Ta, middle, Tm) if (Tm - Ta).norm() > (Tb - Tm).norm() else (middle, Tm, b, Tb)
-    return max(1e-3 * change, least) < (Tb - Ta).norm() < math.inf

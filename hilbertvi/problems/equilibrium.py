@@ -1,0 +1,147 @@
+"""Equilibrium problems, and those whose image must also minimise a function."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.spaces.convex_function import ConvexFunction
+from hilbertvi.spaces.operators.linear import Identity, LinearOperator
+from hilbertvi.spaces.sets.base import ConvexSet, WholeSpace, as_set
+from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.validation import EPS, describe, require_callable, require_positive
+
+
+class EquilibriumProblem(VariationalInequality):
+    """Find x ∈ C with f(x, y) ≥ 0 for all y ∈ C, where f(x, x) = 0 and f(x, ·) is convex.
+
+    That is the variational inequality for the subgradient, so where f is smooth every method applies.
+
+    Parameters
+    ----------
+    bifunction
+        f. It serves to check the subgradient at the start.
+    subgradient
+        ``subgradient(x)`` is one of f(x, ·) at x, as a Riesz representer. It may jump.
+    """
+
+    def __init__(
+        self,
+        bifunction: Callable[[Any, Any], float],
+        subgradient: Callable[[Any], Vector],
+        feasible_set: ConvexSet | Space,
+    ) -> None:
+        require_callable("bifunction", bifunction)
+        require_callable("subgradient", subgradient)
+        super().__init__(subgradient, feasible_set)
+        self.bifunction = bifunction
+
+    def _check_start(self, x: Vector) -> None:
+        if not self._has_prox() or not 0 < (slope := self.operator(x := self.prox(x, 1.0))).norm() < math.inf:
+            return
+        length = x.norm() or 1.0
+        allowed = 1e-7 * slope.norm() * length
+        if abs(diagonal := float(self.bifunction(x, x))) > allowed:
+            raise ValueError(
+                f"the bifunction must vanish at (x, x), but is {diagonal:g} at the start. Subtract f(x, x)."
+            )
+        for sign in (1, -1):
+            y = self.prox(x + sign * 1e-2 * length / slope.norm() * slope, 1.0)
+            if float(self.bifunction(x, y)) < slope.inner(y - x) - allowed:
+                raise ValueError(
+                    "f(x, y) ≥ ⟨subgradient(x), y − x⟩ fails near the start. The bifunction must be convex in "
+                    "y, and the subgradient taken in y, as a Riesz representer."
+                )
+
+
+class SplitProblem(VariationalInequality):
+    """Find a solution x of `problem` whose image Ax minimises g over `target`.
+
+    g is a smooth part, known by its `gradient`, plus a `nonsmooth` one. With neither, Ax need only lie
+    in the target. The residual is the larger of the problem's and ‖Ax − T(Ax)‖, where T is the
+    proximal gradient step for g; each is weighted by its own scale.
+
+    Parameters
+    ----------
+    problem
+        A `VariationalInequality` or an `EquilibriumProblem`.
+    operator
+        A, linear, with an adjoint. Its codomain may be any space.
+    target
+        A set with a projection. By default the whole codomain.
+    lipschitz
+        That of the gradient. By default it is estimated, which the paper's algorithms do not accept.
+    """
+
+    _kind = "split"
+
+    def __init__(
+        self,
+        problem: VariationalInequality,
+        operator: LinearOperator,
+        target: ConvexSet | Space | None = None,
+        *,
+        gradient: Callable[[Any], Vector] | None = None,
+        lipschitz: float | None = None,
+        nonsmooth: ConvexFunction | None = None,
+    ) -> None:
+        if not isinstance(problem, VariationalInequality) or problem._kind != "inequality":
+            raise TypeError(
+                f"problem must be a VariationalInequality or an EquilibriumProblem, not {describe(problem)}"
+            )
+        if not isinstance(operator, LinearOperator):
+            raise TypeError(f"operator must be linear, such as a LinearOperator or a Load, not {describe(operator)}")
+        self.target = as_set("target", operator.codomain if target is None else target)
+        if (operator.domain, operator.codomain) != (problem.space, self.target.space):
+            raise ValueError(
+                f"the operator must map {problem.space!r} to {self.target.space!r}, but is {operator!r}. "
+                "Build the target on operator.codomain."
+            )
+        super().__init__(problem.operator, problem.feasible_set, nonsmooth=problem.nonsmooth)
+        self.problem, self.coupling, self._smooth = problem, operator, gradient is not None
+        self.lipschitz = None if lipschitz is None else require_positive("lipschitz", lipschitz)
+        self._lower = VariationalInequality(
+            gradient or 0 * Identity(operator.codomain), self.target, nonsmooth=nonsmooth
+        )
+        if not self._lower._has_prox():
+            raise ValueError(
+                f"the target needs a projection, and the nonsmooth term a prox on it; {self.target!r} has none"
+            )
+
+    def split_residual(self, x: Vector) -> float:
+        """‖Ax − T(Ax)‖, which is zero exactly where Ax minimises g over the target."""
+        return self._misfit(self.coupling(x)).norm()
+
+    def _check_start(self, x: Vector) -> None:
+        self.problem._check_start(x)
+
+    def _misfit(self, z: Vector, step: float | None = None) -> Vector:
+        return self._lower._residual(z, self._lower.operator(z), step or 1 / self._stiffness)
+
+    @cached_property
+    def _stiffness(self) -> float:
+        """The Lipschitz constant, or what a few power steps at zero make of it."""
+        if self.lipschitz or not self._smooth:
+            return self.lipschitz or 1.0
+        G, zero = self._lower.operator, self.target.space.zero()
+        found, v = 0.0, G(zero)
+        v = v if v.norm() else self.coupling(self.operator(self.prox(self.space.zero(), 1.0)))
+        for _ in range(5):
+            if not v.norm():
+                break
+            found = max(found, (v := G(v / v.norm()) - G(zero)).norm())
+        return found or 1.0
+
+    def _prox_of_g(self, z: Vector, step: float, on_target: bool) -> Vector:
+        lower = self._lower if on_target else self._lower._with(feasible_set=WholeSpace(z.space))
+        if not self._smooth:
+            return lower.prox(z, step)
+        y, length = z, 2 / (self._stiffness + 2 / step)
+        for _ in range(10_000):
+            y, before = lower.prox(y - length * (lower.operator(y) + (y - z) / step), length), y
+            if (y - before).norm() <= 4 * EPS * z.norm():
+                break
+        return y

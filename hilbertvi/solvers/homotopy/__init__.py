@@ -1,0 +1,1 @@
+"""Path following for problems that need not be monotone, on barycentric weights."""

@@ -1,0 +1,81 @@
+"""Simplices, and sets of densities."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.spaces.array_space import require_array_space
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.sets.base import ConvexSet, LinearizedSet, self_adjoint, within_rounding
+from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.sets.chart import Chart, one_block
+from hilbertvi.spaces.sets.intersection import Intersection
+from hilbertvi.spaces.sets.polyhedron import Hyperplane
+from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.validation import EPS, require_positive
+
+
+class Simplex(LinearizedSet):
+    """{x ≥ 0 : ∫x = total}. On `Euclidean` the integral is Σ weightsᵢxᵢ, with ones by default.
+
+    The projection sorts if the Gram matrix is diagonal, and otherwise uses active sets. Its multiplier
+    is the vector λ in F(x) + λ = 0.
+    """
+
+    def __init__(self, space: Space, total: float = 1, *, weights: Any = None) -> None:
+        super().__init__(require_array_space("Simplex", space))
+        self.total, self._joint = require_positive("total", total), None
+        if weights is not None:
+            self._weights = self.space._nodal_values("weights", weights)
+        else:
+            self._weights = self.space._load(1.0) if hasattr(space, "mesh") else self.space._nodal_measure()
+        if not (np.isfinite(self._weights) & (self._weights > 0)).all() or (
+            weights is None and (self._weights < 1e-9 * self.space._nodal_measure()).any()
+        ):
+            raise ValueError("the weights of a Simplex must be positive and finite; on a mesh, use degree 0 or 1")
+        if self.space._gram.weights is None:
+            self._joint = Intersection(Box(space, lower=0), Hyperplane(self.space.riesz(self._weights), total))
+
+    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
+        return self._sorted(z, np.ones(self.space.dim, bool)) if self._joint is None else self._joint._linearize(z)
+
+    def _sorted(self, z: Vector, allowed: Any) -> tuple[Vector, LinearOperator]:
+        """x = max(z − t·slope, 0), for the t that gives the total."""
+        w, slope = self._weights, self._weights / self.space._gram.weights
+        heights = np.where(allowed, z._data / slope, -np.inf)
+        heights -= heights.max()  # so that a distant z does not swamp the total
+        order = np.argsort(-heights)[: np.count_nonzero(allowed)]
+        levels = (np.cumsum((w * slope * heights)[order]) - self.total) / np.cumsum((w * slope)[order])
+        x = slope * np.maximum(heights - levels.max(), 0)
+        free = x > 0
+
+        def derivative(v: Vector) -> Vector:
+            return self.space._wrap(free * (v._data - (w * free) @ v._data / ((w * free) @ slope) * slope))
+
+        return self.space._wrap(x * (self.total / (w @ x))), self_adjoint(self.space, derivative)
+
+    def maximize(self, direction: Vector, near: Vector | None = None) -> Vector:
+        gains = self.space.dual(direction) / self._weights
+        tied, near = gains >= gains.max() - 8 * EPS * np.abs(gains).max(), near or self.space.zero()
+        if self._joint is None:
+            return self._sorted(near, tied)[0]
+        return Intersection(Box(self.space, 0, np.where(tied, np.inf, 0)), self._joint.sets[1]).project(near)
+
+    def _contains(self, x: Vector) -> bool:
+        balanced = within_rounding(abs(self._weights @ x._data - self.total), self.total)
+        return balanced and within_rounding(-x._data.min(), x._data.max())
+
+    def _reach(self, x: Vector) -> float:
+        return x.norm() + self.total * float((np.sqrt(self.space._gram.matrix.diagonal()) / self._weights).max())
+
+    def _chart(self, size: float) -> Chart:
+        heights, space = self.total / self._weights, self.space
+        costs = lambda value: heights * space._gram.apply(value._data)
+        return one_block(
+            self._weights / self._weights.sum(), lambda p: space._wrap(heights * p), costs, lambda x: x._data / heights
+        )
+
+    def _rebased(self, space: Any) -> ConvexSet:
+        return Simplex(space, self.total, weights=self._weights)
