@@ -1,5 +1,6 @@
 """Spaces and reference computations that several tests share."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,3 +79,12 @@ def shuffled(mesh, rng):
     number = rng.permutation(len(mesh.points))
     cells = rng.permuted(number[mesh.cells][rng.permutation(mesh.num_cells)], axis=1)
     return hv.Mesh(mesh.points[np.argsort(number)], cells, {k: number[f] for k, f in mesh.boundaries.items()})
+
+
+def iterates(problem, method, count, start=None):
+    """The start and the next `count` points, or as many as there are before an exact solution."""
+    points = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hv.ConvergenceWarning)
+        hv.solve(problem, method, start=start, tol=0, max_iterations=count, callback=lambda k, x: points.append(x))
+    return points

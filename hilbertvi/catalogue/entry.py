@@ -7,10 +7,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from hilbertvi.discretizations.grids import interval_mesh
 from hilbertvi.discretizations.l2 import L2, Quadrature
 from hilbertvi.discretizations.mesh import Mesh
 from hilbertvi.discretizations.mesh_space import MeshSpace
+from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.validation import require_choice, require_integer
 
 SPACES = ("l2", "quadrature")
@@ -28,7 +31,7 @@ class Entry:
         ``exact(**parameters)`` returns the solution as a function, or None where it is not known.
     mesh
         ``mesh(cells, grading=...)`` returns the mesh. None for a problem in ℝⁿ, whose `build` takes
-        the size n, and whose `exact` does too and returns coefficients.
+        the size n, and whose `exact` does too and returns coefficients, a row for each solution.
     method, tol
         What the command line uses unless it is told otherwise.
     """
@@ -56,11 +59,18 @@ class Entry:
         return self.exact(*size, **{k: v for k, v in {**self.parameters, **parameters}.items() if k in wanted})
 
     def distance(self, x: Any, **parameters: Any) -> float:
-        """From the solution of a problem in ℝⁿ."""
-        return (x - x.space.vector(self.solution(x.space.dim, **parameters))).norm()
+        """From the nearest solution of a problem in ℝⁿ."""
+        found = np.atleast_2d(self.solution(x.space.dim, **parameters))
+        return min((x - x.space.vector(row)).norm() for row in found)
 
 
 def l2_space(mesh: Mesh, degree: int, space: str) -> MeshSpace:
     """Discontinuous elements, or the Gauss rule whose values stand for the same polynomials."""
     require_choice("space", space, SPACES)
     return L2(mesh, degree) if space == "l2" else Quadrature(mesh, require_integer("degree", degree, 0) + 1)
+
+
+def of_size(n: int, size: int) -> Euclidean:
+    if n != size:
+        raise ValueError(f"this problem has {size} unknowns, not {n}; drop --cells")
+    return Euclidean(n)

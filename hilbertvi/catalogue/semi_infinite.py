@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.catalogue.entry import Entry, l2_space
+from hilbertvi.catalogue.entry import Entry, l2_space, of_size
 from hilbertvi.discretizations.l2 import L2
 from hilbertvi.discretizations.mesh import Mesh
 from hilbertvi.discretizations.volterra import Volterra
@@ -61,15 +61,9 @@ def _linear(H: Euclidean, a: Callable[[float], Any], b: Callable[[float], float]
     return SemiInfinite(H, lambda x, t: x._data.dot(a(t)) - b(t), lambda x, t: H.vector(a(t)))
 
 
-def _space(n: int, size: int) -> Euclidean:
-    if n != size:
-        raise ValueError(f"this problem has {size} unknowns, not {n}; drop --cells")
-    return Euclidean(n)
-
-
 def kono(example: int, n: int) -> VariationalInequality:
     F, a, b = EXAMPLES[example]
-    H = _space(n, len(a(0)))
+    H = of_size(n, len(a(0)))
     return VariationalInequality(lambda x: H.vector(F(x._data)), _linear(H, a, b))
 
 
@@ -79,7 +73,7 @@ def kono_solution(n: int) -> Array:
 
 def tfi3(n: int) -> Minimization:
     """Of Tanaka, Fukushima and Ibaraki (1988). CUTEst gives the value 4.3011837737."""
-    H = _space(n, 3)
+    H = of_size(n, 3)
     C = _linear(H, lambda t: [-1, -t, -t * t], lambda t: -1 / (1 + t * t))
     return Minimization(lambda x: np.exp(x._data).sum(), lambda x: H.vector(np.exp(x._data)), C)
 

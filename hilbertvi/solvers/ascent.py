@@ -1,4 +1,4 @@
-"""Methods for `ConvexMaximization`, from P. Felzenszwalb and H. Lee, Projected Subgradient Ascent for Convex Maximization.
+"""The methods of P. Felzenszwalb and H. Lee, Projected Subgradient Ascent for Convex Maximization.
 
 With each the objective never falls. Cluster points are stationary if the set is compact in norm.
 """

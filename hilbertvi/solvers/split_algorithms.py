@@ -122,7 +122,7 @@ class SplitProximal(_Alternating):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class EquilibriumThenSplit(SplitProximal):
-    """Algorithm 1.1, of Yen, Muu and Huyen: x_next = a·x + (1 − a)·P(Split(Equil(x))), with the steps of `SplitProximal`."""
+    """Algorithm 1.1, of Yen, Muu and Huyen: x_next = a·x + (1 − a)·P(Split(Equil(x))). See `SplitProximal`."""
 
     _split_first = False
 

@@ -157,7 +157,7 @@ class Curve:
 
     def _finish(self, y: Array) -> Generator[Array, None, bool]:
         """With no barrier, σ and r are the two signs of z, and this is Newton's method on the support."""
-        y, least = np.append(y[:-1], -math.inf), math.inf
+        y, barrier, least, best = np.append(y[:-1], -math.inf), math.exp(y[-1]), math.inf, self._w
         for _ in range(30):
             if not (self._chart.sums(self._parts(y)[0].clip(1e-200) - 1e-200) > 0).all():
                 break
@@ -165,8 +165,8 @@ class Curve:
             residual, matrix = self._linearized(y)
             if not (size := np.abs(residual).max()) < 0.5 * least:
                 break
-            least, self._last = size, self._weights(y)
-            if size <= 1e-15:
+            least, best = size, self._weights(y)
+            if size <= 1e-14:
                 break
             try:
                 step = np.linalg.solve(matrix[:-1, :-1], residual[:-1])
@@ -175,8 +175,8 @@ class Curve:
             if not np.abs(step).max() < 1e6 * size:  # the solution may not be isolated
                 step = np.linalg.lstsq(matrix[:-1, :-1], residual[:-1], rcond=1e-7)[0]
             y[:-1] -= step
-            if (self._chart.sums(self._parts(y)[0]) > 0).all():
-                yield self._weights(y)
+        if least <= max(1e-3 * barrier, 1e-11):
+            yield best
         if least <= 1e-11:
-            self.end = self._last
+            self.end = best
         return least <= 1e-11
