@@ -1,8 +1,9 @@
 PYTHON ?= python3
+CONDA ?= $(shell command -v micromamba || command -v mamba || echo conda)
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: study test lint targets
+.PHONY: study test test-mpi lint targets
 
 study: $(READY)
 	mkdir -p results
@@ -12,6 +13,14 @@ study: $(READY)
 # One BLAS thread for each worker: more would only compete.
 test: $(READY)
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto
+
+# PETSc and FEniCSx come from conda-forge. The tests start their own two ranks.
+test-mpi: .venv-mpi/.installed
+	$(CONDA) run --prefix "$(CURDIR)/.venv-mpi" python -m pytest -q tests_mpi
+
+.venv-mpi/.installed: environment.yml
+	$(CONDA) env create --yes --quiet --prefix "$(CURDIR)/.venv-mpi" --file environment.yml
+	touch $@
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -74,6 +74,7 @@ from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.symmetric_matrices import SymmetricMatrices
 from hilbertvi.studies.refinement import refinement_study
 from hilbertvi.studies.study import Study, load_study
+from hilbertvi.studies.sweep import Sweep, load_sweep, sweep
 
 __version__ = "0.1.0"
 
@@ -149,6 +150,7 @@ __all__ = [
     "SubgradientAscent",
     "SubgradientExtragradient",
     "Sublevel",
+    "Sweep",
     "SymmetricMatrices",
     "Tikhonov",
     "VariationalInequality",
@@ -163,6 +165,7 @@ __all__ = [
     "compare",
     "interval_mesh",
     "load_study",
+    "load_sweep",
     "maximize_linear",
     "multistart",
     "oracles",
@@ -173,4 +176,5 @@ __all__ = [
     "regularized_gap",
     "regularized_gap_gradient",
     "solve",
+    "sweep",
 ]

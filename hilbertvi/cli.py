@@ -15,6 +15,8 @@ import tempfile
 import traceback
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +26,7 @@ from hilbertvi.catalogue.entry import SPACES, Entry
 from hilbertvi.pictures.figure import require_picture_path
 from hilbertvi.solvers.selection import METHODS
 from hilbertvi.spaces.files import require_writable, write_text
-from hilbertvi.spaces.validation import require_choice
+from hilbertvi.spaces.validation import require_choice, require_integer
 from hilbertvi.studies import storage
 from hilbertvi.studies.refinement import GEOMETRIES, refinement_study
 from hilbertvi.studies.study import Study
@@ -83,6 +85,7 @@ def _parser() -> argparse.ArgumentParser:
         for kind, thing in zip(OUTPUTS, ("JSON", "CSV", "a picture"), strict=True):
             add(f"--{kind}", metavar="PATH", help=f"write {thing}; - is standard output")
     study.add_argument("--warm-start", action="store_true", help="start each mesh from the solution before")
+    study.add_argument("--jobs", type=int, metavar="N", help="solve the meshes in N processes")
     return parser
 
 
@@ -130,6 +133,23 @@ def _entry(name: str) -> Entry:
             raise ValueError(f"say which function of the file builds the problem: {name}:FUNCTION")
         require_choice("problem", name, PROBLEMS)
         return PROBLEMS[name]
+    return Entry(function, "", _FromFile(file, function))
+
+
+class _FromFile:
+    """A function in a user's file, which a worker process loads for itself."""
+
+    def __init__(self, file: str, function: str) -> None:
+        self._place, self.__wrapped__ = (file, function), _load(file, function)
+
+    def __call__(self, *arguments: Any, **parameters: Any) -> Any:
+        return self.__wrapped__(*arguments, **parameters)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _FromFile, self._place
+
+
+def _load(file: str, function: str) -> Any:
     if not Path(file).is_file():
         raise FileNotFoundError(f"there is no file {file}")
     loader = importlib.machinery.SourceFileLoader("hilbertvi_user_problem", file)
@@ -143,7 +163,7 @@ def _entry(name: str) -> Entry:
             key for key, value in vars(module).items() if inspect.isfunction(value) and value.__module__ == loader.name
         ]
         raise ValueError(f"{file} has no function {function!r}; it defines {', '.join(own) or 'none'}")
-    return Entry(function, "", build)
+    return build
 
 
 def _parameters(entry: Entry, options: argparse.Namespace) -> dict[str, Any]:
@@ -187,7 +207,8 @@ def _study(entry: Entry, parameters: dict[str, Any], options: argparse.Namespace
         meshes = [entry.mesh(n, grading=options.grading) for n in cells]
         with contextlib.suppress(TypeError):  # `build` names the bad parameter
             exact = entry.solution(**parameters)
-    return refinement_study(
+    run = functools.partial(
+        refinement_study,
         functools.partial(entry.build, **parameters),
         meshes,
         options.method or entry.method,
@@ -201,6 +222,12 @@ def _study(entry: Entry, parameters: dict[str, Any], options: argparse.Namespace
         max_iterations=options.max_iterations,
         name=entry.name,
     )
+    if getattr(options, "jobs", None) is None:
+        return run()
+    with ProcessPoolExecutor(
+        min(require_integer("--jobs", options.jobs, 1), len(meshes)), get_context("spawn")
+    ) as pool:
+        return run(executor=pool)
 
 
 def _report(study: Study, paths: dict[str, str], command: str) -> None:

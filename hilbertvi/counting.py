@@ -42,18 +42,18 @@ class CountedOperator(Operator):
 
 class _CountedDerivative(LinearOperator):
     def __init__(self, operator: LinearOperator, counter: CountedOperator) -> None:
-        self._operator, self._counter = operator, counter
+        self.counted, self._counter = operator, counter
         self.domain, self.codomain, self._symmetric = operator.domain, operator.codomain, operator._symmetric
 
     def _apply(self, x: Vector) -> Vector:
         self._counter.count += 1
-        return self._operator._apply(x)
+        return self.counted._apply(x)
 
     def _adjoint(self) -> LinearOperator:
-        return _CountedDerivative(self._operator.adjoint, self._counter)
+        return _CountedDerivative(self.counted.adjoint, self._counter)
 
     def _form(self) -> Matrix | None:
-        return self._operator._form()
+        return self.counted._form()
 
     def _realization(self) -> Realization | None:
-        return self._operator._realization()
+        return self.counted._realization()

@@ -81,7 +81,7 @@ def solve(
     start = _first_point(problem, method, start)
 
     # Overflow and NaN end in a status, so NumPy need not warn of them too.
-    with np.errstate(all="ignore"), Progress(progress, repr(method)) as bar:
+    with np.errstate(all="ignore"), Progress(progress if problem.space._prints else False, repr(method)) as bar:
         certificate = certificate_for(problem, method, start)
         best = Iterate(start, counted(start) if certificate.needs_values else None)
         tolerance = atol + tol * certificate.scale
@@ -137,7 +137,7 @@ def solve(
         + _advice(problem, method, status),
         seconds=time.perf_counter() - began,
     )
-    if not result.converged:
+    if not result.converged and problem.space._prints:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.spaces.gram import Gram, IdentityGram, checked_gram
+from hilbertvi.spaces.gram import Gram, IdentityGram, MatrixGram, OperatorGram, checked_gram
 from hilbertvi.spaces.kernels.linear_solver import Layout
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.stack import ArrayStack, Stack
@@ -96,7 +96,7 @@ class ArraySpace(Space):
         return self._wrap(np.array(self._nodal_values(name, value)))
 
     def _stack(self) -> Stack:
-        return ArrayStack(self)
+        return ArrayStack(self, self.dim)
 
     def _inners(self, vectors: Sequence[Vector], x: Vector) -> Array:
         weighted = self._gram.apply(x._data)
@@ -117,7 +117,8 @@ class Euclidean(ArraySpace):
     Parameters
     ----------
     gram
-        A symmetric positive definite matrix, dense or sparse, or its diagonal. The identity by default.
+        A symmetric positive definite matrix, dense, sparse or a SciPy `LinearOperator`; or its diagonal.
+        The identity by default.
     """
 
     def __init__(self, n: int, gram: Any = None) -> None:
@@ -126,9 +127,15 @@ class Euclidean(ArraySpace):
 
     @cached_property
     def _key(self) -> Hashable:  # type: ignore[override]
+        if isinstance(self._gram, OperatorGram):
+            return fingerprint(self._gram.apply(np.random.default_rng(0).random(self.dim)))
         matrix = sp.csr_array(self._gram.matrix, copy=True)
         matrix.eliminate_zeros()
         return fingerprint(matrix.data, matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64))
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return self._gram.layout if isinstance(self._gram, MatrixGram) else Layout()
 
     def _numbers(self, x: Vector) -> Array:
         """For a solver's own small unknowns, such as multipliers and weights."""

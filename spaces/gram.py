@@ -9,12 +9,16 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from hilbertvi.spaces.kernels.factorization import SingularMatrixError, is_symmetric
 from hilbertvi.spaces.kernels.hierarchy import Level
 from hilbertvi.spaces.kernels.linear_solver import Layout, LinearSolver, require_no_floating_part
+from hilbertvi.spaces.kernels.multigrid import conjugate_gradients
 from hilbertvi.spaces.kernels.realization import Realization
 from hilbertvi.spaces.validation import Array, Matrix, real_array, real_matrix
+
+MOST_PROBED_COLUMNS = 20_000
 
 
 class Gram(ABC):
@@ -92,15 +96,15 @@ class MatrixGram(Gram):
     """Any dense or sparse matrix. Its solver is set up once, when first needed."""
 
     def __init__(self, matrix: Matrix, layout: Layout = Layout()) -> None:  # noqa: B008
-        self.matrix, self._layout = matrix, layout
+        self.matrix, self.layout = matrix, layout
 
     @cached_property
     def level(self) -> Level:
-        return Level(self.matrix, self._layout.coarsenings)
+        return Level(self.matrix, self.layout.coarsenings)
 
     @cached_property
     def solver(self) -> LinearSolver:
-        return LinearSolver(self.matrix, True, self._layout, level=self.level if sp.issparse(self.matrix) else None)
+        return LinearSolver(self.matrix, True, self.layout, level=self.level if sp.issparse(self.matrix) else None)
 
     def dual_norm(self, b: Array) -> float:
         return math.sqrt(abs(b.dot(self.solver.solve(b, rtol=1e-2))))
@@ -112,6 +116,34 @@ class MatrixGram(Gram):
         return self.solver.solve(b)
 
 
+class OperatorGram(Gram):
+    """A matrix that is known only by its products. Solves are plain conjugate gradients."""
+
+    def __init__(self, operator: Any) -> None:
+        self._operator = operator
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        if (n := self._operator.shape[0]) > MOST_PROBED_COLUMNS:
+            raise ValueError(
+                f"this needs the entries of the Gram matrix; above {MOST_PROBED_COLUMNS} rows, give it as a sparse matrix"
+            )
+        blocks = (self._operator @ np.eye(n, min(256, n - k), -k) for k in range(0, n, 256))
+        return sp.hstack([sp.csc_array(block) for block in blocks], format="csr")
+
+    def apply(self, a: Array) -> Array:
+        return np.array(self._operator @ a, dtype=float)
+
+    def solve(self, b: Array) -> Array:
+        if not np.isfinite(b).all():
+            return np.full(len(b), np.nan)
+        if (x := conjugate_gradients(self._operator, b, np.copy, 1e-14, 0, 20 * len(b) + 100)[0]) is None:
+            raise SingularMatrixError(
+                "conjugate gradients failed: the Gram operator is indefinite or badly conditioned"
+            )
+        return x
+
+
 def block_diagonal(scales: Array, block: Array) -> Matrix:
     index = np.arange(len(scales) + 1)
     return sp.bsr_array((scales[:, None, None] * block, index[:-1], index)).tocsr()
@@ -119,6 +151,13 @@ def block_diagonal(scales: Array, block: Array) -> Matrix:
 
 def checked_gram(gram: Any, n: int) -> Gram:
     """A user's Gram matrix, or its diagonal."""
+    if isinstance(gram, LinearOperator):
+        if gram.shape != (n, n):
+            raise ValueError(f"gram has shape {gram.shape}, but the dimension calls for {(n, n)}")
+        u, v = np.random.default_rng(0).standard_normal((2, n))
+        if not abs(u @ (gram @ v) - v @ (gram @ u)) <= 1e-10 * min(u @ (gram @ u), v @ (gram @ v)):
+            raise ValueError("the Gram operator is not symmetric positive definite, so it defines no inner product")
+        return OperatorGram(gram)
     if not sp.issparse(gram) and np.ndim(gram) == 1:
         gram = sp.diags_array(real_array("gram", gram))
     matrix = real_matrix("gram", gram, (n, n))
@@ -131,7 +170,8 @@ def checked_gram(gram: Any, n: int) -> Gram:
     nonzeros = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
     if nonzeros == n and (diagonal > 0).all():
         return DiagonalGram(diagonal)
-    result = MatrixGram(matrix)
+    # A factorisation fills in more in 3D, where rows are longer.
+    result = MatrixGram(matrix, Layout(2 if nonzeros < 12 * n else 3))
     try:
         if sp.issparse(matrix):
             require_no_floating_part(matrix)

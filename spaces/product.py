@@ -65,6 +65,7 @@ class ProductSpace(Space):
         for space in spaces:
             require_space("each factor of a ProductSpace", space)
         self.spaces: tuple[Any, ...] = spaces
+        self._prints = all(s._prints for s in spaces)
         self.dim = None if any(s.dim is None for s in spaces) else sum(s.dim for s in spaces)
 
     def dot(self, a: Any, b: Any) -> float:

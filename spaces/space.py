@@ -19,12 +19,13 @@ class Vector:
     """An immutable element of a real Hilbert space. Make one with ``space.vector(coefficients)``."""
 
     # The library reads `_data` directly: it never writes to it, and skips the cost of the guard.
-    __slots__ = ("_data", "_space")
+    __slots__ = ("_data", "_norm", "_space")
     __array_ufunc__ = None
 
     def __init__(self, space: Space, coefficients: Any) -> None:
         self._space: Any = space
         self._data = coefficients
+        self._norm: float | None = None
 
     @property
     def space(self) -> Any:
@@ -43,7 +44,9 @@ class Vector:
         return float(space.dot(self._data, other._data))
 
     def norm(self) -> float:
-        return math.sqrt(abs(self._space.dot(self._data, self._data)))
+        if self._norm is None:
+            self._norm = math.sqrt(abs(self._space.dot(self._data, self._data)))
+        return self._norm
 
     def __add__(self, other: Vector) -> Self:
         if not (isinstance(other, Vector) and other._space is self._space):
@@ -130,6 +133,8 @@ class Space(ABC):
 
     dim: Any = None  # an int, or None if infinite or unknown
     _vector_type: type[Vector] = Vector
+    _box_type: Any = None  # what Box gives, if the space has its own
+    _prints = True  # false on all but one of several processes
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -185,6 +190,10 @@ class Space(ABC):
                 f"{name} must lie in {self!r}, but lies in a different space, {x._space!r}. "
                 + _how_to_move(x._space, self)
             )
+
+    def _nodal_route(self, F: Any, C: Any, nonsmooth: Any) -> Any:
+        """The space's own counterpart of `Nodal`, if it has one."""
+        return None
 
     def _stack(self) -> Stack:
         return Stack(self)

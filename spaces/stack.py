@@ -41,8 +41,8 @@ class Stack:
 class ArrayStack(Stack):
     """The rows of one array, so that each operation is a single matrix product."""
 
-    def __init__(self, space: Any) -> None:
-        self._space, self._rows, self._count = space, np.empty((4, space.dim)), 0
+    def __init__(self, space: Any, width: int) -> None:
+        self._space, self._rows, self._count = space, np.empty((4, width)), 0
 
     def __len__(self) -> int:
         return self._count
@@ -52,7 +52,7 @@ class ArrayStack(Stack):
 
     def append(self, v: Vector) -> None:
         if self._count == len(self._rows):
-            rows = np.empty((2 * self._count, self._space.dim))
+            rows = np.empty((2 * self._count, self._rows.shape[1]))
             rows[: self._count], self._rows = self._rows, rows
         self._rows[self._count] = v._data
         self._count += 1

@@ -62,6 +62,10 @@ def convex_bang_bang(mesh: Mesh, degree: int = 0, space: str = "l2") -> ConvexMa
     return _half_square(Volterra(H), Box(H, -1, 1))
 
 
+def switch(t: Array) -> Array:
+    return np.sign(0.35 - t)
+
+
 def max_cut(n: int) -> ConvexMaximization:
     """The semidefinite relaxation for a cycle of n vertices."""
     H, step = SymmetricMatrices(n), np.roll(np.eye(n), 1, axis=0)
@@ -101,7 +105,7 @@ ENTRIES = (
         bang_bang,
         lambda: lambda t: np.where(ramps(t) == 0, t, np.sign(ramps(t))),
         (24, 96, 384, 1536),
-        start=lambda t: t,
+        start=np.positive,
     ),
     Entry(
         "convex-bang-bang",
@@ -109,7 +113,7 @@ ENTRIES = (
         convex_bang_bang,
         lambda: 1.0,
         (20, 80, 320, 1280),
-        start=lambda t: np.sign(0.35 - t),
+        start=switch,
     ),
     _small("max-cut", "the relaxed max-cut of a cycle, on the elliptope", max_cut, max_cut_solution, (5,), start=0.0),
     _small(

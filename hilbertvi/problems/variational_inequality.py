@@ -73,7 +73,8 @@ class VariationalInequality:
 
     @cached_property
     def _nodal(self) -> Nodal | None:
-        return Nodal.of(self.operator, self.feasible_set, self.nonsmooth)
+        parts = self.operator, self.feasible_set, self.nonsmooth
+        return self.space._nodal_route(*parts) or Nodal.of(*parts)
 
     def _check_start(self, x: Vector) -> None:
         """Raises if what the user gave is plainly wrong at the start."""

@@ -22,7 +22,7 @@ COLUMNS = (
     "rate",
     "seconds",
 )
-STORED = (*COLUMNS, "size", "solver_error", "history")
+STORED = (*COLUMNS, "size", "solver_error", "history", "message")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +37,8 @@ class Level:
         How far the run may have stopped from the discrete solution: its `error_bound`, or an estimate.
     seconds
         For building the problem and solving it.
+    message
+        Why the run did not converge, or the error that made its status ``"failed"``.
     result
         The whole `Result`. None in a study that was loaded from a file.
     """
@@ -56,6 +58,7 @@ class Level:
     size: float | None = None
     solver_error: float | None = None
     history: tuple[float | None, ...] = field(default=(), repr=False)
+    message: str = field(default="", repr=False)
     result: Result | None = field(default=None, repr=False, compare=False)
 
     @property
@@ -69,7 +72,7 @@ class Level:
         return {name: getattr(self, name) for name in STORED}
 
 
-def level_of(result: Result, cells: int | None, dimension: int, error: float | None, seconds: float) -> Level:
+def level_of(result: Result, cells: int | None, dimension: int, seconds: float) -> Level:
     dofs = result.solution.space.dim
     count = cells or dofs
     return Level(
@@ -82,14 +85,22 @@ def level_of(result: Result, cells: int | None, dimension: int, error: float | N
         status=str(result.status),
         residual=finite_or_none(result.residual),
         certificate=result.certificate,
-        error=finite_or_none(error),
+        error=None,
         rate=None,
         seconds=seconds,
         size=float(count ** (-1 / dimension)) if count else None,
         solver_error=finite_or_none(_solver_error(result)),
         history=tuple(map(finite_or_none, result.history)),
+        message="" if result.converged else result.message,
         result=result,
     )
+
+
+def failed_level(cells: int | None, error: BaseException) -> Level:
+    unknown: Any = dict.fromkeys(("dofs", "residual", "error", "rate"))
+    counts: Any = dict.fromkeys(("iterations", "inner_iterations", "evaluations", "seconds"), 0)
+    message = f"{type(error).__name__}: {error}"
+    return Level(cells=cells, converged=False, status="failed", certificate="", message=message, **unknown, **counts)
 
 
 def finite_or_none(value: float | None) -> float | None:

@@ -18,7 +18,9 @@ def with_estimated_errors(levels: Sequence[Level]) -> list[Level]:
         solver_errors = level.solver_error, following.solver_error
         estimated[i] = replace(
             level,
-            error=finite_or_none(l2_distance(following.solution, level.solution)) if following.converged else None,
+            error=finite_or_none(l2_distance(following.solution, level.solution))
+            if following.converged and level.result
+            else None,
             solver_error=None if None in solver_errors else sum(solver_errors),  # type: ignore[arg-type]
         )
     return estimated

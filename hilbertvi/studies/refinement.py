@@ -3,25 +3,21 @@
 from __future__ import annotations
 
 import functools
-import numbers
-import time
 import warnings
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
-from hilbertvi.discretizations.mesh import Mesh
 from hilbertvi.discretizations.mesh_vector import MeshVector
-from hilbertvi.driver import require_problem, require_stopping, solve
+from hilbertvi.driver import require_stopping
 from hilbertvi.progress import Progress
 from hilbertvi.result import ConvergenceWarning
 from hilbertvi.solvers.method import Method
 from hilbertvi.solvers.selection import as_method
-from hilbertvi.spaces.product import ProductSpace, carried_over
-from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import describe, require_callable, require_choice
-from hilbertvi.studies.geometry import InCoefficients
-from hilbertvi.studies.level import Level, level_of
+from hilbertvi.studies.jobs import Job, finished
+from hilbertvi.studies.level import Level, finite_or_none
 from hilbertvi.studies.rates import l2_distance, with_estimated_errors, with_rates
 from hilbertvi.studies.study import Study
 
@@ -38,6 +34,7 @@ def refinement_study(
     start: Any = None,
     warm_start: bool = False,
     geometry: str = "hilbert",
+    executor: Executor | None = None,
     tol: float = 1e-8,
     atol: float = 0,
     max_iterations: int = 10_000,
@@ -63,10 +60,63 @@ def refinement_study(
     geometry
         ``"euclidean"`` runs the method in the dot product of coefficients, as an array solver would.
         It is still judged by the true residual.
+    executor
+        Any `concurrent.futures` executor. The largest meshes start first. A level that raises an error or
+        loses its worker gets the status ``"failed"`` and a warning, and the others are kept.
     name
         The title of tables and plots. By default, the name of `build`.
     """
     require_callable("build", build)
+    meshes = require_meshes(meshes, exact, error)
+    require_choice("geometry", geometry, GEOMETRIES)
+    require_stopping(tol, atol, max_iterations)
+    if warm_start and executor is not None:
+        raise ValueError("a warm start needs the level before, so the levels cannot run at once; drop one of the two")
+    stopping = {"tol": tol, "atol": atol, "max_iterations": max_iterations, "progress": False if executor else progress}
+    jobs = [
+        Job(build, mesh, None if method is None else as_method(method), start, geometry, stopping) for mesh in meshes
+    ]
+    title, estimated = name_of(build) if name is None else str(name), exact is None and error is None
+    found: dict[int, Level] = {}
+
+    def summary() -> Study:
+        levels = [found[i] for i in sorted(found)]
+        return Study(
+            problem=title,
+            method=", ".join(dict.fromkeys(repr(level.result.method) for level in levels if level.result)),
+            levels=tuple(with_rates(with_estimated_errors(levels) if estimated else levels)),
+            geometry=geometry,
+            error_kind="estimated" if estimated else "exact" if error is None else "custom",
+            interrupted=len(levels) < len(jobs),
+            exact=exact if any(isinstance(level.solution, MeshVector) for level in levels) else None,
+        )
+
+    try:
+        with Progress(progress, title, len(meshes), "mesh") as bar:
+            bar.show(0)
+            for i, level in finished(jobs, executor) if executor else _in_turn(jobs, warm_start):
+                found[i] = measured(level, exact, error)
+                bar.show(len(found))
+    except KeyboardInterrupt:
+        if not found:
+            raise
+        warnings.warn(f"interrupted: the study holds {len(found)} of {len(meshes)} levels", ConvergenceWarning, 2)
+    except Exception as failure:
+        if found:
+            failure.study = summary()  # type: ignore[attr-defined]
+            failure.add_note(f"The {len(found)} finished levels are in this error's `study` attribute.")
+        raise
+    return summary()
+
+
+def _in_turn(jobs: list[Job], warm_start: bool) -> Iterator[tuple[int, Level]]:
+    level: Level | None = None
+    for i, job in enumerate(jobs):
+        level = (replace(job, start=level.solution) if warm_start and level and level.residual is not None else job)()
+        yield i, level
+
+
+def require_meshes(meshes: Any, exact: Any, error: Any) -> list[Any]:
     if not isinstance(meshes, Iterable):
         raise TypeError(f"meshes must be a list of meshes, not {describe(meshes)}")
     if not (meshes := list(meshes)):
@@ -75,82 +125,20 @@ def refinement_study(
         raise ValueError("give exact or error, not both: error(x) replaces the comparison with exact")
     if error is not None:
         require_callable("error", error)
-    require_choice("geometry", geometry, GEOMETRIES)
-    require_stopping(tol, atol, max_iterations)
-    stopping = {"tol": tol, "atol": atol, "max_iterations": max_iterations, "progress": progress}
-    plan = _Plan(build, None if method is None else as_method(method), exact, error, geometry, stopping)
-    name = _name_of(build) if name is None else str(name)
-
-    levels: list[Level] = []
-    try:
-        with Progress(progress, name, len(meshes), "mesh") as bar:
-            for mesh in meshes:
-                bar.show(len(levels))
-                warm = warm_start and levels and levels[-1].residual is not None
-                levels.append(plan.run(mesh, levels[-1].solution if warm else start))
-    except KeyboardInterrupt:
-        if not levels:
-            raise
-        warnings.warn(f"interrupted: the study holds {len(levels)} of {len(meshes)} levels", ConvergenceWarning, 2)
-    except Exception as failure:
-        if levels:
-            failure.study = plan.summarize(name, levels, interrupted=True)  # type: ignore[attr-defined]
-            failure.add_note(f"The {len(levels)} finished levels are in this error's `study` attribute.")
-        raise
-    return plan.summarize(name, levels, interrupted=len(levels) < len(meshes))
+    return meshes
 
 
-@dataclass(frozen=True)
-class _Plan:
-    build: Callable[[Any], Any]
-    method: Method | None
-    exact: Any
-    error: Callable[[Any], float] | None
-    geometry: str
-    stopping: dict[str, Any]
-
-    def run(self, mesh: Any, start: Any) -> Level:
-        began = time.perf_counter()
-        problem = self.build(mesh)
-        require_problem("what build returns", problem)
-        if isinstance(start, Vector):
-            start = carried_over(start, problem.space)
-        method = InCoefficients.choose(problem, self.method) if self.geometry == "euclidean" else self.method
-        result = solve(problem, method, start=start, **self.stopping)
-        seconds = time.perf_counter() - began
-        grid = mesh if isinstance(mesh, Mesh) else mesh_of(problem.space)
-        cells = grid.num_cells if grid else int(mesh) if isinstance(mesh, numbers.Integral) else None
-        return level_of(result, cells, grid.dim if grid else 1, self._error_of(result.solution), seconds)
-
-    def _error_of(self, x: Vector) -> float | None:
-        if self.error is not None:
-            return abs(float(self.error(x)))
-        if self.exact is None:
-            return None
-        if (distance := l2_distance(x, self.exact)) is None:
-            raise TypeError("exact needs a space on a mesh, and for a product one function a factor; else give error=")
-        return distance
-
-    def summarize(self, name: str, levels: list[Level], interrupted: bool) -> Study:
-        estimated = self.exact is None and self.error is None
-        return Study(
-            problem=name,
-            method=", ".join(dict.fromkeys(repr(level.result.method) for level in levels if level.result)),
-            levels=tuple(with_rates(with_estimated_errors(levels) if estimated else levels)),
-            geometry=self.geometry,
-            error_kind="estimated" if estimated else "exact" if self.error is None else "custom",
-            interrupted=interrupted,
-            exact=self.exact if isinstance(levels[0].solution, MeshVector) else None,
-        )
+def measured(level: Level, exact: Any, error: Callable[[Any], float] | None) -> Level:
+    if level.result is None or (exact is None and error is None):
+        return level
+    distance = l2_distance(level.solution, exact) if error is None else abs(float(error(level.solution)))
+    if distance is None:
+        raise TypeError("exact needs a space on a mesh, and for a product one function a factor; else give error=")
+    return replace(level, error=finite_or_none(distance))
 
 
-def _name_of(build: Any) -> str:
+def name_of(build: Any) -> str:
     while isinstance(build, functools.partial):
         build = build.func
     name = getattr(build, "__name__", "<lambda>")
     return "study" if name == "<lambda>" else name
-
-
-def mesh_of(space: Any) -> Mesh | None:
-    meshes = map(mesh_of, space.spaces) if isinstance(space, ProductSpace) else [getattr(space, "mesh", None)]
-    return next((mesh for mesh in meshes if isinstance(mesh, Mesh)), None)

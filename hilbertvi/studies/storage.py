@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from types import NoneType
 from typing import TYPE_CHECKING, Any
 
-from hilbertvi.spaces.files import PathLike
+from hilbertvi.spaces.files import PathLike, write_text
 from hilbertvi.studies.level import COLUMNS, Level
 
 if TYPE_CHECKING:
@@ -22,7 +24,7 @@ LEVEL_TYPES = {
     **dict.fromkeys(("cells", "dofs"), (int, NoneType)),
     **dict.fromkeys(("iterations", "inner_iterations", "evaluations"), (int,)),
     **dict.fromkeys(("residual", "error", "rate", "size", "solver_error"), NUMBER),
-    **dict.fromkeys(("status", "certificate"), (str,)),
+    **dict.fromkeys(("status", "certificate", "message"), (str,)),
     "converged": (bool,),
     "seconds": (int, float),
     "history": (list,),
@@ -37,33 +39,51 @@ def to_json(study: Study, **extra: Any) -> str:
     )
 
 
+def written(text: str, path: PathLike | None) -> str:
+    if path is not None:
+        write_text(path, text)
+    return text
+
+
 def read_fields(path: PathLike) -> dict[str, Any]:
     """The arguments of `Study`."""
-    raw = Path(path).expanduser().read_bytes()
+    document = read_document(Path(path), "study", FORMAT)
+    with reporting_damage(path):
+        fields = checked(document, {**STUDY_TYPES, "levels": (list,)}, ("problem", "method", "levels"), "the study")
+        if not fields["levels"]:
+            raise ValueError("it has no levels")
+        return {**fields, "levels": tuple(level_from(entry, f"level {i}") for i, entry in enumerate(fields["levels"]))}
+
+
+def read_document(path: Path, kind: str, newest: int) -> dict[str, Any]:
+    raw = path.expanduser().read_bytes()
     try:
         document = json.loads(raw)
     except (ValueError, RecursionError) as error:
-        raise ValueError(
-            f"{path} is not complete JSON ({error}). It may be truncated; load_study reads what Study.to_json writes."
-        ) from None
-    version = document.get("format") if isinstance(document, dict) else None
+        raise ValueError(f"{path} is not complete JSON ({error}). It may be truncated, or not a {kind}.") from None
+    require_format(path, document.get("format") if isinstance(document, dict) else None, kind, newest)
+    return document
+
+
+def require_format(path: PathLike, version: Any, kind: str, newest: int) -> None:
     if type(version) is not int or version < 1:
-        raise ValueError(f"{path} is not a study: it has no valid format number. Write one with Study.to_json.")
-    if version > FORMAT:
+        raise ValueError(f"{path} is not a {kind} that hilbertvi wrote: it has no valid format number")
+    if version > newest:
         raise ValueError(
-            f"{path} has format {version}, newer than the {FORMAT} that this release reads. Upgrade hilbertvi."
+            f"{path} has format {version}, newer than the {newest} that this release reads. Upgrade hilbertvi."
         )
+
+
+@contextlib.contextmanager
+def reporting_damage(path: PathLike) -> Iterator[None]:
     try:
-        fields = _checked(document, {**STUDY_TYPES, "levels": (list,)}, ("problem", "method", "levels"), "the study")
-        if not fields["levels"]:
-            raise ValueError("it has no levels")
-        return {**fields, "levels": tuple(_level(entry, f"level {i}") for i, entry in enumerate(fields["levels"]))}
+        yield
     except ValueError as error:
-        raise ValueError(f"{path} is damaged: {error}. Restore the file, or run the study again.") from None
+        raise ValueError(f"{path} is damaged: {error}. Restore the file, or make it again.") from None
 
 
-def _level(entry: Any, where: str) -> Level:
-    fields = _checked(entry, LEVEL_TYPES, COLUMNS, where)
+def level_from(entry: Any, where: str) -> Level:
+    fields = checked(entry, LEVEL_TYPES, COLUMNS, where)
     fields["history"] = tuple(fields.get("history", ()))
     if not all(_is(value, NUMBER) for value in fields["history"]):
         raise ValueError(f"the history of {where} holds something other than numbers")
@@ -72,7 +92,7 @@ def _level(entry: Any, where: str) -> Level:
     return Level(**fields)
 
 
-def _checked(entry: Any, types: dict[str, Any], required: tuple[str, ...], where: str) -> dict[str, Any]:
+def checked(entry: Any, types: dict[str, Any], required: tuple[str, ...], where: str) -> dict[str, Any]:
     if not isinstance(entry, dict):
         raise ValueError(f"{where} is not an object")
     if missing := [name for name in required if name not in entry]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from hilbertvi.spaces.files import PathLike, write_text
+from hilbertvi.spaces.files import PathLike
 from hilbertvi.studies import storage, tables
 from hilbertvi.studies.level import Level
 
@@ -42,17 +42,17 @@ class Study:
 
     def to_json(self, path: PathLike | None = None) -> str:
         """Everything but the solutions, in the form that `load_study` reads."""
-        return _written(storage.to_json(self), path)
+        return storage.written(storage.to_json(self), path)
 
     def to_csv(self, path: PathLike | None = None) -> str:
-        return _written(tables.to_csv(self), path)
+        return storage.written(tables.to_csv(self), path)
 
     def to_latex(self, path: PathLike | None = None) -> str:
         """A tabular environment that needs no package."""
-        return _written(tables.to_latex(self), path)
+        return storage.written(tables.to_latex(self), path)
 
     def to_html(self, path: PathLike | None = None) -> str:
-        return _written(tables.to_html(self), path)
+        return storage.written(tables.to_html(self), path)
 
     def __repr__(self) -> str:
         return tables.to_text(self)
@@ -64,9 +64,3 @@ class Study:
 def load_study(path: PathLike) -> Study:
     """Reads a file written by `Study.to_json`. It holds the table and the histories, but no solutions."""
     return Study(**storage.read_fields(path))
-
-
-def _written(text: str, path: PathLike | None) -> str:
-    if path is not None:
-        write_text(path, text)
-    return text

@@ -5,10 +5,11 @@ from __future__ import annotations
 import csv
 import html
 import io
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from hilbertvi.spaces.validation import printable
-from hilbertvi.studies.level import COLUMNS
+from hilbertvi.studies.level import COLUMNS, Level
 from hilbertvi.studies.rates import is_resolved
 
 if TYPE_CHECKING:
@@ -48,61 +49,81 @@ def error_label(study: Study) -> str:
     return "estimated error" if study.error_kind == "estimated" else "error"
 
 
+def header(error: str) -> list[str]:
+    return [error if name == "error" else label for name, (label, _) in SHOWN.items()]
+
+
+def cells_of(level: Level) -> list[str]:
+    return ["" if level[name] is None else format(level[name], spec) for name, (_, spec) in SHOWN.items()]
+
+
+def failures(levels: Iterable[Level]) -> list[str]:
+    return [f"Failed on {level.cells} cells: {level.message}" for level in levels if level.status == "failed"]
+
+
 def _grid(study: Study) -> list[list[str]]:
-    header = [error_label(study) if name == "error" else label for name, (label, _) in SHOWN.items()]
-    rows = [
-        ["" if level[name] is None else printable(format(level[name], spec)) for name, (_, spec) in SHOWN.items()]
-        for level in study.levels
-    ]
-    return [header, *rows]
+    return [header(error_label(study)), *map(cells_of, study.levels)]
 
 
 def _notes(study: Study) -> list[str]:
-    notes = [f"Certificate: {', '.join(dict.fromkeys(printable(level.certificate) for level in study.levels))}."]
+    notes = [f"Certificate: {', '.join(dict.fromkeys(v.certificate for v in study.levels if v.certificate))}."]
     if study.error_kind == "estimated" and any(level.error is not None for level in study.levels):
         notes.append("Each error is estimated as the L2 distance to the next level's solution.")
     if len(study.levels) > 1 and any(v.converged and v.error and not is_resolved(v) for v in study.levels):
         notes.append("Rates are blank where the solver's error may be a tenth of the total; lower tol.")
     if study.interrupted:
         notes.append("Interrupted: the remaining meshes were not solved.")
-    return notes
+    return notes + failures(study.levels)
 
 
 def to_text(study: Study) -> str:
-    grid = _grid(study)
+    return text_table(title(study), _grid(study), _notes(study))
+
+
+def text_table(caption: str, grid: list[list[str]], notes: list[str]) -> str:
     widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
     lines = ["  ".join([*(cell.rjust(w) for cell, w in zip(row[:-1], widths, strict=False)), row[-1]]) for row in grid]
-    return "\n".join([title(study), *lines, *_notes(study)])
+    return "\n".join(map(printable, [caption, *lines, *notes]))
 
 
 def to_html(study: Study) -> str:
+    return html_table(title(study), _grid(study), _notes(study))
+
+
+def html_table(caption: str, grid: list[list[str]], notes: list[str]) -> str:
     def row(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f'<{tag} style="text-align:right">{html.escape(c)}</{tag}>' for c in cells) + "</tr>"
 
-    header, *body = _grid(study)
+    header, *body = grid
     # The classes keep Jupyter from typesetting a name that holds dollar signs.
-    lines = ['<table class="tex2jax_ignore mathjax_ignore">', f"<caption>{html.escape(title(study))}</caption>"]
+    lines = ['<table class="tex2jax_ignore mathjax_ignore">', f"<caption>{html.escape(caption)}</caption>"]
     lines += [f"<thead>{row(header, 'th')}</thead>", "<tbody>", *(row(cells, "td") for cells in body), "</tbody>"]
-    notes = "<br>".join(map(html.escape, _notes(study)))
-    lines.append(f'<tfoot><tr><td colspan="{len(header)}" style="text-align:left">{notes}</td></tr></tfoot>')
+    footer = "<br>".join(map(html.escape, notes))
+    lines.append(f'<tfoot><tr><td colspan="{len(header)}" style="text-align:left">{footer}</td></tr></tfoot>')
     return "\n".join([*lines, "</table>", ""])
 
 
 def to_latex(study: Study) -> str:
     def across(text: str) -> str:
-        return rf"\multicolumn{{{len(SHOWN)}}}{{l}}{{{text.translate(LATEX_ESCAPES)}}} \\"
+        return rf"\multicolumn{{{len(SHOWN)}}}{{l}}{{{printable(text).translate(LATEX_ESCAPES)}}} \\"
 
-    header, *body = (" & ".join(cell.translate(LATEX_ESCAPES) for cell in row) + r" \\" for row in _grid(study))
+    header, *body = (
+        " & ".join(printable(cell).translate(LATEX_ESCAPES) for cell in row) + r" \\" for row in _grid(study)
+    )
     lines = [rf"\begin{{tabular}}{{{'r' * (len(SHOWN) - 1)}l}}", across(title(study)), r"\hline", header, r"\hline"]
     return "\n".join([*lines, *body, r"\hline", *map(across, _notes(study)), r"\end{tabular}", ""])
 
 
 def to_csv(study: Study) -> str:
     labels = {name: getattr(study, name) for name in ("problem", "method", "geometry", "error_kind")}
+    return csv_text(
+        [*COLUMNS, *labels], [[*(level[name] for name in COLUMNS), *labels.values()] for level in study.levels]
+    )
+
+
+def csv_text(names: list[str], rows: Iterable[Iterable[Any]]) -> str:
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*COLUMNS, *labels])
-    writer.writerows(map(_inert, [*(level[name] for name in COLUMNS), *labels.values()]) for level in study.levels)
+    csv.writer(text, lineterminator="\n").writerows(map(_inert, row) for row in (names, *rows))
     return text.getvalue()
 
 

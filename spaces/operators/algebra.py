@@ -187,7 +187,7 @@ def terms_of(A: Operator, factor: float = 1.0) -> list[Term]:
 
 def _sum(terms: list[Term]) -> Operator:
     """Merges what can be merged: assembled forms then cost one Riesz solve, not one each."""
-    forms = [t for t in terms if isinstance(t[1], MatrixOperator) and t[1]._is_form]
+    forms = [t for t in terms if isinstance(t[1], MatrixOperator) and t[1]._is_form and t[1]._has_entries]
     if len(forms) > 1:
         first = forms[0][1]
         merged = wrap_matrix(first.domain, first.codomain, LinearSum(forms)._form(), is_form=True)

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace
+from hilbertvi.spaces.gram import OperatorGram
 from hilbertvi.spaces.kernels.realization import Realization
 from hilbertvi.spaces.krylov import largest_eigenvalue
 from hilbertvi.spaces.operators.operator import Operator
@@ -118,7 +119,8 @@ class Identity(LinearOperator):
         return self
 
     def _form(self) -> Matrix | None:
-        return self.domain._gram.matrix if isinstance(self.domain, ArraySpace) else None
+        stored = isinstance(self.domain, ArraySpace) and not isinstance(self.domain._gram, OperatorGram)
+        return self.domain._gram.matrix if stored else None
 
     def _realization(self) -> Realization | None:
         return Realization.of(sp.eye_array(self.domain.dim)) if isinstance(self.domain, ArraySpace) else None

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse import linalg
 
 from hilbertvi.spaces.array_space import ArraySpace, require_array_space
+from hilbertvi.spaces.gram import OperatorGram
 from hilbertvi.spaces.kernels.realization import Realization
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.space import Space, Vector
@@ -80,7 +82,7 @@ class _ArrayAdjoint(ArrayOperator):
 
 
 class MatrixOperator(ArrayOperator):
-    """A dense or sparse matrix as an operator. Say which of two things the matrix is.
+    """A dense or sparse matrix, or a SciPy `LinearOperator`, as an operator. Say which of two things the matrix is.
 
     Parameters
     ----------
@@ -100,19 +102,29 @@ class MatrixOperator(ArrayOperator):
             )
         self._is_form = action is None
         name, matrix = ("form", form) if self._is_form else ("action", action)
-        self._matrix = real_matrix(name, matrix, (codomain.dim, domain.dim))
+        shape = codomain.dim, domain.dim
+        if isinstance(matrix, linalg.LinearOperator) and matrix.shape != shape:
+            raise ValueError(f"{name} has shape {matrix.shape}, but the dimensions call for {shape}")
+        self._matrix = matrix if isinstance(matrix, linalg.LinearOperator) else real_matrix(name, matrix, shape)
 
     def _multiply(self, a: Array) -> Array:
         return self._matrix @ a
+
+    @property
+    def _has_entries(self) -> bool:
+        probed = isinstance(self.codomain._gram, OperatorGram)
+        return not probed and not isinstance(self._matrix, linalg.LinearOperator)
 
     def _multiply_transposed(self, b: Array) -> Array:
         return self._matrix.T @ b
 
     def _form(self) -> Matrix:
+        if not self._has_entries:
+            return None
         return self._matrix if self._is_form else self.codomain._gram.matrix @ self._matrix
 
     def _pieces(self) -> Realization | None:
-        if sp.issparse(self._matrix) or self._matrix.size <= LARGEST_DENSE_PIECE:
+        if self._has_entries and (sp.issparse(self._matrix) or self._matrix.size <= LARGEST_DENSE_PIECE):
             return Realization.of(self._matrix)
         return None
 

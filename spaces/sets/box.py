@@ -43,6 +43,10 @@ class Box(ConvexSet):
         Boundary values by part, as in ``{"left": g}``, or ``{True: g}`` for the whole boundary.
     """
 
+    def __new__(cls, space: Any = None, *bounds: Any, **options: Any) -> Box:
+        own = getattr(space, "_box_type", None)
+        return super().__new__(cls) if own is None else own(space, *bounds, **options)
+
     def __init__(
         self, space: Space, lower: Any = None, upper: Any = None, *, fixed: Mapping[Any, Any] | None = None
     ) -> None:

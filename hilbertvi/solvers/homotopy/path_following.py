@@ -75,6 +75,8 @@ class PathFollowing(OnCharts):
         smoothed problem is solved. The residual is always that of F itself.
     samples
         The evaluations of F in one such mean.
+    longest_step
+        Along the path. Shorter steps cost more, and trace it more finely.
 
     References
     ----------
@@ -83,10 +85,12 @@ class PathFollowing(OnCharts):
 
     smoothing: float | None = None
     samples: int = 128
+    longest_step: float = 4.0
 
     assumes = "F is smooth on the set; there may be other solutions"
 
     def __post_init__(self) -> None:
+        require_positive("longest_step", self.longest_step)
         require_integer("samples", self.samples, 2)
         if self.smoothing is not None:
             require_positive("smoothing", self.smoothing)
@@ -120,7 +124,7 @@ class PathFollowing(OnCharts):
         )
         end = None
         for attempt in range(ATTEMPTS):
-            curve = Curve(costs, w, 1.0 + attempt)
+            curve = Curve(costs, w, (1 + attempt) * 4 / self.longest_step)
             yield from map(costs.iterate, curve.follow())
             while curve.end is not None:
                 end, curve.end = curve.end, None

@@ -1,0 +1,197 @@
+"""Spaces and operators on distributed PETSc matrices.
+
+Every rank makes the same calls. A vector holds this rank's entries as an array, and inner products are
+the only global reductions outside PETSc's own solvers.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.adapters.petsc_box import DistributedBox, DistributedNodal
+from hilbertvi.adapters.petsc_matrix import MPI, DistributedGram, PETSc, Solver, multiply
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.operators.matrix import ArrayOperator
+from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.stack import ArrayStack, Stack
+from hilbertvi.spaces.validation import Array, describe, real_array
+
+__all__ = ["PetscOperator", "PetscSpace"]
+
+
+class PetscSpace(Space):
+    """Vectors laid out like the rows of `gram`, with the product xᵀ·gram·y. `Box` and `Ball` work on it.
+
+    With several ranks, an uncaught error on one of them aborts them all, and only rank 0 shows
+    progress and convergence warnings.
+
+    Parameters
+    ----------
+    gram
+        A symmetric positive definite `Mat`, or a `Vec` with its diagonal.
+    ksp
+        The solver for the Riesz map. By default conjugate gradients, with Jacobi or algebraic multigrid.
+        PETSc options with the prefix ``hilbertvi_`` apply to the default solvers.
+
+    Attributes
+    ----------
+    reductions
+        How many global reductions the space has made.
+    """
+
+    _box_type = DistributedBox
+
+    def __init__(self, gram: Any, ksp: Any = None) -> None:
+        if isinstance(gram, PETSc.Vec):
+            diagonal, gram = gram, PETSc.Mat().createAIJ((gram.getSizes(),) * 2, nnz=1, comm=gram.comm)
+            gram.setDiagonal(diagonal)
+            gram.assemble()
+        if not isinstance(gram, PETSc.Mat):
+            raise TypeError(f"gram must be a PETSc Mat or Vec, not {describe(gram)}")
+        self.comm, self.reductions = gram.comm.tompi4py(), 0
+        self._prints = self.comm.rank == 0
+        if self.comm.size > 1 and not isinstance(sys.excepthook, _Abort):
+            sys.excepthook = _Abort(sys.excepthook)
+        (self.local_size, self.dim), columns = gram.getSizes()
+        if self._any(columns != (self.local_size, self.dim)):
+            raise ValueError(f"the Gram matrix must be square, with rows and columns split alike, not {gram.getSize()}")
+        self._gram = DistributedGram(self, gram, ksp)
+
+    def dot(self, a: Array, b: Array) -> float:
+        return float(self._sum(a @ self._gram.apply(b)))
+
+    def zero(self) -> Vector:
+        return self._wrap(np.zeros(self.local_size))
+
+    def vector(self, coefficients: Any) -> Vector:
+        """From a `Vec`, this rank's entries, or one number."""
+        return self._wrap(self._local("coefficients", coefficients))
+
+    def random(self, seed: Any = None) -> Vector:
+        stream = np.random.default_rng([np.random.default_rng(seed).integers(2**32), self.comm.rank])
+        return self._wrap(self._gram.free * stream.standard_normal(self.local_size))
+
+    def riesz(self, derivative: Any) -> Vector:
+        return self._wrap(self._gram.solve(self._local("derivative", derivative)))
+
+    def dual(self, x: Vector) -> Array:
+        """This rank's entries of the Gram matrix times x."""
+        self._require("the argument of dual", x)
+        return self._gram.apply(x._data)
+
+    def to_petsc(self, x: Vector) -> Any:
+        """A new `Vec`."""
+        self._require("the vector", x)
+        vec = self._gram.mat.createVecRight()
+        vec.array[:] = x._data
+        return vec
+
+    def print(self, *values: Any) -> None:
+        """On rank 0 alone."""
+        if self._prints:
+            print(*values, flush=True)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.dim} unknowns on {self.comm.size} ranks)"
+
+    def _sum(self, values: Any) -> Any:
+        self.reductions += 1
+        total = np.array(values, dtype=float, ndmin=1)
+        self.comm.Allreduce(MPI.IN_PLACE, total)
+        return total.reshape(np.shape(values))
+
+    def _any(self, flags: Any) -> bool:
+        return bool(self._sum(np.any(flags)))
+
+    def _local(self, name: str, value: Any) -> Array:
+        if isinstance(value, Vector):
+            self._require(name, value)
+            return value._data
+        array = real_array(name, value.array_r if isinstance(value, PETSc.Vec) else value)
+        if array.shape not in ((), (self.local_size,)):
+            raise ValueError(f"{name} must have this rank's {self.local_size} entries, not shape {array.shape}")
+        return array if array.ndim else np.full(self.local_size, array)
+
+    def _fixed_values(self, fixed: Any) -> Array:
+        """NaN where nothing is fixed."""
+        return self._local("fixed", fixed)
+
+    def _convert(self, name: str, value: Any) -> Vector:
+        return self.vector(value)
+
+    def _inners(self, vectors: Sequence[Vector], x: Vector) -> Array:
+        weighted = self._gram.apply(x._data)
+        return self._sum([v._data @ weighted for v in vectors])
+
+    def _stack(self) -> Stack:
+        return _DistributedStack(self, self.local_size)
+
+    def _nodal_route(self, F: Any, C: Any, nonsmooth: Any) -> Any:
+        return DistributedNodal.of(F, C, nonsmooth)
+
+
+class _DistributedStack(ArrayStack):
+    def inners(self, x: Vector) -> Array:
+        return self._space._sum(super().inners(x))
+
+
+class _Abort:
+    """The other ranks would wait for ever in their next reduction."""
+
+    def __init__(self, report: Any) -> None:
+        self._report = report
+
+    def __call__(self, *error: Any) -> None:
+        self._report(*error)
+        sys.stderr.flush()
+        MPI.COMM_WORLD.Abort(1)
+
+
+class PetscOperator(ArrayOperator):
+    """A `Mat` as an operator: either the matrix of a `form`, with ⟨Au, v⟩ = vᵀ·form·u, or an `action` on coefficients.
+
+    The `inverse` of a form uses `ksp`, or by default a Krylov method with algebraic multigrid.
+    """
+
+    domain: Any
+    codomain: Any
+
+    def __init__(
+        self, domain: PetscSpace, codomain: PetscSpace, *, form: Any = None, action: Any = None, ksp: Any = None
+    ) -> None:
+        if (form is None) == (action is None):
+            raise TypeError("give exactly one of form= (an assembled matrix) and action= (a map of coefficients)")
+        self.domain, self.codomain, self._is_form, self._ksp = domain, codomain, action is None, ksp
+        self._mat = form if action is None else action
+        if domain._any(self._mat.getSizes() != ((codomain.local_size, codomain.dim), (domain.local_size, domain.dim))):
+            raise ValueError(f"the matrix has shape {self._mat.getSize()}, or a layout, that does not fit the spaces")
+
+    def _multiply(self, a: Array) -> Array:
+        return multiply(self._mat, a)
+
+    def _multiply_transposed(self, b: Array) -> Array:
+        return multiply(self._mat, b, transposed=True)
+
+    def _distributed_form(self) -> Any:
+        return self._mat if self._is_form else None
+
+    @cached_property
+    def inverse(self) -> LinearOperator:
+        return _Inverse(self) if self._is_form and self.domain is self.codomain else super().inverse
+
+
+class _Inverse(ArrayOperator):
+    def __init__(self, A: PetscOperator) -> None:
+        self.domain = self.codomain = A.domain
+        self._solver = Solver(A._mat, A._ksp, held=~A.domain._gram.free)
+
+    def _multiply(self, a: Array) -> Array:
+        return self._solver.solve(self.domain._gram.apply(a))
+
+    def _multiply_transposed(self, b: Array) -> Array:
+        return self.domain._gram.apply(self._solver.solve(b, transposed=True))

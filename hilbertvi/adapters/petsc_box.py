@@ -1,0 +1,137 @@
+"""Bounds on distributed vectors."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.adapters.petsc_matrix import PETSc, Solver, diagonal_of, multiply
+from hilbertvi.spaces.kernels.factorization import SingularMatrixError
+from hilbertvi.spaces.kernels.obstacle import reduced_force
+from hilbertvi.spaces.operators.algebra import terms_of
+from hilbertvi.spaces.operators.linear import Identity, LinearOperator
+from hilbertvi.spaces.sets.base import EmptySetError, LinearizedSet, WholeSpace, self_adjoint
+from hilbertvi.spaces.sets.nodal import Step
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import EPS, Array
+
+MOST_STEPS = 200
+
+
+class DistributedBox(LinearizedSet):
+    """What `Box` gives on a `PetscSpace`."""
+
+    def __init__(self, space: Any, lower: Any = None, upper: Any = None, *, fixed: Any = None) -> None:
+        super().__init__(space)
+        low = space._local("lower", -math.inf if lower is None else lower)
+        high = space._local("upper", math.inf if upper is None else upper)
+        values = np.where(space._gram.free, math.nan if fixed is None else space._fixed_values(fixed), 0.0)
+        if space._any(~(low <= high) | (values < low - 1e-12) | (values > high + 1e-12)):
+            raise EmptySetError("the bounds are crossed or NaN, or contradict the boundary values. Give lower ≤ upper.")
+        self._lower, self._upper = (np.where(np.isnan(values), bound, values) for bound in (low, high))
+        self._latest: Array | None = None
+
+    def _contains(self, x: Vector) -> bool:
+        slack = 1e-10 * np.abs(x._data) + 1e-15
+        return not self.space._any(~((self._lower - slack <= x._data) & (x._data <= self._upper + slack)))
+
+    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
+        space, gram, a = self.space, self.space._gram, z._data
+        if gram.weights is not None:
+            free = (a >= self._lower) & (a <= self._upper) & (self._lower < self._upper)
+            return space._wrap(a.clip(self._lower, self._upper)), self_adjoint(
+                space, lambda v: space._wrap(free * v._data)
+            )
+        if not math.isfinite(z.norm()):
+            return z, Identity(space)
+        self._latest, held, _, _ = self._solve(gram.mat, gram.apply(a), self._latest)
+        block = functools.cache(lambda: Solver(gram.mat, held=held))
+        return space._wrap(self._latest), self_adjoint(space, lambda v: space._wrap(block().solve(gram.apply(v._data))))
+
+    def _solve(self, A: Any, b: Array, guess: Array | None) -> tuple[Array, Array, int, int]:
+        """Active sets. From a cold start they creep, so a growing penalty on the bounds finds the free boundary first."""
+        space, lower, upper, diagonal = self.space, self._lower, self._upper, diagonal_of(A)
+        pinned, steps, iterations = lower == upper, 0, 0
+        x = (np.zeros(len(b)) if guess is None else guess).clip(lower, upper)
+
+        def corrected(force: Array, rtol: float, held: Array, shift: Array | None = None) -> Array:
+            nonlocal steps, iterations
+            solver = Solver(A, held=held, shift=shift)
+            step = solver.solve(force, rtol=rtol)
+            steps, iterations = steps + 1, iterations + solver.iterations
+            PETSc.garbage_cleanup(A.comm)
+            return x - step
+
+        if guess is None and space._any(np.isfinite(lower) & ~pinned | np.isfinite(upper) & ~pinned):
+            for penalty in np.geomspace(10 / space.dim, 3, max(2, round(math.log10(space.dim)) + 1)):
+                shift = penalty * diagonal * ((x <= lower) | (x >= upper))
+                x = corrected(multiply(A, x) - b + shift * (x - x.clip(lower, upper)), 1e-3, pinned, shift)
+        held = pinned
+        for k in range(MOST_STEPS):
+            x = x.clip(lower, upper)
+            force = multiply(A, x) - b
+            noise = 100 * EPS * (diagonal * np.abs(x) + np.abs(b))
+            left = np.maximum(np.abs(reduced_force(x, force, lower, upper, None)) - noise, 0)
+            error, size = space._sum(
+                [(left**2 / diagonal).sum(), (x * x) @ diagonal / space.dim + abs(x @ (force + b))]
+            )
+            before, held = held, pinned | (x <= lower) & (force > noise) | (x >= upper) & (force < -noise)
+            if error <= 1e-26 * size:
+                return x, held, steps, iterations
+            x = corrected(force, 1e-3 if k == 0 or space._any(before != held) else 1e-10, held)
+        raise SingularMatrixError("the active sets did not settle; the matrix may not be positive definite")
+
+
+class DistributedNodal:
+    """The counterpart of `Nodal`, for an F whose derivative is a sum of PETSc forms."""
+
+    def __init__(self, F: Any, box: DistributedBox) -> None:
+        self._F, self._box, self.space = F, box, box.space
+
+    @staticmethod
+    def of(F: Any, C: Any, nonsmooth: Any) -> DistributedNodal | None:
+        if nonsmooth is not None or F.derivative is None or not isinstance(C, DistributedBox | WholeSpace):
+            return None
+        found = DistributedNodal(F, C if isinstance(C, DistributedBox) else DistributedBox(C.space))
+        return found if found._form(found.clipped(C.space.zero())) is not None else None
+
+    def _form(self, x: Vector) -> Any:
+        J, total = self._F._derivative(x), None
+        for weight, A in terms_of(getattr(J, "counted", J)):
+            mat = self.space._gram.mat if isinstance(A, Identity) else getattr(A, "_distributed_form", lambda: None)()
+            if mat is None:
+                return None
+            if total is None:
+                (total := mat.copy()).scale(weight)
+            else:
+                total.axpy(weight, mat)
+        return total
+
+    def clipped(self, x: Vector) -> Vector:
+        inside = x._data.clip(self._box._lower, self._box._upper)
+        return self.space._wrap(inside) if self.space._any(inside != x._data) else x
+
+    def newton_point(self, x: Vector, warm: bool) -> Step:
+        form = self._form(x)
+        found, _, steps, iterations = self._box._solve(
+            form, multiply(form, x._data) - self._F._dual(x), x._data if warm else None
+        )
+        return Step(self.space._wrap(found), steps, iterations)
+
+    def slope(self, x: Vector, direction: Vector) -> float:
+        return float(self.space._sum(self._F._dual(x) @ direction._data))
+
+    def _left(self, x: Vector) -> Array:
+        return reduced_force(x._data, self._F._dual(x), self._box._lower, self._box._upper, None)
+
+    def unbalanced(self, x: Vector) -> float:
+        return self.space._gram.dual_norm(self._left(x))
+
+    def resisted(self, x: Vector) -> Array:
+        return self._left(x) - self._F._dual(x)
+
+    def coarse_model(self) -> None:
+        return None

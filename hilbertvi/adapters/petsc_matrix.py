@@ -1,0 +1,110 @@
+"""Products and solves with PETSc matrices, on each rank's array."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.spaces.kernels.factorization import SingularMatrixError
+from hilbertvi.spaces.optional import optional
+from hilbertvi.spaces.validation import Array
+
+HOW = "conda install -c conda-forge petsc4py mpi4py"
+MPI, PETSc = optional("mpi4py.MPI", HOW), optional("petsc4py.PETSc", HOW)
+
+
+def _work(mat: Any) -> tuple[Any, Any]:
+    """Making a Vec is collective and slow, so each matrix keeps a pair."""
+    if mat.getAttr("hilbertvi") is None:
+        mat.setAttr("hilbertvi", mat.createVecs())
+    return mat.getAttr("hilbertvi")
+
+
+def multiply(mat: Any, a: Array, transposed: bool = False) -> Array:
+    source, target = _work(mat)[:: -1 if transposed else 1]
+    source.array_w[:] = a
+    (mat.multTranspose if transposed else mat.mult)(source, target)
+    return target.array_r.copy()
+
+
+def diagonal_of(mat: Any) -> Array:
+    return mat.getDiagonal(_work(mat)[1]).array_r.copy()
+
+
+def is_symmetric(mat: Any) -> bool:
+    v = np.random.default_rng(mat.comm.rank).random(mat.getLocalSize()[0])
+    agrees = np.abs(multiply(mat, v) - multiply(mat, v, transposed=True)) <= 1e-11 * np.abs(diagonal_of(mat))
+    return mat.comm.tompi4py().allreduce(bool(agrees.all()), MPI.LAND)
+
+
+class Solver:
+    """Solves with `mat` plus the diagonal `shift`, for unknowns that are zero where `held`."""
+
+    def __init__(self, mat: Any, ksp: Any = None, held: Array | None = None, shift: Array | None = None) -> None:
+        comm, self.iterations = mat.comm.tompi4py(), 0
+        self._free = 1.0 if held is None else ~held
+        holds = held is not None and comm.allreduce(bool(held.any()), MPI.LOR)
+        if holds or shift is not None:
+            diagonal, mat = diagonal_of(mat), mat.copy()
+            if held is not None and holds:
+                mat.zeroRowsColumns((mat.getOwnershipRange()[0] + np.flatnonzero(held)).astype(PETSc.IntType))
+            work = _work(mat)[0]
+            work.array_w[:] = np.where(diagonal != 0, diagonal, 1.0) + (0 if shift is None else shift)
+            mat.setDiagonal(work)
+        self._mat, self._own, self._symmetric = mat, ksp is None, is_symmetric(mat)
+        self._ksp = ksp or PETSc.KSP().create(mat.comm)
+        self._ksp.setOperators(mat)
+        if self._own:
+            share = comm.allreduce(float((multiply(mat, np.ones(len(d := diagonal_of(mat))) * self._free) / d).sum()))
+            mass_like = shift is None and share > 0.5 * comm.allreduce(float((np.ones(len(d)) * self._free).sum()))
+            self._ksp.setType("cg" if self._symmetric else "gmres")
+            self._ksp.pc.setType(
+                "jacobi" if mass_like else "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"
+            )
+            self._ksp.setOptionsPrefix("hilbertvi_")
+            self._ksp.setFromOptions()
+
+    def solve(self, b: Array, transposed: bool = False, rtol: float = 1e-13) -> Array:
+        rhs, x = _work(self._mat)
+        rhs.array_w[:] = self._free * b
+        if not math.isfinite(rhs.norm()):
+            return np.full(len(b), np.nan)
+        if self._own:
+            self._ksp.setTolerances(rtol=rtol, atol=0, max_it=1000)
+        (self._ksp.solveTranspose if transposed and not self._symmetric else self._ksp.solve)(rhs, x)
+        self.iterations += self._ksp.getIterationNumber()
+        if (reason := self._ksp.getConvergedReason()) < 0:
+            raise SingularMatrixError(
+                f"PETSc's solver failed with reason {reason}: the matrix is singular or indefinite, or needs another ksp="
+            )
+        return self._free * x.array_r
+
+
+class DistributedGram:
+    """`free` is false for unknowns that the space holds at zero."""
+
+    def __init__(self, space: Any, mat: Any, ksp: Any) -> None:
+        self._space, self.mat, self._ksp = space, mat, ksp
+        diagonal = diagonal_of(mat)
+        self.free = np.ones(len(diagonal), bool)
+        if space._any(~(diagonal > 0)) or not is_symmetric(mat):
+            raise ValueError("the Gram matrix is not symmetric positive definite, so it defines no inner product")
+        probe = np.random.default_rng(0).uniform(1, 2, len(diagonal))
+        self.weights = None if space._any(multiply(mat, probe) != diagonal * probe) else diagonal
+
+    @cached_property
+    def _solver(self) -> Solver:
+        return Solver(self.mat, self._ksp, ~self.free)
+
+    def apply(self, a: Array) -> Array:
+        return multiply(self.mat, a) if self.weights is None else self.weights * a
+
+    def solve(self, b: Array) -> Array:
+        return self._solver.solve(b) if self.weights is None else self.free * b / self.weights
+
+    def dual_norm(self, b: Array) -> float:
+        representer = self._solver.solve(b, rtol=1e-3) if self.weights is None else self.solve(b)
+        return math.sqrt(abs(self._space._sum(b @ representer)))

@@ -1,0 +1,127 @@
+"""Runs levels here, or on an executor's workers."""
+
+from __future__ import annotations
+
+import numbers
+import pickle
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from dataclasses import dataclass
+from typing import Any
+
+from hilbertvi.discretizations.mesh import Mesh
+from hilbertvi.driver import require_problem, solve
+from hilbertvi.result import ConvergenceWarning
+from hilbertvi.solvers.method import Method
+from hilbertvi.spaces.product import ProductSpace, carried_over
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import describe
+from hilbertvi.studies.geometry import InCoefficients
+from hilbertvi.studies.level import Level, failed_level, level_of
+
+
+@dataclass(frozen=True)
+class Job:
+    """One level, without its error, which the caller measures so that `exact` need not pickle."""
+
+    build: Callable[[Any], Any]
+    mesh: Any
+    method: Method | None
+    start: Any
+    geometry: str
+    stopping: dict[str, Any]
+
+    def __call__(self) -> Level:
+        began = time.perf_counter()
+        problem = self.build(self.mesh)
+        require_problem("what build returns", problem)
+        start = carried_over(self.start, problem.space) if isinstance(self.start, Vector) else self.start
+        method = InCoefficients.choose(problem, self.method) if self.geometry == "euclidean" else self.method
+        result = solve(problem, method, start=start, **self.stopping)
+        grid = self.mesh if isinstance(self.mesh, Mesh) else _mesh_of(problem.space)
+        return level_of(
+            result, grid.num_cells if grid else self.cells, grid.dim if grid else 1, time.perf_counter() - began
+        )
+
+    @property
+    def cells(self) -> int | None:
+        mesh = self.mesh
+        return mesh.num_cells if isinstance(mesh, Mesh) else int(mesh) if isinstance(mesh, numbers.Integral) else None
+
+
+def _mesh_of(space: Any) -> Mesh | None:
+    meshes = map(_mesh_of, space.spaces) if isinstance(space, ProductSpace) else [getattr(space, "mesh", None)]
+    return next((mesh for mesh in meshes if isinstance(mesh, Mesh)), None)
+
+
+def _quietly(job: Job) -> Level:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the caller gives it
+        return job()
+
+
+def finished(jobs: Sequence[Job], executor: Executor | None) -> Iterator[tuple[int, Level]]:
+    """Each job's number and level, as it ends. One that raises, or loses its worker, has the status "failed"."""
+    if executor is None:
+        yield from ((i, _outcome(job, lambda job=job: _quietly(job))) for i, job in enumerate(jobs))  # type: ignore[misc]
+        return
+    _require_sendable(jobs, executor)
+    futures = {}
+    try:
+        # The largest first, so that none is left to run alone at the end. Unknown sizes are taken to grow.
+        for i in sorted(range(len(jobs)), key=lambda i: (jobs[i].cells or 0, i), reverse=True):
+            try:
+                futures[executor.submit(jobs[i] if isinstance(executor, ThreadPoolExecutor) else _Remote(jobs[i]))] = i
+            except RuntimeError as error:  # the pool has broken already
+                yield i, _reported(failed_level(jobs[i].cells, error))
+        for future in as_completed(futures):
+            yield futures[future], _outcome(jobs[futures[future]], future.result)
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+@dataclass(frozen=True)
+class _Remote:
+    job: Job
+
+    def __call__(self) -> Level:
+        return _quietly(self.job)
+
+
+def _outcome(job: Job, get: Callable[[], Level]) -> Level:
+    try:
+        return _reported(get())
+    except Exception as error:
+        return _reported(failed_level(job.cells, error))
+
+
+def _reported(level: Level) -> Level:
+    if not level.converged:
+        warnings.warn(f"on {level.cells or 'some'} cells: {level.message}", ConvergenceWarning, stacklevel=2)
+    return level
+
+
+def _require_sendable(jobs: Sequence[Job], executor: Any) -> None:
+    if not hasattr(executor, "submit") or hasattr(executor, "get_executor"):
+        raise TypeError(
+            f"executor must be a concurrent.futures executor, not {describe(executor)}. From Dask, use client.get_executor()."
+        )
+    if isinstance(executor, ThreadPoolExecutor):
+        return
+    dumps = pickle.dumps
+    if type(executor).__module__.startswith(("distributed", "loky", "joblib")):  # these send functions by value
+        import cloudpickle
+
+        dumps = cloudpickle.dumps
+    parts = {id(part): (name, part) for job in jobs for name, part in vars(job).items() if not isinstance(part, Mesh)}
+    for name, part in parts.values():
+        try:
+            dumps(part)
+        except Exception as error:
+            raise TypeError(
+                f"{name} cannot be sent to a worker ({error}). Define functions at the top level of a module, "
+                "not as lambdas or inside others, and bind their parameters with functools.partial."
+            ) from None
