@@ -3,7 +3,7 @@ CONDA ?= $(shell command -v micromamba || command -v mamba || echo conda)
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: study test test-mpi lint targets
+.PHONY: study test test-mpi test-oldest docs benchmark lint targets
 
 study: $(READY)
 	mkdir -p results
@@ -21,6 +21,18 @@ test-mpi: .venv-mpi/.installed
 .venv-mpi/.installed: environment.yml
 	$(CONDA) env create --yes --quiet --prefix "$(CURDIR)/.venv-mpi" --file environment.yml
 	touch $@
+
+# With every dependency at the least version that pyproject.toml allows.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-oldest/oldest.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/oldest.txt --editable ".[test]"
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/python -m pytest -q -n auto
+
+docs: $(READY)
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	$(BIN)/python -m sphinx -q -W --keep-going docs build/site
+	@echo "Open build/site/index.html"
 
 lint: $(READY)
 	$(BIN)/ruff check .

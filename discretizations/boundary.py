@@ -20,7 +20,7 @@ class Boundary(Mesh):
     def __init__(self, whole: Mesh, part: Any) -> None:
         facets = np.unique(select_facets(whole, part), axis=0)
         used, cells = np.unique(facets, return_inverse=True)
-        self.whole, self.dim, self._boundaries = whole, whole.dim - 1, {}
+        self.whole, self.dim, self._boundaries, self._facets = whole, whole.dim - 1, {}, facets
         self.points, self.cells = whole.points[used], cells.reshape(facets.shape)
         self._owners = whole._owners_of(facets)
         # The vertices of each facet, in the reference cell of its owner.
@@ -49,11 +49,15 @@ class Boundary(Mesh):
 
 
 def select_facets(mesh: Mesh, part: Any) -> Array:
-    """For True, a name, several of them, or a predicate that must hold at every vertex of a facet."""
+    """For True, a name, several of them, an array of facets, or a predicate that must hold at every vertex of a facet."""
     if isinstance(mesh, Boundary):
         raise ValueError("a boundary has no boundary parts of its own")
     if part is True:
         return mesh._exterior
+    if isinstance(part, np.ndarray) and part.dtype.kind == "i":
+        if (mesh._owners_of(facets := mesh._facets_of("given by indices", part)) < 0).any():
+            raise ValueError("a part of the boundary lists a facet that no cell has; check its indices")
+        return facets
     if isinstance(part, str):
         require_choice("boundary", part, mesh.boundaries)
         return mesh.boundaries[part]

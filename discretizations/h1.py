@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.boundary import Boundary
+from hilbertvi.discretizations.boundary import Boundary, select_facets
 from hilbertvi.discretizations.elements import Lagrange
 from hilbertvi.discretizations.forms import elliptic_form, is_zero
 from hilbertvi.discretizations.functions import is_number
@@ -21,7 +21,14 @@ from hilbertvi.spaces.kernels.factorization import SingularMatrixError, is_symme
 from hilbertvi.spaces.kernels.linear_solver import Layout, require_no_floating_part
 from hilbertvi.spaces.sets.base import EmptySetError
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import Array, fingerprint, require_integer, require_nonnegative, require_positive
+from hilbertvi.spaces.validation import (
+    Array,
+    Matrix,
+    fingerprint,
+    require_integer,
+    require_nonnegative,
+    require_positive,
+)
 
 
 class H1(MeshSpace):
@@ -42,12 +49,14 @@ class H1(MeshSpace):
         super().__init__(mesh, Lagrange(mesh.dim, require_integer("degree", degree, 1, MAX_DEGREE)), True)
         self._whole: MeshSpace | None = None
         self._kept: Any = None
+        self._held: Array | None = None
         if (
             dirichlet is not None
             and dirichlet is not False
             and not (isinstance(dirichlet, list | tuple) and not dirichlet)
         ):
-            self._whole, self._kept = MeshSpace(mesh, self._element, True), ~self._on_boundary(dirichlet)
+            self._held = select_facets(mesh, dirichlet)
+            self._whole, self._kept = MeshSpace(mesh, self._element, True), ~self._on_boundary(self._held)
             if not self._kept.any():
                 raise ValueError("every node lies on the Dirichlet boundary, so nothing is unknown; refine the mesh")
             self._dofs = self._dofs.without(~self._kept)
@@ -62,7 +71,7 @@ class H1(MeshSpace):
         if not all(map(is_number, self._weights)):
             if not is_symmetric(matrix) or (self._nodal_values("mass", mass) < 0).any() or matrix.diagonal().min() <= 0:
                 raise ValueError("stiffness must be symmetric and positive, and mass nonnegative, for an inner product")
-            self._weights = fingerprint(matrix.data)
+            self._adopt_gram(matrix)
         try:
             require_no_floating_part(matrix)
         except SingularMatrixError:
@@ -70,6 +79,10 @@ class H1(MeshSpace):
                 "with mass=0 a constant has norm zero, so this is no inner product. Give a positive mass, "
                 "or a dirichlet boundary on every connected part of the mesh."
             ) from None
+
+    def _adopt_gram(self, matrix: Matrix) -> None:
+        """Weights that are functions are forgotten, so that the space pickles and can be saved."""
+        self._weights, vars(self)["_gram"] = fingerprint(matrix.data), MatrixGram(matrix, self._layout)
 
     @cached_property
     def _gram(self) -> Gram:  # type: ignore[override]

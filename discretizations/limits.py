@@ -21,3 +21,11 @@ def available_bytes() -> int:
 def require_cell_count(count: int) -> None:
     if count > MAX_CELLS:
         raise ValueError(f"a mesh of {count:,} cells is beyond the limit of {MAX_CELLS:,}; use fewer cells")
+    require_memory(f"a mesh of {count:,} cells", 100 * count)
+
+
+def require_memory(what: str, size: float) -> None:
+    if size > (room := available_bytes()):
+        raise ValueError(
+            f"{what} needs at least {size / 2**30:,.1f} GiB, and there are {room / 2**30:.1f}; use fewer cells or a lower degree"
+        )

@@ -87,6 +87,20 @@ class Mesh:
 
         return Boundary(self, part)
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draws the cells and the named boundaries, and returns the Matplotlib axes."""
+        import matplotlib.pyplot as plt
+
+        from hilbertvi.discretizations.display import draw_mesh
+
+        draw_mesh(self, ax := ax or plt.subplots(layout="constrained")[1])
+        return ax
+
+    def _repr_png_(self) -> bytes | None:
+        from hilbertvi.discretizations.display import thumbnail
+
+        return thumbnail(self, self.plot, repr(self))
+
     def __eq__(self, other: object) -> bool:
         return self is other or (
             isinstance(other, Mesh) and self.cells.shape == other.cells.shape and self._key == other._key

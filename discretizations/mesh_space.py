@@ -14,6 +14,7 @@ from hilbertvi.discretizations.coarsening import coarsenings
 from hilbertvi.discretizations.elements import Element, Lagrange, reference_mass, reference_weights
 from hilbertvi.discretizations.functions import Sites, evaluate, is_number, require_function, vectors_in
 from hilbertvi.discretizations.integration import moments
+from hilbertvi.discretizations.limits import require_memory
 from hilbertvi.discretizations.location import as_points, locate
 from hilbertvi.discretizations.mesh import Mesh, require_mesh
 from hilbertvi.discretizations.mesh_vector import MeshVector
@@ -35,6 +36,9 @@ class MeshSpace(ArraySpace):
 
     def __init__(self, mesh: Mesh, element: Element, continuous: bool) -> None:
         self.mesh, self._element, self.continuous = require_mesh(mesh), element, continuous
+        nodes = len(element.nodes)
+        entries = mesh.num_cells * nodes ** (2 if continuous else 1)  # of the local matrices, or of a vector
+        require_memory(f"a space of degree {element.degree} on {mesh.num_cells:,} cells", 24 * entries)
         self._dofs: DofMap = number_dofs(mesh, element, continuous)
 
     @property

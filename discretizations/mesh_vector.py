@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hilbertvi.discretizations.display import thumbnail
 from hilbertvi.discretizations.elements import Lagrange, bernstein_matrix
 from hilbertvi.discretizations.fields import evaluate_field
 from hilbertvi.discretizations.functions import Coordinate, OfSites, Sites, pointwise, require_function, vector_values
@@ -75,6 +76,9 @@ class MeshVector(Vector):
         from hilbertvi.discretizations.drawing import draw
 
         return draw(self, ax, **style)
+
+    def _repr_png_(self) -> bytes | None:
+        return thumbnail(self.space.mesh, self.plot, repr(self.space))
 
     def _root_integral(self, square: Any, size: float) -> float:
         """√∫square, where `size` is that of the terms whose difference was squared."""

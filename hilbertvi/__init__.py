@@ -75,6 +75,7 @@ from hilbertvi.spaces.symmetric_matrices import SymmetricMatrices
 from hilbertvi.studies.refinement import refinement_study
 from hilbertvi.studies.study import Study, load_study
 from hilbertvi.studies.sweep import Sweep, load_sweep, sweep
+from hilbertvi.vector_storage import load, save
 
 __version__ = "0.1.0"
 
@@ -164,6 +165,7 @@ __all__ = [
     "check_monotone",
     "compare",
     "interval_mesh",
+    "load",
     "load_study",
     "load_sweep",
     "maximize_linear",
@@ -175,6 +177,7 @@ __all__ = [
     "refinement_study",
     "regularized_gap",
     "regularized_gap_gradient",
+    "save",
     "solve",
     "sweep",
 ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import html
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
@@ -96,6 +97,10 @@ class Result:
     @property
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
+
+    def _repr_html_(self) -> str:
+        first, *rest = map(html.escape, repr(self).splitlines())
+        return f'<div class="tex2jax_ignore mathjax_ignore"><b>{first}</b><br>{"<br>".join(rest)}</div>'
 
     def __repr__(self) -> str:
         lines = [

@@ -122,7 +122,7 @@ class Euclidean(ArraySpace):
     """
 
     def __init__(self, n: int, gram: Any = None) -> None:
-        self.dim = require_integer("the dimension n", n, 1)
+        self.dim = require_integer("the dimension n", n, 1, 2**31 - 1)
         self._gram = IdentityGram(self.dim) if gram is None else checked_gram(gram, self.dim)
 
     @cached_property

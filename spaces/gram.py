@@ -126,7 +126,7 @@ class OperatorGram(Gram):
     def matrix(self) -> Matrix:
         if (n := self._operator.shape[0]) > MOST_PROBED_COLUMNS:
             raise ValueError(
-                f"this needs the entries of the Gram matrix; above {MOST_PROBED_COLUMNS} rows, give it as a sparse matrix"
+                f"this needs the Gram matrix itself; above {MOST_PROBED_COLUMNS} rows, give it as a sparse matrix"
             )
         blocks = (self._operator @ np.eye(n, min(256, n - k), -k) for k in range(0, n, 256))
         return sp.hstack([sp.csc_array(block) for block in blocks], format="csr")

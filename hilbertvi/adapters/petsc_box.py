@@ -52,7 +52,7 @@ class DistributedBox(LinearizedSet):
         return space._wrap(self._latest), self_adjoint(space, lambda v: space._wrap(block().solve(gram.apply(v._data))))
 
     def _solve(self, A: Any, b: Array, guess: Array | None) -> tuple[Array, Array, int, int]:
-        """Active sets. From a cold start they creep, so a growing penalty on the bounds finds the free boundary first."""
+        """Active sets. From a cold start they creep, so a growing penalty finds the free boundary first."""
         space, lower, upper, diagonal = self.space, self._lower, self._upper, diagonal_of(A)
         pinned, steps, iterations = lower == upper, 0, 0
         x = (np.zeros(len(b)) if guess is None else guess).clip(lower, upper)

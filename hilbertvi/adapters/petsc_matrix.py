@@ -78,7 +78,7 @@ class Solver:
         self.iterations += self._ksp.getIterationNumber()
         if (reason := self._ksp.getConvergedReason()) < 0:
             raise SingularMatrixError(
-                f"PETSc's solver failed with reason {reason}: the matrix is singular or indefinite, or needs another ksp="
+                f"PETSc's solver failed (reason {reason}): the matrix is singular or indefinite, or needs a ksp="
             )
         return self._free * x.array_r
 

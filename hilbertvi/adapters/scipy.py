@@ -26,7 +26,7 @@ __all__ = ["ScipyProblem", "linear_operator"]
 
 
 def linear_operator(A: LinearOperator, *, form: bool = False) -> linalg.LinearOperator:
-    """The map of coefficients, or with `form` the matrix of ⟨Au, v⟩. Its `rmatvec` is the transpose, not the adjoint."""
+    """The map of coefficients, or with `form` the matrix of ⟨Au, v⟩. `rmatvec` is the transpose, not the adjoint."""
     if not isinstance(A, LinearOperator):
         raise TypeError(f"expected a linear operator, not {describe(A)}")
     U, V = (require_array_space("a SciPy operator", space) for space in (A.domain, A.codomain))

@@ -1,34 +1,12 @@
-"""Test problems with known answers, by name."""
+"""Test problems with known answers, by name. Each module here lists its own as `ENTRIES`."""
 
-from hilbertvi.catalogue import (
-    control,
-    integral_operator,
-    maximization,
-    nonmonotone,
-    obstacles,
-    planted,
-    semi_infinite,
-    split,
-    unit_ball,
-    volterra,
-    which_solution,
-)
+import importlib
+import pkgutil
+
 from hilbertvi.catalogue.entry import Entry
 
-_MODULES = (
-    integral_operator,
-    unit_ball,
-    volterra,
-    which_solution,
-    planted,
-    obstacles,
-    control,
-    semi_infinite,
-    split,
-    maximization,
-    nonmonotone,
-)
-PROBLEMS: dict[str, Entry] = {entry.name: entry for module in _MODULES for entry in module.ENTRIES}
+_MODULES = [importlib.import_module(f"{__name__}.{module.name}") for module in pkgutil.iter_modules(__path__)]
+PROBLEMS: dict[str, Entry] = {entry.name: entry for module in _MODULES for entry in getattr(module, "ENTRIES", ())}
 
 # What `hilbertvi study` runs when it is given no name.
 MAIN_PROBLEMS = ("volterra", "integral-operator", "unit-ball")

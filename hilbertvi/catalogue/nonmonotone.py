@@ -22,7 +22,7 @@ from hilbertvi.spaces.validation import Array, require_finite, require_integer
 
 def network(n: int, seed: int = 0, gain: float = 1.0) -> VariationalInequality:
     """H. Sun's family (arXiv:2606.00778): a random network with 50 hidden units. `gain` multiplies its first layer."""
-    H, rng = Euclidean(n), np.random.default_rng(seed)
+    H, rng = Euclidean(require_integer("the size", n, 1, 10**5)), np.random.default_rng(seed)
     first, second, inner_bias, outer_bias = (rng.uniform(-0.5, 0.5, shape) for shape in ((50, n), (n, 50), 50, n))
     first *= require_finite("gain", gain)
 

@@ -63,7 +63,7 @@ def _planted(H: Euclidean, matrix: Matrix, solution: Array, normal: Array) -> An
 
 
 def quadratics_solution(n: int, seed: int = 0) -> Array:
-    return np.random.default_rng([seed, 1]).standard_normal(require_integer("the size", n, 2)) / n**0.5
+    return np.random.default_rng([seed, 1]).standard_normal(require_integer("the size", n, 2, 10**6)) / n**0.5
 
 
 def quadratics(n: int, seed: int = 0, cuts: str = "several") -> VariationalInequality:
@@ -88,7 +88,7 @@ def quadratics(n: int, seed: int = 0, cuts: str = "several") -> VariationalInequ
 
 def sparse_solution(n: int, seed: int = 0) -> Array:
     """A tenth of the entries are nonzero, and the first is the largest."""
-    rng, count = np.random.default_rng([seed, 1]), max(2, require_integer("the size", n, 2) // 10)
+    rng, count = np.random.default_rng([seed, 1]), max(2, require_integer("the size", n, 2, 10**7) // 10)
     return np.pad(np.append(2.0, rng.uniform(0.5, 1.5, count - 1) * rng.choice([-1, 1], count - 1)), (0, n - count))
 
 
@@ -120,7 +120,7 @@ def mixed_norms(n: int, seed: int = 0, cuts: str = "several") -> VariationalIneq
 
 def cournot_solution(n: int, seed: int = 0) -> Array:
     """A firm stays out of a fifth of the markets."""
-    if require_integer("the size", n, 2 * MARKETS) % MARKETS:
+    if require_integer("the size", n, 2 * MARKETS, 30_000) % MARKETS:
         raise ValueError(f"the size must be the number of firms times {MARKETS} markets, not {n}")
     rng = np.random.default_rng([seed, 1])
     return rng.uniform(0.5, 1.5, n) * (rng.random(n) > 0.2)

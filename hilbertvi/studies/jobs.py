@@ -107,7 +107,7 @@ def _reported(level: Level) -> Level:
 def _require_sendable(jobs: Sequence[Job], executor: Any) -> None:
     if not hasattr(executor, "submit") or hasattr(executor, "get_executor"):
         raise TypeError(
-            f"executor must be a concurrent.futures executor, not {describe(executor)}. From Dask, use client.get_executor()."
+            f"executor must be a concurrent.futures one, such as Dask's client.get_executor(), not {describe(executor)}"
         )
     if isinstance(executor, ThreadPoolExecutor):
         return

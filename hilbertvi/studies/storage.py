@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import hashlib
 import json
 import math
 from collections.abc import Iterator
@@ -33,10 +34,17 @@ LEVEL_TYPES = {
 
 def to_json(study: Study, **extra: Any) -> str:
     document = {"format": FORMAT, **{name: getattr(study, name) for name in STUDY_TYPES}, **extra}
-    return (
-        json.dumps({**document, "levels": [level.as_dict() for level in study.levels]}, indent=1, allow_nan=False)
-        + "\n"
-    )
+    return dumped({**document, "levels": [level.as_dict() for level in study.levels]})
+
+
+def dumped(document: dict[str, Any]) -> str:
+    return json.dumps({**document, "checksum": _checksum(document)}, indent=1, allow_nan=False) + "\n"
+
+
+def _checksum(document: dict[str, Any]) -> str:
+    """Of the content, so that a change of layout does no harm."""
+    plain = json.loads(json.dumps(document), parse_int=float)
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def written(text: str, path: PathLike | None) -> str:
@@ -62,6 +70,8 @@ def read_document(path: Path, kind: str, newest: int) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not complete JSON ({error}). It may be truncated, or not a {kind}.") from None
     require_format(path, document.get("format") if isinstance(document, dict) else None, kind, newest)
+    if (stated := document.pop("checksum", None)) is not None and stated != _checksum(document):
+        raise ValueError(f'{path} is damaged or has been edited. If the edit is meant, remove its "checksum" entry.')
     return document
 
 

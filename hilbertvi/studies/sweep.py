@@ -132,9 +132,7 @@ def sweep(
                 done[todo[i]] = Run(choice, label, mesh, measured(level, *own))
                 if path is not None:
                     runs = [{**run._asdict(), "level": run.level.as_dict()} for run in done.values()]
-                    write_text(
-                        path, json.dumps({"format": FORMAT, "sweep": settings, "runs": runs}, allow_nan=False) + "\n"
-                    )
+                    write_text(path, storage.dumped({"format": FORMAT, "sweep": settings, "runs": runs}))
                 bar.show(count)
     except KeyboardInterrupt:
         if not done.keys() & plan.keys():

@@ -45,7 +45,7 @@ def test_a_users_file(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ("study nothing", "integral-operator, unit-ball"),
+        ("study nothing", "unit-ball, volterra"),
         ("study volterra --method nothing", "extragradient"),
         ("study volterra --set nothing=1", "rho, gamma"),
         ("study volterra --set rho=much", "rho must be a real number"),

@@ -1,0 +1,96 @@
+"""Every method on every kind of set and space: it reaches the known answer, or refuses before it starts."""
+
+import functools
+
+import numpy as np
+import pytest
+from support import Polynomials, weighted_space
+
+import hilbertvi as hv
+from hilbertvi.solvers.selection import METHODS
+
+MESH = hv.interval_mesh(3, grading=2)
+SPACES = {
+    "weighted": weighted_space(3, np.random.default_rng(0)),
+    "constants": hv.L2(MESH),
+    "consistent": hv.L2(MESH, 1, continuous=True),
+    "quadrature": hv.Quadrature(MESH, 2),
+    "h1": hv.H1(hv.rectangle_mesh(1)),
+    "product": hv.ProductSpace(hv.L2(MESH), hv.Euclidean(1)),
+    "matrices": hv.SymmetricMatrices(2),
+    "dictionaries": Polynomials(),
+}
+GENERAL = "whole ball half plane polyhedron hull ellipsoid sublevel semi-infinite preimage intersection product".split()  # noqa: SIM905
+PAIRS = [
+    *((space, kind) for space in SPACES for kind in GENERAL),
+    *((space, kind) for space in list(SPACES)[:-1] for kind in ("box", "simplex")),
+    ("matrices", "elliptope"),
+]
+# These converge sublinearly, and get a looser test in the same number of iterations.
+SLOW = ("halpern", "hybrid", "relaxed", "split-pro", "split-env", "equilibrium", "split-halpern")
+
+
+@functools.cache
+def case(space, kind):
+    """A set, a point of it, and a normal there. They are known from the construction, or from an exact twin."""
+    H = SPACES[space]
+    a, b = (H.of(1, -1), H.of(0, 1, 1)) if space == "dictionaries" else (H.random(0), H.random(1))
+    a = a / a.norm()
+    b = (b := b - b.inner(a) * a) / b.norm()
+    if kind in ("box", "simplex", "elliptope"):
+        C = {
+            "box": lambda: hv.Box(H, -0.3, 0.4),
+            "simplex": lambda: hv.Simplex(H),
+            "elliptope": lambda: hv.Elliptope(H),
+        }[kind]()
+        return C, (x := C.project(3 * a)), (3 * a - x) / (3 * a - x).norm()
+    if kind == "product":
+        C = hv.ProductSet(hv.Ball(H), hv.Box(hv.Euclidean(1), 0, 1))
+        return C, C.space.vector([a, [0.5]]), C.space.vector([a, [0]])
+    arc = lambda x, t: np.cos(t) * a + np.sin(t) * b
+    C = {
+        "whole": lambda: H,
+        "ball": lambda: hv.Ball(H),
+        "half": lambda: hv.HalfSpace(a, 1),
+        "plane": lambda: hv.Hyperplane(a, 1),
+        "polyhedron": lambda: hv.Polyhedron([a + b, a - b], [1, 1]),
+        "hull": lambda: hv.ConvexHull([a + b, a - 2 * b, -a]),
+        "ellipsoid": lambda: hv.Ellipsoid(H, hv.Identity(H) + hv.LowRank(b, b)),
+        "sublevel": lambda: hv.Sublevel(H, lambda x: x.inner(x) - 1, lambda x: 2 * x),
+        "semi-infinite": lambda: hv.SemiInfinite(
+            H,
+            lambda x, t: arc(x, t).inner(x) - 1,
+            arc,
+            (-1, 1),
+            maximizer=lambda x: np.clip(np.arctan2(b.inner(x), a.inner(x)), -1, 1),
+        ),
+        "preimage": lambda: hv.Preimage(hv.Identity(H) + hv.LowRank(a, a), hv.Ball(H, 2)),
+        "intersection": lambda: hv.Intersection(hv.Ball(H), hv.HalfSpace(b, 0.5)),
+    }[kind]()
+    return C, a, a * (kind != "whole")
+
+
+@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("kind", [*GENERAL, "box", "simplex", "elliptope"])
+def test_the_answer_or_a_refusal(name, kind):
+    method, slow = METHODS[name](), name.startswith(SLOW)
+    for space in (space for space, other in PAIRS if other == kind):
+        C, solution, normal = case(space, kind)
+        calls = []
+        problem = hv.VariationalInequality(
+            lambda x, s=solution, n=normal, seen=calls: seen.append(0) or x - s - 0.5 * n, C
+        )
+        start = 0.2 * solution + 0.1 * normal
+        if method._kinds == ("maximization",):
+            if kind not in ("ball", "ellipsoid"):  # elsewhere the normal has other maximisers, or none
+                continue
+            problem = hv.ConvexMaximization(lambda x: x.inner(x) / 2, lambda x, seen=calls: seen.append(0) or x, C)
+        elif method._kinds:
+            problem = hv.SplitProblem(problem, hv.Identity(problem.space), hv.Ball(problem.space, 10))
+        try:
+            result = hv.solve(problem, method, start=start, tol=3e-2 if slow else 1e-5, max_iterations=1000)
+        except ValueError as error:
+            assert "Methods that fit: " in str(error), space
+            assert not calls
+        else:
+            assert (result.solution - solution).norm() < (0.15 if slow else 3e-3) * max(1, solution.norm()), space

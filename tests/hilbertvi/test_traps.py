@@ -1,0 +1,83 @@
+"""Mistakes that similar libraries make in silence. Others stand with the parts that they concern."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from planted import verdict
+
+import hilbertvi as hv
+from hilbertvi.catalogue import PROBLEMS
+from hilbertvi.spaces.kernels import factorization
+
+
+def test_no_false_converged():
+    verdicts = [verdict(seed) for seed in range(120)]
+    assert [seed for seed, (_, excess) in enumerate(verdicts) if excess > 1.01] == []
+    assert sum(converged for converged, _ in verdicts) > 40
+
+
+def test_inner_counts_are_flat_on_graded_meshes():
+    study = hv.refinement_study(PROBLEMS["poisson-control"].build, [hv.rectangle_mesh(n, grading=3) for n in (8, 64)])
+    assert study.levels[1].inner_iterations <= study.levels[0].inner_iterations + 1
+
+
+def test_the_mass_matrix_is_factorised_once(monkeypatch):
+    calls, original = [], factorization._factorize
+    monkeypatch.setattr(factorization, "_factorize", lambda *arguments: calls.append(0) or original(*arguments))
+    H = hv.L2(hv.rectangle_mesh(8), 1, continuous=True)
+    for k in range(5):
+        assert H.load(k).l2_error(k) < 1e-12
+    assert len(calls) == 1
+
+
+def test_a_gradient_does_not_depend_on_what_was_solved_before():
+    V = hv.H1(hv.interval_mesh(8), dirichlet=True, mass=0)
+    hv.solve(hv.VariationalInequality(hv.Identity(V) - V.load(9), hv.Box(V, upper=0.5)))
+    assert V.load(1)([0, 0.5, 1]) == pytest.approx([0, 1 / 8, 0])
+
+
+def test_quadratic_bounds_say_that_they_hold_at_the_nodes():
+    H = hv.L2(hv.interval_mesh(1), 2)
+    result = hv.solve(hv.VariationalInequality(hv.Identity(H) - H.vector([0, 0, 1]), hv.Box(H, lower=0)))
+    assert result.solution(0.25) == pytest.approx(-1 / 8)
+    assert "nodes only" in str(result)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_notebook_pictures_keep_names_as_text(dim):
+    grid = (hv.interval_mesh, hv.rectangle_mesh, hv.box_mesh)[dim - 1](2)
+    mesh = hv.Mesh(grid.points, grid.cells, {r"_$\bad$<b>": grid.boundaries["left"]})
+    for thing in (mesh, hv.H1(mesh).random(0), hv.L2(mesh.boundary(r"_$\bad$<b>")).random(0)):
+        assert thing._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_loop_variable_is_read_when_the_space_is_built():
+    scale = 1.0
+    V = hv.H1(hv.interval_mesh(4), stiffness=lambda x: scale)
+    scale = 100.0
+    assert V.interpolate(np.positive).norm() ** 2 == pytest.approx(4 / 3)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "volterra --cells 1000000000000",
+        "volterra --cells 100000000",
+        "hemisphere --cells 1000000",
+        "hemisphere --cells 400 --degree 16",
+        "mixed-norms --cells 1000000000000",
+        "crowd --cells 100000 --method path-following",
+    ],
+)
+def test_huge_requests_are_refused_under_a_memory_cap(arguments):
+    program = "import resource, sys; resource.setrlimit(resource.RLIMIT_AS, (2**31,) * 2); from hilbertvi.cli import main; sys.exit(main())"
+    command = [sys.executable, "-c", program, "study", *arguments.split()]
+    run = subprocess.run(
+        command, capture_output=True, text=True, timeout=60, env={**os.environ, "OPENBLAS_NUM_THREADS": "1"}
+    )
+    assert run.returncode == 2
+    assert any(words in run.stderr for words in ("limit", "GiB", "at most"))
