@@ -34,6 +34,14 @@ docs: $(READY)
 	$(BIN)/python -m sphinx -q -W --keep-going docs build/site
 	@echo "Open build/site/index.html"
 
+# The peers live in an environment of their own. Name cases with CASES="volterra obstacle".
+benchmark: .venv-benchmark/.installed
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONPATH=. .venv-benchmark/bin/python benchmarks/peers/run.py $(CASES)
+
+.venv-benchmark/.installed: benchmarks/peers/environment.yml
+	$(CONDA) env create --yes --quiet --prefix "$(CURDIR)/.venv-benchmark" --file $<
+	touch $@
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

@@ -28,8 +28,10 @@ def family(label, build, n, method=None, players=1):
     counts, failures = [], 0
     for seed in range(100 if n <= 100 else 10):
         problem, start = build(n, seed), np.random.default_rng([seed, 1]).dirichlet(np.ones(n), players).ravel()
-        result = hv.solve(problem, method, start=start)
-        x, F = (v.coefficients.reshape(players, n) for v in (result.solution, problem.operator(result.solution)))
+        points = []
+        result = hv.solve(problem, method, start=start, callback=lambda k, x, seen=points: seen.append(x))
+        last = points[-1]  # the paper's algorithm stops on its gap, which need not be least where the residual is
+        x, F = (v.coefficients.reshape(players, n) for v in (last, problem.operator(last)))
         gap = ((x * F).sum(axis=1) - F.min(axis=1)).max()
         feasible = x.min() >= 0 and np.allclose(x.sum(axis=1), 1, rtol=0, atol=1e-12)
         failures += not (feasible and gap <= 1e-5 and (result.converged or method is not None))

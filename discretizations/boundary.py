@@ -49,7 +49,7 @@ class Boundary(Mesh):
 
 
 def select_facets(mesh: Mesh, part: Any) -> Array:
-    """For True, a name, several of them, an array of facets, or a predicate that must hold at every vertex of a facet."""
+    """For True, a name, several, an array of facets, or a predicate that must hold at all of a facet's vertices."""
     if isinstance(mesh, Boundary):
         raise ValueError("a boundary has no boundary parts of its own")
     if part is True:

@@ -27,5 +27,6 @@ def require_cell_count(count: int) -> None:
 def require_memory(what: str, size: float) -> None:
     if size > (room := available_bytes()):
         raise ValueError(
-            f"{what} needs at least {size / 2**30:,.1f} GiB, and there are {room / 2**30:.1f}; use fewer cells or a lower degree"
+            f"{what} needs at least {size / 2**30:,.1f} GiB, and there are {room / 2**30:.1f}; "
+            "use fewer cells or a lower degree"
         )

@@ -116,7 +116,7 @@ class _Writer:
         if type(space) is SymmetricMatrices:
             return {"kind": "SymmetricMatrices", "n": space.order}
         if type(space) is L2:
-            fields = {"degree": space.degree, "continuous": space.continuous, "lumped": space.lumped}
+            fields: dict[str, Any] = {"degree": space.degree, "continuous": space.continuous, "lumped": space.lumped}
         elif type(space) is Quadrature:
             fields = {"points": space.points, "rule": space.rule}
         elif type(space) is H1:

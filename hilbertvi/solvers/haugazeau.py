@@ -75,7 +75,7 @@ class HybridExtragradient(SteppedMethod):
             y, ahead, step = forward(x, problem.operator(x))
             yield Iterate(x, witness=Iterate(y, ahead))
             z = problem.prox(x - step * ahead, step)
-            cuts = [minty_cut(0.5 * (x + z), x - z)]
+            cuts = [minty_cut(0.5 * (x + z), x - z, size=8 * x.norm())]
             if self.memory:
                 cuts += problem.feasible_set._cuts(x)
             try:

@@ -137,10 +137,15 @@ def stretch_along_value(problem: Any, x: Vector, value: Vector) -> float:
     if (size := value.norm()) == 0:
         return 1.0
     length = x.norm() or 1.0
-    probe = problem.prox(x - 1e-4 * length / size * value, 1e-4 * length / size)
-    distance = (probe - x).norm()
-    stretch = (guarded(problem.operator, probe) - value).norm() / distance if distance else 0.0
-    return stretch if 0 < stretch < math.inf else size / length
+    # A point that is zero but for rounding says nothing of the lengths, so go further until F is seen to change.
+    for distance in (1e-4 * length, length, 1e6 * length, 1e12 * length):
+        probe = problem.prox(x - distance / size * value, distance / size)
+        change = (guarded(problem.operator, probe) - value).norm()
+        if not change < math.inf:
+            break
+        if change > 1e-12 * size and (probe - x).norm():
+            return change / (probe - x).norm()
+    return size / length
 
 
 def guarded(F: Callable[[Vector], Vector], x: Vector) -> Vector:

@@ -14,7 +14,7 @@ from hilbertvi.spaces.sets.chart import Chart
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.sets.splitting import Splitting
 from hilbertvi.spaces.space import Space, Vector, require_space
-from hilbertvi.spaces.validation import describe
+from hilbertvi.spaces.validation import EPS, describe
 
 
 class UnboundedSetError(ValueError):
@@ -97,7 +97,9 @@ class ConvexSet:
         """Affine minorants of `_level` that exceed `above` at x, the largest first."""
         if not self._defines("cut"):
             outward = x - (nearest := self.project(x))
-            found = [(outward, outward.inner(nearest))] if outward.norm() else []
+            # Rounding turns a short normal, so the cut is moved out by what that could cost.
+            allowance = 16 * EPS * x.norm() ** 2
+            found = [(outward, outward.inner(nearest) + allowance)] if outward.norm() ** 2 > allowance else []
         else:
             given = self.cut(x)
             given = given if isinstance(given, list | tuple) else [] if given is None else [given]

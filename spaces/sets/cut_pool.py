@@ -155,13 +155,15 @@ class CutPool:
                 break
             trial, length = at(forces + step), 1.0
             if trial[2] @ step < -1e-3 * slope:
-                along = lambda t, step=step: at(forces + t * step)[2] @ step
+                # The ends are given, since rounding could change their signs if they were computed again.
+                ends = {0.0: slope, 1.0: trial[2] @ step}
+                along = lambda t, step=step, ends=ends: ends[t] if t in ends else at(forces + t * step)[2] @ step
                 length = brentq(along, 0, 1, xtol=1e-300, rtol=1e-4, maxiter=300, disp=False)
                 trial = at(forces + length * step)
             forces[:] = np.maximum(forces + length * step, 0)
             (x, derivative, excess), ridge = trial, max(ridge / 10, 1e-14)
             if length * np.abs(step).max() <= 4 * EPS * forces.max():
                 break
-        if excess.max() > 1e-7 * size and forces.sum() > 1e4 * size:
+        if excess.max() > 1e-9 * size and forces.sum() > 1e4 * size:
             raise NoCommonPointError
         return x

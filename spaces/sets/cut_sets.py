@@ -5,21 +5,20 @@ Each searches for the multipliers of the cut, and projects onto the rest with th
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq, lsq_linear
+from scipy.optimize import brentq
 
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.sets.ball import Ball
-from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, LinearizedSet, self_adjoint, within_rounding
+from hilbertvi.spaces.sets.base import ConvexSet, LinearizedSet, self_adjoint, within_rounding
+from hilbertvi.spaces.sets.cut import Cut
+from hilbertvi.spaces.sets.cut_pool import CutPool, NoCommonPointError
 from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array
-
-NO_COMMON_POINT = "the sets of the intersection have no point in common; relax one of the constraints"
 
 
 class CutByBall(LinearizedSet):
@@ -30,7 +29,7 @@ class CutByBall(LinearizedSet):
         self._rest, self._ball = rest, ball
         self._room = ball.radius - (rest.project(ball.center) - ball.center).norm()
         if not within_rounding(-self._room, ball.radius):
-            raise EmptySetError(NO_COMMON_POINT)
+            raise NoCommonPointError
 
     def _shrunk(self, z: Vector) -> tuple[Vector, float]:
         center, outward = self._ball.center, z - self._ball.center
@@ -60,41 +59,17 @@ class CutByPlanes(LinearizedSet):
     def __init__(self, rest: ConvexSet, planes: LinearConstraints) -> None:
         super().__init__(rest.space)
         self._rest, self._planes = rest, planes
+        sides = [(i, sign) for i, equal in enumerate(planes._equal) for sign in ((1.0, -1.0) if equal else (1.0,))]
+        self._pool = CutPool(
+            self.space, (Cut(s * planes._normals[i], s * planes._offsets[i], {i: s}) for i, s in sides)
+        )
         self._pushed(self.space.zero())
 
-    def _push(self, z: Vector, forces: Array) -> Vector:
-        return self.space._combine(-self._planes._directions @ forces, self._planes._basis, z)
-
     def _pushed(self, z: Vector) -> tuple[Vector, Array]:
-        planes, damping = self._planes, 1e-8
-        forces, floor = np.zeros(len(planes._equal)), np.where(planes._equal, -np.inf, 0.0)
-        if not math.isfinite(z.norm()):
-            return z, forces
-        for _ in range(100):
-            pushed = self._push(z, forces)
-            x, derivative = self._rest._linearize(pushed)
-            excess = planes._excess(x)
-            error, size = np.abs(np.minimum(-excess, forces - floor)).max(), z.norm() + x.norm()
-            if error <= 4 * EPS * size:
-                return pushed, forces
-            curvature = np.array([self.space._inners(planes._basis, derivative(q)) for q in planes._basis])
-            step = _ascent(planes._directions.T @ curvature @ planes._directions, damping, excess, floor - forces)
-            length = self._line_search(z, forces, step, float(excess @ step))
-            following = np.maximum(forces + length * step, floor)
-            if np.abs(following - forces).max() <= 4 * EPS * np.abs(forces).max():
-                break
-            forces, damping = following, max(damping / 10, 1e-14)
-        if error > 1e-9 * size:
-            raise EmptySetError(NO_COMMON_POINT)
-        return pushed, forces
-
-    def _line_search(self, z: Vector, forces: Array, step: Array, initial_slope: float) -> float:
-        def slope(length: float) -> float:
-            return float(self._planes._excess(self._rest.project(self._push(z, forces + length * step))) @ step)
-
-        if initial_slope <= 0:
-            return 0.0
-        return 1.0 if slope(1.0) >= 0 else brentq(slope, 0, 1, xtol=1e-300, rtol=1e-6, maxiter=500, disp=False)
+        """z − Σλᵢaᵢ, and λ."""
+        self._pool.project(z, self._rest._linearize)
+        total = self._pool.aggregate()
+        return z - total.normal, np.array([total.shares.get(i, 0.0) for i in range(len(self._planes._equal))])
 
     def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
         pushed, forces = self._pushed(z)
@@ -104,15 +79,7 @@ class CutByPlanes(LinearizedSet):
 
     def _multipliers(self, x: Vector, normal: Vector) -> tuple[Any, Array]:
         pushed, forces = self._pushed(x + normal)
-        return self._rest._multipliers(x, pushed - x), forces / self._planes._lengths
-
-
-def _ascent(curvature: Array, damping: float, gradient: Array, floor: Array) -> Array:
-    """Maximises gradient·d − ½dᵀ(curvature + damping)d over d ≥ floor."""
-    values, vectors = np.linalg.eigh(curvature)
-    roots, size = np.sqrt(np.maximum(values, 0) + damping), np.abs(gradient).max()
-    rhs = vectors.T @ gradient / roots
-    return size * lsq_linear(roots[:, None] * vectors.T, rhs / size, (floor / size, np.inf), "bvls", 1e-15).x
+        return self._rest._multipliers(x, pushed - x), forces
 
 
 def _along_cuts(derivative: LinearOperator, normals: Sequence[Vector]) -> LinearOperator:

@@ -60,7 +60,10 @@ class Ellipsoid(LinearizedSet):
 
     def _reach(self, x: Vector) -> float:
         inverse = self._inverse(0, 1)
-        largest = inverse._factors.max() if isinstance(inverse, Diagonal) else inverse.norm() * (1 + 1e-6)
+        try:
+            largest = inverse._factors.max() if isinstance(inverse, Diagonal) else inverse.norm() * (1 + 1e-6)
+        except NotImplementedError:  # the space has no random vectors
+            return math.inf
         return (x - self.center).norm() + math.sqrt(largest)
 
     def _level(self, x: Vector) -> float:

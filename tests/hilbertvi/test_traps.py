@@ -74,7 +74,8 @@ def test_a_loop_variable_is_read_when_the_space_is_built():
     ],
 )
 def test_huge_requests_are_refused_under_a_memory_cap(arguments):
-    program = "import resource, sys; resource.setrlimit(resource.RLIMIT_AS, (2**31,) * 2); from hilbertvi.cli import main; sys.exit(main())"
+    program = "import resource, sys; resource.setrlimit(resource.RLIMIT_AS, (2**31,) * 2)"
+    program += "; from hilbertvi.cli import main; sys.exit(main())"
     command = [sys.executable, "-c", program, "study", *arguments.split()]
     run = subprocess.run(
         command, capture_output=True, text=True, timeout=60, env={**os.environ, "OPENBLAS_NUM_THREADS": "1"}

@@ -1,0 +1,18 @@
+"""One row of the comparison."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+
+class Case(NamedTuple):
+    """Each contender maps a size to an answer. `error(size, answer)` is computed outside them all, and must be at most one.
+
+    `rivals` pairs the names of peers with the most that our time may be, over that of the best of them.
+    """
+
+    name: str
+    size: Any
+    warm_up: Any
+    contenders: dict[str, Callable]
+    error: Callable
+    rivals: list[tuple[tuple[str, ...], float]]

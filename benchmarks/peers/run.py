@@ -1,0 +1,96 @@
+"""Times hilbertvi beside its peers. Writes results/benchmark.md and results/benchmark.png.
+
+Every run is a new process, which first solves a tiny case so that imports are not timed.
+"""
+
+import importlib
+import json
+import math
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+MODULES = ("overhead", "volterra", "integral", "obstacle", "control", "assembly", "paths")
+MOST_SECONDS, MOST_GIB, REPEATS, SECONDS_FOR_REPEATS = 60, 12, 5, 10
+
+
+def child(module, index, name):
+    resource.setrlimit(resource.RLIMIT_AS, (MOST_GIB * 2**30,) * 2)
+    case = importlib.import_module(module).CASES[int(index)]
+    case.contenders[name](case.warm_up)
+    times = []
+    while len(times) < REPEATS and sum(times) < SECONDS_FOR_REPEATS:
+        began = time.perf_counter()
+        answer = case.contenders[name](case.size)
+        times.append(time.perf_counter() - began)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20 if len(times) == 1 else peak  # noqa: F821
+    print("\n" + json.dumps({"times": times, "peak": peak, "error": float(case.error(case.size, answer))}))
+
+
+def measured(module, index, name):
+    try:
+        command = [sys.executable, __file__, "--child", module, str(index), name]
+        run = subprocess.run(command, capture_output=True, text=True, timeout=MOST_SECONDS)
+    except subprocess.TimeoutExpired:
+        return {"failure": f"over {MOST_SECONDS} s"}
+    if run.returncode:
+        return {"failure": (run.stderr.strip().splitlines() or [f"exit {run.returncode}"])[-1][:60]}
+    found = json.loads(run.stdout.splitlines()[-1])
+    return found if found["error"] <= 1 else {**found, "failure": f"{found['error']:.2g} times the allowed error"}
+
+
+def described(name, run):
+    figures = f"{statistics.median(run['times']):.3g} s, {run['peak']:.2f} GiB" if "times" in run else ""
+    return f"{name}: {figures}" + (f"{', ' if figures else ''}failed ({run['failure']})" if "failure" in run else "")
+
+
+def compared(ours, peers):
+    """The ratio of the median times to the quickest peer's that succeeded, and its range over the repeats."""
+    passed = [run["times"] for run in peers if "failure" not in run]
+    if "failure" in ours or not passed:
+        return (math.inf if "failure" in ours else math.nan,) * 3
+    best, times = min(passed, key=statistics.median), ours["times"]
+    return statistics.median(times) / statistics.median(best), min(times) / max(best), max(times) / min(best)
+
+
+def draw(bars, path):
+    import matplotlib.pyplot as plt
+
+    figure, ax = plt.subplots(figsize=(9, 1 + 0.32 * len(bars)), layout="constrained")
+    for row, (_, (ratio, low, high), aim) in enumerate(bars):
+        ax.plot([low, high], [row, row], color="#0072B2")
+        ax.plot(ratio, row, "o", color="#0072B2", label=None if row else "measured, with its range")
+        ax.plot(aim, row, "|", color="black", markersize=14, label=None if row else "our aim")
+    ax.axvline(1, color="grey", linewidth=0.8)
+    ax.set(xscale="log", xlabel="our time ÷ the best peer's", ylim=(len(bars) - 0.5, -0.5))
+    ax.set_yticks(range(len(bars)), [label for label, _, _ in bars])
+    figure.legend(loc="outside upper right", ncols=2)
+    figure.savefig(path, dpi=110)
+
+
+def main(modules):
+    lines, bars = ["| Case | hilbertvi | Peers | Ratio (range) | Aim |", "|---|---|---|---|---|"], []
+    for module in modules:
+        for index, case in enumerate(importlib.import_module(module).CASES):
+            runs = {name: measured(module, index, name) for name in case.contenders}
+            for names, aim in case.rivals:
+                ratio = compared(runs["hilbertvi"], [runs[name] for name in names])
+                verdict = "no peer finished" if math.isnan(ratio[0]) else "{:.2g} ({:.2g} to {:.2g})".format(*ratio)
+                cells = [
+                    case.name,
+                    described("", runs["hilbertvi"])[2:],
+                    "; ".join(described(n, runs[n]) for n in names),
+                ]
+                lines.append(f"| {' | '.join(cells)} | {verdict} | {aim}{', missed' * (ratio[0] > aim)} |")
+                print(lines[-1], flush=True)
+                bars += [(f"{case.name} ({names[0]})", ratio, aim)] * math.isfinite(ratio[0])
+    Path("results").mkdir(exist_ok=True)
+    Path("results/benchmark.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
+    draw(bars, "results/benchmark.png")
+
+
+if __name__ == "__main__":
+    child(*sys.argv[2:]) if sys.argv[1:2] == ["--child"] else main(sys.argv[1:] or MODULES)

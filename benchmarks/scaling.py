@@ -1,0 +1,47 @@
+"""Time and memory for each unknown in 1D, and the cost of the import."""
+
+import subprocess
+import sys
+
+from _measure import finish, isolated, spread, target
+
+
+def solved(cells):
+    import hilbertvi as hv
+    from hilbertvi.catalogue import PROBLEMS
+
+    assert hv.solve(PROBLEMS["volterra"].build(hv.interval_mesh(cells))).converged
+
+
+def seconds(cells):
+    from _measure import least_seconds
+
+    solved(16)
+    return least_seconds(solved, cells, repeats=3 if cells < 10**7 else 1)
+
+
+def python(program):
+    return subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
+
+
+def import_seconds(modules):
+    program = f"import time; began = time.perf_counter(); import {modules}; print(time.perf_counter() - began)"
+    return min(float(python(program)) for _ in range(7))
+
+
+if __name__ == "__main__":
+    idle, costs = isolated(seconds, 16)[2], []
+    for cells in (10**3, 10**4, 10**5, 10**6, 10**7):
+        time, _, peak = isolated(seconds, cells)
+        costs.append((1e6 * time / cells, (peak - idle) * 2**30 / cells))
+        print(f"       {cells:>10,} cells: {costs[-1][0]:.2f} µs and {costs[-1][1]:.0f} bytes for each")
+    for name, values in zip(("time", "memory"), zip(*costs[2:], strict=True), strict=True):
+        target(f"spread of the {name} for each unknown, from 10^5", spread(values), 2)
+    listing = "import sys, hilbertvi; print(*(m for m in sys.modules if m.split('.')[0] in ('numpy', 'scipy') and '._' not in m))"
+    needed = ", ".join(module for module in python(listing).split() if module.count(".") < 3 and "__" not in module)
+    target(
+        "import, over that of the NumPy and SciPy modules it loads",
+        import_seconds("hilbertvi") / import_seconds(needed),
+        1.3,
+    )
+    finish()
