@@ -1,5 +1,6 @@
 """Time and memory for each unknown in 1D, and the cost of the import."""
 
+import re
 import subprocess
 import sys
 
@@ -37,8 +38,10 @@ if __name__ == "__main__":
         print(f"       {cells:>10,} cells: {costs[-1][0]:.2f} µs and {costs[-1][1]:.0f} bytes for each")
     for name, values in zip(("time", "memory"), zip(*costs[2:], strict=True), strict=True):
         target(f"spread of the {name} for each unknown, from 10^5", spread(values), 2)
-    listing = "import sys, hilbertvi; print(*(m for m in sys.modules if m.split('.')[0] in ('numpy', 'scipy') and '._' not in m))"
-    needed = ", ".join(module for module in python(listing).split() if module.count(".") < 3 and "__" not in module)
+    listing = "import sys, hilbertvi; print(*sys.modules)"
+    needed = ", ".join(
+        module for module in python(listing).split() if re.fullmatch(r"(numpy|scipy)(\.[a-z]\w*){0,2}", module)
+    )
     target(
         "import, over that of the NumPy and SciPy modules it loads",
         import_seconds("hilbertvi") / import_seconds(needed),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,13 @@ class DofMap:
     def owners(self) -> tuple[Array, Array]:
         """For each unknown, a cell that has it and its node there."""
         return np.divmod(self.pick(np.arange(self.cells.size).reshape(self.cells.shape)), self.cells.shape[1])
+
+    @cached_property
+    def incidence(self) -> Matrix:
+        """Row i lists the places in `cells` that hold unknown i."""
+        places = np.arange(self.cells.size + 1, dtype=self.cells.dtype)
+        entries = np.ones(self.cells.size, np.int8), self.cells.reshape(-1), places
+        return sp.csc_array(entries, shape=(self.size + 1, self.cells.size)).tocsr()
 
     def on(self, cells: Any) -> "DofMap":
         return DofMap(self.cells[cells], self.size, constrained=self.constrained)
@@ -97,11 +105,7 @@ def assemble(local: Array, test: DofMap, trial: DofMap) -> Matrix:
         (local.reshape(-1), np.repeat(columns, rows.shape[1], axis=0).reshape(-1), _offsets(rows.size, columns)),
         shape=(rows.size, trial.size + 1),
     )
-    owner = sp.csc_array(
-        (np.ones(rows.size), rows.reshape(-1), np.arange(rows.size + 1, dtype=rows.dtype)),
-        shape=(test.size + 1, rows.size),
-    )
-    matrix = owner.tocsr() @ pieces
+    matrix = test.incidence @ pieces
     matrix.resize(test.size, trial.size)
     matrix.sort_indices()
     return matrix

@@ -80,6 +80,8 @@ def _mixed_mass(host: MeshSpace, other: MeshSpace) -> Matrix:
     mesh = host.mesh
     if isinstance(host, Quadrature):
         return host._gram.matrix @ _values_at_nodes(other, host)
+    if host == other:
+        return host._mass.matrix
     if mesh == other.mesh:
         block = reference_mass(host._element, other._element)
         return assemble(mesh._measures[:, None, None] * block, host._dofs, other._dofs)

@@ -12,7 +12,6 @@ from hilbertvi.discretizations.elements import quadrature_rule
 from hilbertvi.discretizations.fields import evaluate_field, is_constant
 from hilbertvi.discretizations.functions import Sites, is_number, vectors_in
 from hilbertvi.discretizations.integration import nonlinear_degree
-from hilbertvi.discretizations.mesh import reference_gradients
 from hilbertvi.spaces.validation import Array, Matrix
 
 if TYPE_CHECKING:
@@ -24,19 +23,40 @@ def is_zero(coefficient: Any) -> bool:
 
 
 def elliptic_form(space: MeshSpace, diffusion: Any, advection: Any, reaction: Any) -> Matrix:
-    """∫ diffusion ∇u·∇v + (advection·∇u)v + reaction uv."""
+    """∫ diffusion ∇u·∇v + (advection·∇u)v + reaction uv. Constant coefficients reuse the space's own matrices."""
+    numbers = [is_number(f) and 0 <= f < np.inf for f in (diffusion, reaction)]
+    if not (all(numbers) and is_zero(advection) and diffusion):
+        return assembled_form(space, diffusion, advection, reaction)
+    matrix = space._laplacian if diffusion == 1 else diffusion * space._laplacian
+    return matrix + reaction * space._mass.matrix if reaction else matrix
+
+
+def assembled_form(space: MeshSpace, diffusion: Any, advection: Any, reaction: Any) -> Matrix:
     mesh, count = space.mesh, len(space._element.nodes)
     given = {"diffusion": diffusion, "advection": advection, "reaction": reaction}
     terms = [_Term(space, name, f) for name, f in given.items() if not is_zero(f)]
     local = np.zeros((mesh.num_cells, count * count))
     for part in chunks(mesh.num_cells, max((len(term.points) for term in terms), default=1) * 2):
         # Entry [i, j] is ∂ξⱼ/∂xᵢ, with the cells last so that small products run along them.
-        inverse = reference_gradients(mesh._frames(part)[1]).transpose(1, 2, 0) if any(t.rank for t in terms) else None
+        inverse = _inverse_maps(mesh, part) if any(term.rank for term in terms) else None
         for term in terms:
             local[part] += term.local_matrices(part, inverse)
     matrix = assemble(local.reshape(-1, count, count), space._dofs, space._dofs)
     matrix.eliminate_zeros()
     return matrix
+
+
+def _inverse_maps(mesh: Any, part: slice) -> Array:
+    corners = mesh._vertices[part].T
+    edges = np.array([axis.take(corners[1:]) - axis.take(corners[0]) for axis in mesh._axes])  # [i, j] is ∂xᵢ/∂ξⱼ
+    if mesh.dim == 1:
+        return 1 / edges
+    if mesh.dim == 2:
+        cofactors = edges[::-1, ::-1] * np.array([[1.0, -1], [-1, 1]])[:, :, None]
+    else:
+        minor = lambda i, j: edges[i - 2, j - 2] * edges[i - 1, j - 1] - edges[i - 2, j - 1] * edges[i - 1, j - 2]
+        cofactors = np.array([[minor(i, j) for j in range(3)] for i in range(3)])
+    return cofactors / (cofactors[0] * edges[0]).sum(axis=0)
 
 
 class _Term:

@@ -90,13 +90,10 @@ class Sites:
     @cached_property
     def points(self) -> Array:
         """Shape (dim, cells·q)."""
-        corners = self.mesh.points.take(self.mesh._vertices[self.cells], axis=0)
+        corners = self.mesh._axes.take(self.mesh._vertices[self.cells], axis=1)
         weights = np.concatenate([1 - self.reference.sum(axis=-1, keepdims=True), self.reference], axis=-1)
-        if weights.ndim == 2:
-            points = np.stack([corners[:, :, axis] @ weights.T for axis in range(corners.shape[2])])
-        else:
-            points = np.einsum("cvi,cqv->icq", corners, weights)
-        return points.reshape(corners.shape[2], -1)
+        points = corners @ weights.T if weights.ndim == 2 else np.einsum("icv,cqv->icq", corners, weights)
+        return points.reshape(len(corners), -1)
 
 
 def evaluate(f: Any, sites: Sites) -> Array:

@@ -134,6 +134,11 @@ class Mesh:
         return np.where(backwards, self.cells[:, ::-1], self.cells) if backwards.any() else self.cells
 
     @cached_property
+    def _axes(self) -> Array:
+        """The coordinates, each contiguous."""
+        return np.ascontiguousarray(self.points.T)
+
+    @cached_property
     def _order(self) -> Array:
         """The cells of a 1D mesh from left to right."""
         return np.argsort(self.points[self._vertices[:, 0], 0], kind="stable")

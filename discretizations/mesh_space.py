@@ -12,6 +12,7 @@ from hilbertvi.discretizations.assembly import DofMap, assemble, chunks, number_
 from hilbertvi.discretizations.boundary import Boundary
 from hilbertvi.discretizations.coarsening import coarsenings
 from hilbertvi.discretizations.elements import Element, Lagrange, reference_mass, reference_weights
+from hilbertvi.discretizations.forms import assembled_form
 from hilbertvi.discretizations.functions import Sites, evaluate, is_number, require_function, vectors_in
 from hilbertvi.discretizations.integration import moments
 from hilbertvi.discretizations.limits import require_memory
@@ -22,7 +23,7 @@ from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.gram import BlockGram, DiagonalGram, Gram, MatrixGram
 from hilbertvi.spaces.kernels.linear_solver import Layout
 from hilbertvi.spaces.space import Space, Vector
-from hilbertvi.spaces.validation import Array, describe
+from hilbertvi.spaces.validation import Array, Matrix, describe
 
 
 class MeshSpace(ArraySpace):
@@ -104,6 +105,10 @@ class MeshSpace(ArraySpace):
                 assemble(measures[:, None, None] * block, self._dofs, self._dofs), Layout(max(self.mesh.dim, 1))
             )
         return DiagonalGram(measures) if self.degree == 0 else BlockGram(measures, block)
+
+    @cached_property
+    def _laplacian(self) -> Matrix:
+        return assembled_form(self, 1.0, None, 0)
 
     def _lumped_mass(self) -> DiagonalGram:
         return DiagonalGram(self._dofs.add_up(np.outer(self.mesh._measures, reference_weights(self._element))))

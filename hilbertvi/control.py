@@ -16,7 +16,7 @@ from hilbertvi.discretizations.mesh_space import require_mesh_space
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.spaces.kernels.factorization import SingularMatrixError
 from hilbertvi.spaces.kernels.hierarchy import submatrix
-from hilbertvi.spaces.kernels.linear_solver import LinearSolver, solver_for
+from hilbertvi.spaces.kernels.linear_solver import FULL_ACCURACY, LinearSolver, solver_for
 from hilbertvi.spaces.kernels.realization import Realization
 from hilbertvi.spaces.l1_norm import L1Norm
 from hilbertvi.spaces.operators.algebra import terms_of, unshifted
@@ -30,6 +30,8 @@ from hilbertvi.spaces.sets.intersection import Intersection
 from hilbertvi.spaces.sets.preimage import Preimage
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, Matrix, describe, require_nonnegative
+
+HESSIAN_ACCURACY = 1e-7  # it shapes the steps, and plays no part in the certificate
 
 
 class OptimalControl(Minimization):
@@ -131,7 +133,7 @@ class OptimalControl(Minimization):
         for factor, N in equation.terms:
             if isinstance(N, PointwiseOperator):
                 weight = weight - factor * N._curvature(y, self.adjoint(u))._form()
-        return self.cost * Identity(u.space) + _Misfit(_Sensitivity(equation, y), weight)
+        return self.cost * Identity(u.space) + _Misfit(_Sensitivity(equation, y, HESSIAN_ACCURACY), weight)
 
     def _bounded(self, bounds: ConvexSet) -> ConvexSet:
         equation = self._equation
@@ -177,10 +179,10 @@ class _StateEquation:
                 raise singular_error(J) from None
         return self._solver[1]
 
-    def solve(self, solver: LinearSolver, rhs: Array, transposed: bool = False) -> Array:
+    def solve(self, solver: LinearSolver, rhs: Array, transposed: bool = False, rtol: float = FULL_ACCURACY) -> Array:
         self.solves += 1
         result = np.zeros(len(rhs))
-        result[self.free] = solver.solve(rhs[self.free], transposed)
+        result[self.free] = solver.solve(rhs[self.free], transposed, rtol)
         return result
 
     def state(self, u: Vector) -> Vector:
@@ -223,15 +225,16 @@ class _StateEquation:
 class _Sensitivity(ArrayOperator):
     """The derivative of the state with respect to the control."""
 
-    def __init__(self, equation: _StateEquation, y: Vector) -> None:
+    def __init__(self, equation: _StateEquation, y: Vector, rtol: float = FULL_ACCURACY) -> None:
+        self._rtol = rtol
         self.domain, self.codomain = equation.controls, equation.space
         self._equation, self._solver = equation, equation.solver(y)
 
     def _multiply(self, a: Array) -> Array:
-        return self._equation.solve(self._solver, self._equation.coupling @ a)
+        return self._equation.solve(self._solver, self._equation.coupling @ a, False, self._rtol)
 
     def _multiply_transposed(self, b: Array) -> Array:
-        return self._equation.coupling.T @ self._equation.solve(self._solver, b, True)
+        return self._equation.coupling.T @ self._equation.solve(self._solver, b, True, self._rtol)
 
     def _pieces(self) -> Realization:
         free, shape = self._equation.free, self._equation.coupling.shape

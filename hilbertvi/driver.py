@@ -87,6 +87,7 @@ def solve(
         tolerance = atol + tol * certificate.scale
         watch, inner, status, reason = _Watch(start, certificate.scale), 0, Status.STALLED, ""
         details: dict[str, Any] = {}
+        problem._tolerance = tolerance / certificate.scale if certificate.scale > 0 else 0.0
         iterates = _iterates(problem, method, best, certificate.needs_values)
         try:
             while True:

@@ -107,7 +107,7 @@ class MatrixGram(Gram):
         return LinearSolver(self.matrix, True, self.layout, level=self.level if sp.issparse(self.matrix) else None)
 
     def dual_norm(self, b: Array) -> float:
-        return math.sqrt(abs(b.dot(self.solver.solve(b, rtol=1e-2))))
+        return math.sqrt(abs(b.dot(self.solver.solve(b, rtol=3e-2))))
 
     def apply(self, a: Array) -> Array:
         return self.matrix @ a

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 
 class Case(NamedTuple):
-    """Each contender maps a size to an answer. `error(size, answer)` is computed outside them all, and must be at most one.
+    """Each contender maps a size to an answer. `error(size, answer)`, the same for all, must be at most one.
 
     `rivals` pairs the names of peers with the most that our time may be, over that of the best of them.
     """

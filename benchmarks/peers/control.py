@@ -1,4 +1,4 @@
-"""Poisson control with bounds. The peers get scikit-fem's matrices, and one factorisation or multigrid, whichever is quicker."""
+"""Poisson control with bounds. The peers get scikit-fem's matrices, and one factorisation or multigrid."""
 
 import functools
 

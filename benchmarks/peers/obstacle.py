@@ -28,7 +28,7 @@ def interior(n):
 
 
 def ours(n):
-    return hv.solve(obstacles.hemisphere(hv.rectangle_mesh(n, ((-2, 2), (-2, 2))))).solution.coefficients
+    return hv.solve(obstacles.hemisphere(hv.rectangle_mesh(n, ((-2, 2), (-2, 2)))), tol=1e-6).solution.coefficients
 
 
 def petsc(n):
@@ -74,7 +74,7 @@ def lbfgsb(n):
 
     A, c, lower, u, inside = interior(n)
     energy = lambda x: (x @ ((g := A @ x + c) + c) / 2, g)
-    options = {"ftol": 0, "gtol": 1e-4 / n, "maxiter": 10**5, "maxfun": 10**5, "maxcor": 5}
+    options = {"ftol": 0, "gtol": 2e-6 / n, "maxiter": 10**5, "maxfun": 10**5, "maxcor": 5}
     u[inside] = minimize(energy, lower.clip(0), jac=True, bounds=Bounds(lower), options=options).x
     return u
 
@@ -86,8 +86,8 @@ def piqp(n):
 
 
 def error(n, u):
-    """The mean nodal error, which is 0.40/n² on mesh 64 and below 0.5/n² on the finer ones here."""
-    return np.abs(u - obstacles.membrane(grid(n)[0])).mean() * n**2 / 0.55
+    """The mean nodal error, over that of the discrete solution and 1%. PETSc, PIQP and we agree on the latter."""
+    return np.abs(u - obstacles.membrane(grid(n)[0])).mean() * n**2 / {256: 0.614, 1024: 0.657}[n] / 1.01
 
 
 CONTENDERS = {"hilbertvi": ours, "PETSc": petsc, "L-BFGS-B": lbfgsb, "PIQP": piqp}

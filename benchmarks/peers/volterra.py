@@ -38,8 +38,11 @@ def error(n, u):
 
 
 def contenders(eps):
-    peers = {"PIQP": qp.piqp, "Clarabel": qp.clarabel, "OSQP": qp.osqp}
-    return {"hilbertvi": ours, **{name: functools.partial(in_state, solver, eps) for name, solver in peers.items()}}
+    peers = {"PIQP": qp.piqp, "OSQP": qp.osqp}
+    found = {name: functools.partial(in_state, solver, eps) for name, solver in peers.items()}
+    # Clarabel is accurate only with the matrix scaled to order one.
+    scaled = lambda P, c, lower, upper, eps: qp.clarabel(P / len(c), c / len(c), lower, upper, eps / len(c))
+    return {"hilbertvi": ours, **found, "Clarabel": functools.partial(in_state, scaled, 10 * eps)}
 
 
 RIVALS = [(("PIQP", "Clarabel", "OSQP"), 0.5)]

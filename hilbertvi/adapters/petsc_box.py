@@ -51,7 +51,7 @@ class DistributedBox(LinearizedSet):
         block = functools.cache(lambda: Solver(gram.mat, held=held))
         return space._wrap(self._latest), self_adjoint(space, lambda v: space._wrap(block().solve(gram.apply(v._data))))
 
-    def _solve(self, A: Any, b: Array, guess: Array | None) -> tuple[Array, Array, int, int]:
+    def _solve(self, A: Any, b: Array, guess: Array | None, rtol: float = 1e-13) -> tuple[Array, Array, int, int]:
         """Active sets. From a cold start they creep, so a growing penalty finds the free boundary first."""
         space, lower, upper, diagonal = self.space, self._lower, self._upper, diagonal_of(A)
         pinned, steps, iterations = lower == upper, 0, 0
@@ -79,7 +79,7 @@ class DistributedBox(LinearizedSet):
                 [(left**2 / diagonal).sum(), (x * x) @ diagonal / space.dim + abs(x @ (force + b))]
             )
             before, held = held, pinned | (x <= lower) & (force > noise) | (x >= upper) & (force < -noise)
-            if error <= 1e-26 * size:
+            if error <= rtol**2 * size:
                 return x, held, steps, iterations
             x = corrected(force, 1e-3 if k == 0 or space._any(before != held) else 1e-10, held)
         raise SingularMatrixError("the active sets did not settle; the matrix may not be positive definite")
@@ -114,10 +114,10 @@ class DistributedNodal:
         inside = x._data.clip(self._box._lower, self._box._upper)
         return self.space._wrap(inside) if self.space._any(inside != x._data) else x
 
-    def newton_point(self, x: Vector, warm: bool) -> Step:
+    def newton_point(self, x: Vector, warm: bool, rtol: float) -> Step:
         form = self._form(x)
         found, _, steps, iterations = self._box._solve(
-            form, multiply(form, x._data) - self._F._dual(x), x._data if warm else None
+            form, multiply(form, x._data) - self._F._dual(x), x._data if warm else None, rtol
         )
         return Step(self.space._wrap(found), steps, iterations)
 

@@ -32,6 +32,7 @@ class VariationalInequality:
     """
 
     _kind = "inequality"
+    _tolerance = 1e-8  # relative, of the run in hand: inner solvers need not go far below it
 
     def __init__(
         self,
@@ -65,6 +66,10 @@ class VariationalInequality:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(on {self.feasible_set!r})"
+
+    def _forward(self, x: Vector, step: float, value: Vector) -> Vector:
+        fused = self.nonsmooth is None and self.feasible_set._forward(x, step, value)
+        return fused or self.prox(x - step * value, step)
 
     def _linearize(self, z: Vector, step: float) -> tuple[Vector, LinearOperator]:
         if self.nonsmooth is not None:

@@ -65,7 +65,7 @@ def _linearized_steps(problem: Any, nodal: Nodal, start: Vector) -> Generator[It
     x, steps, phi = nodal.clipped(start), 0, problem.nonsmooth
     for k in range(LINEARIZED_STEPS):
         try:
-            found = nodal.newton_point(x, warm=k > 0)
+            found = nodal.newton_point(x, k > 0, max(min(1e-3 * problem._tolerance, 1e-6) * 1e-2**k, 1e-14))
         except SingularMatrixError:
             break
         move, steps = found.point - x, steps + found.newton_steps

@@ -72,12 +72,13 @@ class ForwardStep:
         reach: float = math.inf,
     ) -> None:
         self._reach, self._length = reach, 0.0
+        self._forward = getattr(problem, "_forward", lambda x, step, value: problem.prox(x - step * value, step))
         self._problem, self._step, self._fixed = problem, step or 1.0, step is not None
         self._aim, self._slope, self._non_finite, self._searching = aim, slope, 0, True
 
     def __call__(self, x: Vector, value: Vector) -> Trial:
         if self._fixed:
-            y = self._problem.prox(x - self._step * value, self._step)
+            y = self._forward(x, self._step, value)
             return Trial(y, self._problem.operator(y), self._step)
         if self._reach < math.inf:
             self._length = max(self._length / 2, x.norm())
@@ -85,7 +86,7 @@ class ForwardStep:
                 self._step = min(self._step, self._reach * self._length / size)
         for _ in range(100):
             step = self._step
-            y = self._problem.prox(x - step * value, step)
+            y = self._forward(x, step, value)
             trial = Trial(y, guarded(self._problem.operator, y), step)
             move = y - x
             product = step * self._slope(move, trial.value - value) if move.norm() else 0.0

@@ -19,7 +19,7 @@ from hilbertvi.spaces.validation import EPS, Array, Matrix
 
 FULL_ACCURACY = 1e-13
 # By the dimension of the mesh: the size up to which a factorisation repays itself at once, and in the end.
-FACTORIZE_AT_ONCE = {2: 5_000, 3: 2_000}
+FACTORIZE_AT_ONCE = {2: 20_000, 3: 2_000}
 FACTORIZE_IN_THE_END = {2: 300_000, 3: 20_000}
 SOLVES_THAT_PAY_FOR_IT = 12
 

@@ -13,18 +13,16 @@ from hilbertvi.spaces.validation import Array, Matrix
 
 Preconditioner = Callable[[Array], Array]
 
-SWEEPS = 2
-
 
 class Cycle:
     """A V-cycle with Gauss-Seidel sweeps, forward and then backward, which is symmetric if the matrix is."""
 
-    def __init__(self, level: Level, definite: bool) -> None:
-        self._level = level
+    def __init__(self, level: Level, definite: bool, sweeps: int = 1) -> None:
+        self._level, self._sweeps = level, sweeps
         if level.coarsening is None:
             self._direct = Factorization(level.matrix, definite)
         else:
-            self._coarser = Cycle(level.coarser, definite)
+            self._coarser = Cycle(level.coarser, definite, 2)  # where sweeps are cheap
 
     def __call__(self, b: Array) -> Array:
         from pyamg.amg_core import gauss_seidel
@@ -33,11 +31,11 @@ class Cycle:
         if level.coarsening is None:
             return self._direct.solve(b)
         A, n, x = level.matrix, len(b), np.zeros(len(b))
-        for _ in range(SWEEPS):
+        for _ in range(self._sweeps):
             gauss_seidel(A.indptr, A.indices, A.data, x, b, 0, n, 1)
         residual = A @ x
         x += level.coarsening.prolongation @ self._coarser(level.restriction @ np.subtract(b, residual, out=residual))
-        for _ in range(SWEEPS):
+        for _ in range(self._sweeps):
             gauss_seidel(A.indptr, A.indices, A.data, x, b, n - 1, -1, -1)
         return x
 

@@ -83,7 +83,7 @@ class Obstacle:
             return self._by_interior_points()
 
     def _newton(self, level: Level | None, x: Array, rtol: float, relative: float, limit: int) -> Solution:
-        A, diagonal = self.A, self.A.diagonal()
+        A, diagonal = self.A if level is None else level.matrix, self.A.diagonal()
         layout = Layout(self.layout.dim, level.coarsenings() if level and self.layout.dim > 1 else ())
         magnitudes = abs(A)
         damping = 1.4 / np.maximum(magnitudes @ np.ones(len(x)), 1.4 * diagonal)

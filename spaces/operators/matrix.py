@@ -112,7 +112,7 @@ class MatrixOperator(ArrayOperator):
 
     @property
     def _has_entries(self) -> bool:
-        probed = isinstance(self.codomain._gram, OperatorGram)
+        probed = isinstance(vars(self.codomain).get("_gram"), OperatorGram)  # without assembling one to ask
         return not probed and not isinstance(self._matrix, linalg.LinearOperator)
 
     def _multiply_transposed(self, b: Array) -> Array:

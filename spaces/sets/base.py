@@ -172,6 +172,10 @@ class ConvexSet:
         x = self.project(z)
         return x, DifferenceQuotient(self.project, z, x, z.norm())
 
+    def _forward(self, x: Vector, step: float, value: Vector) -> Vector | None:
+        """P(x − step·value), if the set can do it with fewer temporaries."""
+        return None
+
     def _residual(self, x: Vector, value: Vector) -> Vector:
         """x − P(x − value)."""
         return x - self.project(x - value)

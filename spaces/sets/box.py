@@ -90,7 +90,20 @@ class Box(ConvexSet):
             self.space._require("the point to project", x)
         if self.space._gram.weights is None:
             return self._linearize(x)[0]
-        return self.space._wrap(x._data.clip(self._lower, self._upper))
+        return self.space._wrap(x._data.clip(*self._limits))
+
+    @cached_property
+    def _limits(self) -> tuple[Any, Any]:
+        """Numbers where the bounds are constant, which NumPy clips to several times as fast."""
+        lower, upper = (a[0] if a.strides == (0,) else a for a in (self._lower, self._upper))
+        return lower, upper
+
+    def _forward(self, x: Vector, step: float, value: Vector) -> Vector | None:
+        if self.space._gram.weights is None or type(self) is not Box:
+            return None
+        moved = value._data * -step
+        moved += x._data
+        return self.space._wrap(moved.clip(*self._limits, out=moved))
 
     def maximize(self, direction: Vector, near: Vector | None = None) -> Vector:
         gains = self.space.dual(direction)
@@ -185,7 +198,13 @@ class Box(ConvexSet):
     def _residual(self, x: Vector, value: Vector) -> Vector:
         if self.space._gram.weights is None:
             return super()._residual(x, value)
-        return self.space._wrap(value._data.clip(x._data - self._upper, x._data - self._lower))
+        # Not as a difference of points, in which a small value would vanish. In blocks, which stay in the cache.
+        result = np.empty(self.space.dim)
+        for part in (slice(start, start + 2**14) for start in range(0, len(result), 2**14)):
+            a, out = x._data[part], result[part]
+            np.maximum(np.subtract(a, self._upper[part], out=out), value._data[part], out=out)
+            np.minimum(out, a - self._lower[part], out=out)
+        return self.space._wrap(result)
 
     def _rebased(self, space: Any) -> ConvexSet:
         return Box(space, self._lower, self._upper)

@@ -53,7 +53,7 @@ class Nodal:
         inside = x._data.clip(*self._bounds[:2])
         return x if np.array_equal(inside, x._data) else self.space._wrap(inside)
 
-    def newton_point(self, x: Vector, warm: bool) -> Step:
+    def newton_point(self, x: Vector, warm: bool, rtol: float) -> Step:
         """The solution with F linearised at x. Raises SingularMatrixError."""
         A = self._F._derivative(x)
         form, (lower, upper, kinks) = sp.csr_array(A._form()), self._bounds
@@ -67,7 +67,7 @@ class Nodal:
         symmetric = A._symmetric or is_symmetric(form)
         b = form @ x._data - self._F._dual(x)
         found = Obstacle(form, b, lower, upper, kinks, symmetric, self.space._layout).solve(
-            x._data if warm else None, 1e-11
+            x._data if warm else None, rtol
         )
         return Step(self.space._wrap(found.x), found.steps, found.iterations)
 

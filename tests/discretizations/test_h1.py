@@ -183,3 +183,9 @@ def test_bad_input(make, cause):
 def test_a_scalar_function_of_a_point_is_never_broadcast():
     assert hv.L2(SQUARE).integrate(lambda x: np.linalg.norm(x) ** 2) == pytest.approx(2 / 3)
     assert hv.L2(SQUARE).integrate(lambda x: math.exp(x[1])) == pytest.approx(math.e - 1)
+
+
+def test_data_on_a_fine_mesh_is_integrated_far_below_the_discretisation_error():
+    H = hv.L2(hv.rectangle_mesh(101))
+    assert H.integrate(lambda x: np.sin(5 * x[0]) * x[1]) == pytest.approx((1 - math.cos(5)) / 10, rel=1e-7)
+    assert H.integrate(lambda x: np.hypot(x[0], x[1]) < 0.7) == pytest.approx(0.49 * np.pi / 4, rel=1e-4)
