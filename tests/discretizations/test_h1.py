@@ -123,9 +123,10 @@ def test_the_l1_prox_under_a_consistent_gram_matrix(seed):
 @pytest.mark.parametrize(
     "mesh",
     [
-        hv.rectangle_mesh(75),
-        hv.rectangle_mesh(75, grading=3),
+        hv.rectangle_mesh(143),
+        hv.rectangle_mesh(143, grading=3),
         hv.rectangle_mesh(5, grading=2).refined(4),
+        hv.rectangle_mesh(9, grading=2).refined(4),
         hv.box_mesh(14),
     ],
     ids=repr,

@@ -159,7 +159,7 @@ def test_a_semilinear_obstacle_problem_in_3d():
 
 
 def test_problems_and_results_pickle_after_multigrid():
-    problem, result = pickle.loads(pickle.dumps(solved("hemisphere", 100)[:2]))
+    problem, result = pickle.loads(pickle.dumps(solved("hemisphere", 150)[:2]))
     assert (problem.operator(result.solution) + result.multipliers).norm() < 1e-8
 
 
