@@ -34,7 +34,7 @@ class MeshVector(Vector):
         return self._root_integral(pointwise(lambda a, b: (a - b) ** 2, self, f), float(np.abs(self._data).max()))
 
     def h1_error(self, f: Any, gradient: Any) -> float:
-        """√∫ (u − f)² + |∇u − gradient|². `gradient` is a list of functions, or a callable that returns one."""
+        """√∫ (u − f)² + ‖∇u − gradient‖². `gradient` is a list of functions, or a callable that returns one."""
         mesh, element = self.space.mesh, self.space._element
         if mesh.dim < mesh.points.shape[1]:
             raise TypeError("a function on a boundary has no gradient; use l2_error")

@@ -17,7 +17,7 @@ from hilbertvi.spaces.space import Space, Vector
 
 
 class L1Norm(ConvexFunction):
-    """∫ weight·|u|, summed over the nodes. On `Euclidean` it is Σ weightᵢ|xᵢ|.
+    """``∫ weight·|u|``, summed over the nodes. On `Euclidean` it is ``Σ weightᵢ|xᵢ|``.
 
     The sum is exact for piecewise constants, and for linears that keep their sign in each cell. The
     prox is soft thresholding only if the Gram matrix is diagonal; otherwise active sets find it.

@@ -145,12 +145,4 @@ def _sparse(matrix: Matrix, definite: bool) -> Solver:
         _require_pivots(pivots, diagonal, int((lu.perm_r != lu.perm_c).any()))
         return lambda rhs, transposed: lu.solve(rhs)
     _require_pivots(np.abs(pivots), abs(scaled).sum(axis=0))
-    # Threshold pivoting can lose digits, as under strong advection. A test solve shows whether to win them back.
-    probe = np.random.default_rng(0).random(len(diagonal))
-    lossy = np.abs(scaled @ lu.solve(rhs := scaled @ probe) - rhs).max() > 1e-13
-
-    def solve(rhs: Array, transposed: bool) -> Array:
-        x = lu.solve(rhs, mode := "T" if transposed else "N")
-        return x + lu.solve(rhs - (scaled.T if transposed else scaled) @ x, mode) if lossy else x
-
-    return _scaled(solve, scales)
+    return _scaled(lambda rhs, transposed: lu.solve(rhs, "T" if transposed else "N"), scales)

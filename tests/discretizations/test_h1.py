@@ -132,7 +132,8 @@ def test_the_l1_prox_under_a_consistent_gram_matrix(seed):
     ids=repr,
 )
 def test_multigrid_inverses(mesh):
-    V = hv.H1(mesh, dirichlet="left")
+    # Strong advection is ill-conditioned unless the inflow boundary is fixed.
+    V = hv.H1(mesh, dirichlet=lambda x: x.min(axis=0) < 1e-12)
     for speed in (0, 5, 5000):
         A, x = hv.EllipticOperator(V, advection=[speed] * mesh.dim, reaction=1), V.random(0)
         assert (A.inverse(A(x)) - x).norm() < 1e-8 * x.norm()
