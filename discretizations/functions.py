@@ -18,6 +18,7 @@ from hilbertvi.spaces.validation import Array, describe, require_callable
 
 # Two meshes of a curved domain differ by a fraction of a cell.
 FOREIGN_REACH = 0.5
+ABOUT_POINTS = "It receives points x of shape (dim, n): write x[0] and x[1] for the coordinates."
 
 
 class Coordinate(float):
@@ -138,7 +139,11 @@ def call_on_points(f: Callable[..., Any], *points: Array) -> Array:
     if (values := _all_at_once(f, points, count)) is not None:
         return values
     if dim > 1:
-        return _one_by_one(f, zip(*(np.array(p.T) for p in points), strict=True))
+        try:
+            return _one_by_one(f, zip(*(np.array(p.T) for p in points), strict=True))
+        except (TypeError, IndexError) as error:
+            error.add_note(ABOUT_POINTS)
+            raise
     try:
         return _one_by_one(f, zip(*(map(Coordinate, p[0]) for p in points), strict=True))
     except (TypeError, AttributeError) as error:
@@ -168,10 +173,7 @@ def _all_at_once(f: Callable[..., Any], arguments: Any, count: int) -> Array | N
 def _one_by_one(f: Callable[..., Any], arguments: Any) -> Array:
     results = [f(*point) for point in arguments]
     if any(np.size(value) != 1 for value in results if not isinstance(value, float)):
-        raise ValueError(
-            "a function must return one number for each point. It receives points x of shape (dim, n): "
-            "write x[0] and x[1] for the coordinates."
-        )
+        raise ValueError(f"a function must return one number for each point. {ABOUT_POINTS}")
     return _real(np.array([v if isinstance(v, float) else np.asarray(v).item() for v in results]))
 
 

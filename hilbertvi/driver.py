@@ -115,6 +115,7 @@ def solve(
             status = Status.NOT_FINITE
         residual = watch.least if watch.least < math.inf else math.nan
         multipliers = certificate.multipliers(best) if math.isfinite(residual) else None
+        doubt = problem._doubt(best.x, best.value, start, certificate.scale) if status is Status.CONVERGED else ""
 
     result = Result(
         solution=best.x,
@@ -130,15 +131,16 @@ def solve(
         history=tuple(watch.history),
         _multipliers=multipliers,
         _sets=members_of(problem.feasible_set),
-        details=details,
+        details=details | ({"doubt": doubt} if doubt else {}),
         error_bound=certificate.error_bound(residual),
         objective=_objective(problem, best.x) if math.isfinite(residual) else None,
         assumptions=_assumptions(problem, method),
         message=_message(method, status, reason, watch, certificate.name, tolerance, certificate.scale)
-        + _advice(problem, method, status),
+        + _advice(problem, method, status)
+        + f" {doubt}" * bool(doubt),
         seconds=time.perf_counter() - began,
     )
-    if not result.converged and problem.space._prints:
+    if (doubt or not result.converged) and problem.space._prints:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
 

@@ -30,7 +30,9 @@ FORMAT = 1
 def save(path: PathLike, x: Vector) -> None:
     """Writes a vector with its space and mesh, to exactly this path. `load` reads it back."""
     if not isinstance(x, Vector):
-        raise TypeError(f"save(path, x) takes a vector, such as result.solution, not {describe(x)}")
+        raise TypeError(
+            f"save(path, x) takes the path first and then a vector, such as result.solution, not {describe(x)}"
+        )
     writer = _Writer()
     header = {"format": FORMAT, "space": writer.space(x.space), "coefficients": writer.array(x._data)}
     header["checksum"] = _checksum(header, writer.arrays)

@@ -14,13 +14,18 @@ import numpy as np
 from hilbertvi.spaces.stack import Stack
 from hilbertvi.spaces.validation import describe
 
+NOT_AN_ARRAY = (
+    "a vector is not an array. Use x.norm() for its length, x.coefficients for its entries and, on a mesh, "
+    "space.project(pointwise(g, x)) for a function of its values."
+)
+_REFLECTED = {"multiply": "__rmul__", "add": "__radd__", "subtract": "__rsub__", "matmul": "__rmatmul__"}
+
 
 class Vector:
     """An immutable element of a real Hilbert space. Make one with ``space.vector(coefficients)``."""
 
     # The library reads `_data` directly: it never writes to it, and skips the cost of the guard.
     __slots__ = ("_data", "_norm", "_space")
-    __array_ufunc__ = None
 
     def __init__(self, space: Space, coefficients: Any) -> None:
         self._space: Any = space
@@ -91,6 +96,27 @@ class Vector:
     def __neg__(self) -> Self:
         return self * -1.0
 
+    def __pow__(self, exponent: Any) -> Any:
+        raise TypeError(NOT_AN_ARRAY)
+
+    def __abs__(self) -> Any:
+        raise TypeError(NOT_AN_ARRAY)
+
+    def __getitem__(self, index: Any) -> Any:
+        raise TypeError(NOT_AN_ARRAY)
+
+    __iter__: Any = None  # or __getitem__ would make a vector look like a sequence
+
+    def __array_function__(self, *call: Any) -> Any:
+        raise TypeError(NOT_AN_ARRAY)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
+        """NumPy's scalars and arrays come here when they stand to the left of a vector."""
+        if method != "__call__" or options or ufunc.__name__ not in _REFLECTED or operands[-1] is not self:
+            raise TypeError(NOT_AN_ARRAY)
+        other = operands[0]
+        return getattr(self, _REFLECTED[ufunc.__name__])(other[()] if isinstance(other, np.ndarray) else other)
+
     def __rmatmul__(self, matrix: Any) -> Any:
         raise TypeError(
             "a bare matrix does not know the spaces it maps between. Wrap it in "
@@ -105,7 +131,7 @@ class Vector:
         if not isinstance(other, Vector):
             raise TypeError(
                 f"cannot {verb} a vector and {describe(other)}. Make it a vector first, with "
-                "space.vector(coefficients) or, on a mesh, space.project(f)."
+                "space.vector(coefficients) or, on a mesh, space.project(f) for a value and space.load(f) for a source."
             )
         if other._space != self._space:
             raise ValueError(

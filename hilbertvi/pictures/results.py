@@ -16,7 +16,7 @@ from hilbertvi.spaces.sets.semi_infinite import SemiInfinite
 if TYPE_CHECKING:
     from hilbertvi.result import Result
 
-STATES = {-1: "lower", 0: "free", 1: "upper"}
+STATES = {-1: "lower", 0: "neither", 1: "upper"}
 
 
 def plot_result(result: Result, path: PathLike | None, **options: Any) -> Any:

@@ -12,7 +12,7 @@ from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator, as_operator
 from hilbertvi.spaces.sets.base import ConvexSet, as_set
 from hilbertvi.spaces.space import Space, Vector
-from hilbertvi.spaces.validation import require_callable
+from hilbertvi.spaces.validation import EPS, require_callable
 
 
 class Minimization(VariationalInequality):
@@ -55,3 +55,23 @@ class Minimization(VariationalInequality):
     @property
     def hessian(self) -> Callable[[Vector], LinearOperator] | None:
         return self.operator.derivative
+
+    def _check_start(self, x: Vector) -> None:
+        if type(self) is Minimization and isinstance(self.objective(x), Vector):
+            raise TypeError("objective must return a number, not a vector. The order is (objective, gradient, set).")
+
+    def _doubt(self, x: Vector, value: Vector | None, start: Vector, scale: float) -> str:
+        """Compares the gradient with the objective's slope towards the start, a direction that stays feasible."""
+        if type(self) is not Minimization or (way := start - x).norm() == 0:
+            return ""
+        claimed, here = (value or self.operator(x)).inner(way), float(self.objective(x))
+        far, near = ((float(self.objective(x + t * way)) - here) / t - claimed for t in (1e-3, 1e-5))
+        floor = 1e-3 * abs(claimed) + 1e-6 * scale * way.norm() + 1e8 * EPS * abs(here)
+        # With the step, the error of a true gradient shrinks and that from noise grows.
+        if not (abs(near) > floor and abs(near - far) < 0.1 * abs(near)):
+            return ""
+        return (
+            f"The gradient does not fit the objective: at the solution it gives a slope of {claimed:.3g} where the "
+            f"objective has {claimed + near:.3g}, so this may not be a minimiser. Test it with check_gradient; "
+            "partial derivatives need space.riesz(...)."
+        )

@@ -84,6 +84,10 @@ class VariationalInequality:
     def _check_start(self, x: Vector) -> None:
         """Raises if what the user gave is plainly wrong at the start."""
 
+    def _doubt(self, x: Vector, value: Vector | None, start: Vector, scale: float) -> str:
+        """Why a point that passed its certificate may still not be what the user asked for."""
+        return ""
+
     def _has_prox(self) -> bool:
         return self.feasible_set.offers("project") if self.nonsmooth is None else self.nonsmooth.fits(self.feasible_set)
 

@@ -89,7 +89,7 @@ class _Conditions:
 
     def iterate(self, point: Point) -> Iterate:
         x, forces, values, cuts, _ = self._parts(point.x)
-        from_cuts, normal = x.space._combine(forces, [cut.normal for cut in cuts]), point.normal[0]  # type: ignore[index]
+        from_cuts, normal = x.space._combine(forces, [cut.normal for cut in cuts]), point.normal[0]
         terms = zip(forces.tolist(), cuts, self._owners, strict=True)
         shares = add_shares((force, cut.under(i).shares) for force, cut, i in terms if force)
         return Iterate(x, self._F(x), Support(from_cuts + normal, x, -float(forces @ values), from_cuts, shares))

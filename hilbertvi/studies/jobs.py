@@ -99,7 +99,7 @@ def _outcome(job: Job, get: Callable[[], Level]) -> Level:
 
 
 def _reported(level: Level) -> Level:
-    if not level.converged:
+    if level.message:
         warnings.warn(f"on {level.cells or 'some'} cells: {level.message}", ConvergenceWarning, stacklevel=2)
     return level
 

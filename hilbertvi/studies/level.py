@@ -38,7 +38,7 @@ class Level:
     seconds
         For building the problem and solving it.
     message
-        Why the run did not converge, or the error that made its status ``"failed"``.
+        Why the run did not converge or is in doubt, or the error that made its status ``"failed"``.
     result
         The whole `Result`. None in a study that was loaded from a file.
     """
@@ -91,7 +91,7 @@ def level_of(result: Result, cells: int | None, dimension: int, seconds: float) 
         size=float(count ** (-1 / dimension)) if count else None,
         solver_error=finite_or_none(_solver_error(result)),
         history=tuple(map(finite_or_none, result.history)),
-        message="" if result.converged else result.message,
+        message=result.details.get("doubt", "") if result.converged else result.message,
         result=result,
     )
 

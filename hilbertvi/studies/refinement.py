@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
@@ -106,7 +107,24 @@ def refinement_study(
             failure.study = summary()  # type: ignore[attr-defined]
             failure.add_note(f"The {len(found)} finished levels are in this error's `study` attribute.")
         raise
+    _warn_of_ignored_meshes(found.values())
     return summary()
+
+
+def _warn_of_ignored_meshes(levels: Iterable[Level]) -> None:
+    for a, b in itertools.pairwise(levels):
+        if (
+            a.cells != b.cells
+            and isinstance(a.solution, MeshVector)
+            and b.result
+            and a.solution.space is b.solution.space
+        ):
+            warnings.warn(
+                f"build returned the same space for {a.cells} and {b.cells} cells, so the errors and rates "
+                "compare nothing. Make the space from build's argument.",
+                stacklevel=3,
+            )
+            return
 
 
 def _in_turn(jobs: list[Job], warm_start: bool) -> Iterator[tuple[int, Level]]:

@@ -145,7 +145,7 @@ def add(F: Operator, other: Any, weight: float = 1.0) -> Any:
     if not callable(other):
         raise TypeError(
             f"cannot add an operator and {describe(other)}. Use c * Identity(space) for a multiple of x, "
-            "and a vector for a constant term."
+            "and a vector for a constant term: on a mesh, the source f is space.load(f)."
         )
     if not isinstance(other, Operator):
         other = Operator(F.domain, other, codomain=F.codomain)

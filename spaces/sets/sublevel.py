@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.space import Space, Vector
@@ -87,6 +89,8 @@ class Sublevel(ConvexSet):
 
 
 def constraint_value(value: Any, x: Vector, index: Any = None) -> float:
+    if isinstance(value, bool | np.bool_):
+        raise TypeError("the constraint must return the number c(x), not the truth of c(x) <= 0")
     try:
         number = float(value)
     except TypeError:

@@ -82,3 +82,52 @@ def test_huge_requests_are_refused_under_a_memory_cap(arguments):
     )
     assert run.returncode == 2
     assert any(words in run.stderr for words in ("limit", "GiB", "at most"))
+
+
+def _distance_to_a_ramp():
+    H = hv.L2(hv.interval_mesh(16, grading=2))
+    u = H.project(lambda t: t)
+    return H, u, lambda v: (v - u).norm() ** 2 / 2
+
+
+@pytest.mark.parametrize("slip", ["partial derivatives", "sign"])
+def test_a_gradient_that_does_not_fit_its_objective_is_reported(slip):
+    H, u, objective = _distance_to_a_ramp()
+    gradient = (lambda v: v + u) if slip == "sign" else lambda v: H.vector(H.dual(v - u))
+    with pytest.warns(hv.ConvergenceWarning, match="does not fit the objective"):
+        hv.solve(hv.Minimization(objective, gradient, hv.Hyperplane(H.project(1), 0)))
+    assert hv.solve(hv.Minimization(objective, lambda v: v - u, hv.Hyperplane(H.project(1), 0))).objective == (
+        pytest.approx(1 / 8)
+    )
+
+
+def test_swapped_objective_and_gradient():
+    H, u, objective = _distance_to_a_ramp()
+    with pytest.raises(TypeError, match="The order is"):
+        hv.solve(hv.Minimization(lambda v: v - u, objective, H))
+
+
+def test_a_build_that_ignores_its_mesh_is_reported():
+    H, u, _ = _distance_to_a_ramp()
+    with pytest.warns(UserWarning, match="same space for 8 and 32 cells"):
+        hv.refinement_study(lambda mesh: hv.VariationalInequality(lambda v: v - u, H), map(hv.interval_mesh, (8, 32)))
+
+
+@pytest.mark.parametrize(
+    "use", [np.sin, np.sum, np.linalg.norm, abs, lambda u: np.maximum(u, 0), lambda u: u**2, lambda u: u[0]]
+)
+def test_a_vector_used_as_an_array_names_the_remedy(use):
+    with pytest.raises(TypeError, match=r"not an array.*pointwise"):
+        use(_distance_to_a_ramp()[1])
+
+
+def test_a_constraint_that_returns_a_truth_value():
+    H, u, _ = _distance_to_a_ramp()
+    with pytest.raises(TypeError, match="not the truth"):
+        hv.solve(hv.VariationalInequality(lambda v: v - u, hv.Sublevel(H, lambda v: v.inner(v) <= 1, lambda v: 2 * v)))
+
+
+@pytest.mark.parametrize("f", [lambda x, y: x * y, lambda x: x[:, 0]])
+def test_a_function_that_misreads_its_points(f):
+    with pytest.raises((TypeError, IndexError), match=r"write x\[0\]"):
+        hv.L2(hv.rectangle_mesh(4)).integrate(f)
