@@ -12,6 +12,8 @@ from hilbertvi.spaces.files import PathLike
 from hilbertvi.spaces.kernels.local_maxima import on_grid
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.semi_infinite import SemiInfinite
+from hilbertvi.spaces.sets.simplex import Simplex
+from hilbertvi.spaces.validation import EPS
 
 if TYPE_CHECKING:
     from hilbertvi.result import Result
@@ -23,8 +25,12 @@ def plot_result(result: Result, path: PathLike | None, **options: Any) -> Any:
     fields, found = _fields(result), result.multipliers
     pairs = zip(result._sets, found if isinstance(found, tuple) else [found] * len(result._sets), strict=False)
     families = [(C, active) for C, active in pairs if isinstance(C, SemiInfinite)]
-    with panels(f"{result.method!r}: {result.status}", len(fields) + len(families) + 1, path) as (figure, axes):
-        for ax, (C, active) in zip(axes[len(fields) :], families, strict=False):
+    entries = not fields and isinstance(result.solution._data, np.ndarray)
+    first = len(fields) + entries
+    with panels(f"{result.method!r}: {result.status}", first + len(families) + 1, path) as (figure, axes):
+        if entries:
+            _entries(axes[0], result.solution)
+        for ax, (C, active) in zip(axes[first:], families, strict=False):
             _constraint(ax, C, result.solution, active or {})
         for ax, (title, x) in zip(axes, fields.items(), strict=False):
             flat = x.space.mesh.points.shape[1] == 1
@@ -33,12 +39,30 @@ def plot_result(result: Result, path: PathLike | None, **options: Any) -> Any:
             x.plot(ax, **{**extra, **options}).set_title(title)
             if states and flat:
                 ax.set_yticks(list(STATES), labels=list(STATES.values()))
-        if any(result.history):
-            history = [residual or np.nan for residual in result.history]
-            axes[-1].semilogy(history, label=result.certificate, **style(0, marker=len(history) < 40))
-        axes[-1].locator_params(axis="x", integer=True)
-        finish(axes[-1], "Residual history", "iteration", "residual")
+        _history(axes[-1], result)
     return figure
+
+
+def _history(ax: Any, result: Result) -> None:
+    history = np.array(result.history)
+    if len(zeros := np.flatnonzero(history == 0)):  # a logarithmic axis has no place for them
+        history[zeros] = EPS * (history.max() or 1.0)
+        ax.plot(zeros, history[zeros], "v", color=COLOURS[1], markersize=9, zorder=3, label="exactly zero")
+    ax.semilogy(history, label=result.certificate, **style(0, marker=len(history) < 40))
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    finish(ax, "Residual history", "iteration", "residual")
+
+
+def _entries(ax: Any, x: Any) -> None:
+    if hasattr(x, "matrix"):
+        ax.figure.colorbar(ax.imshow(x.matrix), ax=ax)
+        ax.locator_params(axis="y", integer=True, min_n_ticks=1)
+        ax.set(title="Solution", xlabel="column", ylabel="row")
+    else:
+        ax.plot(x._data.ravel(), "o" if x._data.size < 100 else ".", color=COLOURS[0])
+        ax.axhline(0, color="grey", linewidth=0.8)  # so that rounding does not fill the axis
+        finish(ax, "Solution", "index", "coefficient")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
 
 
 def _constraint(ax: Any, C: SemiInfinite, x: Any, active: dict[Any, float]) -> None:
@@ -66,8 +90,11 @@ def _fields(result: Result) -> dict[str, MeshVector]:
         signs = np.sign(force) * (np.abs(force) > 1e-7 * np.abs(force).max())
         fields["Active set"] = space.vector(signs)
         fields["Multiplier, as a density"] = space.vector(force * np.abs(signs) / space._nodal_measure())
+    if x is result.solution and any(isinstance(C, Simplex) for C in result._sets):
+        fields["Active set"] = x.space.vector(-1.0 * (x._data <= 0))
     for box in [C for C in result._sets if isinstance(C, Box)][:1] if x is result.solution else ():
-        touching = (x._data >= box._upper).astype(float) - (x._data <= box._lower)
+        slack = 10 * np.abs(x._data).max() * min(result.residual / (result.scale or 1.0), 1e-5)
+        touching = (x._data >= box._upper - slack).astype(float) - (x._data <= box._lower + slack)
         fields["Active set"] = x.space.vector(touching)
         if multiplier is not None and multiplier in x.space:  # the reactions at fixed nodes would dwarf the rest
             density = fields["Multiplier, as a density"]._data

@@ -1,4 +1,4 @@
-"""Solves with one matrix, by whichever of Jacobi, multigrid and a factorisation is quicker."""
+"""Solves with one matrix, by whichever of Jacobi, multigrid, fast diagonalisation and a factorisation is quicker."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from hilbertvi.spaces.kernels.factorization import WIDEST_BAND, Factorization, SingularMatrixError, is_symmetric
 from hilbertvi.spaces.kernels.hierarchy import COARSEST, Coarsening, Level, restricted, submatrix
 from hilbertvi.spaces.kernels.multigrid import Cycle, conjugate_gradients, conjugate_residuals
+from hilbertvi.spaces.kernels.separable import Separable
 from hilbertvi.spaces.validation import EPS, Array, Matrix
 
 FULL_ACCURACY = 1e-13
@@ -67,13 +68,20 @@ class LinearSolver:
         self._direct: Factorization | None = None
         self._attempts: list[str] = []
         self._cycle: Cycle | None = None
-        if suits_iteration(matrix, layout) and (once or matrix.shape[0] > FACTORIZE_AT_ONCE[layout.dim]):
+        iterative = suits_iteration(matrix, layout)
+        self._separable = Separable.of(matrix) if iterative and definite and not once else None
+        if self._separable is not None:
+            return
+        if iterative and (once or matrix.shape[0] > FACTORIZE_AT_ONCE[layout.dim]):
             self._attempts = ["given"] if layout.coarsenings else ["jacobi"] * is_mass_like(matrix)
             self._attempts.append("algebraic")
         else:
             self._direct = Factorization(matrix, definite)
 
     def solve(self, rhs: Array, transposed: bool = False, rtol: float = FULL_ACCURACY, atol: float = 0.0) -> Array:
+        if self._separable is not None:
+            self.iterations += 1
+            return self._separable.solve(rhs, rtol)
         if self._direct is None and transposed and not self.definite:
             return self._transpose.solve(rhs, False, rtol, atol)
         self._solves += rtol <= 1e-8 and not atol

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 from hypothesis import given
+from scipy.sparse.linalg import spsolve
 from support import gram_of, seeds, shuffled
 
 import hilbertvi as hv
@@ -138,6 +139,25 @@ def test_multigrid_inverses(mesh):
         A, x = hv.EllipticOperator(V, advection=[speed] * mesh.dim, reaction=1), V.random(0)
         assert (A.inverse(A(x)) - x).norm() < 1e-8 * x.norm()
         assert (A.inverse.adjoint(A.adjoint(x)) - x).norm() < 1e-8 * x.norm()
+
+
+@pytest.mark.parametrize(("grading", "dirichlet"), [(1, True), (1, "left"), (2, True), (2, "left"), (5, True)])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {},
+        {"diffusion": [[9, 0], [0, 1]]},
+        {"diffusion": lambda x: 1 + x[0] * x[1]},
+        {"reaction": 1e-4},
+        {"reaction": -99},
+    ],
+    ids=["separable", "anisotropic", "varying", "nearly separable", "indefinite"],
+)
+def test_inverses_on_tensor_grids_agree_with_scipy(grading, dirichlet, terms):
+    V = hv.H1(hv.rectangle_mesh(90, ((0, 3), (0, 1)), grading=grading), dirichlet=dirichlet)
+    A, b = hv.EllipticOperator(V, **terms), V.load(lambda x: 1 + x[0])
+    expected = V.vector(spsolve(A._form().tocsc(), V.dual(b)))
+    assert (A.inverse(b) - expected).norm() < 1e-9 * expected.norm()
 
 
 @pytest.mark.parametrize("degree", [2, 4, 7])
