@@ -4,5 +4,6 @@ dependencies:
   - python=3.11
   - petsc4py
   - mpich
+  - libblas=*=*openblas  # as in NumPy's wheels
   - pip
   - pip: [piqp, clarabel, osqp, scikit-fem, odl, rol-python, pyamg, meshio, matplotlib, tqdm, fenics-basix, scipy]
