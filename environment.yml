@@ -7,7 +7,7 @@ dependencies:
   - petsc4py
   - mpich
   - mpi4py
-  - scipy>=1.15
+  - scipy>=1.16
   - pyamg
   - meshio
   - matplotlib-base

@@ -26,7 +26,7 @@ PAIRS = [
     *((space, kind) for space in list(SPACES)[:-1] for kind in ("box", "simplex")),
     ("matrices", "elliptope"),
 ]
-# These converge sublinearly, and get a looser test in the same number of iterations.
+# These converge sublinearly, and get a looser test.
 SLOW = ("halpern", "hybrid", "relaxed", "split-pro", "split-env", "equilibrium", "split-halpern")
 
 
@@ -88,7 +88,7 @@ def test_the_answer_or_a_refusal(name, kind):
         elif method._kinds:
             problem = hv.SplitProblem(problem, hv.Identity(problem.space), hv.Ball(problem.space, 10))
         try:
-            result = hv.solve(problem, method, start=start, tol=3e-2 if slow else 1e-5, max_iterations=3000)
+            result = hv.solve(problem, method, start=start, tol=3e-2 if slow else 1e-5)
         except ValueError as error:
             assert "Methods that fit: " in str(error), space
             assert not calls

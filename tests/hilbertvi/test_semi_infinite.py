@@ -148,7 +148,7 @@ def test_a_rectangle_of_indices_and_its_picture():
     C = hv.SemiInfinite(H, lambda x, t: unit(t).inner(x) - 1, lambda x, t: unit(t), ((0, 3), (-1, 1)))
     result = hv.solve(hv.VariationalInequality(lambda x: x - 3 * unit((1.234, 0.567)), C))
     assert (result.solution - unit((1.234, 0.567))).norm() < 1e-8
-    assert result.plot().axes[0].lines[0].get_xydata()[0] == pytest.approx([1.234, 0.567])
+    assert result.plot().axes[1].lines[0].get_xydata()[0] == pytest.approx([1.234, 0.567])
     assert list(pickle.loads(pickle.dumps(result)).multipliers.values()) == pytest.approx([2])
 
 
