@@ -15,7 +15,7 @@ for ax, (title, (C, c)) in zip(axes, CASES.items(), strict=True):
     ax.fill(*np.transpose(rim), color="0.9")
     ax.plot(*np.transpose(path), label="P(ηc)")
     ax.plot(*C.maximize(H.vector(c)).coefficients, "*", markersize=14, label="maximiser")
-    for step in (0.5, 1, 3):
+    for step in (0.5, 1, 6):
         point = hv.maximize_linear(C, c, step=step).solution.coefficients
         ax.plot(*point, "k.")
         ax.annotate(f"η = {step}", point, (4, -13), textcoords="offset points")
