@@ -47,8 +47,7 @@ def assembled_form(space: MeshSpace, diffusion: Any, advection: Any, reaction: A
 
 
 def _inverse_maps(mesh: Any, part: slice) -> Array:
-    corners = mesh._vertices[part].T
-    edges = np.array([axis.take(corners[1:]) - axis.take(corners[0]) for axis in mesh._axes])  # [i, j] is ∂xᵢ/∂ξⱼ
+    edges = mesh._frames(part)[1].T  # [i, j] is ∂xᵢ/∂ξⱼ
     if mesh.dim == 1:
         return 1 / edges
     if mesh.dim == 2:

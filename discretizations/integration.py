@@ -12,7 +12,7 @@ import numpy as np
 
 from hilbertvi.discretizations.assembly import chunks
 from hilbertvi.discretizations.elements import Element, Lagrange, quadrature_rule, reference_weights
-from hilbertvi.discretizations.functions import Sites, evaluate, is_number, vectors_in
+from hilbertvi.discretizations.functions import Sites, evaluate, is_number, pointwise, vectors_in
 from hilbertvi.discretizations.location import nearest_cells, reference_points
 from hilbertvi.discretizations.mesh import Mesh, determinants
 from hilbertvi.discretizations.topology import reference_corners, split_corners
@@ -21,7 +21,7 @@ from hilbertvi.spaces.validation import EPS, Array
 
 LEAST_PIECES = 256  # so that a coarse mesh does not step over a narrow feature
 SPARE_PIECES = 2**16
-FINE_MESH = 20_000
+FINE_MESH, FINE_MESH_ACCURACY = 20_000, 1e-3
 
 
 @dataclass
@@ -45,12 +45,14 @@ class _Pieces:
         return Sites(mesh, cells, corners[:, :1] + points @ edges), mesh._measures[cells] * np.abs(determinants(edges))
 
 
-def moments(mesh: Mesh, f: Any, element: Element) -> Array:
-    """∫ f·φⱼ over each cell, in shape (cells, nodes).
+def moments(mesh: Mesh, f: Any, element: Element, square: bool = False) -> Array:
+    """∫ f·φⱼ over each cell, in shape (cells, nodes). With `square`, a last column holds ∫f².
 
     Data is integrated adaptively. A function of vectors gets a fixed rule, so that an operator
     built from it is a smooth function of them.
     """
+    if square and (is_number(f) or mesh.dim == 0 or any(vectors_in(f))):
+        return np.hstack([moments(mesh, f, element), moments(mesh, pointwise(np.square, f), Lagrange(mesh.dim, 0))])
     if is_number(f):
         return np.outer(float(f) * mesh._measures, reference_weights(element))
     if mesh.dim == 0:
@@ -58,8 +60,8 @@ def moments(mesh: Mesh, f: Any, element: Element) -> Array:
     if not (vectors := list(vectors_in(f))):
         if mesh.dim > 1 and mesh.num_cells > FINE_MESH:
             # The test measures the cruder rule. On small cells the one that is used is better by h², if f is smooth.
-            return adaptive_moments(mesh, f, element, 2 * element.degree + 2, rtol=1e-3)
-        return adaptive_moments(mesh, f, element, 2 * element.degree + 4)
+            return adaptive_moments(mesh, f, element, 2 * element.degree + 2, rtol=FINE_MESH_ACCURACY, square=square)
+        return adaptive_moments(mesh, f, element, 2 * element.degree + 4, square=square)
     degree = max(v.space.degree for v in vectors)
     degree = degree + element.degree if isinstance(f, Vector) else nonlinear_degree(mesh, max(degree, element.degree))
     pieces = common_refinement(mesh, [v.space.mesh for v in vectors])
@@ -72,7 +74,7 @@ def nonlinear_degree(mesh: Mesh, degree: int) -> int:
 
 
 def adaptive_moments(
-    mesh: Mesh, f: Any, element: Element, degree: int, negligible: float = 0.0, rtol: float = 0.0
+    mesh: Mesh, f: Any, element: Element, degree: int, negligible: float = 0.0, rtol: float = 0.0, square: bool = False
 ) -> Array:
     """Splits the pieces on which two rules disagree, so that kinks and jumps need not lie on nodes.
 
@@ -80,12 +82,13 @@ def adaptive_moments(
     """
     if mesh.dim == 0:
         return moments(mesh, f, element)
+    rule = _rule_pair(mesh.dim, degree, frugal=rtol > 0)
     rtol, budget = rtol or (1e-11 if mesh.dim == 1 else 1e-7), SPARE_PIECES + mesh.num_cells // 8
-    pieces, rule = common_refinement(mesh, [v.space.mesh for v in vectors_in(f)]), _rule_pair(mesh.dim, degree)
+    pieces = common_refinement(mesh, [v.space.mesh for v in vectors_in(f)])
     while len(pieces.cells) < LEAST_PIECES:
         pieces = pieces.split(mesh.dim)
     with np.errstate(all="ignore"):
-        values, errors, sizes = _integrate(mesh, f, element, pieces, *rule)
+        values, errors, sizes = _integrate(mesh, f, element, pieces, *rule, square)
         _require_finite(mesh, pieces, sizes)
         result, total, unresolved = _sum_by_cell(mesh, pieces, values), sizes.sum(), 0.0
         allowed = rtol * _sum_by_cell(mesh, pieces, sizes[:, None])[:, 0]
@@ -101,7 +104,7 @@ def adaptive_moments(
                 break
             np.subtract.at(result, pieces.cells[rough[worst]], values[rough[worst]])
             pieces = pieces.split(mesh.dim, rough[worst])
-            values, errors, sizes = _integrate(mesh, f, element, pieces, *rule)
+            values, errors, sizes = _integrate(mesh, f, element, pieces, *rule, square)
             _require_finite(mesh, pieces, sizes)
             np.add.at(result, pieces.cells, values)
             budget -= len(pieces.cells)
@@ -115,14 +118,21 @@ def adaptive_moments(
 
 
 @functools.cache
-def _rule_pair(dim: int, degree: int) -> tuple[Array, Array, Array]:
-    """The points of two rules, the weights of the better one, and those of their difference."""
+def _rule_pair(dim: int, degree: int, frugal: bool) -> tuple[Array, Array, Array]:
+    """The points of two rules, the weights of the better one, and those of their difference.
+
+    If `frugal`, the difference may be a matrix, which gives what a polynomial fit leaves of the first rule's samples.
+    """
     points, weights = quadrature_rule(dim, degree)
+    if frugal and degree >= 4:
+        basis = Lagrange(dim, degree // 2 - 1).tabulate(points)
+        fit = basis @ np.linalg.solve(basis.T @ (weights[:, None] * basis), basis.T * weights)
+        return points, weights, (np.eye(len(points)) - fit).T * weights
     if dim == 1:
         # Lobatto points see a jump close to the ends. Drawn in a little, they avoid a singularity there.
         others = 0.5 + (1 - 1e-9) * (Lagrange(1, len(points) - 1).nodes - 0.5)
-        basis = Lagrange(1, len(points) - 1)
-        other_weights = np.linalg.solve(basis.tabulate(others).T, reference_weights(basis))
+        lobatto = Lagrange(1, len(points) - 1)
+        other_weights = np.linalg.solve(lobatto.tabulate(others).T, reference_weights(lobatto))
     elif degree < 4:  # so few inner points would miss a jump that cuts off a corner
         centre, share = np.full(dim, 1 / (dim + 1)), 1 / ((dim + 1) * (dim + 2))
         others = np.vstack([centre, centre + (1 - 1e-6) * (reference_corners(dim) - centre)])
@@ -140,10 +150,11 @@ def _integrate(
     points: Array,
     weights: Array,
     difference: Array | None = None,
+    square: bool = False,
 ) -> tuple[Array, Array, Array]:
     """For each piece the moments and, given the `difference` of two rules, their error and ∫|f|."""
     count, used = len(pieces.cells), slice(len(weights))
-    values = np.empty((count, len(element.nodes)))
+    values = np.empty((count, len(element.nodes) + square))
     errors, sizes = (np.empty(0 if difference is None else count) for _ in range(2))
     table = element.tabulate(points)
     for part in chunks(count, len(points)):
@@ -151,9 +162,12 @@ def _integrate(
         if pieces.corners is not None:
             table = element.tabulate(sites.reference)
         samples = evaluate(f, sites)
-        values[part] = _weighted(samples[:, used], weights, table[..., used, :]) * measures[:, None]
+        values[part, : table.shape[-1]] = _weighted(samples[:, used], weights, table[..., used, :]) * measures[:, None]
+        if square:
+            values[part, -1] = samples[:, used] ** 2 @ weights * measures
         if difference is not None:
-            errors[part] = np.abs(_weighted(samples, difference, table)) @ np.ones(values.shape[1]) * measures
+            misfits = samples @ difference if difference.ndim == 2 else _weighted(samples, difference, table)
+            errors[part] = np.abs(misfits) @ np.ones(misfits.shape[1]) * measures
             sizes[part] = np.abs(samples[:, used]) @ weights * measures
     return values, errors, sizes
 

@@ -145,8 +145,9 @@ class Mesh:
 
     def _frames(self, cells: Any = slice(None)) -> tuple[Array, Array]:
         """Origins and edge vectors: reference point ξ lies at origin + ξ @ edges."""
-        corners = self.points.take(self._vertices[cells], axis=0)
-        return corners[:, 0], corners[:, 1:] - corners[:, :1]
+        # The cells stay last in memory, so that arithmetic runs along them.
+        corners = self._axes.take(self._vertices[cells].T, axis=1)
+        return corners[:, 0].T, (corners[:, 1:] - corners[:, :1]).T
 
     @cached_property
     def _measures(self) -> Array:

@@ -13,7 +13,16 @@ from hilbertvi.discretizations.boundary import Boundary
 from hilbertvi.discretizations.coarsening import coarsenings
 from hilbertvi.discretizations.elements import Element, Lagrange, reference_mass, reference_weights
 from hilbertvi.discretizations.forms import assembled_form
-from hilbertvi.discretizations.functions import Sites, evaluate, is_number, require_function, vectors_in
+from hilbertvi.discretizations.functions import (
+    OfSites,
+    Pointwise,
+    Sites,
+    call_on_points,
+    evaluate,
+    is_number,
+    require_function,
+    vectors_in,
+)
 from hilbertvi.discretizations.integration import moments
 from hilbertvi.discretizations.limits import require_memory
 from hilbertvi.discretizations.location import as_points, locate
@@ -180,6 +189,13 @@ class MeshSpace(ArraySpace):
             return super()._nodal_values(name, value)
         require_function(name, value)
         nodes, mesh = self._element.nodes, self.mesh
+        if (
+            self.continuous
+            and self.degree == 1
+            and self.dim == len(mesh.points)
+            and not isinstance(value, Vector | Pointwise | OfSites)
+        ):
+            return np.concatenate([call_on_points(value, mesh._axes[:, part].copy()) for part in chunks(self.dim, 1)])
         if self.continuous and not any(vectors_in(value)):
             # One evaluation for each unknown, not one for each cell around it.
             cells, local = self._owners

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.discretizations.coupling import Load
-from hilbertvi.discretizations.elliptic import PointwiseOperator
-from hilbertvi.discretizations.forms import elliptic_form
+from hilbertvi.discretizations.elliptic import EllipticOperator, PointwiseOperator
 from hilbertvi.discretizations.functions import pointwise, require_function
-from hilbertvi.discretizations.mesh_space import require_mesh_space
+from hilbertvi.discretizations.integration import moments
+from hilbertvi.discretizations.l2 import Quadrature
+from hilbertvi.discretizations.mesh_space import MeshSpace, require_mesh_space
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.spaces.kernels.factorization import SingularMatrixError
 from hilbertvi.spaces.kernels.hierarchy import submatrix
@@ -84,11 +84,9 @@ class OptimalControl(Minimization):
             raise TypeError(
                 "control_operator must be a Load or a MatrixOperator from the controls to the state's space"
             )
-        self.cost, self._target, self._observed = require_nonnegative("cost", cost), target, observed
+        self.cost = require_nonnegative("cost", cost)
         self._equation = _StateEquation(equation, B, V._load(source), fixed)
-        uniform = isinstance(observed, int | float)
-        self._mass = observed * V._mass.matrix if uniform else elliptic_form(V, 0, None, observed)
-        self._pull = observed * V._load(target) if uniform else V._load(pointwise(np.multiply, observed, target))
+        self._mass, self._pull, self._constant = _tracking(V, target, observed)
         self._last_adjoint: tuple[Any, Array] = None, np.empty(0)
         if state_bounds is not None:
             C = Intersection(C, self._bounded(state_bounds))
@@ -116,10 +114,6 @@ class OptimalControl(Minimization):
             )
         return y.space._wrap(self._last_adjoint[1])
 
-    @cached_property
-    def _constant(self) -> float:
-        return self._equation.space.integrate(pointwise(_weighted_square, self._observed, self._target))
-
     def _objective(self, u: Vector) -> float:
         y = self.state(u)._data
         return float(y @ (self._mass @ y - 2 * self._pull) + self._constant + self.cost * u.inner(u)) / 2
@@ -146,8 +140,16 @@ class OptimalControl(Minimization):
         return Preimage(S + equation.state(S.domain.zero()), bounds)
 
 
-def _weighted_square(weight: Array, values: Array) -> Array:
-    return weight * values**2
+def _tracking(V: MeshSpace, target: Any, observed: Any) -> tuple[Matrix, Array, float]:
+    """The M, b and c in ∫observed·(y − target)² = y·My − 2b·y + c."""
+    if isinstance(observed, int | float) and not isinstance(V, Quadrature):
+        local = moments(V.mesh, target, V._element, square=True)
+        return observed * V._mass.matrix, observed * V._dofs.add_up(local[:, :-1]), observed * local[:, -1].sum()
+    return (
+        EllipticOperator(V, 0, None, observed)._form(),
+        V._load(pointwise(np.multiply, observed, target)),
+        V.integrate(pointwise(lambda weight, values: weight * values**2, observed, target)),
+    )
 
 
 class _StateEquation:

@@ -12,9 +12,16 @@ from hilbertvi.catalogue.control import LOWER, UPPER, bounded, bounded_solution,
 ALPHA, TOLERANCE = 0.01, 1e-4
 
 
+def warped(x):
+    """Moves the inner points, so that the grid is no tensor product and its Laplacian does not separate."""
+    return x + 0.05 * np.array([wave(x), wave(x[::-1])]) * (np.abs(x - 0.5).max(axis=0) < 0.5)
+
+
 def ours(size):
-    n, grading = size
-    u = hv.solve(bounded(mesh := hv.rectangle_mesh(n, grading=grading)), tol=TOLERANCE).solution
+    n, grading, warp = size
+    mesh = hv.rectangle_mesh(n, grading=grading)
+    mesh = hv.Mesh(warped(mesh.points.T).T, mesh.cells) if warp else mesh
+    u = hv.solve(bounded(mesh), tol=TOLERANCE).solution
     return mesh.points[mesh.cells], u.coefficients
 
 
@@ -27,6 +34,7 @@ class Reduced:
 
         axis = np.linspace(0, 1, size[0] + 1) ** size[1]
         mesh = skfem.MeshTri.init_tensor(axis, axis)
+        mesh = skfem.MeshTri(warped(mesh.p), mesh.t) if size[2] else mesh
         V = skfem.Basis(mesh, skfem.ElementTriP1())
         inside, exact = np.flatnonzero(np.abs(mesh.p - 0.5).max(axis=0) < 0.5), bounded_solution()
         load = lambda f: skfem.LinearForm(lambda v, w: w.f * v).assemble(V, f=f(V.global_coordinates().value))[inside]
@@ -114,8 +122,9 @@ CONTENDERS = {
     "L-BFGS-B, LU": functools.partial(lbfgsb, False),
     "L-BFGS-B, AMG": functools.partial(lbfgsb, True),
 }
+MESHES = {"uniform": (1, False), "graded": (2, False), "warped": (1, True)}
 CASES = [
-    Case(f"control, {n}{', graded' * (g > 1)}", (n, g), (32, g), CONTENDERS, error, [(tuple(CONTENDERS)[1:], 0.5)])
+    Case(f"control, {n}, {name}", (n, *mesh), (32, *mesh), CONTENDERS, error, [(tuple(CONTENDERS)[1:], 0.5)])
     for n in (128, 512)
-    for g in (1, 2)
+    for name, mesh in MESHES.items()
 ]

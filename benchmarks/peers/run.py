@@ -1,6 +1,7 @@
 """Times hilbertvi beside its peers. Writes results/benchmark.md and results/benchmark.png.
 
-Every run is a new process, which first solves a tiny case so that imports are not timed.
+Every run is a new process, which first solves a tiny case so that imports are not timed. The speed of
+a machine drifts, so close rivals take turns for several rounds.
 """
 
 import importlib
@@ -14,20 +15,20 @@ import time
 from pathlib import Path
 
 MODULES = ("overhead", "volterra", "integral", "obstacle", "control", "assembly", "paths")
-MOST_SECONDS, MOST_GIB, REPEATS, SECONDS_FOR_REPEATS = 60, 12, 5, 10
+MOST_SECONDS, MOST_GIB, ROUNDS, REPEATS, SECONDS_FOR_REPEATS = 120, 12, 5, 3, 2
 
 
 def child(module, index, name):
     resource.setrlimit(resource.RLIMIT_AS, (MOST_GIB * 2**30,) * 2)
     case = importlib.import_module(module).CASES[int(index)]
     case.contenders[name](case.warm_up)
-    times = []
+    times, peaks = [], []
     while len(times) < REPEATS and sum(times) < SECONDS_FOR_REPEATS:
         began = time.perf_counter()
         answer = case.contenders[name](case.size)
         times.append(time.perf_counter() - began)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20 if len(times) == 1 else peak  # noqa: F821
-    print("\n" + json.dumps({"times": times, "peak": peak, "error": float(case.error(case.size, answer))}))
+        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+    print("\n" + json.dumps({"times": times, "peak": peaks[0], "error": float(case.error(case.size, answer))}))
 
 
 def measured(module, index, name):
@@ -40,6 +41,20 @@ def measured(module, index, name):
         return {"failure": (run.stderr.strip().splitlines() or [f"exit {run.returncode}"])[-1][:60]}
     found = json.loads(run.stdout.splitlines()[-1])
     return found if found["error"] <= 1 else {**found, "failure": f"{found['error']:.2g} times the allowed error"}
+
+
+def contest(module, index, case):
+    """Later rounds leave out the peers that failed, or that took twice as long as another in their row."""
+    runs = {name: measured(module, index, name) for name in case.contenders}
+    seconds = {name: min(run["times"]) for name, run in runs.items() if "failure" not in run}
+    rows = [[name for name in names if name in seconds] for names, _ in case.rivals]
+    close = [name for row in rows for name in row if seconds[name] < 2 * min(map(seconds.get, row))]
+    for turn in range(1, ROUNDS):
+        for name in ["hilbertvi", *close]:
+            if "failure" not in runs[name] and turn * seconds[name] < MOST_SECONDS / 2:
+                run = measured(module, index, name)
+                runs[name] = {**run, "times": runs[name]["times"] + run.get("times", []), "peak": runs[name]["peak"]}
+    return runs
 
 
 def described(name, run):
@@ -75,7 +90,7 @@ def main(modules):
     lines, bars = ["| Case | hilbertvi | Peers | Ratio (range) | Aim |", "|---|---|---|---|---|"], []
     for module in modules:
         for index, case in enumerate(importlib.import_module(module).CASES):
-            runs = {name: measured(module, index, name) for name in case.contenders}
+            runs = contest(module, index, case)
             for names, aim in case.rivals:
                 ratio = compared(runs["hilbertvi"], [runs[name] for name in names])
                 verdict = "no peer finished" if math.isnan(ratio[0]) else "{:.2g} ({:.2g} to {:.2g})".format(*ratio)

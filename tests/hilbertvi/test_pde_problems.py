@@ -173,3 +173,13 @@ def test_pictures_in_every_dimension(mesh):
     assert study.plot().axes[0].get_title().startswith("Solution")
     titles = [ax.get_title() for ax in study.levels[1].result.plot().axes[:3]]
     assert titles == ["Solution", "Active set", "Multiplier, as a density"]
+
+
+@pytest.mark.parametrize("cells", [4, 110])
+@pytest.mark.parametrize("observed", [3, lambda x: 3 + 0 * x[0]])
+def test_the_objective_counts_a_target_that_jumps_inside_cells(cells, observed):
+    mesh = hv.rectangle_mesh(cells, grading=1.5)
+    disc = lambda x: 2.0 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2 < 0.09)
+    A = hv.EllipticOperator(hv.H1(mesh, dirichlet=True))
+    problem = hv.OptimalControl(A, hv.L2(mesh), disc, cost=1, observed=observed)
+    assert problem.objective(problem.space.zero()) == pytest.approx(3 / 2 * 4 * 0.09 * np.pi, rel=5e-4)
