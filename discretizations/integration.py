@@ -133,7 +133,7 @@ def _rule_pair(dim: int, degree: int, frugal: bool) -> tuple[Array, Array, Array
         others = 0.5 + (1 - 1e-9) * (Lagrange(1, len(points) - 1).nodes - 0.5)
         lobatto = Lagrange(1, len(points) - 1)
         other_weights = np.linalg.solve(lobatto.tabulate(others).T, reference_weights(lobatto))
-    elif degree < 4:  # so few inner points would miss a jump that cuts off a corner
+    elif degree <= 4:  # so few inner points would miss a jump that cuts off a corner
         centre, share = np.full(dim, 1 / (dim + 1)), 1 / ((dim + 1) * (dim + 2))
         others = np.vstack([centre, centre + (1 - 1e-6) * (reference_corners(dim) - centre)])
         other_weights = np.array([1 - (dim + 1) * share] + [share] * (dim + 1))

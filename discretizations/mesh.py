@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.limits import require_cell_count
-from hilbertvi.discretizations.topology import find_rows, local_entities, number_rows
+from hilbertvi.discretizations.topology import find_rows, local_entities, lone_rows, number_rows
 from hilbertvi.spaces.validation import EPS, Array, describe, fingerprint, real_array, require_integer
 
 MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
@@ -163,8 +163,7 @@ class Mesh:
     @cached_property
     def _exterior(self) -> Array:
         """The facets that belong to one cell only."""
-        cells, local = np.nonzero(np.bincount(self._facet_numbers.ravel())[self._facet_numbers] == 1)
-        return np.sort(self._vertices[cells[:, None], local_entities(self.dim, self.dim - 1)[local]], axis=1)
+        return lone_rows(self._vertices[:, local_entities(self.dim, self.dim - 1)].reshape(-1, self.dim))
 
     def _owners_of(self, facets: Array) -> Array:
         """A cell for each facet, whose vertices must be sorted, or −1 if none has it."""

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 
 import basix
 import numpy as np
@@ -56,3 +57,15 @@ def find_rows(table: Array, rows: Array) -> Array:
     position = np.full(count, -1)
     position[numbers[: len(table)]] = np.arange(len(table))
     return position[numbers[len(table) :]]
+
+
+def lone_rows(rows: Array) -> Array:
+    """The rows that occur once."""
+    shape = (int(rows.max()) + 1,) * rows.shape[1]
+    if math.prod(shape) >= 2**63:
+        numbers = number_rows(rows)[0]
+        return rows[np.bincount(numbers)[numbers] == 1]
+    # As single numbers they need only a sort, which is several times as quick as numbering them.
+    keys = np.sort(np.ravel_multi_index(tuple(rows.T), shape))
+    differs = np.concatenate([[True], keys[1:] != keys[:-1], [True]])
+    return np.column_stack(np.unravel_index(keys[differs[1:] & differs[:-1]], shape))

@@ -164,7 +164,7 @@ class _StateEquation:
         self._last: tuple[Any, Vector] = None, self.space._wrap(np.where(self.free, 0, pinned._lower))
         self._solver: tuple[Any, Any] = None, None
         if self.linear:
-            self.solver(self._last[1])
+            self.solver(self._last[1]).expect_many_solves()
         self._rest = self._last[1]
 
     def solver(self, y: Vector) -> LinearSolver:

@@ -103,6 +103,11 @@ class LinearSolver:
         self.iterations += 1
         return self._direct.solve(rhs, transposed)
 
+    def expect_many_solves(self) -> None:
+        """Skips algebraic multigrid where a factorisation would take over from it anyway."""
+        if self._attempts == ["algebraic"]:
+            self._solves = SOLVES_THAT_PAY_FOR_IT + 1
+
     @property
     def gave_up_on_coarsenings(self) -> bool:
         return bool(self._layout.coarsenings) and "given" not in self._attempts
