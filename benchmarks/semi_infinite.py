@@ -5,6 +5,8 @@ from _measure import finish, least_seconds, target
 import hilbertvi as hv
 from hilbertvi.catalogue import PROBLEMS
 
+THESIS = hv.OuterApproximation(thesis=True)
+
 
 def in_l2(cells, grading=1):
     result = hv.solve(PROBLEMS["semi-infinite"].build(hv.interval_mesh(cells, grading=grading)))
@@ -17,6 +19,9 @@ if __name__ == "__main__":
         result = hv.solve(entry.build(entry.cells[0]), start=entry.start)
         target(f"{entry.name}: error", entry.distance(result.solution), 1e-8)
         target(f"{entry.name}: QPs", result.details["qps"], 200)
+        result = hv.solve(entry.build(entry.cells[0]), THESIS, start=entry.start, tol=0, atol=1e-5)
+        counts = "{major}/{passes}/{points}".format(**result.details)
+        target(f"{entry.name}: θ with the thesis's settings, after {counts}", result.residual, 1e-5)
     runs = [in_l2(n, grading) for grading in (1, 2) for n in (8, 64, 1024, 65536)]
     for name in ("major", "passes", "qps"):
         counts = [run[name] for run in runs]

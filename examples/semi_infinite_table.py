@@ -1,4 +1,9 @@
-"""Table 1 of Kono's thesis beside ours. Counts are major iterations / passes / indices."""
+"""Table 1 of Kono's thesis beside ours. Counts are major iterations / passes / indices.
+
+With the thesis's inner solver Example 4 takes about a minute, so that row needs --slow.
+"""
+
+import sys
 
 import hilbertvi as hv
 from hilbertvi.catalogue import PROBLEMS
@@ -14,6 +19,9 @@ for i, published in PUBLISHED.items():
     entry = PROBLEMS[f"kono-{i}"]
     print(f"Example {i}\n  {'thesis':14}{published:>9}")
     for label, (method, stopping) in RUNS.items():
+        if (i, label) == (4, "its settings") and "--slow" not in sys.argv:
+            print(f"  {label:14}   run with --slow")
+            continue
         result = hv.solve(entry.build(entry.cells[0]), method, start=entry.start, **stopping)
         counts = "{major}/{passes}/{points}".format(**result.details)
         figures = f"{result.details['qps']:7} QPs {result.seconds:6.2f} s   error {entry.distance(result.solution):.1e}"

@@ -92,7 +92,9 @@ class FSPA(CutMethod):
     def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
         relaxation = Relaxation(problem, max(self.memory, 50))
         relaxation.feasible(relaxation.simple.project(start))  # so that a missing Slater point is reported as that
-        search, anchor, x = self._oracle().search(relaxation), Anchor(start, self.memory), start
+        search, x = self._oracle().search(relaxation), start
+        # The paper's oracles get the paper's cuts alone.
+        anchor = Anchor(start, self.memory, relaxation.simple if isinstance(self._oracle(), oracles.CutPool) else None)
         held: list[bool] = []
         details = {"oracle_condition": held} if self.gap_bound else None
         try:
@@ -103,7 +105,7 @@ class FSPA(CutMethod):
                     held.append(bool(max(probe.separation(x), 0) >= needed - 1e-12 * probe.v.norm() * x.norm()))
                 witness = probe.witness or Iterate(probe.y, probe.v)
                 yield Iterate(x, None, None, relaxation.take_rounds(), witness, details)
-                x = anchor.project([*problem.feasible_set._cuts(x), *probe.cuts])
+                x = anchor.project(problem.feasible_set._cuts(x), probe.cuts)
                 if anchor.frozen:
                     break
         except NoCommonPointError:

@@ -24,7 +24,7 @@ from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
-MOST_DESCENT_STEPS = 20_000
+MOST_DESCENT_STEPS = 10_000
 MOST_NEWTON_STEPS = 50
 MOST_FULL_STEPS = 8
 
@@ -84,7 +84,10 @@ class Subproblem:
         return Gap(left.inner(left) / (2 * alpha) + float(slack), gap.direction)
 
     def descend(self, x: Vector, alpha: float, modulus: float, accuracy: float) -> Vector | None:
-        """Procedure 1 of the thesis, with the decrease that it asks for multiplied by the modulus."""
+        """Procedure 1 of the thesis, with the decrease that it asks for multiplied by the modulus.
+
+        Its steps can shrink like the square of the modulus, so Newton's method finishes what it leaves.
+        """
         gap = self.gap(z := self.prox(x, 1.0), alpha)
         for _ in range(MOST_DESCENT_STEPS):
             if gap.value <= accuracy:
@@ -93,7 +96,7 @@ class Subproblem:
             if (found := self._search(z, gap, gap.direction, slope, 0.3, alpha)) is None:
                 break
             z, gap = found
-        return None
+        return self.newton(z, alpha, accuracy)
 
     def full_steps(self, x: Vector) -> Vector | None:
         """Josephy's method with no search, until the error is small against the proximal term."""

@@ -7,28 +7,44 @@ from typing import Any
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.oracles.base import minty_cut
 from hilbertvi.solvers.steps import ForwardStep, SteppedMethod
-from hilbertvi.spaces.sets.cut import Cut
+from hilbertvi.spaces.sets.base import ConvexSet, WholeSpace
+from hilbertvi.spaces.sets.cut import Cut, Shares
 from hilbertvi.spaces.sets.cut_pool import CutPool, NoCommonPointError
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_integer
 
 FROZEN_STEPS = 100
+MARGIN = 1e-10  # a cut that touches the solution could, by rounding, leave no point in common with the others
+OF_THE_SET: Shares = {"set": 1.0}
 
 
 class Anchor:
-    """Projects one point onto ever more cuts. With no memory, the aggregate of the old ones is Haugazeau's cut."""
+    """Projects one point onto ever more cuts. With no memory, the aggregate of the old ones is Haugazeau's cut.
+
+    If the solutions lie in a set that projects, `within`, each step also cuts with that set where Dykstra's
+    method would. A box has a face for every node, so finding its faces one at a time would depend on the mesh.
+    """
 
     EMPTY = "the cuts have no point in common, so there is no solution or the operator is not monotone"
 
-    def __init__(self, point: Vector, memory: int) -> None:
+    def __init__(self, point: Vector, memory: int, within: ConvexSet | None = None) -> None:
         self._point, self._memory, self._pool = point, memory, CutPool(point.space)
+        self._within = within if memory and not isinstance(within, WholeSpace) else None
         self._last, self._still = point, 0
 
-    def project(self, cuts: Iterable[Cut]) -> Vector:
-        self._pool.trim(self._memory)
-        for cut in cuts:
-            self._pool.add(Cut(cut.normal, cut.offset))
-        x = self._pool.project(self._point)
+    def project(self, of_the_set: Iterable[Cut], others: Iterable[Cut]) -> Vector:
+        pool = self._pool
+        pool.trim(self._memory)
+        for cuts, mark in ((of_the_set, OF_THE_SET), (others, {})):
+            for cut in cuts:
+                pool.add(cut._replace(shares=mark))
+        x = pool.project(self._point)
+        if self._within is not None and len(pool):
+            z = x + pool.normals.combine(pool.forces * [shares is OF_THE_SET for _, shares in pool.shares])
+            nearest = self._within.project(z)
+            if (distance := (z - nearest).norm()) > 1e-6 * z.norm():  # else rounding would turn the normal
+                pool.add(minty_cut(nearest, (z - nearest) / distance, MARGIN * z.norm())._replace(shares=OF_THE_SET))
+                x = pool.project(self._point)
         self._still = self._still + 1 if (x - self._last).norm() <= 1e-13 * x.norm() else 0
         self._last = x
         return x
@@ -70,16 +86,15 @@ class HybridExtragradient(SteppedMethod):
         require_integer("memory", self.memory, 0)
 
     def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
-        forward, anchor, x = ForwardStep(problem, self.step), Anchor(start, self.memory), start
+        forward, C, x = ForwardStep(problem, self.step), problem.feasible_set, start
+        anchor = Anchor(start, self.memory, C if C.offers("project") else None)
         while not anchor.frozen:
             y, ahead, step = forward(x, problem.operator(x))
             yield Iterate(x, witness=Iterate(y, ahead))
             z = problem.prox(x - step * ahead, step)
             cuts = [minty_cut(0.5 * (x + z), x - z, size=8 * x.norm())]
-            if self.memory:
-                cuts += problem.feasible_set._cuts(x)
             try:
-                x = anchor.project(cuts)
+                x = anchor.project(C._cuts(x) if self.memory else (), cuts)
             except NoCommonPointError:
                 return anchor.EMPTY
         return "the cuts no longer move the iterate"

@@ -44,7 +44,8 @@ class OuterApproximation(CutMethod):
         ``"proximal"`` works on F + cₖ(· − xₖ₋₁). It sets cₖ and the accuracies from the sizes of F and of
         its steps, and adds every violated local maximum. It is the fastest, but has no convergence proof.
     inner
-        ``"newton"`` (Josephy's method) or ``"descent"`` (the thesis's Procedure 1, far slower).
+        ``"newton"`` (Josephy's method) or ``"descent"`` (the thesis's Procedure 1, which is far slower, and
+        hands a subproblem to Josephy's method after 10,000 steps).
     dropping
         Whether to forget cuts that are neither binding nor nearly so.
     polish

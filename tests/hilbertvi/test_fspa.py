@@ -139,7 +139,7 @@ def test_when_every_point_solves_the_problem_the_nearest_is_found():
     assert result.solution.coefficients == pytest.approx([1, 0.5])
 
 
-@pytest.mark.parametrize("cells", [32, 1024])
+@pytest.mark.parametrize("cells", [32, 500, 2000])
 def test_which_solution(cells):
     entry = PROBLEMS["which-solution"]
     problem = entry.build(hv.interval_mesh(cells, grading=2))
@@ -152,6 +152,10 @@ def test_which_solution(cells):
     other = hv.solve(problem, hv.Extragradient(step=0.5), start=entry.start).solution
     assert (other - nearest).norm() == pytest.approx(0.327, abs=3e-3)
     assert hv.solve(problem, hv.Tikhonov(), start=other).solution.l2_error(1) < 1e-6
+
+
+def test_cuts_at_the_solution_keep_a_point_in_common():
+    assert hv.solve(PROBLEMS["volterra"].build(hv.interval_mesh(4096)), hv.FSPA(), tol=1e-6).converged
 
 
 @pytest.mark.parametrize("name", ["volterra", "volterra-sublevel", "integral-operator", "unit-ball"])

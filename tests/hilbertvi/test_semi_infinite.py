@@ -46,6 +46,14 @@ def test_the_other_examples_and_the_bounds_on_their_iterates(i, inner):
         assert 2.0**-k >= depth or (x + pull).norm() ** 2 <= pull.norm() ** 2 + solution.norm() ** 2 + 2 / 30
 
 
+def test_newton_finishes_what_descent_leaves(monkeypatch):
+    monkeypatch.setattr("hilbertvi.solvers.gap_descent.MOST_DESCENT_STEPS", 20)
+    problem, solution = example(4)
+    result = hv.solve(problem, hv.OuterApproximation(thesis=True), **THESIS)
+    assert 15 <= result.details["major"] <= 18
+    assert (result.solution - solution).norm() <= 3e-2
+
+
 @pytest.mark.parametrize("i", ACTIVE)
 @pytest.mark.parametrize("start", [-5, None])
 def test_the_default_is_accurate_and_cheap(i, start):
