@@ -87,6 +87,7 @@ def solve(
         tolerance = atol + tol * certificate.scale
         watch, inner, status, reason = _Watch(start, certificate.scale), 0, Status.STALLED, ""
         details: dict[str, Any] = {}
+        least = math.inf
         problem._tolerance = tolerance / certificate.scale if certificate.scale > 0 else 0.0
         iterates = _iterates(problem, method, best, certificate.needs_values)
         try:
@@ -97,13 +98,16 @@ def solve(
                     callback(len(watch.history), iterate.x)
                 details.update(iterate.details or {})
                 judged = certificate.judged(iterate)
-                residual = max(certificate.residual(judged), _parting(iterate.x, judged.x, start) * certificate.scale)
+                own = certificate.residual(judged)
+                residual = max(own, _parting(iterate.x, judged.x, start) * certificate.scale)
                 if residual <= tolerance:
-                    residual = certificate.confirm(judged, residual, tolerance)
+                    own = residual = certificate.confirm(judged, residual, tolerance)
                 if method._selects and not watch.history:
-                    residual = max(residual, math.nextafter(tolerance, math.inf), certificate.scale)
-                if residual < watch.least:
-                    best = judged
+                    own = residual = max(residual, math.nextafter(tolerance, math.inf), certificate.scale)
+                if (
+                    own < least or residual <= tolerance
+                ):  # a failed run keeps the witness that is most nearly a solution
+                    best, least = judged, own
                 bar.show(len(watch.history), "residual {:.1e}, aim {:.1e}", residual, tolerance)
                 if ending := watch.record(iterate._replace(value=judged.value), residual, tolerance, max_iterations):
                     status = ending

@@ -35,7 +35,8 @@ class Result:
     solution
         The iterate with the least residual.
     residual, tolerance, scale
-        Its residual, which had to reach tolerance = atol + tol·scale.
+        Its residual, which had to reach tolerance = atol + tol·scale. For methods that judge a feasible
+        point near their iterate, it also covers the distance between the two.
     certificate
         The kind of residual: ``"natural"``, ``"bound"``, ``"kkt"`` or ``"gap"``.
     history

@@ -101,7 +101,9 @@ def main(modules):
                 ]
                 lines.append(f"| {' | '.join(cells)} | {verdict} | {aim}{', missed' * (ratio[0] > aim)} |")
                 print(lines[-1], flush=True)
-                bars += [(f"{case.name} ({names[0]})", ratio, aim)] * math.isfinite(ratio[0])
+                if math.isfinite(ratio[0]):
+                    best = next(name for name in names if compared(runs["hilbertvi"], [runs[name]]) == ratio)
+                    bars.append((f"{case.name} ({best})", ratio, aim))
     Path("results").mkdir(exist_ok=True)
     Path("results/benchmark.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
     draw(bars, "results/benchmark.png")

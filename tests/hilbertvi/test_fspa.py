@@ -154,6 +154,21 @@ def test_which_solution(cells):
     assert hv.solve(problem, hv.Tikhonov(), start=other).solution.l2_error(1) < 1e-6
 
 
+def test_more_kinks_than_the_bundle_holds():
+    H, d = hv.Euclidean(300), np.linspace(-1.2, 1.2, 300)
+    weights = np.resize([1, 30], 300)
+    T = lambda x: H.vector(weights * x.coefficients - d + np.sign(x.coefficients))
+    solution = H.vector(np.maximum(d - 1, 0) / weights)
+    with pytest.warns(hv.ConvergenceWarning, match="iteration limit"):
+        result = hv.solve(
+            hv.VariationalInequality(T, hv.Box(H, lower=np.where(d < -0.9, 0, -1))),
+            hv.FSPA(oracle="level", memory=5),
+            start=1.0,
+            max_iterations=500,
+        )
+    assert (result.solution - solution).norm() < 3e-2 * solution.norm()
+
+
 def test_cuts_at_the_solution_keep_a_point_in_common():
     assert hv.solve(PROBLEMS["volterra"].build(hv.interval_mesh(4096)), hv.FSPA(), tol=1e-6).converged
 

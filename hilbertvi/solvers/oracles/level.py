@@ -8,11 +8,14 @@ import numpy as np
 
 from hilbertvi.problems.relaxation import Relaxation, Support
 from hilbertvi.solvers.method import Iterate
+from hilbertvi.solvers.oracles.averaging import Averaging
 from hilbertvi.solvers.oracles.base import Oracle, Probe, Search, corrected, minty_cut
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.cut_pool import CutPool, NoCommonPointError
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_integer
+
+AVERAGE_FROM = 100  # iterations, by when the bundle has mostly solved what it can
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -24,12 +27,13 @@ class Level(Oracle):
     in the ε-enlargement of T plus the normal cone, if T is monotone. The certificate judges that
     pair, since no single value of T need be small near a solution.
 
-    Convergence is fast while the bundle can hold a cut for each kink at the solution, and slow beyond.
+    Convergence is fast while the bundle can hold a cut for each kink at the solution. Beyond that,
+    averages of short forward steps supply the pair, and on a strongly monotone T its error falls like 1/k.
 
     Parameters
     ----------
     trials
-        The most evaluations of T in one iteration.
+        The most cuts that join the bundle in one iteration. Twice as many forward steps are taken.
 
     References
     ----------
@@ -49,8 +53,23 @@ class _Search:
     def __init__(self, relaxation: Relaxation, trials: int) -> None:
         self._relaxation, self._trials = relaxation, trials
         self._bundle, self._depth = CutPool(relaxation.problem.space), 0.0
+        self._averaging: Averaging | None = None
 
     def __call__(self, x: Vector, k: int) -> Probe:
+        probe, relaxation = self._from_bundle(x, k), self._relaxation
+        if self._averaging is None:
+            if k < AVERAGE_FROM or not probe.v.norm():
+                return probe
+            self._averaging = Averaging(Relaxation(relaxation.problem, relaxation.memory), probe.y, probe.v)
+        for _ in range(2 * self._trials):
+            self._averaging.advance()
+        if self._averaging.latest is None or probe.witness is None:
+            return probe
+        witness, cut = self._averaging.latest
+        merit = lambda w: w.multipliers.bound(relaxation.problem, w.x, w.value)
+        return Probe(probe.y, probe.v, [*probe.cuts, cut], min(probe.witness, witness, key=merit))
+
+    def _from_bundle(self, x: Vector, k: int) -> Probe:
         if not len(self._bundle):
             probe = self._visit(x)
             self._depth = 1e-2 * probe.v.norm() * (probe.y.norm() or 1.0)
