@@ -1,12 +1,11 @@
 """No false "converged", on 2000 seeded problems with awkward scales."""
 
-import sys
+import runpy
 from pathlib import Path
 
 from _measure import finish, target
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from planted import verdict
+verdict = runpy.run_path(str(Path(__file__).parents[1] / "tests/planted.py"))["verdict"]
 
 if __name__ == "__main__":
     verdicts = {seed: verdict(seed) for seed in range(2000)}

@@ -2,6 +2,7 @@
 
 import compileall
 import re
+import statistics
 import subprocess
 import sys
 from pathlib import Path
@@ -27,9 +28,10 @@ def python(program):
     return subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
 
 
-def import_seconds(modules):
-    program = f"import time; began = time.perf_counter(); import {modules}; print(time.perf_counter() - began)"
-    return min(float(python(program)) for _ in range(7))
+def import_ratio(needed):
+    """Both parts are timed in one process, which a drift in the machine's speed affects alike."""
+    program = f"from time import perf_counter as now; a = now(); import {needed}; b = now(); import hilbertvi"
+    return statistics.median(float(python(f"{program}; print((now() - a) / (b - a))")) for _ in range(15))
 
 
 if __name__ == "__main__":
@@ -47,9 +49,5 @@ if __name__ == "__main__":
     needed = ", ".join(
         module for module in python(listing).split() if re.fullmatch(r"(numpy|scipy)(\.[a-z]\w*){0,2}", module)
     )
-    target(
-        "import, over that of the NumPy and SciPy modules it loads",
-        import_seconds("hilbertvi") / import_seconds(needed),
-        1.3,
-    )
+    target("import, over that of the NumPy and SciPy modules it loads", import_ratio(needed), 1.3)
     finish()

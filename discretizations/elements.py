@@ -8,21 +8,22 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import basix
 import numpy as np
 
-from hilbertvi.discretizations.topology import CELL_TYPES
+from hilbertvi.discretizations.topology import cell_type
 from hilbertvi.spaces.validation import Array
 
 
 @functools.cache
 def quadrature_rule(dim: int, degree: int) -> tuple[Array, Array]:
     """Points, and positive weights that sum to one. Basix's default rules have some negative weights."""
+    import basix
+
     if dim == 0:
         return np.zeros((1, 0)), np.ones(1)
     compact = dim > 1 and 1 <= degree <= 14
     kind = basix.QuadratureType.xiao_gimbutas if compact else basix.QuadratureType.gauss_jacobi
-    return _normalised(*basix.make_quadrature(CELL_TYPES[dim], degree, kind))
+    return _normalised(*basix.make_quadrature(cell_type(dim), degree, kind))
 
 
 def _normalised(points: Any, weights: Any) -> tuple[Array, Array]:
@@ -33,8 +34,10 @@ def _normalised(points: Any, weights: Any) -> tuple[Array, Array]:
 @functools.cache
 def _lagrange(dim: int, degree: int) -> tuple[Any, Any]:
     """The Basix element, and the order in which we list its nodes: left to right in 1D."""
+    import basix
+
     element: Any = basix.create_element(
-        basix.ElementFamily.P, CELL_TYPES[dim], degree, basix.LagrangeVariant.gll_warped, discontinuous=degree == 0
+        basix.ElementFamily.P, cell_type(dim), degree, basix.LagrangeVariant.gll_warped, discontinuous=degree == 0
     )
     return element, np.argsort(element.points[:, 0]) if dim == 1 else slice(None)
 
@@ -107,7 +110,9 @@ class GaussPoints:
 
 @functools.cache
 def _gauss(dim: int, count: int) -> tuple[Array, Array, Array]:
-    rule = basix.make_quadrature(CELL_TYPES[dim], 2 * count - 1, basix.QuadratureType.gauss_jacobi)
+    import basix
+
+    rule = basix.make_quadrature(cell_type(dim), 2 * count - 1, basix.QuadratureType.gauss_jacobi)
     points, weights = _normalised(*rule)
     roots = np.sqrt(weights)
     return points, weights, np.linalg.pinv(roots[:, None] * Lagrange(dim, count - 1).tabulate(points)) * roots

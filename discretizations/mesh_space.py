@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any, cast
@@ -155,7 +156,14 @@ class MeshSpace(ArraySpace):
         local = np.einsum(
             "fn,fnk->fk", moments(facets, f, Lagrange(facets.dim, self.degree)), self._facet_tables(facets)
         )
-        return self._dofs.add_up(local, facets._owners)
+        load = self._dofs.add_up(local, facets._owners)
+        if self._dofs.constrained and np.abs(load).max() < 1e-12 * np.abs(local).max():
+            warnings.warn(
+                "this load has no effect, since it acts where the functions of the space vanish. Take that "
+                "part out of dirichlet=, or give boundary values with Box(space, fixed=...).",
+                stacklevel=3,
+            )
+        return load
 
     def _on_boundary(self, part: Any) -> Array:
         """Which unknowns sit on a part of the boundary."""

@@ -3,13 +3,11 @@
 import functools
 import itertools
 import math
+from typing import Any
 
-import basix
 import numpy as np
 
 from hilbertvi.spaces.validation import Array
-
-CELL_TYPES = (basix.CellType.point, basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
 
 # Children by local node: the vertices, then the midpoints of the edges in lexicographic order.
 CHILDREN = {
@@ -20,6 +18,12 @@ CHILDREN = {
 }
 
 
+def cell_type(dim: int) -> Any:
+    import basix  # when first used, since problems in ℝⁿ do without it
+
+    return getattr(basix.CellType, ("point", "interval", "triangle", "tetrahedron")[dim])
+
+
 def local_edges(dim: int) -> Array:
     return np.array(list(itertools.combinations(range(dim + 1), 2)), dtype=int).reshape(-1, 2)
 
@@ -27,7 +31,9 @@ def local_edges(dim: int) -> Array:
 @functools.cache
 def local_entities(dim: int, entity_dim: int) -> Array:
     """The vertices of each edge or face of the reference cell, in Basix's order."""
-    return np.array(basix.topology(CELL_TYPES[dim])[entity_dim])
+    import basix
+
+    return np.array(basix.topology(cell_type(dim))[entity_dim])
 
 
 def reference_corners(dim: int) -> Array:

@@ -211,3 +211,11 @@ def test_data_on_a_fine_mesh_is_integrated_far_below_the_discretisation_error():
     H = hv.L2(hv.rectangle_mesh(101))
     assert H.integrate(lambda x: np.sin(5 * x[0]) * x[1]) == pytest.approx((1 - math.cos(5)) / 10, rel=1e-7)
     assert H.integrate(lambda x: np.hypot(x[0], x[1]) < 0.7) == pytest.approx(0.49 * np.pi / 4, rel=1e-4)
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_a_load_on_a_clamped_side_is_reported(degree):
+    V = hv.H1(hv.rectangle_mesh(3), degree, dirichlet="left")
+    with pytest.warns(UserWarning, match="no effect"):
+        V.load(1, on="left")
+    assert V.load(1, on=True).inner(V.interpolate(lambda x: x[0])) == pytest.approx(2)
