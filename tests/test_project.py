@@ -58,7 +58,9 @@ def test_notebooks_run_and_draw(path, monkeypatch):
     import nbformat
 
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbclient.NotebookClient(nbformat.read(path, 4), resources={"metadata": {"path": path.parent}}).execute()
+    # nbclient sometimes sees the reply to a cell with a widget only at its timeout, which by default never comes.
+    resources = {"metadata": {"path": path.parent}}
+    notebook = nbclient.NotebookClient(nbformat.read(path, 4), timeout=45, resources=resources).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in output.get("data", ()) for output in outputs)
     assert not any("Warning" in output.get("text", "") for output in outputs)
