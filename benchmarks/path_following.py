@@ -28,14 +28,13 @@ def family(label, build, n, method=None, players=1):
     counts, failures = [], 0
     for seed in range(100 if n <= 100 else 10):
         problem, start = build(n, seed), np.random.default_rng([seed, 1]).dirichlet(np.ones(n), players).ravel()
-        points = []
-        result = hv.solve(problem, method, start=start, callback=lambda k, x, seen=points: seen.append(x))
-        last = points[-1]  # the paper's algorithm stops on its gap, which need not be least where the residual is
+        result = hv.solve(problem, method, start=start)
+        last = result.solution
         x, F = (v.coefficients.reshape(players, n) for v in (last, problem.operator(last)))
         gap = ((x * F).sum(axis=1) - F.min(axis=1)).max()
         feasible = x.min() >= 0 and np.allclose(x.sum(axis=1), 1, rtol=0, atol=1e-12)
-        failures += not (feasible and gap <= 1e-5 and (result.converged or method is not None))
-        counts.append(result.details["jacobians"])
+        failures += not (feasible and gap <= 1e-5 and result.converged)
+        counts.append(result.details.get("jacobians_to_gap", result.details["jacobians"]))
     target(f"{label}, n = {n}: failures of {len(counts)}, with {np.mean(counts):.0f} Jacobians on average", failures, 0)
     return np.mean(counts)
 

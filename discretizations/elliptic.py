@@ -18,6 +18,8 @@ from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, require_callable
 
+MOST_SHRINKS = 4
+
 
 class EllipticOperator(MatrixOperator):
     """⟨Au, v⟩ = ∫ diffusion ∇u·∇v + (advection·∇u)v + reaction uv, kept sparse. Boundary conditions are natural.
@@ -87,10 +89,24 @@ class PointwiseOperator(Operator):
 
 
 class _Slope:
+    """Central differences, with a step that shrinks wherever g bends within it, as it does near a singularity."""
+
     def __init__(self, g: Callable[..., Any], step: float) -> None:
         self._g, self._step = g, step
 
     def __call__(self, u: Any, *data: Any) -> Array:
-        u, *data = (np.atleast_1d(a) for a in (u, *data))  # type: ignore[assignment]
+        u, *data = np.broadcast_arrays(*(np.atleast_1d(a) for a in (u, *data)))
         step = self._step * np.maximum(np.abs(u), 0.1 * (np.abs(u).max() or 1.0))
-        return (call_on_values(self._g, [u + step, *data]) - call_on_values(self._g, [u - step, *data])) / (2 * step)
+        slope, bent = self._differences(u, data, step)
+        for _ in range(MOST_SHRINKS):
+            if not bent.any():
+                break
+            step = step / 100
+            slope[bent], bent[bent] = self._differences(u[bent], [a[bent] for a in data], step[bent])
+        return slope
+
+    def _differences(self, u: Array, data: list[Array], step: Array) -> tuple[Array, Array]:
+        behind, here, ahead = (call_on_values(self._g, [u + shift, *data]) for shift in (-step, 0, step))
+        rounding = 1e-9 * np.abs(here)  # below which a shorter step would only find noise
+        straight = np.abs(ahead - 2 * here + behind) <= 0.05 * np.abs(ahead - behind) + rounding
+        return (ahead - behind) / (2 * step), ~straight & (step > 1e-11 * np.abs(u))

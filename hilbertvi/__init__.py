@@ -38,6 +38,7 @@ from hilbertvi.solvers.method import Iterate, Method
 from hilbertvi.solvers.newton import Newton
 from hilbertvi.solvers.outer_approximation import OuterApproximation
 from hilbertvi.solvers.projected_gradient import ProjectedGradient
+from hilbertvi.solvers.sequential_qp import SequentialQP
 from hilbertvi.solvers.split_algorithms import (
     EquilibriumThenSplit,
     SplitEnvelope,
@@ -138,6 +139,7 @@ __all__ = [
     "RelaxedExtragradient",
     "Result",
     "SemiInfinite",
+    "SequentialQP",
     "Simplex",
     "Space",
     "SplitEnvelope",

@@ -91,7 +91,13 @@ class OptimalControl(Minimization):
         if state_bounds is not None:
             C = Intersection(C, self._bounded(state_bounds))
         exact = all(isinstance(A, LinearOperator | PointwiseOperator) for _, A in self._equation.terms)
-        gradient = Operator(C.space, self._gradient, derivative=self._hessian if exact else None)
+        convex = self._equation.linear and isinstance(observed, int | float) and observed >= 0
+        gradient = Operator(
+            C.space,
+            self._gradient,
+            derivative=self._hessian if exact else None,
+            strong_monotonicity=self.cost if convex and self.cost else None,
+        )
         sparse = not (isinstance(sparsity, int | float) and sparsity == 0)
         super().__init__(self._objective, gradient, C, nonsmooth=L1Norm(C.space, sparsity) if sparse else None)
 

@@ -13,7 +13,7 @@ from hilbertvi.spaces.sets.box import Box
 
 
 class ConvergenceWarning(UserWarning):
-    """A run ended before its residual met the tolerance."""
+    """A run ended before it was close enough to a solution."""
 
 
 class Status(StrEnum):
@@ -33,10 +33,13 @@ class Result:
     Attributes
     ----------
     solution
-        The iterate with the least residual.
+        The best iterate.
+    error_estimate
+        An estimate of its distance to the solutions of the discrete problem, in the norm of the space. It is
+        infinite if Newton's equation has no solution there, and None with ``tol=0`` or after a blow-up.
     residual, tolerance, scale
-        Its residual, which had to reach tolerance = atol + tol·scale. For methods that judge a feasible
-        point near their iterate, it also covers the distance between the two.
+        Its residual, and the tolerance = atol + tol·scale below which the error is estimated. For methods that
+        judge a feasible point near their iterate, the residual also covers the distance between the two.
     certificate
         The kind of residual: ``"natural"``, ``"bound"``, ``"kkt"`` or ``"gap"``.
     history
@@ -72,6 +75,7 @@ class Result:
     _multipliers: Any
     _sets: tuple[Any, ...]
     details: dict[str, Any]
+    error_estimate: float | None = None
     error_bound: float | None
     objective: float | None
     assumptions: tuple[str, ...]

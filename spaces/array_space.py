@@ -22,6 +22,7 @@ class ArraySpace(Space):
     dim: int
     _gram: Gram
     _key: Hashable
+    _lists_numbers = False  # true if the coefficients are separate quantities, and not values of one function
 
     def dot(self, a: Array, b: Array) -> float:
         return self._gram.dot(a, b)
@@ -124,6 +125,7 @@ class Euclidean(ArraySpace):
     def __init__(self, n: int, gram: Any = None) -> None:
         self.dim = require_integer("the dimension n", n, 1, 2**31 - 1)
         self._gram = IdentityGram(self.dim) if gram is None else checked_gram(gram, self.dim)
+        self._lists_numbers = self._gram.weights is not None
 
     @cached_property
     def _key(self) -> Hashable:  # type: ignore[override]

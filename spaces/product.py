@@ -112,6 +112,10 @@ class ProductSpace(Space):
 
 
 class _ArrayProduct(ProductSpace, ArraySpace):
+    @property
+    def _lists_numbers(self) -> bool:  # type: ignore[override]
+        return all(s._lists_numbers for s in self.spaces)
+
     @cached_property
     def _slices(self) -> list[slice]:
         ends = np.cumsum([s.dim for s in self.spaces])

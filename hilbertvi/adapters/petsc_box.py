@@ -127,6 +127,14 @@ class DistributedNodal:
     def _left(self, x: Vector) -> Array:
         return reduced_force(x._data, self._F._dual(x), self._box._lower, self._box._upper, None)
 
+    def correction(self, x: Vector) -> Vector:
+        left = self._left(x)
+        held = (left == 0) & ((x._data <= self._box._lower) | (x._data >= self._box._upper))
+        return self.space._wrap(-Solver(self._form(x), held=held).solve(left, rtol=1e-3))
+
+    def unbalanced_slope(self, x: Vector, direction: Vector) -> float:
+        return float(self.space._sum(self._left(x) @ direction._data))
+
     def unbalanced(self, x: Vector) -> float:
         return self.space._gram.dual_norm(self._left(x))
 

@@ -3,30 +3,71 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
-from hilbertvi.solvers.method import Iterate
+from hilbertvi.solvers.correction import Aim
+from hilbertvi.solvers.method import Iterate, Method
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.space import Vector
+
+
+class Units(NamedTuple):
+    """The sizes that a residual is measured against.
+
+    Attributes
+    ----------
+    step
+        Turns a value of F into a move of x. It is 1/‖F′‖, or one for the plain residual.
+    length
+        The size of x.
+    scale
+        A large residual: length/step, or for the plain residual its value at zero.
+    """
+
+    step: float
+    length: float
+    scale: float
 
 
 class Certificate(ABC):
+    """A residual, which is cheap and has the units of F, and an estimate of the error, which is asked for rarely."""
+
     name: str
-    scale: float
     needs_values = True
 
-    def judged(self, iterate: Iterate) -> Iterate:
+    def __init__(self, problem: Any, method: Method) -> None:
+        self.problem, self._method = problem, method
+
+    @classmethod
+    @abstractmethod
+    def fits(cls, problem: Any) -> bool: ...
+
+    def judged(self, iterate: Iterate, units: Units) -> Iterate:
         """The point that stands for the iterate in the result."""
         return iterate.witness or iterate
 
     @abstractmethod
-    def residual(self, iterate: Iterate) -> float: ...
-
-    def confirm(self, iterate: Iterate, residual: float, tolerance: float) -> float:
-        """A closer look at a residual that has passed."""
-        return residual
+    def residual(self, iterate: Iterate, units: Units) -> float: ...
 
     @abstractmethod
-    def multipliers(self, iterate: Iterate) -> Any:
+    def plain_scale(self, start: Iterate) -> float:
+        """The size of the plain residual far from the solutions."""
+
+    def confirm_plain(self, iterate: Iterate, residual: float, tolerance: float, units: Units) -> float:
+        """A closer look at a plain residual that has passed."""
+        return residual
+
+    def imbalance(self, iterate: Iterate, units: Units) -> Vector:
+        """The part of F(x) that the constraints do not balance. F′ is measured along it."""
+        return iterate.value
+
+    @abstractmethod
+    def error(self, iterate: Iterate, units: Units, aim: Aim, extra: Operator | None = None) -> float:
+        """An estimate of the distance to the solutions of the problem, with `extra` added to its operator."""
+
+    @abstractmethod
+    def multipliers(self, iterate: Iterate, units: Units) -> Any:
         """Or a `functools.partial` that gives them, if they are costly."""
 
-    def error_bound(self, residual: float) -> float | None:
+    def error_bound(self, residual: float, units: Units) -> float | None:
         return None

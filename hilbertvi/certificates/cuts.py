@@ -1,107 +1,132 @@
-"""Residuals for sets that are known by their cuts."""
+"""Certificates for sets that are known by their cuts."""
 
 from __future__ import annotations
 
 import math
 from typing import Any
 
-from hilbertvi.certificates.base import Certificate
-from hilbertvi.certificates.natural import Natural
+from hilbertvi.certificates.base import Certificate, Units
+from hilbertvi.certificates.cut_errors import error_from_cuts
+from hilbertvi.certificates.natural import natural_error_bound, residual_at_zero
 from hilbertvi.problems.relaxation import Relaxation, Support
-from hilbertvi.solvers.method import Iterate
+from hilbertvi.solvers.correction import Aim
+from hilbertvi.solvers.method import Iterate, Method
+from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Vector
+
+MEMORY = 30  # cuts
 
 
 class _FromCuts(Certificate):
     """Uses the method's `Support` if it gives one, and otherwise finds one with cuts of its own."""
 
-    def __init__(self, problem: Any, start: Vector, value: Vector) -> None:
-        self._problem, self._relaxation, self._start = problem, Relaxation(problem, 30), start
-        self._natural = Natural(_Outer(self._relaxation), start, value)
-        self.scale = self._natural.scale
+    def __init__(self, problem: Any, method: Method) -> None:
+        super().__init__(problem, method)
+        self._relaxation = Relaxation(problem, MEMORY)
 
-    def _supported(self, iterate: Iterate) -> Iterate:
+    @classmethod
+    def fits(cls, problem: Any) -> bool:
+        return problem.feasible_set.offers("cut")
+
+    def plain_scale(self, start: Iterate) -> float:
+        return residual_at_zero(_Outer(self._relaxation), start.x, start.value)
+
+    def judged(self, iterate: Iterate, units: Units) -> Iterate:
+        return self._supported(iterate.witness or iterate, units.step)
+
+    def _supported(self, iterate: Iterate, step: float) -> Iterate:
         if isinstance(iterate.multipliers, Support):
             return iterate
-        z = iterate.x - iterate.value
-        nearest = self._relaxation.refined_prox(z, 1.0, 2, lambda x: False)
-        return iterate._replace(multipliers=self._relaxation.support(z, nearest, 1.0))
+        z = iterate.x - step * iterate.value
+        nearest = self._relaxation.refined_prox(z, step, 2, lambda x: False)
+        return iterate._replace(multipliers=self._relaxation.support(z, nearest, step))
 
-    def multipliers(self, iterate: Iterate) -> Any:
+    def imbalance(self, iterate: Iterate, units: Units) -> Vector:
+        return iterate.value + iterate.multipliers.normal
+
+    def error(self, iterate: Iterate, units: Units, aim: Aim, extra: Operator | None = None) -> float:
+        return error_from_cuts(self._relaxation, self._method, iterate, units, aim, extra)
+
+    def multipliers(self, iterate: Iterate, units: Units) -> Any:
         return self._relaxation.multipliers(iterate.multipliers)
 
 
 class Bound(_FromCuts):
-    """‖F(x) + λ‖ + √ε at a feasible x, for λ in its ε-normal cone. It is at least the natural residual."""
+    """‖F(x) + λ‖ + √(ε/step) at a feasible x, for λ in its ε-normal cone. It is at least the natural residual."""
 
     name = "bound"
 
-    def judged(self, iterate: Iterate) -> Iterate:
-        if iterate.witness is not None:
-            return self._supported(iterate.witness)
-        y = self._relaxation.feasible(self._relaxation.simple.project(iterate.x))
-        return self._supported(Iterate(y, self._problem.operator(y)) if (y - iterate.x).norm() else iterate)
+    def judged(self, iterate: Iterate, units: Units) -> Iterate:
+        if iterate.witness is None:
+            y = self._relaxation.feasible(self._relaxation.simple.project(iterate.x))
+            iterate = Iterate(y, self.problem.operator(y)) if (y - iterate.x).norm() else iterate
+        return super().judged(iterate, units)
 
-    def residual(self, iterate: Iterate) -> float:
+    def residual(self, iterate: Iterate, units: Units) -> float:
         support = iterate.multipliers
         if not self._relaxation.members and support.point is not iterate.x:
-            return self._problem._residual(iterate.x, iterate.value).norm()
-        return support.bound(self._problem, iterate.x, iterate.value)
+            return self.problem._residual(iterate.x, iterate.value, units.step).norm() / units.step
+        return support.bound(self.problem, iterate.x, iterate.value, units.step)
 
-    def confirm(self, iterate: Iterate, residual: float, tolerance: float) -> float:
-        if iterate.x not in self._problem.feasible_set:
+    def confirm_plain(self, iterate: Iterate, residual: float, tolerance: float, units: Units) -> float:
+        self._require_feasible(iterate.x)
+        return residual
+
+    def error(self, iterate: Iterate, units: Units, aim: Aim, extra: Operator | None = None) -> float:
+        if (error := super().error(iterate, units, aim, extra)) <= aim.enough:
+            self._require_feasible(iterate.x)
+        return error
+
+    def _require_feasible(self, x: Vector) -> None:
+        if x not in self.problem.feasible_set:
             raise ValueError(
                 "a point between the Slater point and a trial point is infeasible where convexity says "
                 "that it cannot be. The constraint must be a convex function."
             )
-        return residual
 
-    def error_bound(self, residual: float) -> float | None:
-        return self._natural.error_bound(residual)
+    def error_bound(self, residual: float, units: Units) -> float | None:
+        return natural_error_bound(self.problem.operator, residual, units.step)
 
 
 class CutKKT(_FromCuts):
     """The largest of ‖F(x) + λ‖, the slack of λ, and the depth of x beyond its cuts, each relative to its size."""
 
     name = "kkt"
+    _plain_force: float | None = None
 
-    def __init__(self, problem: Any, start: Vector, value: Vector) -> None:
-        super().__init__(problem, start, value)
-        self._force, self._length = Natural(self._relaxation.relaxed, start, value).scale, 0.0
+    def plain_scale(self, start: Iterate) -> float:
+        self._plain_force = residual_at_zero(self._relaxation.relaxed, start.x, start.value)
+        return super().plain_scale(start)
 
-    def judged(self, iterate: Iterate) -> Iterate:
-        return self._supported(super().judged(iterate))
-
-    def residual(self, iterate: Iterate) -> float:
+    def residual(self, iterate: Iterate, units: Units) -> float:
         x, support = iterate.x, iterate.multipliers
-        if x is not self._start:  # a poor start must not loosen the test
-            self._length = max(self._length, x.norm())
-        length = max(x.norm(), 1e-2 * self._length) or support.point.norm() or 1.0
-        force = max(self._force, iterate.value.norm()) or self.scale / length or 1.0
+        length, force = units.length or support.point.norm() or 1.0, units.scale or 1.0
+        if self._plain_force is not None:
+            force = max(self._plain_force, iterate.value.norm()) or units.scale / length or 1.0
         terms = [
             (iterate.value + support.normal).norm() / force,
-            abs(support.slack(self._problem, x)) / (force * length),
+            abs(support.slack(self.problem, x)) / (force * length),
             (x - self._relaxation.simple.project(x)).norm() / length,
             *(cut.depth(x) / length for cut in self._relaxation.cuts(x)),
         ]
-        return (self.scale or 1.0) * max(terms) if math.isfinite(sum(terms)) else math.nan
+        return (units.scale or 1.0) * max(terms) if math.isfinite(sum(terms)) else math.nan
 
 
-class GapAndViolation(_FromCuts):
-    """Kono's θ: the larger of the regularised gap on the cuts so far and the worst constraint."""
+class GapAndViolation(CutKKT):
+    """Kono's θ as the plain residual: the larger of the regularised gap on the cuts and the worst constraint."""
 
     name = "gap"
 
-    def __init__(self, problem: Any, start: Vector, value: Vector, alpha: float) -> None:
-        super().__init__(problem, start, value)
-        self._alpha = alpha
+    def plain_scale(self, start: Iterate) -> float:
+        self._plain_force = scale = _FromCuts.plain_scale(self, start)
+        return scale
 
-    def judged(self, iterate: Iterate) -> Iterate:
-        return self._supported(iterate)
-
-    def residual(self, iterate: Iterate) -> float:
+    def residual(self, iterate: Iterate, units: Units) -> float:
+        if self._plain_force is None:  # θ mixes the units of F and of the constraints
+            return super().residual(iterate, units)
         x, support, relaxation = iterate.x, iterate.multipliers, self._relaxation
-        gap = (iterate.value + support.normal).norm() ** 2 / (2 * self._alpha) + support.slack(self._problem, x)
+        alpha = self._method.alpha  # type: ignore[attr-defined]
+        gap = (iterate.value + support.normal).norm() ** 2 / (2 * alpha) + support.slack(self.problem, x)
         return max(gap, (x - relaxation.simple.project(x)).norm(), *(C._level(x) for C in relaxation.members.values()))
 
 
@@ -112,7 +137,7 @@ class _Outer:
         self._relaxation, self.operator = relaxation, relaxation.operator
 
     def prox(self, z: Vector, step: float) -> Vector:
-        return self._relaxation.refined_prox(z, step, 30, lambda x: False)
+        return self._relaxation.refined_prox(z, step, MEMORY, lambda x: False)
 
     def _residual(self, x: Vector, value: Vector) -> Vector:
         return (

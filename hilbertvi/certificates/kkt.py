@@ -1,53 +1,76 @@
-"""The residual for constraints Kx ∈ T."""
+"""The certificate for constraints Kx ∈ T."""
 
 from __future__ import annotations
 
 import math
 from typing import Any
 
-from hilbertvi.certificates.base import Certificate
-from hilbertvi.certificates.natural import Natural
-from hilbertvi.solvers.method import Iterate
+from hilbertvi.certificates.base import Certificate, Units
+from hilbertvi.certificates.natural import Natural, nearest_and_normal
+from hilbertvi.solvers.correction import Aim
+from hilbertvi.solvers.lagrangian import Lagrangian
+from hilbertvi.solvers.method import Iterate, Method
+from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.splitting import Forces, Splitting
 from hilbertvi.spaces.space import Vector
+
+LEAST_IMAGE = 1e-2  # an image near zero is measured against this share of ‖K‖‖x‖
 
 
 class KKT(Certificate):
     """The largest of stationarity, violation and slack, for constraints Kx ∈ T with multipliers λ.
 
-    Violation and slack are measured together, as ‖Kx − P(Kx + tλ)‖ with tλ as long as Kx. Each term
-    is taken relative to its own size and then multiplied by `scale`, since F and K have unrelated units.
+    Violation and slack are measured together, as ‖Kx − P(Kx + tλ)‖ with tλ as long as Kx. Each is taken
+    relative to the constraint's size at x, row by row if it has rows, and then multiplied by the scale.
     """
 
     name = "kkt"
 
-    def __init__(self, problem: Any, splitting: Splitting, start: Vector, value: Vector) -> None:
-        self._splitting, self._start, self._length = splitting, start, 0.0
-        self._relaxed = Natural(problem._with(feasible_set=splitting.simple), start, value)
-        self._distances = [c.target.project(c.target.space.zero()).norm() for c in splitting.constraints]
-        self.scale = self._relaxed.scale or max(self._distances)
+    def __init__(self, problem: Any, method: Method) -> None:
+        super().__init__(problem, method)
+        self._splitting = self._splitting_of(problem)
+        self._relaxed = Natural(problem._with(feasible_set=self._splitting.simple), method)
+        self._distances = [c.target.project(c.target.space.zero()).norm() for c in self._splitting.constraints]
+        self._plain_force: float | None = None
 
-    def residual(self, iterate: Iterate) -> float:
+    @staticmethod
+    def _splitting_of(problem: Any) -> Splitting:
+        return problem._splitting()
+
+    @classmethod
+    def fits(cls, problem: Any) -> bool:
+        splitting = cls._splitting_of(problem)
+        return splitting is not None and bool(splitting.constraints)
+
+    def plain_scale(self, start: Iterate) -> float:
+        self._plain_force = self._relaxed.plain_scale(start)
+        return self._plain_force or max(self._distances)
+
+    def residual(self, iterate: Iterate, units: Units) -> float:
         x, forces = iterate.x, self._forces(iterate)
-        if x is not self._start:  # a poor start must not loosen the test
-            self._length = max(self._length, x.norm())
-        force = max(self._relaxed.scale, self._relaxed.residual(iterate))
-        stationarity = self._relaxed.residual(self._balanced(iterate))
-        terms = [stationarity / force if force else stationarity]
+        force = units.scale
+        if self._plain_force is not None:
+            force = max(self._plain_force, self._relaxed.residual(iterate, units))
+        terms = [self._relaxed.residual(self._balanced(iterate), units) / (force or 1.0)]
         for constraint, multiplier, distance in zip(self._splitting.constraints, forces, self._distances, strict=True):
             image, pull = constraint.operator(x), multiplier.norm()
-            floor = 1e-2 * constraint.estimate_norm([x, iterate.value]) * self._length
+            floor = LEAST_IMAGE * constraint.estimate_norm([x, iterate.value]) * units.length
             size = max(image.norm(), distance, floor) or 1.0
             terms.append(constraint.target._residual(image, -(size / pull if pull else 0.0) * multiplier).norm() / size)
-        return (self.scale or 1.0) * max(terms) if math.isfinite(sum(terms)) else math.nan
+            terms.append(constraint.worst_violation(x, image, units.length))
+        return (units.scale or 1.0) * max(terms) if math.isfinite(sum(terms)) else math.nan
 
-    def confirm(self, iterate: Iterate, residual: float, tolerance: float) -> float:
-        return self._relaxed.confirm(self._balanced(iterate), residual, tolerance)
+    def confirm_plain(self, iterate: Iterate, residual: float, tolerance: float, units: Units) -> float:
+        return self._relaxed.confirm_plain(self._balanced(iterate), residual, tolerance, units)
 
-    def multipliers(self, iterate: Iterate) -> Any:
-        z = iterate.x - self._balanced(iterate).value
-        nearest = self._relaxed._problem.prox(z, 1.0)
-        return self._splitting.report(nearest, z - nearest, iter(self._forces(iterate)))
+    def error(self, iterate: Iterate, units: Units, aim: Aim, extra: Operator | None = None) -> float:
+        near = iterate._replace(multipliers=self._forces(iterate))
+        conditions = Lagrangian(self._relaxed.problem, self._splitting.constraints, near, units.step, units.length)
+        return conditions.correction(aim, extra).distance
+
+    def multipliers(self, iterate: Iterate, units: Units) -> Any:
+        nearest, normal = nearest_and_normal(self._relaxed.problem, self._balanced(iterate), units.step)
+        return self._splitting.report(nearest, normal, iter(self._forces(iterate)))
 
     def _balanced(self, iterate: Iterate) -> Iterate:
         pairs = zip(self._splitting.constraints, self._forces(iterate), strict=True)
@@ -62,3 +85,11 @@ class KKT(Certificate):
         forces = [given] if isinstance(given, Vector) else given
         # The same functional, if it comes in another inner product.
         return Forces(f if f in s else s.riesz(f.space.dual(f)) for s, f in zip(spaces, forces, strict=True))
+
+
+class RowsKKT(KKT):
+    """The same, with all the linear constraints of a polyhedron as the rows of one."""
+
+    @staticmethod
+    def _splitting_of(problem: Any) -> Splitting:
+        return problem._polyhedral and problem._polyhedral.splitting

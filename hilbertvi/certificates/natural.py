@@ -1,30 +1,41 @@
-"""The residual for sets with a projection."""
+"""The certificate for sets with a projection."""
 
 from __future__ import annotations
 
 import math
 from typing import Any
 
-from hilbertvi.certificates.base import Certificate
+import numpy as np
+
+from hilbertvi.certificates.base import Certificate, Units
+from hilbertvi.solvers.correction import Aim, NormalMap, value_if_defined
 from hilbertvi.solvers.method import Iterate
+from hilbertvi.spaces.operators.algebra import is_affine
+from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS
 
 
 class Natural(Certificate):
-    """‖x − P(x − F(x))‖."""
+    """‖x − P(x − step·F(x))‖/step."""
 
     name = "natural"
 
-    def __init__(self, problem: Any, start: Vector, value: Vector, origin: Vector | None = None) -> None:
-        """`origin` takes the place of zero for the scale."""
-        self._problem = problem
-        self.scale = self._scale(start, value, origin)
+    @classmethod
+    def fits(cls, problem: Any) -> bool:
+        return problem._has_prox()
 
-    def residual(self, iterate: Iterate) -> float:
-        return self._problem._residual(iterate.x, iterate.value).norm()
+    def imbalance(self, iterate: Iterate, units: Units) -> Vector:
+        return self.problem._residual(iterate.x, iterate.value, units.step)
 
-    def confirm(self, iterate: Iterate, residual: float, tolerance: float) -> float:
+    def residual(self, iterate: Iterate, units: Units) -> float:
+        return self.problem._residual(iterate.x, iterate.value, units.step).norm() / units.step
+
+    def plain_scale(self, start: Iterate) -> float:
+        origin = _off_center(self.problem.feasible_set) if self._method._feasible else None
+        return residual_at_zero(self.problem, start.x, start.value, origin)
+
+    def confirm_plain(self, iterate: Iterate, residual: float, tolerance: float, units: Units) -> float:
         """Repeats a passed test with a longer step, if F(x) could have vanished in the rounding of x − F(x).
 
         The residual divided by the step never grows with the step, so this cannot fail a true pass.
@@ -32,42 +43,71 @@ class Natural(Certificate):
         noise = 1e3 * EPS * iterate.x.norm()
         if noise <= tolerance or not noise:
             return residual
-        step = noise / max(tolerance, EPS * self.scale, 1e-100)
-        return max(residual, self._problem._residual(iterate.x, iterate.value, step).norm() / step)
+        step = noise / max(tolerance, EPS * units.scale, 1e-100)
+        return max(residual, self.problem._residual(iterate.x, iterate.value, step).norm() / step)
 
-    def multipliers(self, iterate: Iterate) -> Any:
-        z = iterate.x - iterate.value
-        nearest = self._problem.prox(z, 1.0)
-        return self._problem._multipliers(nearest, z - nearest)
+    def error(self, iterate: Iterate, units: Units, aim: Aim, extra: Operator | None = None) -> float:
+        problem, modulus = self.problem, self.problem.operator.strong_monotonicity
+        if modulus and extra is None:  # then the residual is enough, if it is small enough
+            rounding = EPS * units.length / units.step
+            error = (Natural.residual(self, iterate, units) + rounding) / modulus
+            if error <= aim.accuracy:
+                return error
+        equation = NormalMap(
+            F=problem.operator,
+            backward=lambda z: problem._linearize(z, units.step),
+            step=units.step,
+            length=units.length,
+            extra=extra,
+            stays_inside=self._method._feasible,
+            affine=extra is None and is_affine(problem.operator),
+            least_gain=modulus * units.step if modulus else 0.0,
+        )
+        return equation.correction(iterate.x, iterate.value, aim).distance
 
-    def error_bound(self, residual: float) -> float | None:
-        return natural_error_bound(self._problem.operator, residual)
+    def multipliers(self, iterate: Iterate, units: Units) -> Any:
+        return self.problem._multipliers(*nearest_and_normal(self.problem, iterate, units.step))
 
-    def _scale(self, start: Vector, value: Vector, origin: Vector | None) -> float:
-        """The residual at zero, or at the start if zero solves the problem or F is not defined there."""
-        at_start = self._capped(start, value)
-        if origin is None and start.norm() == 0:
-            return at_start
-        zero = origin or start.space.zero()
-        at_zero = self._capped(zero, self._value_if_defined(zero))
-        return at_zero if 64 * EPS * at_start < at_zero < math.inf else at_start
-
-    def _capped(self, x: Vector, value: Vector) -> float:
-        """At most ‖F‖. Outside the set the residual is a distance, and next to it a small F would count as zero."""
-        residual, size = self._problem._residual(x, value).norm(), value.norm()
-        if size < (1 - 1e-9) * residual:
-            size = max(size, self._value_if_defined(self._problem.prox(x, 1.0)).norm())
-            return min(residual, size) if size > 0 else residual
-        return residual if math.isfinite(size) else math.nan
-
-    def _value_if_defined(self, x: Vector) -> Vector:
-        try:
-            return self._problem.operator(x)
-        except Exception:  # the run need never come here, so this is no fault of the problem
-            return math.nan * x
+    def error_bound(self, residual: float, units: Units) -> float | None:
+        return natural_error_bound(self.problem.operator, residual, units.step)
 
 
-def natural_error_bound(F: Any, residual: float) -> float | None:
+def nearest_and_normal(problem: Any, iterate: Iterate, step: float) -> tuple[Vector, Vector]:
+    z = iterate.x - step * iterate.value
+    nearest = problem.prox(z, step)
+    return nearest, (z - nearest) / step
+
+
+def natural_error_bound(F: Any, residual: float, step: float) -> float | None:
     if F.lipschitz is None or F.strong_monotonicity is None:
         return None
-    return (1 + F.lipschitz) / F.strong_monotonicity * residual
+    return (1 + step * F.lipschitz) / F.strong_monotonicity * residual
+
+
+def residual_at_zero(problem: Any, start: Vector, value: Vector, origin: Vector | None = None) -> float:
+    """The plain one. It is taken at the start if zero solves the problem or F is not defined there.
+
+    `origin` takes the place of zero.
+    """
+    at_start = _capped_residual(problem, start, value)
+    if origin is None and start.norm() == 0:
+        return at_start
+    zero = origin or start.space.zero()
+    at_zero = _capped_residual(problem, zero, value_if_defined(problem.operator, zero))
+    return at_zero if 64 * EPS * at_start < at_zero < math.inf else at_start
+
+
+def _capped_residual(problem: Any, x: Vector, value: Vector) -> float:
+    """At most ‖F‖. Outside the set the residual is a distance, and next to it a small F would count as zero."""
+    residual, size = problem._residual(x, value).norm(), value.norm()
+    if size < (1 - 1e-9) * residual:
+        size = max(size, value_if_defined(problem.operator, problem.prox(x, 1.0)).norm())
+        return min(residual, size) if size > 0 else residual
+    return residual if math.isfinite(size) else math.nan
+
+
+def _off_center(C: Any) -> Vector:
+    """A feasible point at which to take the scale, and which no symmetry makes a solution."""
+    if (chart := C._chart(1.0)) is None:
+        return C.project(C.space.zero())
+    return chart.point(chart.normalized(chart.center * (1.5 + np.sin(np.arange(len(chart.center))))))

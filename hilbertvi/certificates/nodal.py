@@ -1,45 +1,81 @@
-"""The residual for boxes in which a projection would cost as much as the whole problem."""
+"""Certificates for bounds at the nodes, which work on forms and need neither projections nor Riesz maps."""
 
 from __future__ import annotations
 
 import functools
+import math
 from typing import Any
 
-from hilbertvi.certificates.base import Certificate
-from hilbertvi.certificates.natural import Natural, natural_error_bound
+from hilbertvi.certificates.base import Units
+from hilbertvi.certificates.natural import Natural, residual_at_zero
 from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.solvers.correction import Aim
 from hilbertvi.solvers.method import Iterate
+from hilbertvi.spaces.kernels.factorization import SingularMatrixError
+from hilbertvi.spaces.operators.algebra import is_affine
+from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.base import WholeSpace
-from hilbertvi.spaces.sets.nodal import Nodal
 from hilbertvi.spaces.space import Vector
 
 
-class NodalBound(Certificate):
-    """‖F(x) + λ‖ at a feasible x, with λ from the bounds that x touches. It is at least the natural residual.
+class NodalNatural(Natural):
+    """The natural residual where projecting is clipping. The error is estimated by a sparse solve."""
 
-    The scale is that of the natural residual, taken on a coarser level of a large problem.
-    """
+    @classmethod
+    def fits(cls, problem: Any) -> bool:
+        return problem._nodal is not None and problem.space._gram.weights is not None
+
+    def error(self, iterate: Iterate, units: Units, aim: Aim, extra: Operator | None = None) -> float:
+        if (found := self._by_sparse_solve(iterate.x, aim)) is not None:
+            return found
+        return super().error(iterate._replace(value=iterate.value or self.problem.operator(iterate.x)), units, aim)
+
+    def _by_sparse_solve(self, x: Vector, aim: Aim) -> float | None:
+        """None if the matrix is singular, or F is too far from linear for the step to be believed."""
+        nodal = self.problem._nodal
+        inside = nodal.clipped(x)
+        try:
+            step = nodal.correction(inside)
+        except SingularMatrixError:
+            return None
+        if not math.isfinite(length := step.norm()):
+            return None
+        if 0 < length <= aim.enough and not is_affine(self.problem.operator):
+            beyond = nodal.clipped(inside + max(3.0, aim.accuracy / length) * step)
+            if not nodal.unbalanced_slope(inside, step) * nodal.unbalanced_slope(beyond, step) <= 0:
+                return None
+        if length == 0 and nodal.unbalanced(inside) > 0:  # F′ is infinite
+            return None
+        return length if inside is x else length + (x - inside).norm()
+
+
+class NodalBound(NodalNatural):
+    """‖F(x) + λ‖ at a feasible x, with λ from the bounds that x touches. It is at least the natural residual."""
 
     name, needs_values = "bound", False
 
-    def __init__(self, problem: Any, nodal: Nodal, start: Vector) -> None:
-        self._problem, self._nodal, self.scale = problem, nodal, 0.0
-        if (model := nodal.coarse_model()) is not None:
+    @classmethod
+    def fits(cls, problem: Any) -> bool:
+        return problem._nodal is not None
+
+    def judged(self, iterate: Iterate, units: Units) -> Iterate:
+        return iterate if (x := self.problem._nodal.clipped(iterate.x)) is iterate.x else Iterate(x)
+
+    def residual(self, iterate: Iterate, units: Units) -> float:
+        return self.problem._nodal.unbalanced(iterate.x)
+
+    def plain_scale(self, start: Iterate) -> float:
+        """That of the natural residual, taken on a coarser level of a large problem."""
+        if (model := self.problem._nodal.coarse_model()) is not None:
             coarse = VariationalInequality(*model[:2], nonsmooth=model[2])
-            self.scale = Natural(coarse, zero := coarse.space.zero(), coarse.operator(zero)).scale
-        if not self.scale > 0:
-            self.scale = Natural(problem, start, problem.operator(start)).scale
+            if (scale := residual_at_zero(coarse, zero := coarse.space.zero(), coarse.operator(zero))) > 0:
+                return scale
+        return residual_at_zero(self.problem, start.x, self.problem.operator(start.x))
 
-    def judged(self, iterate: Iterate) -> Iterate:
-        return iterate if (x := self._nodal.clipped(iterate.x)) is iterate.x else Iterate(x)
+    def confirm_plain(self, iterate: Iterate, residual: float, tolerance: float, units: Units) -> float:
+        return residual
 
-    def residual(self, iterate: Iterate) -> float:
-        return self._nodal.unbalanced(iterate.x)
-
-    def multipliers(self, iterate: Iterate) -> Any:
-        if isinstance(self._problem.feasible_set, WholeSpace) and self._problem.nonsmooth is None:
+    def multipliers(self, iterate: Iterate, units: Units) -> Any:
+        if isinstance(self.problem.feasible_set, WholeSpace) and self.problem.nonsmooth is None:
             return None
-        return functools.partial(self._problem.space.riesz, self._nodal.resisted(iterate.x))
-
-    def error_bound(self, residual: float) -> float | None:
-        return natural_error_bound(self._problem.operator, residual)
+        return functools.partial(self.problem.space.riesz, self.problem._nodal.resisted(iterate.x))

@@ -1,47 +1,73 @@
-"""Residuals for maximisation, and for sets that offer only linear maximisation."""
+"""Certificates for maximisation, and for sets that offer only linear maximisation."""
 
 from __future__ import annotations
 
 import math
 from typing import Any
 
-from hilbertvi.certificates.base import Certificate
+from hilbertvi.certificates.base import Certificate, Units
+from hilbertvi.certificates.natural import Natural
+from hilbertvi.solvers.correction import Aim
 from hilbertvi.solvers.method import Iterate
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.validation import EPS
 
 
-class Normalized(Certificate):
-    """The natural residual with F(x) rescaled to the size of the points, so that the objective's units do not count."""
+class Normalized(Natural):
+    """The natural residual for a maximisation. The plain one has F(x) rescaled to the size of the points."""
 
-    name = "natural"
+    _size: float | None = None
 
-    def __init__(self, problem: Any, start: Vector, value: Vector) -> None:
-        self._problem, C = problem, problem.feasible_set
-        self.scale = min(start.norm() or math.inf, C._reach(start))
-        if self.scale == math.inf:
-            self.scale = C.project(-1 / (value.norm() or 1.0) * value).norm() or 1.0
+    @classmethod
+    def fits(cls, problem: Any) -> bool:
+        return problem._kind == "maximization" and problem._has_prox()
 
-    def _step(self, value: Vector) -> float:
-        return self.scale / (value.norm() or 1.0)
+    def plain_scale(self, start: Iterate) -> float:
+        C = self.problem.feasible_set
+        self._size = min(start.x.norm() or math.inf, C._reach(start.x))
+        if self._size == math.inf:
+            self._size = C.project(-1 / (start.value.norm() or 1.0) * start.value).norm() or 1.0
+        return self._size
 
-    def residual(self, iterate: Iterate) -> float:
-        return self._problem._residual(iterate.x, iterate.value, self._step(iterate.value)).norm()
+    def residual(self, iterate: Iterate, units: Units) -> float:
+        if self._size is None:
+            return super().residual(iterate, units)
+        return self.problem._residual(iterate.x, iterate.value, self._size / (iterate.value.norm() or 1.0)).norm()
 
-    def multipliers(self, iterate: Iterate) -> Any:
-        return self._problem._multipliers(iterate.x, -iterate.value)
+    def confirm_plain(self, iterate: Iterate, residual: float, tolerance: float, units: Units) -> float:
+        return residual
+
+    def multipliers(self, iterate: Iterate, units: Units) -> Any:
+        return self.problem._multipliers(iterate.x, -iterate.value)
+
+    def error_bound(self, residual: float, units: Units) -> float | None:
+        return None
 
 
 class LinearGap(Certificate):
     """The most that ⟨F(x), x − y⟩ reaches on the set, at a point that the method keeps feasible."""
 
     name = "kkt"
+    _is_plain = False
 
-    def __init__(self, problem: Any, start: Vector, value: Vector) -> None:
-        self._set = problem.feasible_set
-        self.scale = value.inner(self._set.maximize(value) - self._set.maximize(-value))
+    @classmethod
+    def fits(cls, problem: Any) -> bool:
+        return problem.feasible_set.offers("maximize")
 
-    def residual(self, iterate: Iterate) -> float:
-        return abs(iterate.value.inner(iterate.x - self._set.maximize(-iterate.value)))
+    def plain_scale(self, start: Iterate) -> float:
+        C, self._is_plain = self.problem.feasible_set, True
+        return start.value.inner(C.maximize(start.value) - C.maximize(-start.value))
 
-    def multipliers(self, iterate: Iterate) -> Any:
+    def residual(self, iterate: Iterate, units: Units) -> float:
+        gap = abs(iterate.value.inner(iterate.x - self.problem.feasible_set.maximize(-iterate.value)))
+        return gap if self._is_plain else gap / (units.length or 1.0)
+
+    def error(self, iterate: Iterate, units: Units, aim: Aim, extra: Operator | None = None) -> float:
+        """The gap is of second order in the error. On a curved set, the way to the maximiser is of first order."""
+        x, value = iterate.x, iterate.value
+        way = x - self.problem.feasible_set.maximize(-value)
+        gap = abs(value.inner(way)) - 4 * EPS * value.norm() * x.norm()
+        return min(way.norm(), math.sqrt(units.step * max(gap, 0)))
+
+    def multipliers(self, iterate: Iterate, units: Units) -> Any:
         return -iterate.value

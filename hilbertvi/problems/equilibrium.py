@@ -9,7 +9,9 @@ from typing import Any
 
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.convex_function import ConvexFunction
+from hilbertvi.spaces.operators.differences import DifferenceQuotient
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
+from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.base import ConvexSet, WholeSpace, as_set
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import EPS, describe, require_callable, require_positive
@@ -120,6 +122,20 @@ class SplitProblem(VariationalInequality):
 
     def _misfit(self, z: Vector, step: float | None = None) -> Vector:
         return self._lower._residual(z, self._lower.operator(z), step or 1 / self._stiffness)
+
+    def _penalty(self, weight: float) -> Operator:
+        """x ↦ weight·A*(Ax − T(Ax)), which is monotone and vanishes where the split condition holds."""
+        A, lower, step = self.coupling, self._lower, 1 / self._stiffness
+
+        def derivative(x: Vector) -> LinearOperator:
+            slope, identity = lower.operator(z := A(x)), Identity(A.codomain)
+            projector = lower._linearize(z - step * slope, step)[1]
+            if self._smooth:
+                length = z.norm() or step * slope.norm()
+                projector = projector @ (identity - step * DifferenceQuotient(lower.operator, z, slope, length))
+            return weight * A.adjoint @ (identity - projector) @ A
+
+        return Operator(self.space, lambda x: weight * A.adjoint(self._misfit(A(x))), derivative=derivative)
 
     @cached_property
     def _stiffness(self) -> float:

@@ -19,7 +19,7 @@ class Support(NamedTuple):
     """Evidence for a multiplier: ⟨normal, w − point⟩ ≤ φ(w) − φ(point) + gap for every feasible w.
 
     φ is the problem's nonsmooth term, or zero. `from_cuts` is the part of `normal` that cuts supply,
-    and `shares` says which.
+    and `shares` says which. If `averaged`, the value that goes with it is a mean of several, and not F(point).
     """
 
     normal: Vector
@@ -27,15 +27,16 @@ class Support(NamedTuple):
     gap: float
     from_cuts: Vector
     shares: Shares | None
+    averaged: bool = False
 
     def slack(self, problem: Any, x: Vector) -> float:
         """The ε for which `normal` is an ε-subgradient at x."""
         phi, slack = problem.nonsmooth, self.gap + self.normal.inner(self.point - x)
         return slack if phi is None or x is self.point else slack + phi.value(x) - phi.value(self.point)
 
-    def bound(self, problem: Any, x: Vector, value: Vector) -> float:
-        """At least the natural residual, if x is feasible and `value` is F(x)."""
-        return (value + self.normal).norm() + math.sqrt(max(self.slack(problem, x), 0))
+    def bound(self, problem: Any, x: Vector, value: Vector, step: float) -> float:
+        """At least the natural residual for this step, over the step, if x is feasible and `value` is F(x)."""
+        return (value + self.normal).norm() + math.sqrt(max(self.slack(problem, x), 0) / step)
 
 
 class Relaxation:

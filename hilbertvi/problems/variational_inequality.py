@@ -12,6 +12,7 @@ from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.operator import Operator, as_operator
 from hilbertvi.spaces.sets.base import ConvexSet, WholeSpace, as_set
 from hilbertvi.spaces.sets.nodal import Nodal
+from hilbertvi.spaces.sets.polyhedral_model import PolyhedralModel
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import describe
@@ -32,7 +33,6 @@ class VariationalInequality:
     """
 
     _kind = "inequality"
-    _tolerance = 1e-8  # relative, of the run in hand: inner solvers need not go far below it
 
     def __init__(
         self,
@@ -81,6 +81,11 @@ class VariationalInequality:
         parts = self.operator, self.feasible_set, self.nonsmooth
         return self.space._nodal_route(*parts) or Nodal.of(*parts)
 
+    @cached_property
+    def _polyhedral(self) -> PolyhedralModel | None:
+        inequalities = self.feasible_set._inequalities()
+        return None if inequalities is None else PolyhedralModel(self.space, inequalities)
+
     def _check_start(self, x: Vector) -> None:
         """Raises if what the user gave is plainly wrong at the start."""
 
@@ -115,5 +120,7 @@ class VariationalInequality:
     def _with(self, **changes: Any) -> Self:
         changed = copy.copy(self)
         vars(changed).pop("_nodal", None)
+        if "feasible_set" in changes:
+            vars(changed).pop("_polyhedral", None)
         vars(changed).update(changes)
         return changed

@@ -33,7 +33,6 @@ class CuttingPlanes(CutMethod):
     polish: bool = True
 
     assumes = "F is monotone and Lipschitz, also outside the set"
-    _on_stall = "if F has jumps, use FSPA(), or give its nonsmooth part as nonsmooth="
 
     def __post_init__(self) -> None:
         require_integer("memory", self.memory, 0)

@@ -10,7 +10,7 @@ from typing import Any
 from hilbertvi.problems.relaxation import Relaxation
 from hilbertvi.solvers import oracles
 from hilbertvi.solvers.haugazeau import Anchor
-from hilbertvi.solvers.method import CutMethod, Iterate
+from hilbertvi.solvers.method import CutMethod, Evidence, Iterate
 from hilbertvi.solvers.oracles.base import Oracle, UsersOracle
 from hilbertvi.spaces.sets.cut_pool import NoCommonPointError
 from hilbertvi.spaces.space import Vector
@@ -65,7 +65,6 @@ class FSPA(CutMethod):
     allowance: Callable[[int], float] | None = None
 
     assumes = "the operator is monotone, and is defined outside the set too"
-    _certificate = "bound"
     _on_stall = "the oracle's cuts no longer separate the iterate from the solutions"
 
     def __post_init__(self) -> None:
@@ -85,6 +84,9 @@ class FSPA(CutMethod):
             return UsersOracle(self.oracle)
         require_choice("oracle", self.oracle, ORACLES)
         return ORACLES[self.oracle]()
+
+    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+        return (Evidence.BOUND,)
 
     def misfit(self, problem: Any) -> str | None:
         return super().misfit(problem) or self._oracle().misfit(problem)

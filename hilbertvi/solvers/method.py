@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from enum import Enum, auto
+from typing import Any, ClassVar, NamedTuple, Self
 
+from hilbertvi.solvers.run import Run
 from hilbertvi.spaces.space import Vector
 
 
@@ -38,6 +41,25 @@ class Unbounded(Final):
     """A reason to give up that makes the status "diverged"."""
 
 
+class Evidence(Enum):
+    """The certificates. A method lists those that can judge its iterates, and the first that fits is used."""
+
+    NODAL = auto()  # forces at the nodes, for iterates that lie exactly on their bounds
+    STATIONARY = auto()  # the natural residual for a maximisation
+    NATURAL = auto()
+    KKT = auto()  # with the multipliers of the set's splitting
+    ROWS = auto()  # the same, with those of its polyhedral model
+    LINEAR_GAP = auto()  # for feasible iterates on a set that offers maximize
+    CUTS = auto()
+    BOUND = auto()  # with cuts, at a feasible point
+    GAP = auto()  # Kono's θ
+
+
+def without_nodal(certificates: tuple[Evidence, ...]) -> tuple[Evidence, ...]:
+    """For a method that runs another on a changed problem, so that the route at the nodes is not this problem's."""
+    return tuple(kind for kind in certificates if kind is not Evidence.NODAL)
+
+
 class Parameters:
     """Prints the fields of a dataclass that differ from their defaults."""
 
@@ -52,11 +74,11 @@ class Method(Parameters, ABC):
     """An immutable set of parameters that produces iterates. The driver decides when to stop."""
 
     assumes: ClassVar[str] = ""
-    _certificate: ClassVar[str] = "natural"  # the kind preferred, where the set allows several
     _kinds: ClassVar[tuple[str, ...] | None] = None  # of problem; by default inequalities, or any for a user's method
     _feasible: ClassVar[bool] = False  # whether F must never be evaluated outside the set
     _on_stall: ClassVar[str] = ""
     _selects: ClassVar[bool] = False  # whether it goes on from a start that solves the problem
+    _improves_start: ClassVar[bool] = False  # whether it takes a step from any start that is not exact to rounding
 
     @abstractmethod
     def iterate(self, problem: Any, start: Vector) -> Iterator[Iterate]:
@@ -70,13 +92,30 @@ class Method(Parameters, ABC):
         """Whether it is a good default for a problem that it fits."""
         return True
 
-    def _delegate(self, problem: Any) -> Method:
-        """The method that does the work, which decides the certificate."""
+    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+        """Those that can judge the iterates, in order of preference."""
+        if problem._kind == "maximization":
+            return Evidence.STATIONARY, Evidence.KKT, Evidence.LINEAR_GAP, Evidence.CUTS
+        return Evidence.NATURAL, Evidence.KKT, Evidence.CUTS
+
+    def for_run(self, run: Run | None) -> Method:
+        """The method as it is to work in this run. Most need not know of it."""
         return self
 
     def _start(self, problem: Any) -> Vector | None:
         """A default start that is cheaper than the projection of zero, if the method needs no better."""
         return None
+
+
+class ReadsRun(Method):
+    """A method that looks at `run`, as inner solvers do for the accuracy. It is None outside `solve`."""
+
+    run: Run | None = None
+
+    def for_run(self, run: Run | None) -> Self:
+        twin = copy.copy(self)
+        object.__setattr__(twin, "run", run)  # the parameters are frozen
+        return twin
 
 
 class ProjectionMethod(Method):
@@ -89,6 +128,9 @@ class ProjectionMethod(Method):
 
 
 class CutMethod(Method):
+    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+        return Evidence.STATIONARY, Evidence.NATURAL, Evidence.CUTS
+
     def misfit(self, problem: Any) -> str | None:
         if problem.feasible_set.offers("cut"):
             return None

@@ -4,19 +4,24 @@ from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
 
-from hilbertvi.solvers.method import Iterate, ProjectionMethod
+from hilbertvi.solvers.line_search import monotone_search
+from hilbertvi.solvers.method import Evidence, Iterate, ProjectionMethod, ReadsRun
 from hilbertvi.solvers.normal_map import NormalMapNewton
+from hilbertvi.solvers.run import USUAL_TOLERANCE
 from hilbertvi.spaces.kernels.factorization import SingularMatrixError
+from hilbertvi.spaces.operators.algebra import is_affine
 from hilbertvi.spaces.sets.nodal import Nodal
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_integer
 
 IDLE_STEPS = 100
 LINEARIZED_STEPS = 50
+# The linearised problems are solved to a share of the run's accuracy, and ever more closely if the run goes on.
+INNER_SHARE, LOOSEST_INNER, INNER_TIGHTENING, TIGHTEST_INNER = 1e-3, 1e-6, 1e-2, 1e-16
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Newton(ProjectionMethod):
+class Newton(ProjectionMethod, ReadsRun):
     """Semismooth Newton, which on a box is the primal-dual active set method.
 
     It converges superlinearly near a regular solution, and its safeguards make it converge from any
@@ -38,16 +43,21 @@ class Newton(ProjectionMethod):
     max_inner_iterations: int = 1000
 
     assumes = "F is piecewise smooth, and monotone unless the start is near a solution"
+    _improves_start = True
 
     def __post_init__(self) -> None:
         require_integer("max_inner_iterations", self.max_inner_iterations, 1)
+
+    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+        return Evidence.NODAL, Evidence.NATURAL
 
     def _start(self, problem: Any) -> Vector | None:
         return problem._nodal and problem._nodal.clipped(problem.space.zero())
 
     def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
         if (nodal := problem._nodal) is not None:
-            start = yield from _linearized_steps(problem, nodal, start)
+            accuracy = USUAL_TOLERANCE if self.run is None else self.run.accuracy
+            start = yield from _linearized_steps(problem, nodal, start, accuracy)
         newton = NormalMapNewton(problem, start, self.max_inner_iterations)
         best, idle = float("inf"), 0
         while idle < IDLE_STEPS:
@@ -60,23 +70,39 @@ class Newton(ProjectionMethod):
         return "no Newton step reduces the residual"
 
 
-def _linearized_steps(problem: Any, nodal: Nodal, start: Vector) -> Generator[Iterate, None, Vector]:
+def _linearized_steps(problem: Any, nodal: Nodal, start: Vector, accuracy: float) -> Generator[Iterate, None, Vector]:
     """Josephy's method. It returns where it is if the linearised problem cannot be solved or stops helping."""
-    x, steps, phi = nodal.clipped(start), 0, problem.nonsmooth
+    x, steps, affine = nodal.clipped(start), 0, is_affine(problem.operator)
+    rtol = min(INNER_SHARE * accuracy, LOOSEST_INNER)
     for k in range(LINEARIZED_STEPS):
         try:
-            found = nodal.newton_point(x, k > 0, max(min(1e-3 * problem._tolerance, 1e-6) * 1e-2**k, 1e-14))
+            found = nodal.newton_point(x, k > 0, max(rtol, TIGHTEST_INNER))
         except SingularMatrixError:
             break
-        move, steps = found.point - x, steps + found.newton_steps
-        gain = phi.value(found.point) - phi.value(x) if phi else 0.0
-        if not (descent := nodal.slope(x, move) + gain) < 0:
+        steps, rtol = steps + found.newton_steps, rtol * INNER_TIGHTENING
+        if (following := found.point if affine else _searched(problem, nodal, x, found.point)) is None:
             break
-        # The slope along the step grows if F is monotone. Go on only while it is small against that at x.
-        length, x_next = 1.0, found.point
-        while length > 1e-12 and not nodal.slope(x_next, move) + gain <= -0.5 * descent:
-            length /= 2
-            x_next = nodal.clipped(x + length * move)
-        x = x_next
-        yield Iterate(x, inner_iterations=found.linear_iterations, details={"newton_steps": steps})
+        if (following - x).norm() > 0:
+            x = following
+            yield Iterate(x, inner_iterations=found.linear_iterations, details={"newton_steps": steps})
+        elif rtol < TIGHTEST_INNER:
+            break
     return x
+
+
+def _searched(problem: Any, nodal: Nodal, x: Vector, point: Vector) -> Vector | None:
+    """A point on the way from x to Newton's, or beyond. None if that way leads uphill."""
+    move, phi = point - x, problem.nonsmooth
+    gain = phi.value(point) - phi.value(x) if phi else 0.0
+    descent = nodal.slope(x, move) + gain
+    if move.norm() > 0 and not descent < 0:
+        return None
+
+    def along(length: float) -> Vector:
+        return point if length == 1 else nodal.clipped(x + length * move)
+
+    def slope(length: float) -> float:
+        trial = along(length)
+        return nodal.slope(trial, move if length <= 1 else (trial - along(length / 2)) * (2 / length)) + gain
+
+    return along(monotone_search(slope, descent, may_extend=phi is None))

@@ -28,7 +28,7 @@ from hilbertvi.solvers.method import NotFiniteError
 from hilbertvi.solvers.steps import NON_FINITE_TRIALS, guarded, stretch_along_value
 from hilbertvi.spaces.kernels.factorization import SingularMatrixError
 from hilbertvi.spaces.krylov import gmres
-from hilbertvi.spaces.operators.differences import DifferenceQuotient
+from hilbertvi.spaces.operators.differences import SHARES, DifferenceQuotient, best_share
 from hilbertvi.spaces.operators.inverse import direct_inverse
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.space import Vector
@@ -36,6 +36,12 @@ from hilbertvi.spaces.space import Vector
 TRUSTED_STEPS = 6
 SLOW_KRYLOV = 40  # iterations, after which a factorisation is likely to be quicker
 MOST_FAILURES = 10
+STEEP = 1e3  # a rise of F by this factor over one step shows steep growth or a singularity
+WORST_EXCURSION = 1e6  # the rise of the merit up to which full steps are trusted
+SHORTEST_STEP, LONGEST_STEP = 1e-15, 32.0
+LOOSEST_FORCING, TIGHTEST_FORCING = 1e-2, 1e-5
+# How the estimates of F′ may change in one step, and how far the least may lie below the largest.
+FASTEST_RISE, FASTEST_FALL, WIDEST_SPREAD = 2.0, 100.0, 1e3
 
 
 class Penalty(NamedTuple):
@@ -81,9 +87,11 @@ class NormalMapNewton:
         self._length = start.norm()
         self.stretch = self.largest_stretch = stretch_along_value(problem, start, value)
         self._sigma, self._anchor = 0.0, start
+        self._share, self._setbacks = SHARES[0], 0
         for _ in range(NON_FINITE_TRIALS):
             self.point = self._at(start + (-value if normal is None else normal) / self.stretch, 1 / self.stretch)
-            if math.isfinite(self.point.value.norm()):
+            size = self.point.value.norm()
+            if size <= STEEP * value.norm() or (math.isfinite(size) and start not in problem.feasible_set):
                 break
             self.stretch *= 10
         self._restart(self.point)
@@ -122,7 +130,7 @@ class NormalMapNewton:
         return point.imbalance() + self._sigma * (point.x - self._anchor) if self._sigma else point.imbalance()
 
     def _restart(self, point: Point, patience: int = TRUSTED_STEPS) -> None:
-        self._patience, self._forcing = patience, 1e-2
+        self._patience, self._forcing = patience, LOOSEST_FORCING
         self._accept(point, self._residual(point).norm())
 
     def _accept(self, point: Point, merit: float) -> None:
@@ -137,21 +145,59 @@ class NormalMapNewton:
         if direction is not None:
             trial, merit = self._move(self.point, direction, 1.0)
             if merit <= 0.9 * self._merit:
-                self._forcing = min(1e-2, max(1e-5, (merit / self._merit) ** 2))
+                self._forcing = _within((merit / self._merit) ** 2, TIGHTEST_FORCING, LOOSEST_FORCING)
                 self._patience = min(self._patience + 1, TRUSTED_STEPS)
-                self._accept(trial, merit)
+                self._accept(*self._extended(direction, trial, merit))
                 return True
-            if direction.solved and self._excursion < self._patience and merit < 1e6 * self._merit:
+            self._note_setback(direction.x)
+            if direction.solved and self._excursion < self._patience and merit < WORST_EXCURSION * self._merit:
                 self.point, self._excursion, self._forcing = trial, self._excursion + 1, 1e-3
                 return True
+        else:
+            self._note_setback(self.point.imbalance())
         self._patience = 0
-        if self._retreat is not None:
-            for length in (0.5, 0.25, 0.1):
-                trial, merit = self._move(self._best, self._retreat, length)
-                if merit <= (1 - length / 4) * self._merit:
-                    self._accept(trial, merit)
-                    return True
+        return self._retreat is not None and self._backtrack(self._retreat)
+
+    def _extended(self, direction: _Direction, trial: Point, merit: float) -> tuple[Point, float]:
+        """Where F grows steeply, a step removes only a part of the residual and leaves its direction. So go on."""
+        before, length = self._residual(self.point), 1.0
+        if merit < 0.2 * self._merit or self._residual(trial).inner(before) < 0.9 * merit * before.norm():
+            return trial, merit
+        self._note_setback(direction.x)
+        while length < LONGEST_STEP:
+            length *= 2
+            further, lower = self._move(self.point, direction, length)
+            if not (lower < merit and self._residual(further).inner(before) > 0):
+                break
+            trial, merit = further, lower
+        return trial, merit
+
+    def _backtrack(self, direction: _Direction) -> bool:
+        """Three shorter steps, and more for as long as the merit shows that they end where F is steep."""
+        lengths = [0.5, 0.25, 0.1]
+        for length in lengths:
+            trial, merit = self._move(self._best, direction, length)
+            if merit <= (1 - length / 4) * self._merit:
+                self._accept(trial, merit)
+                return True
+            if (
+                length == lengths[-1]
+                and length > SHORTEST_STEP
+                and not trial.value.norm() <= 10 * self._best.value.norm()
+            ):
+                lengths.append(length / 4)
         return False
+
+    def _note_setback(self, direction: Vector) -> None:
+        """Differences may be to blame, so their increment is chosen anew, though ever more rarely."""
+        self._setbacks += 1
+        F, point = self._problem.operator, self.point
+        if F.derivative is None and math.log2(self._setbacks).is_integer():
+            length = self._typical_length(point)
+            self._share = best_share(lambda x: guarded(F, x), point.x, point.value, direction, length)
+
+    def _typical_length(self, point: Point) -> float:
+        return point.x.norm() or self._length or point.tau * self._residual(point).norm()
 
     def _relax(self) -> None:
         """Moves the anchor and weakens the proximal term once its subproblem is solved well enough."""
@@ -174,8 +220,8 @@ class NormalMapNewton:
         F, tau, D, sigma = self._problem.operator, point.tau, point.projector, self._sigma
         residual = self._residual(point)
         if F.derivative is None:
-            length = point.x.norm() or self._length or tau * residual.norm()
-            A: LinearOperator = DifferenceQuotient(lambda x: guarded(F, x), point.x, point.value, length)
+            length = self._typical_length(point)
+            A: LinearOperator = DifferenceQuotient(lambda x: guarded(F, x), point.x, point.value, length, self._share)
         else:
             A = F.derivative(point.x)
         stiff, stretches = point.penalty and point.penalty.derivative, []
@@ -199,11 +245,7 @@ class NormalMapNewton:
             self._factorize = True
             return self._direction(point)
         if stretches:
-            # ‖F‖/‖x‖ has the same units, and is all there is to go by where F is constant.
-            self._length = max(self._length, point.x.norm())
-            pull = point.value.norm() / self._length if self._length else 0.0
-            self.largest_stretch = max(*stretches, self.largest_stretch / 10, pull)
-            self.stretch = max(min(*stretches, 2 * self.stretch), self.stretch / 100, 1e-3 * self.largest_stretch)
+            self._update_stretches(point, stretches)
         dx = D(dz)
         direction = _Direction(dx, (dz - dx) / tau, relative < 0.1)
         # Along negative curvature Newton's method heads for a maximum or a saddle.
@@ -213,6 +255,15 @@ class NormalMapNewton:
         )
         return None if uphill or relative > 0.9 else direction
 
+    def _update_stretches(self, point: Point, seen: list[float]) -> None:
+        # ‖F‖/‖x‖ has the same units, and is all there is to go by where F is constant.
+        self._length = max(self._length, point.x.norm())
+        pull = point.value.norm() / self._length if self._length else 0.0
+        fall = 10.0 if max(seen) > self.largest_stretch / STEEP else STEEP
+        self.largest_stretch = max(*seen, self.largest_stretch / fall, pull)
+        least = _within(min(seen), self.stretch / max(fall, FASTEST_FALL), FASTEST_RISE * self.stretch)
+        self.stretch = max(least, self.largest_stretch / WIDEST_SPREAD)
+
     def _preconditioner(self, point: Point, A: LinearOperator) -> LinearOperator | None:
         """The Jacobian with what is known of it in sparse form, and 1/τ standing in for the rest."""
         known = [A + (self._sigma - 1 / point.tau) * self._identity] if self._factorize else []
@@ -221,3 +272,7 @@ class NormalMapNewton:
             with contextlib.suppress(SingularMatrixError):
                 return direct_inverse(self._identity + point.tau * sum(known[1:], known[0]) @ point.projector)
         return None
+
+
+def _within(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)

@@ -9,7 +9,7 @@ from typing import Any
 
 from hilbertvi.problems.relaxation import Relaxation
 from hilbertvi.solvers.gap_descent import Subproblem
-from hilbertvi.solvers.method import CutMethod, Iterate, Unbounded
+from hilbertvi.solvers.method import CutMethod, Evidence, Iterate, Unbounded
 from hilbertvi.solvers.polish import polished
 from hilbertvi.solvers.steps import stretch_along_value, term_in
 from hilbertvi.spaces.sets.cut import Cut
@@ -88,9 +88,8 @@ class OuterApproximation(CutMethod):
         pair = {"algorithm": ALGORITHMS[:2], "inner": ("newton", "descent")}.get(name, (True, False))
         return pair[bool(self.thesis)] if getattr(self, name) is None else getattr(self, name)
 
-    @property
-    def _certificate(self) -> str:  # type: ignore[override]
-        return "gap" if self.thesis else "natural"
+    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+        return (Evidence.GAP,) if self.thesis else super().certificates(problem)
 
     def _suits(self, problem: Any) -> bool:
         return any(isinstance(C, SemiInfinite) for C in members_of(problem.feasible_set))

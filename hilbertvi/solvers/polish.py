@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,21 +23,37 @@ MOST_STEPS = 30
 IDLE_STEPS = 4
 
 
-def polished(relaxation: Relaxation, near: Iterate, stretch: float) -> Iterate | None:
-    """A far better point than `near`, whose multipliers are a `Support`, or None. `stretch` is the size of F′."""
+class SmoothModel(NamedTuple):
+    """The optimality conditions as a problem of their own, with a `start` and the `normal` there."""
+
+    conditions: _Conditions
+    system: VariationalInequality
+    start: Vector
+    normal: Vector
+
+
+def smooth_model(relaxation: Relaxation, near: Iterate, stretch: float) -> SmoothModel | None:
+    """For a point whose multipliers are a `Support`. `stretch` is the size of F′."""
     support, phi = near.multipliers, relaxation.problem.nonsmooth
     found = {i: C._pieces(near.x, shares_under(i, support.shares)) for i, C in relaxation.members.items()}
     if None in found.values() or not any(found.values()):
         return None
-    conditions = _Conditions(
-        relaxation.operator, [(i, p) for i, own in found.items() for p in own or ()], near.x, stretch
-    )
+    pieces = [(i, piece) for i, own in found.items() for piece in own or ()]
+    conditions = _Conditions(relaxation.operator, pieces, near.x, stretch)
     C = ProductSet(relaxation.simple, conditions.box)
     system = VariationalInequality(conditions, C, nonsmooth=phi and OnFirstFactor(phi))
     normal = C.space.vector([support.normal - support.from_cuts, conditions.box.space.zero()])
+    return SmoothModel(conditions, system, C.space.vector([near.x, conditions.start]), normal)
+
+
+def polished(relaxation: Relaxation, near: Iterate, stretch: float) -> Iterate | None:
+    """A far better point than `near`, or None."""
+    if (model := smooth_model(relaxation, near, stretch)) is None:
+        return None
+    conditions, support = model.conditions, near.multipliers
     least, idle = math.inf, 0
     try:
-        newton = NormalMapNewton(system, C.space.vector([near.x, conditions.start]), 200, normal)
+        newton = NormalMapNewton(model.system, model.start, 200, model.normal)
         best = newton.point
         for _ in range(MOST_STEPS):
             moved, merit = newton.step(), newton.point.imbalance().norm()

@@ -1,6 +1,5 @@
 """The projected gradient method."""
 
-import math
 from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
@@ -36,6 +35,9 @@ class ProjectedGradient(SteppedMethod):
 
 
 def _cocoercive_slope(move: Vector, change: Vector) -> float:
-    """Below 1/slope, a step is no longer than the one before it."""
-    square, alignment = change.inner(change), change.inner(move)
-    return 0.0 if square == 0 else square / (2 * alignment) if alignment > 0 else math.inf
+    """Below 1/slope, a step is no longer than the one before it.
+
+    Where F falls along the move, no step does that, and a shorter one would not help.
+    """
+    alignment = change.inner(move)
+    return change.inner(change) / (2 * alignment) if alignment > 0 else lipschitz_slope(move, change)

@@ -18,6 +18,7 @@ from hilbertvi.solvers.method import Method
 from hilbertvi.solvers.newton import Newton
 from hilbertvi.solvers.outer_approximation import OuterApproximation
 from hilbertvi.solvers.projected_gradient import ProjectedGradient
+from hilbertvi.solvers.sequential_qp import SequentialQP
 from hilbertvi.solvers.split_penalty import SplitPenalty
 from hilbertvi.solvers.subgradient_extragradient import RelaxedExtragradient, SubgradientExtragradient
 from hilbertvi.solvers.tikhonov import Tikhonov
@@ -27,6 +28,7 @@ from hilbertvi.spaces.validation import describe, require_choice
 METHODS: dict[str, type[Method]] = {
     "split-penalty": SplitPenalty,
     "path-following": PathFollowing,
+    "sequential-qp": SequentialQP,
     "newton": Newton,
     "augmented-lagrangian": AugmentedLagrangian,
     "outer-approximation": OuterApproximation,

@@ -9,7 +9,7 @@ from typing import Any
 from hilbertvi.problems.equilibrium import EquilibriumProblem
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.fspa import FSPA
-from hilbertvi.solvers.method import Iterate, Method
+from hilbertvi.solvers.method import Evidence, Iterate, Method, ReadsRun, without_nodal
 from hilbertvi.solvers.split_algorithms import INCONSISTENT
 from hilbertvi.solvers.steps import jumps_near, stretch_along_value
 from hilbertvi.spaces.sets.base import WholeSpace
@@ -21,7 +21,7 @@ LOOK_FOR_JUMPS_EVERY = 25
 
 
 @dataclass(frozen=True, repr=False)
-class SplitPenalty(Method):
+class SplitPenalty(ReadsRun):
     """Solves the one variational inequality for F + κ·A*(Ax − T(Ax)), with no diminishing steps.
 
     The added term is monotone, and vanishes exactly where the split condition holds. So if F is
@@ -41,6 +41,7 @@ class SplitPenalty(Method):
     weight: float | None = None
 
     assumes = "the operator or bifunction is monotone, and g is convex"
+    _improves_start = True
     _kinds = ("split", "inequality")
 
     def __post_init__(self) -> None:
@@ -55,6 +56,9 @@ class SplitPenalty(Method):
 
         return choose_method(_with_operator(problem, problem.operator.__call__), self.method)
 
+    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+        return without_nodal(self._delegate(problem).certificates(problem))
+
     def misfit(self, problem: Any) -> str | None:
         if not self._suits(problem):
             return "it is for a SplitProblem or an EquilibriumProblem"
@@ -67,7 +71,7 @@ class SplitPenalty(Method):
     def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
         penalty = self._penalty(problem, start)
         whole = _with_operator(problem, problem.operator if penalty is None else problem.operator + penalty)
-        source, x, k = iter(self._delegate(problem).iterate(whole, start)), start, 0
+        source, x, k = iter(self._delegate(problem).for_run(self.run).iterate(whole, start)), start, 0
         may_jump = self.method is None and isinstance(getattr(problem, "problem", problem), EquilibriumProblem)
         while True:
             reason, k = None, k + 1

@@ -13,6 +13,8 @@ from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_between, require_positive
 
 NON_FINITE_TRIALS = 50
+UNIT_FACTOR = 1e3  # a first guess of order one is corrected by powers of this, so that ordinary units leave it alone
+MOST_UNIT_CHANGES = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -75,6 +77,7 @@ class ForwardStep:
         self._forward = getattr(problem, "_forward", lambda x, step, value: problem.prox(x - step * value, step))
         self._problem, self._step, self._fixed = problem, step or 1.0, step is not None
         self._aim, self._slope, self._non_finite, self._searching = aim, slope, 0, True
+        self._unit_changes, self._last_factor = MOST_UNIT_CHANGES, 1.0
 
     def __call__(self, x: Vector, value: Vector) -> Trial:
         if self._fixed:
@@ -90,6 +93,8 @@ class ForwardStep:
             trial = Trial(y, guarded(self._problem.operator, y), step)
             move = y - x
             product = step * self._slope(move, trial.value - value) if move.norm() else 0.0
+            if self._unit_changes and self._change_units(x, value, move, product):
+                continue
             if not math.isfinite(product):
                 if not math.isfinite(trial.value.norm()):
                     self._non_finite += 1
@@ -103,6 +108,19 @@ class ForwardStep:
             if product <= 0.95:
                 break
         return trial
+
+    def _change_units(self, x: Vector, value: Vector, move: Vector, product: float) -> bool:
+        """Whether the first step was off by orders of magnitude, and has been corrected."""
+        reach, length = self._step * value.norm(), x.norm()
+        # Where F is constant, the step is measured against x. At zero, it is measured against the set.
+        weak = reach < length / UNIT_FACTOR if length else move.norm() > reach / 2
+        too_short = product < 1 / UNIT_FACTOR and reach > 0 and (weak or (product > 0 and reach < 10 * length))
+        factor = UNIT_FACTOR if too_short else 1.0 if product <= UNIT_FACTOR else 1 / UNIT_FACTOR
+        if factor == 1 or factor * self._last_factor == 1:
+            self._unit_changes = 0
+            return False
+        self._step, self._last_factor, self._unit_changes = factor * self._step, factor, self._unit_changes - 1
+        return True
 
 
 class RefinedProx:
@@ -137,16 +155,30 @@ def stretch_along_value(problem: Any, x: Vector, value: Vector) -> float:
     """‖F′‖ along −F(x), or a stand-in with the same units where F is constant."""
     if (size := value.norm()) == 0:
         return 1.0
-    length = x.norm() or 1.0
+
+    def probed(distance: float) -> tuple[float, float]:
+        probe = problem.prox(x - distance / size * value, distance / size)
+        return (guarded(problem.operator, probe) - value).norm(), (probe - x).norm()
+
+    length, room = x.norm() or 1.0, 0.0
     # A point that is zero but for rounding says nothing of the lengths, so go further until F is seen to change.
     for distance in (1e-4 * length, length, 1e6 * length, 1e12 * length):
-        probe = problem.prox(x - distance / size * value, distance / size)
-        change = (guarded(problem.operator, probe) - value).norm()
+        change, moved = probed(distance)
+        for _ in range(0 if x.norm() else MOST_UNIT_CHANGES):  # at zero the first guess can also be far too long
+            if change <= 0.1 * size or moved > 2 * distance:
+                break
+            change, moved = probed(distance := distance / UNIT_FACTOR)
         if not change < math.inf:
             break
-        if change > 1e-12 * size and (probe - x).norm():
-            return change / (probe - x).norm()
-    return size / length
+        if change > 1e-12 * size and moved:
+            return change / moved
+        room = moved if moved < distance / 2 else 0.0
+    return size / (x.norm() or room or 1.0)
+
+
+def in_round_units(size: float) -> float:
+    """The nearest power of UNIT_FACTOR, which is one in ordinary units."""
+    return UNIT_FACTOR ** round(math.log(size, UNIT_FACTOR)) if 0 < size < math.inf else 1.0
 
 
 def guarded(F: Callable[[Vector], Vector], x: Vector) -> Vector:

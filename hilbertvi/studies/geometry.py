@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from hilbertvi.problems.relaxation import Support
-from hilbertvi.solvers.method import Iterate, Method
+from hilbertvi.solvers.method import Evidence, Iterate, Method, without_nodal
+from hilbertvi.solvers.run import Run
 from hilbertvi.solvers.selection import choose_method
 from hilbertvi.spaces.array_space import require_array_space
 from hilbertvi.spaces.operators.linear import LinearOperator
@@ -31,8 +32,15 @@ class InCoefficients(Method):
     def _selects(self) -> bool:  # type: ignore[override]
         return self.method._selects
 
-    def _delegate(self, problem: Any) -> Method:
-        return self.method
+    @property
+    def _feasible(self) -> bool:  # type: ignore[override]
+        return self.method._feasible
+
+    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+        return without_nodal(self.method.certificates(problem))
+
+    def for_run(self, run: Run | None) -> Method:
+        return InCoefficients(self.method.for_run(run))
 
     def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
         space, twin = problem.space, _twin(problem)
@@ -54,7 +62,7 @@ class InCoefficients(Method):
 
         def moved(support: Support) -> Support:
             normal = representer(support.normal)
-            return Support(normal, space._wrap(support.point._data), support.gap, normal, None)
+            return Support(normal, space._wrap(support.point._data), support.gap, normal, None, support.averaged)
 
         while True:
             try:

@@ -108,9 +108,11 @@ def finite_or_none(value: float | None) -> float | None:
 
 
 def _solver_error(result: Result) -> float:
-    """Without a bound, the relative residual times a condition number of ten, or for "kkt" its square root."""
+    """With a plain test there is no estimate, so a condition number of ten is assumed, and for "kkt" a square root."""
     if result.error_bound is not None:
         return result.error_bound
+    if result.error_estimate is not None:
+        return result.error_estimate
     relative = result.residual / result.scale if result.scale else result.residual
     size = result.solution.norm()
     return (

@@ -133,23 +133,24 @@ def block_solver(matrix: Matrix, keep: Array, definite: bool, layout: Layout, on
     return LinearSolver(submatrix(matrix, keep, keep), definite, layout.keeping(keep), once)
 
 
-def solver_for(matrix: Matrix, layout: Layout, symmetric: bool | None = None) -> LinearSolver:
+def solver_for(matrix: Matrix, layout: Layout, symmetric: bool | None = None, once: bool = False) -> LinearSolver:
     """For a matrix of which nothing is known. Raises SingularMatrixError."""
     if sp.issparse(matrix):
         require_no_floating_part(matrix := sp.csr_array(matrix))
-    if is_symmetric(matrix) if symmetric is None else symmetric:
-        return _Symmetric(matrix, layout)
-    return LinearSolver(matrix, False, layout)
+    may_be_definite = (matrix.diagonal() > 0).all()  # a saddle-point matrix is not, and the attempt would be slow
+    if may_be_definite and (is_symmetric(matrix) if symmetric is None else symmetric):
+        return _Symmetric(matrix, layout, once)
+    return LinearSolver(matrix, False, layout, once)
 
 
 class _Symmetric(LinearSolver):
     """Definite until that proves wrong."""
 
-    def __init__(self, matrix: Matrix, layout: Layout) -> None:
+    def __init__(self, matrix: Matrix, layout: Layout, once: bool) -> None:
         try:
-            super().__init__(matrix, True, layout)
+            super().__init__(matrix, True, layout, once)
         except SingularMatrixError:
-            super().__init__(matrix, False, layout)
+            super().__init__(matrix, False, layout, once)
 
     def solve(self, rhs: Array, transposed: bool = False, rtol: float = FULL_ACCURACY, atol: float = 0.0) -> Array:
         try:

@@ -26,12 +26,16 @@ COARSE_ACCURACY = 1e-2  # of the correction that a level makes to its start
 
 
 class Solution(NamedTuple):
-    """`steps` and `iterations` count the Newton steps and the linear solver's iterations on the finest level."""
+    """`steps` and `iterations` count the Newton steps and the linear solver's iterations on the finest level.
+
+    `solver` is that of the free block, if one is at hand.
+    """
 
     x: Array
     free: Array
     steps: int
     iterations: int
+    solver: LinearSolver | None = None
 
 
 @dataclass(frozen=True)
@@ -99,7 +103,7 @@ class Obstacle:
             size = math.sqrt(abs(x @ (force + self.b)) + EPS * (x * x) @ diagonal)
             target = max(rtol * size, relative * first)
             if error <= target and solved_to <= target:
-                return Solution(x, free, steps, iterations)
+                return Solution(x, free, steps, iterations, solver)
             if steps == limit or not math.isfinite(error):
                 break
             for _ in range(SWEEPS * min(steps + 1, 6) if level and error > target else 0):

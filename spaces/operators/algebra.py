@@ -86,6 +86,11 @@ class Composition(Operator):
 class LinearComposition(Composition, LinearOperator):
     _derivative = LinearOperator._derivative
 
+    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
+        super().__init__(outer, inner)
+        if vars(inner).get("adjoint") is outer:  # K*K
+            self.monotone = True
+
     def _adjoint(self) -> LinearOperator:
         return LinearComposition(self.inner.adjoint, self.outer.adjoint)
 
@@ -116,6 +121,9 @@ class Shifted(Operator):
     def _derivative(self, x: Vector) -> LinearOperator:
         return self.operator._derivative(x)
 
+    def _is_affine(self) -> bool:
+        return self.operator._is_affine()
+
 
 class WithDerivative(Operator):
     def __init__(self, operator: Operator, derivative: Callable[[Vector], Any] | None) -> None:
@@ -132,6 +140,10 @@ class WithDerivative(Operator):
 
 def unshifted(F: Operator) -> tuple[Any, Vector | None]:
     return (F.operator, F.shift) if isinstance(F, Shifted) else (F, None)
+
+
+def is_affine(F: Operator) -> bool:
+    return F._is_affine()
 
 
 def add(F: Operator, other: Any, weight: float = 1.0) -> Any:

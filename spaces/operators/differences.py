@@ -7,20 +7,40 @@ from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS
 
+SHARES = (math.sqrt(EPS), 1e-3, 1e-5, 1e-10, 1e-12)  # the first suits an F that bends on the scale of x
+AT_AN_EDGE = (1.0, -1.0, 1e-3, -1e-3, 1e-6, -1e-6)  # steps to try in turn, if x lies at the edge of F's domain
+
 
 class DifferenceQuotient(LinearOperator):
-    """F′(x) at one evaluation of F for each direction. `length` is the typical size of an argument."""
+    """F′(x) at one evaluation of F for each direction.
 
-    def __init__(self, F: Callable[[Vector], Vector], x: Vector, value: Vector, length: float) -> None:
-        self._F, self._x, self._value, self._increment = F, x, value, math.sqrt(EPS) * (length or 1.0)
+    `length` is the typical size of an argument, and `share` the part of it by which x is moved.
+    """
+
+    def __init__(
+        self, F: Callable[[Vector], Vector], x: Vector, value: Vector, length: float, share: float = math.sqrt(EPS)
+    ) -> None:
+        self._F, self._x, self._value, self._increment = F, x, value, share * (length or 1.0)
         self.domain, self.codomain, self._adjoint_function = x.space, value.space, None
 
     def _apply(self, v: Vector) -> Vector:
         if (size := v.norm()) == 0:
             return self.codomain.zero()
-        step = self._increment / size
-        change = self._F(self._x + step * v) - self._value
-        if not math.isfinite(change.norm()):  # x may lie at the edge of F's domain
-            step = -step
+        for factor in AT_AN_EDGE:
+            step = factor * self._increment / size
             change = self._F(self._x + step * v) - self._value
+            if math.isfinite(change.norm()):
+                break
         return change / step
+
+
+def best_share(F: Callable[[Vector], Vector], x: Vector, value: Vector, direction: Vector, length: float) -> float:
+    """The share for a `DifferenceQuotient` at which F, with its curvature and its rounding, is most nearly linear."""
+
+    def misfit(share: float) -> float:
+        move = share * length / (direction.norm() or 1.0) * direction
+        first, second = F(x + move) - value, F(x + 2 * move) - value
+        error = (second - 2 * first).norm() / first.norm() if first.norm() else math.inf
+        return max(error, EPS / share) if error < math.inf else math.inf
+
+    return min(SHARES, key=misfit)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from hilbertvi.spaces.kernels.factorization import Factorization, SingularMatrixError
+from hilbertvi.spaces.kernels.least_change import LeastChange
 from hilbertvi.spaces.kernels.linear_solver import solver_for
 from hilbertvi.spaces.kernels.realization import Realization
 from hilbertvi.spaces.krylov import gmres
@@ -55,6 +57,18 @@ def direct_inverse(A: LinearOperator) -> LinearOperator | None:
         return outer and inner and inner @ outer
     pieces = A._realization()
     return None if pieces is None else _SystemInverse(A, pieces.inverse())
+
+
+def least_change_inverse(A: LinearOperator) -> Callable[[Vector], Vector] | None:
+    """A map like the pseudo-inverse of an operator that may be singular, if that can be factorised."""
+    if (pieces := A._realization()) is None:
+        return None
+    system, n = pieces.inverse().A, A.domain.dim
+    try:
+        solver = LeastChange(system, n)
+    except SingularMatrixError:
+        return None
+    return lambda b: A.domain._wrap(solver.solve(np.append(b._data, np.zeros(system.shape[0] - n)))[:n])
 
 
 class _FormInverse(ArrayOperator):

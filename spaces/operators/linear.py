@@ -83,6 +83,9 @@ class LinearOperator(Operator):
             )
         return LinearOperator(self.codomain, self.domain, self._adjoint_function, self._function)
 
+    def _is_affine(self) -> bool:
+        return True
+
     def _differentiable(self) -> bool:
         return True
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import linalg
 
-from hilbertvi.spaces.array_space import ArraySpace, require_array_space
+from hilbertvi.spaces.array_space import ArraySpace, Euclidean, require_array_space
 from hilbertvi.spaces.gram import OperatorGram
 from hilbertvi.spaces.kernels.realization import Realization
 from hilbertvi.spaces.operators.linear import LinearOperator
@@ -151,6 +151,22 @@ class Diagonal(ArrayOperator):
 
     def _pieces(self) -> Realization:
         return Realization.of(sp.diags_array(self._factors.astype(float)))
+
+
+class Realized(ArrayOperator):
+    """The rows of a realisation, as a map into ℝᵐ."""
+
+    def __init__(self, domain: ArraySpace, rows: Realization) -> None:
+        self.domain, self.codomain, self._rows = domain, Euclidean(rows.shape[0]), rows
+
+    def _multiply(self, a: Array) -> Array:
+        return self._rows.multiply(a)
+
+    def _multiply_transposed(self, b: Array) -> Array:
+        return self._rows.multiply(b, transposed=True)
+
+    def _pieces(self) -> Realization:
+        return self._rows
 
 
 class Rebased(ArrayOperator):

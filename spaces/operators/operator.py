@@ -99,6 +99,10 @@ class Operator:
         """The Gram matrix times the value, which a form has without solving for the value."""
         return self.codomain._gram.apply(self._apply(x)._data)
 
+    def _is_affine(self) -> bool:
+        """Whether it is known to be."""
+        return False
+
     def _differentiable(self) -> bool:
         return self._derivative_function is not None
 

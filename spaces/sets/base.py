@@ -8,10 +8,14 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.operators.differences import DifferenceQuotient
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.sets.chart import Chart
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
+from hilbertvi.spaces.sets.inequalities import Inequalities
 from hilbertvi.spaces.sets.splitting import Splitting
 from hilbertvi.spaces.space import Space, Vector, require_space
 from hilbertvi.spaces.validation import EPS, describe
@@ -122,7 +126,7 @@ class ConvexSet:
 
     def _truncation(self, x: Vector) -> float:
         """A first such size, which leaves x well inside."""
-        return 1.0
+        return 0.0
 
     def _first_cuts(self, x: Vector) -> list[Cut]:
         """Those with which an outer approximation starts."""
@@ -190,6 +194,14 @@ class ConvexSet:
             return None
         return Splitting(self, (), lambda x, normal, forces: self._multipliers(x, normal))
 
+    def _plane_count(self) -> int:
+        """How many linear constraints the projection has to search through."""
+        return 0
+
+    def _inequalities(self) -> Inequalities | None:
+        """The set as linear inequalities on its coefficients, if it is a polyhedron."""
+        return None
+
     def _rebased(self, space: Any) -> ConvexSet:
         """The same coefficients, as a set in a space with another inner product."""
         raise TypeError(
@@ -225,6 +237,12 @@ class WholeSpace(LinearizedSet):
 
     def _multipliers(self, x: Vector, normal: Vector) -> None:
         return None
+
+    def _inequalities(self) -> Inequalities | None:
+        if not isinstance(self.space, ArraySpace):
+            return None
+        no_bound = np.full(self.space.dim, np.inf)
+        return Inequalities.of_bounds(-no_bound, no_bound, lambda forces: None)
 
     def _rebased(self, space: Any) -> ConvexSet:
         return WholeSpace(space)

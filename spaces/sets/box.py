@@ -21,8 +21,11 @@ from hilbertvi.spaces.operators.operator import as_operator
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, UnboundedSetError, within_rounding
 from hilbertvi.spaces.sets.chart import Chart
 from hilbertvi.spaces.sets.cut import Cut
+from hilbertvi.spaces.sets.inequalities import Inequalities
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import EPS, Array, Matrix
+
+FAR_BOUND = 1e6  # times the size of a chart. Weights could not place a point between bounds so far apart.
 
 
 class Box(ConvexSet):
@@ -124,12 +127,12 @@ class Box(ConvexSet):
 
     def _truncation(self, x: Vector) -> float:
         corner = np.zeros(self.space.dim).clip(self._lower, self._upper)
-        return 4 * float(np.abs(x._data - corner).max()) or 1.0
+        return 4 * float(np.abs(x._data - corner).max())
 
     def _chart(self, size: float) -> Chart:
         """Each coefficient is a block, with a weight on each of its bounds."""
         space, corner = self.space, np.zeros(self.space.dim).clip(self._lower, self._upper)
-        open_ends = ~np.isfinite(np.column_stack([self._lower, self._upper]))
+        open_ends = np.column_stack([corner - self._lower, self._upper - corner]) > FAR_BOUND * size
         lower, upper = (
             np.where(open_ends[:, 0], corner - size, self._lower),
             np.where(open_ends[:, 1], corner + size, self._upper),
@@ -205,6 +208,9 @@ class Box(ConvexSet):
             np.maximum(np.subtract(a, self._upper[part], out=out), value._data[part], out=out)
             np.minimum(out, a - self._lower[part], out=out)
         return self.space._wrap(result)
+
+    def _inequalities(self) -> Inequalities:
+        return Inequalities.of_bounds(self._lower, self._upper, self.space.riesz)
 
     def _rebased(self, space: Any) -> ConvexSet:
         return Box(space, self._lower, self._upper)

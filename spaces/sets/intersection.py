@@ -13,6 +13,7 @@ from hilbertvi.spaces.sets.base import ConvexSet, WholeSpace, as_set
 from hilbertvi.spaces.sets.box import Box, merge_boxes, share_multiplier
 from hilbertvi.spaces.sets.cut import Cut, Shares, shares_under
 from hilbertvi.spaces.sets.cut_sets import CutByBall, CutByPlanes
+from hilbertvi.spaces.sets.inequalities import Inequalities, intersected
 from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
 from hilbertvi.spaces.space import Space, Vector
@@ -129,6 +130,13 @@ class Intersection(ConvexSet):
             return tuple(part.report(x, normals.get(id(part), normal), forces) for part in parts)
 
         return Splitting(kept.simple, tuple(constraints), report)
+
+    def _plane_count(self) -> int:
+        return sum(len(C._normals) for C in self._members(LinearConstraints).values()) if self._others() else 0
+
+    def _inequalities(self) -> Inequalities | None:
+        parts = [part for C in self.sets if (part := C._inequalities()) is not None]
+        return intersected(parts) if len(parts) == len(self.sets) else None
 
     def _rebased(self, space: Any) -> ConvexSet:
         return Intersection(*(C._rebased(space) for C in self.sets))

@@ -9,18 +9,25 @@ import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace, Euclidean
 from hilbertvi.spaces.kernels.factorization import SingularMatrixError, is_symmetric
-from hilbertvi.spaces.kernels.hierarchy import Level
-from hilbertvi.spaces.kernels.linear_solver import is_mass_like, require_no_floating_part, suits_iteration
-from hilbertvi.spaces.kernels.obstacle import Obstacle, reduced_force
+from hilbertvi.spaces.kernels.hierarchy import Level, submatrix
+from hilbertvi.spaces.kernels.linear_solver import (
+    LinearSolver,
+    is_mass_like,
+    require_no_floating_part,
+    solver_for,
+    suits_iteration,
+)
+from hilbertvi.spaces.kernels.obstacle import Obstacle, Solution, reduced_force, resistance
 from hilbertvi.spaces.l1_norm import L1Norm
 from hilbertvi.spaces.operators.inverse import singular_error
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.base import WholeSpace
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import Array
+from hilbertvi.spaces.validation import Array, Matrix
 
 COARSE_MODEL_SIZE = 3000
+CORRECTION_ACCURACY = 3e-2  # in energy; an estimate of the error needs no more
 
 
 class Step(NamedTuple):
@@ -35,6 +42,8 @@ class Nodal:
     def __init__(self, F: Operator, box: Box, norm: L1Norm | None) -> None:
         self._F, self._box, self._norm, self.space = F, box, norm, box.space
         self._bounds = box._lower, box._upper, None if norm is None else norm._weights
+        self._last_form: tuple[Vector | None, Matrix, bool] = None, None, False
+        self._last_solution: tuple[Matrix, Solution] | None = None
 
     @staticmethod
     def of(F: Operator, C: Any, nonsmooth: Any) -> Nodal | None:
@@ -55,8 +64,7 @@ class Nodal:
 
     def newton_point(self, x: Vector, warm: bool, rtol: float) -> Step:
         """The solution with F linearised at x. Raises SingularMatrixError."""
-        A = self._F._derivative(x)
-        form, (lower, upper, kinks) = sp.csr_array(A._form()), self._bounds
+        (form, symmetric), (lower, upper, kinks) = self._form(x), self._bounds
         if not (np.isfinite(lower).any() or np.isfinite(upper).any() or self._norm):
             try:
                 require_no_floating_part(form)
@@ -64,12 +72,48 @@ class Nodal:
                 if not (self._F._derivative(x + self.space.random(0))._form() - form).count_nonzero():  # F is affine
                     raise ValueError(str(singular_error("the operator"))) from None
                 raise
-        symmetric = A._symmetric or is_symmetric(form)
-        b = form @ x._data - self._F._dual(x)
-        found = Obstacle(form, b, lower, upper, kinks, symmetric, self.space._layout).solve(
-            x._data if warm else None, rtol
-        )
+            if not (form.diagonal() > 0).all():  # as for a saddle point, where active sets make no sense
+                step = solver_for(form, self.space._layout).solve(self._F._dual(x))
+                return Step(self.space._wrap(x._data - step), 1, 1)
+        problem = Obstacle(form, form @ x._data - self._F._dual(x), lower, upper, kinks, symmetric, self.space._layout)
+        found = problem.solve(x._data if warm else None, rtol)
+        self._last_solution = form, found
         return Step(self.space._wrap(found.x), found.steps, found.iterations)
+
+    def _form(self, x: Vector) -> tuple[Matrix, bool]:
+        """That of F′(x), and whether it is symmetric. The method and the certificate both ask for it."""
+        point, form, symmetric = self._last_form
+        if point is None or not (point is x or self._F._is_affine()):
+            A = self._F._derivative(x)
+            form = sp.csr_array(A._form())
+            self._last_form = x, form, (symmetric := A._symmetric or is_symmetric(form))
+        return form, symmetric
+
+    def correction(self, x: Vector) -> Vector:
+        """Newton's step from a feasible x, to a few digits. Raises SingularMatrixError."""
+        (form, symmetric), force = self._form(x), self._F._dual(x)
+        left = reduced_force(x._data, force, *self._bounds)
+        free, solver = self._known_block(form, left)
+        if solver is None:
+            low, high = resistance(x._data, *self._bounds)
+            free = (left != 0) | (low == high)
+            layout = self.space._layout.keeping(free)
+            solver = solver_for(submatrix(form, free, free), layout, symmetric, once=True)
+        step = np.zeros(len(left))
+        step[free] = solver.solve(-left[free], rtol=CORRECTION_ACCURACY)
+        return self.space._wrap(step)
+
+    def _known_block(self, form: Matrix, left: Array) -> tuple[Array, LinearSolver | None]:
+        """The free unknowns of the last solve and their solver, if they still fit."""
+        if self._last_solution is not None:
+            solved, found = self._last_solution
+            if solved is form and found.solver is not None and not left[~found.free].any():
+                return found.free, found.solver
+        return np.zeros(0, bool), None
+
+    def unbalanced_slope(self, x: Vector, direction: Vector) -> float:
+        """⟨F(x) + λ, direction⟩, for the λ of `unbalanced`."""
+        return float(reduced_force(x._data, self._F._dual(x), *self._bounds) @ direction._data)
 
     def slope(self, x: Vector, direction: Vector) -> float:
         """⟨F(x), direction⟩."""

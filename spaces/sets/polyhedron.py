@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 from scipy.linalg import orth
 
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.kernels.least_distance import least_distance
 from hilbertvi.spaces.kernels.lemke import affine_on_polyhedron
+from hilbertvi.spaces.kernels.realization import Realization
 from hilbertvi.spaces.krylov import compress_for, orthonormalize
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, LinearizedSet, self_adjoint, within_rounding
 from hilbertvi.spaces.sets.cut import Cut, Shares
+from hilbertvi.spaces.sets.inequalities import Inequalities
 from hilbertvi.spaces.space import Vector, require_vectors
 from hilbertvi.spaces.validation import EPS, Array, real_array, require_finite
 
@@ -114,6 +117,12 @@ class LinearConstraints(LinearizedSet):
 
     def _reported(self, multipliers: Array) -> Any:
         return multipliers
+
+    def _inequalities(self) -> Inequalities | None:
+        if not isinstance(self.space, ArraySpace):
+            return None
+        rows = Realization.of(np.array([self.space.dual(a) for a in self._normals]))
+        return Inequalities.of_rows(rows, np.where(self._equal, self._offsets, -np.inf), self._offsets, self._reported)
 
     def _rebased(self, space: Any) -> ConvexSet:
         return LinearConstraints([space.riesz(self.space.dual(a)) for a in self._normals], self._offsets, self._equal)

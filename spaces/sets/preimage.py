@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from collections.abc import Iterator
 from typing import Any
 
+from hilbertvi.spaces.kernels.realization import Realization
 from hilbertvi.spaces.operators.algebra import unshifted
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import Rebased
 from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.operators.probing import TooDenseError, can_be_probed, probed_action
 from hilbertvi.spaces.sets.base import ConvexSet, LinearizedSet, as_set
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.cut import Cut, Shares
+from hilbertvi.spaces.sets.inequalities import Inequalities, pulled_back
+from hilbertvi.spaces.sets.rows import with_unit_rows
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import describe
@@ -86,17 +91,29 @@ class Preimage(ConvexSet):
         if (inner := self._target._splitting()) is None:
             return None
         K, codomain = self._linear, self._linear.codomain
-        twin = inner.simple._cheap_twin()
-        own = Constraint(K if twin.space is inner.simple.space else Rebased(K, self.space, twin.space), twin)
+        if isinstance(inner.simple, Box) and codomain._lists_numbers:
+            own = with_unit_rows(K, inner.simple._lower, inner.simple._upper)
+        else:
+            twin = inner.simple._cheap_twin()
+            own = Constraint(K if twin.space is inner.simple.space else Rebased(K, self.space, twin.space), twin)
 
         def report(x: Vector, normal: Vector, forces: Iterator[Vector]) -> Vector:
             total = next(forces)
             if total.space != codomain:
-                total = codomain.riesz(twin.space.dual(total))
+                total = codomain.riesz(total.space.dual(total))
             return sum((c.operator.adjoint(next(forces)) for c in inner.constraints), total)
 
         nested = (Constraint(c.operator @ K, c.target) for c in inner.constraints)
         return Splitting(as_set("space", self.space), (own, *nested), report)
+
+    def _inequalities(self) -> Inequalities | None:
+        if (target := self._target._inequalities()) is None:
+            return None
+        K = self._linear._realization()
+        if K is None and can_be_probed(self.space):
+            with contextlib.suppress(TooDenseError):
+                K = Realization.of(probed_action(self._linear))
+        return None if K is None else pulled_back(target, K, self._target.space.riesz)
 
     def _rebased(self, space: Any) -> ConvexSet:
         twin = copy.copy(self)

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
-import scipy.sparse as sp
-
-from hilbertvi.spaces.array_space import ArraySpace, Euclidean
-from hilbertvi.spaces.kernels.realization import Realization
+from hilbertvi.spaces.array_space import Euclidean
+from hilbertvi.spaces.operators.blocks import BlockDiagonal, Component, Inclusion
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.sets.base import ConvexSet, as_set
 from hilbertvi.spaces.sets.chart import Chart, product_chart
 from hilbertvi.spaces.sets.cut import Cut, Shares, shares_under
+from hilbertvi.spaces.sets.inequalities import Inequalities, multiplied
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
 from hilbertvi.spaces.space import Space, Vector
 
@@ -69,7 +68,7 @@ class ProductSet(ConvexSet):
 
     def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
         return [
-            cut.under(i)._replace(normal=_Inclusion(self.space, i)(cut.normal))
+            cut.under(i)._replace(normal=Inclusion(self.space, i)(cut.normal))
             for i, (C, part) in enumerate(self._paired(x))
             for cut in C._cuts(part, above)
         ]
@@ -86,7 +85,7 @@ class ProductSet(ConvexSet):
 
     def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
         points, derivatives = zip(*(C._linearize(part) for C, part in self._paired(z)), strict=True)
-        return self.space._join(points), _BlockDiagonal(self.space, derivatives)
+        return self.space._join(points), BlockDiagonal(self.space, derivatives)
 
     def _residual(self, x: Vector, value: Vector) -> Vector:
         return self.space._join([C._residual(*parts) for C, *parts in self._paired(x, value)])
@@ -104,11 +103,18 @@ class ProductSet(ConvexSet):
             return tuple(part.report(point, force, forces) for part, (_, point, force) in blocks)
 
         constraints = tuple(
-            Constraint(c.operator @ _Component(self.space, i), c.target)
+            Constraint(c.operator @ Component(self.space, i), c.target)
             for i, part in enumerate(parts)
             for c in part.constraints
         )
         return Splitting(ProductSet(*(part.simple for part in parts)), constraints, report)
+
+    def _plane_count(self) -> int:
+        return sum(C._plane_count() for C in self.sets)
+
+    def _inequalities(self) -> Inequalities | None:
+        parts = [part for C in self.sets if (part := C._inequalities()) is not None]
+        return multiplied(parts) if len(parts) == len(self.sets) else None
 
     def _rebased(self, space: Any) -> ConvexSet:
         return ProductSet(*(C._rebased(s) for C, s in zip(self.sets, space.spaces, strict=True)))
@@ -122,52 +128,3 @@ def coefficient_space(space: Any) -> Any:
     if isinstance(space, ProductSpace):
         return ProductSpace(*map(coefficient_space, space.spaces))
     return Euclidean(space.dim)
-
-
-def _selection(space: Any, index: int) -> Realization:
-    part = space._slices[index]
-    return Realization.of(sp.eye_array(part.stop - part.start, space.dim, k=part.start))
-
-
-class _Component(LinearOperator):
-    def __init__(self, space: ProductSpace, index: int) -> None:
-        self.domain, self.codomain, self._index = space, space.spaces[index], index
-
-    def _apply(self, x: Vector) -> Vector:
-        return self.domain._split(x._data)[self._index]
-
-    def _adjoint(self) -> LinearOperator:
-        return _Inclusion(self.domain, self._index)
-
-    def _realization(self) -> Realization | None:
-        return _selection(self.domain, self._index) if isinstance(self.domain, ArraySpace) else None
-
-
-class _Inclusion(LinearOperator):
-    def __init__(self, space: ProductSpace, index: int) -> None:
-        self.domain, self.codomain, self._index = space.spaces[index], space, index
-
-    def _apply(self, x: Vector) -> Vector:
-        return self.codomain._join([x if i == self._index else s.zero() for i, s in enumerate(self.codomain.spaces)])
-
-    def _adjoint(self) -> LinearOperator:
-        return _Component(self.codomain, self._index)
-
-    def _realization(self) -> Realization | None:
-        return _selection(self.codomain, self._index).transposed() if isinstance(self.codomain, ArraySpace) else None
-
-
-class _BlockDiagonal(LinearOperator):
-    def __init__(self, space: ProductSpace, blocks: Sequence[LinearOperator]) -> None:
-        self.domain = self.codomain = space
-        self._blocks = blocks
-
-    def _apply(self, x: Vector) -> Vector:
-        return self.domain._join([A(part) for A, part in zip(self._blocks, self.domain._split(x._data), strict=True)])
-
-    def _adjoint(self) -> LinearOperator:
-        return _BlockDiagonal(self.domain, [A.adjoint for A in self._blocks])
-
-    def _realization(self) -> Realization | None:
-        space = self.domain
-        return sum(_Inclusion(space, i) @ A @ _Component(space, i) for i, A in enumerate(self._blocks))._realization()  # type: ignore[union-attr]

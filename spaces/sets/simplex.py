@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.spaces.array_space import require_array_space
+from hilbertvi.spaces.kernels.realization import Realization
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.sets.base import ConvexSet, LinearizedSet, self_adjoint, within_rounding
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.chart import Chart, one_block
+from hilbertvi.spaces.sets.inequalities import Inequalities
 from hilbertvi.spaces.sets.intersection import Intersection
 from hilbertvi.spaces.sets.polyhedron import Hyperplane
 from hilbertvi.spaces.space import Space, Vector
-from hilbertvi.spaces.validation import EPS, require_positive
+from hilbertvi.spaces.validation import EPS, Array, require_positive
 
 
 class Simplex(LinearizedSet):
@@ -76,6 +78,13 @@ class Simplex(LinearizedSet):
         return one_block(
             self._weights / self._weights.sum(), lambda p: space._wrap(heights * p), costs, lambda x: x._data / heights
         )
+
+    def _inequalities(self) -> Inequalities:
+        def report(at_bounds: Array, at_rows: Array) -> Vector:
+            return self.space.riesz(at_bounds + at_rows * self._weights)
+
+        zeros, total = np.zeros(self.space.dim), np.array([self.total])
+        return Inequalities(zeros, zeros + np.inf, Realization.of(self._weights[None]), total, total, report)
 
     def _rebased(self, space: Any) -> ConvexSet:
         return Simplex(space, self.total, weights=self._weights)

@@ -34,6 +34,10 @@ class Constraint:
                     self._norm = max(self._norm, math.sqrt(abs(square)))
         return self._norm
 
+    def worst_violation(self, x: Vector, image: Vector, length: float) -> float:
+        """Where the constraint has parts in different units, the largest violation of one, relative to its size."""
+        return 0.0
+
 
 @dataclass(frozen=True)
 class Splitting:

@@ -11,8 +11,9 @@ from scipy.special import softmax
 
 from hilbertvi.solvers.homotopy import bundle
 from hilbertvi.solvers.homotopy.costs import Costs
+from hilbertvi.solvers.homotopy.curve import Curve
 from hilbertvi.solvers.homotopy.path_following import OnCharts, inside
-from hilbertvi.solvers.method import Iterate
+from hilbertvi.solvers.method import Iterate, ReadsRun
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, require_between, require_choice, require_positive
 
@@ -21,7 +22,7 @@ MOST_FAILURES = 200
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class BundlePathFollowing(OnCharts):
+class BundlePathFollowing(OnCharts, ReadsRun):
     """Shrinks the barrier by a fixed factor, and jumps along the fibre where the corrector fails.
 
     It treats one `Simplex` or `ConvexHull`, and needs about ten times the Jacobians of `PathFollowing`.
@@ -34,7 +35,8 @@ class BundlePathFollowing(OnCharts):
     decrease
         η: each step multiplies the barrier by 1 − η.
     gap
-        It stops below this gap. The paper's is 1e-5.
+        The path ends below this gap. The paper's is 1e-5. If `tol` asks for more, Newton's method on the
+        support finishes, and ``details["jacobians_to_gap"]`` leaves out its Jacobians.
 
     References
     ----------
@@ -80,6 +82,9 @@ class BundlePathFollowing(OnCharts):
             boldness += 1
             mu = mu + 0.1 * boldness * mu.sum() * sigma
             costs.details["jumps"] += 1
+        costs.details["jacobians_to_gap"] = costs.details["jacobians"]
+        if self.run is not None and self.run.tol > 0:
+            yield from map(costs.iterate, Curve(costs, costs.chart.center).refine(sigma))
         return f"the gap is below {self.gap:g}, where this method was told to stop"
 
     def _corrected(self, costs: Costs, sigma: Array, mu: Array, tolerance: float) -> tuple[Array, Array, Any] | None:

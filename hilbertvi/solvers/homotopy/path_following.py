@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.solvers.correction import value_if_defined
 from hilbertvi.solvers.homotopy.costs import Costs, SmoothedCosts
 from hilbertvi.solvers.homotopy.curve import Curve
-from hilbertvi.solvers.method import Final, Iterate, Method, Unbounded
+from hilbertvi.solvers.method import Evidence, Final, Iterate, Method, Unbounded
 from hilbertvi.solvers.newton import Newton
+from hilbertvi.solvers.steps import in_round_units, stretch_along_value
 from hilbertvi.spaces.sets.chart import Chart
 from hilbertvi.spaces.sets.convex_hull import ConvexHull
 from hilbertvi.spaces.space import Vector
@@ -28,6 +30,9 @@ LOST = Final("the path was lost. If F is not smooth, give PathFollowing its smoo
 
 class OnCharts(Method):
     _feasible = True
+
+    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+        return Evidence.NATURAL, Evidence.LINEAR_GAP
 
     def misfit(self, problem: Any) -> str | None:
         if problem.nonsmooth is not None:
@@ -45,9 +50,21 @@ class OnCharts(Method):
 
     def _start(self, problem: Any) -> Vector | None:
         C = problem.feasible_set
-        if (chart := C._chart(1.0)) is not None:
+        if C._chart(1.0) is not None:
+            chart = C._chart(_unit_of_length(problem))
             return chart.point(chart.center)
         return None if C.offers("project") else C.maximize(problem.space.zero())
+
+
+def _unit_of_length(problem: Any) -> float:
+    """Roughly how far from its corner a set must be cut off. One, unless F shows that x has other units."""
+    C = problem.feasible_set
+    if not np.any(C._chart(1.0).artificial):
+        return 1.0
+    corner = C.project(problem.space.zero())
+    defined = problem._with(operator=lambda x: value_if_defined(problem.operator, x))
+    value = defined.operator(corner)
+    return in_round_units(value.norm() / stretch_along_value(defined, corner, value))
 
 
 def inside(chart: Chart, x: Vector) -> Array:
@@ -107,7 +124,7 @@ class PathFollowing(OnCharts):
         C, details = problem.feasible_set, {"jacobians": 0}
         if C._chart(1.0) is None:
             return (yield from self._by_hulls(problem, start, details))
-        for size in 10.0 ** np.arange(12) * C._truncation(start):
+        for size in 10.0 ** np.arange(12) * max(C._truncation(start), _unit_of_length(problem)):
             chart = C._chart(size)
             if (end := (yield from self._solve(problem.operator, chart, start, details))) is None:
                 return LOST

@@ -52,7 +52,10 @@ class Averaging:
         offset, value = self._points / self._count, self._values / self._count
         mean, zero = self._origin + offset, 0 * offset
         slack, size = abs(self._products / self._count - value.inner(offset)), (self._squares / self._count) ** 0.5
-        self.latest = Iterate(mean, value, Support(zero, mean, slack, zero, None)), minty_cut(mean, value, slack, size)
+        self.latest = (
+            Iterate(mean, value, Support(zero, mean, slack, zero, None, True)),
+            minty_cut(mean, value, slack, size),
+        )
         if self._values.norm() <= 3 * size:
             self._step, self._length = self._step / 2, 2 * self._length
         else:

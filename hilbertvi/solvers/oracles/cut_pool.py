@@ -9,7 +9,7 @@ from hilbertvi.problems.relaxation import Relaxation
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.oracles.base import Oracle, Probe, Search, minty_cut
 from hilbertvi.solvers.oracles.level import Level
-from hilbertvi.solvers.steps import ForwardStep, RefinedProx, jumps_between
+from hilbertvi.solvers.steps import ForwardStep, RefinedProx, in_round_units, jumps_between
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_integer
@@ -76,7 +76,7 @@ class _Search:
         if self._tracking:
             cut, tracked = self._tracker.advance()
             cuts.append(cut)
-            merit = lambda w: w.multipliers.bound(problem, w.x, w.value) + (w.x - x).norm() / step
+            merit = lambda w: w.multipliers.bound(problem, w.x, w.value, in_round_units(step)) + (w.x - x).norm() / step
             witness = min(witness, tracked, key=merit)
         return Probe(y, v, cuts, witness)
 

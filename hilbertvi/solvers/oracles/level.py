@@ -10,6 +10,7 @@ from hilbertvi.problems.relaxation import Relaxation, Support
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.oracles.averaging import Averaging
 from hilbertvi.solvers.oracles.base import Oracle, Probe, Search, corrected, minty_cut
+from hilbertvi.solvers.steps import in_round_units
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.cut_pool import CutPool, NoCommonPointError
 from hilbertvi.spaces.space import Vector
@@ -66,13 +67,13 @@ class _Search:
         if self._averaging.latest is None or probe.witness is None:
             return probe
         witness, cut = self._averaging.latest
-        merit = lambda w: w.multipliers.bound(relaxation.problem, w.x, w.value)
-        return Probe(probe.y, probe.v, [*probe.cuts, cut], min(probe.witness, witness, key=merit))
+        return Probe(probe.y, probe.v, [*probe.cuts, cut], min(probe.witness, witness, key=self._merit))
 
     def _from_bundle(self, x: Vector, k: int) -> Probe:
         if not len(self._bundle):
             probe = self._visit(x)
             self._depth = 1e-2 * probe.v.norm() * (probe.y.norm() or 1.0)
+            self._step = in_round_units((probe.y.norm() or 1.0) / (probe.v.norm() or 1.0))
         outer, mass = self._project(x)
         for _ in range(self._trials):
             probe = self._visit(outer)
@@ -92,7 +93,7 @@ class _Search:
         total, zero = self._bundle.aggregate(), x.space.zero()
         mean, normal = total.shares["point"] / mass, x - outer
         slack = normal.inner(outer - mean) + total.offset - total.normal.inner(outer)
-        witness = Iterate(mean, normal / mass, Support(zero, mean, abs(slack) / mass, zero, None))
+        witness = Iterate(mean, normal / mass, Support(zero, mean, abs(slack) / mass, zero, None, True))
         return witness, minty_cut(mean, normal, slack, float(self._bundle.forces.sum()))
 
     def _best_average(self, x: Vector, witness: Iterate) -> Iterate:
@@ -105,7 +106,10 @@ class _Search:
             except NoCommonPointError:
                 factor **= 0.5
         self._bundle.forces[:] = forces
-        return min(found, key=lambda w: w.multipliers.bound(self._relaxation.problem, w.x, w.value))
+        return min(found, key=self._merit)
+
+    def _merit(self, witness: Iterate) -> float:
+        return witness.multipliers.bound(self._relaxation.problem, witness.x, witness.value, self._step)
 
     def _visit(self, trial: Vector) -> Probe:
         probe = corrected(self._relaxation, trial)

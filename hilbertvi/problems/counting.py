@@ -33,6 +33,9 @@ class CountedOperator(Operator):
             self._last_dual = x, self.operator._dual(x)
         return self._last_dual[1]
 
+    def _is_affine(self) -> bool:
+        return self.operator._is_affine()
+
     def _differentiable(self) -> bool:
         return self.operator._differentiable()
 

@@ -1,0 +1,164 @@
+"""Puts the ending of a run in words. A cause is named only if there is evidence for it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from hilbertvi.result import Status
+from hilbertvi.solvers.correction import value_if_defined
+from hilbertvi.solvers.homotopy.path_following import PathFollowing
+from hilbertvi.solvers.method import Final
+from hilbertvi.solvers.selection import misfit
+from hilbertvi.solvers.steps import jumps_between
+from hilbertvi.spaces.space import Vector
+from hilbertvi.stopping.attempt import Attempt
+from hilbertvi.stopping.judge import LEEWAY
+from hilbertvi.stopping.watch import NEAR_ROUNDING
+
+ENDINGS = {
+    Status.CONVERGED: "converged",
+    Status.ITERATION_LIMIT: "reached the iteration limit",
+    Status.STALLED: "stalled",
+    Status.DIVERGED: "diverged",
+    Status.NOT_FINITE: "met a value that is not finite",
+}
+REMEDIES = {
+    Status.ITERATION_LIMIT: "Raise max_iterations, or try another method.",
+    Status.STALLED: "Try another start or another method.",
+    Status.DIVERGED: "Try another start or another method.",
+    Status.NOT_FINITE: "F gave NaN or infinity. Give a start and a set on which F is finite, or a shorter step.",
+}
+RUNAWAY = 1e4  # times the first size of x
+PROBE = 1e-3  # of the size of x
+
+
+def summary(attempt: Attempt) -> str:
+    """The ending, with the figures."""
+    k, best = attempt.run.iterations, attempt.judge.best
+    text = f"{attempt.method!r} {ENDINGS[attempt.status]} "
+    text += f"after {k} iteration{'' if k == 1 else 's'}" if k else "at the start"
+    if math.isfinite(best.residual):
+        text += f": {attempt.certificate.name} residual {best.residual:.2e}, tolerance {best.tolerance:.2e}"
+    if best.estimate is not None and math.isfinite(best.estimate):
+        text += f", estimated error {best.estimate:.1e}"
+    return text + "."
+
+
+def advice(attempt: Attempt) -> str:
+    """The likely cause of a failure, and the remedy."""
+    status, reason = attempt.status, attempt.reason
+    if isinstance(reason, Final):
+        return _sentence(reason)
+    if status is Status.NOT_FINITE:
+        return REMEDIES[status]
+    if status is Status.STALLED and not reason:
+        reason = attempt.method._on_stall
+    checks: tuple[Callable[[Attempt], str], ...] = (
+        _step_too_long,
+        _wrong_derivative,
+        _ill_conditioned,
+        _not_monotone,
+        _runs_away,
+        _jumps,
+    )
+    cause = next((text for check in checks if (text := check(attempt))), REMEDIES[status])
+    if status is Status.ITERATION_LIMIT and cause != REMEDIES[status]:
+        cause += " Or raise max_iterations."
+    return f"{_sentence(reason)} {cause}" if reason else cause
+
+
+def is_ill_conditioned(attempt: Attempt) -> bool:
+    """Whether the residual is small, and the estimate of the error is not."""
+    best = attempt.judge.best
+    if best.estimate is None or best.residual > max(best.tolerance, 1e-13 * best.units.scale):
+        return False
+    return best.estimate > attempt.judge.leeway * best.units.length
+
+
+def _ill_conditioned(attempt: Attempt) -> str:
+    best = attempt.judge.best
+    if is_ill_conditioned(attempt):
+        error = "has no finite estimate" if best.estimate == math.inf else f"is about {best.estimate:.1e}"
+        return (
+            f"The residual, {best.residual:.1e}, is small, but the error {error}, for a point of norm "
+            f"{best.iterate.x.norm():.1e}. The problem is ill-conditioned or has no solution: regularise it, "
+            "give the derivative if you have not, or loosen tol."
+        )
+    near = best.residual <= min(NEAR_ROUNDING * best.units.scale, LEEWAY**2 * best.tolerance or math.inf)
+    if attempt.status is Status.STALLED and near:
+        return "Rounding allows this method no better; loosen the tolerance."
+    return ""
+
+
+def _step_too_long(attempt: Attempt) -> str:
+    step, pairs = getattr(attempt.method, "step", None), _secants(attempt)
+    slope = max((change.norm() / move.norm() for move, change in pairs), default=0.0)
+    if isinstance(step, int | float) and step * slope > 1 and attempt.run.problem._kind != "maximization":
+        return f"The step {step:g} is too long, since F has a slope of {slope:.2g}. Shorten it, or leave it out."
+    return ""
+
+
+def _wrong_derivative(attempt: Attempt) -> str:
+    F, x = attempt.run.problem.operator, attempt.judge.best.iterate.x
+    if F.derivative is None or F._is_affine() or (y := _nearby(attempt)) is None:
+        return ""
+    move, value = y - x, F(x)
+    claimed = F.derivative(x)(move)
+    far, near = ((value_if_defined(F, x + t * move) - value) / t for t in (1e-1, 1e-2))
+    if (near - claimed).norm() > 1e-2 * near.norm() > 10 * (far - near).norm():
+        return "The derivative does not fit F at the best point. Test it with check_derivative."
+    return ""
+
+
+def _not_monotone(attempt: Attempt) -> str:
+    problem = attempt.run.problem
+    if attempt.method._feasible or problem._kind == "maximization":
+        return ""
+    if not any(move.inner(change) < -1e-4 * move.norm() * change.norm() for move, change in _secants(attempt)):
+        return ""
+    remedy = "Try another start." if misfit(PathFollowing(), problem) else "Use PathFollowing()."
+    return f"F is not monotone: ⟨F(x) − F(y), x − y⟩ is negative for two points of this run. {remedy}"
+
+
+def _runs_away(attempt: Attempt) -> str:
+    judge = attempt.judge
+    grown = judge.latest.iterate.x.norm() > RUNAWAY * (attempt.start.norm() or judge.gauge.reference or math.inf)
+    if grown or attempt.status is Status.DIVERGED:
+        return "The points grow without bound, so the problem may have no solution. Check its signs, or bound the set."
+    return ""
+
+
+def _jumps(attempt: Attempt) -> str:
+    F, x = attempt.run.problem.operator, attempt.judge.best.iterate.x
+    if F.derivative is None and (y := _nearby(attempt)) is not None:
+        if jumps_between(lambda v: value_if_defined(F, v), x, y):
+            return "F jumps near the best point. Give its nonsmooth part as nonsmooth=, or use FSPA()."
+    return ""
+
+
+def _nearby(attempt: Attempt) -> Vector | None:
+    """A feasible point a little downhill of the best one."""
+    problem, x = attempt.run.problem, attempt.judge.best.iterate.x
+    value = value_if_defined(problem.operator, x)
+    if not (0 < value.norm() < math.inf) or (attempt.method._feasible and not problem._has_prox()):
+        return None
+    step = PROBE * (x.norm() or attempt.judge.gauge.reference or 1.0) / value.norm()
+    y = problem.prox(x - step * value, step) if problem._has_prox() else x - step * value
+    return y if (y - x).norm() > 0 else None
+
+
+def _secants(attempt: Attempt) -> list[tuple[Vector, Vector]]:
+    """Moves from the best point to others, with changes of F that stand clear of its rounding."""
+    F, x = attempt.run.problem.operator, attempt.judge.best.iterate.x
+    value, found = value_if_defined(F, x), []
+    for y in (attempt.start, attempt.judge.latest.iterate.x, _nearby(attempt)):
+        if y is not None and 1e-6 * x.norm() < (y - x).norm() < math.inf:
+            change = value_if_defined(F, y) - value
+            if 1e-9 * value.norm() < change.norm() < math.inf:
+                found.append((y - x, change))
+    return found
+
+
+def _sentence(text: str) -> str:
+    return f"{text[:1].upper()}{text[1:]}."

@@ -1,0 +1,167 @@
+"""Decides whether a run has converged.
+
+With tol > 0, the residual only says when to look more closely. The verdict rests on an estimate of the distance
+to the solutions, relative to the size of x. A residual of at most `atol` passes as it is.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from hilbertvi.certificates.base import Certificate, Units
+from hilbertvi.solvers.correction import Aim
+from hilbertvi.solvers.method import Iterate, Method
+from hilbertvi.solvers.run import Run
+from hilbertvi.stopping.gauge import Gauge
+
+LEEWAY = 300  # times tol: the estimate that passes once it no longer falls. It leaves a factor of 3 for its own error.
+ROUNDING = 1e-14  # a relative residual or error at this level is rounding
+DATA_ROUNDING = 1e-12  # by how much, relatively, the data of a singular problem may miss having a solution
+ANCHOR_ROUNDING = 1e-6  # how closely the projection of a distant anchor onto cuts can be trusted
+GOOD_PROGRESS = 3  # the fall of the estimate between two looks for which it is worth going on
+
+
+@dataclass
+class Finding:
+    """A judged point. `residual` also covers its distance from the method's own iterate, and `own_residual` does not."""
+
+    iterate: Iterate
+    residual: float
+    own_residual: float
+    units: Units
+    tolerance: float
+    estimate: float | None = None
+
+
+class Judge:
+    """`consider` takes each iterate in turn. `best` is the point to return."""
+
+    def __init__(self, run: Run, method: Method, certificate: Certificate, start: Iterate) -> None:
+        self._run, self._method, self._certificate, self._start = run, method, certificate, start
+        self.leeway = max(min(LEEWAY * run.tol, math.sqrt(run.tol)), run.tol)
+        self.gauge = Gauge(run, certificate, start, self.leeway if run.tol else 1e-2)
+        self._plain_scale = certificate.plain_scale(start) if run.atol or not run.tol else None
+        if self._plain_scale:
+            run.accuracy = run.tol + run.atol / self._plain_scale
+        if run.tol:
+            self.gauge.begin(None if certificate.needs_values else certificate.residual(start, Units(1, 0, 0)))
+        self._count, self._measure_at, self._looks = 0, 1, 0
+        self._look_below, self._look_at, self._last_estimate = math.inf, 0, math.inf
+        self.best: Finding
+        self.latest: Finding
+
+    def consider(self, iterate: Iterate) -> bool:
+        """Whether the run has converged with this iterate."""
+        k, self._count, run = self._count, self._count + 1, self._run
+        if run.tol:
+            self.gauge.follow(iterate.x)
+        judged = self._certificate.judged(iterate, self._units(iterate.witness or iterate))
+        found = self._weighed(iterate, judged)
+        if run.tol and k >= self._measure_at and not found.own_residual < 0.9 * self.latest.own_residual:
+            self._measure_at = 2 * k  # the residual may be rounding, which only a fresh scale can show
+            self.gauge.measure(judged)
+            found = self._weighed(iterate, judged)
+        if k == 0 and self._method._selects:
+            found.residual = max(found.residual, math.nextafter(found.tolerance, math.inf), found.units.scale)
+            found.own_residual, passed = found.residual, False
+        else:
+            passed = self._passes_plainly(found) or (run.tol > 0 and self._passes_by_estimate(found, k))
+        self.latest = found
+        if k == 0 or passed or _is_better(found, self.best):
+            self.best = found
+        return passed
+
+    def conclude(self, cut_short: bool) -> bool:
+        """Whether a run that has ended otherwise is close enough after all. It also estimates the error."""
+        if not self._run.tol or (self._method._selects and self._count == 1):
+            return False
+        near = self.latest.residual <= LEEWAY * self.latest.tolerance
+        for found in [self.best, *([self.latest] if near and self.latest is not self.best else [])]:
+            if found.estimate is None and math.isfinite(found.residual):
+                self.gauge.measure(found.iterate)
+                self._estimate(found, self.leeway)
+            if _is_better(found, self.best):
+                self.best = found
+        best, slack = self.best, 1 if cut_short else LEEWAY
+        if best.estimate is None or not best.residual <= slack * best.tolerance:
+            return False
+        return best.estimate <= self.leeway * self.gauge.units(best.iterate).length
+
+    def _units(self, iterate: Iterate) -> Units:
+        if self._plain_scale is None:
+            return self.gauge.units(iterate)
+        return Units(1.0, max(iterate.x.norm(), 1e-2 * self._start.x.norm() * (self._count > 1)), self._plain_scale)
+
+    def _weighed(self, iterate: Iterate, judged: Iterate) -> Finding:
+        units = self._units(judged)
+        own = self._certificate.residual(judged, units)
+        residual = own
+        if judged.x is not iterate.x:  # a witness can be a solution while the iterate is on its way to another
+            length = max(iterate.x.norm(), units.length)
+            if self.gauge.is_at_zero(judged):
+                length = max(length, self.gauge.reference)
+            residual = max(own, ((iterate.x - judged.x).norm() / (length or 1.0) - ANCHOR_ROUNDING) * units.scale)
+        return Finding(judged, residual, own, units, self._run.atol + self._run.tol * units.scale)
+
+    def _passes_plainly(self, found: Finding) -> bool:
+        run = self._run
+        if self._plain_scale is None or not found.residual <= run.atol:
+            return False
+        confirmed = self._certificate.confirm_plain(found.iterate, found.residual, run.atol, found.units)
+        found.residual = found.own_residual = confirmed
+        if confirmed <= run.atol and run.tol:
+            self.gauge.measure(found.iterate)
+            self._estimate(found, run.tol)
+        return confirmed <= run.atol
+
+    def _passes_by_estimate(self, found: Finding, k: int) -> bool:
+        # A start that is merely close is improved on, or warm-started time steps would freeze.
+        improves = k == 0 and self._method._improves_start
+        tol = min(self._run.tol, ROUNDING) if improves else self._run.tol
+        if not found.residual <= (tol * found.units.scale if improves else found.tolerance):
+            return False
+        if found.residual > self._look_below and k < self._look_at:
+            return False
+        F = self._run.problem.operator
+        if self._certificate.needs_values and not F.strong_monotonicity and found.own_residual > 0:
+            self.gauge.measure(found.iterate)
+        may_settle = 0 < self._look_at <= k
+        estimate, length = self._estimate(found, self.leeway if may_settle else tol)
+        if estimate <= tol * length:
+            return True
+        stuck = may_settle and estimate > self._last_estimate / GOOD_PROGRESS
+        if stuck and estimate <= self.leeway * length:
+            return True
+        self._put_off(found, k, tol * length / estimate)
+        return False
+
+    def _put_off(self, found: Finding, k: int, needed_fall: float) -> None:
+        """The next look comes when the residual has fallen as far as the error must, or after as long again."""
+        self._looks, self._last_estimate = self._looks + 1, found.estimate or 0.0
+        self._look_below = found.residual * min(0.5, max(0.8 * needed_fall, 1e-4))
+        at_rounding = found.residual <= 100 * ROUNDING * found.units.scale
+        self._look_at = k + (min(2 ** (self._looks - 1), max(k, 1)) if at_rounding else max(k, 1))
+
+    def _estimate(self, found: Finding, enough: float) -> tuple[float, float]:
+        """The estimate, which is also noted in the finding, and the length that it is relative to."""
+        iterate, gauge = found.iterate, self.gauge
+        units = gauge.units(iterate)
+        length = units.length
+        if gauge.is_at_zero(iterate) and self._run.problem._kind != "split":
+            found.estimate = iterate.x.norm()
+            return found.estimate, length
+        size = length or gauge.reference or 1.0
+        # Points that drift off on a problem with no solution must not raise the level of rounding with them.
+        rounding = min(DATA_ROUNDING * size, 1e-8 * gauge.first_force * units.step or math.inf)
+        aim = Aim(self._run.tol * size, enough * size, rounding)
+        estimate = self._certificate.error(iterate, units._replace(length=size), aim)
+        found.estimate = estimate if estimate >= 0 else math.inf
+        return found.estimate, length
+
+
+def _is_better(new: Finding, old: Finding) -> bool:
+    """By the estimates where both are known, and else by the residuals."""
+    if new.estimate is not None and old.estimate is not None and min(new.estimate, old.estimate) < math.inf:
+        return new.estimate < old.estimate
+    return new.own_residual < old.own_residual

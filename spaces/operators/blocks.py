@@ -1,0 +1,63 @@
+"""Operators on the factors of a product space."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import scipy.sparse as sp
+
+from hilbertvi.spaces.array_space import ArraySpace
+from hilbertvi.spaces.kernels.realization import Realization, side_by_side
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.product import ProductSpace
+from hilbertvi.spaces.space import Vector
+
+
+def _selection(space: Any, index: int) -> Realization:
+    part = space._slices[index]
+    return Realization.of(sp.eye_array(part.stop - part.start, space.dim, k=part.start))
+
+
+class Component(LinearOperator):
+    def __init__(self, space: ProductSpace, index: int) -> None:
+        self.domain, self.codomain, self._index = space, space.spaces[index], index
+
+    def _apply(self, x: Vector) -> Vector:
+        return self.domain._split(x._data)[self._index]
+
+    def _adjoint(self) -> LinearOperator:
+        return Inclusion(self.domain, self._index)
+
+    def _realization(self) -> Realization | None:
+        return _selection(self.domain, self._index) if isinstance(self.domain, ArraySpace) else None
+
+
+class Inclusion(LinearOperator):
+    def __init__(self, space: ProductSpace, index: int) -> None:
+        self.domain, self.codomain, self._index = space.spaces[index], space, index
+
+    def _apply(self, x: Vector) -> Vector:
+        return self.codomain._join([x if i == self._index else s.zero() for i, s in enumerate(self.codomain.spaces)])
+
+    def _adjoint(self) -> LinearOperator:
+        return Component(self.codomain, self._index)
+
+    def _realization(self) -> Realization | None:
+        return _selection(self.codomain, self._index).transposed() if isinstance(self.codomain, ArraySpace) else None
+
+
+class BlockDiagonal(LinearOperator):
+    def __init__(self, space: ProductSpace, blocks: Sequence[LinearOperator]) -> None:
+        self.domain = self.codomain = space
+        self._blocks = blocks
+
+    def _apply(self, x: Vector) -> Vector:
+        return self.domain._join([A(part) for A, part in zip(self._blocks, self.domain._split(x._data), strict=True)])
+
+    def _adjoint(self) -> LinearOperator:
+        return BlockDiagonal(self.domain, [A.adjoint for A in self._blocks])
+
+    def _realization(self) -> Realization | None:
+        parts = [part for A in self._blocks if (part := A._realization()) is not None]
+        return side_by_side(parts) if len(parts) == len(self._blocks) else None

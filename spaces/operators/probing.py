@@ -1,0 +1,67 @@
+"""The entries of an operator that is known only by its action."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.spaces.array_space import ArraySpace
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.validation import Array, Matrix
+
+MOST_COLUMNS = 20_000  # each costs one application
+MOST_ENTRIES = 2**23
+FEW_ROWS = 50
+RANDOM_PROBES = 8  # which give each row's length within a factor of about two
+
+
+class TooDenseError(ArithmeticError):
+    """The matrix would have too many entries to factorise."""
+
+
+def can_be_probed(space: Any) -> bool:
+    """On a mesh, one application for each unknown would make the work depend on the mesh."""
+    return isinstance(space, ArraySpace) and space._lists_numbers and space.dim <= MOST_COLUMNS
+
+
+def probed_form(A: LinearOperator) -> Matrix:
+    """Raises TooDenseError."""
+    return _by_columns(A, A._dual)
+
+
+def probed_action(A: LinearOperator) -> Matrix:
+    """Raises TooDenseError."""
+    return _by_columns(A, lambda v: A(v)._data)
+
+
+def _by_columns(A: LinearOperator, apply: Callable[[Any], Array]) -> Matrix:
+    indices, entries, ends = [], [], [0]
+    for j in range(A.domain.dim):
+        unit = np.zeros(A.domain.dim)
+        unit[j] = 1
+        column = apply(A.domain._wrap(unit))
+        indices.append(np.flatnonzero(column))
+        entries.append(column[indices[-1]])
+        ends.append(ends[-1] + len(indices[-1]))
+        if ends[-1] > MOST_ENTRIES:
+            raise TooDenseError
+    shape = A.codomain.dim, A.domain.dim
+    return sp.csc_array((np.concatenate(entries), np.concatenate(indices), ends), shape).tocsr()
+
+
+def row_lengths(K: LinearOperator) -> Array | None:
+    """Roughly, the most that each coefficient of Kx reaches over ‖x‖ ≤ 1. None if there is no cheap way to tell."""
+    X, Y, pieces = K.domain, K.codomain, K._realization()
+    if pieces is not None and pieces.is_explicit:
+        return np.sqrt(pieces.D.power(2) @ (1 / X._gram.matrix.diagonal()))
+    if Y.dim <= FEW_ROWS:
+        return np.array([K.adjoint(Y.riesz(unit)).norm() for unit in np.eye(Y.dim)])
+    if not isinstance(X, ArraySpace):
+        return None
+    probes = np.random.default_rng(0).standard_normal((RANDOM_PROBES, X.dim))
+    if X._gram.weights is not None:
+        probes /= np.sqrt(X._gram.weights)
+    return np.sqrt(np.mean([K(X._wrap(probe))._data ** 2 for probe in probes], axis=0))

@@ -1,0 +1,80 @@
+"""A polyhedral set as bounds on its coefficients and on sparse rows, and the ways to join such sets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.spaces.kernels.realization import Realization, side_by_side, stacked
+from hilbertvi.spaces.validation import Array
+
+
+@dataclass(frozen=True)
+class Inequalities:
+    """lower ≤ x ≤ upper and low ≤ rows·x ≤ high, for the coefficients x.
+
+    ``report(at_bounds, at_rows)`` turns the multipliers of the two into the set's public ones. They are
+    derivatives: with the Gram matrix M, they satisfy M·F(x) + at_bounds + rowsᵀ·at_rows = 0.
+    """
+
+    lower: Array
+    upper: Array
+    rows: Realization
+    low: Array
+    high: Array
+    report: Callable[[Array, Array], Any]
+
+    @staticmethod
+    def of_bounds(lower: Array, upper: Array, report: Callable[[Array], Any]) -> Inequalities:
+        rows, none = Realization.of(sp.csr_array((0, len(lower)))), np.zeros(0)
+        return Inequalities(lower, upper, rows, none, none, lambda at_bounds, at_rows: report(at_bounds))
+
+    @staticmethod
+    def of_rows(rows: Realization, low: Array, high: Array, report: Callable[[Array], Any]) -> Inequalities:
+        no_bound = np.full(rows.shape[1], np.inf)
+        return Inequalities(-no_bound, no_bound, rows, low, high, lambda at_bounds, at_rows: report(at_rows))
+
+
+def intersected(parts: Sequence[Inequalities]) -> Inequalities:
+    lowers, uppers = [part.lower for part in parts], [part.upper for part in parts]
+
+    def report(at_bounds: Array, at_rows: Array) -> tuple[Any, ...]:
+        tightest = np.where(at_bounds > 0, np.argmin(uppers, 0), np.argmax(lowers, 0))
+        shares = _split(at_rows, [part.low for part in parts])
+        return tuple(part.report(at_bounds * (tightest == i), shares[i]) for i, part in enumerate(parts))
+
+    rows = stacked([part.rows for part in parts])
+    return Inequalities(np.max(lowers, 0), np.min(uppers, 0), rows, *_row_bounds(parts), report)
+
+
+def multiplied(parts: Sequence[Inequalities]) -> Inequalities:
+    """For the Cartesian product."""
+    lowers, uppers = [part.lower for part in parts], [part.upper for part in parts]
+
+    def report(at_bounds: Array, at_rows: Array) -> tuple[Any, ...]:
+        shares = zip(parts, _split(at_bounds, lowers), _split(at_rows, [part.low for part in parts]), strict=True)
+        return tuple(part.report(*forces) for part, *forces in shares)
+
+    rows = side_by_side([part.rows for part in parts])
+    return Inequalities(np.concatenate(lowers), np.concatenate(uppers), rows, *_row_bounds(parts), report)
+
+
+def pulled_back(target: Inequalities, K: Realization, riesz: Callable[[Array], Any]) -> Inequalities:
+    """For the preimage under K. `riesz` is that of the target's space."""
+    bounded = np.flatnonzero(np.isfinite(target.lower) | np.isfinite(target.upper))
+    pick = Realization.of(sp.eye_array(len(target.lower), format="csr")[bounded])
+    of_image = stacked([pick, target.rows])
+    low, high = np.append(target.lower[bounded], target.low), np.append(target.upper[bounded], target.high)
+    return Inequalities.of_rows(of_image @ K, low, high, lambda forces: riesz(of_image.multiply(forces, True)))
+
+
+def _row_bounds(parts: Sequence[Inequalities]) -> tuple[Array, Array]:
+    return np.concatenate([part.low for part in parts]), np.concatenate([part.high for part in parts])
+
+
+def _split(values: Array, like: Sequence[Array]) -> list[Array]:
+    return np.split(values, np.cumsum([len(part) for part in like])[:-1])

@@ -1,0 +1,92 @@
+"""A polyhedral set in the form that a sparse QP solver takes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.spaces.kernels.polyhedral import AffineProblem
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.operators.matrix import Realized
+from hilbertvi.spaces.operators.probing import probed_form
+from hilbertvi.spaces.sets.base import WholeSpace
+from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.sets.inequalities import Inequalities
+from hilbertvi.spaces.sets.rows import with_unit_rows
+from hilbertvi.spaces.sets.splitting import Forces, Splitting
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array, Matrix
+
+DIFFERENCE_NOISE = 1e-7  # of a Jacobian by differences, relative to its diagonal
+SYMMETRY = 1e-5  # a skew part below this share only slows Newton's method a little, so it is dropped
+
+
+class LinearizedSolution(NamedTuple):
+    """`solved` is false if the QP solver stopped short of its accuracy."""
+
+    point: Vector
+    forces: Forces
+    iterations: int
+    solved: bool
+
+
+class PolyhedralModel:
+    """`splitting` has the bounds as its simple part, and all the rows as one constraint."""
+
+    def __init__(self, space: Any, inequalities: Inequalities) -> None:
+        self._space, self._given, self.row_count = space, inequalities, len(inequalities.low)
+        bounded = np.isfinite(inequalities.lower).any() or np.isfinite(inequalities.upper).any()
+        simple = Box(space, inequalities.lower, inequalities.upper) if bounded else WholeSpace(space)
+        constraints = []
+        if self.row_count:
+            constraints.append(with_unit_rows(Realized(space, inequalities.rows), inequalities.low, inequalities.high))
+
+        def report(x: Vector, normal: Vector, forces: Iterator[Vector]) -> Any:
+            at_rows = [force.space.dual(force) for force in forces]
+            return inequalities.report(space.dual(normal), at_rows[0] if at_rows else np.zeros(0))
+
+        self.splitting = Splitting(simple, tuple(constraints), report)
+
+    def clipped(self, x: Vector) -> Vector:
+        inside = x._data.clip(self._given.lower, self._given.upper)
+        return x if np.array_equal(inside, x._data) else self._space._wrap(inside)
+
+    def solve_linearized(self, x: Vector, value: Vector, derivative: LinearOperator, exact: bool) -> LinearizedSolution:
+        """The solution for y ↦ value + derivative(y − x). Raises InfeasibleError and TooDenseError.
+
+        The states of the rows' realisation join the unknowns, with their equations as further rows.
+        """
+        given, rows, n = self._given, self._given.rows, self._space.dim
+        form = _form_of(derivative, exact)
+        states, image = rows.A.shape[0], rows.multiply(x._data)
+        free, zeros = np.full(states, np.inf), np.zeros(states)
+        found = AffineProblem(
+            sp.block_diag([form, sp.csr_array((states, states))], format="csr"),
+            np.append(self._space.dual(value), zeros),
+            np.append(given.lower - x._data, -free),
+            np.append(given.upper - x._data, free),
+            sp.block_array([[rows.D, rows.E], [rows.B, -rows.A]], format="csr"),
+            np.append(given.low - image, zeros),
+            np.append(given.high - image, zeros),
+            symmetric=_is_nearly_symmetric(form),
+        ).solve(float(np.abs(x._data).max()))
+        forces = Forces(c.target.space.riesz(found.forces[: self.row_count]) for c in self.splitting.constraints)
+        point = self.clipped(self._space._wrap(x._data + found.x[:n]))
+        return LinearizedSolution(point, forces, found.iterations, found.solved)
+
+
+def _form_of(derivative: LinearOperator, exact: bool) -> Matrix:
+    form = derivative._form()
+    form = probed_form(derivative) if form is None else sp.csr_array(form)
+    # Without the shift, the noise would make a semidefinite matrix indefinite.
+    return form if exact else form + sp.diags_array(DIFFERENCE_NOISE * np.abs(form.diagonal()))
+
+
+def _is_nearly_symmetric(form: Matrix) -> bool:
+    sizes: Array = np.sqrt(np.abs(form.diagonal()))
+    skew = sp.coo_array(form - form.T)
+    allowed = SYMMETRY * sizes[skew.row] * sizes[skew.col] + SYMMETRY**2 * sizes.max() ** 2
+    return bool((np.abs(skew.data) <= allowed).all())
