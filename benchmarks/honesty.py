@@ -46,7 +46,11 @@ def moved_counts(runs):
 
 def listed(label, keys):
     for kind, count in collections.Counter(KINDS[key[0] % len(KINDS)].__name__ for key in keys).items():
-        examples = [key[:2] for key in keys if KINDS[key[0] % len(KINDS)].__name__ == kind][:4]
+        examples = [
+            f"{key[0]}:{key[1]}" + ("" if key[2] else ":other")
+            for key in keys
+            if KINDS[key[0] % len(KINDS)].__name__ == kind
+        ][:8]
         print(f"       {label}: {count} of the kind {kind}, such as {examples}")
 
 

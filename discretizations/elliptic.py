@@ -96,7 +96,7 @@ class _Slope:
 
     def __call__(self, u: Any, *data: Any) -> Array:
         u, *data = np.broadcast_arrays(*(np.atleast_1d(a) for a in (u, *data)))
-        step = self._step * np.maximum(np.abs(u), 0.1 * (np.abs(u).max() or 1.0))
+        step = self._step * np.maximum(np.abs(u), 0.1 * max(np.abs(u).max() or 1.0, 1e-280))
         slope, bent = self._differences(u, data, step)
         for _ in range(MOST_SHRINKS):
             if not bent.any():

@@ -207,11 +207,12 @@ class _StateEquation:
         """Damped so that the next correction, with the same matrix, is smaller than this one."""
         if not np.isfinite(y._data).all():
             y = self._rest
+        rounding = 1e-16 * np.abs(y._data).max()  # of the first guess, without which a zero state is never reached
         for _ in range(100):
             solver = self.solver(y)
             step, length = self.solve(solver, load - self._A._dual(y)), 1.0
             size = np.abs(step).max()
-            if not size > 1e-13 * np.abs(y._data).max():
+            if not size > max(1e-13 * np.abs(y._data).max(), rounding):
                 return y if np.isfinite(size) else np.nan * y
             while length > 1e-10:
                 trial = y + length * self.space._wrap(step)

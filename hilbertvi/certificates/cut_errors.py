@@ -8,12 +8,13 @@ from typing import Any
 from hilbertvi.certificates.base import Units
 from hilbertvi.certificates.natural import Natural
 from hilbertvi.problems.relaxation import Relaxation
-from hilbertvi.solvers.correction import Aim, NormalMap, value_if_defined
+from hilbertvi.solvers.correction import Aim, NormalMap
 from hilbertvi.solvers.lagrangian import Lagrangian
 from hilbertvi.solvers.method import Iterate, Method
 from hilbertvi.solvers.polish import smooth_model
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.operators.blocks import Component, Inclusion
+from hilbertvi.spaces.operators.differences import value_if_defined
 from hilbertvi.spaces.operators.low_rank import LowRank
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.box import Box

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.certificates.base import Certificate, Units
-from hilbertvi.solvers.correction import Aim, NormalMap, value_if_defined
+from hilbertvi.solvers.correction import Aim, NormalMap
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.spaces.operators.algebra import is_affine
+from hilbertvi.spaces.operators.differences import value_if_defined
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS

@@ -12,19 +12,23 @@ from hilbertvi.spaces.validation import Matrix
 
 
 class CountedOperator(Operator):
-    """Also remembers the last value, which the driver and the method often both want."""
+    """Also remembers the first value and the last, which the driver and the method often both want."""
 
     def __init__(self, operator: Operator) -> None:
         self.operator, self.count = operator, 0
         self.domain, self.codomain, self.monotone = operator.domain, operator.codomain, operator.monotone
         self.lipschitz, self.strong_monotonicity = operator.lipschitz, operator.strong_monotonicity
+        self._first: tuple[Vector, Vector] | None = None
         self._last: tuple[Vector, Vector] | None = None
         self._last_dual: tuple[Vector, Any] | None = None
 
     def _apply(self, x: Vector) -> Vector:
+        if self._first is not None and self._first[0] is x:
+            return self._first[1]
         if self._last is None or self._last[0] is not x:
             self.count += 1
             self._last = x, self.operator._apply(x)
+            self._first = self._first or self._last
         return self._last[1]
 
     def _dual(self, x: Vector) -> Any:

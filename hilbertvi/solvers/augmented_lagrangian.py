@@ -18,7 +18,7 @@ STEPS_PER_SUBPROBLEM = 60
 EASY_SUBPROBLEM = 15
 IDLE_SUBPROBLEMS = 12
 STIFFEST = 1e12  # times F′. Beyond it the penalty drowns F in rounding.
-FIRST_POLISH, POLISH_AGAIN = 1e-6, 1e-2  # the relative violation at which Newton's method is tried, and its next fall
+FIRST_POLISH, POLISH_AGAIN = 1e-8, 1e-2  # the relative violation at which Newton's method is tried, and its next fall
 CONTRADICTION = Final("the constraints contradict one another: no point meets them all. Relax one")
 
 

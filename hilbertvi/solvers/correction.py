@@ -11,8 +11,9 @@ told from zero counts in full, and one that cannot belongs to a direction in whi
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ import numpy as np
 
 from hilbertvi.spaces.arnoldi import Arnoldi, Modes
 from hilbertvi.spaces.krylov import Map
-from hilbertvi.spaces.operators.differences import DifferenceQuotient
+from hilbertvi.spaces.operators.differences import DifferenceQuotient, value_if_defined
 from hilbertvi.spaces.operators.inverse import least_change_inverse
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
@@ -29,17 +30,18 @@ from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS
 
 # Gains are relative to one, which τ makes the size of the Jacobian.
-HIDDEN_GAIN = 1e-10  # the linear residual must be so small that a mode with this gain cannot hide an error
 ZERO_GAIN = 1e-14
 TRUSTED_GAIN = 1e-11  # below it, rounding in a derivative could be all there is to a gain
 TRUSTED_GAIN_BY_DIFFERENCES = 1e-7
+SENSITIVE_GAIN = 1e-7
+NOISE_SHARES, NOISE_SAMPLES = (1.1e-13, 1.7e-13, 2.3e-13, 3.1e-13, 4.3e-13, 5.9e-13), 2
+DATA_NOISE = 1e5  # how much more than one evaluation the making of the data may have rounded
 SECANT_LENGTHS = (1e-2, 4e-3, 1.5e-3)  # of the size of x. A gain is real if secants of these lengths agree on it.
 MOST_DOUBTFUL_MODES = 10
-INCREMENTS = 1e-8, 1e-6  # the least and the usual, for differences
 ROUGH_SOLVE = 1e-3
 STEPS_BEFORE_FACTORIZING = 40
 MOST_ROUNDS = 6  # of Newton's method, while the active constraints change
-LOST = 1e3  # times the size of x: an N so large shows that the steps lead away
+LOST = 0.3  # times the size of x: an N so large shows that the steps lead away
 REFINEMENTS = 2
 SETTLED = 1e-3  # of the accuracy: a change of the active constraints that moves the point less does not count
 
@@ -55,11 +57,17 @@ class Aim(NamedTuple):
         Beyond this distance a rough figure will do.
     rounding
         A distance up to which a residual with no Newton step is put down to rounding in the data.
+    hidden_gain
+        The linear residual must be so small that a mode with this gain cannot hide an error.
+    increment
+        For differences, relative to x.
     """
 
     accuracy: float
     enough: float
     rounding: float
+    hidden_gain: float = 1e-10
+    increment: float = 1e-6
 
 
 class Correction(NamedTuple):
@@ -79,11 +87,16 @@ class _State(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """`uncertainty` bounds what the linear solver left out. `unreachable` is the part of N that no step removes."""
+    """`uncertainty` bounds what the linear solver left out. `unreachable` is the part of N that no step removes.
+
+    `ignored` is such a part that is small enough to be rounding, and `least_gain` the least that was met.
+    """
 
     move: Vector
     uncertainty: float
     unreachable: Vector | None
+    least_gain: float = 0.0
+    ignored: Vector | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,9 +108,11 @@ class NormalMap:
     extra
         A term with an exact derivative, kept apart so that differences are taken of F alone.
     stand_in
-        What takes the place of τF′ in a preconditioner, if the equation needs one.
+        For an equation with multipliers, the projector onto x. It takes the place of τF′ in a preconditioner.
     measured
         The part of a vector whose length counts as error.
+    normal
+        z − x, for a caller who can compute it with less rounding.
     stays_inside
         Whether F must not be evaluated outside the set.
     least_gain
@@ -111,6 +126,7 @@ class NormalMap:
     extra: Operator | None = None
     stand_in: LinearOperator | None = None
     measured: Callable[[Vector], Vector] = lambda v: v
+    normal: Callable[[Vector, Vector], Vector] = lambda z, x: z - x
     stays_inside: bool = False
     affine: bool = False
     least_gain: float = 0.0
@@ -119,9 +135,11 @@ class NormalMap:
         """`value` is F(x), without the extra term."""
         z, farthest = x - self.step * (value if self.extra is None else value + self.extra(x)), 0.0
         ahead, distance = x, math.inf
-        for _ in range(rounds):
+        for k in range(rounds):
             state = self._at(z)
-            if not state.imbalance.norm() < LOST * self.length or (step := self._newton_step(state, aim)) is None:
+            if k and not state.imbalance.norm() < LOST * self.length:
+                return Correction(ahead, max(distance, LOST * self.length), False)
+            if not math.isfinite(state.imbalance.norm()) or (step := self._newton_step(state, aim)) is None:
                 return Correction(x, math.inf, False)
             move = step.move
             if step.unreachable is not None:  # only a constraint that is about to bind can remove it
@@ -136,8 +154,8 @@ class NormalMap:
                 if settled:
                     break
             elif settled or (distance > aim.enough and surprise <= 0.1 * distance):
-                if distance <= aim.enough and not self.affine:
-                    distance = max(distance, self._overshoot_needed(state, move, aim))
+                if distance <= aim.enough < math.inf:
+                    distance = max(distance, self._hidden_error(state, step, aim))
                 return Correction(ahead, distance, True)
         return Correction(ahead, farthest if step.unreachable is None else math.inf, False)
 
@@ -145,7 +163,33 @@ class NormalMap:
         x, projector = self.backward(z)
         value = value_if_defined(self.F, x)
         total = value if self.extra is None else value + self.extra(x)
-        return _State(z, x, projector, value, self.step * total + (z - x))
+        return _State(z, x, projector, value, self.step * total + self.normal(z, x))
+
+    def _hidden_error(self, state: _State, step: _Step, aim: Aim) -> float:
+        """What the length of a short Newton step does not show."""
+        if step.ignored is not None and self.stand_in is None and not self._is_rounding(state, step.ignored):
+            return math.inf
+        errors = [0.0 if self.affine else self._overshoot_needed(state, step.move, aim)]
+        if step.least_gain < SENSITIVE_GAIN:  # rounding in F then matters, and N may have come out small by chance
+            for noise in itertools.islice(self._noise(state), NOISE_SAMPLES):
+                response = self._newton_step(state._replace(imbalance=noise), aim._replace(hidden_gain=1.0))
+                if response is None or response.unreachable is not None:
+                    return math.inf
+                errors.append(self.measured(state.projector(response.move)).norm())
+        return max(errors)
+
+    def _noise(self, state: _State) -> Iterator[Vector]:
+        """Samples of the rounding in τF, as second differences over a tiny distance."""
+        for share in NOISE_SHARES:
+            ahead, behind = (value_if_defined(self.F, (1 + sign * share) * state.x) for sign in (1, -1))
+            if 0 < (noise := 0.5 * self.step * ((ahead - state.value) + (behind - state.value))).norm() < math.inf:
+                yield noise
+
+    def _is_rounding(self, state: _State, part: Vector) -> bool:
+        """Whether F is noisy in the direction of this part. The noise of a far stiffer unknown is no excuse."""
+        if (size := part.norm()) <= ROUGH_SOLVE * state.imbalance.norm():
+            return True
+        return any(DATA_NOISE * abs(noise.inner(part)) >= size**2 for noise in self._noise(state))
 
     def _overshoot_needed(self, state: _State, move: Vector, aim: Aim) -> float:
         """Zero if N turns round soon after the end of the step, and else how far one has to go until it does.
@@ -172,13 +216,12 @@ class NormalMap:
     def _derivative(self, state: _State, aim: Aim) -> LinearOperator:
         if self.F.derivative is not None:
             return self.F.derivative(state.x)
-        # Near a zero of high order, the estimate is no better than the increment.
-        share = float(np.clip(100 * aim.accuracy / self.length, *INCREMENTS))
-        return DifferenceQuotient(self._value_nearby, state.x, state.value, self.length, share)
+        slope = DifferenceQuotient(self._value_nearby, state.x, state.value, self.length, aim.increment)
+        return slope if self.stand_in is None else slope @ self.stand_in
 
     def _secant(self, x: Vector, share: float) -> LinearOperator:
         def apply(v: Vector) -> Vector:
-            reach = share * self.length / (v.norm() or 1.0)
+            reach = share * self.length / (self.measured(v).norm() or 1.0)
             return (self._value_nearby(x + reach * v) - self._value_nearby(x - reach * v)) / (2 * reach)
 
         return LinearOperator(x.space, x.space, apply)
@@ -190,32 +233,44 @@ class NormalMap:
     def _newton_step(self, state: _State, aim: Aim) -> _Step | None:
         N = state.imbalance
         if N.norm() == 0:
-            return _Step(N, 0.0, None)
+            return _Step(N, 0.0, None, self.least_gain)
         jacobian = self._jacobian(state, self._derivative(state, aim))
-        if self.stand_in is None:
-            step = self._by_krylov(state, jacobian, None, aim, STEPS_BEFORE_FACTORIZING)
-            if step is not None:
-                return step
-        if (inverse := least_change_inverse(jacobian)) is not None:
-            step = self._by_factorization(state, jacobian, inverse)
-        else:
-            if self.stand_in is not None:
-                inverse = least_change_inverse(self._jacobian(state, self.stand_in / self.step))
-            step = self._by_krylov(state, jacobian, inverse, aim)
-        if step is None or inverse is None:
+        if self.stand_in is None and (step := self._by_krylov(state, jacobian, None, aim, STEPS_BEFORE_FACTORIZING)):
             return step
-        left = N + jacobian(step.move)
-        # A factorisation passes over what it cannot reach, so that has to be looked for.
-        if left.norm() > aim.rounding + 1e-3 * N.norm() + step.uncertainty:
-            return step._replace(unreachable=left)
-        return step
+        enough = aim.rounding + ROUGH_SOLVE * N.norm()
+        inverse = least_change_inverse(jacobian, N, enough)
+        exact = inverse is not None
+        if not exact and self.stand_in is not None:
+            inverse = least_change_inverse(self._jacobian(state, self.stand_in / self.step), N, enough)
+        if inverse is None:
+            return self._by_krylov(state, jacobian, None, aim)
+        return self._refined(state, jacobian, inverse, exact, aim)
 
-    def _by_factorization(self, state: _State, jacobian: LinearOperator, inverse: Map) -> _Step:
-        move = change = -inverse(state.imbalance)
-        for _ in range(REFINEMENTS):
-            change = -inverse(state.imbalance + jacobian(move))
+    def _refined(self, state: _State, jacobian: LinearOperator, inverse: Map, exact: bool, aim: Aim) -> _Step | None:
+        """A factorisation loses digits, and passes over what it cannot reach, so its residual is looked at."""
+
+        def of_x_alone(v: Vector) -> Vector:
+            """Multipliers can be far more sensitive than x, and would swamp it in a Krylov method."""
+            assert self.stand_in is not None
+            return self.stand_in(state.projector(inverse(v)))
+
+        N = left = state.imbalance
+        move, uncertainty = 0 * N, 0.0
+        for attempt in range(1 + REFINEMENTS):
+            if exact:
+                change = -inverse(left)
+                uncertainty = self.measured(state.projector(change)).norm()
+            elif (step := self._by_krylov(state._replace(imbalance=left), jacobian, of_x_alone, aim)) is None:
+                return None
+            else:
+                change, uncertainty = step.move - inverse(left + jacobian(step.move)), step.uncertainty
             move = move + change
-        return _Step(move, self.measured(state.projector(change)).norm(), None)
+            left = N + jacobian(move)
+            reached = left.norm() <= aim.rounding + ROUGH_SOLVE * N.norm()
+            if reached and (attempt or not exact):
+                break
+        gain = N.norm() / (self.measured(state.projector(move)).norm() or N.norm())
+        return _Step(move, uncertainty, None, gain, left) if reached else _Step(move, uncertainty, left)
 
     def _by_krylov(
         self, state: _State, jacobian: LinearOperator, inverse: Map | None, aim: Aim, trial_steps: int | None = None
@@ -224,10 +279,10 @@ class NormalMap:
         precondition = inverse or (lambda v: v)
         # The right side is N and not −N, so that the first difference leads away from a kink at the solution.
         if (b := precondition(state.imbalance)).norm() == 0:
-            return _Step(b, 0.0, None)
+            return _Step(b, 0.0, None, 1.0)
         trusted = TRUSTED_GAIN_BY_DIFFERENCES if self.F.derivative is None else TRUSTED_GAIN
         krylov = Arnoldi(lambda v: precondition(jacobian(v)), b)
-        step, close = None, max(max(HIDDEN_GAIN, 0.01 * self.least_gain) * aim.accuracy, 1e-12 * b.norm())
+        step, close = None, max(max(aim.hidden_gain, 0.01 * self.least_gain) * aim.accuracy, 1e-12 * b.norm())
         for goal in (ROUGH_SOLVE * b.norm(), close):
             goal = min(goal, ROUGH_SOLVE * b.norm())
             if trial_steps is not None:
@@ -252,13 +307,12 @@ class NormalMap:
             gains[i] = 0.0 if too_many else self._gain_by_secants(state, krylov, modes, int(i), precondition)
         real = gains != 0
         move = -krylov.vector(modes.inputs[:, real] @ (modes.shares[real] / gains[real]))
+        least = float(np.abs(gains[real]).min(initial=1.0))
         if real.all():
-            return _Step(move, modes.outside / np.abs(gains).min(), None)
-        left = np.append(modes.shares * ~real, modes.outside)
-        if np.linalg.norm(left) <= aim.rounding:
-            return _Step(move, 0.0, None)
+            return _Step(move, modes.outside / least, None, least)
         reached = krylov.vector(modes.outputs[:, : len(real)] @ (modes.shares * real))
-        return _Step(move, 0.0, precondition(state.imbalance) - reached)
+        left = precondition(state.imbalance) - reached
+        return _Step(move, 0.0, None, least, left) if left.norm() <= aim.rounding else _Step(move, 0.0, left)
 
     def _gain_by_secants(self, state: _State, krylov: Arnoldi, modes: Modes, i: int, precondition: Map) -> float:
         """Over a long way, rounding no longer hides a small gain. Zero if the secants disagree."""
@@ -291,11 +345,3 @@ class _Jacobian(LinearOperator):
         return (
             (identity + D.scaled(-1.0)) + slope @ D if D.is_explicit else identity + (slope + identity.scaled(-1.0)) @ D
         )
-
-
-def value_if_defined(F: Callable[[Vector], Vector], x: Vector) -> Vector:
-    """NaN where F fails. The method need never have come to this point, so that is no fault of the problem."""
-    try:
-        return F(x)
-    except Exception:
-        return math.nan * x

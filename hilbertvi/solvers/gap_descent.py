@@ -157,6 +157,7 @@ class Subproblem:
             return y
         linear, size = VariationalInequality(J + (value - J(z)), self._set), value.norm()
         for y, force, *_ in itertools.islice(Newton().iterate(linear, z), 30):
+            force = force or linear.operator(y)
             if linear._residual(y, force).norm() <= 1e-12 * min(size, y.norm()):
                 break
         step = (y.norm() or 1.0) / (force.norm() or 1.0)

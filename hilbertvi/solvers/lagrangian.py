@@ -17,6 +17,7 @@ from hilbertvi.spaces.space import Vector
 
 POLISH_ROUNDS = 12
 POLISH_ACCURACY = 1e-11  # relative to x
+POLISH_GAIN = 1e-4
 POLISH_ROUNDING = 1e-12
 
 
@@ -62,6 +63,7 @@ class Lagrangian:
             extra=self._coupling if extra is None else self._coupling + into @ extra @ out,
             stand_in=into @ out,
             measured=out,
+            normal=self._normal,
             affine=extra is None and is_affine(F),
         )
         scaled = [self._step * norm * force for norm, force in zip(self._norms, forces, strict=True)]
@@ -72,8 +74,15 @@ class Lagrangian:
 
     def polished(self) -> Corrected:
         """The same, for a method that wants the point."""
-        aim = Aim(POLISH_ACCURACY * self._length, float("inf"), POLISH_ROUNDING * self._length)
+        aim = Aim(POLISH_ACCURACY * self._length, float("inf"), POLISH_ROUNDING * self._length, POLISH_GAIN)
         return self.correction(aim, rounds=POLISH_ROUNDS)
+
+    def _normal(self, z: Vector, point: Vector) -> Vector:
+        """A bound of a small row would be lost in the difference from a large multiplier."""
+        first, *others = self._space._split(z._data)
+        parts = zip(self._constraints, self._norms, others, strict=True)
+        nearest = [constraint.target.project(norm * w) / norm for constraint, norm, w in parts]
+        return self._space.vector([first - self._out(point), *nearest])
 
     def _backward(self, z: Vector) -> tuple[Vector, LinearOperator]:
         first, *others = self._space._split(z._data)

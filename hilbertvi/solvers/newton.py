@@ -1,5 +1,6 @@
 """The semismooth Newton method."""
 
+import itertools
 from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,8 @@ from hilbertvi.spaces.validation import require_integer
 
 IDLE_STEPS = 100
 LINEARIZED_STEPS = 50
+PATIENT_STEPS, MOST_PROBED = 12, 1500  # after these steps, a hard problem with so few unknowns gets a dense Jacobian
+NO_STEP = "no Newton step reduces the residual"
 # The linearised problems are solved to a share of the run's accuracy, and ever more closely if the run goes on.
 INNER_SHARE, LOOSEST_INNER, INNER_TIGHTENING, TIGHTEST_INNER = 1e-3, 1e-6, 1e-2, 1e-16
 
@@ -32,7 +35,8 @@ class Newton(ProjectionMethod, ReadsRun):
     On a box, or with no constraint, a derivative that is a sparse form gets a faster route. Each iteration
     solves the linearised problem whole, by active sets with nested iteration and multigrid. Then
     `inner_iterations` are those of the linear solver on the finest level, and ``details["newton_steps"]``
-    counts the active-set steps there.
+    counts the active-set steps there. A small problem on a box whose active sets will not settle takes that
+    route too, with a Jacobian that is found column by column.
 
     Parameters
     ----------
@@ -55,19 +59,35 @@ class Newton(ProjectionMethod, ReadsRun):
         return problem._nodal and problem._nodal.clipped(problem.space.zero())
 
     def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
+        accuracy = USUAL_TOLERANCE if self.run is None else self.run.accuracy
         if (nodal := problem._nodal) is not None:
-            accuracy = USUAL_TOLERANCE if self.run is None else self.run.accuracy
             start = yield from _linearized_steps(problem, nodal, start, accuracy)
-        newton = NormalMapNewton(problem, start, self.max_inner_iterations)
-        best, idle = float("inf"), 0
-        while idle < IDLE_STEPS:
-            point = newton.point
-            yield Iterate(point.x, point.value, inner_iterations=newton.take_krylov_count())
-            merit = point.imbalance().norm()
-            best, idle = (merit, 0) if merit < 0.99 * best else (best, idle + 1)
-            if not newton.step():
+        elif problem.space.dim is not None and problem.space.dim <= MOST_PROBED:
+            nodal = Nodal.of(problem.operator, problem.feasible_set, problem.nonsmooth, probes=True)
+            if nodal is not None:
+                if (start := (yield from self._normal_map_steps(problem, start, may_yield_to_matrix=True))) is None:
+                    return NO_STEP
+                start = yield from _linearized_steps(problem, nodal, start, accuracy)
+        yield from self._normal_map_steps(problem, start, may_yield_to_matrix=False)
+        return NO_STEP
+
+    def _normal_map_steps(
+        self, problem: Any, start: Vector, may_yield_to_matrix: bool
+    ) -> Generator[Iterate, None, Any]:
+        """Returns None when no step helps, or the best point once a whole Jacobian would be the cheaper way on."""
+        stretch = self.run and self.run.stretch_at(problem, start)
+        newton = NormalMapNewton(problem, start, self.max_inner_iterations, stretch=stretch)
+        least, idle, work = float("inf"), 0, 0
+        for k in itertools.count():
+            point, count = newton.point, newton.take_krylov_count()
+            yield Iterate(point.x, point.value, inner_iterations=count)
+            merit, work = point.imbalance().norm(), work + count
+            least, idle = (merit, 0) if merit < 0.99 * least else (least, idle + 1)
+            if may_yield_to_matrix and k >= PATIENT_STEPS and work >= problem.space.dim / 2 and newton.has_struggled:
+                return newton.best.x
+            if idle >= IDLE_STEPS or not newton.step():
                 break
-        return "no Newton step reduces the residual"
+        return None
 
 
 def _linearized_steps(problem: Any, nodal: Nodal, start: Vector, accuracy: float) -> Generator[Iterate, None, Vector]:

@@ -74,20 +74,24 @@ class _Direction(NamedTuple):
 class NormalMapNewton:
     """Newton's method for G = F + penalty on the problem's set. `step()` advances `point`.
 
+    `has_struggled` says that a full step has failed on an ill-conditioned problem.
+
     A `normal` at the start says that it is nearly a solution: it is then kept as it is, and the linear
-    systems are solved accurately.
+    systems are solved accurately. `stretch` is ‖F′‖ at the start, if it is known.
     """
 
-    def __init__(self, problem: Any, start: Vector, max_krylov: int, normal: Vector | None = None) -> None:
+    def __init__(
+        self, problem: Any, start: Vector, max_krylov: int, normal: Vector | None = None, stretch: float | None = None
+    ) -> None:
         self._loosest = 1.0 if normal is None else 1e-6
         self._problem, self._max_krylov, self._identity = problem, max_krylov, Identity(problem.space)
         self._penalty: Callable[[Vector], Penalty] | None = None
-        self._factorize, self._non_finite, self._krylov = False, 0, 0
+        self._factorize, self._ill_conditioned, self._non_finite, self._krylov = False, False, 0, 0
         value = problem.operator(start)
         self._length = start.norm()
-        self.stretch = self.largest_stretch = stretch_along_value(problem, start, value)
+        self.stretch = self.largest_stretch = stretch or stretch_along_value(problem, start, value)
         self._sigma, self._anchor = 0.0, start
-        self._share, self._setbacks = SHARES[0], 0
+        self._share, self._setbacks, self.has_struggled = SHARES[0], 0, False
         for _ in range(NON_FINITE_TRIALS):
             self.point = self._at(start + (-value if normal is None else normal) / self.stretch, 1 / self.stretch)
             size = self.point.value.norm()
@@ -113,7 +117,7 @@ class NormalMapNewton:
                 self._relax()
                 return True
             self._sigma = max(10 * self._sigma, self.stretch, 1e-2 * self.largest_stretch)
-            best, self._anchor = self._best, self._best.x
+            best, self._anchor = self.best, self.best.x
             projector = self._problem._linearize(best.x + self._tau() * best.normal, self._tau())[1]
             self._restart(replace(best, tau=self._tau(), projector=projector), patience=0)
         return False
@@ -134,7 +138,7 @@ class NormalMapNewton:
         self._accept(point, self._residual(point).norm())
 
     def _accept(self, point: Point, merit: float) -> None:
-        self.point = self._best = point
+        self.point = self.best = point
         self._merit, self._excursion = merit, 0
         self._retreat: _Direction | None = None
 
@@ -150,6 +154,7 @@ class NormalMapNewton:
                 self._accept(*self._extended(direction, trial, merit))
                 return True
             self._note_setback(direction.x)
+            self.has_struggled |= self._ill_conditioned
             if direction.solved and self._excursion < self._patience and merit < WORST_EXCURSION * self._merit:
                 self.point, self._excursion, self._forcing = trial, self._excursion + 1, 1e-3
                 return True
@@ -176,14 +181,14 @@ class NormalMapNewton:
         """Three shorter steps, and more for as long as the merit shows that they end where F is steep."""
         lengths = [0.5, 0.25, 0.1]
         for length in lengths:
-            trial, merit = self._move(self._best, direction, length)
+            trial, merit = self._move(self.best, direction, length)
             if merit <= (1 - length / 4) * self._merit:
                 self._accept(trial, merit)
                 return True
             if (
                 length == lengths[-1]
                 and length > SHORTEST_STEP
-                and not trial.value.norm() <= 10 * self._best.value.norm()
+                and not trial.value.norm() <= 10 * self.best.value.norm()
             ):
                 lengths.append(length / 4)
         return False
@@ -202,7 +207,7 @@ class NormalMapNewton:
     def _relax(self) -> None:
         """Moves the anchor and weakens the proximal term once its subproblem is solved well enough."""
         point = self.point
-        if self._sigma and point is self._best and self._merit <= 0.5 * self._sigma * (point.x - self._anchor).norm():
+        if self._sigma and point is self.best and self._merit <= 0.5 * self._sigma * (point.x - self._anchor).norm():
             self._sigma, self._anchor = self._sigma / 5, point.x
             self._accept(point, point.imbalance().norm())
 
@@ -259,6 +264,7 @@ class NormalMapNewton:
         # ‖F‖/‖x‖ has the same units, and is all there is to go by where F is constant.
         self._length = max(self._length, point.x.norm())
         pull = point.value.norm() / self._length if self._length else 0.0
+        self._ill_conditioned |= max(seen) > WIDEST_SPREAD * min(seen)
         fall = 10.0 if max(seen) > self.largest_stretch / STEEP else STEEP
         self.largest_stretch = max(*seen, self.largest_stretch / fall, pull)
         least = _within(min(seen), self.stretch / max(fall, FASTEST_FALL), FASTEST_RISE * self.stretch)

@@ -7,6 +7,7 @@ from typing import Any
 
 from hilbertvi.problems.counting import CountedOperator
 from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.spaces.space import Vector
 
 USUAL_TOLERANCE = 1e-8
 
@@ -21,6 +22,8 @@ class Run:
         The user's, with an operator that counts its evaluations.
     accuracy
         The relative accuracy that is asked for, far below which inner solvers need not go.
+    first_stretch
+        The start and ‖F′‖ there, if the driver has measured it.
     history
         The residual of every iterate so far.
     """
@@ -31,6 +34,7 @@ class Run:
     max_iterations: int = 10_000
     accuracy: float = field(init=False)
     inner_iterations: int = field(default=0, init=False)
+    first_stretch: tuple[Vector, float] | None = field(default=None, init=False)
     history: list[float] = field(default_factory=list, init=False)
     details: dict[str, Any] = field(default_factory=dict, init=False)
 
@@ -38,6 +42,10 @@ class Run:
         self.accuracy = self.tol
         self._counter = CountedOperator(self.problem.operator)
         self.problem = self.problem._with(operator=self._counter)
+
+    def stretch_at(self, problem: VariationalInequality, x: Vector) -> float | None:
+        known = self.first_stretch
+        return known[1] if known is not None and known[0] is x and problem is self.problem else None
 
     @property
     def iterations(self) -> int:

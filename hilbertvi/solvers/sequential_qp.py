@@ -8,14 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from hilbertvi.solvers.augmented_lagrangian import CONTRADICTION, multiplier_steps
-from hilbertvi.solvers.correction import value_if_defined
 from hilbertvi.solvers.lagrangian import Lagrangian
 from hilbertvi.solvers.line_search import monotone_search
 from hilbertvi.solvers.method import Evidence, Iterate, Method
 from hilbertvi.solvers.steps import guarded, stretch_along_value
 from hilbertvi.spaces.kernels.polyhedral import InfeasibleError
 from hilbertvi.spaces.operators.algebra import is_affine
-from hilbertvi.spaces.operators.differences import DifferenceQuotient, best_share
+from hilbertvi.spaces.operators.differences import derivative_or_differences
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.probing import TooDenseError, can_be_probed
 from hilbertvi.spaces.sets.polyhedral_model import PolyhedralModel
@@ -23,6 +22,7 @@ from hilbertvi.spaces.space import Vector
 
 MOST_STEPS = 60
 MOST_POLISHES = 4  # after as many steps that were as good as exact, more will not help
+ZOOM = 1e2  # each further one is solved on a scale finer by this
 NEARLY_LINEAR = 1e-5  # the error of the linearisation, relative to F, at which the active constraints are known
 MANY_ROWS = 30  # beyond which a set's own projection is slower than a sparse QP
 
@@ -89,7 +89,7 @@ def _linearized_steps(problem: Any, model: PolyhedralModel, x: Vector) -> Genera
     value = F(x)
     for _ in range(MOST_STEPS):
         derivative = _derivative(problem, x, value)
-        found = model.solve_linearized(x, value, derivative, exact=F.derivative is not None)
+        found = model.solve_linearized(x, value, derivative, F.derivative is not None, ZOOM**polishes)
         if not math.isfinite((move := found.point - x).norm()):
             break
         ahead = guarded(F, found.point)
@@ -118,10 +118,7 @@ def _derivative(problem: Any, x: Vector, value: Vector) -> LinearOperator:
         return F.derivative(x)
     simple = problem._with(feasible_set=problem._polyhedral.splitting.simple)
     length = x.norm() or value.norm() / stretch_along_value(simple, x, value)
-    defined = lambda y: value_if_defined(F, y)
-    return DifferenceQuotient(
-        defined, x, value, length, best_share(defined, x, value, x if x.norm() else -value, length)
-    )
+    return derivative_or_differences(F, x, length)
 
 
 def _longest_finite_step(F: Any, x: Vector, move: Vector) -> float:

@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 
 from hilbertvi.problems.relaxation import Relaxation, Support
 from hilbertvi.solvers.method import NotFiniteError, ProjectionMethod
+from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_between, require_positive
 
 NON_FINITE_TRIALS = 50
 UNIT_FACTOR = 1e3  # a first guess of order one is corrected by powers of this, so that ordinary units leave it alone
 MOST_UNIT_CHANGES = 10
+FIRST_PROBE, FARTHEST_PROBE, MOST_PROBES = 1e-4, 1e20, 25
+SEEN, SMALL_SHARE = 1e-12, 1e-2  # changes of F, relative to it: one that is clear of rounding, and one that is local
 
 
 @dataclass(frozen=True, repr=False)
@@ -153,6 +156,8 @@ class RefinedProx:
 
 def stretch_along_value(problem: Any, x: Vector, value: Vector) -> float:
     """‖F′‖ along −F(x), or a stand-in with the same units where F is constant."""
+    F = problem.operator
+    linear = isinstance(F, Operator) and (F._is_affine() or bool(F.strong_monotonicity))  # one probe then does
     if (size := value.norm()) == 0:
         return 1.0
 
@@ -160,20 +165,42 @@ def stretch_along_value(problem: Any, x: Vector, value: Vector) -> float:
         probe = problem.prox(x - distance / size * value, distance / size)
         return (guarded(problem.operator, probe) - value).norm(), (probe - x).norm()
 
-    length, room = x.norm() or 1.0, 0.0
+    if (length := x.norm()) == 0:
+        return _stretch_at_zero(probed, size, linear=linear)
     # A point that is zero but for rounding says nothing of the lengths, so go further until F is seen to change.
-    for distance in (1e-4 * length, length, 1e6 * length, 1e12 * length):
+    for distance in (FIRST_PROBE * length, length, 1e6 * length, 1e12 * length):
         change, moved = probed(distance)
-        for _ in range(0 if x.norm() else MOST_UNIT_CHANGES):  # at zero the first guess can also be far too long
-            if change <= 0.1 * size or moved > 2 * distance:
-                break
-            change, moved = probed(distance := distance / UNIT_FACTOR)
         if not change < math.inf:
             break
-        if change > 1e-12 * size and moved:
+        if change > SEEN * size and moved:
             return change / moved
-        room = moved if moved < distance / 2 else 0.0
-    return size / (x.norm() or room or 1.0)
+    return size / length
+
+
+def _stretch_at_zero(probed: Callable[[float], tuple[float, float]], size: float, linear: bool) -> float:
+    """With no length to go by, it searches for the distance over which F changes by a small share of itself."""
+    distance, slope, room = FIRST_PROBE, 0.0, 0.0
+    too_short, too_long = 0.0, math.inf
+    for _ in range(MOST_PROBES):
+        change, moved = probed(distance)
+        share = change / size if change < math.inf else math.inf
+        if SEEN < share < math.inf and moved:
+            before, slope = slope, change / moved
+            if abs(slope - before) <= 0.01 * before:
+                return before
+            if (linear and share <= 1) or 0.9 < share / SMALL_SHARE < 1.1:
+                return slope
+        if share < SMALL_SHARE and moved < distance / UNIT_FACTOR:  # the set ends first
+            room = moved
+            break
+        too_short, too_long = (distance, too_long) if share < SMALL_SHARE else (too_short, distance)
+        if too_short and too_long < math.inf:
+            distance = math.sqrt(too_short * too_long)
+        else:
+            distance *= min(max(SMALL_SHARE / (share or SEEN), 1e-6), 1e4)
+        if distance > FARTHEST_PROBE:
+            break
+    return slope or size / (room or 1.0)
 
 
 def in_round_units(size: float) -> float:

@@ -6,11 +6,11 @@ import math
 from collections.abc import Callable
 
 from hilbertvi.result import Status
-from hilbertvi.solvers.correction import value_if_defined
 from hilbertvi.solvers.homotopy.path_following import PathFollowing
 from hilbertvi.solvers.method import Final
 from hilbertvi.solvers.selection import misfit
 from hilbertvi.solvers.steps import jumps_between
+from hilbertvi.spaces.operators.differences import value_if_defined
 from hilbertvi.spaces.space import Vector
 from hilbertvi.stopping.attempt import Attempt
 from hilbertvi.stopping.judge import LEEWAY
@@ -55,12 +55,13 @@ def advice(attempt: Attempt) -> str:
     if status is Status.STALLED and not reason:
         reason = attempt.method._on_stall
     checks: tuple[Callable[[Attempt], str], ...] = (
-        _step_too_long,
         _wrong_derivative,
         _ill_conditioned,
         _not_monotone,
+        _step_too_long,
         _runs_away,
         _jumps,
+        _rounding,
     )
     cause = next((text for check in checks if (text := check(attempt))), REMEDIES[status])
     if status is Status.ITERATION_LIMIT and cause != REMEDIES[status]:
@@ -85,6 +86,11 @@ def _ill_conditioned(attempt: Attempt) -> str:
             f"{best.iterate.x.norm():.1e}. The problem is ill-conditioned or has no solution: regularise it, "
             "give the derivative if you have not, or loosen tol."
         )
+    return ""
+
+
+def _rounding(attempt: Attempt) -> str:
+    best = attempt.judge.best
     near = best.residual <= min(NEAR_ROUNDING * best.units.scale, LEEWAY**2 * best.tolerance or math.inf)
     if attempt.status is Status.STALLED and near:
         return "Rounding allows this method no better; loosen the tolerance."
@@ -117,8 +123,8 @@ def _not_monotone(attempt: Attempt) -> str:
         return ""
     if not any(move.inner(change) < -1e-4 * move.norm() * change.norm() for move, change in _secants(attempt)):
         return ""
-    remedy = "Try another start." if misfit(PathFollowing(), problem) else "Use PathFollowing()."
-    return f"F is not monotone: ⟨F(x) − F(y), x − y⟩ is negative for two points of this run. {remedy}"
+    remedy = "try another start." if misfit(PathFollowing(), problem) else "use PathFollowing()."
+    return f"F is not monotone, since ⟨F(x) − F(y), x − y⟩ is negative for two points of this run; {remedy}"
 
 
 def _runs_away(attempt: Attempt) -> str:
@@ -131,10 +137,12 @@ def _runs_away(attempt: Attempt) -> str:
 
 def _jumps(attempt: Attempt) -> str:
     F, x = attempt.run.problem.operator, attempt.judge.best.iterate.x
-    if F.derivative is None and (y := _nearby(attempt)) is not None:
-        if jumps_between(lambda v: value_if_defined(F, v), x, y):
-            return "F jumps near the best point. Give its nonsmooth part as nonsmooth=, or use FSPA()."
-    return ""
+    if F.derivative is not None or (y := _nearby(attempt)) is None:
+        return ""
+    if not jumps_between(lambda v: value_if_defined(F, v), x, y):
+        return ""
+    remedy = "loosen tol" if attempt.certificate.name == "bound" else "use FSPA()"
+    return f"F jumps near the best point. Give its nonsmooth part as nonsmooth=, or {remedy}."
 
 
 def _nearby(attempt: Attempt) -> Vector | None:

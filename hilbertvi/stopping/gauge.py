@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 
 from hilbertvi.certificates.base import Certificate, Units
-from hilbertvi.solvers.correction import value_if_defined
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.run import Run
 from hilbertvi.solvers.steps import stretch_along_value
+from hilbertvi.spaces.operators.differences import value_if_defined
 from hilbertvi.spaces.sets.base import WholeSpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS
@@ -36,12 +36,15 @@ class Gauge:
             # The operator's own constants save an evaluation. They are replaced as soon as they prove unfit.
             known = F.lipschitz or F.strong_monotonicity
             self.stiffness = known or stretch_along_value(self._probing_problem(), x, value)
+            if not known and self._problem._has_prox():
+                self._run.first_stretch = x, self.stiffness
             self.first_force = max(value.norm(), self.stiffness * x.norm())
             self.reference = self.reference or value.norm() / self.stiffness
 
     def _probing_problem(self):  # type: ignore[no-untyped-def]
         problem = self._problem
-        defined = problem._with(operator=lambda x: value_if_defined(problem.operator, x))
+        F = problem.operator
+        defined = problem if F._is_affine() else problem._with(operator=lambda x: value_if_defined(F, x))
         if problem._has_prox():
             return defined
         splitting = problem.feasible_set._splitting()
@@ -112,7 +115,7 @@ class Gauge:
             shares = {NEAR_PROBE, min(max(100 * self._run.tol, NEAR_PROBE), FARTHEST_PROBE)}
             found = min(self._secant(x, value, share * length * direction) for share in shares)
         if found < math.inf and (found > 0 or value.norm() > 0):
-            self.stiffness = found
+            self.stiffness = max(found, value.norm() / length)
 
     def _secant(self, x: Vector, value: Vector, move: Vector) -> float:
         C = self._problem.feasible_set

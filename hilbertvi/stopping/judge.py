@@ -7,6 +7,7 @@ to the solutions, relative to the size of x. A residual of at most `atol` passes
 from __future__ import annotations
 
 import math
+from collections import deque
 from dataclasses import dataclass
 
 from hilbertvi.certificates.base import Certificate, Units
@@ -16,7 +17,9 @@ from hilbertvi.solvers.run import Run
 from hilbertvi.stopping.gauge import Gauge
 
 LEEWAY = 300  # times tol: the estimate that passes once it no longer falls. It leaves a factor of 3 for its own error.
-ROUNDING = 1e-14  # a relative residual or error at this level is rounding
+NOISE_LEEWAY = 10  # and the one that passes at once if the residual is rounding
+RESIDUAL_LEEWAY = 30  # the same for the residual, which also speaks for each constraint by itself
+ROUNDING, NOISY = 1e-14, 1e-12  # a relative error that is surely rounding, and a relative residual that may be
 DATA_ROUNDING = 1e-12  # by how much, relatively, the data of a singular problem may miss having a solution
 ANCHOR_ROUNDING = 1e-6  # how closely the projection of a distant anchor onto cuts can be trusted
 GOOD_PROGRESS = 3  # the fall of the estimate between two looks for which it is worth going on
@@ -33,6 +36,10 @@ class Finding:
     tolerance: float
     estimate: float | None = None
 
+    @property
+    def at_rounding(self) -> bool:
+        return self.residual <= NOISY * self.units.scale
+
 
 class Judge:
     """`consider` takes each iterate in turn. `best` is the point to return."""
@@ -48,6 +55,7 @@ class Judge:
             self.gauge.begin(None if certificate.needs_values else certificate.residual(start, Units(1, 0, 0)))
         self._count, self._measure_at, self._looks = 0, 1, 0
         self._look_below, self._look_at, self._last_estimate = math.inf, 0, math.inf
+        self._noisy_estimates: deque[float] = deque(maxlen=2)  # at the level of rounding, one can be small by chance
         self.best: Finding
         self.latest: Finding
 
@@ -83,9 +91,11 @@ class Judge:
                 self._estimate(found, self.leeway)
             if _is_better(found, self.best):
                 self.best = found
-        best, slack = self.best, 1 if cut_short else LEEWAY
+        best, slack = self.best, 1 if cut_short else RESIDUAL_LEEWAY
         if best.estimate is None or not best.residual <= slack * best.tolerance:
             return False
+        if best.at_rounding and best.estimate > NOISE_LEEWAY * self._run.tol * best.units.length:
+            best.estimate = max([best.estimate, *self._noisy_estimates])
         return best.estimate <= self.leeway * self.gauge.units(best.iterate).length
 
     def _units(self, iterate: Iterate) -> Units:
@@ -121,17 +131,22 @@ class Judge:
         tol = min(self._run.tol, ROUNDING) if improves else self._run.tol
         if not found.residual <= (tol * found.units.scale if improves else found.tolerance):
             return False
-        if found.residual > self._look_below and k < self._look_at:
+        newly_at_rounding = found.at_rounding and not self._noisy_estimates
+        if found.residual > self._look_below and k < self._look_at and not newly_at_rounding:
             return False
         F = self._run.problem.operator
         if self._certificate.needs_values and not F.strong_monotonicity and found.own_residual > 0:
             self.gauge.measure(found.iterate)
+            found.units = found.units if self._plain_scale else self.gauge.units(found.iterate)
+            found.tolerance = max(found.residual, self._run.atol + self._run.tol * found.units.scale)
+        if found.at_rounding and not improves:  # going on could gain little
+            tol = min(NOISE_LEEWAY * tol, self.leeway)
         may_settle = 0 < self._look_at <= k
         estimate, length = self._estimate(found, self.leeway if may_settle else tol)
         if estimate <= tol * length:
             return True
         stuck = may_settle and estimate > self._last_estimate / GOOD_PROGRESS
-        if stuck and estimate <= self.leeway * length:
+        if stuck and max([estimate, *self._noisy_estimates]) <= self.leeway * length:
             return True
         self._put_off(found, k, tol * length / estimate)
         return False
@@ -139,9 +154,10 @@ class Judge:
     def _put_off(self, found: Finding, k: int, needed_fall: float) -> None:
         """The next look comes when the residual has fallen as far as the error must, or after as long again."""
         self._looks, self._last_estimate = self._looks + 1, found.estimate or 0.0
-        self._look_below = found.residual * min(0.5, max(0.8 * needed_fall, 1e-4))
-        at_rounding = found.residual <= 100 * ROUNDING * found.units.scale
-        self._look_at = k + (min(2 ** (self._looks - 1), max(k, 1)) if at_rounding else max(k, 1))
+        self._look_below = found.residual * min(0.5, max(0.8 * needed_fall, 1e-3))
+        if found.at_rounding:
+            self._noisy_estimates.append(self._last_estimate)
+        self._look_at = k + (min(2 ** (self._looks - 1), max(k, 1)) if found.at_rounding else max(k, 1))
 
     def _estimate(self, found: Finding, enough: float) -> tuple[float, float]:
         """The estimate, which is also noted in the finding, and the length that it is relative to."""
@@ -153,8 +169,10 @@ class Judge:
             return found.estimate, length
         size = length or gauge.reference or 1.0
         # Points that drift off on a problem with no solution must not raise the level of rounding with them.
-        rounding = min(DATA_ROUNDING * size, 1e-8 * gauge.first_force * units.step or math.inf)
-        aim = Aim(self._run.tol * size, enough * size, rounding)
+        rounding = min(DATA_ROUNDING * size, 1e-6 * gauge.first_force * units.step or math.inf)
+        # Near a zero of high order, an estimate is no better than the increment of its differences.
+        increment = min(max(100 * self._run.tol, 1e-8), 1e-6)
+        aim = Aim(self._run.tol * size, enough * size, rounding, increment=increment)
         estimate = self._certificate.error(iterate, units._replace(length=size), aim)
         found.estimate = estimate if estimate >= 0 else math.inf
         return found.estimate, length

@@ -7,7 +7,6 @@ from scipy.sparse.linalg import splu
 from hilbertvi.spaces.kernels.factorization import SingularMatrixError
 from hilbertvi.spaces.validation import Array, Matrix
 
-CUTOFF = 1e-12  # after equilibration, a singular value below this counts as zero
 FILTER_PASSES = 3  # each shrinks the part of the solution in the null space by the accuracy of the pivots there
 EQUILIBRATION_PASSES = 5
 
@@ -15,12 +14,12 @@ EQUILIBRATION_PASSES = 5
 class LeastChange:
     """Gives a solution with no part in the null space, and ignores the part of a right side that has no solution.
 
-    The matrix is shifted by a trace of the identity, in its first `shifted` rows, and factorised. That inverse is
+    The matrix is equilibrated, shifted by `cutoff` in its first `shifted` rows, and factorised. That inverse is
     huge on the null space and nearly exact elsewhere, so multiplying by it and the matrix in turn filters the
     null space out. Raises SingularMatrixError if the shift does not help.
     """
 
-    def __init__(self, matrix: Matrix, shifted: int) -> None:
+    def __init__(self, matrix: Matrix, shifted: int, cutoff: float) -> None:
         matrix = sp.csc_array(matrix)
         matrix.eliminate_zeros()
         if not np.isfinite(matrix.data).all():
@@ -32,7 +31,7 @@ class LeastChange:
         columns = matrix[:, self._core].tocsr()
         self._coupling = columns[np.flatnonzero(self._alone)]
         self._row_scales, self._column_scales, scaled = equilibrated(columns[self._core])
-        self._shift = CUTOFF * (self._core < shifted)
+        self._shift = cutoff * (self._core < shifted)
         try:
             self._lu = splu(sp.csc_array(scaled + sp.diags_array(self._shift)), diag_pivot_thresh=0.01)
         except RuntimeError as error:

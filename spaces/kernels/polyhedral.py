@@ -13,6 +13,10 @@ from hilbertvi.spaces.validation import Array, Matrix
 ACCURACY = 1e-11  # on the scaled problem; enough to tell which constraints are active
 PROOF_ACCURACY = 1e-9  # of a proof that there is no solution
 MOST_ITERATIONS = 200
+POOR_GUESS = 1e3  # a solution so much smaller than expected is too inaccurate, and is found again
+NO_BOUND = 1e19  # stands for infinity in many collections, so it is no guide to the size of x
+STIFFEST = 1e4  # the largest entry of the scaled matrix. Scaling it down to one could leave b below the accuracy.
+ROUNDED_ZERO = 1e-13  # of the largest bound
 FAR = 1e7  # in units of the step. Bounds beyond it would spoil the interior-point method's start, and are left out.
 
 
@@ -49,22 +53,27 @@ class AffineProblem:
         unit_rows = replace(
             self, rows=sp.diags_array(1 / sizes) @ self.rows, low=self.low / sizes, high=self.high / sizes
         )
-        found = unit_rows._solve_in_units_of(length or unit_rows._typical_length())
+        if length:
+            found = unit_rows._solve_in_units_of(length)
+        else:
+            found = unit_rows._solve_in_units_of(guess := unit_rows._typical_length())
+            if 0 < (size := float(np.abs(found.x).max())) < guess / POOR_GUESS:
+                again = unit_rows._solve_in_units_of(size)
+                found = again._replace(iterations=found.iterations + again.iterations)
         return found._replace(forces=found.forces / sizes)
 
     def _typical_length(self) -> float:
-        """How far the constraints make x go from zero, or else how far the operator does."""
-        lows, highs = np.append(self.lower, self.low), np.append(self.upper, self.high)
-        if (needed := np.maximum(lows, -highs).max()) > 0:
-            return float(needed)
-        if (stiffness := abs(self.A).max()) > 0 and self.b.any():
-            return float(np.abs(self.b).max() / stiffness)
-        room = np.append(-lows, highs)
-        room = room[(room > 0) & np.isfinite(room)]
-        return float(room.min()) if len(room) else 1.0
+        """How far the constraints make x go from zero, or how far the operator pushes it before bounds are met."""
+        room = np.concatenate([-self.lower, -self.low, self.upper, self.high])
+        needed, room = -room.min(), room[room < NO_BOUND]
+        room = room[room > ROUNDED_ZERO * room.max(initial=0)]
+        limits = [float(np.median(room))] if len(room) else []
+        if (stiffness := abs(self.A).max()) > 0:
+            limits.append(np.abs(self.b).max() / stiffness)
+        return float(max(needed, min(limits, default=0.0))) or 1.0
 
     def _solve_in_units_of(self, length: float) -> PolyhedralSolution:
-        force = max(np.abs(self.b).max(), length * abs(self.A).max()) or 1.0
+        force = max(np.abs(self.b).max(), length * abs(self.A).max() / STIFFEST) or 1.0
         bounds = {name: getattr(self, name) / length for name in ("lower", "upper", "low", "high")}
         near = {name: np.where(np.abs(b) > FAR, np.copysign(np.inf, b), b) for name, b in bounds.items()}
         scaled = replace(self, A=self.A * (length / force), b=self.b / force, **near)

@@ -1,9 +1,11 @@
 """Derivatives by finite differences."""
 
+import functools
 import math
 from collections.abc import Callable
 
 from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS
 
@@ -44,3 +46,20 @@ def best_share(F: Callable[[Vector], Vector], x: Vector, value: Vector, directio
         return max(error, EPS / share) if error < math.inf else math.inf
 
     return min(SHARES, key=misfit)
+
+
+def derivative_or_differences(F: Operator, x: Vector, length: float) -> LinearOperator:
+    """F′(x), for a caller who needs it in full and can spare some evaluations to choose the increment."""
+    if F.derivative is not None:
+        return F.derivative(x)
+    value, defined = F(x), functools.partial(value_if_defined, F)
+    share = best_share(defined, x, value, x if x.norm() else -value, length)
+    return DifferenceQuotient(defined, x, value, length, share)
+
+
+def value_if_defined(F: Callable[[Vector], Vector], x: Vector) -> Vector:
+    """NaN where F fails. The method need never have come to this point, so that is no fault of the problem."""
+    try:
+        return F(x)
+    except Exception:
+        return math.nan * x

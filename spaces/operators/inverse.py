@@ -19,6 +19,8 @@ from hilbertvi.spaces.operators.matrix import ArrayOperator
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, Matrix
 
+CUTOFFS = (1e-12, 1e-18)  # singular values of an equilibrated matrix that count as zero: rounding, and then none
+
 
 def invert(A: LinearOperator) -> LinearOperator:
     if A.domain.dim != A.codomain.dim:
@@ -59,16 +61,29 @@ def direct_inverse(A: LinearOperator) -> LinearOperator | None:
     return None if pieces is None else _SystemInverse(A, pieces.inverse())
 
 
-def least_change_inverse(A: LinearOperator) -> Callable[[Vector], Vector] | None:
-    """A map like the pseudo-inverse of an operator that may be singular, if that can be factorised."""
+def least_change_inverse(A: LinearOperator, b: Vector, enough: float) -> Callable[[Vector], Vector] | None:
+    """A map like the pseudo-inverse of an operator that may be singular, if that can be factorised.
+
+    If it leaves a residual above `enough` for b, and a plain inverse does not, A is only badly conditioned, and
+    that inverse is returned.
+    """
     if (pieces := A._realization()) is None:
         return None
-    system, n = pieces.inverse().A, A.domain.dim
-    try:
-        solver = LeastChange(system, n)
-    except SingularMatrixError:
-        return None
-    return lambda b: A.domain._wrap(solver.solve(np.append(b._data, np.zeros(system.shape[0] - n)))[:n])
+    system, n, found = pieces.inverse().A, A.domain.dim, []
+    for cutoff in CUTOFFS:
+        try:
+            solver = LeastChange(system, n, cutoff)
+        except SingularMatrixError:
+            continue
+
+        def inverse(v: Vector, solver: LeastChange = solver) -> Vector:
+            return A.domain._wrap(solver.solve(np.append(v._data, np.zeros(system.shape[0] - n)))[:n])
+
+        x = inverse(b)
+        if (left := b - A(x)).norm() <= enough or (b - A(x + inverse(left))).norm() <= enough:
+            return inverse
+        found.append(inverse)
+    return found[0] if found else None
 
 
 class _FormInverse(ArrayOperator):

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import Array
+from hilbertvi.spaces.validation import EPS, Array
 
 Shares = Mapping[Hashable, Any]
+
+CANCELLATION = 1e3
 
 
 class Cut(NamedTuple):
@@ -28,7 +30,10 @@ class Cut(NamedTuple):
     @staticmethod
     def linearizing(x: Vector, value: float, slope: Vector, shares: Shares) -> Cut:
         """value + ⟨slope, · − x⟩ ≤ 0."""
-        return Cut(slope, slope.inner(x) - value, shares)
+        offset = slope.inner(x) - value
+        if value > CANCELLATION * abs(offset):  # the rounding at so distant a point could cut off part of the set
+            offset += 8 * EPS * slope.norm() * x.norm()
+        return Cut(slope, offset, shares)
 
     def depth(self, x: Vector) -> float:
         """The signed distance of x beyond the cut."""

@@ -19,8 +19,10 @@ from hilbertvi.spaces.kernels.linear_solver import (
 )
 from hilbertvi.spaces.kernels.obstacle import Obstacle, Solution, reduced_force, resistance
 from hilbertvi.spaces.l1_norm import L1Norm
+from hilbertvi.spaces.operators.differences import derivative_or_differences
 from hilbertvi.spaces.operators.inverse import singular_error
 from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.operators.probing import probed_form
 from hilbertvi.spaces.sets.base import WholeSpace
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.space import Vector
@@ -39,19 +41,24 @@ class Step(NamedTuple):
 class Nodal:
     """Works on the derivative M·F(x), so that an operator that is a sparse form costs no Riesz solve."""
 
-    def __init__(self, F: Operator, box: Box, norm: L1Norm | None) -> None:
-        self._F, self._box, self._norm, self.space = F, box, norm, box.space
+    def __init__(self, F: Operator, box: Box, norm: L1Norm | None, probes: bool = False) -> None:
+        self._F, self._box, self._norm, self.space, self._probes = F, box, norm, box.space, probes
         self._bounds = box._lower, box._upper, None if norm is None else norm._weights
         self._last_form: tuple[Vector | None, Matrix, bool] = None, None, False
         self._last_solution: tuple[Matrix, Solution] | None = None
 
     @staticmethod
-    def of(F: Operator, C: Any, nonsmooth: Any) -> Nodal | None:
-        """None unless F is made of sparse forms, the set is a box or the space, and any other term is an L¹ norm."""
-        nodal = type(C) in (Box, WholeSpace) and isinstance(C.space, ArraySpace) and F.derivative is not None
+    def of(F: Operator, C: Any, nonsmooth: Any, probes: bool = False) -> Nodal | None:
+        """None unless F is made of sparse forms, the set is a box or the space, and any other term is an L¹ norm.
+
+        If it `probes`, any F will do, and its Jacobian is found column by column.
+        """
+        nodal = type(C) in (Box, WholeSpace) and isinstance(C.space, ArraySpace)
         if not nodal or not (nonsmooth is None or type(nonsmooth) is L1Norm):
             return None
-        found = Nodal(F, C if isinstance(C, Box) else Box(C.space), nonsmooth)
+        found = Nodal(F, C if isinstance(C, Box) else Box(C.space), nonsmooth, probes)
+        if probes or F.derivative is None:
+            return found if probes else None
         try:
             with np.errstate(all="ignore"):
                 return found if sp.issparse(F._derivative(found.clipped(C.space.zero()))._form()) else None
@@ -69,7 +76,7 @@ class Nodal:
             try:
                 require_no_floating_part(form)
             except SingularMatrixError:
-                if not (self._F._derivative(x + self.space.random(0))._form() - form).count_nonzero():  # F is affine
+                if not self._probes and not (self._form(x + self.space.random(0))[0] - form).count_nonzero():  # affine
                     raise ValueError(str(singular_error("the operator"))) from None
                 raise
             if not (form.diagonal() > 0).all():  # as for a saddle point, where active sets make no sense
@@ -84,8 +91,9 @@ class Nodal:
         """That of F′(x), and whether it is symmetric. The method and the certificate both ask for it."""
         point, form, symmetric = self._last_form
         if point is None or not (point is x or self._F._is_affine()):
-            A = self._F._derivative(x)
-            form = sp.csr_array(A._form())
+            A = derivative_or_differences(self._F, x, x.norm())
+            form = A._form()
+            form = probed_form(A) if form is None else sp.csr_array(form)
             self._last_form = x, form, (symmetric := A._symmetric or is_symmetric(form))
         return form, symmetric
 

@@ -54,10 +54,12 @@ class PolyhedralModel:
         inside = x._data.clip(self._given.lower, self._given.upper)
         return x if np.array_equal(inside, x._data) else self._space._wrap(inside)
 
-    def solve_linearized(self, x: Vector, value: Vector, derivative: LinearOperator, exact: bool) -> LinearizedSolution:
+    def solve_linearized(
+        self, x: Vector, value: Vector, derivative: LinearOperator, exact: bool, zoom: float
+    ) -> LinearizedSolution:
         """The solution for y ↦ value + derivative(y − x). Raises InfeasibleError and TooDenseError.
 
-        The states of the rows' realisation join the unknowns, with their equations as further rows.
+        The step is expected to be x over `zoom` long. The states of the rows' realisation join the unknowns, with their equations as further rows.
         """
         given, rows, n = self._given, self._given.rows, self._space.dim
         form = _form_of(derivative, exact)
@@ -72,7 +74,7 @@ class PolyhedralModel:
             np.append(given.low - image, zeros),
             np.append(given.high - image, zeros),
             symmetric=_is_nearly_symmetric(form),
-        ).solve(float(np.abs(x._data).max()))
+        ).solve(float(np.abs(x._data).max()) / zoom)
         forces = Forces(c.target.space.riesz(found.forces[: self.row_count]) for c in self.splitting.constraints)
         point = self.clipped(self._space._wrap(x._data + found.x[:n]))
         return LinearizedSolution(point, forces, found.iterations, found.solved)

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.problems.variational_inequality import VariationalInequality
-from hilbertvi.solvers.correction import value_if_defined
 from hilbertvi.solvers.homotopy.costs import Costs, SmoothedCosts
 from hilbertvi.solvers.homotopy.curve import Curve
 from hilbertvi.solvers.method import Evidence, Final, Iterate, Method, Unbounded
 from hilbertvi.solvers.newton import Newton
 from hilbertvi.solvers.steps import in_round_units, stretch_along_value
+from hilbertvi.spaces.operators.differences import value_if_defined
 from hilbertvi.spaces.sets.chart import Chart
 from hilbertvi.spaces.sets.convex_hull import ConvexHull
 from hilbertvi.spaces.space import Vector

@@ -16,6 +16,9 @@ from hilbertvi.spaces.sets.cut_pool import CutPool, NoCommonPointError
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_integer
 
+# Bounds on depth·mass/‖x − outer‖². Below the first the cuts separate x well enough, and above the second the
+# level set is about to vanish.
+SEPARATED, TOO_DEEP = 0.5, 3.0
 AVERAGE_FROM = 100  # iterations, by when the bundle has mostly solved what it can
 
 
@@ -24,7 +27,7 @@ class Level(Oracle):
     """Searches for separation with a bundle of Minty cuts, so T need not be continuous.
 
     The next trial point is the projection of x onto {w : ⟨vᵢ, w − yᵢ⟩ ≤ −δ for all i}, and δ shrinks
-    when that set is about to vanish. The multipliers average the pairs (yᵢ, vᵢ) into one that lies
+    when that set is about to vanish and grows when it is wide. The multipliers average the pairs (yᵢ, vᵢ) into one that lies
     in the ε-enlargement of T plus the normal cone, if T is monotone. The certificate judges that
     pair, since no single value of T need be small near a solution.
 
@@ -75,13 +78,16 @@ class _Search:
             self._depth = 1e-2 * probe.v.norm() * (probe.y.norm() or 1.0)
             self._step = in_round_units((probe.y.norm() or 1.0) / (probe.v.norm() or 1.0))
         outer, mass = self._project(x)
+        if self._depth * mass < SEPARATED * (x - outer).norm() ** 2:  # or a depth that fell too far would stay there
+            self._depth *= 2
+            outer, mass = self._project(x)
         for _ in range(self._trials):
             probe = self._visit(outer)
             outer, mass = self._project(x)
             square = (x - outer).norm() ** 2
-            if self._depth * mass <= 0.5 * square:
+            if self._depth * mass <= SEPARATED * square:
                 break
-            if self._depth * mass > 3 * square:
+            if self._depth * mass > TOO_DEEP * square:
                 self._depth /= 1.5
                 outer, mass = self._project(x)
         if not mass:
