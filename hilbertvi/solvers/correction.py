@@ -61,6 +61,8 @@ class Aim(NamedTuple):
         The linear residual must be so small that a mode with this gain cannot hide an error.
     increment
         For differences, relative to x.
+    most_noise
+        If the rounding in τF is above this, no verdict is possible.
     """
 
     accuracy: float
@@ -68,6 +70,7 @@ class Aim(NamedTuple):
     rounding: float
     hidden_gain: float = 1e-10
     increment: float = 1e-6
+    most_noise: float = math.inf
 
 
 class Correction(NamedTuple):
@@ -149,15 +152,17 @@ class NormalMap:
             surprise = (ahead - state.x - state.projector(move)).norm()
             distance = self.measured(ahead - x).norm() + step.uncertainty
             farthest = max(farthest, distance)
-            settled = surprise <= max(SETTLED * aim.accuracy, 8 * EPS * z.norm())
+            # A multiplier with the wrong sign can hold back a soft mode, however small it is. So that earns a round.
+            expected = 8 * EPS * z.norm() + move.norm() * (1e-7 + 10 * min(move.norm() / self.length, 1e-7))
+            settled = surprise <= (max(expected, SETTLED * aim.accuracy) if k else expected)
             if step.unreachable is not None:
                 if settled:
                     break
             elif settled or (distance > aim.enough and surprise <= 0.1 * distance):
-                if distance <= aim.enough < math.inf:
-                    distance = max(distance, self._hidden_error(state, step, aim))
-                return Correction(ahead, distance, True)
-        return Correction(ahead, farthest if step.unreachable is None else math.inf, False)
+                return Correction(ahead, self._with_hidden_error(distance, state, step, aim), True)
+        if step.unreachable is not None:
+            return Correction(ahead, math.inf, False)
+        return Correction(ahead, self._with_hidden_error(farthest, state, step, aim), False)
 
     def _at(self, z: Vector) -> _State:
         x, projector = self.backward(z)
@@ -165,11 +170,15 @@ class NormalMap:
         total = value if self.extra is None else value + self.extra(x)
         return _State(z, x, projector, value, self.step * total + self.normal(z, x))
 
-    def _hidden_error(self, state: _State, step: _Step, aim: Aim) -> float:
-        """What the length of a short Newton step does not show."""
+    def _with_hidden_error(self, distance: float, state: _State, step: _Step, aim: Aim) -> float:
+        """A distance that could pass, raised by what the length of Newton's step does not show."""
+        if not distance <= aim.enough < math.inf:
+            return distance
         if step.ignored is not None and self.stand_in is None and not self._is_rounding(state, step.ignored):
             return math.inf
-        errors = [0.0 if self.affine else self._overshoot_needed(state, step.move, aim)]
+        if aim.most_noise < math.inf and any(noise.norm() > aim.most_noise for noise in self._noise(state)):
+            return math.inf
+        errors = [distance, 0.0 if self.affine else self._overshoot_needed(state, step.move, aim)]
         if step.least_gain < SENSITIVE_GAIN:  # rounding in F then matters, and N may have come out small by chance
             for noise in itertools.islice(self._noise(state), NOISE_SAMPLES):
                 response = self._newton_step(state._replace(imbalance=noise), aim._replace(hidden_gain=1.0))

@@ -37,6 +37,9 @@ TRUSTED_STEPS = 6
 SLOW_KRYLOV = 40  # iterations, after which a factorisation is likely to be quicker
 MOST_FAILURES = 10
 STEEP = 1e3  # a rise of F by this factor over one step shows steep growth or a singularity
+ILL_CONDITIONED = 30  # a spread of the stretches in one solve, which sees only a part of the spectrum
+STEEP_SECANT = 10.0  # and so does a secant that is this much steeper than F′
+MOST_FIRST_TRIALS = 80
 WORST_EXCURSION = 1e6  # the rise of the merit up to which full steps are trusted
 SHORTEST_STEP, LONGEST_STEP = 1e-15, 32.0
 LOOSEST_FORCING, TIGHTEST_FORCING = 1e-2, 1e-5
@@ -92,13 +95,27 @@ class NormalMapNewton:
         self.stretch = self.largest_stretch = stretch or stretch_along_value(problem, start, value)
         self._sigma, self._anchor = 0.0, start
         self._share, self._setbacks, self.has_struggled = SHARES[0], 0, False
-        for _ in range(NON_FINITE_TRIALS):
-            self.point = self._at(start + (-value if normal is None else normal) / self.stretch, 1 / self.stretch)
-            size = self.point.value.norm()
-            if size <= STEEP * value.norm() or (math.isfinite(size) and start not in problem.feasible_set):
-                break
-            self.stretch *= 10
+        self.point = self._first_point(start, value, -value if normal is None else normal)
         self._restart(self.point)
+
+    def _first_point(self, start: Vector, value: Vector, push: Vector) -> Point:
+        """A forward step. If that ends where F is steep, it is shortened until F is no larger than it was."""
+        allowed = math.inf
+        for _ in range(MOST_FIRST_TRIALS):
+            point = self._at(start + push / self.stretch, 1 / self.stretch)
+            size = point.value.norm()
+            if allowed == math.inf and self._is_steep(start, value, point) and start in self._problem.feasible_set:
+                allowed = value.norm()
+            if size < allowed:
+                break
+            self.stretch *= 2 if size < STEEP * allowed else 10
+        return point
+
+    def _is_steep(self, x: Vector, value: Vector, trial: Point) -> bool:
+        """Whether F has grown on the way from x, and far faster than its derivative said."""
+        if trial.value.norm() <= 2 * value.norm() or self._problem.operator._is_affine():
+            return False
+        return not (trial.value - value).norm() <= STEEP_SECANT * self.largest_stretch * (trial.x - x).norm()
 
     def take_krylov_count(self) -> int:
         count, self._krylov = self._krylov, 0
@@ -149,13 +166,16 @@ class NormalMapNewton:
         if direction is not None:
             trial, merit = self._move(self.point, direction, 1.0)
             if merit <= 0.9 * self._merit:
-                self._forcing = _within((merit / self._merit) ** 2, TIGHTEST_FORCING, LOOSEST_FORCING)
+                self._forcing = _within((merit / (self._merit or 1.0)) ** 2, TIGHTEST_FORCING, LOOSEST_FORCING)
                 self._patience = min(self._patience + 1, TRUSTED_STEPS)
                 self._accept(*self._extended(direction, trial, merit))
                 return True
             self._note_setback(direction.x)
             self.has_struggled |= self._ill_conditioned
-            if direction.solved and self._excursion < self._patience and merit < WORST_EXCURSION * self._merit:
+            tolerable = merit < WORST_EXCURSION * self._merit and not self._is_steep(
+                self.point.x, self.point.value, trial
+            )
+            if direction.solved and self._excursion < self._patience and tolerable:
                 self.point, self._excursion, self._forcing = trial, self._excursion + 1, 1e-3
                 return True
         else:
@@ -185,11 +205,7 @@ class NormalMapNewton:
             if merit <= (1 - length / 4) * self._merit:
                 self._accept(trial, merit)
                 return True
-            if (
-                length == lengths[-1]
-                and length > SHORTEST_STEP
-                and not trial.value.norm() <= 10 * self.best.value.norm()
-            ):
+            if length == lengths[-1] and length > SHORTEST_STEP and self._is_steep(self.best.x, self.best.value, trial):
                 lengths.append(length / 4)
         return False
 
@@ -264,7 +280,7 @@ class NormalMapNewton:
         # ‖F‖/‖x‖ has the same units, and is all there is to go by where F is constant.
         self._length = max(self._length, point.x.norm())
         pull = point.value.norm() / self._length if self._length else 0.0
-        self._ill_conditioned |= max(seen) > WIDEST_SPREAD * min(seen)
+        self._ill_conditioned |= max(seen) > ILL_CONDITIONED * min(seen)
         fall = 10.0 if max(seen) > self.largest_stretch / STEEP else STEEP
         self.largest_stretch = max(*seen, self.largest_stretch / fall, pull)
         least = _within(min(seen), self.stretch / max(fall, FASTEST_FALL), FASTEST_RISE * self.stretch)

@@ -22,6 +22,7 @@ RESIDUAL_LEEWAY = 30  # the same for the residual, which also speaks for each co
 ROUNDING, NOISY = 1e-14, 1e-12  # a relative error that is surely rounding, and a relative residual that may be
 DATA_ROUNDING = 1e-12  # by how much, relatively, the data of a singular problem may miss having a solution
 ANCHOR_ROUNDING = 1e-6  # how closely the projection of a distant anchor onto cuts can be trusted
+NEGLIGIBLE_FORCE, DRIFT = 1e-6, 1e6  # relative to F and to x at the start
 GOOD_PROGRESS = 3  # the fall of the estimate between two looks for which it is worth going on
 
 
@@ -35,6 +36,7 @@ class Finding:
     units: Units
     tolerance: float
     estimate: float | None = None
+    is_rough: bool = False  # whether the estimate was left unfinished, once it was too large to pass
 
     @property
     def at_rounding(self) -> bool:
@@ -47,7 +49,7 @@ class Judge:
     def __init__(self, run: Run, method: Method, certificate: Certificate, start: Iterate) -> None:
         self._run, self._method, self._certificate, self._start = run, method, certificate, start
         self.leeway = max(min(LEEWAY * run.tol, math.sqrt(run.tol)), run.tol)
-        self.gauge = Gauge(run, certificate, start, self.leeway if run.tol else 1e-2)
+        self.gauge = Gauge(run, certificate, start, max(self.leeway, 1e-2) if run.atol or not run.tol else self.leeway)
         self._plain_scale = certificate.plain_scale(start) if run.atol or not run.tol else None
         if self._plain_scale:
             run.accuracy = run.tol + run.atol / self._plain_scale
@@ -86,13 +88,13 @@ class Judge:
             return False
         near = self.latest.residual <= LEEWAY * self.latest.tolerance
         for found in [self.best, *([self.latest] if near and self.latest is not self.best else [])]:
-            if found.estimate is None and math.isfinite(found.residual):
+            if (found.estimate is None or found.is_rough) and math.isfinite(found.residual):
                 self.gauge.measure(found.iterate)
                 self._estimate(found, self.leeway)
             if _is_better(found, self.best):
                 self.best = found
         best, slack = self.best, 1 if cut_short else RESIDUAL_LEEWAY
-        if best.estimate is None or not best.residual <= slack * best.tolerance:
+        if best.estimate is None or best.is_rough or not best.residual <= slack * best.tolerance:
             return False
         if best.at_rounding and best.estimate > NOISE_LEEWAY * self._run.tol * best.units.length:
             best.estimate = max([best.estimate, *self._noisy_estimates])
@@ -168,13 +170,21 @@ class Judge:
             found.estimate = iterate.x.norm()
             return found.estimate, length
         size = length or gauge.reference or 1.0
-        # Points that drift off on a problem with no solution must not raise the level of rounding with them.
-        rounding = min(DATA_ROUNDING * size, 1e-6 * gauge.first_force * units.step or math.inf)
+        # Points that drift off on a problem with no solution raise the rounding, until it could hide the residual.
+        negligible = NEGLIGIBLE_FORCE * gauge.first_force * units.step or math.inf
+        most_noise = negligible if size > DRIFT * gauge.reference else math.inf
         # Near a zero of high order, an estimate is no better than the increment of its differences.
         increment = min(max(100 * self._run.tol, 1e-8), 1e-6)
-        aim = Aim(self._run.tol * size, enough * size, rounding, increment=increment)
+        aim = Aim(
+            self._run.tol * size,
+            enough * size,
+            min(DATA_ROUNDING * size, negligible),
+            increment=increment,
+            most_noise=most_noise,
+        )
         estimate = self._certificate.error(iterate, units._replace(length=size), aim)
         found.estimate = estimate if estimate >= 0 else math.inf
+        found.is_rough = aim.enough < found.estimate <= self.leeway * size
         return found.estimate, length
 
 

@@ -23,7 +23,7 @@ class Intersection(ConvexSet):
     """The points that lie in all the sets.
 
     It offers an exact projection for any number of balls and linear constraints, together with
-    either boxes or one other set that has a projection. Otherwise `AugmentedLagrangian` or the
+    either boxes or one other set that has a projection. Otherwise `SequentialQP`, `AugmentedLagrangian` or the
     methods that use cuts solve problems on it.
 
     Its multipliers are a tuple, one entry for each of `sets`, in which nested intersections are flattened.

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from hilbertvi.spaces.kernels.aggregation import aggregated
 from hilbertvi.spaces.kernels.polyhedral import AffineProblem
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import Realized
@@ -18,10 +19,10 @@ from hilbertvi.spaces.sets.inequalities import Inequalities
 from hilbertvi.spaces.sets.rows import with_unit_rows
 from hilbertvi.spaces.sets.splitting import Forces, Splitting
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import Array, Matrix
+from hilbertvi.spaces.validation import EPS, Matrix
 
 DIFFERENCE_NOISE = 1e-7  # of a Jacobian by differences, relative to its diagonal
-SYMMETRY = 1e-5  # a skew part below this share only slows Newton's method a little, so it is dropped
+SYMMETRY = 1e-4  # a skew part below this share only slows Newton's method a little, so it is dropped
 
 
 class LinearizedSolution(NamedTuple):
@@ -59,36 +60,38 @@ class PolyhedralModel:
     ) -> LinearizedSolution:
         """The solution for y ↦ value + derivative(y − x). Raises InfeasibleError and TooDenseError.
 
-        The step is expected to be x over `zoom` long. The states of the rows' realisation join the unknowns, with their equations as further rows.
+        The step is expected to be x over `zoom` long. Sums that F′ depends on, and the states of the rows' realisation,
+        join the unknowns, with their equations as further rows.
         """
         given, rows, n = self._given, self._given.rows, self._space.dim
-        form = _form_of(derivative, exact)
-        states, image = rows.A.shape[0], rows.multiply(x._data)
-        free, zeros = np.full(states, np.inf), np.zeros(states)
+        form = derivative._form()
+        sums, pick, small = aggregated(probed_form(derivative) if form is None else sp.csr_array(form))
+        small, symmetric = _tidied(small, exact)
+        totals, states, image = sums.shape[0], rows.A.shape[0], rows.multiply(x._data)
+        free, zeros = np.full(totals + states, np.inf), np.zeros(totals + states)
+        blocks = [[rows.D, None, rows.E], [sums, -sp.eye_array(totals), None], [rows.B, None, -rows.A]]
         found = AffineProblem(
-            sp.block_diag([form, sp.csr_array((states, states))], format="csr"),
+            sp.block_diag([pick.T @ small @ pick, sp.csr_array((states, states))], format="csr"),
             np.append(self._space.dual(value), zeros),
             np.append(given.lower - x._data, -free),
             np.append(given.upper - x._data, free),
-            sp.block_array([[rows.D, rows.E], [rows.B, -rows.A]], format="csr"),
+            sp.block_array(blocks, format="csr"),
             np.append(given.low - image, zeros),
             np.append(given.high - image, zeros),
-            symmetric=_is_nearly_symmetric(form),
+            symmetric,
         ).solve(float(np.abs(x._data).max()) / zoom)
         forces = Forces(c.target.space.riesz(found.forces[: self.row_count]) for c in self.splitting.constraints)
         point = self.clipped(self._space._wrap(x._data + found.x[:n]))
         return LinearizedSolution(point, forces, found.iterations, found.solved)
 
 
-def _form_of(derivative: LinearOperator, exact: bool) -> Matrix:
-    form = derivative._form()
-    form = probed_form(derivative) if form is None else sp.csr_array(form)
-    # Without the shift, the noise would make a semidefinite matrix indefinite.
-    return form if exact else form + sp.diags_array(DIFFERENCE_NOISE * np.abs(form.diagonal()))
-
-
-def _is_nearly_symmetric(form: Matrix) -> bool:
-    sizes: Array = np.sqrt(np.abs(form.diagonal()))
-    skew = sp.coo_array(form - form.T)
-    allowed = SYMMETRY * sizes[skew.row] * sizes[skew.col] + SYMMETRY**2 * sizes.max() ** 2
-    return bool((np.abs(skew.data) <= allowed).all())
+def _tidied(form: Matrix, exact: bool) -> tuple[Matrix, bool]:
+    """With whether it is as good as symmetric."""
+    sizes, skew = np.sqrt(np.abs(form.diagonal())), sp.coo_array(form - form.T)
+    noise = (EPS if exact else DIFFERENCE_NOISE) * sizes.max() ** 2
+    symmetric = bool((np.abs(skew.data) <= SYMMETRY * sizes[skew.row] * sizes[skew.col] + noise).all())
+    if exact:
+        return form, symmetric
+    # Without a shift, the noise would make a semidefinite matrix indefinite. A false skew part shows its size.
+    shift = DIFFERENCE_NOISE * sizes**2 + (abs(skew).sum(axis=1) if symmetric else 0)
+    return form + sp.diags_array(shift), symmetric

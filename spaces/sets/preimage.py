@@ -27,7 +27,7 @@ class Preimage(ConvexSet):
     """{x : operator(x) ∈ target}, for a linear or affine operator K.
 
     It offers a projection where the operator knows an exact one: `Volterra` on a discontinuous `L2`
-    space does, for a `Box`. Otherwise `AugmentedLagrangian` solves problems on it.
+    space does, for a `Box`. Otherwise `SequentialQP` or `AugmentedLagrangian` solves problems on it.
 
     Its multiplier is the vector λ of K's codomain in F(x) + K*λ = 0.
 

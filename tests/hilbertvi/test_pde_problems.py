@@ -26,9 +26,10 @@ def test_hemisphere(cells, largest, mean):
     assert result.details["newton_steps"] <= 10
 
 
-def test_the_scale_from_a_coarse_level_is_the_natural_one():
-    problem, result, _ = solved("hemisphere", 128)
-    assert result.scale == pytest.approx(hv.solve(problem, hv.Extragradient(), tol=1).scale, rel=0.05)
+def test_the_plain_scale_from_a_coarse_level_is_the_natural_one():
+    problem = solved("hemisphere", 128)[0]
+    scales = [hv.solve(problem, method, tol=0, atol=10).scale for method in (None, hv.Extragradient())]
+    assert scales[0] == pytest.approx(scales[1], rel=0.05)
 
 
 @pytest.mark.parametrize("method", [None, hv.Extragradient(), hv.FSPA()], ids=repr)
