@@ -34,6 +34,7 @@ class Certificate(ABC):
 
     name: str
     needs_values = True
+    needs_length = True  # whether the plain residual uses the size of x, which costs a norm
 
     def __init__(self, problem: Any, method: Method) -> None:
         self.problem, self._method = problem, method

@@ -25,6 +25,8 @@ class AcrossJumps(Natural):
     distance of their points from x is added to the residual.
     """
 
+    needs_length = True
+
     def __init__(self, problem: Any, method: Method) -> None:
         super().__init__(problem, method)
         self._previous: Vector | None = None

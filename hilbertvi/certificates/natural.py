@@ -20,7 +20,7 @@ from hilbertvi.spaces.validation import EPS
 class Natural(Certificate):
     """‖x − P(x − step·F(x))‖/step."""
 
-    name = "natural"
+    name, needs_length = "natural", False
 
     @classmethod
     def fits(cls, problem: Any) -> bool:

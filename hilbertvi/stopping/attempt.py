@@ -53,7 +53,7 @@ class Attempt:
             bar.show(run.iterations, "residual {:.1e}, aim {:.1e}", found.residual, found.tolerance)
             if passed:
                 return Status.CONVERGED if is_finite(found.iterate.value) else Status.NOT_FINITE
-            if failure := watch.failure(Iterate(iterate.x, found.iterate.value), found.residual, found.units.scale):
+            if failure := watch.failure(iterate.x, found.iterate.value, found.residual, found.units.scale):
                 return failure
             if run.iterations >= run.max_iterations:
                 return Status.ITERATION_LIMIT

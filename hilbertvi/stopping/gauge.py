@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from hilbertvi.certificates.base import Certificate, Units
+from hilbertvi.problems.relaxation import Support
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.run import Run
 from hilbertvi.solvers.steps import stretch_along_value
@@ -113,6 +114,8 @@ class Gauge:
         else:
             # Across a jump any slope can be found, so the second probe is too long for a jump to pass as a solution.
             shares = {NEAR_PROBE, min(max(100 * self._run.tol, NEAR_PROBE), FARTHEST_PROBE)}
+            if isinstance(iterate.multipliers, Support) and iterate.multipliers.averaged:
+                shares = {FARTHEST_PROBE}
             found = min(self._secant(x, value, share * length * direction) for share in shares)
         if found < math.inf and (found > 0 or value.norm() > 0):
             self.stiffness = max(found, value.norm() / length)

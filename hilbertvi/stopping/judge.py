@@ -26,7 +26,7 @@ NEGLIGIBLE_FORCE, DRIFT = 1e-6, 1e6  # relative to F and to x at the start
 GOOD_PROGRESS = 3  # the fall of the estimate between two looks for which it is worth going on
 
 
-@dataclass
+@dataclass(slots=True)
 class Finding:
     """A judged point. `residual` also covers its distance from the method's own iterate, and `own_residual` does not."""
 
@@ -51,6 +51,7 @@ class Judge:
         self.leeway = max(min(LEEWAY * run.tol, math.sqrt(run.tol)), run.tol)
         self.gauge = Gauge(run, certificate, start, max(self.leeway, 1e-2) if run.atol or not run.tol else self.leeway)
         self._plain_scale = certificate.plain_scale(start) if run.atol or not run.tol else None
+        self._plain_units = Units(1.0, math.nan, self._plain_scale or 0.0)
         if self._plain_scale:
             run.accuracy = run.tol + run.atol / self._plain_scale
         if run.tol:
@@ -66,12 +67,15 @@ class Judge:
         k, self._count, run = self._count, self._count + 1, self._run
         if run.tol:
             self.gauge.follow(iterate.x)
-        judged = self._certificate.judged(iterate, self._units(iterate.witness or iterate))
-        found = self._weighed(iterate, judged)
+        units = self._units(iterate.witness or iterate)
+        judged = self._certificate.judged(iterate, units)
+        found = self._weighed(iterate, judged, units if judged is iterate else self._units(judged))
         if run.tol and k >= self._measure_at and not found.own_residual < 0.9 * self.latest.own_residual:
             self._measure_at = 2 * k  # the residual may be rounding, which only a fresh scale can show
             self.gauge.measure(judged)
-            found = self._weighed(iterate, judged)
+            found = self._weighed(iterate, judged, self._units(judged))
+            if self.best.estimate is None:  # so that the two compare
+                self.best.own_residual = self._certificate.residual(self.best.iterate, self._units(self.best.iterate))
         if k == 0 and self._method._selects:
             found.residual = max(found.residual, math.nextafter(found.tolerance, math.inf), found.units.scale)
             found.own_residual, passed = found.residual, False
@@ -103,14 +107,15 @@ class Judge:
     def _units(self, iterate: Iterate) -> Units:
         if self._plain_scale is None:
             return self.gauge.units(iterate)
+        if not self._certificate.needs_length:
+            return self._plain_units
         return Units(1.0, max(iterate.x.norm(), 1e-2 * self._start.x.norm() * (self._count > 1)), self._plain_scale)
 
-    def _weighed(self, iterate: Iterate, judged: Iterate) -> Finding:
-        units = self._units(judged)
+    def _weighed(self, iterate: Iterate, judged: Iterate, units: Units) -> Finding:
         own = self._certificate.residual(judged, units)
         residual = own
         if judged.x is not iterate.x:  # a witness can be a solution while the iterate is on its way to another
-            length = max(iterate.x.norm(), units.length)
+            length = max(iterate.x.norm(), judged.x.norm(), 1e-2 * self._start.x.norm() if self._plain_scale else 0)
             if self.gauge.is_at_zero(judged):
                 length = max(length, self.gauge.reference)
             residual = max(own, ((iterate.x - judged.x).norm() / (length or 1.0) - ANCHOR_ROUNDING) * units.scale)

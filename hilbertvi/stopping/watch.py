@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 from hilbertvi.result import Status
-from hilbertvi.solvers.method import Iterate
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS
 
@@ -22,17 +21,17 @@ class Watch:
         self._start_size, self._reach = start.norm(), max(reach, start.norm())
         self._least, self._mark, self._least_at_mark = math.inf, start, math.inf
 
-    def failure(self, iterate: Iterate, residual: float, scale: float) -> Status | None:
+    def failure(self, x: Vector, value: Vector | None, residual: float, scale: float) -> Status | None:
         k, self._count = self._count, self._count + 1
         # A box clips an infinite F to a finite residual, so from time to time F itself is looked at.
-        if not math.isfinite(residual) or (k % WINDOW == 0 and not is_finite(iterate.value)):
+        if not math.isfinite(residual) or (k % WINDOW == 0 and not is_finite(value)):
             return Status.NOT_FINITE
         self._least = min(self._least, residual)
         if k <= 1:
-            self._first, self._reach = max(self._first, residual), max(self._reach, iterate.x.norm())
-        elif residual > BLOW_UP * self._first or (0 < residual < FADED and iterate.x.norm() > self._start_size):
+            self._first, self._reach = max(self._first, residual), max(self._reach, x.norm())
+        elif residual > BLOW_UP * self._first or (0 < residual < FADED and x.norm() > self._start_size):
             return Status.DIVERGED
-        return self._after_window(iterate.x, k, scale) if k and k % WINDOW == 0 else None
+        return self._after_window(x, k, scale) if k and k % WINDOW == 0 else None
 
     def _after_window(self, x: Vector, k: int, scale: float) -> Status | None:
         improved = self._least < 0.999 * self._least_at_mark
