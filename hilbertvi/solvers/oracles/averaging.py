@@ -10,6 +10,7 @@ from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.space import Vector
 
 FIRST_EPOCH = 20
+CHATTER = 1.5  # the most steps by which chattering alone parts the two ends of an epoch
 
 
 class Averaging:
@@ -56,7 +57,7 @@ class Averaging:
             Iterate(mean, value, Support(zero, mean, slack, zero, None, True)),
             minty_cut(mean, value, slack, size),
         )
-        if self._values.norm() <= 3 * size:
+        if self._values.norm() <= CHATTER * size:
             self._step, self._length = self._step / 2, 2 * self._length
         else:
             self._length += self._length // 4
