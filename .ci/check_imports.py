@@ -11,7 +11,7 @@ MAY_IMPORT = {
     "hilbertvi/problems": {"spaces", "problems"},
     "hilbertvi/solvers": {"spaces", "problems", "solvers"},
 }
-COEFFICIENT_ACCESS = {"coefficients", "_data", "_wrap", "_gram", "dual", "riesz"}
+COEFFICIENT_ACCESS = {"coefficients", "raw", "wrap_raw", "metric", "dual", "riesz"}
 
 
 def violations(folder: str, source: str) -> Iterator[tuple[int, str]]:

@@ -1,16 +1,16 @@
 """Variational inequalities in Hilbert space, solved at a rate that does not depend on the mesh."""
 
 from hilbertvi.control import OptimalControl
-from hilbertvi.discretizations.coupling import Embedding, Load
-from hilbertvi.discretizations.elliptic import EllipticOperator, PointwiseOperator
-from hilbertvi.discretizations.functions import pointwise
-from hilbertvi.discretizations.grids import box_mesh, interval_mesh, rectangle_mesh
-from hilbertvi.discretizations.h1 import H1
-from hilbertvi.discretizations.integral_operator import IntegralOperator
-from hilbertvi.discretizations.l2 import L2, Quadrature
-from hilbertvi.discretizations.mesh import Mesh
-from hilbertvi.discretizations.mesh_files import read_mesh
-from hilbertvi.discretizations.volterra import Volterra
+from hilbertvi.discretizations.files.mesh_files import read_mesh
+from hilbertvi.discretizations.forms.functions import pointwise
+from hilbertvi.discretizations.function_spaces.h1 import H1
+from hilbertvi.discretizations.function_spaces.l2 import L2, Quadrature
+from hilbertvi.discretizations.meshes.grids import box_mesh, interval_mesh, rectangle_mesh
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.operators.coupling import Embedding, Load
+from hilbertvi.discretizations.operators.elliptic import EllipticOperator, PointwiseOperator
+from hilbertvi.discretizations.operators.integral_operator import IntegralOperator
+from hilbertvi.discretizations.operators.volterra import Volterra
 from hilbertvi.driver import solve
 from hilbertvi.multistart import multistart
 from hilbertvi.pictures.studies import compare
@@ -21,38 +21,41 @@ from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.result import ConvergenceWarning, Result, Status
 from hilbertvi.solvers import oracles
-from hilbertvi.solvers.accelerated_gradient import AcceleratedGradient
-from hilbertvi.solvers.ascent import ConditionalGradient, InfiniteStep, IteratedLinearOptimization, SubgradientAscent
-from hilbertvi.solvers.augmented_lagrangian import AugmentedLagrangian
-from hilbertvi.solvers.cutting_planes import CuttingPlanes
-from hilbertvi.solvers.extragradient import Extragradient
-from hilbertvi.solvers.forward_backward_forward import ForwardBackwardForward
-from hilbertvi.solvers.fspa import FSPA
-from hilbertvi.solvers.halpern import Halpern
-from hilbertvi.solvers.haugazeau import HybridExtragradient
+from hilbertvi.solvers.anchored.fspa import FSPA
+from hilbertvi.solvers.anchored.halpern import Halpern
+from hilbertvi.solvers.anchored.haugazeau import HybridExtragradient
+from hilbertvi.solvers.anchored.tikhonov import Tikhonov
+from hilbertvi.solvers.ascent.methods import (
+    ConditionalGradient,
+    InfiniteStep,
+    IteratedLinearOptimization,
+    SubgradientAscent,
+)
+from hilbertvi.solvers.cuts.cutting_planes import CuttingPlanes
+from hilbertvi.solvers.cuts.outer_approximation import OuterApproximation
+from hilbertvi.solvers.cuts.subgradient_extragradient import RelaxedExtragradient, SubgradientExtragradient
+from hilbertvi.solvers.first_order.accelerated_gradient import AcceleratedGradient
+from hilbertvi.solvers.first_order.extragradient import Extragradient
+from hilbertvi.solvers.first_order.forward_backward_forward import ForwardBackwardForward
+from hilbertvi.solvers.first_order.lbfgs import LBFGS
+from hilbertvi.solvers.first_order.projected_gradient import ProjectedGradient
 from hilbertvi.solvers.homotopy import bundle
 from hilbertvi.solvers.homotopy.fibre_path import BundlePathFollowing
 from hilbertvi.solvers.homotopy.path_following import PathFollowing
-from hilbertvi.solvers.lbfgs import LBFGS
 from hilbertvi.solvers.method import Iterate, Method
-from hilbertvi.solvers.newton import Newton
-from hilbertvi.solvers.outer_approximation import OuterApproximation
-from hilbertvi.solvers.projected_gradient import ProjectedGradient
-from hilbertvi.solvers.sequential_qp import SequentialQP
-from hilbertvi.solvers.split_algorithms import (
+from hilbertvi.solvers.newton.augmented_lagrangian import AugmentedLagrangian
+from hilbertvi.solvers.newton.semismooth import Newton
+from hilbertvi.solvers.newton.sequential_qp import SequentialQP
+from hilbertvi.solvers.split.algorithms import (
     EquilibriumThenSplit,
     SplitEnvelope,
     SplitHalpern,
     SplitProjectedGradient,
     SplitProximal,
 )
-from hilbertvi.solvers.split_penalty import SplitPenalty
-from hilbertvi.solvers.subgradient_extragradient import RelaxedExtragradient, SubgradientExtragradient
-from hilbertvi.solvers.tikhonov import Tikhonov
+from hilbertvi.solvers.split.penalty import SplitPenalty
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.checks import check_adjoint, check_derivative, check_gradient, check_monotone
-from hilbertvi.spaces.convex_function import ConvexFunction
-from hilbertvi.spaces.l1_norm import L1Norm
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.low_rank import LowRank
 from hilbertvi.spaces.operators.matrix import MatrixOperator
@@ -73,10 +76,13 @@ from hilbertvi.spaces.sets.simplex import Simplex
 from hilbertvi.spaces.sets.sublevel import Sublevel
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.symmetric_matrices import SymmetricMatrices
+from hilbertvi.spaces.terms.convex_function import ConvexFunction
+from hilbertvi.spaces.terms.l1_norm import L1Norm
+from hilbertvi.storage.vectors import load, save
 from hilbertvi.studies.refinement import refinement_study
-from hilbertvi.studies.study import Study, load_study
+from hilbertvi.studies.storage import load_study
+from hilbertvi.studies.study import Study
 from hilbertvi.studies.sweep import Sweep, load_sweep, sweep
-from hilbertvi.vector_storage import load, save
 
 __version__ = "0.1.0"
 

@@ -94,7 +94,10 @@ def _list() -> int:
     for entry in PROBLEMS.values():
         print(f"{entry.name:{width}}{entry.summary}")
         settings = [f"{key}={value}" for key, value in entry.parameters.items()]
-        settings += [f"--method {entry.method}"] * bool(entry.method) + [f"--tol {entry.tol:g}"] * (entry.tol != 1e-8)
+        if entry.method:
+            settings.append(f"--method {entry.method}")
+        if entry.tol != 1e-8:
+            settings.append(f"--tol {entry.tol:g}")
         if settings:
             print(" " * width + " ".join(settings))
     print(f"\nMethods: {', '.join(METHODS)}")

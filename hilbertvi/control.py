@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.discretizations.coupling import Load
-from hilbertvi.discretizations.elliptic import EllipticOperator, PointwiseOperator
-from hilbertvi.discretizations.functions import pointwise, require_function
-from hilbertvi.discretizations.integration import moments
-from hilbertvi.discretizations.l2 import Quadrature
-from hilbertvi.discretizations.mesh_space import MeshSpace, require_mesh_space
+from hilbertvi.discretizations.forms.functions import pointwise, require_function
+from hilbertvi.discretizations.forms.integration import moments
+from hilbertvi.discretizations.function_spaces.l2 import Quadrature
+from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
+from hilbertvi.discretizations.operators.coupling import Load
+from hilbertvi.discretizations.operators.elliptic import EllipticOperator, PointwiseOperator
 from hilbertvi.problems.minimization import Minimization
-from hilbertvi.spaces.kernels.factorization import SingularMatrixError
-from hilbertvi.spaces.kernels.hierarchy import submatrix
-from hilbertvi.spaces.kernels.linear_solver import FULL_ACCURACY, LinearSolver, solver_for
-from hilbertvi.spaces.kernels.realization import Realization
-from hilbertvi.spaces.l1_norm import L1Norm
+from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
+from hilbertvi.spaces.kernels.linear.hierarchy import submatrix
+from hilbertvi.spaces.kernels.linear.realization import Realization
+from hilbertvi.spaces.kernels.linear.solver import FULL_ACCURACY, LinearSolver, solver_for
 from hilbertvi.spaces.operators.algebra import terms_of, unshifted
 from hilbertvi.spaces.operators.inverse import singular_error
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
@@ -29,6 +28,7 @@ from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.intersection import Intersection
 from hilbertvi.spaces.sets.preimage import Preimage
 from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.terms.l1_norm import L1Norm
 from hilbertvi.spaces.validation import Array, Matrix, describe, require_nonnegative
 
 HESSIAN_ACCURACY = 1e-7  # it shapes the steps, and plays no part in the certificate
@@ -80,12 +80,12 @@ class OptimalControl(Minimization):
         for name, f in (("target", target), ("source", source), ("observed", observed)):
             require_function(name, f)
         B = Load(C.space, V) if control_operator is None else control_operator
-        if not isinstance(B, LinearOperator) or (B.domain, B.codomain) != (C.space, V) or B._form() is None:
+        if not isinstance(B, LinearOperator) or (B.domain, B.codomain) != (C.space, V) or B.form_matrix() is None:
             raise TypeError(
                 "control_operator must be a Load or a MatrixOperator from the controls to the state's space"
             )
         self.cost = require_nonnegative("cost", cost)
-        self._equation = _StateEquation(equation, B, V._load(source), fixed)
+        self._equation = _StateEquation(equation, B, V.load_vector(source), fixed)
         self._mass, self._pull, self._constant = _tracking(V, target, observed)
         self._last_adjoint: tuple[Any, Array] = None, np.empty(0)
         if state_bounds is not None:
@@ -107,7 +107,7 @@ class OptimalControl(Minimization):
 
     def state(self, u: Vector) -> Any:
         """The y with A(y) = Bu + source."""
-        self.space._require("the control", u)
+        self.space.require_member("the control", u)
         return self._equation.state(u)
 
     def adjoint(self, u: Vector) -> Any:
@@ -116,23 +116,23 @@ class OptimalControl(Minimization):
         if self._last_adjoint[0] is not u:
             self._last_adjoint = (
                 u,
-                self._equation.solve(self._equation.solver(y), self._mass @ y._data - self._pull, True),
+                self._equation.solve(self._equation.solver(y), self._mass @ y.raw - self._pull, True),
             )
-        return y.space._wrap(self._last_adjoint[1])
+        return y.space.wrap_raw(self._last_adjoint[1])
 
     def _objective(self, u: Vector) -> float:
-        y = self.state(u)._data
+        y = self.state(u).raw
         return float(y @ (self._mass @ y - 2 * self._pull) + self._constant + self.cost * u.inner(u)) / 2
 
     def _gradient(self, u: Vector) -> Vector:
-        return self.cost * u + u.space._wrap(u.space._gram.solve(self._equation.coupling.T @ self.adjoint(u)._data))
+        return self.cost * u + u.space.wrap_raw(u.space.metric.solve(self._equation.coupling.T @ self.adjoint(u).raw))
 
     def _hessian(self, u: Vector) -> LinearOperator:
         equation, weight = self._equation, self._mass
         y = equation.space.zero() if equation.linear else self.state(u)
         for factor, N in equation.terms:
             if isinstance(N, PointwiseOperator):
-                weight = weight - factor * N._curvature(y, self.adjoint(u))._form()
+                weight = weight - factor * N.curvature_at(y, self.adjoint(u)).form_matrix()
         return self.cost * Identity(u.space) + _Misfit(_Sensitivity(equation, y, HESSIAN_ACCURACY), weight)
 
     def _bounded(self, bounds: ConvexSet) -> ConvexSet:
@@ -149,11 +149,11 @@ class OptimalControl(Minimization):
 def _tracking(V: MeshSpace, target: Any, observed: Any) -> tuple[Matrix, Array, float]:
     """The M, b and c in ∫observed·(y − target)² = y·My − 2b·y + c."""
     if isinstance(observed, int | float) and not isinstance(V, Quadrature):
-        local = moments(V.mesh, target, V._element, square=True)
-        return observed * V._mass.matrix, observed * V._dofs.add_up(local[:, :-1]), observed * local[:, -1].sum()
+        local = moments(V.mesh, target, V.reference_element, square=True)
+        return observed * V.mass_gram.matrix, observed * V.dof_map.add_up(local[:, :-1]), observed * local[:, -1].sum()
     return (
-        EllipticOperator(V, 0, None, observed)._form(),
-        V._load(pointwise(np.multiply, observed, target)),
+        EllipticOperator(V, 0, None, observed).form_matrix(),
+        V.load_vector(pointwise(np.multiply, observed, target)),
         V.integrate(pointwise(lambda weight, values: weight * values**2, observed, target)),
     )
 
@@ -162,12 +162,12 @@ class _StateEquation:
     def __init__(self, A: Operator, B: LinearOperator, source: Array, fixed: Any) -> None:
         self._A, self._source, self.solves = A, source, 0
         self.space, self.controls = A.domain, B.domain
-        self.coupling: Matrix = B._form()
+        self.coupling: Matrix = B.form_matrix()
         self.terms = terms_of(unshifted(A)[0])
         self.linear = all(isinstance(term, LinearOperator) for _, term in self.terms)
         pinned = Box(self.space, fixed=fixed)
-        self.free = pinned._lower < pinned._upper
-        self._last: tuple[Any, Vector] = None, self.space._wrap(np.where(self.free, 0, pinned._lower))
+        self.free = pinned.lower_values < pinned.upper_values
+        self._last: tuple[Any, Vector] = None, self.space.wrap_raw(np.where(self.free, 0, pinned.lower_values))
         self._solver: tuple[Any, Any] = None, None
         if self.linear:
             self.solver(self._last[1]).expect_many_solves()
@@ -175,14 +175,14 @@ class _StateEquation:
 
     def solver(self, y: Vector) -> LinearSolver:
         if self._solver[0] is None or not (self.linear or self._solver[0] is y):
-            J = self._A._derivative(y)
-            if (form := J._form()) is None:
+            J = self._A.derivative_at(y)
+            if (form := J.form_matrix()) is None:
                 raise TypeError(
                     "the derivative of the state equation must be a sparse form, such as an EllipticOperator"
                 )
             try:
-                layout = self.space._layout.keeping(self.free)
-                self._solver = y, solver_for(submatrix(form, self.free, self.free), layout, J._symmetric or None)
+                layout = self.space.layout.keeping(self.free)
+                self._solver = y, solver_for(submatrix(form, self.free, self.free), layout, J.known_symmetric or None)
             except SingularMatrixError:
                 raise singular_error(J) from None
         return self._solver[1]
@@ -195,9 +195,11 @@ class _StateEquation:
 
     def state(self, u: Vector) -> Vector:
         if self._last[0] is not u:
-            load = self.coupling @ u._data + self._source
+            load = self.coupling @ u.raw + self._source
             if self.linear:
-                y = self._rest + self.space._wrap(self.solve(self.solver(self._rest), load - self._A._dual(self._rest)))
+                y = self._rest + self.space.wrap_raw(
+                    self.solve(self.solver(self._rest), load - self._A.dual_value(self._rest))
+                )
             else:
                 y = self._newton(self._last[1], load)
             self._last = u, y
@@ -205,20 +207,20 @@ class _StateEquation:
 
     def _newton(self, y: Vector, load: Array) -> Vector:
         """Damped so that the next correction, with the same matrix, is smaller than this one."""
-        if not np.isfinite(y._data).all():
+        if not np.isfinite(y.raw).all():
             y = self._rest
-        rounding = 1e-16 * np.abs(y._data).max()  # of the first guess, without which a zero state is never reached
+        rounding = 1e-16 * np.abs(y.raw).max()  # of the first guess, without which a zero state is never reached
         for _ in range(100):
             solver = self.solver(y)
-            step, length = self.solve(solver, load - self._A._dual(y)), 1.0
+            step, length = self.solve(solver, load - self._A.dual_value(y)), 1.0
             size = np.abs(step).max()
-            if not size > max(1e-13 * np.abs(y._data).max(), rounding):
+            if not size > max(1e-13 * np.abs(y.raw).max(), rounding):
                 return y if np.isfinite(size) else np.nan * y
             while length > 1e-10:
-                trial = y + length * self.space._wrap(step)
-                following = self.solve(solver, load - self._A._dual(trial))
-                if np.abs(following).max() <= 1e-10 * np.abs(trial._data).max():
-                    return trial + self.space._wrap(following)
+                trial = y + length * self.space.wrap_raw(step)
+                following = self.solve(solver, load - self._A.dual_value(trial))
+                if np.abs(following).max() <= 1e-10 * np.abs(trial.raw).max():
+                    return trial + self.space.wrap_raw(following)
                 if np.abs(following).max() <= (1 - length / 4) * size:
                     break
                 length /= 2
@@ -239,13 +241,13 @@ class _Sensitivity(ArrayOperator):
         self.domain, self.codomain = equation.controls, equation.space
         self._equation, self._solver = equation, equation.solver(y)
 
-    def _multiply(self, a: Array) -> Array:
+    def multiply(self, a: Array) -> Array:
         return self._equation.solve(self._solver, self._equation.coupling @ a, False, self._rtol)
 
-    def _multiply_transposed(self, b: Array) -> Array:
+    def multiply_transposed(self, b: Array) -> Array:
         return self._equation.coupling.T @ self._equation.solve(self._solver, b, True, self._rtol)
 
-    def _pieces(self) -> Realization:
+    def sparse_pieces(self) -> Realization:
         free, shape = self._equation.free, self._equation.coupling.shape
         extend = sp.eye_array(len(free), format="csc")[:, free]
         return Realization(sp.csr_array(shape), extend, self._solver.matrix, self._equation.coupling[free])
@@ -254,18 +256,18 @@ class _Sensitivity(ArrayOperator):
 class _Misfit(ArrayOperator):
     """The form (Su)ᵀ·weight·(Sv)."""
 
-    _is_form = True
+    is_form = True
 
     def __init__(self, S: _Sensitivity, weight: Matrix) -> None:
         self.domain = self.codomain = S.domain
         self._S, self._weight = S, weight
 
-    def _multiply(self, a: Array) -> Array:
-        return self._S._multiply_transposed(self._weight @ self._S._multiply(a))
+    def multiply(self, a: Array) -> Array:
+        return self._S.multiply_transposed(self._weight @ self._S.multiply(a))
 
-    def _multiply_transposed(self, b: Array) -> Array:
-        return self._multiply(b)
+    def multiply_transposed(self, b: Array) -> Array:
+        return self.multiply(b)
 
-    def _pieces(self) -> Realization:
-        pieces = self._S._pieces()
+    def sparse_pieces(self) -> Realization:
+        pieces = self._S.sparse_pieces()
         return pieces.transposed() @ (Realization.of(self._weight) @ pieces)

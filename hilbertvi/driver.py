@@ -67,13 +67,13 @@ def solve(
     run = Run(problem, tol, atol, max_iterations)
 
     # Overflow and NaN end in a status, so NumPy need not warn of them too.
-    with np.errstate(all="ignore"), Progress(progress if problem.space._prints else False, repr(chosen)) as bar:
+    with np.errstate(all="ignore"), Progress(progress if problem.space.is_printing else False, repr(chosen)) as bar:
         attempt = Attempt(run, chosen, _first_point(run.problem, chosen, start))
         attempt.carry_out(callback, bar)
         if method is None and _path_following_may_help(attempt):
             attempt = _with_path_following(attempt, start, callback, bar)
         result = _result(attempt, began)
-    if ("doubt" in result.details or not result.converged) and problem.space._prints:
+    if ("doubt" in result.details or not result.converged) and problem.space.is_printing:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
 
@@ -90,17 +90,17 @@ def require_stopping(tol: float, atol: float, max_iterations: int) -> None:
 
 
 def _first_point(problem: VariationalInequality, method: Method, given: Any) -> Vector:
-    C, maximizing = problem.feasible_set, problem._kind == "maximization"
+    C, maximizing = problem.feasible_set, problem.kind == "maximization"
     if given is not None:
-        start = problem.space._coerce("start", given)
+        start = problem.space.as_vector("start", given)
     elif maximizing:
         raise ValueError("a ConvexMaximization needs start=, since what is found depends on it. Or use multistart.")
     else:
-        start = method._start(problem) or _default_start(problem)
-    if (maximizing or method._feasible) and C.offers("project"):
+        start = method.default_start(problem) or _default_start(problem)
+    if (maximizing or method.stays_feasible) and C.offers("project"):
         nearest = C.project(start)
         start = start if (nearest - start).norm() == 0 else nearest
-    problem._check_start(start)
+    problem.check_start(start)
     return start
 
 
@@ -115,7 +115,7 @@ def _path_following_may_help(attempt: Attempt) -> bool:
     run, problem = attempt.run, attempt.run.problem
     if attempt.status not in (Status.STALLED, Status.DIVERGED) or run.iterations >= run.max_iterations:
         return False
-    if attempt.method._feasible or problem.operator.monotone or isinstance(attempt.reason, Final):
+    if attempt.method.stays_feasible or problem.operator.monotone or isinstance(attempt.reason, Final):
         return False
     best = attempt.judge.best
     if best.residual <= 1e-10 * best.units.scale or misfit(PathFollowing(), problem):  # no method would do better
@@ -143,9 +143,9 @@ def _result(attempt: Attempt, began: float) -> Result:
     notes = [diagnosis.summary(attempt), run.details.get("fallback")]
     if attempt.status is not Status.CONVERGED:
         notes.append(diagnosis.advice(attempt))
-    elif problem._kind == "maximization":
+    elif problem.kind == "maximization":
         notes.append("The point is stationary.")
-    elif doubt := problem._doubt(x, best.iterate.value, attempt.start, best.units.scale):
+    elif doubt := problem.warning_at(x, best.iterate.value, attempt.start, best.units.scale):
         notes.append(doubt)
         run.details["doubt"] = doubt
     return Result(
@@ -160,7 +160,7 @@ def _result(attempt: Attempt, began: float) -> Result:
         certificate=certificate.name,
         history=tuple(run.history),
         _multipliers=certificate.multipliers(best.iterate, best.units) if finite else None,
-        _sets=members_of(problem.feasible_set),
+        member_sets=members_of(problem.feasible_set),
         details=run.details,
         error_estimate=best.estimate,
         error_bound=certificate.error_bound(best.residual, best.units),

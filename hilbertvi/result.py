@@ -73,7 +73,7 @@ class Result:
     certificate: str
     history: tuple[float, ...]
     _multipliers: Any
-    _sets: tuple[Any, ...]
+    member_sets: tuple[Any, ...]
     details: dict[str, Any]
     error_estimate: float | None = None
     error_bound: float | None
@@ -97,7 +97,7 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         # The sets serve only pictures, and all but boxes may hold functions that do not pickle.
-        return {**vars(self), "_sets": tuple(C if type(C) is Box else None for C in self._sets)}
+        return {**vars(self), "member_sets": tuple(C if type(C) is Box else None for C in self.member_sets)}
 
     @property
     def converged(self) -> bool:

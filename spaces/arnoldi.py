@@ -34,7 +34,7 @@ class Arnoldi:
     """The Krylov space of A and b. `residual` is the least ‖Ax − b‖ in it, or NaN if A gave NaN."""
 
     def __init__(self, A: Map, b: Vector) -> None:
-        self._A, self._size, self._basis = A, b.norm(), b.space._stack()
+        self._A, self._size, self._basis = A, b.norm(), b.space.new_stack()
         self._basis.append(b / self._size)
         self._most = min(MOST_STEPS, max(LEAST_STEPS, BASIS_ENTRIES // (b.space.dim or 1)))
         self._matrix = np.zeros((self._most + 1, self._most))

@@ -10,50 +10,50 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.gram import Gram, IdentityGram, MatrixGram, OperatorGram, checked_gram
-from hilbertvi.spaces.kernels.linear_solver import Layout
+from hilbertvi.spaces.kernels.linear.solver import Layout
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.stack import ArrayStack, Stack
 from hilbertvi.spaces.validation import Array, describe, fingerprint, real_array, require_integer
 
 
 class ArraySpace(Space):
-    """A subclass provides `dim`, `_gram`, and a `_key` that is equal for spaces built alike."""
+    """A subclass provides `dim`, `metric`, and a `equality_key` that is equal for spaces built alike."""
 
     dim: int
-    _gram: Gram
-    _key: Hashable
+    metric: Gram
+    equality_key: Hashable
     _lists_numbers = False  # true if the coefficients are separate quantities, and not values of one function
 
     def dot(self, a: Array, b: Array) -> float:
-        return self._gram.dot(a, b)
+        return self.metric.dot(a, b)
 
     def zero(self) -> Vector:
-        return self._wrap(np.zeros(self.dim))
+        return self.wrap_raw(np.zeros(self.dim))
 
     def vector(self, coefficients: Any) -> Vector:
         """The vector with a copy of these coefficients."""
-        return self._wrap(self._array("coefficients", coefficients))
+        return self.wrap_raw(self._array("coefficients", coefficients))
 
     def random(self, seed: Any = None) -> Vector:
         """A vector with independent standard normal coefficients."""
-        return self._wrap(np.random.default_rng(seed).standard_normal(self.dim))
+        return self.wrap_raw(np.random.default_rng(seed).standard_normal(self.dim))
 
     def riesz(self, derivative: Any) -> Vector:
         """The vector g with ⟨g, v⟩ = derivative · v.coefficients for all v."""
-        return self._wrap(self._gram.solve(self._array("derivative", derivative)))
+        return self.wrap_raw(self.metric.solve(self._array("derivative", derivative)))
 
     def dual(self, x: Vector) -> Array:
         """The inverse of `riesz`: the Gram matrix times the coefficients."""
-        self._require("the argument of dual", x)
-        return self._gram.apply(x._data)
+        self.require_member("the argument of dual", x)
+        return self.metric.apply(x.raw)
 
     def __eq__(self, other: object) -> bool:
         return self is other or (
-            isinstance(other, ArraySpace) and type(other) is type(self) and self._key == other._key
+            isinstance(other, ArraySpace) and type(other) is type(self) and self.equality_key == other.equality_key
         )
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self.equality_key)
 
     def _array(self, name: str, values: Any) -> Array:
         array = real_array(name, values)
@@ -61,55 +61,55 @@ class ArraySpace(Space):
             raise ValueError(f"{name} must have shape ({self.dim},) for {self!r}, not {array.shape}")
         return array
 
-    def _nodal_values(self, name: str, value: Any) -> Array:
+    def nodal_values(self, name: str, value: Any) -> Array:
         """Coefficients from a vector, an array or one number. Infinities pass: bounds use them."""
         if isinstance(value, Vector):
-            self._require(name, value)
-            return value._data
+            self.require_member(name, value)
+            return value.raw
         if np.ndim(value) == 0:
             return np.broadcast_to(real_array(name, value), self.dim)
         return self._array(name, value)
 
-    def _nodal_weights(self) -> Array:
+    def nodal_weights(self) -> Array:
         """Weights of a diagonal inner product in which to measure the violation of bounds."""
-        return self._gram.matrix.diagonal()
+        return self.metric.matrix.diagonal()
 
-    def _nodal_measure(self) -> Array:
+    def nodal_measure(self) -> Array:
         """Weights with which a sum over the nodes stands for an integral."""
         return np.ones(self.dim)
 
-    def _bound_values(self, name: str, value: Any, default: float) -> Array:
+    def bound_values(self, name: str, value: Any, default: float) -> Array:
         if isinstance(value, Mapping):
             raise TypeError(f"{name} names parts of a boundary, but {self!r} has no mesh. Give an array.")
-        return self._nodal_values(name, value)
+        return self.nodal_values(name, value)
 
-    def _boundary_weights(self, part: Any, weight: Any) -> Array:
+    def boundary_weights(self, part: Any, weight: Any) -> Array:
         raise TypeError(f"a weight names a part of the boundary, but {self!r} has no mesh. Give an array.")
 
-    def _require_zero_allowed(self, lower: Any, upper: Any, fixed: Any) -> None:
+    def require_zero_allowed(self, lower: Any, upper: Any, fixed: Any) -> None:
         """Checks bounds against the boundary conditions that the space has built in."""
 
     @cached_property
-    def _layout(self) -> Layout:
+    def layout(self) -> Layout:
         return Layout()
 
-    def _convert(self, name: str, value: Any) -> Vector:
-        return self._wrap(np.array(self._nodal_values(name, value)))
+    def vector_from(self, name: str, value: Any) -> Vector:
+        return self.wrap_raw(np.array(self.nodal_values(name, value)))
 
-    def _stack(self) -> Stack:
+    def new_stack(self) -> Stack:
         return ArrayStack(self, self.dim)
 
-    def _inners(self, vectors: Sequence[Vector], x: Vector) -> Array:
-        weighted = self._gram.apply(x._data)
-        return np.array([v._data.dot(weighted) for v in vectors], dtype=float)
+    def inner_products(self, vectors: Sequence[Vector], x: Vector) -> Array:
+        weighted = self.metric.apply(x.raw)
+        return np.array([v.raw.dot(weighted) for v in vectors], dtype=float)
 
-    def _combine(self, weights: Any, vectors: Sequence[Vector], base: Vector | None = None) -> Vector:
-        total = np.zeros(self.dim) if base is None else base._data.copy()
+    def linear_combination(self, weights: Any, vectors: Sequence[Vector], base: Vector | None = None) -> Vector:
+        total = np.zeros(self.dim) if base is None else base.raw.copy()
         term = np.empty(self.dim)
         for weight, v in zip(weights, vectors, strict=True):
             if weight != 0:
-                total += np.multiply(v._data, weight, out=term)
-        return self._wrap(total)
+                total += np.multiply(v.raw, weight, out=term)
+        return self.wrap_raw(total)
 
 
 class Euclidean(ArraySpace):
@@ -124,27 +124,27 @@ class Euclidean(ArraySpace):
 
     def __init__(self, n: int, gram: Any = None) -> None:
         self.dim = require_integer("the dimension n", n, 1, 2**31 - 1)
-        self._gram = IdentityGram(self.dim) if gram is None else checked_gram(gram, self.dim)
-        self._lists_numbers = self._gram.weights is not None
+        self.metric = IdentityGram(self.dim) if gram is None else checked_gram(gram, self.dim)
+        self._lists_numbers = self.metric.weights is not None
 
     @cached_property
-    def _key(self) -> Hashable:  # type: ignore[override]
-        if isinstance(self._gram, OperatorGram):
-            return fingerprint(self._gram.apply(np.random.default_rng(0).random(self.dim)))
-        matrix = sp.csr_array(self._gram.matrix, copy=True)
+    def equality_key(self) -> Hashable:  # type: ignore[override]
+        if isinstance(self.metric, OperatorGram):
+            return fingerprint(self.metric.apply(np.random.default_rng(0).random(self.dim)))
+        matrix = sp.csr_array(self.metric.matrix, copy=True)
         matrix.eliminate_zeros()
         return fingerprint(matrix.data, matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64))
 
     @cached_property
-    def _layout(self) -> Layout:
-        return self._gram.layout if isinstance(self._gram, MatrixGram) else Layout()
+    def layout(self) -> Layout:
+        return self.metric.layout if isinstance(self.metric, MatrixGram) else Layout()
 
-    def _numbers(self, x: Vector) -> Array:
+    def numbers_of(self, x: Vector) -> Array:
         """For a solver's own small unknowns, such as multipliers and weights."""
-        return x._data
+        return x.raw
 
     def __repr__(self) -> str:
-        return f"Euclidean({self.dim}{'' if isinstance(self._gram, IdentityGram) else ', gram=...'})"
+        return f"Euclidean({self.dim}{'' if isinstance(self.metric, IdentityGram) else ', gram=...'})"
 
 
 def require_array_space(user: str, space: Any) -> ArraySpace:

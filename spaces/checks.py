@@ -81,7 +81,7 @@ def check_derivative(F: Operator, x: Vector, *, samples: Samples = None, tol: fl
     """Tests F.derivative(x) against central differences of F."""
     if not isinstance(F, Operator) or F.derivative is None:
         raise TypeError("check_derivative needs an operator that has one: Operator(space, F, derivative=...)")
-    F.domain._require("x", x)
+    F.domain.require_member("x", x)
     J, here = F.derivative(x), F(x)
 
     def error(v: Vector, step: float) -> float:
@@ -134,10 +134,10 @@ def _least_monotone(J: LinearOperator, v: Vector) -> Vector | None:
             break
         basis.append(remainder / length)
         images.append(v := J(basis[-1]))
-    small = np.array([J.domain._inners(basis, image) for image in images])
+    small = np.array([J.domain.inner_products(basis, image) for image in images])
     if not basis or not np.isfinite(small).all():
         return None
-    return J.domain._combine(np.linalg.eigh(small + small.T)[1][:, 0], basis)
+    return J.domain.linear_combination(np.linalg.eigh(small + small.T)[1][:, 0], basis)
 
 
 def _directions(space: Space, samples: Samples, seed: int = 0) -> list[Vector]:

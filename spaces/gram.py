@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from hilbertvi.spaces.kernels.factorization import SingularMatrixError, is_symmetric
-from hilbertvi.spaces.kernels.hierarchy import Level
-from hilbertvi.spaces.kernels.linear_solver import Layout, LinearSolver, require_no_floating_part
-from hilbertvi.spaces.kernels.multigrid import conjugate_gradients
-from hilbertvi.spaces.kernels.realization import Realization
+from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError, is_symmetric
+from hilbertvi.spaces.kernels.linear.hierarchy import Level
+from hilbertvi.spaces.kernels.linear.multigrid import conjugate_gradients
+from hilbertvi.spaces.kernels.linear.realization import Realization
+from hilbertvi.spaces.kernels.linear.solver import Layout, LinearSolver, require_no_floating_part
 from hilbertvi.spaces.validation import Array, Matrix, real_array, real_matrix
 
 MOST_PROBED_COLUMNS = 20_000

@@ -25,12 +25,12 @@ class KrylovResult(NamedTuple):
 def orthogonalize(basis: Sequence[Vector], v: Vector) -> tuple[Array, Vector, float]:
     """v's coordinates in an orthonormal basis, the remainder, and the remainder's norm."""
     space = v.space
-    coordinates = space._inners(basis, v)
-    v = space._combine(-coordinates, basis, v)
+    coordinates = space.inner_products(basis, v)
+    v = space.linear_combination(-coordinates, basis, v)
     length = v.norm()
     if length < 0.05 * np.linalg.norm(coordinates):  # cancellation has cost orthogonality
-        correction = space._inners(basis, v)
-        coordinates, v = coordinates + correction, space._combine(-correction, basis, v)
+        correction = space.inner_products(basis, v)
+        coordinates, v = coordinates + correction, space.linear_combination(-correction, basis, v)
         length = v.norm()
     return coordinates, v, length
 
@@ -84,7 +84,7 @@ def _gmres_cycle(A: Map, r: Vector, length: float, target: float, steps: int) ->
         basis.append(v / remainder)
     small, rhs = hessenberg[: k + 1, :k], length * np.eye(k + 1, 1)[:, 0]
     weights = np.linalg.lstsq(small, rhs)[0]
-    return r.space._combine(weights, basis[:k]), float(np.linalg.norm(small @ weights - rhs)), k
+    return r.space.linear_combination(weights, basis[:k]), float(np.linalg.norm(small @ weights - rhs)), k
 
 
 def compress_for(A: Map, rhs: Sequence[Vector], rtol: float, most: int) -> tuple[list[Vector], Array]:

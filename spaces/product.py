@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.gram import DiagonalGram, Gram
-from hilbertvi.spaces.kernels.linear_solver import Layout
+from hilbertvi.spaces.kernels.linear.solver import Layout
 from hilbertvi.spaces.space import Space, Vector, require_space
 from hilbertvi.spaces.validation import Array, Matrix
 
@@ -23,13 +23,13 @@ class ProductVector(Vector):
     __slots__ = ()
 
     def __iter__(self) -> Iterator[Vector]:
-        return iter(self._space._split(self._data))
+        return iter(self._space.split_raw(self.raw))
 
     def __len__(self) -> int:
         return len(self._space.spaces)
 
     def __getitem__(self, index: Any) -> Any:
-        return self._space._split(self._data)[index]
+        return self._space.split_raw(self.raw)[index]
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class ProductSpace(Space):
     array space too, with the coefficients laid end to end.
     """
 
-    _vector_type = ProductVector
+    vector_type = ProductVector
 
     def __new__(cls, *spaces: Space) -> ProductSpace:
         flat = cls is ProductSpace and spaces and all(isinstance(s, ArraySpace) for s in spaces)
@@ -65,7 +65,7 @@ class ProductSpace(Space):
         for space in spaces:
             require_space("each factor of a ProductSpace", space)
         self.spaces: tuple[Any, ...] = spaces
-        self._prints = all(s._prints for s in spaces)
+        self.is_printing = all(s.is_printing for s in spaces)
         self.dim = None if any(s.dim is None for s in spaces) else sum(s.dim for s in spaces)
 
     def dot(self, a: Any, b: Any) -> float:
@@ -83,7 +83,7 @@ class ProductSpace(Space):
         parts = []
         for i, (space, part) in enumerate(zip(self.spaces, coefficients, strict=True)):
             parts.append(part if isinstance(part, Vector) else space.vector(part))
-            space._require(f"component {i}", parts[-1])
+            space.require_member(f"component {i}", parts[-1])
         return self._join(parts)
 
     def random(self, seed: Any = None) -> Vector:
@@ -99,16 +99,16 @@ class ProductSpace(Space):
     def __repr__(self) -> str:
         return f"ProductSpace({', '.join(map(repr, self.spaces))})"
 
-    def _convert(self, name: str, value: Any) -> Vector:
+    def vector_from(self, name: str, value: Any) -> Vector:
         if isinstance(value, list | tuple) and len(value) == len(self.spaces):
-            return self._join([s._coerce(name, v) for s, v in zip(self.spaces, value, strict=True)])
-        return super()._convert(name, value)
+            return self._join([s.as_vector(name, v) for s, v in zip(self.spaces, value, strict=True)])
+        return super().vector_from(name, value)
 
-    def _split(self, data: Any) -> tuple[Vector, ...]:
+    def split_raw(self, data: Any) -> tuple[Vector, ...]:
         return data.parts
 
     def _join(self, parts: Sequence[Vector]) -> Vector:
-        return self._wrap(_Blocks(tuple(parts)))
+        return self.wrap_raw(_Blocks(tuple(parts)))
 
 
 class _ArrayProduct(ProductSpace, ArraySpace):
@@ -122,35 +122,35 @@ class _ArrayProduct(ProductSpace, ArraySpace):
         return [slice(int(end - s.dim), int(end)) for s, end in zip(self.spaces, ends, strict=True)]
 
     @cached_property
-    def _gram(self) -> Gram:  # type: ignore[override]
-        grams = [s._gram for s in self.spaces]
+    def metric(self) -> Gram:  # type: ignore[override]
+        grams = [s.metric for s in self.spaces]
         if all(g.weights is not None for g in grams):
             return DiagonalGram(np.concatenate([g.weights for g in grams]))
         return _ProductGram(grams, self._slices)
 
     def dot(self, a: Array, b: Array) -> float:
-        return self._gram.dot(a, b)
+        return self.metric.dot(a, b)
 
     def vector(self, coefficients: Any) -> Vector:
         if len(coefficients) and isinstance(coefficients[0], int | float | np.number):
             return ArraySpace.vector(self, coefficients)
         return super().vector(coefficients)
 
-    def _nodal_weights(self) -> Array:
-        return np.concatenate([s._nodal_weights() for s in self.spaces])
+    def nodal_weights(self) -> Array:
+        return np.concatenate([s.nodal_weights() for s in self.spaces])
 
-    def _nodal_measure(self) -> Array:
-        return np.concatenate([s._nodal_measure() for s in self.spaces])
+    def nodal_measure(self) -> Array:
+        return np.concatenate([s.nodal_measure() for s in self.spaces])
 
     @cached_property
-    def _layout(self) -> Layout:
+    def layout(self) -> Layout:
         return Layout(1)  # multigrid does not know how the factors are coupled
 
-    def _split(self, data: Array) -> tuple[Vector, ...]:
-        return tuple(s._wrap(data[part]) for s, part in zip(self.spaces, self._slices, strict=True))
+    def split_raw(self, data: Array) -> tuple[Vector, ...]:
+        return tuple(s.wrap_raw(data[part]) for s, part in zip(self.spaces, self._slices, strict=True))
 
     def _join(self, parts: Sequence[Vector]) -> Vector:
-        return self._wrap(np.concatenate([part._data for part in parts]))
+        return self.wrap_raw(np.concatenate([part.raw for part in parts]))
 
 
 class _ProductGram(Gram):

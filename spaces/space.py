@@ -24,12 +24,12 @@ _REFLECTED = {"multiply": "__rmul__", "add": "__radd__", "subtract": "__rsub__",
 class Vector:
     """An immutable element of a real Hilbert space. Make one with ``space.vector(coefficients)``."""
 
-    # The library reads `_data` directly: it never writes to it, and skips the cost of the guard.
-    __slots__ = ("_data", "_norm", "_space")
+    # The library reads `raw` directly: it never writes to it, and skips the cost of the guard.
+    __slots__ = ("raw", "_norm", "_space")
 
     def __init__(self, space: Space, coefficients: Any) -> None:
         self._space: Any = space
-        self._data = coefficients
+        self.raw = coefficients
         self._norm: float | None = None
 
     @property
@@ -38,19 +38,19 @@ class Vector:
 
     @property
     def coefficients(self) -> Any:
-        if isinstance(self._data, np.ndarray):
-            self._data.flags.writeable = False
-        return self._data
+        if isinstance(self.raw, np.ndarray):
+            self.raw.flags.writeable = False
+        return self.raw
 
     def inner(self, other: Vector) -> float:
         space = self._space
         if not (isinstance(other, Vector) and other._space is space):
             self._require_partner(other, "take the inner product of")
-        return float(space.dot(self._data, other._data))
+        return float(space.dot(self.raw, other.raw))
 
     def norm(self) -> float:
         if self._norm is None:
-            self._norm = math.sqrt(abs(self._space.dot(self._data, self._data)))
+            self._norm = math.sqrt(abs(self._space.dot(self.raw, self.raw)))
         return self._norm
 
     def __add__(self, other: Vector) -> Self:
@@ -58,7 +58,7 @@ class Vector:
             if _is_operator(other):
                 return NotImplemented
             self._require_partner(other, "add")
-        return type(self)(self._space, self._data + other._data)
+        return type(self)(self._space, self.raw + other.raw)
 
     def __radd__(self, other: Any) -> Self:
         if isinstance(other, int) and other == 0:  # the start of sum()
@@ -70,7 +70,7 @@ class Vector:
             if _is_operator(other):
                 return NotImplemented
             self._require_partner(other, "subtract")
-        return type(self)(self._space, self._data - other._data)
+        return type(self)(self._space, self.raw - other.raw)
 
     def __rsub__(self, other: Any) -> Self:
         return -(self - other)
@@ -84,9 +84,9 @@ class Vector:
                 )
             factor = float(factor)
         try:
-            return type(self)(self._space, factor * self._data)
+            return type(self)(self._space, factor * self.raw)
         except TypeError:  # a user's coefficients may define only the product from the right
-            return type(self)(self._space, self._data * factor)
+            return type(self)(self._space, self.raw * factor)
 
     __rmul__ = __mul__
 
@@ -125,7 +125,7 @@ class Vector:
 
     def __repr__(self) -> str:
         with np.printoptions(threshold=8, precision=6):
-            return f"Vector({self._space!r}, {self._data})"
+            return f"Vector({self._space!r}, {self.raw})"
 
     def _require_partner(self, other: Any, verb: str) -> None:
         if not isinstance(other, Vector):
@@ -158,9 +158,9 @@ class Space(ABC):
     """
 
     dim: Any = None  # an int, or None if infinite or unknown
-    _vector_type: type[Vector] = Vector
-    _box_type: Any = None  # what Box gives, if the space has its own
-    _prints = True  # false on all but one of several processes
+    vector_type: type[Vector] = Vector
+    box_type: Any = None  # what Box gives, if the space has its own
+    is_printing = True  # false on all but one of several processes
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -176,7 +176,7 @@ class Space(ABC):
         """The zero vector. A subclass may return its bare coefficients."""
 
     def vector(self, coefficients: Any) -> Vector:
-        return self._wrap(coefficients)
+        return self.wrap_raw(coefficients)
 
     def random(self, seed: Any = None) -> Vector:
         raise NotImplementedError(
@@ -189,23 +189,23 @@ class Space(ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
-    def _wrap(self, data: Any) -> Vector:
+    def wrap_raw(self, data: Any) -> Vector:
         """A vector around coefficients that nobody else holds: no check and no copy."""
-        return self._vector_type(self, data)
+        return self.vector_type(self, data)
 
-    def _coerce(self, name: str, value: Any) -> Vector:
+    def as_vector(self, name: str, value: Any) -> Vector:
         """A finite vector from whatever this space accepts in the place of one."""
-        x = value if isinstance(value, Vector) else self._convert(name, value)
-        self._require(name, x)
+        x = value if isinstance(value, Vector) else self.vector_from(name, value)
+        self.require_member(name, x)
         with np.errstate(all="ignore"):
             if not math.isfinite(x.norm()):
                 raise ValueError(f"{name} is not finite: it holds NaN or infinity. Give finite values.")
         return x
 
-    def _convert(self, name: str, value: Any) -> Vector:
+    def vector_from(self, name: str, value: Any) -> Vector:
         raise TypeError(f"{name} must be a vector of {self!r}, not {describe(value)}. Use space.vector(...).")
 
-    def _require(self, name: str, x: Any) -> None:
+    def require_member(self, name: str, x: Any) -> None:
         if not isinstance(x, Vector):
             raise TypeError(
                 f"{name} must be a vector of {self!r}, not {describe(x)}. Wrap coefficients in "
@@ -217,18 +217,18 @@ class Space(ABC):
                 + _how_to_move(x._space, self)
             )
 
-    def _nodal_route(self, F: Any, C: Any, nonsmooth: Any) -> Any:
+    def own_nodal_model(self, F: Any, C: Any, nonsmooth: Any) -> Any:
         """The space's own counterpart of `Nodal`, if it has one."""
         return None
 
-    def _stack(self) -> Stack:
+    def new_stack(self) -> Stack:
         return Stack(self)
 
-    def _inners(self, vectors: Sequence[Vector], x: Vector) -> np.ndarray:
+    def inner_products(self, vectors: Sequence[Vector], x: Vector) -> np.ndarray:
         """All ⟨vᵢ, x⟩. Spaces override this to share the work."""
         return np.array([v.inner(x) for v in vectors], dtype=float)
 
-    def _combine(self, weights: Any, vectors: Sequence[Vector], base: Vector | None = None) -> Vector:
+    def linear_combination(self, weights: Any, vectors: Sequence[Vector], base: Vector | None = None) -> Vector:
         """base + Σ weightᵢ vᵢ. Spaces override this to save temporaries."""
         total = self.zero() if base is None else base
         for weight, v in zip(weights, vectors, strict=True):
@@ -241,7 +241,7 @@ def _returning_vector(zero: Callable[[Any], Any]) -> Callable[[Any], Vector]:
     @functools.wraps(zero)
     def wrapped(self: Space) -> Vector:
         value = zero(self)
-        return value if isinstance(value, Vector) else self._wrap(value)
+        return value if isinstance(value, Vector) else self.wrap_raw(value)
 
     return wrapped
 
@@ -258,4 +258,4 @@ def require_vectors(name: str, values: Any) -> tuple[Vector, ...]:
         raise ValueError(f"{name} is empty; give at least one vector")
     if not isinstance(vectors[0], Vector):
         raise TypeError(f"{name} must hold vectors, not {describe(vectors[0])}. Use space.vector(...).")
-    return tuple(vectors[0].space._coerce(f"each of {name}", v) for v in vectors)
+    return tuple(vectors[0].space.as_vector(f"each of {name}", v) for v in vectors)

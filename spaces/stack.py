@@ -32,10 +32,10 @@ class Stack:
         self._vectors.pop()
 
     def inners(self, x: Vector) -> Array:
-        return self._space._inners(self._vectors, x)
+        return self._space.inner_products(self._vectors, x)
 
     def combine(self, weights: Array) -> Vector:
-        return self._space._combine(weights, self._vectors)
+        return self._space.linear_combination(weights, self._vectors)
 
 
 class ArrayStack(Stack):
@@ -48,13 +48,13 @@ class ArrayStack(Stack):
         return self._count
 
     def __getitem__(self, index: int) -> Vector:
-        return self._space._wrap(self._rows[: self._count][index].copy())
+        return self._space.wrap_raw(self._rows[: self._count][index].copy())
 
     def append(self, v: Vector) -> None:
         if self._count == len(self._rows):
             rows = np.empty((2 * self._count, self._rows.shape[1]))
             rows[: self._count], self._rows = self._rows, rows
-        self._rows[self._count] = v._data
+        self._rows[self._count] = v.raw
         self._count += 1
 
     def remove(self, index: int) -> None:
@@ -62,7 +62,7 @@ class ArrayStack(Stack):
         self._rows[index] = self._rows[self._count]
 
     def inners(self, x: Vector) -> Array:
-        return self._rows[: self._count] @ self._space._gram.apply(x._data)
+        return self._rows[: self._count] @ self._space.metric.apply(x.raw)
 
     def combine(self, weights: Array) -> Vector:
-        return self._space._wrap(weights @ self._rows[: self._count])
+        return self._space.wrap_raw(weights @ self._rows[: self._count])

@@ -18,7 +18,7 @@ class MatrixVector(Vector):
     @property
     def matrix(self) -> Array:
         matrix = np.zeros((self.space.order,) * 2)
-        matrix[self.space._upper] = matrix.T[self.space._upper] = self._data
+        matrix[self.space.upper_values] = matrix.T[self.space.upper_values] = self.raw
         return matrix
 
 
@@ -28,12 +28,12 @@ class SymmetricMatrices(ArraySpace):
     The coefficients are the upper triangle, row by row.
     """
 
-    _vector_type = MatrixVector
+    vector_type = MatrixVector
 
     def __init__(self, n: int) -> None:
-        self.order = self._key = require_integer("the order n", n, 1, 10_000)
+        self.order = self.equality_key = require_integer("the order n", n, 1, 10_000)
         self._upper = rows, columns = np.triu_indices(self.order)
-        self.dim, self._gram = len(rows), DiagonalGram(np.where(rows == columns, 1.0, 2.0))
+        self.dim, self.metric = len(rows), DiagonalGram(np.where(rows == columns, 1.0, 2.0))
 
     def _array(self, name: str, values: Any) -> Array:
         if np.shape(values) != (self.order, self.order):

@@ -9,7 +9,7 @@ def ours(size):
 
     dim, n, degree = size
     V = hv.H1((hv.rectangle_mesh, hv.box_mesh)[dim - 2](n), degree)
-    M, A = hv.Load(V, V)._form(), hv.EllipticOperator(V)._form()
+    M, A = hv.Load(V, V).form_matrix(), hv.EllipticOperator(V).form_matrix()
     return M, A, lambda: V.nodes[0]
 
 

@@ -45,16 +45,16 @@ class DolfinxSpace(PetscSpace):
         values = self._fixed_values(dirichlet)
         if self._any(np.nan_to_num(values) != 0):
             raise ValueError("a space's Dirichlet values must be zero. Give others as Box(space, fixed=[bc]).")
-        self._gram.free = np.isnan(values)
+        self.metric.free = np.isnan(values)
 
     def vector(self, coefficients: Any) -> Vector:
-        return self._wrap(self._gram.free * self._local("coefficients", coefficients))
+        return self.wrap_raw(self.metric.free * self._local("coefficients", coefficients))
 
     def function(self, x: Vector, out: Any = None) -> Any:
         """x as a DOLFINx function, new or in `out`."""
-        self._require("the vector", x)
+        self.require_member("the vector", x)
         out = fem.Function(self.function_space) if out is None else out
-        out.x.array[: self.local_size] = x._data
+        out.x.array[: self.local_size] = x.raw
         out.x.scatter_forward()
         return out
 
@@ -109,16 +109,16 @@ class _Residual(Operator):
             fem.form(ufl.derivative(residual, unknown)),
         )
 
-    def _dual(self, x: Vector) -> Array:
+    def dual_value(self, x: Vector) -> Array:
         self.domain.function(x, self._unknown)
         return self.domain._assembled(self._residual)
 
-    def _apply(self, x: Vector) -> Vector:
-        return self.domain.riesz(self._dual(x))
+    def apply_unchecked(self, x: Vector) -> Vector:
+        return self.domain.riesz(self.dual_value(x))
 
-    def _differentiable(self) -> bool:
+    def has_derivative(self) -> bool:
         return True
 
-    def _derivative(self, x: Vector) -> PetscOperator:
+    def derivative_at(self, x: Vector) -> PetscOperator:
         self.domain.function(x, self._unknown)
         return PetscOperator(self.domain, self.domain, form=_matrix(self._jacobian))

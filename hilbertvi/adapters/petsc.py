@@ -44,7 +44,7 @@ class PetscSpace(Space):
         How many global reductions the space has made.
     """
 
-    _box_type = DistributedBox
+    box_type = DistributedBox
 
     def __init__(self, gram: Any, ksp: Any = None) -> None:
         if isinstance(gram, PETSc.Vec):
@@ -54,46 +54,46 @@ class PetscSpace(Space):
         if not isinstance(gram, PETSc.Mat):
             raise TypeError(f"gram must be a PETSc Mat or Vec, not {describe(gram)}")
         self.comm, self.reductions = gram.comm.tompi4py(), 0
-        self._prints = self.comm.rank == 0
+        self.is_printing = self.comm.rank == 0
         if self.comm.size > 1 and not isinstance(sys.excepthook, _Abort):
             sys.excepthook = _Abort(sys.excepthook)
         (self.local_size, self.dim), columns = gram.getSizes()
         if self._any(columns != (self.local_size, self.dim)):
             raise ValueError(f"the Gram matrix must be square, with rows and columns split alike, not {gram.getSize()}")
-        self._gram = DistributedGram(self, gram, ksp)
+        self.metric = DistributedGram(self, gram, ksp)
 
     def dot(self, a: Array, b: Array) -> float:
-        return float(self._sum(a @ self._gram.apply(b)))
+        return float(self._sum(a @ self.metric.apply(b)))
 
     def zero(self) -> Vector:
-        return self._wrap(np.zeros(self.local_size))
+        return self.wrap_raw(np.zeros(self.local_size))
 
     def vector(self, coefficients: Any) -> Vector:
         """From a `Vec`, this rank's entries, or one number."""
-        return self._wrap(self._local("coefficients", coefficients))
+        return self.wrap_raw(self._local("coefficients", coefficients))
 
     def random(self, seed: Any = None) -> Vector:
         stream = np.random.default_rng([np.random.default_rng(seed).integers(2**32), self.comm.rank])
-        return self._wrap(self._gram.free * stream.standard_normal(self.local_size))
+        return self.wrap_raw(self.metric.free * stream.standard_normal(self.local_size))
 
     def riesz(self, derivative: Any) -> Vector:
-        return self._wrap(self._gram.solve(self._local("derivative", derivative)))
+        return self.wrap_raw(self.metric.solve(self._local("derivative", derivative)))
 
     def dual(self, x: Vector) -> Array:
         """This rank's entries of the Gram matrix times x."""
-        self._require("the argument of dual", x)
-        return self._gram.apply(x._data)
+        self.require_member("the argument of dual", x)
+        return self.metric.apply(x.raw)
 
     def to_petsc(self, x: Vector) -> Any:
         """A new `Vec`."""
-        self._require("the vector", x)
-        vec = self._gram.mat.createVecRight()
-        vec.array[:] = x._data
+        self.require_member("the vector", x)
+        vec = self.metric.mat.createVecRight()
+        vec.array[:] = x.raw
         return vec
 
     def print(self, *values: Any) -> None:
         """On rank 0 alone."""
-        if self._prints:
+        if self.is_printing:
             print(*values, flush=True)
 
     def __repr__(self) -> str:
@@ -110,8 +110,8 @@ class PetscSpace(Space):
 
     def _local(self, name: str, value: Any) -> Array:
         if isinstance(value, Vector):
-            self._require(name, value)
-            return value._data
+            self.require_member(name, value)
+            return value.raw
         array = real_array(name, value.array_r if isinstance(value, PETSc.Vec) else value)
         if array.shape not in ((), (self.local_size,)):
             raise ValueError(f"{name} must have this rank's {self.local_size} entries, not shape {array.shape}")
@@ -121,17 +121,17 @@ class PetscSpace(Space):
         """NaN where nothing is fixed."""
         return self._local("fixed", fixed)
 
-    def _convert(self, name: str, value: Any) -> Vector:
+    def vector_from(self, name: str, value: Any) -> Vector:
         return self.vector(value)
 
-    def _inners(self, vectors: Sequence[Vector], x: Vector) -> Array:
-        weighted = self._gram.apply(x._data)
-        return self._sum([v._data @ weighted for v in vectors])
+    def inner_products(self, vectors: Sequence[Vector], x: Vector) -> Array:
+        weighted = self.metric.apply(x.raw)
+        return self._sum([v.raw @ weighted for v in vectors])
 
-    def _stack(self) -> Stack:
+    def new_stack(self) -> Stack:
         return _DistributedStack(self, self.local_size)
 
-    def _nodal_route(self, F: Any, C: Any, nonsmooth: Any) -> Any:
+    def own_nodal_model(self, F: Any, C: Any, nonsmooth: Any) -> Any:
         return DistributedNodal.of(F, C, nonsmooth)
 
 
@@ -166,32 +166,32 @@ class PetscOperator(ArrayOperator):
     ) -> None:
         if (form is None) == (action is None):
             raise TypeError("give exactly one of form= (an assembled matrix) and action= (a map of coefficients)")
-        self.domain, self.codomain, self._is_form, self._ksp = domain, codomain, action is None, ksp
+        self.domain, self.codomain, self.is_form, self._ksp = domain, codomain, action is None, ksp
         self._mat = form if action is None else action
         if domain._any(self._mat.getSizes() != ((codomain.local_size, codomain.dim), (domain.local_size, domain.dim))):
             raise ValueError(f"the matrix has shape {self._mat.getSize()}, or a layout, that does not fit the spaces")
 
-    def _multiply(self, a: Array) -> Array:
+    def multiply(self, a: Array) -> Array:
         return multiply(self._mat, a)
 
-    def _multiply_transposed(self, b: Array) -> Array:
+    def multiply_transposed(self, b: Array) -> Array:
         return multiply(self._mat, b, transposed=True)
 
     def _distributed_form(self) -> Any:
-        return self._mat if self._is_form else None
+        return self._mat if self.is_form else None
 
     @cached_property
     def inverse(self) -> LinearOperator:
-        return _Inverse(self) if self._is_form and self.domain is self.codomain else super().inverse
+        return _Inverse(self) if self.is_form and self.domain is self.codomain else super().inverse
 
 
 class _Inverse(ArrayOperator):
     def __init__(self, A: PetscOperator) -> None:
         self.domain = self.codomain = A.domain
-        self._solver = Solver(A._mat, A._ksp, held=~A.domain._gram.free)
+        self._solver = Solver(A._mat, A._ksp, held=~A.domain.metric.free)
 
-    def _multiply(self, a: Array) -> Array:
-        return self._solver.solve(self.domain._gram.apply(a))
+    def multiply(self, a: Array) -> Array:
+        return self._solver.solve(self.domain.metric.apply(a))
 
-    def _multiply_transposed(self, b: Array) -> Array:
-        return self.domain._gram.apply(self._solver.solve(b, transposed=True))
+    def multiply_transposed(self, b: Array) -> Array:
+        return self.domain.metric.apply(self._solver.solve(b, transposed=True))

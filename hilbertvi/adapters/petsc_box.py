@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.adapters.petsc_matrix import PETSc, Solver, diagonal_of, multiply
-from hilbertvi.spaces.kernels.factorization import SingularMatrixError
-from hilbertvi.spaces.kernels.obstacle import reduced_force
+from hilbertvi.spaces.kernels.bounds.obstacle import reduced_force
+from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
 from hilbertvi.spaces.operators.algebra import terms_of
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.sets.base import EmptySetError, LinearizedSet, WholeSpace, self_adjoint
@@ -28,32 +28,34 @@ class DistributedBox(LinearizedSet):
         super().__init__(space)
         low = space._local("lower", -math.inf if lower is None else lower)
         high = space._local("upper", math.inf if upper is None else upper)
-        values = np.where(space._gram.free, math.nan if fixed is None else space._fixed_values(fixed), 0.0)
+        values = np.where(space.metric.free, math.nan if fixed is None else space._fixed_values(fixed), 0.0)
         if space._any(~(low <= high) | (values < low - 1e-12) | (values > high + 1e-12)):
             raise EmptySetError("the bounds are crossed or NaN, or contradict the boundary values. Give lower ≤ upper.")
-        self._lower, self._upper = (np.where(np.isnan(values), bound, values) for bound in (low, high))
+        self.lower_values, self.upper_values = (np.where(np.isnan(values), bound, values) for bound in (low, high))
         self._latest: Array | None = None
 
     def _contains(self, x: Vector) -> bool:
-        slack = 1e-10 * np.abs(x._data) + 1e-15
-        return not self.space._any(~((self._lower - slack <= x._data) & (x._data <= self._upper + slack)))
+        slack = 1e-10 * np.abs(x.raw) + 1e-15
+        return not self.space._any(~((self.lower_values - slack <= x.raw) & (x.raw <= self.upper_values + slack)))
 
     def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
-        space, gram, a = self.space, self.space._gram, z._data
+        space, gram, a = self.space, self.space.metric, z.raw
         if gram.weights is not None:
-            free = (a >= self._lower) & (a <= self._upper) & (self._lower < self._upper)
-            return space._wrap(a.clip(self._lower, self._upper)), self_adjoint(
-                space, lambda v: space._wrap(free * v._data)
+            free = (a >= self.lower_values) & (a <= self.upper_values) & (self.lower_values < self.upper_values)
+            return space.wrap_raw(a.clip(self.lower_values, self.upper_values)), self_adjoint(
+                space, lambda v: space.wrap_raw(free * v.raw)
             )
         if not math.isfinite(z.norm()):
             return z, Identity(space)
         self._latest, held, _, _ = self._solve(gram.mat, gram.apply(a), self._latest)
         block = functools.cache(lambda: Solver(gram.mat, held=held))
-        return space._wrap(self._latest), self_adjoint(space, lambda v: space._wrap(block().solve(gram.apply(v._data))))
+        return space.wrap_raw(self._latest), self_adjoint(
+            space, lambda v: space.wrap_raw(block().solve(gram.apply(v.raw)))
+        )
 
     def _solve(self, A: Any, b: Array, guess: Array | None, rtol: float = 1e-13) -> tuple[Array, Array, int, int]:
         """Active sets. From a cold start they creep, so a growing penalty finds the free boundary first."""
-        space, lower, upper, diagonal = self.space, self._lower, self._upper, diagonal_of(A)
+        space, lower, upper, diagonal = self.space, self.lower_values, self.upper_values, diagonal_of(A)
         pinned, steps, iterations = lower == upper, 0, 0
         x = (np.zeros(len(b)) if guess is None else guess).clip(lower, upper)
 
@@ -96,12 +98,12 @@ class DistributedNodal:
         if nonsmooth is not None or F.derivative is None or not isinstance(C, DistributedBox | WholeSpace):
             return None
         found = DistributedNodal(F, C if isinstance(C, DistributedBox) else DistributedBox(C.space))
-        return found if found._form(found.clipped(C.space.zero())) is not None else None
+        return found if found.form_matrix(found.clipped(C.space.zero())) is not None else None
 
     def _form(self, x: Vector) -> Any:
-        J, total = self._F._derivative(x), None
+        J, total = self._F.derivative_at(x), None
         for weight, A in terms_of(getattr(J, "counted", J)):
-            mat = self.space._gram.mat if isinstance(A, Identity) else getattr(A, "_distributed_form", lambda: None)()
+            mat = self.space.metric.mat if isinstance(A, Identity) else getattr(A, "_distributed_form", lambda: None)()
             if mat is None:
                 return None
             if total is None:
@@ -111,35 +113,35 @@ class DistributedNodal:
         return total
 
     def clipped(self, x: Vector) -> Vector:
-        inside = x._data.clip(self._box._lower, self._box._upper)
-        return self.space._wrap(inside) if self.space._any(inside != x._data) else x
+        inside = x.raw.clip(self._box.lower_values, self._box.upper_values)
+        return self.space.wrap_raw(inside) if self.space._any(inside != x.raw) else x
 
     def newton_point(self, x: Vector, warm: bool, rtol: float) -> Step:
         form = self._form(x)
         found, _, steps, iterations = self._box._solve(
-            form, multiply(form, x._data) - self._F._dual(x), x._data if warm else None, rtol
+            form, multiply(form, x.raw) - self._F.dual_value(x), x.raw if warm else None, rtol
         )
-        return Step(self.space._wrap(found), steps, iterations)
+        return Step(self.space.wrap_raw(found), steps, iterations)
 
     def slope(self, x: Vector, direction: Vector) -> float:
-        return float(self.space._sum(self._F._dual(x) @ direction._data))
+        return float(self.space._sum(self._F.dual_value(x) @ direction.raw))
 
     def _left(self, x: Vector) -> Array:
-        return reduced_force(x._data, self._F._dual(x), self._box._lower, self._box._upper, None)
+        return reduced_force(x.raw, self._F.dual_value(x), self._box.lower_values, self._box.upper_values, None)
 
     def correction(self, x: Vector) -> Vector:
         left = self._left(x)
-        held = (left == 0) & ((x._data <= self._box._lower) | (x._data >= self._box._upper))
-        return self.space._wrap(-Solver(self._form(x), held=held).solve(left, rtol=1e-3))
+        held = (left == 0) & ((x.raw <= self._box.lower_values) | (x.raw >= self._box.upper_values))
+        return self.space.wrap_raw(-Solver(self._form(x), held=held).solve(left, rtol=1e-3))
 
     def unbalanced_slope(self, x: Vector, direction: Vector) -> float:
-        return float(self.space._sum(self._left(x) @ direction._data))
+        return float(self.space._sum(self._left(x) @ direction.raw))
 
     def unbalanced(self, x: Vector) -> float:
-        return self.space._gram.dual_norm(self._left(x))
+        return self.space.metric.dual_norm(self._left(x))
 
     def resisted(self, x: Vector) -> Array:
-        return self._left(x) - self._F._dual(x)
+        return self._left(x) - self._F.dual_value(x)
 
     def coarse_model(self) -> None:
         return None

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.spaces.kernels.factorization import SingularMatrixError
+from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
 from hilbertvi.spaces.optional import optional
 from hilbertvi.spaces.validation import Array
 

@@ -32,10 +32,10 @@ def linear_operator(A: LinearOperator, *, form: bool = False) -> linalg.LinearOp
     U, V = (require_array_space("a SciPy operator", space) for space in (A.domain, A.codomain))
 
     def forward(a: Array) -> Array:
-        return A._dual(U.vector(a.ravel())) if form else np.array(A(U.vector(a.ravel()))._data)
+        return A.dual_value(U.vector(a.ravel())) if form else np.array(A(U.vector(a.ravel())).raw)
 
     def backward(b: Array) -> Array:
-        return A.adjoint._dual(V.vector(b.ravel()) if form else V.riesz(b.ravel()))
+        return A.adjoint.dual_value(V.vector(b.ravel()) if form else V.riesz(b.ravel()))
 
     return linalg.LinearOperator((V.dim, U.dim), forward, backward, dtype=float)
 
@@ -56,8 +56,8 @@ class ScipyProblem:
         if not isinstance(problem, Minimization) or problem.nonsmooth is not None:
             raise TypeError("SciPy takes a Minimization with no nonsmooth term")
         self._problem, self._space = problem, require_array_space("SciPy", problem.space)
-        self._root = _root_of(self._space._gram) if isometric else sp.eye_array(self._space.dim, format="csr")
-        self._diagonal = self._root.diagonal() if not isometric or self._space._gram.weights is not None else None
+        self._root = _root_of(self._space.metric) if isometric else sp.eye_array(self._space.dim, format="csr")
+        self._diagonal = self._root.diagonal() if not isometric or self._space.metric.weights is not None else None
         self._factors = None if self._diagonal is not None else linalg.splu(self._root.tocsc())
         self._last: tuple[Array, Vector] | None = None
         members = members_of(problem.feasible_set)
@@ -65,7 +65,7 @@ class ScipyProblem:
         if boxes and self._diagonal is None:
             raise ValueError("bounds are no longer bounds in isometric coordinates, unless the space is lumped or P0")
         box = merge_boxes(boxes) if boxes else None
-        self.bounds = box and optimize.Bounds(box._lower * self._diagonal, box._upper * self._diagonal)
+        self.bounds = box and optimize.Bounds(box.lower_values * self._diagonal, box.upper_values * self._diagonal)
         self.constraints = [self._constraint(C) for C in members if not isinstance(C, Box | WholeSpace)]
         self.hessp = None if problem.hessian is None else self._hessp
 
@@ -75,7 +75,7 @@ class ScipyProblem:
         return self._last[1]
 
     def coordinates(self, x: Any) -> Array:
-        return self._root @ self._space._coerce("x", x)._data
+        return self._root @ self._space.as_vector("x", x).raw
 
     def fun(self, coordinates: Array) -> float:
         return float(self._problem.objective(self.vector(coordinates)))
@@ -93,7 +93,7 @@ class ScipyProblem:
         return result
 
     def _hessp(self, coordinates: Array, direction: Array) -> Array:
-        return self._partials(self._problem.operator._derivative(self.vector(coordinates))(self._from(direction)))
+        return self._partials(self._problem.operator.derivative_at(self.vector(coordinates))(self._from(direction)))
 
     def _from(self, coordinates: Array) -> Vector:
         return self._space.vector(self._factors.solve(coordinates) if self._factors else coordinates / self._diagonal)
@@ -104,10 +104,10 @@ class ScipyProblem:
 
     def _constraint(self, C: Any) -> Any:
         if isinstance(C, Simplex):
-            return optimize.LinearConstraint(self._partials(C.space.riesz(C._weights)), C.total, C.total)
+            return optimize.LinearConstraint(self._partials(C.space.riesz(C.node_weights)), C.total, C.total)
         if isinstance(C, LinearConstraints):
-            rows = np.array([self._partials(a) for a in C._normals])
-            return optimize.LinearConstraint(rows, np.where(C._equal, C._offsets, -np.inf), C._offsets)
+            rows = np.array([self._partials(a) for a in C.plane_normals])
+            return optimize.LinearConstraint(rows, np.where(C.is_equality, C.plane_offsets, -np.inf), C.plane_offsets)
         if isinstance(C, Ball | Sublevel):
             slope = lambda c: self._partials(C._cuts(self.vector(c), -np.inf)[0].normal)
             return optimize.NonlinearConstraint(lambda c: C._level(self.vector(c)), -np.inf, 0, jac=slope)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.mesh import Mesh
-from hilbertvi.discretizations.topology import find_rows
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.topology import find_rows
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.operators.matrix import MatrixOperator
 from hilbertvi.spaces.optional import optional
@@ -54,19 +54,17 @@ class BasisSpace(Euclidean):
 
     def values(self, x: Vector) -> Array:
         """Over all the degrees of freedom, as scikit-fem takes them."""
-        self._require("the vector", x)
+        self.require_member("the vector", x)
         values = np.zeros(self.basis.N)
-        values[self.free] = x._data
+        values[self.free] = x.raw
         return values
 
-    def _nodal_values(self, name: str, value: Any) -> Array:
+    def nodal_values(self, name: str, value: Any) -> Array:
         if callable(value):
             value = value(self.basis.doflocs)
-        return super()._nodal_values(
-            name, np.asarray(value)[self.free] if np.shape(value) == (self.basis.N,) else value
-        )
+        return super().nodal_values(name, np.asarray(value)[self.free] if np.shape(value) == (self.basis.N,) else value)
 
-    def _nodal_measure(self) -> Array:
+    def nodal_measure(self) -> Array:
         diagonal = skfem.BilinearForm(_l2).assemble(self.basis).diagonal()
         components = getattr(self.basis.elem, "dim", 1) if isinstance(self.basis.elem, skfem.ElementVector) else 1
         return (diagonal * components * self.basis.dx.sum() / diagonal.sum())[self.free]
@@ -98,6 +96,6 @@ def from_skfem(mesh: Any) -> Mesh:
 
 def to_skfem(mesh: Mesh) -> Any:
     kind = (skfem.MeshLine1, skfem.MeshTri1, skfem.MeshTet1)[mesh.dim - 1]
-    result = kind(mesh.points.T.copy(), mesh._vertices.T.copy())
+    result = kind(mesh.points.T.copy(), mesh.sorted_cells.T.copy())
     table = np.sort(result.facets.T, axis=1)
     return result.with_boundaries({name: find_rows(table, facets) for name, facets in mesh.boundaries.items()})

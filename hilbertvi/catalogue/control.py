@@ -12,12 +12,12 @@ import numpy as np
 
 from hilbertvi.catalogue.entry import Entry, l2_space
 from hilbertvi.control import OptimalControl
-from hilbertvi.discretizations.elliptic import EllipticOperator, PointwiseOperator
-from hilbertvi.discretizations.grids import rectangle_mesh
-from hilbertvi.discretizations.h1 import H1
-from hilbertvi.discretizations.l2 import L2
-from hilbertvi.discretizations.mesh import Mesh
-from hilbertvi.discretizations.volterra import Volterra
+from hilbertvi.discretizations.function_spaces.h1 import H1
+from hilbertvi.discretizations.function_spaces.l2 import L2
+from hilbertvi.discretizations.meshes.grids import rectangle_mesh
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.operators.elliptic import EllipticOperator, PointwiseOperator
+from hilbertvi.discretizations.operators.volterra import Volterra
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.spaces.operators.linear import Identity
 from hilbertvi.spaces.sets.box import Box

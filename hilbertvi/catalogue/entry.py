@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.grids import interval_mesh
-from hilbertvi.discretizations.l2 import L2, Quadrature
-from hilbertvi.discretizations.mesh import Mesh
-from hilbertvi.discretizations.mesh_space import MeshSpace
+from hilbertvi.discretizations.function_spaces.l2 import L2, Quadrature
+from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
+from hilbertvi.discretizations.meshes.grids import interval_mesh
+from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.validation import require_choice, require_integer
 

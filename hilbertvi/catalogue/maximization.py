@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.catalogue.entry import Entry, l2_space, of_size
-from hilbertvi.discretizations.l2 import L2
-from hilbertvi.discretizations.mesh import Mesh
-from hilbertvi.discretizations.volterra import Volterra
+from hilbertvi.discretizations.function_spaces.l2 import L2
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.operators.volterra import Volterra
 from hilbertvi.problems.maximization import ConvexMaximization
 from hilbertvi.spaces.operators.linear import Identity
 from hilbertvi.spaces.sets.ball import Ball

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.catalogue.entry import Entry, l2_space, of_size
-from hilbertvi.discretizations.integral_operator import IntegralOperator
-from hilbertvi.discretizations.mesh import Mesh
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.operators.integral_operator import IntegralOperator
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
@@ -27,14 +27,14 @@ def network(n: int, seed: int = 0, gain: float = 1.0) -> VariationalInequality:
     first *= require_finite("gain", gain)
 
     def layers(x: Vector) -> tuple[Array, Array]:
-        hidden = np.tanh(first @ x._data + inner_bias)
+        hidden = np.tanh(first @ x.raw + inner_bias)
         return hidden, np.tanh(second @ hidden + outer_bias)
 
     def derivative(x: Vector) -> LinearOperator:
         hidden, output = layers(x)
         return wrap_matrix(H, H, (1 - output**2)[:, None] * second * (1 - hidden**2) @ first, is_form=False)
 
-    F = Operator(H, lambda x: H._wrap(layers(x)[1]), derivative=derivative, monotone=False)
+    F = Operator(H, lambda x: H.wrap_raw(layers(x)[1]), derivative=derivative, monotone=False)
     return VariationalInequality(F, Simplex(H))
 
 
@@ -42,7 +42,7 @@ def kojima_shindo(n: int) -> VariationalInequality:
     H = of_size(n, 4)
 
     def F(x: Vector) -> Vector:
-        a, b, c, d = x._data
+        a, b, c, d = x.raw
         return H.vector(
             [
                 3 * a * a + 2 * a * b + 2 * b * b + c + 3 * d - 6,
@@ -60,7 +60,7 @@ def cournot(n: int) -> VariationalInequality:
     H, costs, exponents = of_size(n, 5), np.array([10, 8, 6, 4, 2]), np.array([1.2, 1.1, 1, 0.9, 0.8])
 
     def F(x: Vector) -> Vector:
-        q = x._data
+        q = x.raw
         return H.vector(costs + (q / 5) ** (1 / exponents) - (5000 / q.sum()) ** (1 / 1.1) * (1 - q / (1.1 * q.sum())))
 
     return VariationalInequality(F, Box(H, lower=0))
@@ -70,7 +70,7 @@ def braess(n: int) -> VariationalInequality:
     """Flows on three paths, or with size 2 on those that avoid the shortcut."""
     H = Euclidean(require_integer("the number of paths", n, 2, 3))
     links = np.array([[1, 0, 1], [0, 1, 1], [1, 0, 0], [0, 1, 0], [0, 0, 1]])[:, :n]
-    F = lambda x: H.vector(([10, 10, 1, 1, 1] * (links @ x._data) + [0, 0, 50, 50, 10]) @ links)
+    F = lambda x: H.vector(([10, 10, 1, 1, 1] * (links @ x.raw) + [0, 0, 50, 50, 10]) @ links)
     return VariationalInequality(F, Simplex(H, 6))
 
 
@@ -82,7 +82,7 @@ def game(n: int, seed: int = 0) -> VariationalInequality:
     C = ProductSet(*[Simplex(Euclidean(n))] * 3)
 
     def F(x: Any) -> Vector:
-        a, b, c = x._data.reshape(3, n)
+        a, b, c = x.raw.reshape(3, n)
         return C.space.vector(np.concatenate([losses[0] @ c @ b, a @ (losses[1] @ c), a @ (b @ losses[2])]))
 
     return VariationalInequality(Operator(C.space, F, monotone=False), C)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.catalogue.entry import Entry
-from hilbertvi.discretizations.elliptic import EllipticOperator
-from hilbertvi.discretizations.grids import rectangle_mesh
-from hilbertvi.discretizations.h1 import H1
-from hilbertvi.discretizations.mesh import Mesh
+from hilbertvi.discretizations.function_spaces.h1 import H1
+from hilbertvi.discretizations.meshes.grids import rectangle_mesh
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.operators.elliptic import EllipticOperator
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.variational_inequality import VariationalInequality
-from hilbertvi.spaces.l1_norm import L1Norm
 from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.terms.l1_norm import L1Norm
 from hilbertvi.spaces.validation import Array, require_finite, require_nonnegative
 
 CONTACT_RADIUS, LOG_SLOPE, LOG_OFFSET = 0.697965148223374, 0.680259411891719, 0.471519893402112

@@ -14,11 +14,11 @@ import scipy.sparse as sp
 from hilbertvi.catalogue.entry import Entry
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.array_space import Euclidean
-from hilbertvi.spaces.l1_norm import L1Norm
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import MatrixOperator
 from hilbertvi.spaces.sets.sublevel import Sublevel
 from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.terms.l1_norm import L1Norm
 from hilbertvi.spaces.validation import Array, Matrix, require_choice, require_integer
 
 MOST_CUTS = 10
@@ -36,14 +36,14 @@ def _maximum(H: Euclidean, pieces: _Pieces, cuts: str, slater_point: Any) -> Sub
     require_choice("cuts", cuts, ("one", "several"))
 
     def minorants(x: Vector) -> list[tuple[float, Vector]]:
-        values = pieces.values(x._data)
+        values = pieces.values(x.raw)
         worst, positive = np.argsort(-values)[: MOST_CUTS if cuts == "several" else 1], np.maximum(values, 0)
         mixtures = [(np.arange(len(values)) == i) * 1.0 for i in worst if i == worst[0] or values[i] > 0]
         if cuts == "several" and np.count_nonzero(positive) > MOST_CUTS:
             mixtures.append(positive / positive.sum())
-        return [(w @ values, H.vector(pieces.slope(x._data, w))) for w in mixtures]
+        return [(w @ values, H.vector(pieces.slope(x.raw, w))) for w in mixtures]
 
-    return Sublevel(H, lambda x: pieces.values(x._data).max(), minorants, slater_point)
+    return Sublevel(H, lambda x: pieces.values(x.raw).max(), minorants, slater_point)
 
 
 def _random_sparse(rng: np.random.Generator, rows: int, n: int) -> Matrix:
@@ -105,7 +105,7 @@ def mixed_norms(n: int, seed: int = 0, cuts: str = "several") -> VariationalIneq
 
     def minorants(x: Vector) -> list[tuple[float, Vector]]:
         # Any g with |g| ≤ 1 gives ‖x‖₁ ≥ g·x. A softened sign lets small entries count in proportion.
-        a = x._data
+        a = x.raw
         top = (np.arange(n) == np.abs(a).argmax()) * np.sign(a)
         widths = np.quantile(np.abs(a), [0.25, 0.5, 0.75, 0.85]) if cuts == "several" else ()
         slopes = [np.sign(a) + top, *((a / width).clip(-1, 1) + top for width in widths if width > 0)]
@@ -114,7 +114,7 @@ def mixed_norms(n: int, seed: int = 0, cuts: str = "several") -> VariationalIneq
     A = _random_sparse(rng, n // 2, n)
     normal = 0.5 * (_sign_at(solution, rng) + np.eye(1, n)[0])
     F = _planted(H, A.T @ A / 2 + 0.5 * sp.eye_array(n) + _skew(rng, n), solution, normal)
-    C = Sublevel(H, lambda x: np.abs(x._data).sum() + np.abs(x._data).max() - radius, minorants, H.zero())
+    C = Sublevel(H, lambda x: np.abs(x.raw).sum() + np.abs(x.raw).max() - radius, minorants, H.zero())
     return VariationalInequality(F, C)
 
 
@@ -162,7 +162,7 @@ def point_to_set(
     smooth = Identity(H) - H.vector((solution + 0.2 * _sign_at(solution, rng) + binding @ rows) * solution.any())
     if resolvent:
         return VariationalInequality(smooth, C, nonsmooth=L1Norm(H, 0.2))
-    return VariationalInequality(lambda x: smooth(x) + H.vector(0.2 * np.sign(x._data)), C)
+    return VariationalInequality(lambda x: smooth(x) + H.vector(0.2 * np.sign(x.raw)), C)
 
 
 ENTRIES = (

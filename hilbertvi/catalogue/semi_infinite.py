@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.catalogue.entry import Entry, l2_space, of_size
-from hilbertvi.discretizations.l2 import L2
-from hilbertvi.discretizations.mesh import Mesh
-from hilbertvi.discretizations.volterra import Volterra
+from hilbertvi.discretizations.function_spaces.l2 import L2
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.operators.volterra import Volterra
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.array_space import Euclidean
@@ -58,13 +58,13 @@ EXAMPLES: dict[int, tuple[Callable[..., Any], ...]] = {
 
 
 def _linear(H: Euclidean, a: Callable[[float], Any], b: Callable[[float], float]) -> SemiInfinite:
-    return SemiInfinite(H, lambda x, t: x._data.dot(a(t)) - b(t), lambda x, t: H.vector(a(t)))
+    return SemiInfinite(H, lambda x, t: x.raw.dot(a(t)) - b(t), lambda x, t: H.vector(a(t)))
 
 
 def kono(example: int, n: int) -> VariationalInequality:
     F, a, b = EXAMPLES[example]
     H = of_size(n, len(a(0)))
-    return VariationalInequality(lambda x: H.vector(F(x._data)), _linear(H, a, b))
+    return VariationalInequality(lambda x: H.vector(F(x.raw)), _linear(H, a, b))
 
 
 def kono_solution(n: int) -> Array:
@@ -75,7 +75,7 @@ def tfi3(n: int) -> Minimization:
     """Of Tanaka, Fukushima and Ibaraki (1988). CUTEst gives the value 4.3011837737."""
     H = of_size(n, 3)
     C = _linear(H, lambda t: [-1, -t, -t * t], lambda t: -1 / (1 + t * t))
-    return Minimization(lambda x: np.exp(x._data).sum(), lambda x: H.vector(np.exp(x._data)), C)
+    return Minimization(lambda x: np.exp(x.raw).sum(), lambda x: H.vector(np.exp(x.raw)), C)
 
 
 def moments(mesh: Mesh, degree: int = 1, space: str = "l2") -> VariationalInequality:
@@ -84,7 +84,7 @@ def moments(mesh: Mesh, degree: int = 1, space: str = "l2") -> VariationalInequa
     V = Volterra(H, codomain=H)
     shift = H.project(lambda s: np.sin(np.pi * s) - 2 / np.pi * np.cos(np.pi * s) + np.exp(s / 3))
     # e^(ts) = Σ tᵏ·sᵏ/k!, so one set of moments of u serves a whole search over t.
-    powers, terms = np.arange(19), H._stack()
+    powers, terms = np.arange(19), H.new_stack()
     for k in powers:
         terms.append(H.load(lambda s, k=k: s**k / math.factorial(k)))
     moments_of = functools.lru_cache(1)(terms.inners)

@@ -7,7 +7,7 @@ import numpy as np
 
 from hilbertvi.catalogue import unit_ball
 from hilbertvi.catalogue.entry import Entry, of_size
-from hilbertvi.discretizations.mesh import Mesh
+from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.problems.equilibrium import EquilibriumProblem, SplitProblem
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.array_space import Euclidean
@@ -45,13 +45,13 @@ def market(n: int, variant: str = "M1") -> SplitProblem:
 
     def bifunction(x: Vector, y: Vector) -> float:
         own = lambda a: (slopes + curvatures / 2) @ a**2 + costs @ a
-        return rivals(x._data) @ (y - x)._data + own(y._data) - own(x._data)
+        return rivals(x.raw) @ (y - x).raw + own(y.raw) - own(x.raw)
 
     def gradient(z: Vector) -> Vector:
-        emitted = emission @ z._data
+        emitted = emission @ z.raw
         return materials.vector((emitted - emitted.clip(*limits)) @ emission)
 
-    subgradient = lambda x: H.vector(rivals(x._data) + (2 * slopes + curvatures) * x._data + costs)
+    subgradient = lambda x: H.vector(rivals(x.raw) + (2 * slopes + curvatures) * x.raw + costs)
     return SplitProblem(
         EquilibriumProblem(bifunction, subgradient, Box(H, 0, 2)),
         MatrixOperator(H, materials, action=use),

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.integrate import quad
 
 from hilbertvi.catalogue.entry import Entry, l2_space
-from hilbertvi.discretizations.functions import pointwise
-from hilbertvi.discretizations.mesh import Mesh
+from hilbertvi.discretizations.forms.functions import pointwise
+from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.ball import Ball

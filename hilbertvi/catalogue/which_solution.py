@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.catalogue.entry import Entry, l2_space
-from hilbertvi.discretizations.mesh import Mesh
+from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.operators.low_rank import LowRank
 from hilbertvi.spaces.sets.box import Box

@@ -5,8 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-from hilbertvi.solvers.correction import Aim
 from hilbertvi.solvers.method import Iterate, Method
+from hilbertvi.solvers.newton.correction import Aim
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Vector
 

@@ -8,10 +8,10 @@ from typing import Any
 from hilbertvi.certificates.base import Units
 from hilbertvi.certificates.natural import Natural
 from hilbertvi.problems.relaxation import Relaxation
-from hilbertvi.solvers.correction import Aim, NormalMap
-from hilbertvi.solvers.lagrangian import Lagrangian
+from hilbertvi.solvers.cuts.polish import smooth_model
 from hilbertvi.solvers.method import Iterate, Method
-from hilbertvi.solvers.polish import smooth_model
+from hilbertvi.solvers.newton.correction import Aim, NormalMap
+from hilbertvi.solvers.newton.lagrangian import Lagrangian
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.operators.blocks import Component, Inclusion
 from hilbertvi.spaces.operators.differences import value_if_defined

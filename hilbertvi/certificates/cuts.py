@@ -9,8 +9,8 @@ from hilbertvi.certificates.base import Certificate, Units
 from hilbertvi.certificates.cut_errors import error_from_cuts
 from hilbertvi.certificates.natural import natural_error_bound, residual_at_zero
 from hilbertvi.problems.relaxation import Relaxation, Support
-from hilbertvi.solvers.correction import Aim
 from hilbertvi.solvers.method import Iterate, Method
+from hilbertvi.solvers.newton.correction import Aim
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Vector
 

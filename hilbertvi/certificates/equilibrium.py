@@ -10,8 +10,8 @@ from hilbertvi.certificates.cut_errors import error_of_average, modulus_by_secan
 from hilbertvi.certificates.natural import Natural
 from hilbertvi.problems.equilibrium import EquilibriumProblem
 from hilbertvi.problems.relaxation import Support
-from hilbertvi.solvers.correction import Aim
 from hilbertvi.solvers.method import Iterate, Method
+from hilbertvi.solvers.newton.correction import Aim
 from hilbertvi.solvers.steps import jumps_between
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.splitting import Constraint
@@ -34,7 +34,7 @@ class AcrossJumps(Natural):
 
     @classmethod
     def fits(cls, problem: Any) -> bool:
-        return problem._has_prox() and isinstance(getattr(problem, "problem", problem), EquilibriumProblem)
+        return problem.has_prox() and isinstance(getattr(problem, "problem", problem), EquilibriumProblem)
 
     def judged(self, iterate: Iterate, units: Units) -> Iterate:
         iterate = super().judged(iterate, units)
@@ -97,7 +97,7 @@ class WithSplit(Certificate):
 
     @classmethod
     def fits(cls, problem: Any) -> bool:
-        return problem._kind == "split"
+        return problem.kind == "split"
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -116,7 +116,11 @@ class WithSplit(Certificate):
 
     def _norm(self, iterate: Iterate) -> float:
         A, x = self.problem.coupling, iterate.x
-        return self._condition._norm or self._condition.estimate_norm([x, A.adjoint(self.problem._misfit(A(x)))]) or 1.0
+        return (
+            self._condition._norm
+            or self._condition.estimate_norm([x, A.adjoint(self.problem.split_misfit(A(x)))])
+            or 1.0
+        )
 
     def judged(self, iterate: Iterate, units: Units) -> Iterate:
         return self._inner.judged(iterate, self._inner_units(units)[0])
@@ -140,7 +144,7 @@ class WithSplit(Certificate):
     def error(self, iterate: Iterate, units: Units, aim: Aim, extra: Operator | None = None) -> float:
         """The problem with the split condition as a penalty has the same solutions, if there are any."""
         norm = self._norm(iterate)
-        penalty = self.problem._penalty(1 / (units.step * norm**2))
+        penalty = self.problem.split_penalty(1 / (units.step * norm**2))
         return max(self._inner.error(iterate, units, aim, penalty), self.problem.split_residual(iterate.x) / norm)
 
     def multipliers(self, iterate: Iterate, units: Units) -> Any:

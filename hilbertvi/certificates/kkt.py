@@ -7,9 +7,9 @@ from typing import Any
 
 from hilbertvi.certificates.base import Certificate, Units
 from hilbertvi.certificates.natural import Natural, nearest_and_normal
-from hilbertvi.solvers.correction import Aim
-from hilbertvi.solvers.lagrangian import Lagrangian
 from hilbertvi.solvers.method import Iterate, Method
+from hilbertvi.solvers.newton.correction import Aim
+from hilbertvi.solvers.newton.lagrangian import Lagrangian
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.splitting import Forces, Splitting
 from hilbertvi.spaces.space import Vector
@@ -29,7 +29,7 @@ class KKT(Certificate):
     def __init__(self, problem: Any, method: Method) -> None:
         super().__init__(problem, method)
         self._splitting = self._splitting_of(problem)
-        self._relaxed = Natural(problem._with(feasible_set=self._splitting.simple), method)
+        self._relaxed = Natural(problem.replaced(feasible_set=self._splitting.simple), method)
         self._distances = [c.target.project(c.target.space.zero()).norm() for c in self._splitting.constraints]
         self._plain_force: float | None = None
 
@@ -92,4 +92,4 @@ class RowsKKT(KKT):
 
     @staticmethod
     def _splitting_of(problem: Any) -> Splitting:
-        return problem._polyhedral and problem._polyhedral.splitting
+        return problem.polyhedral_model and problem.polyhedral_model.splitting

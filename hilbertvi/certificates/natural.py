@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.certificates.base import Certificate, Units
-from hilbertvi.solvers.correction import Aim, NormalMap
 from hilbertvi.solvers.method import Iterate
-from hilbertvi.spaces.operators.algebra import is_affine
+from hilbertvi.solvers.newton.correction import Aim, NormalMap
 from hilbertvi.spaces.operators.differences import value_if_defined
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Vector
@@ -24,7 +23,7 @@ class Natural(Certificate):
 
     @classmethod
     def fits(cls, problem: Any) -> bool:
-        return problem._has_prox()
+        return problem.has_prox()
 
     def imbalance(self, iterate: Iterate, units: Units) -> Vector:
         return self.problem._residual(iterate.x, iterate.value, units.step)
@@ -33,7 +32,7 @@ class Natural(Certificate):
         return self.problem._residual(iterate.x, iterate.value, units.step).norm() / units.step
 
     def plain_scale(self, start: Iterate) -> float:
-        origin = _off_center(self.problem.feasible_set) if self._method._feasible else None
+        origin = _off_center(self.problem.feasible_set) if self._method.stays_feasible else None
         return residual_at_zero(self.problem, start.x, start.value, origin)
 
     def confirm_plain(self, iterate: Iterate, residual: float, tolerance: float, units: Units) -> float:
@@ -60,8 +59,8 @@ class Natural(Certificate):
             step=units.step,
             length=units.length,
             extra=extra,
-            stays_inside=self._method._feasible,
-            affine=extra is None and is_affine(problem.operator),
+            stays_inside=self._method.stays_feasible,
+            affine=extra is None and problem.operator.is_affine(),
             least_gain=modulus * units.step if modulus else 0.0,
         )
         return equation.correction(iterate.x, iterate.value, aim).distance

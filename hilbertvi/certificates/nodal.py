@@ -9,10 +9,9 @@ from typing import Any
 from hilbertvi.certificates.base import Units
 from hilbertvi.certificates.natural import Natural, residual_at_zero
 from hilbertvi.problems.variational_inequality import VariationalInequality
-from hilbertvi.solvers.correction import Aim
 from hilbertvi.solvers.method import Iterate
-from hilbertvi.spaces.kernels.factorization import SingularMatrixError
-from hilbertvi.spaces.operators.algebra import is_affine
+from hilbertvi.solvers.newton.correction import Aim
+from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.base import WholeSpace
 from hilbertvi.spaces.space import Vector
@@ -23,7 +22,7 @@ class NodalNatural(Natural):
 
     @classmethod
     def fits(cls, problem: Any) -> bool:
-        return problem._nodal is not None and problem.space._gram.weights is not None
+        return problem.nodal_model is not None and problem.space.metric.weights is not None
 
     def error(self, iterate: Iterate, units: Units, aim: Aim, extra: Operator | None = None) -> float:
         if (found := self._by_sparse_solve(iterate.x, aim)) is not None:
@@ -32,7 +31,7 @@ class NodalNatural(Natural):
 
     def _by_sparse_solve(self, x: Vector, aim: Aim) -> float | None:
         """None if the matrix is singular, or F is too far from linear for the step to be believed."""
-        nodal = self.problem._nodal
+        nodal = self.problem.nodal_model
         inside = nodal.clipped(x)
         try:
             step = nodal.correction(inside)
@@ -40,7 +39,7 @@ class NodalNatural(Natural):
             return None
         if not math.isfinite(length := step.norm()):
             return None
-        if 0 < length <= aim.enough and not is_affine(self.problem.operator):
+        if 0 < length <= aim.enough and not self.problem.operator.is_affine():
             beyond = nodal.clipped(inside + max(3.0, aim.accuracy / length) * step)
             if not nodal.unbalanced_slope(inside, step) * nodal.unbalanced_slope(beyond, step) <= 0:
                 return None
@@ -56,17 +55,17 @@ class NodalBound(NodalNatural):
 
     @classmethod
     def fits(cls, problem: Any) -> bool:
-        return problem._nodal is not None
+        return problem.nodal_model is not None
 
     def judged(self, iterate: Iterate, units: Units) -> Iterate:
-        return iterate if (x := self.problem._nodal.clipped(iterate.x)) is iterate.x else Iterate(x)
+        return iterate if (x := self.problem.nodal_model.clipped(iterate.x)) is iterate.x else Iterate(x)
 
     def residual(self, iterate: Iterate, units: Units) -> float:
-        return self.problem._nodal.unbalanced(iterate.x)
+        return self.problem.nodal_model.unbalanced(iterate.x)
 
     def plain_scale(self, start: Iterate) -> float:
         """That of the natural residual, taken on a coarser level of a large problem."""
-        if (model := self.problem._nodal.coarse_model()) is not None:
+        if (model := self.problem.nodal_model.coarse_model()) is not None:
             coarse = VariationalInequality(*model[:2], nonsmooth=model[2])
             if (scale := residual_at_zero(coarse, zero := coarse.space.zero(), coarse.operator(zero))) > 0:
                 return scale
@@ -78,4 +77,4 @@ class NodalBound(NodalNatural):
     def multipliers(self, iterate: Iterate, units: Units) -> Any:
         if isinstance(self.problem.feasible_set, WholeSpace) and self.problem.nonsmooth is None:
             return None
-        return functools.partial(self.problem.space.riesz, self.problem._nodal.resisted(iterate.x))
+        return functools.partial(self.problem.space.riesz, self.problem.nodal_model.resisted(iterate.x))

@@ -7,8 +7,8 @@ from typing import Any
 
 from hilbertvi.certificates.base import Certificate, Units
 from hilbertvi.certificates.natural import Natural
-from hilbertvi.solvers.correction import Aim
 from hilbertvi.solvers.method import Iterate
+from hilbertvi.solvers.newton.correction import Aim
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.validation import EPS
 
@@ -20,7 +20,7 @@ class Normalized(Natural):
 
     @classmethod
     def fits(cls, problem: Any) -> bool:
-        return problem._kind == "maximization" and problem._has_prox()
+        return problem.kind == "maximization" and problem.has_prox()
 
     def plain_scale(self, start: Iterate) -> float:
         C = self.problem.feasible_set

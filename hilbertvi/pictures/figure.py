@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from hilbertvi.discretizations.mesh_vector import MeshVector
+from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.spaces.files import PathLike, replacing, require_writable
 from hilbertvi.spaces.product import ProductVector
 from hilbertvi.spaces.validation import printable

@@ -2,30 +2,30 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.mesh_vector import MeshVector
+from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.pictures.figure import COLOURS, drawable, finish, panels, style
+from hilbertvi.result import Result
 from hilbertvi.spaces.files import PathLike
-from hilbertvi.spaces.kernels.local_maxima import on_grid
+from hilbertvi.spaces.kernels.small.local_maxima import on_grid
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.semi_infinite import SemiInfinite
 from hilbertvi.spaces.sets.simplex import Simplex
 from hilbertvi.spaces.validation import EPS
-
-if TYPE_CHECKING:
-    from hilbertvi.result import Result
 
 STATES = {-1: "lower", 0: "neither", 1: "upper"}
 
 
 def plot_result(result: Result, path: PathLike | None, **options: Any) -> Any:
     fields, found = _fields(result), result.multipliers
-    pairs = zip(result._sets, found if isinstance(found, tuple) else [found] * len(result._sets), strict=False)
+    pairs = zip(
+        result.member_sets, found if isinstance(found, tuple) else [found] * len(result.member_sets), strict=False
+    )
     families = [(C, active) for C, active in pairs if isinstance(C, SemiInfinite)]
-    entries = not fields and isinstance(result.solution._data, np.ndarray)
+    entries = not fields and isinstance(result.solution.raw, np.ndarray)
     first = len(fields) + entries
     with panels(f"{result.method!r}: {result.status}", first + len(families) + 1, path) as (figure, axes):
         if entries:
@@ -59,19 +59,19 @@ def _entries(ax: Any, x: Any) -> None:
         ax.locator_params(axis="y", integer=True, min_n_ticks=1)
         ax.set(title="Solution", xlabel="column", ylabel="row")
     else:
-        ax.plot(x._data.ravel(), "o" if x._data.size < 100 else ".", color=COLOURS[0])
+        ax.plot(x.raw.ravel(), "o" if x.raw.size < 100 else ".", color=COLOURS[0])
         ax.axhline(0, color="grey", linewidth=0.8)  # so that rounding does not fill the axis
         finish(ax, "Solution", "index", "coefficient")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
 
 
 def _constraint(ax: Any, C: SemiInfinite, x: Any, active: dict[Any, float]) -> None:
-    flat, marks = len(C._bounds) == 1, {"marker": "o", "linestyle": "", "color": COLOURS[1], "clip_on": False}
-    points, values = on_grid(lambda t: C._value(x, t), C._bounds, max(C.grid, 500 if flat else 60))
-    places = np.array(list(active)).reshape(-1, len(C._bounds))
+    flat, marks = len(C.index_bounds) == 1, {"marker": "o", "linestyle": "", "color": COLOURS[1], "clip_on": False}
+    points, values = on_grid(lambda t: C.value_at(x, t), C.index_bounds, max(C.grid, 500 if flat else 60))
+    places = np.array(list(active)).reshape(-1, len(C.index_bounds))
     if flat:
         ax.plot(points[:, 0], values, **style(0, marker=False))
-        ax.plot(places[:, 0], [C._value(x, t) for t in places], label="active", **marks)
+        ax.plot(places[:, 0], [C.value_at(x, t) for t in places], label="active", **marks)
     else:
         ax.figure.colorbar(ax.contourf(points[..., 0], points[..., 1], values, 20), ax=ax, label="g(x, t)")
         ax.plot(*places.T, label="active", **marks)
@@ -89,14 +89,14 @@ def _fields(result: Result) -> dict[str, MeshVector]:
         force = space.dual(multiplier)
         signs = np.sign(force) * (np.abs(force) > 1e-7 * np.abs(force).max())
         fields["Active set"] = space.vector(signs)
-        fields["Multiplier, as a density"] = space.vector(force * np.abs(signs) / space._nodal_measure())
-    if x is result.solution and any(isinstance(C, Simplex) for C in result._sets):
-        fields["Active set"] = x.space.vector(-1.0 * (x._data <= 0))
-    for box in [C for C in result._sets if isinstance(C, Box)][:1] if x is result.solution else ():
-        slack = 10 * np.abs(x._data).max() * min(result.residual / (result.scale or 1.0), 1e-5)
-        touching = (x._data >= box._upper - slack).astype(float) - (x._data <= box._lower + slack)
+        fields["Multiplier, as a density"] = space.vector(force * np.abs(signs) / space.nodal_measure())
+    if x is result.solution and any(isinstance(C, Simplex) for C in result.member_sets):
+        fields["Active set"] = x.space.vector(-1.0 * (x.raw <= 0))
+    for box in [C for C in result.member_sets if isinstance(C, Box)][:1] if x is result.solution else ():
+        slack = 10 * np.abs(x.raw).max() * min(result.residual / (result.scale or 1.0), 1e-5)
+        touching = (x.raw >= box.upper_values - slack).astype(float) - (x.raw <= box.lower_values + slack)
         fields["Active set"] = x.space.vector(touching)
         if multiplier is not None and multiplier in x.space:  # the reactions at fixed nodes would dwarf the rest
-            density = fields["Multiplier, as a density"]._data
-            fields["Multiplier, as a density"] = x.space.vector(density * (box._lower < box._upper))
+            density = fields["Multiplier, as a density"].raw
+            fields["Multiplier, as a density"] = x.space.vector(density * (box.lower_values < box.upper_values))
     return fields

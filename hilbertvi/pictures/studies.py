@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.functions import Sites, evaluate
-from hilbertvi.discretizations.mesh_vector import MeshVector
+from hilbertvi.discretizations.forms.functions import Sites, evaluate
+from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.pictures.figure import drawable, finish, panels, style
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.studies.level import Level
@@ -35,7 +35,7 @@ def compare(studies: Mapping[str, Study], path: PathLike | None = None) -> Any:
     if not isinstance(studies, Mapping) or not studies or not all(isinstance(s, Study) for s in studies.values()):
         raise TypeError('compare takes studies by label, as in compare({"uniform": a, "graded": b})')
     with panels("", 4, path) as (figure, axes):
-        marks = {name: " (estimated)" * (study.error_kind == "estimated") for name, study in studies.items()}
+        marks = {name: " (estimated)" if study.error_kind == "estimated" else "" for name, study in studies.items()}
         _errors(axes[0], {f"{name}{marks[name]}": study for name, study in studies.items()})
         for ax, quantity in ((axes[1], "iterations"), (axes[2], "evaluations")):
             _count_lines(ax, quantity, [(str(name), study, quantity) for name, study in studies.items()])
@@ -57,7 +57,7 @@ def _solutions(ax: Any, solutions: Sequence[tuple[str, MeshVector]], exact: Any)
     if exact is not None:
         mesh = solutions[-1][1].space.mesh
         count = max(1, 1000 // mesh.num_cells)
-        sites = Sites(mesh, mesh._order, (np.arange(count)[:, None] + 0.5) / count)
+        sites = Sites(mesh, mesh.cells_in_order, (np.arange(count)[:, None] + 0.5) / count)
         ax.plot(sites.points[0], evaluate(exact, sites).ravel(), color="black", linewidth=0.7, label="exact")
     finish(ax, "Solutions", "x", "solution")
 

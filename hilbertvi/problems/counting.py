@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from hilbertvi.spaces.kernels.realization import Realization
+from hilbertvi.spaces.kernels.linear.realization import Realization
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Vector
@@ -22,45 +22,45 @@ class CountedOperator(Operator):
         self._last: tuple[Vector, Vector] | None = None
         self._last_dual: tuple[Vector, Any] | None = None
 
-    def _apply(self, x: Vector) -> Vector:
+    def apply_unchecked(self, x: Vector) -> Vector:
         if self._first is not None and self._first[0] is x:
             return self._first[1]
         if self._last is None or self._last[0] is not x:
             self.count += 1
-            self._last = x, self.operator._apply(x)
+            self._last = x, self.operator.apply_unchecked(x)
             self._first = self._first or self._last
         return self._last[1]
 
-    def _dual(self, x: Vector) -> Any:
+    def dual_value(self, x: Vector) -> Any:
         if self._last_dual is None or self._last_dual[0] is not x:
             self.count += 1
-            self._last_dual = x, self.operator._dual(x)
+            self._last_dual = x, self.operator.dual_value(x)
         return self._last_dual[1]
 
-    def _is_affine(self) -> bool:
-        return self.operator._is_affine()
+    def is_affine(self) -> bool:
+        return self.operator.is_affine()
 
-    def _differentiable(self) -> bool:
-        return self.operator._differentiable()
+    def has_derivative(self) -> bool:
+        return self.operator.has_derivative()
 
-    def _derivative(self, x: Vector) -> LinearOperator:
-        return _CountedDerivative(self.operator._derivative(x), self)
+    def derivative_at(self, x: Vector) -> LinearOperator:
+        return _CountedDerivative(self.operator.derivative_at(x), self)
 
 
 class _CountedDerivative(LinearOperator):
     def __init__(self, operator: LinearOperator, counter: CountedOperator) -> None:
         self.counted, self._counter = operator, counter
-        self.domain, self.codomain, self._symmetric = operator.domain, operator.codomain, operator._symmetric
+        self.domain, self.codomain, self.known_symmetric = operator.domain, operator.codomain, operator.known_symmetric
 
-    def _apply(self, x: Vector) -> Vector:
+    def apply_unchecked(self, x: Vector) -> Vector:
         self._counter.count += 1
-        return self.counted._apply(x)
+        return self.counted.apply_unchecked(x)
 
-    def _adjoint(self) -> LinearOperator:
+    def make_adjoint(self) -> LinearOperator:
         return _CountedDerivative(self.counted.adjoint, self._counter)
 
-    def _form(self) -> Matrix | None:
-        return self.counted._form()
+    def form_matrix(self) -> Matrix | None:
+        return self.counted.form_matrix()
 
-    def _realization(self) -> Realization | None:
-        return self.counted._realization()
+    def realization(self) -> Realization | None:
+        return self.counted.realization()

@@ -8,12 +8,12 @@ from functools import cached_property
 from typing import Any
 
 from hilbertvi.problems.variational_inequality import VariationalInequality
-from hilbertvi.spaces.convex_function import ConvexFunction
 from hilbertvi.spaces.operators.differences import DifferenceQuotient
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.base import ConvexSet, WholeSpace, as_set
 from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import EPS, describe, require_callable, require_positive
 
 
@@ -41,8 +41,8 @@ class EquilibriumProblem(VariationalInequality):
         super().__init__(subgradient, feasible_set)
         self.bifunction = bifunction
 
-    def _check_start(self, x: Vector) -> None:
-        if not self._has_prox() or not 0 < (slope := self.operator(x := self.prox(x, 1.0))).norm() < math.inf:
+    def check_start(self, x: Vector) -> None:
+        if not self.has_prox() or not 0 < (slope := self.operator(x := self.prox(x, 1.0))).norm() < math.inf:
             return
         length = x.norm() or 1.0
         allowed = 1e-7 * slope.norm() * length
@@ -78,7 +78,7 @@ class SplitProblem(VariationalInequality):
         That of the gradient. By default it is estimated, which the paper's algorithms do not accept.
     """
 
-    _kind = "split"
+    kind = "split"
 
     def __init__(
         self,
@@ -90,7 +90,7 @@ class SplitProblem(VariationalInequality):
         lipschitz: float | None = None,
         nonsmooth: ConvexFunction | None = None,
     ) -> None:
-        if not isinstance(problem, VariationalInequality) or problem._kind != "inequality":
+        if not isinstance(problem, VariationalInequality) or problem.kind != "inequality":
             raise TypeError(
                 f"problem must be a VariationalInequality or an EquilibriumProblem, not {describe(problem)}"
             )
@@ -103,44 +103,44 @@ class SplitProblem(VariationalInequality):
                 "Build the target on operator.codomain."
             )
         super().__init__(problem.operator, problem.feasible_set, nonsmooth=problem.nonsmooth)
-        self.problem, self.coupling, self._smooth = problem, operator, gradient is not None
+        self.problem, self.coupling, self.has_gradient = problem, operator, gradient is not None
         self.lipschitz = None if lipschitz is None else require_positive("lipschitz", lipschitz)
         self._lower = VariationalInequality(
             gradient or 0 * Identity(operator.codomain), self.target, nonsmooth=nonsmooth
         )
-        if not self._lower._has_prox():
+        if not self._lower.has_prox():
             raise ValueError(
                 f"the target needs a projection, and the nonsmooth term a prox on it; {self.target!r} has none"
             )
 
     def split_residual(self, x: Vector) -> float:
         """‖Ax − T(Ax)‖, which is zero exactly where Ax minimises g over the target."""
-        return self._misfit(self.coupling(x)).norm()
+        return self.split_misfit(self.coupling(x)).norm()
 
-    def _check_start(self, x: Vector) -> None:
-        self.problem._check_start(x)
+    def check_start(self, x: Vector) -> None:
+        self.problem.check_start(x)
 
-    def _misfit(self, z: Vector, step: float | None = None) -> Vector:
-        return self._lower._residual(z, self._lower.operator(z), step or 1 / self._stiffness)
+    def split_misfit(self, z: Vector, step: float | None = None) -> Vector:
+        return self._lower._residual(z, self._lower.operator(z), step or 1 / self.gradient_lipschitz)
 
-    def _penalty(self, weight: float) -> Operator:
+    def split_penalty(self, weight: float) -> Operator:
         """x ↦ weight·A*(Ax − T(Ax)), which is monotone and vanishes where the split condition holds."""
-        A, lower, step = self.coupling, self._lower, 1 / self._stiffness
+        A, lower, step = self.coupling, self._lower, 1 / self.gradient_lipschitz
 
         def derivative(x: Vector) -> LinearOperator:
             slope, identity = lower.operator(z := A(x)), Identity(A.codomain)
             projector = lower._linearize(z - step * slope, step)[1]
-            if self._smooth:
+            if self.has_gradient:
                 length = z.norm() or step * slope.norm()
                 projector = projector @ (identity - step * DifferenceQuotient(lower.operator, z, slope, length))
             return weight * A.adjoint @ (identity - projector) @ A
 
-        return Operator(self.space, lambda x: weight * A.adjoint(self._misfit(A(x))), derivative=derivative)
+        return Operator(self.space, lambda x: weight * A.adjoint(self.split_misfit(A(x))), derivative=derivative)
 
     @cached_property
-    def _stiffness(self) -> float:
+    def gradient_lipschitz(self) -> float:
         """The Lipschitz constant, or what a few power steps at zero make of it."""
-        if self.lipschitz or not self._smooth:
+        if self.lipschitz or not self.has_gradient:
             return self.lipschitz or 1.0
         G, zero = self._lower.operator, self.target.space.zero()
         found, v = 0.0, G(zero)
@@ -151,11 +151,11 @@ class SplitProblem(VariationalInequality):
             found = max(found, (v := G(v / v.norm()) - G(zero)).norm())
         return found or 1.0
 
-    def _prox_of_g(self, z: Vector, step: float, on_target: bool) -> Vector:
-        lower = self._lower if on_target else self._lower._with(feasible_set=WholeSpace(z.space))
-        if not self._smooth:
+    def prox_of_g(self, z: Vector, step: float, on_target: bool) -> Vector:
+        lower = self._lower if on_target else self._lower.replaced(feasible_set=WholeSpace(z.space))
+        if not self.has_gradient:
             return lower.prox(z, step)
-        y, length = z, 2 / (self._stiffness + 2 / step)
+        y, length = z, 2 / (self.gradient_lipschitz + 2 / step)
         for _ in range(10_000):
             y, before = lower.prox(y - length * (lower.operator(y) + (y - z) / step), length), y
             if (y - before).norm() <= 4 * EPS * z.norm():

@@ -21,7 +21,7 @@ class ConvexMaximization(VariationalInequality):
     Only for a linear objective is that sure to be a maximiser; `multistart` tries several starts.
     """
 
-    _kind = "maximization"
+    kind = "maximization"
 
     def __init__(
         self, objective: Callable[[Any], float], subgradient: Callable[[Any], Vector], feasible_set: ConvexSet | Space
@@ -31,7 +31,7 @@ class ConvexMaximization(VariationalInequality):
         self.subgradient = as_operator("subgradient", subgradient, as_set("feasible_set", feasible_set).space)
         super().__init__(-self.subgradient, feasible_set)
 
-    def _check_start(self, x: Vector) -> None:
+    def check_start(self, x: Vector) -> None:
         if self.operator(x).norm() == 0:
             raise ValueError(
                 "the subgradient is zero at the start, so the objective is least there and no method can "
@@ -76,8 +76,8 @@ def maximize_linear(
     P. Felzenszwalb and H. Lee, Projected Subgradient Ascent for Convex Maximization.
     """
     C = as_set("feasible_set", feasible_set)
-    direction = C.space._coerce("direction", direction)
-    anchor = C.space.zero() if anchor is None else C.space._coerce("anchor", anchor)
+    direction = C.space.as_vector("direction", direction)
+    anchor = C.space.zero() if anchor is None else C.space.as_vector("anchor", anchor)
     radius = C._reach(anchor) if radius is None else require_positive("radius", radius)
     if (accuracy is None) == (step is None):
         raise TypeError("give exactly one of accuracy and step")

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 from hilbertvi.problems.variational_inequality import VariationalInequality
-from hilbertvi.spaces.convex_function import ConvexFunction
 from hilbertvi.spaces.operators.algebra import WithDerivative
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator, as_operator
 from hilbertvi.spaces.sets.base import ConvexSet, as_set
 from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import EPS, require_callable
 
 
@@ -56,11 +56,11 @@ class Minimization(VariationalInequality):
     def hessian(self) -> Callable[[Vector], LinearOperator] | None:
         return self.operator.derivative
 
-    def _check_start(self, x: Vector) -> None:
+    def check_start(self, x: Vector) -> None:
         if type(self) is Minimization and isinstance(self.objective(x), Vector):
             raise TypeError("objective must return a number, not a vector. The order is (objective, gradient, set).")
 
-    def _doubt(self, x: Vector, value: Vector | None, start: Vector, scale: float) -> str:
+    def warning_at(self, x: Vector, value: Vector | None, start: Vector, scale: float) -> str:
         """Compares the gradient with the objective's slope towards the start, a direction that stays feasible."""
         if type(self) is not Minimization or (way := start - x).norm() == 0:
             return ""

@@ -46,16 +46,16 @@ class Relaxation:
         C = problem.feasible_set
         self.problem, self.operator, self.memory, self.rounds = problem, problem.operator, memory, 0
         self.pool = CutPool(problem.space)
-        self._sets = C.sets if isinstance(C, Intersection) and not problem._has_prox() else (C,)
+        self._sets = C.sets if isinstance(C, Intersection) and not problem.has_prox() else (C,)
         self.simple: ConvexSet = WholeSpace(problem.space)
         self._kept: list[int] = []
         for i in range(len(self._sets)):
             chosen = [self._sets[k] for k in (*self._kept, i)]
             joint = chosen[0] if len(chosen) == 1 else Intersection(*chosen)
-            if problem._with(feasible_set=joint)._has_prox():
+            if problem.replaced(feasible_set=joint).has_prox():
                 self.simple, self._kept = joint, [*self._kept, i]
         self.members = {i: member for i, member in enumerate(self._sets) if i not in self._kept}
-        self.relaxed = problem._with(feasible_set=self.simple)
+        self.relaxed = problem.replaced(feasible_set=self.simple)
 
     def cuts(self, x: Vector) -> list[Cut]:
         return [cut.under(i) for i, C in self.members.items() for cut in C._cuts(x)]

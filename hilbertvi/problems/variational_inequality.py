@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, Self
 
-from hilbertvi.spaces.convex_function import ConvexFunction
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.operator import Operator, as_operator
 from hilbertvi.spaces.sets.base import ConvexSet, WholeSpace, as_set
@@ -15,6 +14,7 @@ from hilbertvi.spaces.sets.nodal import Nodal
 from hilbertvi.spaces.sets.polyhedral_model import PolyhedralModel
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
 from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import describe
 
 
@@ -32,7 +32,7 @@ class VariationalInequality:
         projection, and the multiplier of a set that it is joined with includes its subgradient.
     """
 
-    _kind = "inequality"
+    kind = "inequality"
 
     def __init__(
         self,
@@ -60,8 +60,8 @@ class VariationalInequality:
     def prox(self, z: Vector, step: float) -> Vector:
         """The backward half of a step of length `step`: the projection of z, or the prox of φ on the set."""
         x = self.feasible_set.project(z) if self.nonsmooth is None else self.nonsmooth.prox(z, step, self.feasible_set)
-        if not (isinstance(x, Vector) and x._space is z._space):
-            self.space._require("the value that project or prox returns", x)
+        if not (isinstance(x, Vector) and x.space is z.space):
+            self.space.require_member("the value that project or prox returns", x)
         return x
 
     def __repr__(self) -> str:
@@ -77,23 +77,23 @@ class VariationalInequality:
         return self.feasible_set._linearize(z)
 
     @cached_property
-    def _nodal(self) -> Nodal | None:
+    def nodal_model(self) -> Nodal | None:
         parts = self.operator, self.feasible_set, self.nonsmooth
-        return self.space._nodal_route(*parts) or Nodal.of(*parts)
+        return self.space.own_nodal_model(*parts) or Nodal.of(*parts)
 
     @cached_property
-    def _polyhedral(self) -> PolyhedralModel | None:
+    def polyhedral_model(self) -> PolyhedralModel | None:
         inequalities = self.feasible_set._inequalities()
         return None if inequalities is None else PolyhedralModel(self.space, inequalities)
 
-    def _check_start(self, x: Vector) -> None:
+    def check_start(self, x: Vector) -> None:
         """Raises if what the user gave is plainly wrong at the start."""
 
-    def _doubt(self, x: Vector, value: Vector | None, start: Vector, scale: float) -> str:
+    def warning_at(self, x: Vector, value: Vector | None, start: Vector, scale: float) -> str:
         """Why a point that passed its certificate may still not be what the user asked for."""
         return ""
 
-    def _has_prox(self) -> bool:
+    def has_prox(self) -> bool:
         return self.feasible_set.offers("project") if self.nonsmooth is None else self.nonsmooth.fits(self.feasible_set)
 
     def _multipliers(self, x: Vector, normal: Vector) -> Any:
@@ -117,10 +117,10 @@ class VariationalInequality:
             return x - self.prox(x - step * value, step)
         return self.feasible_set._residual(x, value if step == 1 else step * value)
 
-    def _with(self, **changes: Any) -> Self:
+    def replaced(self, **changes: Any) -> Self:
         changed = copy.copy(self)
-        vars(changed).pop("_nodal", None)
+        vars(changed).pop("nodal_model", None)
         if "feasible_set" in changes:
-            vars(changed).pop("_polyhedral", None)
+            vars(changed).pop("polyhedral_model", None)
         vars(changed).update(changes)
         return changed

@@ -75,10 +75,10 @@ class Method(Parameters, ABC):
 
     assumes: ClassVar[str] = ""
     _kinds: ClassVar[tuple[str, ...] | None] = None  # of problem; by default inequalities, or any for a user's method
-    _feasible: ClassVar[bool] = False  # whether F must never be evaluated outside the set
-    _on_stall: ClassVar[str] = ""
-    _selects: ClassVar[bool] = False  # whether it goes on from a start that solves the problem
-    _improves_start: ClassVar[bool] = False  # whether it takes a step from any start that is not exact to rounding
+    stays_feasible: ClassVar[bool] = False  # whether F must never be evaluated outside the set
+    stall_reason: ClassVar[str] = ""
+    selects_solution: ClassVar[bool] = False  # whether it goes on from a start that solves the problem
+    improves_start: ClassVar[bool] = False  # whether it takes a step from any start that is not exact to rounding
 
     @abstractmethod
     def iterate(self, problem: Any, start: Vector) -> Iterator[Iterate]:
@@ -94,7 +94,7 @@ class Method(Parameters, ABC):
 
     def certificates(self, problem: Any) -> tuple[Evidence, ...]:
         """Those that can judge the iterates, in order of preference."""
-        if problem._kind == "maximization":
+        if problem.kind == "maximization":
             return Evidence.STATIONARY, Evidence.KKT, Evidence.LINEAR_GAP, Evidence.CUTS
         return Evidence.NATURAL, Evidence.KKT, Evidence.CUTS
 
@@ -102,7 +102,7 @@ class Method(Parameters, ABC):
         """The method as it is to work in this run. Most need not know of it."""
         return self
 
-    def _start(self, problem: Any) -> Vector | None:
+    def default_start(self, problem: Any) -> Vector | None:
         """A default start that is cheaper than the projection of zero, if the method needs no better."""
         return None
 
@@ -120,7 +120,7 @@ class ReadsRun(Method):
 
 class ProjectionMethod(Method):
     def misfit(self, problem: Any) -> str | None:
-        if problem._has_prox():
+        if problem.has_prox():
             return None
         if problem.feasible_set.offers("project"):
             return f"it needs the prox of the nonsmooth term on {problem.feasible_set!r}, which is not known"

@@ -41,7 +41,7 @@ class Run:
     def __post_init__(self) -> None:
         self.accuracy = self.tol
         self._counter = CountedOperator(self.problem.operator)
-        self.problem = self.problem._with(operator=self._counter)
+        self.problem = self.problem.replaced(operator=self._counter)
 
     def stretch_at(self, problem: VariationalInequality, x: Vector) -> float | None:
         known = self.first_stretch

@@ -2,26 +2,27 @@
 
 from typing import Any
 
-from hilbertvi.solvers import ascent, split_algorithms
-from hilbertvi.solvers.accelerated_gradient import AcceleratedGradient
-from hilbertvi.solvers.augmented_lagrangian import AugmentedLagrangian
-from hilbertvi.solvers.cutting_planes import CuttingPlanes
-from hilbertvi.solvers.extragradient import Extragradient
-from hilbertvi.solvers.forward_backward_forward import ForwardBackwardForward
-from hilbertvi.solvers.fspa import FSPA
-from hilbertvi.solvers.halpern import Halpern
-from hilbertvi.solvers.haugazeau import HybridExtragradient
+from hilbertvi.solvers.anchored.fspa import FSPA
+from hilbertvi.solvers.anchored.halpern import Halpern
+from hilbertvi.solvers.anchored.haugazeau import HybridExtragradient
+from hilbertvi.solvers.anchored.tikhonov import Tikhonov
+from hilbertvi.solvers.ascent import methods as ascent
+from hilbertvi.solvers.cuts.cutting_planes import CuttingPlanes
+from hilbertvi.solvers.cuts.outer_approximation import OuterApproximation
+from hilbertvi.solvers.cuts.subgradient_extragradient import RelaxedExtragradient, SubgradientExtragradient
+from hilbertvi.solvers.first_order.accelerated_gradient import AcceleratedGradient
+from hilbertvi.solvers.first_order.extragradient import Extragradient
+from hilbertvi.solvers.first_order.forward_backward_forward import ForwardBackwardForward
+from hilbertvi.solvers.first_order.lbfgs import LBFGS
+from hilbertvi.solvers.first_order.projected_gradient import ProjectedGradient
 from hilbertvi.solvers.homotopy.fibre_path import BundlePathFollowing
 from hilbertvi.solvers.homotopy.path_following import PathFollowing
-from hilbertvi.solvers.lbfgs import LBFGS
 from hilbertvi.solvers.method import Method
-from hilbertvi.solvers.newton import Newton
-from hilbertvi.solvers.outer_approximation import OuterApproximation
-from hilbertvi.solvers.projected_gradient import ProjectedGradient
-from hilbertvi.solvers.sequential_qp import SequentialQP
-from hilbertvi.solvers.split_penalty import SplitPenalty
-from hilbertvi.solvers.subgradient_extragradient import RelaxedExtragradient, SubgradientExtragradient
-from hilbertvi.solvers.tikhonov import Tikhonov
+from hilbertvi.solvers.newton.augmented_lagrangian import AugmentedLagrangian
+from hilbertvi.solvers.newton.semismooth import Newton
+from hilbertvi.solvers.newton.sequential_qp import SequentialQP
+from hilbertvi.solvers.split import algorithms as split_algorithms
+from hilbertvi.solvers.split.penalty import SplitPenalty
 from hilbertvi.spaces.validation import describe, require_choice
 
 # Fastest first: with no method given, the first that fits and suits is taken.
@@ -72,7 +73,7 @@ def as_method(method: Any) -> Method:
 
 def misfit(method: Method, problem: Any) -> str | None:
     kinds = method._kinds or (("inequality",) if type(method) in METHODS.values() else tuple(KINDS))
-    return method.misfit(problem) if problem._kind in kinds else f"it is for a {KINDS[kinds[0]]}"
+    return method.misfit(problem) if problem.kind in kinds else f"it is for a {KINDS[kinds[0]]}"
 
 
 def choose_method(problem: Any, requested: Any) -> Method:
@@ -84,7 +85,7 @@ def choose_method(problem: Any, requested: Any) -> Method:
                 return method
     else:
         method = as_method(requested)
-        if problem._kind == "split" and method._kinds is None and type(method) in METHODS.values():
+        if problem.kind == "split" and method._kinds is None and type(method) in METHODS.values():
             method = SplitPenalty(method)
         if (reason := misfit(method, problem)) is None:
             return method

@@ -157,7 +157,7 @@ class RefinedProx:
 def stretch_along_value(problem: Any, x: Vector, value: Vector) -> float:
     """‖F′‖ along −F(x), or a stand-in with the same units where F is constant."""
     F = problem.operator
-    linear = isinstance(F, Operator) and (F._is_affine() or bool(F.strong_monotonicity))  # one probe then does
+    linear = isinstance(F, Operator) and (F.is_affine() or bool(F.strong_monotonicity))  # one probe then does
     if (size := value.norm()) == 0:
         return 1.0
 
@@ -229,4 +229,4 @@ def jumps_between(T: Callable[[Vector], Vector], a: Vector, b: Vector) -> bool:
 def jumps_near(problem: Any, x: Vector) -> bool:
     value = problem.operator(x)
     step = 0.1 * (x.norm() or 1.0) / (value.norm() or 1.0)
-    return problem._has_prox() and jumps_between(problem.operator, x, problem.prox(x - step * value, step))
+    return problem.has_prox() and jumps_between(problem.operator, x, problem.prox(x - step * value, step))

@@ -53,7 +53,7 @@ def advice(attempt: Attempt) -> str:
     if status is Status.NOT_FINITE:
         return REMEDIES[status]
     if status is Status.STALLED and not reason:
-        reason = attempt.method._on_stall
+        reason = attempt.method.stall_reason
     checks: tuple[Callable[[Attempt], str], ...] = (
         _wrong_derivative,
         _ill_conditioned,
@@ -100,14 +100,14 @@ def _rounding(attempt: Attempt) -> str:
 def _step_too_long(attempt: Attempt) -> str:
     step, pairs = getattr(attempt.method, "step", None), _secants(attempt)
     slope = max((change.norm() / move.norm() for move, change in pairs), default=0.0)
-    if isinstance(step, int | float) and step * slope > 1 and attempt.run.problem._kind != "maximization":
+    if isinstance(step, int | float) and step * slope > 1 and attempt.run.problem.kind != "maximization":
         return f"The step {step:g} is too long, since F has a slope of {slope:.2g}. Shorten it, or leave it out."
     return ""
 
 
 def _wrong_derivative(attempt: Attempt) -> str:
     F, x = attempt.run.problem.operator, attempt.judge.best.iterate.x
-    if F.derivative is None or F._is_affine() or (y := _nearby(attempt)) is None:
+    if F.derivative is None or F.is_affine() or (y := _nearby(attempt)) is None:
         return ""
     move, value = y - x, F(x)
     claimed = F.derivative(x)(move)
@@ -119,7 +119,7 @@ def _wrong_derivative(attempt: Attempt) -> str:
 
 def _not_monotone(attempt: Attempt) -> str:
     problem = attempt.run.problem
-    if attempt.method._feasible or problem._kind == "maximization":
+    if attempt.method.stays_feasible or problem.kind == "maximization":
         return ""
     if not any(move.inner(change) < -1e-4 * move.norm() * change.norm() for move, change in _secants(attempt)):
         return ""
@@ -149,10 +149,10 @@ def _nearby(attempt: Attempt) -> Vector | None:
     """A feasible point a little downhill of the best one."""
     problem, x = attempt.run.problem, attempt.judge.best.iterate.x
     value = value_if_defined(problem.operator, x)
-    if not (0 < value.norm() < math.inf) or (attempt.method._feasible and not problem._has_prox()):
+    if not (0 < value.norm() < math.inf) or (attempt.method.stays_feasible and not problem.has_prox()):
         return None
     step = PROBE * (x.norm() or attempt.judge.gauge.reference or 1.0) / value.norm()
-    y = problem.prox(x - step * value, step) if problem._has_prox() else x - step * value
+    y = problem.prox(x - step * value, step) if problem.has_prox() else x - step * value
     return y if (y - x).norm() > 0 else None
 
 

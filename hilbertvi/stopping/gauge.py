@@ -37,7 +37,7 @@ class Gauge:
             # The operator's own constants save an evaluation. They are replaced as soon as they prove unfit.
             known = F.lipschitz or F.strong_monotonicity
             self.stiffness = known or stretch_along_value(self._probing_problem(), x, value)
-            if not known and self._problem._has_prox():
+            if not known and self._problem.has_prox():
                 self._run.first_stretch = x, self.stiffness
             self.first_force = max(value.norm(), self.stiffness * x.norm())
             self.reference = self.reference or value.norm() / self.stiffness
@@ -45,14 +45,14 @@ class Gauge:
     def _probing_problem(self):  # type: ignore[no-untyped-def]
         problem = self._problem
         F = problem.operator
-        defined = problem if F._is_affine() else problem._with(operator=lambda x: value_if_defined(F, x))
-        if problem._has_prox():
+        defined = problem if F.is_affine() else problem.replaced(operator=lambda x: value_if_defined(F, x))
+        if problem.has_prox():
             return defined
         splitting = problem.feasible_set._splitting()
         simple = WholeSpace(problem.space) if splitting is None else splitting.simple
         if problem.feasible_set.offers("maximize") and splitting is None:
             simple = _TowardsMaximizer(problem.feasible_set, self._start.x)
-        return defined._with(feasible_set=simple, nonsmooth=None)
+        return defined.replaced(feasible_set=simple, nonsmooth=None)
 
     def units(self, iterate: Iterate) -> Units:
         size = iterate.x.norm()
@@ -69,7 +69,7 @@ class Gauge:
         if self._zero_solves is None:
             self._zero_solves = self._try_zero(iterate)
         # With constraints that have no projection, the point's vanishing altogether is the only evidence.
-        vanished = 0 < iterate.x.norm() <= EPS * self.reference and not self._problem._has_prox()
+        vanished = 0 < iterate.x.norm() <= EPS * self.reference and not self._problem.has_prox()
         return self._zero_solves or vanished
 
     def _try_zero(self, iterate: Iterate) -> bool:
@@ -83,7 +83,7 @@ class Gauge:
         if iterate.x.norm() > 0 and self._run.tol > 0:
             self.measure(iterate)
         rounding = ZERO_BY_ROUNDING * value.norm() + EPS * self.stiffness * self._start.x.norm()
-        if not problem._has_prox():
+        if not problem.has_prox():
             return value.norm() <= rounding and zero in problem.feasible_set
         step = 1 / (self.stiffness or 1.0)
         return problem._residual(zero, value, step).norm() <= step * rounding
@@ -92,7 +92,7 @@ class Gauge:
         """Without values of F, the stiffness is its slope between the last two points."""
         if self._certificate.needs_values:
             return
-        nodal, latest = self._problem._nodal, self._latest
+        nodal, latest = self._problem.nodal_model, self._latest
         if latest is not None and (distance := (move := x - latest[0]).norm()) > NEAR_PROBE * x.norm():
             slope = abs(nodal.slope(x, move) - nodal.slope(latest[0], move)) / distance**2
             self.stiffness = slope if 0 < slope < math.inf else self.stiffness

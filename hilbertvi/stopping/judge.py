@@ -11,8 +11,8 @@ from collections import deque
 from dataclasses import dataclass
 
 from hilbertvi.certificates.base import Certificate, Units
-from hilbertvi.solvers.correction import Aim
 from hilbertvi.solvers.method import Iterate, Method
+from hilbertvi.solvers.newton.correction import Aim
 from hilbertvi.solvers.run import Run
 from hilbertvi.stopping.gauge import Gauge
 
@@ -76,7 +76,7 @@ class Judge:
             found = self._weighed(iterate, judged, self._units(judged))
             if self.best.estimate is None:  # so that the two compare
                 self.best.own_residual = self._certificate.residual(self.best.iterate, self._units(self.best.iterate))
-        if k == 0 and self._method._selects:
+        if k == 0 and self._method.selects_solution:
             found.residual = max(found.residual, math.nextafter(found.tolerance, math.inf), found.units.scale)
             found.own_residual, passed = found.residual, False
         else:
@@ -88,7 +88,7 @@ class Judge:
 
     def conclude(self, cut_short: bool) -> bool:
         """Whether a run that has ended otherwise is close enough after all. It also estimates the error."""
-        if not self._run.tol or (self._method._selects and self._count == 1):
+        if not self._run.tol or (self._method.selects_solution and self._count == 1):
             return False
         near = self.latest.residual <= LEEWAY * self.latest.tolerance
         for found in [self.best, *([self.latest] if near and self.latest is not self.best else [])]:
@@ -134,7 +134,7 @@ class Judge:
 
     def _passes_by_estimate(self, found: Finding, k: int) -> bool:
         # A start that is merely close is improved on, or warm-started time steps would freeze.
-        improves = k == 0 and self._method._improves_start
+        improves = k == 0 and self._method.improves_start
         tol = min(self._run.tol, ROUNDING) if improves else self._run.tol
         if not found.residual <= (tol * found.units.scale if improves else found.tolerance):
             return False
@@ -171,7 +171,7 @@ class Judge:
         iterate, gauge = found.iterate, self.gauge
         units = gauge.units(iterate)
         length = units.length
-        if gauge.is_at_zero(iterate) and self._run.problem._kind != "split":
+        if gauge.is_at_zero(iterate) and self._run.problem.kind != "split":
             found.estimate = iterate.x.norm()
             return found.estimate, length
         size = length or gauge.reference or 1.0

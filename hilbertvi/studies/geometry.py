@@ -29,12 +29,12 @@ class InCoefficients(Method):
         return InCoefficients(choose_method(_twin(problem), requested))
 
     @property
-    def _selects(self) -> bool:  # type: ignore[override]
-        return self.method._selects
+    def selects_solution(self) -> bool:  # type: ignore[override]
+        return self.method.selects_solution
 
     @property
-    def _feasible(self) -> bool:  # type: ignore[override]
-        return self.method._feasible
+    def stays_feasible(self) -> bool:  # type: ignore[override]
+        return self.method.stays_feasible
 
     def certificates(self, problem: Any) -> tuple[Evidence, ...]:
         return without_nodal(self.method.certificates(problem))
@@ -44,12 +44,12 @@ class InCoefficients(Method):
 
     def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
         space, twin = problem.space, _twin(problem)
-        first = twin.space._wrap(start._data)
+        first = twin.space.wrap_raw(start.raw)
         iterates = iter(self.method.iterate(twin, first))
 
         def restored(iterate: Iterate) -> Iterate:
             return iterate._replace(
-                x=start if iterate.x is first else space._wrap(iterate.x._data),
+                x=start if iterate.x is first else space.wrap_raw(iterate.x.raw),
                 value=None if iterate.value is None else representer(iterate.value),
                 multipliers=moved(iterate.multipliers)
                 if isinstance(iterate.multipliers, Support)
@@ -58,11 +58,11 @@ class InCoefficients(Method):
             )
 
         def representer(v: Vector) -> Vector:
-            return space._wrap(space._gram.solve(v._data))
+            return space.wrap_raw(space.metric.solve(v.raw))
 
         def moved(support: Support) -> Support:
             normal = representer(support.normal)
-            return Support(normal, space._wrap(support.point._data), support.gap, normal, None, support.averaged)
+            return Support(normal, space.wrap_raw(support.point.raw), support.gap, normal, None, support.averaged)
 
         while True:
             try:
@@ -76,20 +76,20 @@ class InCoefficients(Method):
 
 
 def _twin(problem: Any) -> Any:
-    if problem._kind == "split":
+    if problem.kind == "split":
         raise ValueError("geometry='euclidean' is not available for a SplitProblem")
     space = require_array_space("geometry='euclidean'", problem.space)
     plain, F = coefficient_space(space), problem.operator
-    weigh = wrap_matrix(space, plain, space._gram.matrix, is_form=False)
-    lift = wrap_matrix(plain, space, plain._gram.matrix, is_form=False)
+    weigh = wrap_matrix(space, plain, space.metric.matrix, is_form=False)
+    lift = wrap_matrix(plain, space, plain.metric.matrix, is_form=False)
 
     def derivative(x: Vector) -> LinearOperator:
-        return weigh @ F.derivative(space._wrap(x._data)) @ lift
+        return weigh @ F.derivative(space.wrap_raw(x.raw)) @ lift
 
-    operator = Operator(plain, lambda x: weigh(F(space._wrap(x._data))), derivative=F.derivative and derivative)
+    operator = Operator(plain, lambda x: weigh(F(space.wrap_raw(x.raw))), derivative=F.derivative and derivative)
     changes = {"operator": operator, "feasible_set": problem.feasible_set._rebased(plain)}
     if problem.nonsmooth is not None:
         changes["nonsmooth"] = problem.nonsmooth._rebased(plain)
     if hasattr(problem, "objective"):
-        changes["objective"] = lambda x: problem.objective(space._wrap(x._data))
-    return problem._with(**changes)
+        changes["objective"] = lambda x: problem.objective(space.wrap_raw(x.raw))
+    return problem.replaced(**changes)

@@ -11,7 +11,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
 from typing import Any
 
-from hilbertvi.discretizations.mesh import Mesh
+from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.driver import require_problem, solve
 from hilbertvi.result import ConvergenceWarning
 from hilbertvi.solvers.method import Method

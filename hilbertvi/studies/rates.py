@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from hilbertvi.discretizations.mesh_vector import MeshVector
+from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.studies.level import Level, finite_or_none
 
 

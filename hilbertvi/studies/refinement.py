@@ -10,7 +10,7 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
-from hilbertvi.discretizations.mesh_vector import MeshVector
+from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.driver import require_stopping
 from hilbertvi.progress import Progress
 from hilbertvi.result import ConvergenceWarning

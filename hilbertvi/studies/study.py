@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hilbertvi.spaces.files import PathLike
-from hilbertvi.studies import storage, tables
+from hilbertvi.storage.documents import written
 from hilbertvi.studies.level import Level
 
 
@@ -42,25 +42,30 @@ class Study:
 
     def to_json(self, path: PathLike | None = None) -> str:
         """Everything but the solutions, in the form that `load_study` reads."""
-        return storage.written(storage.to_json(self), path)
+        from hilbertvi.studies.storage import to_json
+
+        return written(to_json(self), path)
 
     def to_csv(self, path: PathLike | None = None) -> str:
-        return storage.written(tables.to_csv(self), path)
+        from hilbertvi.studies.tables import to_csv
+
+        return written(to_csv(self), path)
 
     def to_latex(self, path: PathLike | None = None) -> str:
         """A tabular environment that needs no package."""
-        return storage.written(tables.to_latex(self), path)
+        from hilbertvi.studies.tables import to_latex
+
+        return written(to_latex(self), path)
 
     def to_html(self, path: PathLike | None = None) -> str:
-        return storage.written(tables.to_html(self), path)
+        from hilbertvi.studies.tables import to_html
+
+        return written(to_html(self), path)
 
     def __repr__(self) -> str:
-        return tables.to_text(self)
+        from hilbertvi.studies.tables import to_text
+
+        return to_text(self)
 
     def _repr_html_(self) -> str:
         return self.to_html()
-
-
-def load_study(path: PathLike) -> Study:
-    """Reads a file written by `Study.to_json`. It holds the table and the histories, but no solutions."""
-    return Study(**storage.read_fields(path))

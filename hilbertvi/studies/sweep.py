@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hilbertvi.discretizations.mesh import Mesh
+from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.driver import require_stopping
 from hilbertvi.progress import Progress
 from hilbertvi.result import ConvergenceWarning
@@ -22,11 +22,13 @@ from hilbertvi.solvers.selection import as_method
 from hilbertvi.spaces.files import PathLike, require_writable, write_text
 from hilbertvi.spaces.optional import optional
 from hilbertvi.spaces.validation import require_callable
-from hilbertvi.studies import storage, tables
+from hilbertvi.storage import documents
+from hilbertvi.studies import tables
 from hilbertvi.studies.jobs import Job, finished
 from hilbertvi.studies.level import COLUMNS, Level
 from hilbertvi.studies.rates import with_rates
 from hilbertvi.studies.refinement import measured, name_of, require_meshes
+from hilbertvi.studies.storage import level_from
 from hilbertvi.studies.study import Study
 
 FORMAT = 1
@@ -64,7 +66,7 @@ class Sweep:
         return optional("pandas", "pip install pandas").DataFrame(self.rows)
 
     def to_csv(self, path: PathLike | None = None) -> str:
-        return storage.written(tables.csv_text(list(self.rows[0]), [row.values() for row in self.rows]), path)
+        return documents.written(tables.csv_text(list(self.rows[0]), [row.values() for row in self.rows]), path)
 
     def _grid(self) -> list[list[str]]:
         header = [*self.runs[0].parameters, "method", *tables.header("error")]
@@ -132,7 +134,7 @@ def sweep(
                 done[todo[i]] = Run(choice, label, mesh, measured(level, *own))
                 if path is not None:
                     runs = [{**run._asdict(), "level": run.level.as_dict()} for run in done.values()]
-                    write_text(path, storage.dumped({"format": FORMAT, "sweep": settings, "runs": runs}))
+                    write_text(path, documents.dumped({"format": FORMAT, "sweep": settings, "runs": runs}))
                 bar.show(count)
     except KeyboardInterrupt:
         if not done.keys() & plan.keys():
@@ -160,7 +162,7 @@ def _key(choice: dict[str, Any], method: str, mesh: str) -> str:
 
 
 def _name(mesh: Any) -> str:
-    return mesh._key[0].hex()[:24] if isinstance(mesh, Mesh) else repr(mesh)
+    return mesh.equality_key[0].hex()[:24] if isinstance(mesh, Mesh) else repr(mesh)
 
 
 def _choices(parameters: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
@@ -195,12 +197,12 @@ def _resumed(path: PathLike | None, settings: dict[str, Any]) -> dict[str, Run]:
 
 
 def _read(path: PathLike) -> tuple[dict[str, Any], list[Run]]:
-    document = storage.read_document(Path(path), "sweep", FORMAT)
-    with storage.reporting_damage(path):
-        fields = storage.checked(document, {"sweep": (dict,), "runs": (list,)}, ("sweep", "runs"), "the sweep")
-        storage.checked(fields["sweep"], {"problem": (str,)}, ("problem",), "the sweep")
+    document = documents.read_document(Path(path), "sweep", FORMAT)
+    with documents.reporting_damage(path):
+        fields = documents.checked(document, {"sweep": (dict,), "runs": (list,)}, ("sweep", "runs"), "the sweep")
+        documents.checked(fields["sweep"], {"problem": (str,)}, ("problem",), "the sweep")
         types = {"parameters": (dict,), "method": (str,), "mesh": (str,), "level": (dict,)}
-        runs = [storage.checked(run, types, tuple(types), f"run {i}") for i, run in enumerate(fields["runs"])]
+        runs = [documents.checked(run, types, tuple(types), f"run {i}") for i, run in enumerate(fields["runs"])]
         return fields["sweep"], [
-            Run(**{**run, "level": storage.level_from(run["level"], f"run {i}")}) for i, run in enumerate(runs)
+            Run(**{**run, "level": level_from(run["level"], f"run {i}")}) for i, run in enumerate(runs)
         ]

@@ -6,14 +6,12 @@ import csv
 import html
 import io
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from hilbertvi.spaces.validation import printable
 from hilbertvi.studies.level import COLUMNS, Level
 from hilbertvi.studies.rates import is_resolved
-
-if TYPE_CHECKING:
-    from hilbertvi.studies.study import Study
+from hilbertvi.studies.study import Study
 
 SHOWN = {
     "cells": ("cells", "d"),

@@ -7,7 +7,7 @@ import operator as builtin
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from hilbertvi.spaces.kernels.realization import Realization
+from hilbertvi.spaces.kernels.linear.realization import Realization
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import MatrixOperator, add_matrices, wrap_matrix
 from hilbertvi.spaces.operators.operator import Operator, require_same_spaces
@@ -29,36 +29,36 @@ class Sum(Operator):
             self.monotone = True
             self.strong_monotonicity = sum(w * (A.strong_monotonicity or 0) for w, A in self.terms) or None
 
-    def _apply(self, x: Vector) -> Vector:
-        values = (A._apply(x) if weight == 1 else weight * A._apply(x) for weight, A in self.terms)
+    def apply_unchecked(self, x: Vector) -> Vector:
+        values = (A.apply_unchecked(x) if weight == 1 else weight * A.apply_unchecked(x) for weight, A in self.terms)
         return functools.reduce(builtin.add, values)
 
-    def _dual(self, x: Vector) -> Any:
-        return sum(weight * A._dual(x) for weight, A in self.terms)
+    def dual_value(self, x: Vector) -> Any:
+        return sum(weight * A.dual_value(x) for weight, A in self.terms)
 
-    def _differentiable(self) -> bool:
-        return all(A._differentiable() for _, A in self.terms)
+    def has_derivative(self) -> bool:
+        return all(A.has_derivative() for _, A in self.terms)
 
-    def _derivative(self, x: Vector) -> LinearOperator:
-        return functools.reduce(add, (scale(weight, A._derivative(x)) for weight, A in self.terms))
+    def derivative_at(self, x: Vector) -> LinearOperator:
+        return functools.reduce(add, (scale(weight, A.derivative_at(x)) for weight, A in self.terms))
 
 
 class LinearSum(Sum, LinearOperator):
-    _derivative = LinearOperator._derivative
+    derivative_at = LinearOperator.derivative_at
 
-    def _adjoint(self) -> LinearOperator:
+    def make_adjoint(self) -> LinearOperator:
         return LinearSum((weight, A.adjoint) for weight, A in self.terms)
 
-    def _form(self) -> Matrix | None:
+    def form_matrix(self) -> Matrix | None:
         forms = []
         for weight, A in sorted(self.terms, key=lambda term: isinstance(term[1], Identity)):  # these cost an assembly
-            if (form := A._form()) is None:
+            if (form := A.form_matrix()) is None:
                 return None
             forms.append((weight, form))
         return functools.reduce(add_matrices, (weight * form for weight, form in forms))
 
-    def _realization(self) -> Realization | None:
-        parts = [(weight, A._realization()) for weight, A in self.terms]
+    def realization(self) -> Realization | None:
+        parts = [(weight, A.realization()) for weight, A in self.terms]
         if any(part is None for _, part in parts):
             return None
         return functools.reduce(builtin.add, (part.scaled(weight) for weight, part in parts))
@@ -70,33 +70,33 @@ class Composition(Operator):
         if outer.lipschitz is not None and inner.lipschitz is not None:
             self.lipschitz = outer.lipschitz * inner.lipschitz
 
-    def _apply(self, x: Vector) -> Vector:
-        return self.outer._apply(self.inner._apply(x))
+    def apply_unchecked(self, x: Vector) -> Vector:
+        return self.outer.apply_unchecked(self.inner.apply_unchecked(x))
 
-    def _differentiable(self) -> bool:
-        return self.outer._differentiable() and self.inner._differentiable()
+    def has_derivative(self) -> bool:
+        return self.outer.has_derivative() and self.inner.has_derivative()
 
-    def _derivative(self, x: Vector) -> LinearOperator:
+    def derivative_at(self, x: Vector) -> LinearOperator:
         outer = self.outer
         if not isinstance(outer, LinearOperator):
-            outer = outer._derivative(self.inner._apply(x))
-        return compose(outer, self.inner._derivative(x))
+            outer = outer.derivative_at(self.inner.apply_unchecked(x))
+        return compose(outer, self.inner.derivative_at(x))
 
 
 class LinearComposition(Composition, LinearOperator):
-    _derivative = LinearOperator._derivative
+    derivative_at = LinearOperator.derivative_at
 
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         super().__init__(outer, inner)
         if vars(inner).get("adjoint") is outer:  # K*K
             self.monotone = True
 
-    def _adjoint(self) -> LinearOperator:
+    def make_adjoint(self) -> LinearOperator:
         return LinearComposition(self.inner.adjoint, self.outer.adjoint)
 
-    def _realization(self) -> Realization | None:
-        outer = self.outer._realization()
-        inner = outer and self.inner._realization()
+    def realization(self) -> Realization | None:
+        outer = self.outer.realization()
+        inner = outer and self.inner.realization()
         return inner and outer @ inner
 
 
@@ -109,20 +109,20 @@ class Shifted(Operator):
         self.monotone, self.lipschitz = operator.monotone, operator.lipschitz
         self.strong_monotonicity = operator.strong_monotonicity
 
-    def _apply(self, x: Vector) -> Vector:
-        return self.operator._apply(x) + self.shift
+    def apply_unchecked(self, x: Vector) -> Vector:
+        return self.operator.apply_unchecked(x) + self.shift
 
-    def _dual(self, x: Vector) -> Any:
-        return self.operator._dual(x) + self.codomain._gram.apply(self.shift._data)
+    def dual_value(self, x: Vector) -> Any:
+        return self.operator.dual_value(x) + self.codomain.metric.apply(self.shift.raw)
 
-    def _differentiable(self) -> bool:
-        return self.operator._differentiable()
+    def has_derivative(self) -> bool:
+        return self.operator.has_derivative()
 
-    def _derivative(self, x: Vector) -> LinearOperator:
-        return self.operator._derivative(x)
+    def derivative_at(self, x: Vector) -> LinearOperator:
+        return self.operator.derivative_at(x)
 
-    def _is_affine(self) -> bool:
-        return self.operator._is_affine()
+    def is_affine(self) -> bool:
+        return self.operator.is_affine()
 
 
 class WithDerivative(Operator):
@@ -131,26 +131,22 @@ class WithDerivative(Operator):
         self.domain, self.codomain, self.monotone = operator.domain, operator.codomain, operator.monotone
         self.lipschitz, self.strong_monotonicity = operator.lipschitz, operator.strong_monotonicity
 
-    def _apply(self, x: Vector) -> Vector:
-        return self._operator._apply(x)
+    def apply_unchecked(self, x: Vector) -> Vector:
+        return self._operator.apply_unchecked(x)
 
-    def _dual(self, x: Vector) -> Any:
-        return self._operator._dual(x)
+    def dual_value(self, x: Vector) -> Any:
+        return self._operator.dual_value(x)
 
 
 def unshifted(F: Operator) -> tuple[Any, Vector | None]:
     return (F.operator, F.shift) if isinstance(F, Shifted) else (F, None)
 
 
-def is_affine(F: Operator) -> bool:
-    return F._is_affine()
-
-
 def add(F: Operator, other: Any, weight: float = 1.0) -> Any:
     """F + weight·other, where `other` is an operator, a plain callable or a vector."""
     A, shift = unshifted(F)
     if isinstance(other, Vector):
-        other = weight * F.codomain._coerce("a vector added to an operator", other)
+        other = weight * F.codomain.as_vector("a vector added to an operator", other)
         return Shifted(A, other if shift is None else shift + other)
     if isinstance(other, int) and other == 0:  # the start of sum()
         return F
@@ -189,7 +185,7 @@ def compose(outer: Operator, inner: Any) -> Any:
     if not isinstance(outer, LinearOperator):
         return Composition(outer, inner)
     if isinstance(inner, Shifted):
-        return add(compose(outer, inner.operator), outer._apply(inner.shift))
+        return add(compose(outer, inner.operator), outer.apply_unchecked(inner.shift))
     return LinearComposition(outer, inner) if isinstance(inner, LinearOperator) else Composition(outer, inner)
 
 
@@ -199,11 +195,11 @@ def terms_of(A: Operator, factor: float = 1.0) -> list[Term]:
 
 def _sum(terms: list[Term]) -> Operator:
     """Merges what can be merged: assembled forms then cost one Riesz solve, not one each."""
-    forms = [t for t in terms if isinstance(t[1], MatrixOperator) and t[1]._is_form and t[1]._has_entries]
+    forms = [t for t in terms if isinstance(t[1], MatrixOperator) and t[1].is_form and t[1]._has_entries]
     if len(forms) > 1:
         first = forms[0][1]
-        merged = wrap_matrix(first.domain, first.codomain, LinearSum(forms)._form(), is_form=True)
-        merged._symmetric = all(A._symmetric for _, A in forms)
+        merged = wrap_matrix(first.domain, first.codomain, LinearSum(forms).form_matrix(), is_form=True)
+        merged.known_symmetric = all(A.known_symmetric for _, A in forms)
         terms = [(1.0, merged), *(t for t in terms if t not in forms)]
     identities = [t for t in terms if isinstance(t[1], Identity)]
     if len(identities) > 1:

@@ -8,7 +8,7 @@ from typing import Any
 import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace
-from hilbertvi.spaces.kernels.realization import Realization, side_by_side
+from hilbertvi.spaces.kernels.linear.realization import Realization, side_by_side
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.space import Vector
@@ -23,13 +23,13 @@ class Component(LinearOperator):
     def __init__(self, space: ProductSpace, index: int) -> None:
         self.domain, self.codomain, self._index = space, space.spaces[index], index
 
-    def _apply(self, x: Vector) -> Vector:
-        return self.domain._split(x._data)[self._index]
+    def apply_unchecked(self, x: Vector) -> Vector:
+        return self.domain.split_raw(x.raw)[self._index]
 
-    def _adjoint(self) -> LinearOperator:
+    def make_adjoint(self) -> LinearOperator:
         return Inclusion(self.domain, self._index)
 
-    def _realization(self) -> Realization | None:
+    def realization(self) -> Realization | None:
         return _selection(self.domain, self._index) if isinstance(self.domain, ArraySpace) else None
 
 
@@ -37,13 +37,13 @@ class Inclusion(LinearOperator):
     def __init__(self, space: ProductSpace, index: int) -> None:
         self.domain, self.codomain, self._index = space.spaces[index], space, index
 
-    def _apply(self, x: Vector) -> Vector:
+    def apply_unchecked(self, x: Vector) -> Vector:
         return self.codomain._join([x if i == self._index else s.zero() for i, s in enumerate(self.codomain.spaces)])
 
-    def _adjoint(self) -> LinearOperator:
+    def make_adjoint(self) -> LinearOperator:
         return Component(self.codomain, self._index)
 
-    def _realization(self) -> Realization | None:
+    def realization(self) -> Realization | None:
         return _selection(self.codomain, self._index).transposed() if isinstance(self.codomain, ArraySpace) else None
 
 
@@ -52,12 +52,12 @@ class BlockDiagonal(LinearOperator):
         self.domain = self.codomain = space
         self._blocks = blocks
 
-    def _apply(self, x: Vector) -> Vector:
-        return self.domain._join([A(part) for A, part in zip(self._blocks, self.domain._split(x._data), strict=True)])
+    def apply_unchecked(self, x: Vector) -> Vector:
+        return self.domain._join([A(part) for A, part in zip(self._blocks, self.domain.split_raw(x.raw), strict=True)])
 
-    def _adjoint(self) -> LinearOperator:
+    def make_adjoint(self) -> LinearOperator:
         return BlockDiagonal(self.domain, [A.adjoint for A in self._blocks])
 
-    def _realization(self) -> Realization | None:
-        parts = [part for A in self._blocks if (part := A._realization()) is not None]
+    def realization(self) -> Realization | None:
+        parts = [part for A in self._blocks if (part := A.realization()) is not None]
         return side_by_side(parts) if len(parts) == len(self._blocks) else None

@@ -25,7 +25,7 @@ class DifferenceQuotient(LinearOperator):
         self._F, self._x, self._value, self._increment = F, x, value, share * (length or 1.0)
         self.domain, self.codomain, self._adjoint_function = x.space, value.space, None
 
-    def _apply(self, v: Vector) -> Vector:
+    def apply_unchecked(self, v: Vector) -> Vector:
         if (size := v.norm()) == 0:
             return self.codomain.zero()
         for factor in AT_AN_EDGE:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.spaces.kernels.factorization import Factorization, SingularMatrixError
-from hilbertvi.spaces.kernels.least_change import LeastChange
-from hilbertvi.spaces.kernels.linear_solver import solver_for
-from hilbertvi.spaces.kernels.realization import Realization
+from hilbertvi.spaces.kernels.linear.factorization import Factorization, SingularMatrixError
+from hilbertvi.spaces.kernels.linear.least_change import LeastChange
+from hilbertvi.spaces.kernels.linear.realization import Realization
+from hilbertvi.spaces.kernels.linear.solver import solver_for
 from hilbertvi.spaces.krylov import gmres
 from hilbertvi.spaces.operators.algebra import LinearComposition, LinearSum
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
@@ -52,12 +52,12 @@ def direct_inverse(A: LinearOperator) -> LinearOperator | None:
             raise SingularMatrixError("the operator is zero")
         inverse = direct_inverse(B)
         return inverse and inverse / weight
-    if (form := A._form()) is not None:
+    if (form := A.form_matrix()) is not None:
         return _FormInverse(A, form)
     if isinstance(A, LinearComposition) and A.inner.domain.dim == A.inner.codomain.dim is not None:
         outer, inner = direct_inverse(A.outer), direct_inverse(A.inner)
         return outer and inner and inner @ outer
-    pieces = A._realization()
+    pieces = A.realization()
     return None if pieces is None else _SystemInverse(A, pieces.inverse())
 
 
@@ -67,7 +67,7 @@ def least_change_inverse(A: LinearOperator, b: Vector, enough: float) -> Callabl
     If it leaves a residual above `enough` for b, and a plain inverse does not, A is only badly conditioned, and
     that inverse is returned.
     """
-    if (pieces := A._realization()) is None:
+    if (pieces := A.realization()) is None:
         return None
     system, n, found = pieces.inverse().A, A.domain.dim, []
     for cutoff in CUTOFFS:
@@ -77,7 +77,7 @@ def least_change_inverse(A: LinearOperator, b: Vector, enough: float) -> Callabl
             continue
 
         def inverse(v: Vector, solver: LeastChange = solver) -> Vector:
-            return A.domain._wrap(solver.solve(np.append(v._data, np.zeros(system.shape[0] - n)))[:n])
+            return A.domain.wrap_raw(solver.solve(np.append(v.raw, np.zeros(system.shape[0] - n)))[:n])
 
         x = inverse(b)
         if (left := b - A(x)).norm() <= enough or (b - A(x + inverse(left))).norm() <= enough:
@@ -89,16 +89,16 @@ def least_change_inverse(A: LinearOperator, b: Vector, enough: float) -> Callabl
 class _FormInverse(ArrayOperator):
     def __init__(self, A: LinearOperator, form: Matrix) -> None:
         self.domain, self.codomain, self._matrix = A.codomain, A.domain, form
-        self._solver = solver_for(form, A.domain._layout, A._symmetric or None)
+        self._solver = solver_for(form, A.domain.layout, A.known_symmetric or None)
 
-    def _multiply(self, a: Array) -> Array:
-        return self._solver.solve(self.domain._gram.apply(a))
+    def multiply(self, a: Array) -> Array:
+        return self._solver.solve(self.domain.metric.apply(a))
 
-    def _multiply_transposed(self, b: Array) -> Array:
-        return self.domain._gram.apply(self._solver.solve(b, transposed=True))
+    def multiply_transposed(self, b: Array) -> Array:
+        return self.domain.metric.apply(self._solver.solve(b, transposed=True))
 
-    def _pieces(self) -> Realization:
-        return Realization.of(self._matrix).inverse() @ Realization.of(self.domain._gram.matrix)
+    def sparse_pieces(self) -> Realization:
+        return Realization.of(self._matrix).inverse() @ Realization.of(self.domain.metric.matrix)
 
 
 class _SystemInverse(ArrayOperator):
@@ -106,14 +106,14 @@ class _SystemInverse(ArrayOperator):
         self.domain, self.codomain, self._inverse = A.codomain, A.domain, inverse
         self._factorization = Factorization(inverse.A)
 
-    def _multiply(self, a: Array, transposed: bool = False) -> Array:
+    def multiply(self, a: Array, transposed: bool = False) -> Array:
         rhs = np.concatenate([a, np.zeros(self._inverse.A.shape[0] - len(a))])
         return self._factorization.solve(rhs, transposed)[: len(a)].copy()
 
-    def _multiply_transposed(self, b: Array) -> Array:
-        return self._multiply(b, transposed=True)
+    def multiply_transposed(self, b: Array) -> Array:
+        return self.multiply(b, transposed=True)
 
-    def _pieces(self) -> Realization:
+    def sparse_pieces(self) -> Realization:
         return self._inverse
 
 
@@ -127,10 +127,10 @@ class _KrylovInverse(LinearOperator):
         self._operator, self.domain, self.codomain = A, A.codomain, A.domain
         self._preconditioner = _inverse_without_low_rank(A)
 
-    def _apply(self, b: Vector) -> Vector:
+    def apply_unchecked(self, b: Vector) -> Vector:
         A = self._operator
-        x, _, iterations = gmres(A._apply, b, 1e-13, 2000, self._preconditioner)
-        if (residual := (A._apply(x) - b).norm()) > 1e-9 * b.norm():
+        x, _, iterations = gmres(A.apply_unchecked, b, 1e-13, 2000, self._preconditioner)
+        if (residual := (A.apply_unchecked(x) - b).norm()) > 1e-9 * b.norm():
             raise ValueError(
                 f"GMRES could not invert {A!r}: the relative residual is {residual / b.norm():.1e} after "
                 f"{iterations} iterations. It is singular or badly conditioned; add a multiple of the "
@@ -138,7 +138,7 @@ class _KrylovInverse(LinearOperator):
             )
         return x
 
-    def _adjoint(self) -> LinearOperator:
+    def make_adjoint(self) -> LinearOperator:
         return self._operator.adjoint.inverse
 
 

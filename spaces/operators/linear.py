@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.gram import OperatorGram
-from hilbertvi.spaces.kernels.realization import Realization
+from hilbertvi.spaces.kernels.linear.realization import Realization
 from hilbertvi.spaces.krylov import largest_eigenvalue
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Space, Vector, require_space, require_vectors
@@ -30,7 +30,7 @@ class LinearOperator(Operator):
     structure of their parts, which `inverse` and the Newton methods use.
     """
 
-    _symmetric = False  # True where it is known
+    known_symmetric = False  # True where it is known
 
     def __init__(
         self,
@@ -47,7 +47,7 @@ class LinearOperator(Operator):
     @cached_property
     def adjoint(self) -> LinearOperator:
         """The operator with ⟨Au, v⟩ = ⟨u, A*v⟩."""
-        result = self._adjoint()
+        result = self.make_adjoint()
         vars(result).setdefault("adjoint", self)
         return result
 
@@ -66,8 +66,8 @@ class LinearOperator(Operator):
             start = self.domain.random(0)
         else:
             vectors = require_vectors("samples", samples)
-            self.domain._require("each sample", vectors[0])
-            start = self.domain._combine(np.random.default_rng(0).uniform(1, 2, len(vectors)), vectors)
+            self.domain.require_member("each sample", vectors[0])
+            start = self.domain.linear_combination(np.random.default_rng(0).uniform(1, 2, len(vectors)), vectors)
         if start.norm() == 0:
             raise ValueError("the samples are all zero; give at least one other vector")
         square, change = largest_eigenvalue(lambda v: self.adjoint(self(v)), start, 1e-13, 1000)
@@ -75,7 +75,7 @@ class LinearOperator(Operator):
             warnings.warn(f"the norm is a lower bound: it was still changing by {change:.0e}", stacklevel=2)
         return math.sqrt(max(square, 0.0))
 
-    def _adjoint(self) -> LinearOperator:
+    def make_adjoint(self) -> LinearOperator:
         if self._adjoint_function is None:
             raise ValueError(
                 "this linear operator was built without an adjoint. Pass adjoint= to LinearOperator, "
@@ -83,24 +83,24 @@ class LinearOperator(Operator):
             )
         return LinearOperator(self.codomain, self.domain, self._adjoint_function, self._function)
 
-    def _is_affine(self) -> bool:
+    def is_affine(self) -> bool:
         return True
 
-    def _differentiable(self) -> bool:
+    def has_derivative(self) -> bool:
         return True
 
-    def _derivative(self, x: Vector) -> LinearOperator:
+    def derivative_at(self, x: Vector) -> LinearOperator:
         return self
 
-    def _form(self) -> Matrix | None:
+    def form_matrix(self) -> Matrix | None:
         """The matrix of ⟨Au, v⟩, if it is at hand."""
         return None
 
-    def _realization(self) -> Realization | None:
+    def realization(self) -> Realization | None:
         """The map of coefficients in sparse pieces, if it has such a form."""
         return None
 
-    def _exact_preimage(self, target: ConvexSet) -> ConvexSet | None:
+    def exact_preimage(self, target: ConvexSet) -> ConvexSet | None:
         """{x : Ax ∈ target} with a projection, if this operator knows one."""
         return None
 
@@ -109,24 +109,24 @@ class Identity(LinearOperator):
     """x ↦ x."""
 
     monotone, lipschitz, strong_monotonicity = True, 1.0, 1.0
-    _symmetric = True
+    known_symmetric = True
 
     def __init__(self, space: Space) -> None:
         require_space("the argument of Identity", space)
         self.domain = self.codomain = space
 
-    def _apply(self, x: Vector) -> Vector:
+    def apply_unchecked(self, x: Vector) -> Vector:
         return x
 
-    def _adjoint(self) -> LinearOperator:
+    def make_adjoint(self) -> LinearOperator:
         return self
 
-    def _form(self) -> Matrix | None:
-        stored = isinstance(self.domain, ArraySpace) and not isinstance(self.domain._gram, OperatorGram)
-        return self.domain._gram.matrix if stored else None
+    def form_matrix(self) -> Matrix | None:
+        stored = isinstance(self.domain, ArraySpace) and not isinstance(self.domain.metric, OperatorGram)
+        return self.domain.metric.matrix if stored else None
 
-    def _realization(self) -> Realization | None:
+    def realization(self) -> Realization | None:
         return Realization.of(sp.eye_array(self.domain.dim)) if isinstance(self.domain, ArraySpace) else None
 
-    def _exact_preimage(self, target: ConvexSet) -> ConvexSet | None:
+    def exact_preimage(self, target: ConvexSet) -> ConvexSet | None:
         return target if target.offers("project") else None

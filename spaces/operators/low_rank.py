@@ -21,24 +21,24 @@ class LowRank(LinearOperator):
         self.domain, self.codomain = self._right[0].space, self._left[0].space
         self.rank = len(self._left)
 
-    def _apply(self, x: Vector) -> Vector:
-        return self.codomain._combine(self.domain._inners(self._right, x), self._left)
+    def apply_unchecked(self, x: Vector) -> Vector:
+        return self.codomain.linear_combination(self.domain.inner_products(self._right, x), self._left)
 
-    def _adjoint(self) -> LinearOperator:
+    def make_adjoint(self) -> LinearOperator:
         return LowRank(self._right, self._left)
 
 
 class LowRankForm(ArrayOperator):
     """The form leftᵀ·right, with both factors stored as rank × dim arrays."""
 
-    _is_form = True
+    is_form = True
 
     def __init__(self, space: ArraySpace, left: Array, right: Array) -> None:
         self.domain = self.codomain = space
         self._left, self._right = left, right
 
-    def _multiply(self, a: Array) -> Array:
+    def multiply(self, a: Array) -> Array:
         return (self._right @ a) @ self._left
 
-    def _multiply_transposed(self, b: Array) -> Array:
+    def multiply_transposed(self, b: Array) -> Array:
         return (self._left @ b) @ self._right

@@ -81,32 +81,32 @@ class Operator:
     @property
     def derivative(self) -> Callable[[Vector], LinearOperator] | None:
         """The map from x to the linear operator F′(x), or None if it is not known."""
-        return self._derivative if self._differentiable() else None
+        return self.derivative_at if self.has_derivative() else None
 
     def __call__(self, x: Vector) -> Vector:
         if not (isinstance(x, Vector) and x._space is self.domain):
-            self.domain._require("the argument of the operator", x)
-        return self._apply(x)
+            self.domain.require_member("the argument of the operator", x)
+        return self.apply_unchecked(x)
 
-    def _apply(self, x: Vector) -> Vector:
+    def apply_unchecked(self, x: Vector) -> Vector:
         """The value at a vector known to lie in the domain."""
         y = self._function(x)
         if not (isinstance(y, Vector) and y._space is self.codomain):
-            self.codomain._require("the value that the operator returns", y)
+            self.codomain.require_member("the value that the operator returns", y)
         return y
 
-    def _dual(self, x: Vector) -> Any:
+    def dual_value(self, x: Vector) -> Any:
         """The Gram matrix times the value, which a form has without solving for the value."""
-        return self.codomain._gram.apply(self._apply(x)._data)
+        return self.codomain.metric.apply(self.apply_unchecked(x).raw)
 
-    def _is_affine(self) -> bool:
+    def is_affine(self) -> bool:
         """Whether it is known to be."""
         return False
 
-    def _differentiable(self) -> bool:
+    def has_derivative(self) -> bool:
         return self._derivative_function is not None
 
-    def _derivative(self, x: Vector) -> LinearOperator:
+    def derivative_at(self, x: Vector) -> LinearOperator:
         from hilbertvi.spaces.operators.linear import LinearOperator
 
         assert self._derivative_function is not None

@@ -29,12 +29,12 @@ def can_be_probed(space: Any) -> bool:
 
 def probed_form(A: LinearOperator) -> Matrix:
     """Raises TooDenseError."""
-    return _by_columns(A, A._dual)
+    return _by_columns(A, A.dual_value)
 
 
 def probed_action(A: LinearOperator) -> Matrix:
     """Raises TooDenseError."""
-    return _by_columns(A, lambda v: A(v)._data)
+    return _by_columns(A, lambda v: A(v).raw)
 
 
 def _by_columns(A: LinearOperator, apply: Callable[[Any], Array]) -> Matrix:
@@ -42,7 +42,7 @@ def _by_columns(A: LinearOperator, apply: Callable[[Any], Array]) -> Matrix:
     for j in range(A.domain.dim):
         unit = np.zeros(A.domain.dim)
         unit[j] = 1
-        column = apply(A.domain._wrap(unit))
+        column = apply(A.domain.wrap_raw(unit))
         indices.append(np.flatnonzero(column))
         entries.append(column[indices[-1]])
         ends.append(ends[-1] + len(indices[-1]))
@@ -54,14 +54,14 @@ def _by_columns(A: LinearOperator, apply: Callable[[Any], Array]) -> Matrix:
 
 def row_lengths(K: LinearOperator) -> Array | None:
     """Roughly, the most that each coefficient of Kx reaches over ‖x‖ ≤ 1. None if there is no cheap way to tell."""
-    X, Y, pieces = K.domain, K.codomain, K._realization()
+    X, Y, pieces = K.domain, K.codomain, K.realization()
     if pieces is not None and pieces.is_explicit:
-        return np.sqrt(pieces.D.power(2) @ (1 / X._gram.matrix.diagonal()))
+        return np.sqrt(pieces.D.power(2) @ (1 / X.metric.matrix.diagonal()))
     if Y.dim <= FEW_ROWS:
         return np.array([K.adjoint(Y.riesz(unit)).norm() for unit in np.eye(Y.dim)])
     if not isinstance(X, ArraySpace):
         return None
     probes = np.random.default_rng(0).standard_normal((RANDOM_PROBES, X.dim))
-    if X._gram.weights is not None:
-        probes /= np.sqrt(X._gram.weights)
-    return np.sqrt(np.mean([K(X._wrap(probe))._data ** 2 for probe in probes], axis=0))
+    if X.metric.weights is not None:
+        probes /= np.sqrt(X.metric.weights)
+    return np.sqrt(np.mean([K(X.wrap_raw(probe)).raw ** 2 for probe in probes], axis=0))

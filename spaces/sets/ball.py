@@ -18,10 +18,10 @@ class Ball(LinearizedSet):
     def __init__(self, space: Space, radius: float = 1, center: Any = None) -> None:
         super().__init__(space)
         self.radius = require_positive("radius", radius)
-        self.center = space.zero() if center is None else space._coerce("center", center)
+        self.center = space.zero() if center is None else space.as_vector("center", center)
 
     def maximize(self, direction: Vector, near: Vector | None = None) -> Vector:
-        self.space._require("the direction", direction)
+        self.space.require_member("the direction", direction)
         size = direction.norm()
         return self.center + self.radius / size * direction if size else self.project(near or self.center)
 
@@ -58,5 +58,5 @@ class Ball(LinearizedSet):
         return max(normal.inner(x - self.center) / self.radius**2, 0.0)
 
     def _rebased(self, space: Any) -> ConvexSet:
-        gram = self.space._gram
+        gram = self.space.metric
         return of_form(space, gram.matrix / self.radius**2, self.center, gram.weights is not None)

@@ -62,7 +62,7 @@ class ConvexSet:
         """
         from hilbertvi.spaces.sets.polyhedron import HalfSpace
 
-        self.space._require("the point to cut off", x)
+        self.space.require_member("the point to cut off", x)
         if not self.offers("cut"):
             raise TypeError(f"{self!r} offers no cut. Give the set a cut or a project method.")
         if not (cuts := self._cuts(x)) or self._contains(x):
@@ -82,7 +82,7 @@ class ConvexSet:
 
     def __contains__(self, x: Vector) -> bool:
         """Membership up to rounding."""
-        self.space._require("the point", x)
+        self.space.require_member("the point", x)
         return self._contains(x)
 
     def __repr__(self) -> str:
@@ -142,7 +142,7 @@ class ConvexSet:
 
     def _adopt_slater_point(self, point: Any) -> None:
         if point is not None:
-            self.slater_point = self.space._coerce("slater_point", point)
+            self.slater_point = self.space.as_vector("slater_point", point)
             if not (level := self._level(self.slater_point)) < 0:
                 raise ValueError(
                     f"the Slater point is not strictly feasible: the constraint is {level:g} there, and must "
@@ -221,7 +221,7 @@ class LinearizedSet(ConvexSet):
     """A set that gets its projection and the derivative from one computation."""
 
     def project(self, x: Vector) -> Vector:
-        self.space._require("the point to project", x)
+        self.space.require_member("the point to project", x)
         return self._linearize(x)[0]
 
 

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace, Euclidean, require_array_space
-from hilbertvi.spaces.kernels.factorization import is_symmetric
-from hilbertvi.spaces.kernels.linear_solver import LinearSolver, block_solver
-from hilbertvi.spaces.kernels.obstacle import Obstacle
-from hilbertvi.spaces.kernels.realization import Realization
+from hilbertvi.spaces.kernels.bounds.obstacle import Obstacle
+from hilbertvi.spaces.kernels.linear.factorization import is_symmetric
+from hilbertvi.spaces.kernels.linear.realization import Realization
+from hilbertvi.spaces.kernels.linear.solver import LinearSolver, block_solver
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import ArrayOperator, Diagonal
 from hilbertvi.spaces.operators.operator import as_operator
@@ -47,25 +47,27 @@ class Box(ConvexSet):
     """
 
     def __new__(cls, space: Any = None, *bounds: Any, **options: Any) -> Box:
-        own = getattr(space, "_box_type", None)
+        own = getattr(space, "box_type", None)
         return super().__new__(cls) if own is None else own(space, *bounds, **options)
 
     def __init__(
         self, space: Space, lower: Any = None, upper: Any = None, *, fixed: Mapping[Any, Any] | None = None
     ) -> None:
         super().__init__(require_array_space("Box", space))
-        self._lower = self._bound("lower", lower, -math.inf)
-        self._upper = self._bound("upper", upper, math.inf)
-        crossed = (self._lower > self._upper) | (self._lower == math.inf) | (self._upper == -math.inf)
+        self.lower_values = self._bound("lower", lower, -math.inf)
+        self.upper_values = self._bound("upper", upper, math.inf)
+        crossed = (
+            (self.lower_values > self.upper_values) | (self.lower_values == math.inf) | (self.upper_values == -math.inf)
+        )
         if crossed.any():
             i = int(crossed.argmax())
             raise EmptySetError(
                 f"the bounds are crossed at {crossed.sum()} of {space.dim} nodes, so the box is empty: at node "
-                f"{i}, lower = {self._lower[i]:g} and upper = {self._upper[i]:g}. Give lower ≤ upper."
+                f"{i}, lower = {self.lower_values[i]:g} and upper = {self.upper_values[i]:g}. Give lower ≤ upper."
             )
         if fixed is not None:
             self._pin(fixed)
-        self.space._require_zero_allowed(lower, upper, fixed)
+        self.space.require_zero_allowed(lower, upper, fixed)
         self._latest: Array | None = None
 
     def _pin(self, fixed: Any) -> None:
@@ -73,152 +75,162 @@ class Box(ConvexSet):
             raise TypeError('fixed must give values by part of the boundary, as in {"left": 0} or {True: g}')
         values = self._bound("fixed", fixed, math.inf)
         pinned = np.isfinite(values)
-        excess = np.maximum(self._lower[pinned] - values[pinned], values[pinned] - self._upper[pinned])
+        excess = np.maximum(self.lower_values[pinned] - values[pinned], values[pinned] - self.upper_values[pinned])
         if excess.max(initial=0) > 1e-12 * max(np.abs(values[pinned]).max(initial=0), 1e-3):
             i = np.flatnonzero(pinned)[excess.argmax()]
             raise EmptySetError(
                 f"the boundary value {values[i]:g} at {self.space.nodes[:, i].tolist()} contradicts the bounds "
-                f"[{self._lower[i]:g}, {self._upper[i]:g}] there, so the box is empty. Change one of them."
+                f"[{self.lower_values[i]:g}, {self.upper_values[i]:g}] there, so the box is empty. Change one of them."
             )
-        self._lower, self._upper = np.where(pinned, values, self._lower), np.where(pinned, values, self._upper)
+        self.lower_values, self.upper_values = (
+            np.where(pinned, values, self.lower_values),
+            np.where(pinned, values, self.upper_values),
+        )
 
     def _bound(self, name: str, value: Any, default: float) -> Array:
-        values = self.space._bound_values(name, default if value is None else value, default)
+        values = self.space.bound_values(name, default if value is None else value, default)
         if np.isnan(values).any():
             raise ValueError(f"{name} holds NaN. Where there is no bound, use {default}.")
         return values
 
     def project(self, x: Vector) -> Vector:
         if not (isinstance(x, Vector) and x._space is self.space):
-            self.space._require("the point to project", x)
-        if self.space._gram.weights is None:
+            self.space.require_member("the point to project", x)
+        if self.space.metric.weights is None:
             return self._linearize(x)[0]
-        return self.space._wrap(x._data.clip(*self._limits))
+        return self.space.wrap_raw(x.raw.clip(*self._limits))
 
     @cached_property
     def _limits(self) -> tuple[Any, Any]:
         """Numbers where the bounds are constant, which NumPy clips to several times as fast."""
-        lower, upper = (a[0] if a.strides == (0,) else a for a in (self._lower, self._upper))
+        lower, upper = (a[0] if a.strides == (0,) else a for a in (self.lower_values, self.upper_values))
         return lower, upper
 
     def _forward(self, x: Vector, step: float, value: Vector) -> Vector | None:
-        if self.space._gram.weights is None or type(self) is not Box:
+        if self.space.metric.weights is None or type(self) is not Box:
             return None
-        moved = value._data * -step
-        moved += x._data
-        return self.space._wrap(moved.clip(*self._limits, out=moved))
+        moved = value.raw * -step
+        moved += x.raw
+        return self.space.wrap_raw(moved.clip(*self._limits, out=moved))
 
     def maximize(self, direction: Vector, near: Vector | None = None) -> Vector:
         gains = self.space.dual(direction)
-        if self.space._gram.weights is None:  # the zeros have been through a Riesz map
-            gains = gains * (np.abs(gains) > 1e3 * EPS * (abs(self.space._gram.matrix) @ np.abs(direction._data)))
-        lower, upper = np.where(gains > 0, self._upper, self._lower), np.where(gains < 0, self._lower, self._upper)
+        if self.space.metric.weights is None:  # the zeros have been through a Riesz map
+            gains = gains * (np.abs(gains) > 1e3 * EPS * (abs(self.space.metric.matrix) @ np.abs(direction.raw)))
+        lower, upper = (
+            np.where(gains > 0, self.upper_values, self.lower_values),
+            np.where(gains < 0, self.lower_values, self.upper_values),
+        )
         if (lower == math.inf).any() or (upper == -math.inf).any():
             raise UnboundedSetError(
                 "the box is unbounded in this direction, so there is no maximum. Give it finite bounds."
             )
         return (
-            self.space._wrap(lower) if gains.all() else Box(self.space, lower, upper).project(near or self.space.zero())
+            self.space.wrap_raw(lower)
+            if gains.all()
+            else Box(self.space, lower, upper).project(near or self.space.zero())
         )
 
     def _reach(self, x: Vector) -> float:
-        far, gram = np.maximum(self._upper - x._data, x._data - self._lower), self.space._gram.matrix
+        far, gram = np.maximum(self.upper_values - x.raw, x.raw - self.lower_values), self.space.metric.matrix
         return math.sqrt(far @ (abs(gram) @ far)) if np.isfinite(far).all() else math.inf
 
     def _truncation(self, x: Vector) -> float:
-        corner = np.zeros(self.space.dim).clip(self._lower, self._upper)
-        return 4 * float(np.abs(x._data - corner).max())
+        corner = np.zeros(self.space.dim).clip(self.lower_values, self.upper_values)
+        return 4 * float(np.abs(x.raw - corner).max())
 
     def _chart(self, size: float) -> Chart:
         """Each coefficient is a block, with a weight on each of its bounds."""
-        space, corner = self.space, np.zeros(self.space.dim).clip(self._lower, self._upper)
-        open_ends = np.column_stack([corner - self._lower, self._upper - corner]) > FAR_BOUND * size
+        space, corner = self.space, np.zeros(self.space.dim).clip(self.lower_values, self.upper_values)
+        open_ends = np.column_stack([corner - self.lower_values, self.upper_values - corner]) > FAR_BOUND * size
         lower, upper = (
-            np.where(open_ends[:, 0], corner - size, self._lower),
-            np.where(open_ends[:, 1], corner + size, self._upper),
+            np.where(open_ends[:, 0], corner - size, self.lower_values),
+            np.where(open_ends[:, 1], corner + size, self.upper_values),
         )
-        widths, masses = upper - lower, space._nodal_measure() / space._nodal_measure().sum()
+        widths, masses = upper - lower, space.nodal_measure() / space.nodal_measure().sum()
         pairs = lambda low, high: np.column_stack([low, high]).ravel()
-        shares = lambda x: ((x._data - lower) / np.where(widths > 0, widths, 1)).clip(0, 1)
+        shares = lambda x: ((x.raw - lower) / np.where(widths > 0, widths, 1)).clip(0, 1)
         return Chart(
             np.arange(space.dim).repeat(2),
             masses,
             np.full(2 * space.dim, 0.5),
-            lambda p: space._wrap((p[::2] * lower + p[1::2] * upper).clip(lower, upper)),
-            lambda value: pairs(0 * widths, widths * space._gram.apply(value._data) / masses),
+            lambda p: space.wrap_raw((p[::2] * lower + p[1::2] * upper).clip(lower, upper)),
+            lambda value: pairs(0 * widths, widths * space.metric.apply(value.raw) / masses),
             lambda x: pairs(1 - shares(x), shares(x)),
             open_ends.ravel(),
         )
 
     def _contains(self, x: Vector) -> bool:
-        return within_rounding(self._level(x), np.abs(x._data).max())
+        return within_rounding(self._level(x), np.abs(x.raw).max())
 
     def _level(self, x: Vector) -> float:
-        return max(float(np.maximum(self._lower - x._data, x._data - self._upper).max()), -1e300)
+        return max(float(np.maximum(self.lower_values - x.raw, x.raw - self.upper_values).max()), -1e300)
 
     def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
         """The bound at the worst node, and an average of all those that are exceeded."""
-        over, under = x._data - self._upper, self._lower - x._data
+        over, under = x.raw - self.upper_values, self.lower_values - x.raw
         excess, sign = np.maximum(over, under), np.where(over > under, 1.0, -1.0)
         if not excess.max() > above:
             return []
         choices = [(np.arange(len(excess)) == excess.argmax()).astype(float)]
         if above > -math.inf and np.count_nonzero(excess > above) > 1:
-            choices.append(self.space._nodal_weights() * np.maximum(excess - above, 0))
-        bounds, cuts = np.where(over > under, self._upper, self._lower), []
+            choices.append(self.space.nodal_weights() * np.maximum(excess - above, 0))
+        bounds, cuts = np.where(over > under, self.upper_values, self.lower_values), []
         for weights in choices:
             normal = self.space.riesz(weights := sign * weights / weights.sum())
             cuts.append(Cut(normal, float(weights[weights != 0] @ bounds[weights != 0]), {None: normal}))
         return cuts
 
     def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
-        a, lower, upper = z._data, self._lower, self._upper
-        if self.space._gram.weights is not None:
+        a, lower, upper = z.raw, self.lower_values, self.upper_values
+        if self.space.metric.weights is not None:
             return self.project(z), Diagonal(self.space, (a >= lower) & (a <= upper) & (lower < upper))
         if not np.isfinite(a).all() or ((a >= lower) & (a <= upper) & (lower < upper)).all():
             return z, Identity(self.space)
         return self._by_active_sets(z, None)
 
     def _by_active_sets(self, z: Vector, kinks: Array | None) -> tuple[Vector, LinearOperator]:
-        gram, a = self.space._gram, z._data
+        gram, a = self.space.metric, z.raw
         if not np.isfinite(a).all():
             return z, Identity(self.space)
         matrix = sp.csr_array(gram.matrix)
-        problem = Obstacle(matrix, gram.apply(a), self._lower, self._upper, kinks, True, self.space._layout)
+        problem = Obstacle(matrix, gram.apply(a), self.lower_values, self.upper_values, kinks, True, self.space.layout)
         found = problem.solve(self._latest)
         self._latest = found.x  # successive projections are mostly of nearby points
-        return self.space._wrap(found.x), _FaceProjector(self.space, matrix, found.free)
+        return self.space.wrap_raw(found.x), _FaceProjector(self.space, matrix, found.free)
 
     def solve_affine(self, A: LinearOperator, b: Vector) -> Vector:
         """The x in the box with ⟨Ax − b, y − x⟩ ≥ 0 for all y in it. A must be a positive definite matrix or form."""
-        self.space._require("b", b)
-        if not isinstance(as_operator("A", A, self.space), LinearOperator) or (form := A._form()) is None:
+        self.space.require_member("b", b)
+        if not isinstance(as_operator("A", A, self.space), LinearOperator) or (form := A.form_matrix()) is None:
             raise TypeError("solve_affine needs an operator with a matrix, such as EllipticOperator; else use solve")
-        form, layout = sp.csr_array(form), self.space._layout
-        problem = Obstacle(form, self.space.dual(b), self._lower, self._upper, None, is_symmetric(form), layout)
-        return self.space._wrap(problem.solve().x)
+        form, layout = sp.csr_array(form), self.space.layout
+        problem = Obstacle(
+            form, self.space.dual(b), self.lower_values, self.upper_values, None, is_symmetric(form), layout
+        )
+        return self.space.wrap_raw(problem.solve().x)
 
     def _residual(self, x: Vector, value: Vector) -> Vector:
-        if self.space._gram.weights is None:
+        if self.space.metric.weights is None:
             return super()._residual(x, value)
         # Not as a difference of points, in which a small value would vanish. In blocks, which stay in the cache.
         result = np.empty(self.space.dim)
         for part in (slice(start, start + 2**14) for start in range(0, len(result), 2**14)):
-            a, out = x._data[part], result[part]
-            np.maximum(np.subtract(a, self._upper[part], out=out), value._data[part], out=out)
-            np.minimum(out, a - self._lower[part], out=out)
-        return self.space._wrap(result)
+            a, out = x.raw[part], result[part]
+            np.maximum(np.subtract(a, self.upper_values[part], out=out), value.raw[part], out=out)
+            np.minimum(out, a - self.lower_values[part], out=out)
+        return self.space.wrap_raw(result)
 
     def _inequalities(self) -> Inequalities:
-        return Inequalities.of_bounds(self._lower, self._upper, self.space.riesz)
+        return Inequalities.of_bounds(self.lower_values, self.upper_values, self.space.riesz)
 
     def _rebased(self, space: Any) -> ConvexSet:
-        return Box(space, self._lower, self._upper)
+        return Box(space, self.lower_values, self.upper_values)
 
     def _cheap_twin(self) -> ConvexSet:
-        if self.space._gram.weights is not None:
+        if self.space.metric.weights is not None:
             return self
-        return self._rebased(Euclidean(self.space.dim, self.space._nodal_weights()))
+        return self._rebased(Euclidean(self.space.dim, self.space.nodal_weights()))
 
     def _caveats(self) -> tuple[str, ...]:
         if getattr(self.space, "degree", 0) > 1:
@@ -229,13 +241,15 @@ class Box(ConvexSet):
 
 
 def merge_boxes(boxes: list[Box]) -> Box:
-    return Box(boxes[0].space, np.max([b._lower for b in boxes], 0), np.min([b._upper for b in boxes], 0))
+    return Box(boxes[0].space, np.max([b.lower_values for b in boxes], 0), np.min([b.upper_values for b in boxes], 0))
 
 
 def share_multiplier(boxes: list[Box], normal: Vector) -> list[Vector]:
     """Gives the force at each node to the box whose bound is the tightest there."""
     force = normal.space.dual(normal)
-    owner = np.where(force > 0, np.argmin([b._upper for b in boxes], 0), np.argmax([b._lower for b in boxes], 0))
+    owner = np.where(
+        force > 0, np.argmin([b.upper_values for b in boxes], 0), np.argmax([b.lower_values for b in boxes], 0)
+    )
     return [normal.space.riesz(force * (owner == i)) for i in range(len(boxes))]
 
 
@@ -248,14 +262,14 @@ class _FaceProjector(ArrayOperator):
 
     @cached_property
     def _block(self) -> LinearSolver:
-        return block_solver(self._gram, self._free, True, self.domain._layout)
+        return block_solver(self._gram, self._free, True, self.domain.layout)
 
-    def _multiply(self, a: Array) -> Array:
+    def multiply(self, a: Array) -> Array:
         result = np.zeros(len(a))
-        result[self._free] = self._block.solve(self.domain._gram.apply(a)[self._free])
+        result[self._free] = self._block.solve(self.domain.metric.apply(a)[self._free])
         return result
 
-    def _adjoint(self) -> LinearOperator:
+    def make_adjoint(self) -> LinearOperator:
         return self
 
     def _pieces(self) -> Realization:

@@ -64,7 +64,7 @@ def one_block(center: Array, point: Any, costs: Any, locate: Any) -> Chart:
 def product_chart(space: Any, charts: Sequence[Chart]) -> Chart:
     ends = np.cumsum([len(chart.center) for chart in charts])[:-1]
     firsts = np.cumsum([0, *(len(chart.masses) for chart in charts[:-1])])
-    paired = lambda x: zip(charts, space._split(x._data), strict=True)
+    paired = lambda x: zip(charts, space.split_raw(x.raw), strict=True)
     return Chart(
         np.concatenate([chart.blocks + first for chart, first in zip(charts, firsts, strict=True)]),
         np.concatenate([chart.masses for chart in charts]) / len(charts),

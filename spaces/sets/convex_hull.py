@@ -25,20 +25,20 @@ class ConvexHull(LinearizedSet):
         self.points = require_vectors("the list of points of the hull", points)
         super().__init__(self.points[0].space)
         self._basis, self._coordinates = orthonormalize([p - self.points[0] for p in self.points])
-        self._stack = self.space._stack()
+        self._stack = self.space.new_stack()
         for p in self.points:
             self._stack.append(p)
 
     def weights(self, x: Vector) -> Array:
         """Barycentric weights of the point of the hull nearest x."""
-        self.space._require("the point", x)
+        self.space.require_member("the point", x)
         return self._weights(x, np.ones(len(self.points), bool))
 
     def _weights(self, z: Vector, allowed: Array) -> Array:
         weights = np.zeros(len(allowed))
         if not math.isfinite(z.norm()):
             return weights + math.nan
-        arms = self._coordinates[:, allowed] - self.space._inners(self._basis, z - self.points[0])[:, None]
+        arms = self._coordinates[:, allowed] - self.space.inner_products(self._basis, z - self.points[0])[:, None]
         # The nearest point of a hull to zero is the normalised solution of one nonnegative least-squares problem.
         system = np.vstack([arms / (np.abs(arms).max(initial=0) or 1.0), np.ones(arms.shape[1])])
         weights[allowed] = nnls(system, np.eye(len(system))[-1], maxiter=30 * len(allowed) + 30)[0]
@@ -50,12 +50,14 @@ class ConvexHull(LinearizedSet):
         def derivative(v: Vector) -> Vector:
             face = self._coordinates[:, weights > 0]
             span = orth(face - face[:, :1]) if self._basis else np.zeros((0, 0))
-            return self.space._combine(span @ (span.T @ self.space._inners(self._basis, v)), self._basis)
+            return self.space.linear_combination(
+                span @ (span.T @ self.space.inner_products(self._basis, v)), self._basis
+            )
 
         return self._stack.combine(weights), self_adjoint(self.space, derivative)
 
     def maximize(self, direction: Vector, near: Vector | None = None) -> Vector:
-        self.space._require("the direction", direction)
+        self.space.require_member("the direction", direction)
         gains = self._stack.inners(direction)
         tied = gains >= gains.max() - 8 * EPS * np.abs(gains).max()
         return self._stack.combine(self._weights(near or self.points[int(gains.argmax())], tied))
@@ -72,4 +74,4 @@ class ConvexHull(LinearizedSet):
         )
 
     def _rebased(self, space: Any) -> ConvexSet:
-        return ConvexHull([space._wrap(p._data) for p in self.points])
+        return ConvexHull([space.wrap_raw(p.raw) for p in self.points])

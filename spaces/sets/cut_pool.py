@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from hilbertvi.spaces.kernels.nonnegative_qp import nonnegative_qp
+from hilbertvi.spaces.kernels.small.nonnegative_qp import nonnegative_qp
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.sets.base import EmptySetError
 from hilbertvi.spaces.sets.cut import Cut, Shares, add_shares
@@ -28,7 +28,7 @@ class CutPool:
     """Normals are stored at unit length. `forces` are their multipliers in the last projection, and start the next."""
 
     def __init__(self, space: Any, cuts: Iterable[Cut] = ()) -> None:
-        self.space, self.normals = space, space._stack()
+        self.space, self.normals = space, space.new_stack()
         self.shares: list[tuple[float, Shares]] = []
         self._gram, self._table, self._clock = np.zeros((8, 8)), np.empty((3, 8)), 0
         for cut in cuts:

@@ -59,9 +59,9 @@ class CutByPlanes(LinearizedSet):
     def __init__(self, rest: ConvexSet, planes: LinearConstraints) -> None:
         super().__init__(rest.space)
         self._rest, self._planes = rest, planes
-        sides = [(i, sign) for i, equal in enumerate(planes._equal) for sign in ((1.0, -1.0) if equal else (1.0,))]
+        sides = [(i, sign) for i, equal in enumerate(planes.is_equality) for sign in ((1.0, -1.0) if equal else (1.0,))]
         self._pool = CutPool(
-            self.space, (Cut(s * planes._normals[i], s * planes._offsets[i], {i: s}) for i, s in sides)
+            self.space, (Cut(s * planes.plane_normals[i], s * planes.plane_offsets[i], {i: s}) for i, s in sides)
         )
         self._pushed(self.space.zero())
 
@@ -69,13 +69,15 @@ class CutByPlanes(LinearizedSet):
         """z − Σλᵢaᵢ, and λ."""
         self._pool.project(z, self._rest._linearize)
         total = self._pool.aggregate()
-        return z - total.normal, np.array([total.shares.get(i, 0.0) for i in range(len(self._planes._equal))])
+        return z - total.normal, np.array([total.shares.get(i, 0.0) for i in range(len(self._planes.is_equality))])
 
     def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
         pushed, forces = self._pushed(z)
         x, derivative = self._rest._linearize(pushed)
-        active = np.flatnonzero((forces != 0) | self._planes._equal)
-        return x, _along_cuts(derivative, [self._planes._normals[i] / self._planes._lengths[i] for i in active])
+        active = np.flatnonzero((forces != 0) | self._planes.is_equality)
+        return x, _along_cuts(
+            derivative, [self._planes.plane_normals[i] / self._planes.normal_lengths[i] for i in active]
+        )
 
     def _multipliers(self, x: Vector, normal: Vector) -> tuple[Any, Array]:
         pushed, forces = self._pushed(x + normal)
@@ -93,8 +95,8 @@ def _along_cuts(derivative: LinearOperator, normals: Sequence[Vector]) -> Linear
     def apply(v: Vector) -> Vector:
         if not cache:
             images = [derivative(a) for a in normals]
-            cache.extend([images, np.linalg.pinv([space._inners(normals, image) for image in images], 1e-13)])
+            cache.extend([images, np.linalg.pinv([space.inner_products(normals, image) for image in images], 1e-13)])
         images, inverse = cache
-        return space._combine(-inverse @ space._inners(images, v), images, derivative(v))
+        return space.linear_combination(-inverse @ space.inner_products(images, v), images, derivative(v))
 
     return self_adjoint(space, apply)

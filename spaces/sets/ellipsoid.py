@@ -29,13 +29,13 @@ class Ellipsoid(LinearizedSet):
 
     def __init__(self, space: Space, shape: Any, center: Any = None) -> None:
         super().__init__(space)
-        self.center = space.zero() if center is None else space._coerce("center", center)
+        self.center = space.zero() if center is None else space.as_vector("center", center)
         if isinstance(shape, LinearOperator):
             self._A: Any = as_operator("shape", shape, space)
             return
         arrays = require_array_space("an Ellipsoid with semi-axes", space)
-        axes = arrays._nodal_values("the semi-axes", shape)
-        if arrays._gram.weights is None or not (np.isfinite(axes) & (axes > 0)).all():
+        axes = arrays.nodal_values("the semi-axes", shape)
+        if arrays.metric.weights is None or not (np.isfinite(axes) & (axes > 0)).all():
             raise ValueError(
                 "semi-axes must be positive and finite, and need a diagonal Gram matrix; else give an operator"
             )
@@ -52,7 +52,7 @@ class Ellipsoid(LinearizedSet):
         return (identity * Identity(self.space) + weight * self._A).inverse if identity else self._A.inverse
 
     def maximize(self, direction: Vector, near: Vector | None = None) -> Vector:
-        self.space._require("the direction", direction)
+        self.space.require_member("the direction", direction)
         if direction.norm() == 0:
             return self.project(near or self.center)
         y = self._inverse(0, 1)(direction)
@@ -98,12 +98,12 @@ class Ellipsoid(LinearizedSet):
 
     def _rebased(self, space: Any) -> ConvexSet:
         diagonal = isinstance(self._A, Diagonal)
-        if (form := self.space._gram.matrix * self._A._factors if diagonal else self._A._form()) is None:
+        if (form := self.space.metric.matrix * self._A._factors if diagonal else self._A.form_matrix()) is None:
             return super()._rebased(space)
         return of_form(space, form, self.center, diagonal)
 
 
 def of_form(space: Any, form: Matrix, center: Vector, diagonal: bool) -> Ellipsoid:
     """In a space with a diagonal Gram matrix, from a matrix on the coefficients."""
-    A = Diagonal(space, form.diagonal() / space._gram.weights) if diagonal else wrap_matrix(space, space, form, True)
-    return Ellipsoid(space, A, space._wrap(center._data))
+    A = Diagonal(space, form.diagonal() / space.metric.weights) if diagonal else wrap_matrix(space, space, form, True)
+    return Ellipsoid(space, A, space.wrap_raw(center.raw))

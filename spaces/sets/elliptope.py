@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.spaces.kernels.correlation import nearest_correlation
+from hilbertvi.spaces.kernels.small.correlation import nearest_correlation
 from hilbertvi.spaces.sets.base import ConvexSet, within_rounding
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.symmetric_matrices import SymmetricMatrices
@@ -22,10 +22,10 @@ class Elliptope(ConvexSet):
         super().__init__(space)
 
     def project(self, x: Any) -> Vector:
-        self.space._require("the point to project", x)
-        if not np.isfinite(x._data).all():
+        self.space.require_member("the point to project", x)
+        if not np.isfinite(x.raw).all():
             return x
-        return self.space._wrap(nearest_correlation(x.matrix)[0][self.space._upper])
+        return self.space.wrap_raw(nearest_correlation(x.matrix)[0][self.space.upper_values])
 
     def _contains(self, x: Any) -> bool:
         return within_rounding(max(np.abs(x.matrix.diagonal() - 1).max(), -np.linalg.eigvalsh(x.matrix)[0]), x.norm())

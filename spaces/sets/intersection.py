@@ -61,9 +61,9 @@ class Intersection(ConvexSet):
         joint: ConvexSet = others[0] if others else WholeSpace(self.space)
         if planes:
             merged = LinearConstraints(
-                [a for C in planes for a in C._normals],
-                np.concatenate([C._offsets for C in planes]),
-                np.concatenate([C._equal for C in planes]),
+                [a for C in planes for a in C.plane_normals],
+                np.concatenate([C.plane_offsets for C in planes]),
+                np.concatenate([C.is_equality for C in planes]),
             )
             joint = CutByPlanes(joint, merged) if others else merged
         for ball in self._members(Ball).values():
@@ -109,7 +109,7 @@ class Intersection(ConvexSet):
         if planes := self._members(LinearConstraints):
             rest, forces = rest if others else (None, rest)
             for i, C in planes.items():
-                found[i], forces = C._reported(forces[: len(C._normals)]), forces[len(C._normals) :]
+                found[i], forces = C._reported(forces[: len(C.plane_normals)]), forces[len(C.plane_normals) :]
         shares = share_multiplier(list(others.values()), rest) if len(others) > 1 else [rest]
         found.update(zip(others, shares, strict=False))
         return tuple(found.get(i) for i in range(len(self.sets)))
@@ -132,7 +132,7 @@ class Intersection(ConvexSet):
         return Splitting(kept.simple, tuple(constraints), report)
 
     def _plane_count(self) -> int:
-        return sum(len(C._normals) for C in self._members(LinearConstraints).values()) if self._others() else 0
+        return sum(len(C.plane_normals) for C in self._members(LinearConstraints).values()) if self._others() else 0
 
     def _inequalities(self) -> Inequalities | None:
         parts = [part for C in self.sets if (part := C._inequalities()) is not None]

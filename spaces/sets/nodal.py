@@ -8,17 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace, Euclidean
-from hilbertvi.spaces.kernels.factorization import SingularMatrixError, is_symmetric
-from hilbertvi.spaces.kernels.hierarchy import Level, submatrix
-from hilbertvi.spaces.kernels.linear_solver import (
+from hilbertvi.spaces.kernels.bounds.obstacle import Obstacle, Solution, reduced_force, resistance
+from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError, is_symmetric
+from hilbertvi.spaces.kernels.linear.hierarchy import Level, submatrix
+from hilbertvi.spaces.kernels.linear.solver import (
     LinearSolver,
     is_mass_like,
     require_no_floating_part,
     solver_for,
     suits_iteration,
 )
-from hilbertvi.spaces.kernels.obstacle import Obstacle, Solution, reduced_force, resistance
-from hilbertvi.spaces.l1_norm import L1Norm
 from hilbertvi.spaces.operators.differences import derivative_or_differences
 from hilbertvi.spaces.operators.inverse import singular_error
 from hilbertvi.spaces.operators.operator import Operator
@@ -26,6 +25,7 @@ from hilbertvi.spaces.operators.probing import probed_form
 from hilbertvi.spaces.sets.base import WholeSpace
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.terms.l1_norm import L1Norm
 from hilbertvi.spaces.validation import Array, Matrix
 
 COARSE_MODEL_SIZE = 3000
@@ -43,7 +43,7 @@ class Nodal:
 
     def __init__(self, F: Operator, box: Box, norm: L1Norm | None, probes: bool = False) -> None:
         self._F, self._box, self._norm, self.space, self._probes = F, box, norm, box.space, probes
-        self._bounds = box._lower, box._upper, None if norm is None else norm._weights
+        self._bounds = box.lower_values, box.upper_values, None if norm is None else norm.kink_weights
         self._last_form: tuple[Vector | None, Matrix, bool] = None, None, False
         self._last_solution: tuple[Matrix, Solution] | None = None
 
@@ -61,13 +61,13 @@ class Nodal:
             return found if probes else None
         try:
             with np.errstate(all="ignore"):
-                return found if sp.issparse(F._derivative(found.clipped(C.space.zero()))._form()) else None
+                return found if sp.issparse(F.derivative_at(found.clipped(C.space.zero())).form_matrix()) else None
         except (ArithmeticError, ValueError):  # F need not be defined there
             return None
 
     def clipped(self, x: Vector) -> Vector:
-        inside = x._data.clip(*self._bounds[:2])
-        return x if np.array_equal(inside, x._data) else self.space._wrap(inside)
+        inside = x.raw.clip(*self._bounds[:2])
+        return x if np.array_equal(inside, x.raw) else self.space.wrap_raw(inside)
 
     def newton_point(self, x: Vector, warm: bool, rtol: float) -> Step:
         """The solution with F linearised at x. Raises SingularMatrixError."""
@@ -80,36 +80,38 @@ class Nodal:
                     raise ValueError(str(singular_error("the operator"))) from None
                 raise
             if not (form.diagonal() > 0).all():  # as for a saddle point, where active sets make no sense
-                step = solver_for(form, self.space._layout).solve(self._F._dual(x))
-                return Step(self.space._wrap(x._data - step), 1, 1)
-        problem = Obstacle(form, form @ x._data - self._F._dual(x), lower, upper, kinks, symmetric, self.space._layout)
-        found = problem.solve(x._data if warm else None, rtol)
+                step = solver_for(form, self.space.layout).solve(self._F.dual_value(x))
+                return Step(self.space.wrap_raw(x.raw - step), 1, 1)
+        problem = Obstacle(
+            form, form @ x.raw - self._F.dual_value(x), lower, upper, kinks, symmetric, self.space.layout
+        )
+        found = problem.solve(x.raw if warm else None, rtol)
         self._last_solution = form, found
-        return Step(self.space._wrap(found.x), found.steps, found.iterations)
+        return Step(self.space.wrap_raw(found.x), found.steps, found.iterations)
 
     def _form(self, x: Vector) -> tuple[Matrix, bool]:
         """That of F′(x), and whether it is symmetric. The method and the certificate both ask for it."""
         point, form, symmetric = self._last_form
-        if point is None or not (point is x or self._F._is_affine()):
+        if point is None or not (point is x or self._F.is_affine()):
             A = derivative_or_differences(self._F, x, x.norm())
-            form = A._form()
+            form = A.form_matrix()
             form = probed_form(A) if form is None else sp.csr_array(form)
-            self._last_form = x, form, (symmetric := A._symmetric or is_symmetric(form))
+            self._last_form = x, form, (symmetric := A.known_symmetric or is_symmetric(form))
         return form, symmetric
 
     def correction(self, x: Vector) -> Vector:
         """Newton's step from a feasible x, to a few digits. Raises SingularMatrixError."""
-        (form, symmetric), force = self._form(x), self._F._dual(x)
-        left = reduced_force(x._data, force, *self._bounds)
+        (form, symmetric), force = self._form(x), self._F.dual_value(x)
+        left = reduced_force(x.raw, force, *self._bounds)
         free, solver = self._known_block(form, left)
         if solver is None:
-            low, high = resistance(x._data, *self._bounds)
+            low, high = resistance(x.raw, *self._bounds)
             free = (left != 0) | (low == high)
-            layout = self.space._layout.keeping(free)
+            layout = self.space.layout.keeping(free)
             solver = solver_for(submatrix(form, free, free), layout, symmetric, once=True)
         step = np.zeros(len(left))
         step[free] = solver.solve(-left[free], rtol=CORRECTION_ACCURACY)
-        return self.space._wrap(step)
+        return self.space.wrap_raw(step)
 
     def _known_block(self, form: Matrix, left: Array) -> tuple[Array, LinearSolver | None]:
         """The free unknowns of the last solve and their solver, if they still fit."""
@@ -121,38 +123,38 @@ class Nodal:
 
     def unbalanced_slope(self, x: Vector, direction: Vector) -> float:
         """⟨F(x) + λ, direction⟩, for the λ of `unbalanced`."""
-        return float(reduced_force(x._data, self._F._dual(x), *self._bounds) @ direction._data)
+        return float(reduced_force(x.raw, self._F.dual_value(x), *self._bounds) @ direction.raw)
 
     def slope(self, x: Vector, direction: Vector) -> float:
         """⟨F(x), direction⟩."""
-        return float(self._F._dual(x) @ direction._data)
+        return float(self._F.dual_value(x) @ direction.raw)
 
     def unbalanced(self, x: Vector) -> float:
         """‖F(x) + λ‖, to a few digits, for the λ of the normal cone that cancels F(x) node by node."""
-        left = reduced_force(x._data, self._F._dual(x), *self._bounds)
-        return self.space._gram.dual_norm(left) if np.isfinite(left).all() else np.nan
+        left = reduced_force(x.raw, self._F.dual_value(x), *self._bounds)
+        return self.space.metric.dual_norm(left) if np.isfinite(left).all() else np.nan
 
     def resisted(self, x: Vector) -> Array:
         """That λ, as a derivative."""
-        force = self._F._dual(x)
-        return reduced_force(x._data, force, *self._bounds) - force
+        force = self._F.dual_value(x)
+        return reduced_force(x.raw, force, *self._bounds) - force
 
     def coarse_model(self) -> tuple[Operator, Box, L1Norm | None] | None:
         """The problem on a subspace small enough to project in at no cost, if there is a need for one."""
-        gram, (lower, upper, kinks) = self.space._gram.matrix, self._bounds
-        if self.space.dim <= COARSE_MODEL_SIZE or not suits_iteration(gram, self.space._layout) or is_mass_like(gram):
+        gram, (lower, upper, kinks) = self.space.metric.matrix, self._bounds
+        if self.space.dim <= COARSE_MODEL_SIZE or not suits_iteration(gram, self.space.layout) or is_mass_like(gram):
             return None
-        level, chain = self.space._gram.level, []
+        level, chain = self.space.metric.level, []
         while level.matrix.shape[0] > COARSE_MODEL_SIZE and level.coarsening is not None:
             chain.append(level)
             lower, upper, level = lower[level.coarsening.nodes], upper[level.coarsening.nodes], level.coarser
         small = Euclidean(len(lower), (level.matrix + level.matrix.T) / 2)
 
         def coarse_value(x: Vector) -> Vector:
-            fine = x._data
+            fine = x.raw
             for finer in reversed(chain):
                 fine = finer.coarsening.prolongation @ fine
-            return small.riesz(_restricted(chain, self._F._dual(self.space._wrap(fine))))
+            return small.riesz(_restricted(chain, self._F.dual_value(self.space.wrap_raw(fine))))
 
         norm = None if kinks is None else L1Norm(small, np.abs(_restricted(chain, kinks)))
         return Operator(small, coarse_value), Box(small, lower, upper), norm

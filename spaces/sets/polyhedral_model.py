@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.spaces.kernels.aggregation import aggregated
-from hilbertvi.spaces.kernels.polyhedral import AffineProblem
+from hilbertvi.spaces.kernels.bounds.aggregation import aggregated
+from hilbertvi.spaces.kernels.bounds.polyhedral import AffineProblem
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import Realized
 from hilbertvi.spaces.operators.probing import probed_form
@@ -52,8 +52,8 @@ class PolyhedralModel:
         self.splitting = Splitting(simple, tuple(constraints), report)
 
     def clipped(self, x: Vector) -> Vector:
-        inside = x._data.clip(self._given.lower, self._given.upper)
-        return x if np.array_equal(inside, x._data) else self._space._wrap(inside)
+        inside = x.raw.clip(self._given.lower, self._given.upper)
+        return x if np.array_equal(inside, x.raw) else self._space.wrap_raw(inside)
 
     def solve_linearized(
         self, x: Vector, value: Vector, derivative: LinearOperator, exact: bool, zoom: float
@@ -64,24 +64,24 @@ class PolyhedralModel:
         join the unknowns, with their equations as further rows.
         """
         given, rows, n = self._given, self._given.rows, self._space.dim
-        form = derivative._form()
+        form = derivative.form_matrix()
         sums, pick, small = aggregated(probed_form(derivative) if form is None else sp.csr_array(form))
         small, symmetric = _tidied(small, exact)
-        totals, states, image = sums.shape[0], rows.A.shape[0], rows.multiply(x._data)
+        totals, states, image = sums.shape[0], rows.A.shape[0], rows.multiply(x.raw)
         free, zeros = np.full(totals + states, np.inf), np.zeros(totals + states)
         blocks = [[rows.D, None, rows.E], [sums, -sp.eye_array(totals), None], [rows.B, None, -rows.A]]
         found = AffineProblem(
             sp.block_diag([pick.T @ small @ pick, sp.csr_array((states, states))], format="csr"),
             np.append(self._space.dual(value), zeros),
-            np.append(given.lower - x._data, -free),
-            np.append(given.upper - x._data, free),
+            np.append(given.lower - x.raw, -free),
+            np.append(given.upper - x.raw, free),
             sp.block_array(blocks, format="csr"),
             np.append(given.low - image, zeros),
             np.append(given.high - image, zeros),
             symmetric,
-        ).solve(float(np.abs(x._data).max()) / zoom)
+        ).solve(float(np.abs(x.raw).max()) / zoom)
         forces = Forces(c.target.space.riesz(found.forces[: self.row_count]) for c in self.splitting.constraints)
-        point = self.clipped(self._space._wrap(x._data + found.x[:n]))
+        point = self.clipped(self._space.wrap_raw(x.raw + found.x[:n]))
         return LinearizedSolution(point, forces, found.iterations, found.solved)
 
 

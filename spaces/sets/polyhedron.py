@@ -10,9 +10,9 @@ import numpy as np
 from scipy.linalg import orth
 
 from hilbertvi.spaces.array_space import ArraySpace
-from hilbertvi.spaces.kernels.least_distance import least_distance
-from hilbertvi.spaces.kernels.lemke import affine_on_polyhedron
-from hilbertvi.spaces.kernels.realization import Realization
+from hilbertvi.spaces.kernels.linear.realization import Realization
+from hilbertvi.spaces.kernels.small.least_distance import least_distance
+from hilbertvi.spaces.kernels.small.lemke import affine_on_polyhedron
 from hilbertvi.spaces.krylov import compress_for, orthonormalize
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, LinearizedSet, self_adjoint, within_rounding
@@ -33,87 +33,91 @@ class LinearConstraints(LinearizedSet):
 
     def __init__(self, normals: Sequence[Vector], offsets: Array, equal: Array) -> None:
         super().__init__(normals[0].space)
-        self._normals, self._offsets, self._equal = tuple(normals), offsets, equal
-        self._lengths = np.array([a.norm() or 1.0 for a in normals])
-        self._levels = offsets / self._lengths
+        self.plane_normals, self.plane_offsets, self.is_equality = tuple(normals), offsets, equal
+        self.normal_lengths = np.array([a.norm() or 1.0 for a in normals])
+        self._levels = offsets / self.normal_lengths
         self._basis, coordinates = orthonormalize(normals)
-        self._directions = coordinates / self._lengths
+        self._directions = coordinates / self.normal_lengths
         if len(normals) > 1:
-            self._nearest(self.space.zero())
+            self.nearest_with_forces(self.space.zero())
 
     def _excess(self, x: Vector) -> Array:
         """The signed distance beyond each constraint."""
-        return self._directions.T @ self.space._inners(self._basis, x) - self._levels
+        return self._directions.T @ self.space.inner_products(self._basis, x) - self._levels
 
-    def _nearest(self, z: Vector) -> tuple[Vector, Array]:
+    def nearest_with_forces(self, z: Vector) -> tuple[Vector, Array]:
         """The projection, and the multipliers of the unit normals."""
         excess = self._excess(z)
         if not math.isfinite(size := z.norm()):
             return math.nan * z, np.zeros(len(excess))
-        found = least_distance(self._directions, excess, self._equal, 32 * EPS * (size + abs(self._levels)))
+        found = least_distance(self._directions, excess, self.is_equality, 32 * EPS * (size + abs(self._levels)))
         if found is None:
             raise EmptySetError("the linear constraints have no point in common; check their signs and offsets")
-        return self.space._combine(found[0], self._basis, z), found[1]
+        return self.space.linear_combination(found[0], self._basis, z), found[1]
 
     def solve_affine(self, A: LinearOperator, b: Vector) -> Vector:
         """The x in the set with ⟨Ax − b, y − x⟩ ≥ 0 for all y in it. A must be positive definite."""
-        self.space._require("b", b)
+        self.space.require_member("b", b)
         x = self.space.zero()
         for _ in range(20):
-            if (found := self._affine_step(x, A, b - A(x))) is None:
+            if (found := self.affine_step(x, A, b - A(x))) is None:
                 break
             x += found[0]
             if found[0].norm() <= 1e-12 * x.norm():
                 return x
         raise ValueError("the affine problem could not be solved: A is indefinite or badly conditioned. Use solve.")
 
-    def _affine_step(self, z: Vector, A: LinearOperator, b: Vector) -> tuple[Vector, Array] | None:
+    def affine_step(self, z: Vector, A: LinearOperator, b: Vector) -> tuple[Vector, Array] | None:
         """The d with z + d in the set and Ad − b + Σλᵢ·normalᵢ = 0, and λ."""
         basis, small = compress_for(A, [*self._basis, b], 1e-8, MOST_DIRECTIONS)
         if not basis:
-            return self.space.zero(), np.zeros(len(self._normals))
-        owner = np.append(np.arange(len(self._equal)), np.flatnonzero(self._equal))
-        sign = np.where(np.arange(len(owner)) < len(self._equal), 1.0, -1.0)
+            return self.space.zero(), np.zeros(len(self.plane_normals))
+        owner = np.append(np.arange(len(self.is_equality)), np.flatnonzero(self.is_equality))
+        sign = np.where(np.arange(len(owner)) < len(self.is_equality), 1.0, -1.0)
         normals = np.pad(self._directions, ((0, len(basis) - len(self._basis)), (0, 0)))[:, owner] * sign
         room = -self._excess(z)[owner] * sign + 4 * EPS * z.norm()
         try:
-            found = affine_on_polyhedron(small, self.space._inners(basis, b), normals, room)
+            found = affine_on_polyhedron(small, self.space.inner_products(basis, b), normals, room)
         except np.linalg.LinAlgError:
             return None
         if found is None or not (normals.T @ found[0] - room).max() <= 1e-9 * (z.norm() + np.linalg.norm(found[0])):
             return None
-        return self.space._combine(found[0], basis), np.bincount(owner, sign * found[1]) / self._lengths
+        return self.space.linear_combination(found[0], basis), np.bincount(owner, sign * found[1]) / self.normal_lengths
 
     def _contains(self, x: Vector) -> bool:
         return within_rounding(self._level(x), x.norm())
 
     def _level(self, x: Vector) -> float:
         excess = self._excess(x)
-        return float(np.where(self._equal, abs(excess), excess).max())
+        return float(np.where(self.is_equality, abs(excess), excess).max())
 
     def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
         excess = self._excess(x)
-        factors = np.where(self._equal & (excess < 0), -1.0, 1.0)
-        excess, factors = factors * excess, factors / self._lengths
+        factors = np.where(self.is_equality & (excess < 0), -1.0, 1.0)
+        excess, factors = factors * excess, factors / self.normal_lengths
         worst = [int(i) for i in np.argsort(-excess)[:10] if excess[i] > above]
-        return [Cut(factors[i] * self._normals[i], factors[i] * self._offsets[i], {i: factors[i]}) for i in worst]
+        return [
+            Cut(factors[i] * self.plane_normals[i], factors[i] * self.plane_offsets[i], {i: factors[i]}) for i in worst
+        ]
 
     def _from_shares(self, x: Vector, shares: Shares) -> Any:
-        return self._reported(np.array([shares.get(i, 0.0) for i in range(len(self._normals))]))
+        return self._reported(np.array([shares.get(i, 0.0) for i in range(len(self.plane_normals))]))
 
     def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
-        x, forces = self._nearest(z)
-        if not (active := (forces != 0) | self._equal).any():
+        x, forces = self.nearest_with_forces(z)
+        if not (active := (forces != 0) | self.is_equality).any():
             return x, Identity(self.space)
 
         def derivative(v: Vector) -> Vector:
             span = orth(self._directions[:, active])
-            return self.space._combine(-span @ (span.T @ self.space._inners(self._basis, v)), self._basis, v)
+            return self.space.linear_combination(
+                -span @ (span.T @ self.space.inner_products(self._basis, v)), self._basis, v
+            )
 
         return x, self_adjoint(self.space, derivative)
 
     def _multipliers(self, x: Vector, normal: Vector) -> Any:
-        return self._reported(self._nearest(x + normal)[1] / self._lengths)
+        return self._reported(self.nearest_with_forces(x + normal)[1] / self.normal_lengths)
 
     def _reported(self, multipliers: Array) -> Any:
         return multipliers
@@ -121,11 +125,15 @@ class LinearConstraints(LinearizedSet):
     def _inequalities(self) -> Inequalities | None:
         if not isinstance(self.space, ArraySpace):
             return None
-        rows = Realization.of(np.array([self.space.dual(a) for a in self._normals]))
-        return Inequalities.of_rows(rows, np.where(self._equal, self._offsets, -np.inf), self._offsets, self._reported)
+        rows = Realization.of(np.array([self.space.dual(a) for a in self.plane_normals]))
+        return Inequalities.of_rows(
+            rows, np.where(self.is_equality, self.plane_offsets, -np.inf), self.plane_offsets, self._reported
+        )
 
     def _rebased(self, space: Any) -> ConvexSet:
-        return LinearConstraints([space.riesz(self.space.dual(a)) for a in self._normals], self._offsets, self._equal)
+        return LinearConstraints(
+            [space.riesz(self.space.dual(a)) for a in self.plane_normals], self.plane_offsets, self.is_equality
+        )
 
 
 class Polyhedron(LinearConstraints):
@@ -137,7 +145,7 @@ class Polyhedron(LinearConstraints):
             raise ValueError(f"offsets must be {len(self.normals)} finite numbers, one for each normal")
         self.offsets.flags.writeable = False
         super().__init__(self.normals, self.offsets, np.zeros(len(self.normals), bool))
-        self._nearest(self.space.zero())
+        self.nearest_with_forces(self.space.zero())
 
 
 class _OneConstraint(LinearConstraints):
@@ -149,7 +157,7 @@ class _OneConstraint(LinearConstraints):
             raise ValueError("the normal is zero, so it defines no plane; give a nonzero vector")
         super().__init__([normal], np.array([self.offset]), np.array([self._is_equality]))
 
-    def _nearest(self, z: Vector) -> tuple[Vector, Array]:
+    def nearest_with_forces(self, z: Vector) -> tuple[Vector, Array]:
         excess = self._basis[0].inner(z) - self._levels[0]
         if excess <= 0 and not self._is_equality:
             return z, np.zeros(1)

@@ -7,7 +7,7 @@ import copy
 from collections.abc import Iterator
 from typing import Any
 
-from hilbertvi.spaces.kernels.realization import Realization
+from hilbertvi.spaces.kernels.linear.realization import Realization
 from hilbertvi.spaces.operators.algebra import unshifted
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import Rebased
@@ -52,7 +52,7 @@ class Preimage(ConvexSet):
                 "Build the target on operator.codomain."
             )
         self._linear, self._target = (linear, self.target if shift is None else _translated(self.target, -shift))
-        self._exact = linear._exact_preimage(self._target)
+        self._exact = linear.exact_preimage(self._target)
         self._adopt_slater_point(slater_point)
 
     def offers(self, ability: str) -> bool:
@@ -92,7 +92,7 @@ class Preimage(ConvexSet):
             return None
         K, codomain = self._linear, self._linear.codomain
         if isinstance(inner.simple, Box) and codomain._lists_numbers:
-            own = with_unit_rows(K, inner.simple._lower, inner.simple._upper)
+            own = with_unit_rows(K, inner.simple.lower_values, inner.simple.upper_values)
         else:
             twin = inner.simple._cheap_twin()
             own = Constraint(K if twin.space is inner.simple.space else Rebased(K, self.space, twin.space), twin)
@@ -109,7 +109,7 @@ class Preimage(ConvexSet):
     def _inequalities(self) -> Inequalities | None:
         if (target := self._target._inequalities()) is None:
             return None
-        K = self._linear._realization()
+        K = self._linear.realization()
         if K is None and can_be_probed(self.space):
             with contextlib.suppress(TooDenseError):
                 K = Realization.of(probed_action(self._linear))
@@ -118,7 +118,7 @@ class Preimage(ConvexSet):
     def _rebased(self, space: Any) -> ConvexSet:
         twin = copy.copy(self)
         vars(twin).pop("_correction", None)
-        twin.slater_point = self.slater_point and space._wrap(self.slater_point._data)
+        twin.slater_point = self.slater_point and space.wrap_raw(self.slater_point.raw)
         twin.space, twin.target = space, self._target
         twin.operator = twin._linear = Rebased(self._linear, space, self._linear.codomain)
         twin._exact = self._exact and self._exact._rebased(space)
@@ -130,7 +130,7 @@ class Preimage(ConvexSet):
 
 def _translated(target: ConvexSet, shift: Vector) -> ConvexSet:
     if isinstance(target, Box):
-        return Box(target.space, target._lower + shift._data, target._upper + shift._data)
+        return Box(target.space, target.lower_values + shift.raw, target.upper_values + shift.raw)
     if not target.offers("project"):
         raise TypeError("an affine operator needs a target with a projection; move the constant into the target")
     return _Translated(target, shift)
@@ -153,4 +153,4 @@ class _Translated(LinearizedSet):
         return [Cut(a, b + a.inner(self._shift), {None: a}) for a, b, _ in cuts]
 
     def _rebased(self, space: Any) -> ConvexSet:
-        return _Translated(self._original._rebased(space), space._wrap(self._shift._data))
+        return _Translated(self._original._rebased(space), space.wrap_raw(self._shift.raw))

@@ -35,11 +35,11 @@ class ProductSet(ConvexSet):
         return super().offers(ability) and all(C.offers(ability) for C in self.sets)
 
     def project(self, x: Vector) -> Vector:
-        self.space._require("the point to project", x)
+        self.space.require_member("the point to project", x)
         return self.space._join([C.project(part) for C, part in self._paired(x)])
 
     def maximize(self, direction: Vector, near: Vector | None = None) -> Vector:
-        self.space._require("the direction", direction)
+        self.space.require_member("the direction", direction)
         return self.space._join(
             [C._maximizer_near(*parts) for C, *parts in self._paired(direction, near or self.space.zero())]
         )
@@ -58,7 +58,7 @@ class ProductSet(ConvexSet):
         return f"ProductSet({', '.join(map(repr, self.sets))})"
 
     def _paired(self, *vectors: Vector) -> Iterator[tuple[Any, ...]]:
-        return zip(self.sets, *(self.space._split(v._data) for v in vectors), strict=True)
+        return zip(self.sets, *(self.space.split_raw(v.raw) for v in vectors), strict=True)
 
     def _contains(self, x: Vector) -> bool:
         return all(part in C for C, part in self._paired(x))

@@ -28,10 +28,10 @@ class Rows(Constraint):
     magnitudes: Matrix | None
 
     def worst_violation(self, x: Vector, image: Vector, length: float) -> float:
-        excess = np.maximum(self.target._lower - image._data, image._data - self.target._upper)
+        excess = np.maximum(self.target.lower_values - image.raw, image.raw - self.target.upper_values)
         sizes = self.lengths * length
         if self.magnitudes is not None:
-            sizes = np.maximum(self.magnitudes @ np.abs(x._data), LEAST_SHARE * sizes)
+            sizes = np.maximum(self.magnitudes @ np.abs(x.raw), LEAST_SHARE * sizes)
         violated = excess > 0
         return float((excess[violated] / np.maximum(sizes, excess)[violated]).max(initial=0))
 
@@ -41,14 +41,14 @@ def with_unit_rows(K: LinearOperator, low: Array, high: Array) -> Constraint:
     if (lengths := row_lengths(K)) is None:
         return Constraint(K, Box(K.codomain, low, high))
     lengths = np.where(lengths > 0, lengths, 1.0)
-    rows, pieces = Euclidean(len(lengths), 1 / lengths**2), K._realization()
+    rows, pieces = Euclidean(len(lengths), 1 / lengths**2), K.realization()
     magnitudes = abs(pieces.D) if pieces is not None and pieces.is_explicit else None
 
     def pull(force: Vector) -> Vector:
         return K.adjoint(K.codomain.riesz(rows.dual(force)))
 
     if pieces is None:  # the domain need not hold arrays
-        rescaled = LinearOperator(K.domain, rows, lambda x: rows._wrap(K(x)._data), pull)
+        rescaled = LinearOperator(K.domain, rows, lambda x: rows.wrap_raw(K(x).raw), pull)
     else:
         rescaled = Rebased(K, K.domain, rows)
     return Rows(operator=rescaled, target=Box(rows, low, high), lengths=lengths, magnitudes=magnitudes)

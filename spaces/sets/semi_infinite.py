@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.spaces.kernels.local_maxima import local_maxima, slopes
+from hilbertvi.spaces.kernels.small.local_maxima import local_maxima, slopes
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.sets.sublevel import constraint_value, linearized
@@ -53,7 +53,7 @@ class SemiInfinite(ConvexSet):
         for name, function in (("constraint", constraint), ("gradient", gradient), ("maximizer", maximizer or abs)):
             require_callable(name, function)
         self.constraint, self.gradient, self.interval, self.maximizer = constraint, gradient, interval, maximizer
-        self._bounds = bounds = np.atleast_2d(real_array("interval", interval))
+        self.index_bounds = bounds = np.atleast_2d(real_array("interval", interval))
         if bounds.shape not in ((1, 2), (2, 2)) or not np.isfinite(bounds).all():
             raise ValueError(f"interval must be two finite numbers (start, end), or two such pairs, not {interval}")
         if (bounds[:, 0] >= bounds[:, 1]).any():
@@ -65,31 +65,31 @@ class SemiInfinite(ConvexSet):
 
     def maxima(self, x: Vector) -> dict[Any, float]:
         """The local maxima of t ↦ constraint(x, t), as {t: value}, the highest first."""
-        self.space._require("the point", x)
+        self.space.require_member("the point", x)
         return {self._index(t): value for value, t in self._maxima(x)}
 
     def _index(self, t: Array) -> Any:
         return float(t[0]) if len(t) == 1 else tuple(t.tolist())
 
-    def _value(self, x: Vector, t: Array) -> float:
+    def value_at(self, x: Vector, t: Array) -> float:
         index = self._index(t)
         return constraint_value(self.constraint(x, index), x, index)
 
     def _cut(self, x: Vector, value: float, t: Array) -> Cut:
         slope = self.gradient(x, index := self._index(t))
-        self.space._require("what gradient returns", slope)
+        self.space.require_member("what gradient returns", slope)
         return linearized(x, value, slope, {index: 1.0})
 
     def _maxima(self, x: Vector) -> list[tuple[float, Array]]:
         point, found = self._last
         if point is not x:
             if self.maximizer is None:
-                found = local_maxima(functools.partial(self._value, x), self._bounds, self.grid)
+                found = local_maxima(functools.partial(self.value_at, x), self.index_bounds, self.grid)
             else:
-                places = real_array("what maximizer returns", self.maximizer(x)).reshape(-1, len(self._bounds))
-                if not len(places) or not np.array_equal(places, places.clip(*self._bounds.T)):
+                places = real_array("what maximizer returns", self.maximizer(x)).reshape(-1, len(self.index_bounds))
+                if not len(places) or not np.array_equal(places, places.clip(*self.index_bounds.T)):
                     raise ValueError(f"maximizer must return an index within {self.interval}, not {places.tolist()}")
-                found = sorted(((self._value(x, t), t) for t in places), key=lambda pair: -pair[0])
+                found = sorted(((self.value_at(x, t), t) for t in places), key=lambda pair: -pair[0])
             self._last = x, found
         return found
 
@@ -100,8 +100,8 @@ class SemiInfinite(ConvexSet):
         return [self._cut(x, value, t) for value, t in self._maxima(x) if value > above]
 
     def _first_cuts(self, x: Vector) -> list[Cut]:
-        corners = np.stack(np.meshgrid(*self._bounds), axis=-1).reshape(-1, len(self._bounds))
-        return [self._cut(x, self._value(x, t), t) for t in corners]
+        corners = np.stack(np.meshgrid(*self.index_bounds), axis=-1).reshape(-1, len(self.index_bounds))
+        return [self._cut(x, self.value_at(x, t), t) for t in corners]
 
     def _gathered(self, x: Vector, shares: Shares, reach: float) -> dict[Any, float]:
         """Cuts cluster about the maxima, so those within `reach` grid cells of one count as one, at their mean."""
@@ -110,7 +110,7 @@ class SemiInfinite(ConvexSet):
             distances = np.abs((places - (t := np.array(index, ndmin=1))) / self._spacing).max(axis=1)
             groups[(distances.argmin(), None) if distances.min() <= reach else (None, index)].append([share, *t])
         rows = [np.array(group) for group in groups.values()]
-        means = (np.average(r[:, 1:], axis=0, weights=r[:, 0]).clip(*self._bounds.T) for r in rows)
+        means = (np.average(r[:, 1:], axis=0, weights=r[:, 0]).clip(*self.index_bounds.T) for r in rows)
         return dict(sorted((self._index(t), float(r[:, 0].sum())) for t, r in zip(means, rows, strict=True)))
 
     def _from_shares(self, x: Vector, shares: Shares) -> dict[Any, float]:
@@ -118,8 +118,8 @@ class SemiInfinite(ConvexSet):
 
     def _pieces(self, x: Vector, shares: Shares) -> list[Piece]:
         def at(y: Vector, t: Array) -> tuple[float, Cut, Array]:
-            g = functools.partial(self._value, y)
-            return (value := g(t)), self._cut(y, value, t), slopes(g, t, self._bounds, self._spacing / 5)
+            g = functools.partial(self.value_at, y)
+            return (value := g(t)), self._cut(y, value, t), slopes(g, t, self.index_bounds, self._spacing / 5)
 
         guesses = self._gathered(x, shares, np.inf)
         places = [np.array(index, ndmin=1) for index in guesses]
@@ -127,7 +127,7 @@ class SemiInfinite(ConvexSet):
         taken = {np.abs((peaks - t) / self._spacing).max(axis=1).argmin() for t in places}
         new = [t for i, (value, t) in enumerate(self._maxima(x)) if value > 0 and i not in taken]
         pairs = [*zip(guesses.values(), places, strict=True), *((0.0, t) for t in new)]
-        return [Piece(guess, at, t, self._bounds) for guess, t in pairs]
+        return [Piece(guess, at, t, self.index_bounds) for guess, t in pairs]
 
     def _caveats(self) -> tuple[str, ...]:
         return (
@@ -135,13 +135,13 @@ class SemiInfinite(ConvexSet):
         )
 
     def _rebased(self, space: Any) -> ConvexSet:
-        own = lambda x: self.space._wrap(x._data)
+        own = lambda x: self.space.wrap_raw(x.raw)
         return SemiInfinite(
             space,
             lambda x, t: self.constraint(own(x), t),
             lambda x, t: space.riesz(self.space.dual(self.gradient(own(x), t))),
             self.interval,
-            self.slater_point and space._wrap(self.slater_point._data),
+            self.slater_point and space.wrap_raw(self.slater_point.raw),
             grid=self.grid,
             maximizer=self.maximizer and (lambda x: list(self.maxima(own(x)))),
         )

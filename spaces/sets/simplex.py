@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.spaces.array_space import require_array_space
-from hilbertvi.spaces.kernels.realization import Realization
+from hilbertvi.spaces.kernels.linear.realization import Realization
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.sets.base import ConvexSet, LinearizedSet, self_adjoint, within_rounding
 from hilbertvi.spaces.sets.box import Box
@@ -30,23 +30,23 @@ class Simplex(LinearizedSet):
         super().__init__(require_array_space("Simplex", space))
         self.total, self._joint = require_positive("total", total), None
         if weights is not None:
-            self._weights = self.space._nodal_values("weights", weights)
+            self.node_weights = self.space.nodal_values("weights", weights)
         else:
-            self._weights = self.space._load(1.0) if hasattr(space, "mesh") else self.space._nodal_measure()
-        if not (np.isfinite(self._weights) & (self._weights > 0)).all() or (
-            weights is None and (self._weights < 1e-9 * self.space._nodal_measure()).any()
+            self.node_weights = self.space.load_vector(1.0) if hasattr(space, "mesh") else self.space.nodal_measure()
+        if not (np.isfinite(self.node_weights) & (self.node_weights > 0)).all() or (
+            weights is None and (self.node_weights < 1e-9 * self.space.nodal_measure()).any()
         ):
             raise ValueError("the weights of a Simplex must be positive and finite; on a mesh, use degree 0 or 1")
-        if self.space._gram.weights is None:
-            self._joint = Intersection(Box(space, lower=0), Hyperplane(self.space.riesz(self._weights), total))
+        if self.space.metric.weights is None:
+            self._joint = Intersection(Box(space, lower=0), Hyperplane(self.space.riesz(self.node_weights), total))
 
     def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
         return self._sorted(z, np.ones(self.space.dim, bool)) if self._joint is None else self._joint._linearize(z)
 
     def _sorted(self, z: Vector, allowed: Any) -> tuple[Vector, LinearOperator]:
         """x = max(z − t·slope, 0), for the t that gives the total."""
-        w, slope = self._weights, self._weights / self.space._gram.weights
-        heights = np.where(allowed, z._data / slope, -np.inf)
+        w, slope = self.node_weights, self.node_weights / self.space.metric.weights
+        heights = np.where(allowed, z.raw / slope, -np.inf)
         heights -= heights.max()  # so that a distant z does not swamp the total
         order = np.argsort(-heights)[: np.count_nonzero(allowed)]
         levels = (np.cumsum((w * slope * heights)[order]) - self.total) / np.cumsum((w * slope)[order])
@@ -54,37 +54,40 @@ class Simplex(LinearizedSet):
         free = x > 0
 
         def derivative(v: Vector) -> Vector:
-            return self.space._wrap(free * (v._data - (w * free) @ v._data / ((w * free) @ slope) * slope))
+            return self.space.wrap_raw(free * (v.raw - (w * free) @ v.raw / ((w * free) @ slope) * slope))
 
-        return self.space._wrap(x * (self.total / (w @ x))), self_adjoint(self.space, derivative)
+        return self.space.wrap_raw(x * (self.total / (w @ x))), self_adjoint(self.space, derivative)
 
     def maximize(self, direction: Vector, near: Vector | None = None) -> Vector:
-        gains = self.space.dual(direction) / self._weights
+        gains = self.space.dual(direction) / self.node_weights
         tied, near = gains >= gains.max() - 8 * EPS * np.abs(gains).max(), near or self.space.zero()
         if self._joint is None:
             return self._sorted(near, tied)[0]
         return Intersection(Box(self.space, 0, np.where(tied, np.inf, 0)), self._joint.sets[1]).project(near)
 
     def _contains(self, x: Vector) -> bool:
-        balanced = within_rounding(abs(self._weights @ x._data - self.total), self.total)
-        return balanced and within_rounding(-x._data.min(), x._data.max())
+        balanced = within_rounding(abs(self.node_weights @ x.raw - self.total), self.total)
+        return balanced and within_rounding(-x.raw.min(), x.raw.max())
 
     def _reach(self, x: Vector) -> float:
-        return x.norm() + self.total * float((np.sqrt(self.space._gram.matrix.diagonal()) / self._weights).max())
+        return x.norm() + self.total * float((np.sqrt(self.space.metric.matrix.diagonal()) / self.node_weights).max())
 
     def _chart(self, size: float) -> Chart:
-        heights, space = self.total / self._weights, self.space
-        costs = lambda value: heights * space._gram.apply(value._data)
+        heights, space = self.total / self.node_weights, self.space
+        costs = lambda value: heights * space.metric.apply(value.raw)
         return one_block(
-            self._weights / self._weights.sum(), lambda p: space._wrap(heights * p), costs, lambda x: x._data / heights
+            self.node_weights / self.node_weights.sum(),
+            lambda p: space.wrap_raw(heights * p),
+            costs,
+            lambda x: x.raw / heights,
         )
 
     def _inequalities(self) -> Inequalities:
         def report(at_bounds: Array, at_rows: Array) -> Vector:
-            return self.space.riesz(at_bounds + at_rows * self._weights)
+            return self.space.riesz(at_bounds + at_rows * self.node_weights)
 
         zeros, total = np.zeros(self.space.dim), np.array([self.total])
-        return Inequalities(zeros, zeros + np.inf, Realization.of(self._weights[None]), total, total, report)
+        return Inequalities(zeros, zeros + np.inf, Realization.of(self.node_weights[None]), total, total, report)
 
     def _rebased(self, space: Any) -> ConvexSet:
-        return Simplex(space, self.total, weights=self._weights)
+        return Simplex(space, self.total, weights=self.node_weights)

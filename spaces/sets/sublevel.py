@@ -58,7 +58,7 @@ class Sublevel(ConvexSet):
         several = isinstance(found, list | tuple) and found and all(isinstance(p, tuple) and len(p) == 2 for p in found)
         pairs = list(found) if several else [(self._level(x), found)]
         for _, slope in pairs:
-            self.space._require("what subgradient returns", slope)
+            self.space.require_member("what subgradient returns", slope)
         return pairs
 
     def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
@@ -81,11 +81,11 @@ class Sublevel(ConvexSet):
 
     def _rebased(self, space: Any) -> ConvexSet:
         def subgradient(x: Vector) -> list[tuple[float, Vector]]:
-            pairs = self._minorants(self.space._wrap(x._data))
+            pairs = self._minorants(self.space.wrap_raw(x.raw))
             return [(value, space.riesz(self.space.dual(slope))) for value, slope in pairs]
 
-        slater = self.slater_point and space._wrap(self.slater_point._data)
-        return Sublevel(space, lambda x: self.function(self.space._wrap(x._data)), subgradient, slater)
+        slater = self.slater_point and space.wrap_raw(self.slater_point.raw)
+        return Sublevel(space, lambda x: self.function(self.space.wrap_raw(x.raw)), subgradient, slater)
 
 
 def constraint_value(value: Any, x: Vector, index: Any = None) -> float:

@@ -156,7 +156,7 @@ def test_multigrid_inverses(mesh):
 def test_inverses_on_tensor_grids_agree_with_scipy(grading, dirichlet, terms):
     V = hv.H1(hv.rectangle_mesh(90, ((0, 3), (0, 1)), grading=grading), dirichlet=dirichlet)
     A, b = hv.EllipticOperator(V, **terms), V.load(lambda x: 1 + x[0])
-    expected = V.vector(spsolve(A._form().tocsc(), V.dual(b)))
+    expected = V.vector(spsolve(A.form_matrix().tocsc(), V.dual(b)))
     assert (A.inverse(b) - expected).norm() < 1e-9 * expected.norm()
 
 

@@ -51,7 +51,7 @@ def exact_maximizer(problem):
     return maximize
 
 
-@given(seeds, st.sampled_from(list(hv.solvers.fspa.ORACLES)), st.sampled_from([0, 10]))
+@given(seeds, st.sampled_from(list(hv.solvers.anchored.fspa.ORACLES)), st.sampled_from([0, 10]))
 def test_inequalities_that_hold_for_every_oracle(seed, oracle, memory):
     problem, solution, start = planted(seed)
     points = run(problem, hv.FSPA(oracle=oracle, memory=memory), start, 20, 0)[1]
@@ -64,7 +64,7 @@ def test_inequalities_that_hold_for_every_oracle(seed, oracle, memory):
     assert min(x.inner(x) - 1 for x in points[:N]) <= 2 * max(x.norm() for x in points) * d / N**0.5
 
 
-@given(seeds, st.sampled_from(list(hv.solvers.fspa.ORACLES)))
+@given(seeds, st.sampled_from(list(hv.solvers.anchored.fspa.ORACLES)))
 def test_every_cut_contains_the_solution(seed, oracle):
     from hilbertvi.problems.relaxation import Relaxation
 

@@ -187,7 +187,7 @@ def test_projected_gradient_where_the_operator_falls():
 
 
 def test_a_saddle_point_matrix_is_factorised_once(monkeypatch):
-    from hilbertvi.spaces.kernels import factorization
+    from hilbertvi.spaces.kernels.linear import factorization
 
     claims, original = [], factorization._factorize
     monkeypatch.setattr(

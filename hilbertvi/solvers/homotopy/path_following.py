@@ -14,7 +14,7 @@ from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.homotopy.costs import Costs, SmoothedCosts
 from hilbertvi.solvers.homotopy.curve import Curve
 from hilbertvi.solvers.method import Evidence, Final, Iterate, Method, Unbounded
-from hilbertvi.solvers.newton import Newton
+from hilbertvi.solvers.newton.semismooth import Newton
 from hilbertvi.solvers.steps import in_round_units, stretch_along_value
 from hilbertvi.spaces.operators.differences import value_if_defined
 from hilbertvi.spaces.sets.chart import Chart
@@ -29,7 +29,7 @@ LOST = Final("the path was lost. If F is not smooth, give PathFollowing its smoo
 
 
 class OnCharts(Method):
-    _feasible = True
+    stays_feasible = True
 
     def certificates(self, problem: Any) -> tuple[Evidence, ...]:
         return Evidence.NATURAL, Evidence.LINEAR_GAP
@@ -48,7 +48,7 @@ class OnCharts(Method):
             )
         return None
 
-    def _start(self, problem: Any) -> Vector | None:
+    def default_start(self, problem: Any) -> Vector | None:
         C = problem.feasible_set
         if C._chart(1.0) is not None:
             chart = C._chart(_unit_of_length(problem))
@@ -62,7 +62,7 @@ def _unit_of_length(problem: Any) -> float:
     if not np.any(C._chart(1.0).artificial):
         return 1.0
     corner = C.project(problem.space.zero())
-    defined = problem._with(operator=lambda x: value_if_defined(problem.operator, x))
+    defined = problem.replaced(operator=lambda x: value_if_defined(problem.operator, x))
     value = defined.operator(corner)
     return in_round_units(value.norm() / stretch_along_value(defined, corner, value))
 

@@ -47,7 +47,7 @@ class UsersOracle(Oracle):
         def probe(x: Vector, k: int) -> Probe:
             found = self.propose(relaxation.problem, x, k)
             trials = found if isinstance(found, list | tuple) else [found]
-            return best(x, (corrected(relaxation, x.space._coerce("a trial point", y)) for y in trials))
+            return best(x, (corrected(relaxation, x.space.as_vector("a trial point", y)) for y in trials))
 
         return probe
 

@@ -84,7 +84,7 @@ class Candidates(Oracle):
     def search(self, relaxation: Relaxation) -> Search:
         space = relaxation.problem.space
         points = (carried_over(p, space) if isinstance(p, Vector) else p for p in self.points)
-        given = [corrected(relaxation, space._coerce("each candidate", p)) for p in points]
+        given = [corrected(relaxation, space.as_vector("each candidate", p)) for p in points]
         earlier: deque[Probe] = deque(maxlen=self.history)
 
         def probe(x: Vector, k: int) -> Probe:

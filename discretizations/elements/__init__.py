@@ -1,0 +1,1 @@
+"""Reference elements, and the numbering of unknowns on a mesh."""

@@ -1,0 +1,72 @@
+"""Coarser levels of the continuous functions on a mesh, as far as the mesh knows them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.discretizations.elements.dofs import DofMap
+from hilbertvi.discretizations.elements.reference import Element, Lagrange
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.spaces.kernels.linear.hierarchy import COARSEST, Coarsening, compact
+from hilbertvi.spaces.validation import Array
+
+
+def coarsenings(mesh: Mesh, element: Element, dofs: DofMap) -> list[Coarsening]:
+    """From the element to linears, and then down the meshes that this one refines or the lattice that it is."""
+    first = [_to_linears(mesh, element, dofs)] if element.degree > 1 else []
+    return [*first, *_of_vertices(mesh)]
+
+
+def _to_linears(mesh: Mesh, element: Element, dofs: DofMap) -> Coarsening:
+    hats = Lagrange(mesh.dim, 1).tabulate(element.nodes)
+    hats[np.abs(hats) < 1e-12] = 0
+    cells, local = dofs.owners()
+    offsets = np.arange(dofs.size + 1) * (mesh.dim + 1)
+    prolongation = sp.csr_array((hats[local].ravel(), mesh.sorted_cells[cells].ravel(), offsets))
+    prolongation.eliminate_zeros()
+    nodes = np.empty(len(mesh.points), int)
+    nodes[mesh.sorted_cells] = dofs.cells[:, hats.argmax(axis=0)]
+    return Coarsening(compact(prolongation), nodes)
+
+
+def _of_vertices(mesh: Mesh) -> Iterator[Coarsening]:
+    if mesh.dim == 1:
+        yield from _of_line(mesh.points[:, 0])
+        return
+    while mesh.parent is not None:
+        yield _midpoints(mesh._parent_vertices[:, 0], mesh._parent_vertices[:, 1], np.arange(len(mesh.parent.points)))
+        mesh = mesh.parent
+    lattice = mesh._lattice
+    while lattice and np.prod([n + 1 for n, _ in lattice]) > COARSEST:
+        # Only the finest directions are halved, since a smoother cannot treat stretched cells.
+        finest = min(h for n, h in lattice if n > 1)
+        halved = [n > 1 and h < 1.5 * finest for n, h in lattice]
+        kept = [np.append(np.arange(0, n, 1 + half), n) for (n, _), half in zip(lattice, halved, strict=True)]
+        below = [np.searchsorted(k, np.arange(k[-1] + 1), "right") - 1 for k in kept]
+        above = [np.searchsorted(k, np.arange(k[-1] + 1)) for k in kept]
+        ends = (np.ravel_multi_index(np.ix_(*side), [len(k) for k in kept]).ravel() for side in (below, above))
+        yield _midpoints(
+            next(ends), next(ends), np.ravel_multi_index(np.ix_(*kept), [n + 1 for n, _ in lattice]).ravel()
+        )
+        lattice = tuple((len(k) - 1, h * (1 + half)) for k, (_, h), half in zip(kept, lattice, halved, strict=True))
+
+
+def _of_line(points: Array) -> Iterator[Coarsening]:
+    while len(points) > COARSEST:
+        order = np.argsort(points)
+        nodes = np.append(order[:-1:2], order[-1])
+        coarse = points[nodes]
+        left = (np.searchsorted(coarse, points, "right") - 1).clip(0, len(coarse) - 2)
+        yield _midpoints(left, left + 1, nodes, (points - coarse[left]) / np.diff(coarse)[left])
+        points = coarse
+
+
+def _midpoints(first: Array, second: Array, nodes: Array, share: Array | float = 0.5) -> Coarsening:
+    weights = np.empty((len(first), 2))
+    weights[:, 0], weights[:, 1] = 1 - share, share
+    entries = weights.ravel(), np.column_stack([first, second]).ravel(), 2 * np.arange(len(first) + 1)
+    prolongation = compact(sp.csr_array(entries, shape=(len(first), len(nodes))))
+    prolongation.sum_duplicates()
+    prolongation.eliminate_zeros()
+    return Coarsening(prolongation, nodes)

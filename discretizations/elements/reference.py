@@ -1,0 +1,144 @@
+"""Bases and quadrature rules on the reference simplex, from Basix.
+
+Basix objects do not pickle, so the elements here hold only parameters and look the rest up.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.meshes.topology import cell_type
+from hilbertvi.spaces.validation import Array
+
+
+@functools.cache
+def quadrature_rule(dim: int, degree: int) -> tuple[Array, Array]:
+    """Points, and positive weights that sum to one. Basix's default rules have some negative weights."""
+    import basix
+
+    if dim == 0:
+        return np.zeros((1, 0)), np.ones(1)
+    compact = dim > 1 and 1 <= degree <= 14
+    kind = basix.QuadratureType.xiao_gimbutas if compact else basix.QuadratureType.gauss_jacobi
+    return _normalised(*basix.make_quadrature(cell_type(dim), degree, kind))
+
+
+def _normalised(points: Any, weights: Any) -> tuple[Array, Array]:
+    order = np.argsort(points[:, 0]) if points.shape[1] == 1 else slice(None)
+    return np.array(points[order]), weights[order] / weights.sum()
+
+
+@functools.cache
+def _lagrange(dim: int, degree: int) -> tuple[Any, Any]:
+    """The Basix element, and the order in which we list its nodes: left to right in 1D."""
+    import basix
+
+    element: Any = basix.create_element(
+        basix.ElementFamily.P, cell_type(dim), degree, basix.LagrangeVariant.gll_warped, discontinuous=degree == 0
+    )
+    return element, np.argsort(element.points[:, 0]) if dim == 1 else slice(None)
+
+
+@dataclass(frozen=True)
+class Lagrange:
+    """Polynomials by their values at Gauss-Lobatto-type nodes."""
+
+    dim: int
+    degree: int
+
+    @property
+    def nodes(self) -> Array:
+        if self.dim == 0:
+            return np.zeros((1, 0))
+        element, order = _lagrange(self.dim, self.degree)
+        return element.points[order]
+
+    @property
+    def entity_nodes(self) -> list[list[list[int]]]:
+        """Above 1D, the nodes inside each vertex, edge, face and cell."""
+        return _lagrange(self.dim, self.degree)[0].entity_dofs
+
+    def tabulate(self, points: Array) -> Array:
+        """The basis at points of shape (..., dim), in shape (..., nodes)."""
+        if self.degree == 0 or self.dim == 0:
+            return np.ones((*points.shape[:-1], 1))
+        if self.degree == 1:
+            return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
+        return self._table(0, points)[0]
+
+    def gradients(self, points: Array) -> Array:
+        """Shape (dim, ..., nodes)."""
+        return self._table(1, points)[1:]
+
+    def _table(self, derivatives: int, points: Array) -> Array:
+        element, order = _lagrange(self.dim, self.degree)
+        table = element.tabulate(derivatives, np.ascontiguousarray(points.reshape(-1, self.dim)))[..., 0]
+        return table[..., order].reshape(len(table), *points.shape[:-1], table.shape[-1])
+
+
+@dataclass(frozen=True)
+class GaussPoints:
+    """Values at `count` Gauss points in each direction.
+
+    Between the points they stand for their least-squares polynomial, which in 1D passes through them.
+    """
+
+    dim: int
+    count: int
+
+    @property
+    def degree(self) -> int:
+        return self.count - 1
+
+    @property
+    def nodes(self) -> Array:
+        return _gauss(self.dim, self.count)[0]
+
+    @property
+    def weights(self) -> Array:
+        return _gauss(self.dim, self.count)[1]
+
+    def tabulate(self, points: Array) -> Array:
+        return Lagrange(self.dim, self.degree).tabulate(points) @ _gauss(self.dim, self.count)[2]
+
+    def gradients(self, points: Array) -> Array:
+        return Lagrange(self.dim, self.degree).gradients(points) @ _gauss(self.dim, self.count)[2]
+
+
+@functools.cache
+def _gauss(dim: int, count: int) -> tuple[Array, Array, Array]:
+    import basix
+
+    rule = basix.make_quadrature(cell_type(dim), 2 * count - 1, basix.QuadratureType.gauss_jacobi)
+    points, weights = _normalised(*rule)
+    roots = np.sqrt(weights)
+    return points, weights, np.linalg.pinv(roots[:, None] * Lagrange(dim, count - 1).tabulate(points)) * roots
+
+
+Element = Lagrange | GaussPoints
+
+
+@functools.cache
+def reference_mass(test: Element, trial: Element) -> Array:
+    """∫ testᵢ·trialⱼ over a cell of measure one."""
+    points, weights = quadrature_rule(test.dim, test.degree + trial.degree)
+    mass = test.tabulate(points).T @ (weights[:, None] * trial.tabulate(points))
+    return (mass + mass.T) / 2 if test == trial else mass
+
+
+def reference_weights(element: Element) -> Array:
+    """The integrals of the basis over a cell of measure one."""
+    return (
+        element.weights if isinstance(element, GaussPoints) else reference_mass(element, Lagrange(element.dim, 0))[:, 0]
+    )
+
+
+@functools.cache
+def bernstein_matrix(element: Element) -> Array:
+    """In 1D, maps a cell's coefficients to Bernstein coefficients, which enclose the function's range."""
+    p, t = element.degree, Lagrange(1, element.degree).nodes
+    basis = np.hstack([math.comb(p, j) * t**j * (1 - t) ** (p - j) for j in range(p + 1)])
+    return np.linalg.solve(basis, element.tabulate(t))

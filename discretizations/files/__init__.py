@@ -1,0 +1,1 @@
+"""Meshes and functions in the formats of other programs."""

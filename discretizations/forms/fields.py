@@ -1,0 +1,78 @@
+"""Functions with vector or matrix values."""
+
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.forms.functions import Pointwise, Sites, call_on_points, evaluate, is_number
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array, real_array
+
+
+def is_constant(f: Any) -> bool:
+    return is_number(f) or (isinstance(f, list | tuple | np.ndarray) and all(map(is_constant, f)))
+
+
+def evaluate_field(name: str, f: Any, sites: Sites, rank: int) -> Array:
+    """Values in shape (dim,) * rank + (cells, q). A matrix may also be a scalar, which keeps shape (cells, q).
+
+    f is a nested list of functions, or a callable that returns one of numbers and arrays.
+    """
+    dim = sites.mesh.points.shape[1]
+    if isinstance(f, list | tuple | np.ndarray) and not is_number(f):
+        values = _nested(f, sites)
+    elif is_number(f) or isinstance(f, Vector | Pointwise) or dim == 1:
+        values = evaluate(f if not callable(f) or isinstance(f, Vector) else _first_entry(f), sites)
+    else:
+        values = _called(f, sites)
+    if dim == 1 and rank == 1:
+        values = values.reshape(-1, *sites.shape)
+    if values.shape[:-2] != (dim,) * rank and not (rank == 2 and values.ndim == 2):
+        kind = {0: "one value", 1: f"{dim} components", 2: f"one value or a {dim} by {dim} matrix"}[rank]
+        raise ValueError(f"{name} must have {kind} at each point, not shape {values.shape[:-2]}")
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} is NaN or infinite at a quadrature point; it must be finite inside every cell")
+    return values
+
+
+def _nested(f: Any, sites: Sites) -> Array:
+    listed = isinstance(f, list | tuple | np.ndarray) and not is_number(f)
+    return np.array([_nested(part, sites) for part in f]) if listed else evaluate(f, sites)
+
+
+def _first_entry(f: Any) -> Any:
+    def scalar(x: Any) -> Any:
+        value = f(x)
+        while isinstance(value, list | tuple) and len(value) == 1:
+            value = value[0]
+        return value.reshape(-1) if isinstance(value, np.ndarray) else value
+
+    return scalar
+
+
+def _called(f: Any, sites: Sites) -> Array:
+    points = sites.points
+    try:
+        shape = np.shape(f(points[:, 0].copy()))
+    except (IndexError, TypeError, ValueError):  # it takes only arrays of points
+        shape = _broadcast(f(points[:, :1].copy()), 1).shape[:-1]
+    if not shape:
+        return evaluate(f, sites)
+    try:
+        values = _broadcast(f(points.copy()), points.shape[1])
+    except (IndexError, TypeError, ValueError):
+        values = np.empty(0)
+    if values.shape != (*shape, points.shape[1]) or points.shape[1] in shape:
+        entries = [
+            call_on_points(lambda x, i=i: np.asarray(f(x))[i] if x.ndim == 1 else None, points)
+            for i in np.ndindex(shape)
+        ]
+        values = np.array(entries)
+    return values.reshape(*shape, *sites.shape)
+
+
+def _broadcast(value: Any, count: int) -> Array:
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim and value.shape[-1] != count):
+        return np.array([_broadcast(part, count) for part in value])
+    array = real_array("what a function returns", value)
+    return array if array.ndim else np.full(count, array)

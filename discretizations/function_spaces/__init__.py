@@ -1,0 +1,1 @@
+"""The spaces of functions on a mesh, and their vectors."""

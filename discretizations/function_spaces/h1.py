@@ -1,0 +1,128 @@
+"""The Sobolev space H¹."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.elements.reference import Lagrange
+from hilbertvi.discretizations.forms.bilinear import elliptic_form, is_zero
+from hilbertvi.discretizations.forms.functions import is_number
+from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
+from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
+from hilbertvi.discretizations.meshes.boundary import Boundary, select_facets
+from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
+from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
+from hilbertvi.spaces.gram import Gram, MatrixGram
+from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError, is_symmetric
+from hilbertvi.spaces.kernels.linear.solver import Layout, require_no_floating_part
+from hilbertvi.spaces.sets.base import EmptySetError
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import (
+    Array,
+    Matrix,
+    fingerprint,
+    require_integer,
+    require_nonnegative,
+    require_positive,
+)
+
+
+class H1(MeshSpace):
+    """Continuous piecewise polynomials with the product ∫ stiffness ∇u·∇v + mass uv.
+
+    Parameters
+    ----------
+    dirichlet
+        Where the functions vanish: True for the whole boundary, a name, a list of names, or a
+        predicate of points. For other boundary values, leave it out and use ``Box(space, fixed=...)``.
+    stiffness, mass
+        Numbers or functions. `stiffness` may also be a symmetric matrix.
+    """
+
+    def __init__(self, mesh: Mesh, degree: int = 1, dirichlet: Any = None, stiffness: Any = 1, mass: Any = 1) -> None:
+        if isinstance(require_mesh(mesh), Boundary):
+            raise TypeError("H1 needs a whole mesh; on a boundary use L2")
+        super().__init__(mesh, Lagrange(mesh.dim, require_integer("degree", degree, 1, MAX_DEGREE)), True)
+        self._whole: MeshSpace | None = None
+        self._kept: Any = None
+        self.dirichlet_facets: Array | None = None
+        if (
+            dirichlet is not None
+            and dirichlet is not False
+            and not (isinstance(dirichlet, list | tuple) and not dirichlet)
+        ):
+            self.dirichlet_facets = select_facets(mesh, dirichlet)
+            self._whole, self._kept = (
+                MeshSpace(mesh, self.reference_element, True),
+                ~self._on_boundary(self.dirichlet_facets),
+            )
+            if not self._kept.any():
+                raise ValueError("every node lies on the Dirichlet boundary, so nothing is unknown; refine the mesh")
+            self.dof_map = self.dof_map.without(~self._kept)
+        self.product_weights: Any = stiffness, mass
+        if is_number(stiffness) and is_number(mass):
+            self.product_weights = require_positive("stiffness", stiffness), require_nonnegative("mass", mass)
+        if is_zero(mass) or not (is_number(stiffness) and is_number(mass)):
+            self._require_definite(mass)
+
+    def _require_definite(self, mass: Any) -> None:
+        matrix = self.metric.matrix
+        if not all(map(is_number, self.product_weights)):
+            if not is_symmetric(matrix) or (self.nodal_values("mass", mass) < 0).any() or matrix.diagonal().min() <= 0:
+                raise ValueError("stiffness must be symmetric and positive, and mass nonnegative, for an inner product")
+            self.adopt_gram(matrix)
+        try:
+            require_no_floating_part(matrix)
+        except SingularMatrixError:
+            raise ValueError(
+                "with mass=0 a constant has norm zero, so this is no inner product. Give a positive mass, "
+                "or a dirichlet boundary on every connected part of the mesh."
+            ) from None
+
+    def adopt_gram(self, matrix: Matrix) -> None:
+        """Weights that are functions are forgotten, so that the space pickles and can be saved."""
+        self.product_weights, vars(self)["metric"] = fingerprint(matrix.data), MatrixGram(matrix, self.layout)
+
+    @cached_property
+    def metric(self) -> Gram:  # type: ignore[override]
+        return MatrixGram(elliptic_form(self, self.product_weights[0], None, self.product_weights[1]), self.layout)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return super().layout if self._whole is None else self._whole.layout.keeping(self._kept)
+
+    @cached_property
+    def equality_key(self) -> Hashable:  # type: ignore[override]
+        return self.product_weights, None if self._kept is None else fingerprint(self._kept), super().equality_key
+
+    def transfer(self, x: Vector) -> MeshVector:
+        """Interpolates a continuous function, and projects any other."""
+        return self.interpolate(x) if isinstance(x, MeshVector) and x.space.continuous else super().transfer(x)
+
+    def require_zero_allowed(self, lower: Any, upper: Any, fixed: Any) -> None:
+        if (whole := self._whole) is None:
+            return
+        removed = ~self._kept
+        limits = [("lower", lower, 1), ("upper", upper, -1), ("fixed", fixed, 1), ("fixed", fixed, -1)]
+        for name, value, sign in limits:
+            if value is not None and not isinstance(value, Vector | list | tuple | np.ndarray):
+                values: Array = sign * whole.bound_values(name, value, -sign * np.inf)
+                if values[removed].max() > 1e-12 * np.abs(values[np.isfinite(values)]).max(initial=0):
+                    raise EmptySetError(
+                        f"{name} reaches {sign * values[removed].max():g} on the Dirichlet boundary, where the "
+                        "functions of this space are zero. Change it, or use fixed= in place of dirichlet=."
+                    )
+
+    def __repr__(self) -> str:
+        flags = "" if self._kept is None else ", dirichlet=..."
+        if self.product_weights != (1, 1):
+            flags += (
+                ", stiffness={:g}, mass={:g}".format(*self.product_weights)
+                if len(self.product_weights) == 2
+                else ", weighted"
+            )
+        return f"H1({self.mesh!r}, degree={self.degree}{flags})"

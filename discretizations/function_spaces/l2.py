@@ -1,0 +1,103 @@
+"""Discretisations of L²: finite elements, and values at quadrature points."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
+
+from hilbertvi.discretizations.elements.reference import Element, GaussPoints, Lagrange, reference_weights
+from hilbertvi.discretizations.forms.functions import require_function
+from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
+from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
+from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
+from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
+from hilbertvi.spaces.gram import Gram
+from hilbertvi.spaces.validation import Array, require_choice, require_integer
+
+RULES = ("gauss", "lobatto", "midpoint", "trapezoid")
+
+
+class L2(MeshSpace):
+    """Piecewise polynomials with the product ∫uv.
+
+    Parameters
+    ----------
+    continuous
+        Whether neighbouring cells share their nodes.
+    lumped
+        Replaces the mass matrix by its row sums, so that projecting onto a box is clipping.
+    """
+
+    def __init__(self, mesh: Mesh, degree: int = 0, continuous: bool = False, lumped: bool = False) -> None:
+        element = Lagrange(require_mesh(mesh).dim, require_integer("degree", degree, 0, MAX_DEGREE))
+        if continuous and degree == 0:
+            raise ValueError("piecewise constants cannot be continuous. Use degree=1, or keep continuous=False.")
+        weights = reference_weights(element)
+        # Weights that are zero in theory come out as about 1e-16.
+        if lumped and (useless := int((weights <= 1e-10 * weights.max()).sum())):
+            raise ValueError(
+                f"cannot lump the mass matrix of degree {degree} in {mesh.dim}D: {useless} of a cell's "
+                f"{len(weights)} weights are zero or negative, so they define no inner product. "
+                "Use degree=1, or keep lumped=False."
+            )
+        super().__init__(mesh, element, bool(continuous))
+        self.lumped = bool(lumped) and degree > 0
+
+    @cached_property
+    def metric(self) -> Gram:  # type: ignore[override]
+        return self._lumped_mass() if self.lumped else self.mass_gram
+
+    @property
+    def equality_key(self) -> Hashable:  # type: ignore[override]
+        return self.lumped, super().equality_key
+
+    def __repr__(self) -> str:
+        flags = "".join(f", {name}=True" for name in ("continuous", "lumped") if getattr(self, name))
+        return f"L2({self.mesh!r}, degree={self.degree}{flags})"
+
+
+class Quadrature(MeshSpace):
+    """Values at the points of a composite rule, with the product Σ wᵢuᵢvᵢ.
+
+    Every integral in the space uses the rule, so `project` samples a function. For `l2_error`,
+    plots and point values, the values stand for a polynomial on each cell.
+
+    Parameters
+    ----------
+    points
+        In each cell and direction, for ``"gauss"`` and ``"lobatto"``.
+    rule
+        ``"gauss"``, ``"lobatto"``, ``"midpoint"`` (Gauss with one point) or ``"trapezoid"`` (Lobatto
+        with two). Neighbouring cells share the end points of a Lobatto rule.
+    """
+
+    def __init__(self, mesh: Mesh, points: int = 2, rule: str = "gauss") -> None:
+        dim = require_mesh(mesh).dim
+        require_choice("quadrature rule", rule, RULES)
+        closed = rule in ("lobatto", "trapezoid")
+        require_integer(f"points of the {rule} rule", points, 2 if closed else 1, MAX_DEGREE + 1)
+        if rule in ("midpoint", "trapezoid") and points > 2:
+            raise ValueError(f"the {rule} rule has a fixed number of points. Drop points=, or use rule='gauss'.")
+        if closed and points > 2 and dim > 1:
+            raise ValueError("Lobatto rules with more than 2 points exist only in 1D. Use rule='gauss'.")
+        self.points, self.rule = 1 if rule == "midpoint" else int(points), rule
+        element: Element = Lagrange(dim, self.points - 1) if closed else GaussPoints(dim, self.points)
+        super().__init__(mesh, element, closed)
+
+    @cached_property
+    def metric(self) -> Gram:  # type: ignore[override]
+        return self._lumped_mass()
+
+    def project(self, f: Any) -> MeshVector:
+        return self.interpolate(f)
+
+    def integrate(self, f: Any, *, on: Any = None) -> float:
+        return float(self.load_vector(f).sum()) if on is None else super().integrate(f, on=on)
+
+    def load_vector(self, f: Any) -> Array:
+        require_function("f", f)
+        return self.metric.apply(self.nodal_values("f", f))
+
+    def __repr__(self) -> str:
+        return f"Quadrature({self.mesh!r}, points={self.points}, rule={self.rule!r})"

@@ -1,0 +1,115 @@
+"""Vectors that are functions on a mesh."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.elements.reference import Lagrange, bernstein_matrix
+from hilbertvi.discretizations.forms.fields import evaluate_field
+from hilbertvi.discretizations.forms.functions import (
+    Coordinate,
+    OfSites,
+    Sites,
+    pointwise,
+    require_function,
+    vector_values,
+)
+from hilbertvi.discretizations.forms.integration import adaptive_moments
+from hilbertvi.discretizations.meshes.location import as_points, locate
+from hilbertvi.discretizations.meshes.mesh import reference_gradients
+from hilbertvi.discretizations.pictures.display import thumbnail
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import EPS, Array
+
+
+class MeshVector(Vector):
+    __slots__ = ()
+
+    def __call__(self, points: Any) -> Any:
+        """Values at one point, or at points of shape (dim, n). In 1D a jump takes its value from the right."""
+        flat, shape = as_points(self.space.mesh, points)
+        cells, reference = locate(self.space.mesh, flat)
+        values = vector_values(self, cells, reference[:, None]).reshape(shape)
+        return values if shape else float(values)
+
+    def l2_error(self, f: Any) -> float:
+        """The L² distance to the function f itself, not to its projection."""
+        require_function("the exact solution", f)
+        return self._root_integral(pointwise(lambda a, b: (a - b) ** 2, self, f), float(np.abs(self.raw).max()))
+
+    def h1_error(self, f: Any, gradient: Any) -> float:
+        """√∫ (u − f)² + ‖∇u − gradient‖². `gradient` is a list of functions, or a callable that returns one."""
+        mesh, element = self.space.mesh, self.space.reference_element
+        if mesh.dim < mesh.points.shape[1]:
+            raise TypeError("a function on a boundary has no gradient; use l2_error")
+
+        def square(sites: Sites) -> Array:
+            local, table = self.space.dof_map.gather(self.raw, sites.cells), element.gradients(sites.reference)
+            slopes = np.einsum("ck,aqk->acq" if table.ndim == 3 else "ck,acqk->acq", local, table)
+            slopes = np.einsum("cia,acq->icq", reference_gradients(mesh._frames(sites.cells)[1]), slopes)
+            return ((slopes - evaluate_field("gradient", gradient, sites, 1)) ** 2).sum(axis=0)
+
+        steepest = float(np.abs(self.raw).max() / mesh._measures.min() ** (1 / mesh.dim))
+        return math.hypot(self.l2_error(f), self._root_integral(OfSites(square), steepest))
+
+    def write(self, path: Any, name: str = "u") -> None:
+        """Writes a ``.vtu``, ``.vtk`` or ``.xdmf`` file for ParaView. Above degree 1, cells are subdivided."""
+        from hilbertvi.discretizations.files.vector_files import write_vector
+
+        write_vector(self, path, name)
+
+    def argmax(self) -> Any:
+        """A point where the function is largest: exact inside cells in 1D, and the best node otherwise."""
+        mesh, nodes = self.space.mesh, Lagrange(self.space.mesh.dim, self.space.degree).nodes
+        values = vector_values(self, slice(None), nodes)
+        cell, node = divmod(int(values.argmax()), len(nodes))
+        reference = nodes[node]
+        if mesh.dim == 1 and self.space.degree > 1:
+            cell, reference = self._peak_between_nodes(values, cell, reference)
+        point = Sites(mesh, [cell], reference[None]).points[:, 0]
+        if len(point) > 1:
+            return point
+        at_jump = mesh.dim and reference[0] == 1 and not self.space.continuous
+        return Coordinate(np.nextafter(point[0], -np.inf) if at_jump else point[0])
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Draws the function and returns the Matplotlib axes. `style` goes to Matplotlib.
+
+        In 3D it draws a slice, by default across the middle of z; ``slice=("x", 0.25)`` chooses another.
+        """
+        from hilbertvi.discretizations.pictures.drawing import draw
+
+        return draw(self, ax, **style)
+
+    def _repr_png_(self) -> bytes | None:
+        return thumbnail(self.space.mesh, self.plot, repr(self.space))
+
+    def _root_integral(self, square: Any, size: float) -> float:
+        """√∫square, where `size` is that of the terms whose difference was squared."""
+        if not math.isfinite(size):
+            return math.nan
+        mesh = self.space.mesh
+        noise = (1e3 * EPS * size) ** 2 * mesh._measures.sum()
+        parts = adaptive_moments(mesh, square, Lagrange(mesh.dim, 0), 2 * self.space.degree + 4, noise)
+        return math.sqrt(max(parts.sum(), 0.0))
+
+    def _peak_between_nodes(self, values: Array, cell: int, reference: Array) -> tuple[int, Array]:
+        element = Lagrange(1, self.space.degree)
+        p, best = element.degree, values.max()
+        candidates = np.flatnonzero((values @ bernstein_matrix(element).T).max(axis=1) > best)
+        if not len(candidates):
+            return cell, reference
+        # Critical points are the eigenvalues of the companion matrices of the slopes, on (−1, 1).
+        powers = np.linalg.solve(np.vander(2 * element.nodes[:, 0] - 1, increasing=True), values[candidates].T).T
+        slopes = powers[:, 1:] * np.arange(1, p + 1)
+        floor = 1e-14 * np.abs(slopes).max(axis=1) + 1e-300
+        leading = np.where(np.abs(slopes[:, -1]) < floor, floor, slopes[:, -1])
+        companion = np.tile(np.eye(p - 1, k=-1), (len(candidates), 1, 1))
+        companion[:, :, -1] = -slopes[:, :-1] / leading[:, None]
+        critical = ((np.linalg.eigvals(companion).real + 1) / 2).clip(0, 1)[:, :, None]
+        heights = vector_values(self, candidates, critical)
+        i, j = np.unravel_index(heights.argmax(), heights.shape)
+        return (candidates[i], critical[i, j]) if heights[i, j] > best else (cell, reference)

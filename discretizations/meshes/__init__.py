@@ -1,0 +1,1 @@
+"""Meshes of simplices: their points, parts, topology and refinement."""

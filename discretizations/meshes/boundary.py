@@ -1,0 +1,72 @@
+"""Parts of a mesh's boundary, as meshes of their own."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.forms.functions import call_on_points
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.topology import reference_corners
+from hilbertvi.spaces.validation import Array, describe, require_choice
+
+
+class Boundary(Mesh):
+    """Facets of `whole`. Its `dim` is one less, and its points keep all their coordinates."""
+
+    def __init__(self, whole: Mesh, part: Any) -> None:
+        facets = np.unique(select_facets(whole, part), axis=0)
+        used, cells = np.unique(facets, return_inverse=True)
+        self.whole, self.dim, self._boundaries, self.facet_points = whole, whole.dim - 1, {}, facets
+        self.points, self.cells = whole.points[used], cells.reshape(facets.shape)
+        self._owners = whole._owners_of(facets)
+        # The vertices of each facet, in the reference cell of its owner.
+        position = (whole.sorted_cells[self._owners][:, None, :] == facets[:, :, None]).argmax(axis=2)
+        self._corners = reference_corners(whole.dim)[position]
+
+    def in_owners(self, cells: Any, reference: Array) -> tuple[Array, Array]:
+        """Points of facets, as points of the cells that they belong to."""
+        corners = self._corners[cells]
+        return self._owners[cells], corners[:, :1] + reference @ (corners[:, 1:] - corners[:, :1])
+
+    def refined(self, times: int = 1) -> Mesh:
+        raise TypeError("a boundary is refined with its mesh: write mesh.refined().boundary(...)")
+
+    def __repr__(self) -> str:
+        return f"Boundary({self.num_cells} facets of {self.whole!r})"
+
+    @cached_property
+    def sorted_cells(self) -> Array:
+        return self.cells
+
+    @cached_property
+    def _measures(self) -> Array:
+        edges = self._frames()[1]
+        return np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))) / math.factorial(self.dim)
+
+
+def select_facets(mesh: Mesh, part: Any) -> Array:
+    """For True, a name, several, an array of facets, or a predicate that must hold at all of a facet's vertices."""
+    if isinstance(mesh, Boundary):
+        raise ValueError("a boundary has no boundary parts of its own")
+    if part is True:
+        return mesh._exterior
+    if isinstance(part, np.ndarray) and part.dtype.kind == "i":
+        if (mesh._owners_of(facets := mesh._facets_of("given by indices", part)) < 0).any():
+            raise ValueError("a part of the boundary lists a facet that no cell has; check its indices")
+        return facets
+    if isinstance(part, str):
+        require_choice("boundary", part, mesh.boundaries)
+        return mesh.boundaries[part]
+    if callable(part):
+        facets = mesh._exterior
+        chosen = call_on_points(part, mesh.points[facets.ravel()].T.copy()).reshape(facets.shape).all(axis=1)
+        if not chosen.any():
+            raise ValueError("the predicate holds on no boundary facet. Compare with np.isclose, not with ==.")
+        return facets[chosen]
+    if isinstance(part, list | tuple | set | frozenset) and part:
+        return np.vstack([select_facets(mesh, each) for each in part])
+    raise TypeError(f"a part of the boundary is True, a name, a list of names or a predicate, not {describe(part)}")

@@ -1,0 +1,74 @@
+"""Meshes of intervals, rectangles and boxes."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.meshes.limits import require_cell_count
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.spaces.validation import Array, real_array, require_integer, require_positive
+
+SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
+
+
+def interval_mesh(cells: int, bounds: tuple[float, float] = (0, 1), grading: float = 1) -> Mesh:
+    """An interval with nodes at the fractions (i/cells)^grading of its length."""
+    return _grid(1, [cells], [bounds], [grading])
+
+
+def rectangle_mesh(cells: Any, bounds: Any = ((0, 1), (0, 1)), grading: Any = 1) -> Mesh:
+    """Rectangles halved by parallel diagonals, with sides ``left``, ``right`` (x), ``bottom`` and ``top`` (y).
+
+    `cells` and `grading` are one number, or one for each direction.
+    """
+    return _grid(2, cells, bounds, grading)
+
+
+def box_mesh(cells: Any, bounds: Any = ((0, 1), (0, 1), (0, 1)), grading: Any = 1) -> Mesh:
+    """Like `rectangle_mesh`, with six tetrahedra in each brick, and the sides ``front`` and ``back`` (z)."""
+    return _grid(3, cells, bounds, grading)
+
+
+def _grid(dim: int, cells: Any, bounds: Any, grading: Any) -> Mesh:
+    counts = [require_integer("the number of cells", n, 1) for n in _for_each_axis("cells", cells, dim)]
+    require_cell_count(math.prod(counts) * math.factorial(dim))
+    if np.shape(bounds) != (dim, 2):
+        raise ValueError(f"bounds must be a pair (start, end) for each of the {dim} directions, not {bounds}")
+    gradings = _for_each_axis("grading", grading, dim)
+    axes = [_axis(*arguments) for arguments in zip(counts, bounds, gradings, strict=True)]
+    # x runs fastest.
+    points = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, dim)
+    number = np.arange(len(points)).reshape([n + 1 for n in counts[::-1]])
+    sides = {SIDES[axis][end]: _simplices(number.take(-end, dim - 1 - axis)) for axis in range(dim) for end in (0, 1)}
+    mesh = Mesh(points, _simplices(number), sides)
+    vars(mesh)["_exterior"] = np.vstack(list(mesh.boundaries.values()))
+    if all(g == 1 for g in gradings):
+        mesh._lattice = tuple((n, (axis[-1] - axis[0]) / n) for n, axis in zip(counts[::-1], axes[::-1], strict=True))
+    return mesh
+
+
+def _simplices(number: Any) -> Array:
+    """Kuhn's: each is a path along the edges of a brick, from its least corner to its greatest."""
+    if number.ndim == 0:
+        return number.reshape(1, 1)
+    strides = [int(number[tuple(step)] - number.flat[0]) for step in np.eye(number.ndim, dtype=int)]
+    paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
+    return (number[(slice(-1),) * number.ndim].reshape(-1, 1, 1) + paths).reshape(-1, number.ndim + 1)
+
+
+def _for_each_axis(name: str, value: Any, dim: int) -> list[Any]:
+    values = list(value) if isinstance(value, list | tuple | np.ndarray) else [value] * dim
+    if len(values) != dim:
+        raise ValueError(f"{name} must be one number, or one for each of the {dim} directions, not {value}")
+    return values
+
+
+def _axis(cells: int, bounds: Any, grading: float) -> Array:
+    ends = real_array("bounds", bounds)
+    if not np.isfinite(ends).all() or ends[0] >= ends[1]:
+        raise ValueError(f"bounds must be two finite numbers (start, end) with start < end, not {bounds}")
+    nodes = ends[0] + (ends[1] - ends[0]) * (np.arange(cells + 1) / cells) ** require_positive("grading", grading)
+    nodes[-1] = ends[1]
+    return nodes

@@ -1,0 +1,126 @@
+"""Finds the cells that hold given points."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from hilbertvi.discretizations.meshes.mesh import Mesh, reference_gradients
+from hilbertvi.discretizations.meshes.topology import local_entities
+from hilbertvi.spaces.validation import Array, real_array
+
+ROUNDING = 1e-9  # of a cell's size
+
+
+def as_points(mesh: Mesh, points: Any) -> tuple[Array, tuple[int, ...]]:
+    """A user's points in shape (n, dim), and the shape that values at them should have."""
+    array = real_array("points", points)
+    if not np.isfinite(array).all():
+        raise ValueError("points must be finite")
+    dim = mesh.points.shape[1]
+    if dim == 1:
+        return array.reshape(-1, 1), array.shape[1:] if array.ndim > 1 and len(array) == 1 else array.shape
+    if array.shape[:1] != (dim,):
+        raise ValueError(f"points must have shape ({dim},) or ({dim}, n), not {array.shape}; transpose them")
+    return array.reshape(dim, -1).T, array.shape[1:]
+
+
+def locate(mesh: Mesh, points: Array, reach: float = ROUNDING) -> tuple[Array, Array]:
+    """The cell and reference coordinates of each point. Points may lie `reach` cell sizes outside."""
+    cells, reference, overshoot = nearest_cells(mesh, points, reach)
+    if (outside := overshoot > reach).any():
+        raise ValueError(
+            f"{outside.sum()} of {len(points)} points lie outside {mesh!r}, the first at "
+            f"{points[outside][0].tolist()}. A function on a mesh has values only there."
+        )
+    return cells, reference
+
+
+def nearest_cells(mesh: Mesh, points: Array, reach: float = ROUNDING) -> tuple[Array, Array, Array]:
+    """Like `locate`, with how far outside its cell each point lies in place of an error."""
+    if mesh.dim < mesh.points.shape[1]:
+        return _nearest_facets(mesh, points)
+    if "_locator" not in vars(mesh):
+        vars(mesh)["_locator"] = _Line(mesh) if mesh.dim == 1 else _Walker(mesh)
+    cells = vars(mesh)["_locator"].find(mesh, points, reach)
+    reference = reference_points(mesh, cells, points)
+    return cells, reference, -_barycentric(reference).min(axis=1)
+
+
+def reference_points(mesh: Mesh, cells: Array, points: Array) -> Array:
+    origins, edges = mesh._frames(cells)
+    return np.einsum("ci,cij->cj", points - origins, reference_gradients(edges))
+
+
+def _nearest_facets(mesh: Mesh, points: Array) -> tuple[Array, Array, Array]:
+    """On a boundary, where the distance from a facet's plane counts as lying outside too."""
+    tree = cKDTree(mesh.points[mesh.sorted_cells].mean(axis=1))
+    near = tree.query(points, min(24, mesh.num_cells))[1].reshape(len(points), -1)
+    origins, edges = mesh._frames(near.ravel())
+    offsets = points.repeat(near.shape[1], axis=0) - origins
+    reference = np.einsum("ci,cij->cj", offsets, np.linalg.pinv(edges))
+    away = np.linalg.norm(offsets - np.einsum("cj,cji->ci", reference, edges), axis=1)
+    sizes = mesh._measures[near.ravel()] ** (1 / max(mesh.dim, 1))
+    overshoot = np.maximum(-_barycentric(reference).min(axis=1), away / sizes)
+    best = overshoot.reshape(near.shape).argmin(axis=1) + near.shape[1] * np.arange(len(points))
+    return near.ravel()[best], reference[best], overshoot[best]
+
+
+def _barycentric(reference: Array) -> Array:
+    return np.column_stack([1 - reference.sum(axis=1), reference])
+
+
+class _Line:
+    def __init__(self, mesh: Mesh) -> None:
+        starts, ends = mesh.points[mesh.sorted_cells[mesh.cells_in_order], 0].T
+        self._cuts = np.where(ends[:-1] == starts[1:], starts[1:], (ends[:-1] + starts[1:]) / 2)
+
+    def find(self, mesh: Mesh, points: Array, reach: float) -> Array:
+        return mesh.cells_in_order[np.searchsorted(self._cuts, points[:, 0], side="right")]
+
+
+class _Walker:
+    """Starts at the nearest centroid and steps through the facet that the point lies furthest beyond."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._tree = cKDTree(mesh.points[mesh.sorted_cells].mean(axis=1), balanced_tree=False)
+        facets = local_entities(mesh.dim, mesh.dim - 1)
+        opposite = [next(f for f, ends in enumerate(facets) if vertex not in ends) for vertex in range(mesh.dim + 1)]
+        numbers = mesh._facet_numbers[:, opposite]
+        own = np.broadcast_to(np.arange(1, mesh.num_cells + 1)[:, None], numbers.shape)
+        self._neighbours = np.bincount(numbers.ravel(), own.ravel()).astype(np.int64)[numbers] - own - 1
+
+    def find(self, mesh: Mesh, points: Array, reach: float) -> Array:
+        cells = self._tree.query(points)[1]
+        lost = np.flatnonzero(self._walk(mesh, points, cells) > ROUNDING)
+        # A walk can end at a wall with the point behind it, so try from further starts.
+        for count in (4, 32, 256):
+            if not len(lost):
+                break
+            starts = self._tree.query(points[lost], min(count, mesh.num_cells))[1].reshape(len(lost), -1)
+            overshoot = self._walk(mesh, points[lost].repeat(starts.shape[1], axis=0), starts.reshape(-1))
+            overshoot = overshoot.reshape(starts.shape)
+            cells[lost] = starts[np.arange(len(lost)), overshoot.argmin(axis=1)]
+            lost = lost[overshoot.min(axis=1) > reach][: 2**14 if count > 4 else None]
+        for i in lost:  # ends at the first point that truly lies outside
+            everywhere = np.arange(mesh.num_cells)
+            inside = _barycentric(reference_points(mesh, everywhere, points[i])).min(axis=1)
+            cells[i] = inside.argmax()
+            if inside.max() < -reach:
+                break
+        return cells
+
+    def _walk(self, mesh: Mesh, points: Array, cells: Array) -> Array:
+        """Moves `cells` in place, and returns how far outside them the points still lie."""
+        overshoot, moving = np.zeros(len(points)), np.arange(len(points))
+        for steps_left in range(1000, -1, -1):
+            weights = _barycentric(reference_points(mesh, cells[moving], points[moving]))
+            overshoot[moving] = -weights.min(axis=1)
+            neighbours = self._neighbours[cells[moving]]
+            weights[neighbours < 0] = 0
+            onward = weights.min(axis=1) < -1e-13
+            if not (onward.any() and steps_left):
+                break
+            moving = moving[onward]
+            cells[moving] = neighbours[onward, weights[onward].argmin(axis=1)]
+        return overshoot

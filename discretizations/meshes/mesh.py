@@ -1,0 +1,262 @@
+"""Meshes of intervals, triangles or tetrahedra."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.meshes.limits import require_cell_count
+from hilbertvi.discretizations.meshes.topology import find_rows, local_entities, lone_rows, number_rows
+from hilbertvi.spaces.validation import EPS, Array, describe, fingerprint, real_array, require_integer
+
+MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
+
+
+class Mesh:
+    """An immutable mesh of simplices. Meshes with the same points, cells and names are equal.
+
+    Parameters
+    ----------
+    points
+        Shape (n, dim). Points that no cell uses are dropped, and so are surplus constant coordinates.
+    cells
+        Shape (m, dim + 1), indices into `points`, in any order and orientation.
+    boundaries
+        Named sets of facets, each of shape (k, dim). A 1D mesh names its ends ``left`` and ``right``.
+    """
+
+    parent: Mesh | None = None
+    _parent_vertices: Array  # the two points of the parent that each point lies midway between
+    _lattice: tuple[tuple[int, float], ...] = ()  # of a uniform grid: cells and spacing by axis, the slowest first
+
+    def __init__(self, points: Any, cells: Any, boundaries: Mapping[str, Any] | None = None) -> None:
+        points = real_array("points", points)
+        points = points[:, None] if points.ndim == 1 else points
+        if np.size(cells) == 0:
+            raise ValueError("the mesh has no cells; give at least one")
+        if points.ndim != 2 or not np.isfinite(points).all():
+            raise ValueError("points must be finite coordinates in an array of shape (n, dim)")
+        cells = _indices("cells", cells, len(points))
+        if cells.ndim != 2 or not 2 <= cells.shape[1] <= 4:
+            raise ValueError(f"cells must have shape (m, dim + 1) with dim 1, 2 or 3, not {cells.shape}")
+        require_cell_count(len(cells))
+        self.dim: int = cells.shape[1] - 1
+        named = {
+            str(name): _indices(f"boundary {name!r}", facets, len(points))
+            for name, facets in (boundaries or {}).items()
+        }
+        if not (used := np.bincount(cells.ravel(), minlength=len(points)) > 0).all():
+            number = np.where(used, np.cumsum(used) - 1, -1)
+            points, cells, named = points[used], number[cells], {name: number[f] for name, f in named.items()}
+        self.points, self.cells = _frozen(_essential_coordinates(points, self.dim)), _frozen(cells)
+        self._require_proper_cells()
+        if self.dim == 1:
+            named = {"left": np.array([self.points.argmin()]), "right": np.array([self.points.argmax()]), **named}
+        self._boundaries = {name: self._facets_of(name, facets) for name, facets in named.items()}
+        if named and (stray := self._owners_of(np.vstack(list(self._boundaries.values()))) < 0).any():
+            names = [name for name, facets in self._boundaries.items() for _ in facets]
+            raise ValueError(f"boundary {names[stray.argmax()]!r} lists a facet that no cell has; check its indices")
+
+    @property
+    def num_cells(self) -> int:
+        return len(self.cells)
+
+    @property
+    def boundaries(self) -> Mapping[str, Array]:
+        """The vertices of the facets in each named part."""
+        return MappingProxyType(self._boundaries)
+
+    def refined(self, times: int = 1) -> Mesh:
+        """Halves every edge. The result keeps the boundary names, and its `parent` is the mesh before."""
+        from hilbertvi.discretizations.meshes.refinement import refine
+
+        require_cell_count(self.num_cells << self.dim * min(require_integer("times", times, 0), 64))
+        mesh = self
+        for _ in range(times):
+            mesh = refine(mesh)
+        return mesh
+
+    def boundary(self, part: Any = True) -> Mesh:
+        """A part of the boundary as a mesh for `L2` spaces: True for all of it, a name, names, or a predicate."""
+        from hilbertvi.discretizations.meshes.boundary import Boundary
+
+        return Boundary(self, part)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draws the cells and the named boundaries, and returns the Matplotlib axes."""
+        import matplotlib.pyplot as plt
+
+        from hilbertvi.discretizations.pictures.display import draw_mesh
+
+        draw_mesh(self, ax := ax or plt.subplots(layout="constrained")[1])
+        return ax
+
+    def _repr_png_(self) -> bytes | None:
+        from hilbertvi.discretizations.pictures.display import thumbnail
+
+        return thumbnail(self, self.plot, repr(self))
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Mesh)
+            and self.cells.shape == other.cells.shape
+            and self.equality_key == other.equality_key
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.cells.shape)
+
+    def __repr__(self) -> str:
+        box = " x ".join(f"({column.min():g}, {column.max():g})" for column in self.points.T)
+        low, high = self._measures.min(), self._measures.max()
+        spread = f", sizes {low:.2g} to {high:.2g}" if high > 1.001 * low else ""
+        return f"Mesh({self.num_cells} cells in {box}{spread})"
+
+    @cached_property
+    def equality_key(self) -> tuple[Any, ...]:
+        names = sorted(self._boundaries)
+        return fingerprint(self.points, self.cells, *(self._boundaries[name] for name in names)), names
+
+    @cached_property
+    def sorted_cells(self) -> Array:
+        """The cells with their vertices in the order of the reference cell.
+
+        In 1D that is left to right. Otherwise it is by index, so that neighbours run through a shared
+        edge or face the same way, and its nodes need no permuting.
+        """
+        if self.dim > 1:
+            ordered = all((self.cells[:, i] < self.cells[:, i + 1]).all() for i in range(self.dim))
+            return self.cells if ordered else np.sort(self.cells, axis=1)
+        backwards = self.points[self.cells[:, 0]] > self.points[self.cells[:, 1]]
+        return np.where(backwards, self.cells[:, ::-1], self.cells) if backwards.any() else self.cells
+
+    @cached_property
+    def _axes(self) -> Array:
+        """The coordinates, each contiguous."""
+        return np.ascontiguousarray(self.points.T)
+
+    @cached_property
+    def cells_in_order(self) -> Array:
+        """The cells of a 1D mesh from left to right."""
+        return np.argsort(self.points[self.sorted_cells[:, 0], 0], kind="stable")
+
+    def _frames(self, cells: Any = slice(None)) -> tuple[Array, Array]:
+        """Origins and edge vectors: reference point ξ lies at origin + ξ @ edges."""
+        # The cells stay last in memory, so that arithmetic runs along them.
+        corners = self._axes.take(self.sorted_cells[cells].T, axis=1)
+        return corners[:, 0].T, (corners[:, 1:] - corners[:, :1]).T
+
+    @cached_property
+    def _measures(self) -> Array:
+        parts = (self._frames(slice(start, start + 2**14))[1] for start in range(0, self.num_cells, 2**14))
+        return np.abs(np.concatenate([determinants(edges) for edges in parts])) / math.factorial(self.dim)
+
+    @cached_property
+    def _facet_numbers(self) -> Array:
+        """Shape (m, dim + 1): a number for each facet, the same from both sides."""
+        facets = self.sorted_cells[:, local_entities(self.dim, self.dim - 1)]
+        return number_rows(facets.reshape(-1, self.dim))[0].reshape(self.num_cells, -1)
+
+    @cached_property
+    def _exterior(self) -> Array:
+        """The facets that belong to one cell only."""
+        return lone_rows(self.sorted_cells[:, local_entities(self.dim, self.dim - 1)].reshape(-1, self.dim))
+
+    def _owners_of(self, facets: Array) -> Array:
+        """A cell for each facet, whose vertices must be sorted, or −1 if none has it."""
+        marked = np.zeros(len(self.points), np.int8)
+        marked[facets] = 1
+        near = np.flatnonzero(sum(marked[column] for column in self.cells.T) >= self.dim)
+        sides = np.sort(self.cells[near][:, local_entities(self.dim, self.dim - 1)], axis=2)
+        found = find_rows(sides.reshape(-1, self.dim), facets)
+        return np.append(near, -1)[found // (self.dim + 1)]
+
+    def _require_proper_cells(self) -> None:
+        flat = self._measures == 0
+        if self.dim > 1:
+            # Against the extent along each axis, so that the thin cells of a graded mesh pass.
+            small = np.flatnonzero(self._measures <= 4 * EPS * np.prod([np.ptp(axis) for axis in self.points.T]))
+            flat[small] = self._measures[small] <= 4 * EPS * np.abs(self._frames(small)[1]).max(axis=1).prod(axis=1)
+        if flat.any():
+            i = int(flat.argmax())
+            raise ValueError(
+                f"{flat.sum()} of {self.num_cells} cells have zero {MEASURE_NAMES[self.dim]}, the first being cell "
+                f"{i} with corners {self.points[self.cells[i]].tolist()}. Remove them, merge repeated "
+                "points, or grade the mesh less strongly."
+            )
+        if self.dim == 1:
+            ends, starts = self.sorted_cells[self.cells_in_order[:-1], 1], self.sorted_cells[self.cells_in_order[1:], 0]
+            if (clash := (ends != starts) & (self.points[ends, 0] >= self.points[starts, 0])).any():
+                raise ValueError(
+                    f"cells overlap, or meet without sharing a point, at x = {self.points[starts[clash][0], 0]:g}. "
+                    "Neighbours must share the index of their common end."
+                )
+
+    def _facets_of(self, name: str, facets: Array) -> Array:
+        facets = facets.reshape(-1, 1) if self.dim == 1 else facets
+        if facets.ndim != 2 or facets.shape[1] != self.dim or not len(facets) or facets.min() < 0:
+            raise ValueError(f"boundary {name!r} must list facets of the cells, in shape (k, {self.dim})")
+        return _frozen(np.unique(np.sort(facets, axis=1), axis=0))
+
+
+def determinants(edges: Array) -> Array:
+    if edges.shape[1] == 1:
+        return edges[:, 0, 0]
+    if edges.shape[1] == 2:
+        return edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]
+    return np.einsum("ci,ci->c", edges[:, 0], np.cross(edges[:, 1], edges[:, 2]))
+
+
+def reference_gradients(edges: Array) -> Array:
+    """The inverses of the edge matrices: entry [c, i, j] is ∂ξⱼ/∂xᵢ."""
+    dim = edges.shape[1]
+    if dim == 1:
+        return 1 / edges
+    if dim == 2:
+        adjugate = edges[:, ::-1, ::-1].transpose(0, 2, 1) * [[1, -1], [-1, 1]]
+    else:
+        adjugate = np.stack([np.cross(edges[:, j - 2], edges[:, j - 1]) for j in range(3)], axis=2)
+    return adjugate / determinants(edges)[:, None, None]
+
+
+def require_mesh(mesh: Any) -> Mesh:
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"expected a mesh, such as interval_mesh(64), not {describe(mesh)}")
+    return mesh
+
+
+def _indices(name: str, values: Any, count: int) -> Array:
+    array = np.asarray(values)
+    if array.dtype.kind not in "iu":
+        raise TypeError(f"{name} must hold integer indices of points, not values of type {array.dtype}")
+    if array.size and not 0 <= array.min() <= array.max() < count:
+        raise ValueError(
+            f"{name} has indices out of range: they run from {array.min()} to {array.max()}, but the points "
+            f"are numbered 0 to {count - 1}. If yours count from 1, subtract 1."
+        )
+    return np.array(array, dtype=np.int64, order="C")
+
+
+def _essential_coordinates(points: Array, dim: int) -> Array:
+    if points.shape[1] > dim:
+        spans = np.ptp(points, axis=0)
+        varying = spans > 1e-12 * spans.max()
+        if varying.sum() <= dim:
+            return np.ascontiguousarray(points[:, np.sort(np.argsort(~varying, kind="stable")[:dim])])
+    if points.shape[1] != dim:
+        raise ValueError(
+            f"cells with {dim + 1} vertices need points in {dim} dimensions, but these vary in {points.shape[1]}. "
+            "Give points of shape (n, dim) and simplices of shape (m, dim + 1); curves and surfaces in space "
+            "are not supported."
+        )
+    return points
+
+
+def _frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array

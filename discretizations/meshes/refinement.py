@@ -1,0 +1,48 @@
+"""Uniform refinement."""
+
+import numpy as np
+
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.topology import CHILDREN, local_edges
+from hilbertvi.spaces.validation import Array
+
+
+def refine(mesh: Mesh) -> Mesh:
+    count = len(mesh.points)
+    cells = _shortest_diagonal_first(mesh) if mesh.dim == 3 else mesh.sorted_cells
+
+    def edge_keys(simplices: Array) -> Array:
+        ends = np.sort(simplices[:, local_edges(simplices.shape[1] - 1)], axis=2)
+        return ends[..., 0] * count + ends[..., 1]
+
+    edges = np.unique(edge_keys(cells))
+    points = np.vstack([mesh.points, (mesh.points[edges // count] + mesh.points[edges % count]) / 2])
+    number = np.arange(len(points))
+    if mesh.dim == 1:  # keeps matrices banded and coefficients in the order of the points
+        order = np.argsort(points[:, 0])
+        points, number = points[order], np.argsort(order)
+
+    def split(simplices: Array) -> Array:
+        nodes = np.hstack([simplices, count + np.searchsorted(edges, edge_keys(simplices))])
+        return number[nodes[:, CHILDREN[simplices.shape[1] - 1]]].reshape(-1, simplices.shape[1])
+
+    fine = Mesh(points, split(cells), {name: split(facets) for name, facets in mesh.boundaries.items()})
+    fine.parent = mesh
+    if mesh.dim > 1:
+        fine._parent_vertices = np.vstack(
+            [np.arange(count).repeat(2).reshape(-1, 2), np.column_stack(divmod(edges, count))]
+        )
+        vars(fine)["_exterior"] = np.sort(split(mesh._exterior), axis=1)
+    return fine
+
+
+def _shortest_diagonal_first(mesh: Mesh) -> Array:
+    """Orders each tetrahedron so that its inner octahedron is cut the short way, which keeps shapes regular."""
+    orders = np.array([[0, 1, 2, 3], [0, 2, 1, 3], [0, 1, 3, 2]])
+    corners = mesh.points[mesh.sorted_cells]
+    lengths = [
+        np.linalg.norm(corners[:, a] + corners[:, c] - corners[:, b] - corners[:, d], axis=1) for a, b, c, d in orders
+    ]
+    # Rounding must not break ties, or a regular grid would not refine into a regular grid.
+    choice = np.argmin(np.array(lengths) * (1 + 1e-9 * np.arange(3))[:, None], axis=0)
+    return np.take_along_axis(mesh.sorted_cells, orders[choice], axis=1)

@@ -1,0 +1,1 @@
+"""Differential, integral and coupling operators."""

@@ -1,0 +1,121 @@
+"""The exact projection onto {u : lower ≤ ∫₀ᵗ u ≤ upper at the nodes}."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hilbertvi.discretizations.elements.dofs import assemble
+from hilbertvi.spaces.kernels.bounds.active_set import solve_on_box
+from hilbertvi.spaces.kernels.bounds.taut_string import taut_string
+from hilbertvi.spaces.operators.linear import Identity, LinearOperator
+from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, LinearizedSet, self_adjoint
+from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array, Matrix
+
+if TYPE_CHECKING:
+    from hilbertvi.discretizations.operators.volterra import Volterra
+
+
+class StateBounds(LinearizedSet):
+    """Integration maps L² isometrically onto H¹ functions that start at zero, so this is an obstacle problem.
+
+    For piecewise constants its solution is the taut string. At higher degrees the string through the
+    same nodes gives the active-set method its start.
+    """
+
+    def __init__(self, K: Volterra, box: Box, space: Any) -> None:
+        super().__init__(space)
+        self._K, self._box, mesh = K, box, K.domain.mesh
+        order = np.argsort(K.codomain.nodes[0], kind="stable")
+        if not box.lower_values[order[0]] <= 0 <= box.upper_values[order[0]]:
+            raise EmptySetError(
+                f"the integral is zero at the left end, but the bounds there are [{box.lower_values[order[0]]:g}, "
+                f"{box.upper_values[order[0]]:g}], so the set is empty. Let them admit zero at that point."
+            )
+        self._nodes, self._cells = _as_slice(order[1:]), _as_slice(mesh.cells_in_order)
+        self._lower, self._upper = box.lower_values[self._nodes], box.upper_values[self._nodes]
+        self._widths = mesh._measures[self._cells]
+        # One in L². In another inner product it says how cheap a change is in each cell.
+        own, other = (s.metric.matrix.diagonal().reshape(mesh.num_cells, -1).sum(axis=1) for s in (K.domain, space))
+        self._softness = (own / other)[self._cells]
+        self._lengths = np.outer(
+            self._widths * self._softness, np.diff(K.codomain.reference_element.nodes[:, 0])
+        ).ravel()
+
+    @cached_property
+    def _slope(self) -> Matrix:
+        """The inverse of K: from values at the nodes after the first to the derivative."""
+        domain, codomain = self._K.domain, self._K.codomain
+        local = (
+            codomain.reference_element.gradients(domain.reference_element.nodes)[0]
+            / domain.mesh._measures[:, None, None]
+        )
+        return assemble(local, domain.dof_map, codomain.dof_map)[:, self._nodes]
+
+    @cached_property
+    def _stiffness(self) -> Matrix:
+        return (self._slope.T @ self.space.metric.matrix @ self._slope).tocsr()
+
+    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
+        if not np.isfinite(z.raw).all():
+            return z, Identity(self.space)
+        return self._by_string(z) if self._K.domain.degree == 0 else self._by_active_sets(z)
+
+    def _by_string(self, z: Vector) -> tuple[Vector, LinearOperator]:
+        slopes, state = taut_string(self._widths * z.raw[self._cells], self._lengths, self._lower, self._upper)
+        if not state.any():
+            return z, Identity(self.space)
+
+        def changed(v: Vector, slopes: Array) -> Vector:
+            result = v.raw.copy()
+            result[self._cells] += self._softness * slopes
+            return self.space.wrap_raw(result)
+
+        # Between two contacts the integral cannot change. After the last one it is free.
+        starts = np.append(0, np.flatnonzero(state[:-1]) + 1)
+        counts, spans = np.diff(starts, append=len(state)), np.add.reduceat(self._lengths, starts)
+        if not state[-1]:
+            spans[-1] = np.inf
+
+        def derivative(v: Vector) -> Vector:
+            drift = np.add.reduceat(self._widths * v.raw[self._cells], starts)
+            return changed(v, np.repeat(-drift / spans, counts))
+
+        return changed(z, slopes), self_adjoint(self.space, derivative)
+
+    def _by_active_sets(self, z: Vector) -> tuple[Vector, LinearOperator]:
+        image = self._K.multiply(z.raw)[self._nodes]
+        state = taut_string(np.diff(image, prepend=0), self._lengths, self._lower, self._upper)[1]
+        if not state.any():
+            return z, Identity(self.space)
+
+        def force(w: Array) -> Array:
+            return self._slope.T @ self.space.metric.apply(self._slope @ w)
+
+        bounds = self._lower - image, self._upper - image
+        found = solve_on_box(self._stiffness, np.zeros(len(image)), *bounds, state, definite=True, product=force)
+        free = found.state == 0
+
+        def derivative(v: Vector) -> Vector:
+            w = np.zeros(len(free))
+            w[free] = found.free_block.solve((self._slope.T @ self.space.metric.apply(v.raw))[free])
+            return self.space.wrap_raw(self._slope @ w)
+
+        return self.space.wrap_raw(z.raw + self._slope @ found.x), self_adjoint(self.space, derivative)
+
+    def _multipliers(self, x: Vector, normal: Vector) -> Vector:
+        forces = np.zeros(self._K.codomain.dim)
+        forces[self._nodes] = self._slope.T @ self.space.dual(normal)
+        return self._K.codomain.riesz(forces)
+
+    def _rebased(self, space: Any) -> ConvexSet:
+        return StateBounds(self._K, self._box, space)
+
+
+def _as_slice(index: Array) -> Any:
+    """A slice if the indices are consecutive, which saves a copy at each use."""
+    return slice(int(index[0]), int(index[-1]) + 1) if (np.diff(index) == 1).all() else index

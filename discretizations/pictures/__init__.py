@@ -1,0 +1,1 @@
+"""Pictures of meshes and of functions on them."""

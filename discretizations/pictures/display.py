@@ -1,0 +1,48 @@
+"""Small pictures of meshes and functions, for notebooks."""
+
+import io
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.topology import local_edges
+
+MOST_CELLS = 200_000  # beyond this a notebook shows text, since nobody asked to wait
+
+
+def thumbnail(mesh: Mesh, draw: Callable[[Any], Any], title: str) -> bytes | None:
+    if mesh.num_cells > MOST_CELLS:
+        return None
+    from matplotlib.figure import Figure
+
+    figure, picture = Figure((5, 3.2), layout="constrained"), io.BytesIO()
+    draw(figure.subplots())
+    figure.suptitle(title, fontsize="x-small", parse_math=False, wrap=True)
+    figure.savefig(picture, format="png", dpi=100)
+    return picture.getvalue()
+
+
+def draw_mesh(mesh: Mesh, ax: Any) -> None:
+    """In 3D, the edges on the boundary from an oblique view. Named parts are drawn over it in 2D."""
+    points = mesh.points
+    if points.shape[1] == 1:
+        ax.plot(points[:, 0], 0 * points[:, 0], "|", markersize=20)
+        ax.set(xlabel="x", yticks=[])
+        return
+    if points.shape[1] == 3:
+        points = points[:, [0, 2]] + 0.4 * points[:, [1]] * [1, 0.6]
+    lines = lambda simplices: np.insert(
+        points[simplices[:, local_edges(simplices.shape[1] - 1)].reshape(-1, 2)], 2, np.nan, 1
+    )
+    ax.plot(*lines(mesh._exterior if mesh.dim == 3 else mesh.cells).reshape(-1, 2).T, color="0.4", linewidth=0.4)
+    if mesh.points.shape[1] == 3:
+        ax.set(aspect="equal", xticks=[], yticks=[])
+        return
+    styles = zip(mesh.boundaries.values(), ["-", "--", "-.", ":"] * len(mesh.boundaries), strict=False)
+    if drawn := [ax.plot(*lines(facets).reshape(-1, 2).T, dashes, linewidth=2)[0] for facets, dashes in styles]:
+        legend = ax.legend(drawn, [""] * len(drawn), fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+        for text, name in zip(legend.get_texts(), mesh.boundaries, strict=True):
+            text.set(text=name, parse_math=False)
+    ax.set(xlabel="x", ylabel="y", aspect="equal")

@@ -1,0 +1,80 @@
+"""Pictures of functions on meshes."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from hilbertvi.discretizations.forms.functions import Sites, vector_values
+from hilbertvi.discretizations.pictures.sampling import Samples, sampled, sliced
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import require_choice
+
+AXES = ["x", "y", "z"]
+
+
+def draw(x: Vector, ax: Any = None, **style: Any) -> Any:
+    mesh = x.space.mesh
+    if ax is None:
+        ax = plt.subplots(layout="constrained")[1]
+    if mesh.points.shape[1] == 1:
+        _curve(x, ax, style)
+    else:
+        _colours(sampled(x), ax, **style)
+    return ax
+
+
+def _curve(x: Vector, ax: Any, style: dict[str, Any]) -> None:
+    mesh = x.space.mesh
+    if mesh.dim == 0:
+        ax.plot(x.space.nodes[0], x.raw, **{"marker": "o", **style, "linestyle": ""})
+    else:
+        count = 2 if x.space.degree < 2 else int(np.clip(2000 // mesh.num_cells, x.space.degree + 1, 60))
+        reference = np.linspace(0, 1, count)[:, None]
+        abscissae = Sites(mesh, mesh.cells_in_order, reference).points.reshape(-1, count)
+        values = vector_values(x, mesh.cells_in_order, reference)
+        gaps = count * (np.flatnonzero(abscissae[:-1, -1] != abscissae[1:, 0]) + 1)
+        ax.plot(*(np.insert(a.ravel(), gaps, np.nan) for a in (abscissae, values)), **style)
+    if not ax.get_xlabel():
+        ax.set_xlabel("x")
+
+
+def _colours(samples: Samples, ax: Any, slice: Any = None, label: str = "", colorbar: Any = True, **style: Any) -> None:
+    names = AXES
+    if samples.points.shape[1] == 3:
+        name, position = slice or ("z", None)
+        require_choice("axis of a slice", name, AXES)
+        if samples.cells.shape[1] == 4:
+            heights = samples.points[:, AXES.index(name)]
+            position = (heights.min() + heights.max()) / 2 if position is None else position
+            samples, note = sliced(samples, AXES.index(name), position), f"slice at {name} = {position:g}"
+        else:  # a surface, seen along its thinnest direction
+            name = name if slice else AXES[np.ptp(samples.points, axis=0).argmin()]
+            samples, note = (
+                samples._replace(points=np.delete(samples.points, AXES.index(name), 1)),
+                f"seen along {name}",
+            )
+        names = [other for other in AXES if other != name]
+        label = f"{label}, {note}" if label else note
+    points, cells, values, by_cell = samples
+    if cells.shape[1] == 2:
+        from matplotlib.collections import LineCollection
+
+        colours = values if by_cell else values[cells].mean(axis=1)
+        limits = style.pop("vmin", None), style.pop("vmax", None)
+        artist = ax.add_collection(LineCollection(list(points[cells]), array=colours, **{"linewidth": 5, **style}))
+        artist.set_clim(*limits)
+        ax.autoscale()
+    else:
+        colouring = {"facecolors": values} if by_cell else {"shading": "gouraud"}
+        artist = ax.tripcolor(
+            *points.T, *([] if by_cell else [values]), triangles=cells, rasterized=True, **colouring, **style
+        )
+        ax.margins(0)
+    extent = np.ptp(points, axis=0)
+    ax.set(xlabel=names[0], ylabel=names[1], aspect="equal" if extent.max() < 6 * extent.min() else "auto")
+    if colorbar:
+        bar = ax.figure.colorbar(artist, cax=ax.inset_axes((1.04, 0, 0.05, 1)))
+        bar.set_label(label, parse_math=False)
+        if isinstance(colorbar, dict):
+            bar.set_ticks(list(colorbar), labels=list(colorbar.values()))

@@ -1,0 +1,59 @@
+"""A function on a mesh as values at the corners of simplices, which is what pictures and files can hold."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hilbertvi.discretizations.forms.functions import Sites, vector_values
+from hilbertvi.discretizations.meshes.topology import local_edges, reference_corners, split_corners
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array
+
+
+class Samples(NamedTuple):
+    """`values` belong to the points, or to the cells if `by_cell`."""
+
+    points: Array
+    cells: Array
+    values: Array
+    by_cell: bool = False
+
+
+def sampled(x: Vector) -> Samples:
+    """Exact up to degree 1. Above it, each edge is cut into at least as many parts as the degree."""
+    space, mesh = x.space, x.space.mesh
+    corners = reference_corners(mesh.dim)[None]
+    if space.degree == 0:
+        return Samples(mesh.points, mesh.cells, vector_values(x, slice(None), corners[0, :1])[:, 0], True)
+    if space.degree == 1 and space.continuous:
+        values = np.empty(len(mesh.points))
+        values[mesh.sorted_cells] = vector_values(x, slice(None), corners[0])
+        return Samples(mesh.points, mesh.cells, values)
+    for _ in range(math.ceil(math.log2(space.degree)) if mesh.dim else 0):
+        corners = split_corners(corners)
+    reference, local = np.unique(corners.reshape(-1, mesh.dim), axis=0, return_inverse=True)
+    cells = len(reference) * np.arange(mesh.num_cells)[:, None] + local.ravel()
+    points = Sites(mesh, slice(None), reference).points.T
+    return Samples(points, cells.reshape(-1, mesh.dim + 1), vector_values(x, slice(None), reference).ravel())
+
+
+def sliced(samples: Samples, axis: int, position: float) -> Samples:
+    """The triangles in which a plane meets the tetrahedra."""
+    heights = samples.points[:, axis] - position
+    above = (heights > 0 if heights.max() > 0 else heights >= 0)[samples.cells]
+    crossed = np.flatnonzero(above.any(axis=1) & ~above.all(axis=1))
+    if not len(crossed):
+        low, high = np.array([heights.min(), heights.max()]) + position
+        raise ValueError(f"the slice at {position:g} misses the mesh, which spans {low:g} to {high:g} along that axis")
+    edges = local_edges(3)
+    cut = above[crossed][:, edges[:, 0]] != above[crossed][:, edges[:, 1]]
+    # A plane cuts three or four edges. In this order the first three and the last three cover the section.
+    chosen = np.argsort(~cut, axis=1, kind="stable")
+    four = cut.sum(axis=1) == 4
+    owners, chosen = np.append(crossed, crossed[four]), np.vstack([chosen[:, :3], chosen[four, 1:4]])
+    a, b = samples.cells[owners[:, None, None], edges[chosen]].reshape(-1, 2).T
+    share = heights[a] / (heights[a] - heights[b])
+    points = np.delete(samples.points[a] + share[:, None] * (samples.points[b] - samples.points[a]), axis, axis=1)
+    values = samples.values[owners] if samples.by_cell else (1 - share) * samples.values[a] + share * samples.values[b]
+    return Samples(points, np.arange(len(a)).reshape(-1, 3), values, samples.by_cell)

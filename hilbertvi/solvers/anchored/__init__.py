@@ -1,0 +1,1 @@
+"""Methods that converge in norm to a chosen solution."""

@@ -1,0 +1,115 @@
+"""Díaz Millán's projection-free method."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from typing import Any
+
+from hilbertvi.problems.relaxation import Relaxation
+from hilbertvi.solvers import oracles
+from hilbertvi.solvers.anchored.haugazeau import Anchor
+from hilbertvi.solvers.method import CutMethod, Evidence, Iterate
+from hilbertvi.solvers.oracles.base import Oracle, UsersOracle
+from hilbertvi.spaces.sets.cut_pool import NoCommonPointError
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import require_between, require_callable, require_choice, require_integer
+
+ORACLES: dict[str, type[Oracle]] = {
+    "cut-pool": oracles.CutPool,
+    "level": oracles.Level,
+    "affine": oracles.Affine,
+    "approximate": oracles.Approximate,
+    "candidates": oracles.Candidates,
+    "forward": oracles.Forward,
+    "relaxed-projection": oracles.RelaxedProjection,
+}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class FSPA(CutMethod):
+    """For a maximal monotone T, which may be point-to-set, on a set with cuts and a Slater point.
+
+    It converges in norm to the solution nearest the start x⁰, if the oracle meets the condition
+    ⟨v, x − y⟩₊ ≥ σΦ₊(x) − εₖ with εₖ → 0, where Φ is the Minty gap. Rounding limits the residual to
+    about 1e-7, so ask for a `tol` of 1e-6 or more. An oracle proposes a point, the Slater correction moves it to a
+    feasible y, and with v ∈ T(y) the next iterate is the projection of x⁰ onto::
+
+        the set's cuts at x,    {w : ⟨v, w − y⟩ ≤ 0},    {w : ⟨w − x, x⁰ − x⟩ ≤ 0}
+
+    and onto the cuts in memory. Whatever part of the set has a projection is projected onto. The
+    callback sees the iterates x, which may be infeasible. The result holds a feasible y, and its
+    residual also covers the distance from x to y. `inner_iterations` counts rounds of cuts.
+
+    Parameters
+    ----------
+    oracle
+        One from `hilbertvi.oracles`, its name, or a callable ``oracle(problem, x, k)`` that returns a
+        trial point or a list of them. They need not be feasible.
+    memory
+        How many earlier cuts are kept. The paper keeps none.
+    gap_bound
+        ``gap_bound(x)`` ≥ Φ₊(x). If given, ``result.details["oracle_condition"]`` says for each
+        iteration whether the condition was shown to hold, with `sigma` and ``allowance(k)`` for σ and εₖ.
+
+    References
+    ----------
+    R. Díaz Millán, arXiv:2606.17640.
+    """
+
+    oracle: Any = "cut-pool"
+    memory: int = 50
+    gap_bound: Callable[[Any], float] | None = None
+    sigma: float = 1.0
+    allowance: Callable[[int], float] | None = None
+
+    assumes = "the operator is monotone, and is defined outside the set too"
+    stall_reason = "the oracle's cuts no longer separate the iterate from the solutions"
+
+    def __post_init__(self) -> None:
+        self._oracle()
+        require_integer("memory", self.memory, 0)
+        require_between("sigma", self.sigma, 0, 1, "(]")
+        for name in ("gap_bound", "allowance"):
+            if getattr(self, name) is not None:
+                require_callable(name, getattr(self, name))
+
+    def _oracle(self) -> Oracle:
+        if isinstance(self.oracle, Oracle):
+            return self.oracle
+        if isinstance(self.oracle, type):
+            raise TypeError(f"oracle must be an instance: write {self.oracle.__name__}(), with the parentheses")
+        if callable(self.oracle):
+            return UsersOracle(self.oracle)
+        require_choice("oracle", self.oracle, ORACLES)
+        return ORACLES[self.oracle]()
+
+    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+        return (Evidence.BOUND,)
+
+    def misfit(self, problem: Any) -> str | None:
+        return super().misfit(problem) or self._oracle().misfit(problem)
+
+    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
+        relaxation = Relaxation(problem, max(self.memory, 50))
+        relaxation.feasible(relaxation.simple.project(start))  # so that a missing Slater point is reported as that
+        search, x = self._oracle().search(relaxation), start
+        # The paper's oracles get the paper's cuts alone.
+        anchor = Anchor(start, self.memory, relaxation.simple if isinstance(self._oracle(), oracles.CutPool) else None)
+        held: list[bool] = []
+        details = {"oracle_condition": held} if self.gap_bound else None
+        try:
+            for k in itertools.count():
+                probe = search(x, k)
+                if self.gap_bound is not None:
+                    needed = self.sigma * self.gap_bound(x) - (self.allowance(k) if self.allowance else 0.0)
+                    held.append(bool(max(probe.separation(x), 0) >= needed - 1e-12 * probe.v.norm() * x.norm()))
+                witness = probe.witness or Iterate(probe.y, probe.v)
+                yield Iterate(x, None, None, relaxation.take_rounds(), witness, details)
+                x = anchor.project(problem.feasible_set._cuts(x), probe.cuts)
+                if anchor.frozen:
+                    break
+        except NoCommonPointError:
+            return anchor.EMPTY
+        return self.stall_reason

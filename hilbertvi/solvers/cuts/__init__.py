@@ -1,0 +1,1 @@
+"""Methods for sets that are known by their cuts."""

@@ -1,0 +1,1 @@
+"""Methods that need only values of F and projections."""

@@ -1,0 +1,94 @@
+"""The optimality conditions for constraints Kx ∈ T, as one inclusion in x and the multipliers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from hilbertvi.solvers.method import Iterate
+from hilbertvi.solvers.newton.correction import MOST_ROUNDS, Aim, NormalMap
+from hilbertvi.spaces.operators.blocks import BlockDiagonal, Component, Inclusion
+from hilbertvi.spaces.operators.linear import Identity, LinearOperator
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.product import ProductSpace
+from hilbertvi.spaces.sets.splitting import Constraint, Forces
+from hilbertvi.spaces.space import Vector
+
+POLISH_ROUNDS = 12
+POLISH_ACCURACY = 1e-11  # relative to x
+POLISH_GAIN = 1e-4
+POLISH_ROUNDING = 1e-12
+
+
+class Corrected(NamedTuple):
+    x: Vector
+    forces: Forces
+    distance: float
+    settled: bool
+
+
+class Lagrangian:
+    """0 ∈ (F(x) + ΣK*λ, −Kx) + (the normal cone of the simple set, the subdifferential of T's support function).
+
+    `relaxed` is the problem on the simple set, and the conditions are set up about x and `forces`. Each λ is held
+    as τ‖K‖λ, which has the units of x. τ is `step`, or less if that would make them longer than x: large
+    multipliers come from nearly dependent constraints, whose equations are far better conditioned so.
+    """
+
+    def __init__(
+        self, relaxed: Any, constraints: Sequence[Constraint], near: Iterate, step: float, length: float
+    ) -> None:
+        self._relaxed, self._constraints, self._near, self._length = relaxed, constraints, near, length
+        self._norms = [c.estimate_norm([near.x, near.value]) or 1.0 for c in constraints]
+        pull = sum(norm * force.norm() for norm, force in zip(self._norms, near.multipliers, strict=True))
+        self._step = min(step, length / pull) if pull else step
+        self._space = space = ProductSpace(relaxed.space, *(c.target.space for c in constraints))
+        self._into, self._out = Inclusion(space, 0), Component(space, 0)
+        terms = []
+        for i, (constraint, norm) in enumerate(zip(constraints, self._norms, strict=True), 1):
+            K = Inclusion(space, i) @ constraint.operator @ self._out
+            terms.append((K.adjoint - K) / (self._step * norm))
+        self._coupling = sum(terms[1:], terms[0])
+
+    def correction(self, aim: Aim, extra: Operator | None = None, rounds: int = MOST_ROUNDS) -> Corrected:
+        """`extra` is a further term of F."""
+        x, value, forces = self._near[:3]
+        into, out, F = self._into, self._out, self._relaxed.operator
+        equation = NormalMap(
+            F=into @ F @ out,
+            backward=self._backward,
+            step=self._step,
+            length=self._length,
+            extra=self._coupling if extra is None else self._coupling + into @ extra @ out,
+            stand_in=into @ out,
+            measured=out,
+            normal=self._normal,
+            affine=extra is None and F.is_affine(),
+        )
+        scaled = [self._step * norm * force for norm, force in zip(self._norms, forces, strict=True)]
+        found = equation.correction(self._space.vector([x, *scaled]), into(value), aim, rounds)
+        point, *scaled = self._space.split_raw(found.point.raw)
+        forces = Forces(m / (self._step * norm) for norm, m in zip(self._norms, scaled, strict=True))
+        return Corrected(point, forces, found.distance, found.settled)
+
+    def polished(self) -> Corrected:
+        """The same, for a method that wants the point."""
+        aim = Aim(POLISH_ACCURACY * self._length, float("inf"), POLISH_ROUNDING * self._length, POLISH_GAIN)
+        return self.correction(aim, rounds=POLISH_ROUNDS)
+
+    def _normal(self, z: Vector, point: Vector) -> Vector:
+        """A bound of a small row would be lost in the difference from a large multiplier."""
+        first, *others = self._space.split_raw(z.raw)
+        parts = zip(self._constraints, self._norms, others, strict=True)
+        nearest = [constraint.target.project(norm * w) / norm for constraint, norm, w in parts]
+        return self._space.vector([first - self._out(point), *nearest])
+
+    def _backward(self, z: Vector) -> tuple[Vector, LinearOperator]:
+        first, *others = self._space.split_raw(z.raw)
+        x, derivative = self._relaxed._linearize(first, self._step)
+        points, derivatives = [x], [derivative]
+        for constraint, norm, w in zip(self._constraints, self._norms, others, strict=True):
+            nearest, projector = constraint.target._linearize(shifted := norm * w)
+            points.append((shifted - nearest) / norm)  # Moreau's decomposition
+            derivatives.append(Identity(w.space) - projector)
+        return self._space.vector(points), BlockDiagonal(self._space, derivatives)

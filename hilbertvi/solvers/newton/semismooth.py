@@ -1,0 +1,127 @@
+"""The semismooth Newton method."""
+
+import itertools
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import Any
+
+from hilbertvi.solvers.method import Evidence, Iterate, ProjectionMethod, ReadsRun
+from hilbertvi.solvers.newton.line_search import monotone_search
+from hilbertvi.solvers.newton.normal_map import NormalMapNewton
+from hilbertvi.solvers.run import USUAL_TOLERANCE
+from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
+from hilbertvi.spaces.sets.nodal import Nodal
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import require_integer
+
+IDLE_STEPS = 100
+LINEARIZED_STEPS = 50
+PATIENT_STEPS, MOST_PROBED = 12, 1500  # after these steps, a hard problem with so few unknowns gets a dense Jacobian
+NO_STEP = "no Newton step reduces the residual"
+# The linearised problems are solved to a share of the run's accuracy, and ever more closely if the run goes on.
+INNER_SHARE, LOOSEST_INNER, INNER_TIGHTENING, TIGHTEST_INNER = 1e-3, 1e-6, 1e-2, 1e-16
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Newton(ProjectionMethod, ReadsRun):
+    """Semismooth Newton, which on a box is the primal-dual active set method.
+
+    It converges superlinearly near a regular solution, and its safeguards make it converge from any
+    start if F is monotone. Every iterate is feasible. Each step solves a linear system by GMRES in
+    the space's inner product; where that is slow and the derivative has a sparse form, it factorises.
+    Without a derivative it takes differences, at one evaluation of F for each inner iteration.
+
+    On a box, or with no constraint, a derivative that is a sparse form gets a faster route. Each iteration
+    solves the linearised problem whole, by active sets with nested iteration and multigrid. Then
+    `inner_iterations` are those of the linear solver on the finest level, and ``details["newton_steps"]``
+    counts the active-set steps there. A small problem on a box whose active sets will not settle takes that
+    route too, with a Jacobian that is found column by column.
+
+    Parameters
+    ----------
+    max_inner_iterations
+        The most GMRES iterations in one step.
+    """
+
+    max_inner_iterations: int = 1000
+
+    assumes = "F is piecewise smooth, and monotone unless the start is near a solution"
+    improves_start = True
+
+    def __post_init__(self) -> None:
+        require_integer("max_inner_iterations", self.max_inner_iterations, 1)
+
+    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+        return Evidence.NODAL, Evidence.NATURAL
+
+    def default_start(self, problem: Any) -> Vector | None:
+        return problem.nodal_model and problem.nodal_model.clipped(problem.space.zero())
+
+    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
+        accuracy = USUAL_TOLERANCE if self.run is None else self.run.accuracy
+        if (nodal := problem.nodal_model) is not None:
+            start = yield from _linearized_steps(problem, nodal, start, accuracy)
+        elif problem.space.dim is not None and problem.space.dim <= MOST_PROBED:
+            nodal = Nodal.of(problem.operator, problem.feasible_set, problem.nonsmooth, probes=True)
+            if nodal is not None:
+                if (start := (yield from self._normal_map_steps(problem, start, may_yield_to_matrix=True))) is None:
+                    return NO_STEP
+                start = yield from _linearized_steps(problem, nodal, start, accuracy)
+        yield from self._normal_map_steps(problem, start, may_yield_to_matrix=False)
+        return NO_STEP
+
+    def _normal_map_steps(
+        self, problem: Any, start: Vector, may_yield_to_matrix: bool
+    ) -> Generator[Iterate, None, Any]:
+        """Returns None when no step helps, or the best point once a whole Jacobian would be the cheaper way on."""
+        stretch = self.run and self.run.stretch_at(problem, start)
+        newton = NormalMapNewton(problem, start, self.max_inner_iterations, stretch=stretch)
+        least, idle, work = float("inf"), 0, 0
+        for k in itertools.count():
+            point, count = newton.point, newton.take_krylov_count()
+            yield Iterate(point.x, point.value, inner_iterations=count)
+            merit, work = point.imbalance().norm(), work + count
+            least, idle = (merit, 0) if merit < 0.99 * least else (least, idle + 1)
+            if may_yield_to_matrix and k >= PATIENT_STEPS and work >= problem.space.dim / 2 and newton.has_struggled:
+                return newton.best.x
+            if idle >= IDLE_STEPS or not newton.step():
+                break
+        return None
+
+
+def _linearized_steps(problem: Any, nodal: Nodal, start: Vector, accuracy: float) -> Generator[Iterate, None, Vector]:
+    """Josephy's method. It returns where it is if the linearised problem cannot be solved or stops helping."""
+    x, steps, affine = nodal.clipped(start), 0, problem.operator.is_affine()
+    rtol = min(INNER_SHARE * accuracy, LOOSEST_INNER)
+    for k in range(LINEARIZED_STEPS):
+        try:
+            found = nodal.newton_point(x, k > 0, max(rtol, TIGHTEST_INNER))
+        except SingularMatrixError:
+            break
+        steps, rtol = steps + found.newton_steps, rtol * INNER_TIGHTENING
+        if (following := found.point if affine else _searched(problem, nodal, x, found.point)) is None:
+            break
+        if (following - x).norm() > 0:
+            x = following
+            yield Iterate(x, inner_iterations=found.linear_iterations, details={"newton_steps": steps})
+        elif rtol < TIGHTEST_INNER:
+            break
+    return x
+
+
+def _searched(problem: Any, nodal: Nodal, x: Vector, point: Vector) -> Vector | None:
+    """A point on the way from x to Newton's, or beyond. None if that way leads uphill."""
+    move, phi = point - x, problem.nonsmooth
+    gain = phi.value(point) - phi.value(x) if phi else 0.0
+    descent = nodal.slope(x, move) + gain
+    if move.norm() > 0 and not descent < 0:
+        return None
+
+    def along(length: float) -> Vector:
+        return point if length == 1 else nodal.clipped(x + length * move)
+
+    def slope(length: float) -> float:
+        trial = along(length)
+        return nodal.slope(trial, move if length <= 1 else (trial - along(length / 2)) * (2 / length)) + gain
+
+    return along(monotone_search(slope, descent, may_extend=phi is None))

@@ -1,0 +1,1 @@
+"""Methods for split and equilibrium problems."""

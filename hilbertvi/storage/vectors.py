@@ -1,0 +1,178 @@
+"""Vectors with their spaces and meshes, as NumPy archives that hold only numbers and one JSON text."""
+
+from __future__ import annotations
+
+import json
+import math
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.discretizations.function_spaces.h1 import H1
+from hilbertvi.discretizations.function_spaces.l2 import L2, Quadrature
+from hilbertvi.discretizations.meshes.boundary import Boundary
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.spaces.array_space import Euclidean
+from hilbertvi.spaces.files import PathLike, replacing
+from hilbertvi.spaces.gram import IdentityGram
+from hilbertvi.spaces.product import ProductSpace
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.symmetric_matrices import SymmetricMatrices
+from hilbertvi.spaces.validation import Array, Matrix, describe, fingerprint
+from hilbertvi.storage.documents import require_format
+
+FORMAT = 1
+
+
+def save(path: PathLike, x: Vector) -> None:
+    """Writes a vector with its space and mesh, to exactly this path. `load` reads it back."""
+    if not isinstance(x, Vector):
+        raise TypeError(
+            f"save(path, x) takes the path first and then a vector, such as result.solution, not {describe(x)}"
+        )
+    writer = _Writer()
+    header = {"format": FORMAT, "space": writer.space(x.space), "coefficients": writer.array(x.raw)}
+    header["checksum"] = _checksum(header, writer.arrays)
+    with replacing(path) as temporary, temporary.open("wb") as stream:
+        np.savez(stream, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **writer.arrays)  # type: ignore[arg-type]
+
+
+def load(path: PathLike) -> Any:
+    """The vector that `save` wrote. Its space equals the one that was saved."""
+    file = Path(path).expanduser()
+    damaged = f"{path} is truncated, edited or not written by save ({{}}). Restore the file, or save the vector again."
+    with file.open("rb") as stream:
+        try:
+            arrays = _arrays(stream, file.stat().st_size)
+            header = dict(json.loads(arrays.pop("header").tobytes()))
+        except Exception as error:  # zipfile has many kinds
+            raise ValueError(damaged.format(error)) from None
+    require_format(path, header.get("format"), "vector", FORMAT)
+    if header.pop("checksum", None) != _checksum(header, arrays):
+        raise ValueError(damaged.format("its checksum is wrong"))
+    try:
+        return (
+            _Reader(arrays, len(arrays[header["coefficients"]]))
+            .space(header["space"])
+            .vector(arrays[header["coefficients"]])
+        )
+    except (ValueError, TypeError, LookupError, AttributeError) as error:
+        raise ValueError(damaged.format(error)) from None
+
+
+def _checksum(header: dict[str, Any], arrays: dict[str, Array]) -> str:
+    text = np.frombuffer(json.dumps(header, sort_keys=True).encode(), np.uint8)
+    return fingerprint(text, *(arrays[name] for name in sorted(arrays))).hex()
+
+
+def _arrays(stream: Any, size: int) -> dict[str, Array]:
+    """Reads no more than the file holds, whatever its headers claim."""
+    arrays = {}
+    with zipfile.ZipFile(stream) as archive:
+        if sum(member.file_size for member in archive.infolist()) > size:
+            raise ValueError("it claims more data than it holds")
+        for name in archive.namelist():
+            with archive.open(name) as member:
+                np.lib.format.read_magic(member)
+                shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+                if dtype.kind not in "fiub" or math.prod(shape) * dtype.itemsize != len(data := member.read()):
+                    raise ValueError(f"{name} is not the array of numbers that it claims to be")
+                arrays[name.removesuffix(".npy")] = np.frombuffer(data, dtype).reshape(shape)
+    return arrays
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.arrays: dict[str, Array] = {}
+        self._meshes: dict[int, dict[str, Any]] = {}
+
+    def array(self, values: Array) -> str:
+        self.arrays[name := f"array{len(self.arrays)}"] = np.ascontiguousarray(values)
+        return name
+
+    def matrix(self, matrix: Matrix) -> list[str]:
+        entries = sp.coo_array(matrix)
+        return [self.array(part) for part in (entries.data, entries.row, entries.col)]
+
+    def mesh(self, mesh: Mesh) -> dict[str, Any]:
+        if isinstance(mesh, Boundary):
+            return {"whole": self.mesh(mesh.whole), "facets": self.array(mesh.facet_points)}
+        if id(mesh) not in self._meshes:
+            named = [[name, self.array(facets)] for name, facets in mesh.boundaries.items()]
+            self._meshes[id(mesh)] = {
+                "points": self.array(mesh.points),
+                "cells": self.array(mesh.cells),
+                "boundaries": named,
+            }
+        return self._meshes[id(mesh)]
+
+    def space(self, space: Any) -> dict[str, Any]:
+        if isinstance(space, ProductSpace):
+            return {"kind": "ProductSpace", "spaces": [self.space(factor) for factor in space.spaces]}
+        if type(space) is Euclidean:
+            gram = None if isinstance(space.metric, IdentityGram) else self.matrix(space.metric.matrix)
+            return {"kind": "Euclidean", "n": space.dim, "gram": gram}
+        if type(space) is SymmetricMatrices:
+            return {"kind": "SymmetricMatrices", "n": space.order}
+        if type(space) is L2:
+            fields: dict[str, Any] = {"degree": space.degree, "continuous": space.continuous, "lumped": space.lumped}
+        elif type(space) is Quadrature:
+            fields = {"points": space.points, "rule": space.rule}
+        elif type(space) is H1:
+            fields = {
+                "degree": space.degree,
+                "dirichlet": None if space.dirichlet_facets is None else self.array(space.dirichlet_facets),
+            }
+            fields |= (
+                {"gram": self.matrix(space.metric.matrix)}
+                if isinstance(space.product_weights, bytes)
+                else {"weights": space.product_weights}
+            )
+        else:
+            raise TypeError(f"only the built-in spaces can be saved, not {space!r}. Store x.coefficients yourself.")
+        return {"kind": type(space).__name__, "mesh": self.mesh(space.mesh), **fields}
+
+
+class _Reader:
+    def __init__(self, arrays: dict[str, Array], size: int) -> None:
+        self._arrays, self._size = arrays, size
+
+    def matrix(self, names: list[str], n: int) -> Matrix:
+        data, rows, columns = (self._arrays[name] for name in names)
+        return sp.csr_array((data, (rows, columns)), shape=(n, n))
+
+    def mesh(self, fields: dict[str, Any]) -> Mesh:
+        if "whole" in fields:
+            return Boundary(self.mesh(fields["whole"]), self._arrays[fields["facets"]])
+        named = {name: self._arrays[facets] for name, facets in fields["boundaries"]}
+        return Mesh(self._arrays[fields["points"]], self._arrays[fields["cells"]], named)
+
+    def space(self, fields: dict[str, Any]) -> Any:
+        kind = fields["kind"]
+        if fields.get("n", 0) > self._size:
+            raise ValueError("a space is larger than the vector")
+        if kind == "ProductSpace":
+            return ProductSpace(*map(self.space, fields["spaces"]))
+        if kind == "Euclidean":
+            return Euclidean(fields["n"], fields["gram"] and self.matrix(fields["gram"], fields["n"]))
+        if kind == "SymmetricMatrices":
+            return SymmetricMatrices(fields["n"])
+        mesh = self.mesh(fields["mesh"])
+        if kind == "L2":
+            return L2(mesh, fields["degree"], fields["continuous"], fields["lumped"])
+        if kind == "Quadrature":
+            return Quadrature(mesh, fields["points"], fields["rule"])
+        if kind != "H1":
+            raise ValueError(f"it has a space of the unknown kind {kind!r}")
+        space = H1(
+            mesh,
+            fields["degree"],
+            fields["dirichlet"] and self._arrays[fields["dirichlet"]],
+            *fields.get("weights", ()),
+        )
+        if "gram" in fields:
+            space.adopt_gram(self.matrix(fields["gram"], space.dim))
+        return space

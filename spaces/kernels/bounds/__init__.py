@@ -1,0 +1,1 @@
+"""Large problems with bounds on their unknowns or rows."""

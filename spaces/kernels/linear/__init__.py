@@ -1,0 +1,1 @@
+"""Linear solvers, and the plan that chooses among them."""

@@ -1,0 +1,1 @@
+"""Nonsmooth convex terms."""

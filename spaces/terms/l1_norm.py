@@ -1,0 +1,71 @@
+"""The L¹ norm."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.spaces.array_space import require_array_space
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.operators.matrix import Diagonal
+from hilbertvi.spaces.sets.base import ConvexSet, WholeSpace, as_set
+from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.terms.convex_function import ConvexFunction
+
+
+class L1Norm(ConvexFunction):
+    """``∫ weight·|u|``, summed over the nodes. On `Euclidean` it is ``Σ weightᵢ|xᵢ|``.
+
+    The sum is exact for piecewise constants, and for linears that keep their sign in each cell. The
+    prox is soft thresholding only if the Gram matrix is diagonal; otherwise active sets find it.
+
+    Parameters
+    ----------
+    weight
+        A nonnegative function or array. ``{"right": g}`` integrates over that boundary instead, as friction does.
+    """
+
+    def __init__(self, space: Space, weight: Any = 1) -> None:
+        self.space: Any = require_array_space("L1Norm", space)
+        if isinstance(weight, Mapping):
+            parts = [self.space.boundary_weights(part, g) for part, g in weight.items()]
+        else:
+            parts = [self.space.nodal_values("weight", weight) * self.space.nodal_measure()]
+        if not all(np.isfinite(part).all() and (part >= 0).all() for part in parts):
+            raise ValueError("the weight of an L1Norm must be finite and nonnegative, or the norm is not convex")
+        self.kink_weights = sum(parts, np.zeros(self.space.dim))
+
+    def value(self, x: Vector) -> float:
+        self.space.require_member("the argument of the norm", x)
+        return float(self.kink_weights @ np.abs(x.raw))
+
+    def fits(self, feasible_set: ConvexSet) -> bool:
+        return type(feasible_set) in (Box, WholeSpace)
+
+    def prox(self, x: Vector, step: float, feasible_set: ConvexSet | Space | None = None) -> Vector:
+        self.space.require_member("the argument of prox", x)
+        C = as_set("feasible_set", feasible_set or self.space)
+        if not self.fits(C):
+            raise ValueError(f"the prox of an L1Norm is known on a Box or the whole space, not on {C!r}. Use solve.")
+        return self._linearize(x, step, C)[0]
+
+    def __repr__(self) -> str:
+        return f"L1Norm({self.space!r})"
+
+    def _linearize(self, z: Vector, step: float, feasible_set: ConvexSet) -> tuple[Vector, LinearOperator]:
+        if self.space.metric.weights is None:
+            box = feasible_set if isinstance(feasible_set, Box) else Box(self.space)
+            return box._by_active_sets(z, step * self.kink_weights)
+        threshold = step * self.kink_weights / self.space.metric.weights
+        shrunk = z.raw - z.raw.clip(-threshold, threshold)
+        x = feasible_set.project(self.space.wrap_raw(shrunk))
+        return x, Diagonal(self.space, (x.raw == shrunk) & (np.abs(z.raw) >= threshold))
+
+    def _rebased(self, space: Any) -> ConvexFunction:
+        return L1Norm(space, self.kink_weights)
+
+    def _caveats(self) -> tuple[str, ...]:
+        return ("the L1 norm is summed over the nodes",) if getattr(self.space, "degree", 0) else ()
