@@ -63,7 +63,8 @@ if __name__ == "__main__":
     print(dict(collections.Counter(run.certificate for run in converged.values())))
     errors = [run.error for run in converged.values()]
     print(
-        f"{sum(error <= 1e-8 for error in errors) / len(errors):.1%} of those are within tol; the worst error is {max(errors):.1e}"
+        f"{sum(error <= 1e-8 for error in errors) / len(errors):.1%} of those are within tol; "
+        f"the worst error is {max(errors):.1e}"
     )
 
     false = [key for key, run in converged.items() if not run.error <= WORST_ERROR]

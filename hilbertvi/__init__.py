@@ -68,6 +68,7 @@ from hilbertvi.spaces.sets.convex_hull import ConvexHull
 from hilbertvi.spaces.sets.ellipsoid import Ellipsoid
 from hilbertvi.spaces.sets.elliptope import Elliptope
 from hilbertvi.spaces.sets.intersection import Intersection
+from hilbertvi.spaces.sets.nodal_set import NodalSet
 from hilbertvi.spaces.sets.polyhedron import HalfSpace, Hyperplane, Polyhedron
 from hilbertvi.spaces.sets.preimage import Preimage
 from hilbertvi.spaces.sets.product_set import ProductSet
@@ -131,6 +132,7 @@ __all__ = [
     "Method",
     "Minimization",
     "Newton",
+    "NodalSet",
     "Operator",
     "OptimalControl",
     "OuterApproximation",

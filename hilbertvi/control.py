@@ -23,10 +23,11 @@ from hilbertvi.spaces.operators.inverse import singular_error
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import ArrayOperator
 from hilbertvi.spaces.operators.operator import Operator
-from hilbertvi.spaces.sets.base import ConvexSet, as_set
+from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.intersection import Intersection
 from hilbertvi.spaces.sets.preimage import Preimage
+from hilbertvi.spaces.sets.whole_space import as_set
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.terms.l1_norm import L1Norm
 from hilbertvi.spaces.validation import Array, Matrix, describe, require_nonnegative
@@ -59,6 +60,8 @@ class OptimalControl(Minimization):
     pde_solves
         How many linear systems of the state equation have been solved so far.
     """
+
+    objective_is_users = False
 
     def __init__(
         self,

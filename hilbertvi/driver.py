@@ -19,9 +19,13 @@ from hilbertvi.solvers.homotopy.path_following import PathFollowing
 from hilbertvi.solvers.method import Final, Method
 from hilbertvi.solvers.run import Run
 from hilbertvi.solvers.selection import choose_method, misfit
+from hilbertvi.spaces.sets.abilities.caveats import caveats_of
+from hilbertvi.spaces.sets.abilities.charted import chart_of
+from hilbertvi.spaces.sets.abilities.splittable import splitting_of
 from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import describe, require_callable, require_integer, require_nonnegative
+from hilbertvi.spaces.warm_starts import remembering
 from hilbertvi.stopping import diagnosis
 from hilbertvi.stopping.attempt import Attempt
 
@@ -67,7 +71,8 @@ def solve(
     run = Run(problem, tol, atol, max_iterations)
 
     # Overflow and NaN end in a status, so NumPy need not warn of them too.
-    with np.errstate(all="ignore"), Progress(progress if problem.space.is_printing else False, repr(chosen)) as bar:
+    bar = Progress(progress if problem.space.is_printing else False, repr(chosen))
+    with np.errstate(all="ignore"), remembering(), bar:
         attempt = Attempt(run, chosen, _first_point(run.problem, chosen, start))
         attempt.carry_out(callback, bar)
         if method is None and _path_following_may_help(attempt):
@@ -107,7 +112,7 @@ def _first_point(problem: VariationalInequality, method: Method, given: Any) -> 
 def _default_start(problem: VariationalInequality) -> Vector:
     if problem.feasible_set.offers("project"):
         return problem.feasible_set.project(problem.space.zero())
-    splitting = problem.feasible_set._splitting()
+    splitting = splitting_of(problem.feasible_set)
     return problem.space.zero() if splitting is None else splitting.simple.project(problem.space.zero())
 
 
@@ -120,7 +125,7 @@ def _path_following_may_help(attempt: Attempt) -> bool:
     best = attempt.judge.best
     if best.residual <= 1e-10 * best.units.scale or misfit(PathFollowing(), problem):  # no method would do better
         return False
-    chart = problem.feasible_set._chart(1.0)
+    chart = chart_of(problem.feasible_set, 1.0)
     return chart is not None and len(chart.center) <= MOST_FALLBACK_WEIGHTS
 
 
@@ -159,7 +164,7 @@ def _result(attempt: Attempt, began: float) -> Result:
         scale=best.units.scale,
         certificate=certificate.name,
         history=tuple(run.history),
-        _multipliers=certificate.multipliers(best.iterate, best.units) if finite else None,
+        lazy_multipliers=certificate.multipliers(best.iterate, best.units) if finite else None,
         member_sets=members_of(problem.feasible_set),
         details=run.details,
         error_estimate=best.estimate,
@@ -181,8 +186,8 @@ def _objective(problem: VariationalInequality, x: Vector) -> float | None:
 def _assumptions(problem: VariationalInequality, method: Method) -> tuple[str, ...]:
     notes = [
         method.assumes,
-        *problem.feasible_set._caveats(),
-        *(problem.nonsmooth._caveats() if problem.nonsmooth else ()),
+        *caveats_of(problem.feasible_set),
+        *(problem.nonsmooth.discretization_caveats() if problem.nonsmooth else ()),
     ]
     if isinstance(problem, Minimization):
         notes.append("the objective is convex, or else the solution is only a stationary point")

@@ -9,7 +9,10 @@ from enum import StrEnum
 from typing import Any
 
 from hilbertvi.solvers.method import Method
+from hilbertvi.spaces.sets.abilities.nodal import bounds_of
+from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.sets.whole_space import WholeSpace
 
 
 class ConvergenceWarning(UserWarning):
@@ -72,7 +75,7 @@ class Result:
     scale: float
     certificate: str
     history: tuple[float, ...]
-    _multipliers: Any
+    lazy_multipliers: Any
     member_sets: tuple[Any, ...]
     details: dict[str, Any]
     error_estimate: float | None = None
@@ -84,7 +87,9 @@ class Result:
 
     @functools.cached_property
     def multipliers(self) -> Any:
-        return self._multipliers() if isinstance(self._multipliers, functools.partial) else self._multipliers
+        return (
+            self.lazy_multipliers() if isinstance(self.lazy_multipliers, functools.partial) else self.lazy_multipliers
+        )
 
     def plot(self, path: Any = None, **style: Any) -> Any:
         """Draws the solution, active set, multiplier and residuals. Returns the figure, and saves it if asked.
@@ -96,8 +101,13 @@ class Result:
         return plot_result(self, path, **style)
 
     def __getstate__(self) -> dict[str, Any]:
-        # The sets serve only pictures, and all but boxes may hold functions that do not pickle.
-        return {**vars(self), "member_sets": tuple(C if type(C) is Box else None for C in self.member_sets)}
+        # Sets serve only pictures, and users' own may hold functions that do not pickle. Their bounds do.
+        boxes = tuple(_plain_box(C) for C in self.member_sets)
+        return {**vars(self), "lazy_multipliers": self.multipliers, "member_sets": boxes}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        renamed = {"_multipliers": "lazy_multipliers", "_sets": "member_sets"}  # as the first release pickled them
+        vars(self).update({renamed.get(name, name): value for name, value in state.items()})
 
     @property
     def converged(self) -> bool:
@@ -119,3 +129,8 @@ class Result:
         if self.assumptions:
             lines.append(f"Assumed: {'; '.join(self.assumptions)}.")
         return "\n".join(lines)
+
+
+def _plain_box(C: ConvexSet | None) -> Box | None:
+    bounds = None if C is None or isinstance(C, WholeSpace) else bounds_of(C)
+    return None if C is None or bounds is None else Box(C.space, *bounds)

@@ -46,7 +46,7 @@ class Arnoldi:
         return self._residuals[-1]
 
     def extend(self, goal: float, least_gain: float, most_steps: int = MOST_STEPS) -> None:
-        """Until the residual meets the goal, or stagnates with a gain below `least_gain`, as it does if A is singular."""
+        """Until the residual meets the goal, or stagnates with a gain below `least_gain`, as if A is singular."""
         while self.residual > goal and self.steps < min(most_steps, self._most):
             self._step()
             stagnant = self.steps % WINDOW == 0 and self.residual > 0.9 * self._residuals[-WINDOW]

@@ -25,7 +25,7 @@ class Vector:
     """An immutable element of a real Hilbert space. Make one with ``space.vector(coefficients)``."""
 
     # The library reads `raw` directly: it never writes to it, and skips the cost of the guard.
-    __slots__ = ("raw", "_norm", "_space")
+    __slots__ = ("_norm", "_space", "raw")
 
     def __init__(self, space: Space, coefficients: Any) -> None:
         self._space: Any = space
@@ -218,7 +218,7 @@ class Space(ABC):
             )
 
     def own_nodal_model(self, F: Any, C: Any, nonsmooth: Any) -> Any:
-        """The space's own counterpart of `Nodal`, if it has one."""
+        """A `NodalModel` for the space's own storage, if it has one."""
         return None
 
     def new_stack(self) -> Stack:

@@ -11,7 +11,10 @@ from hilbertvi.discretizations.elements.dofs import assemble
 from hilbertvi.spaces.kernels.bounds.active_set import solve_on_box
 from hilbertvi.spaces.kernels.bounds.taut_string import taut_string
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
-from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, LinearizedSet, self_adjoint
+from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, self_adjoint
+from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers
+from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
+from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, Matrix
@@ -20,7 +23,7 @@ if TYPE_CHECKING:
     from hilbertvi.discretizations.operators.volterra import Volterra
 
 
-class StateBounds(LinearizedSet):
+class StateBounds(DifferentiableProjection, ReportsMultipliers, Rebasable):
     """Integration maps L² isometrically onto H¹ functions that start at zero, so this is an obstacle problem.
 
     For piecewise constants its solution is the taut string. At higher degrees the string through the
@@ -60,7 +63,7 @@ class StateBounds(LinearizedSet):
     def _stiffness(self) -> Matrix:
         return (self._slope.T @ self.space.metric.matrix @ self._slope).tocsr()
 
-    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
+    def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
         if not np.isfinite(z.raw).all():
             return z, Identity(self.space)
         return self._by_string(z) if self._K.domain.degree == 0 else self._by_active_sets(z)
@@ -107,12 +110,12 @@ class StateBounds(LinearizedSet):
 
         return self.space.wrap_raw(z.raw + self._slope @ found.x), self_adjoint(self.space, derivative)
 
-    def _multipliers(self, x: Vector, normal: Vector) -> Vector:
+    def multipliers_at(self, x: Vector, normal: Vector) -> Vector:
         forces = np.zeros(self._K.codomain.dim)
         forces[self._nodes] = self._slope.T @ self.space.dual(normal)
         return self._K.codomain.riesz(forces)
 
-    def _rebased(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: Any) -> ConvexSet:
         return StateBounds(self._K, self._box, space)
 
 

@@ -13,15 +13,20 @@ from hilbertvi.spaces.kernels.bounds.obstacle import reduced_force
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
 from hilbertvi.spaces.operators.algebra import terms_of
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
-from hilbertvi.spaces.sets.base import EmptySetError, LinearizedSet, WholeSpace, self_adjoint
-from hilbertvi.spaces.sets.nodal import Step
+from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, self_adjoint
+from hilbertvi.spaces.sets.abilities.nodal import NodalBounds
+from hilbertvi.spaces.sets.base import EmptySetError
+from hilbertvi.spaces.sets.box import box_of
+from hilbertvi.spaces.sets.nodal_model import NodalModel, Step
+from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array
+from hilbertvi.spaces.warm_starts import Notebook
 
 MOST_STEPS = 200
 
 
-class DistributedBox(LinearizedSet):
+class DistributedBox(DifferentiableProjection, NodalBounds):
     """What `Box` gives on a `PetscSpace`."""
 
     def __init__(self, space: Any, lower: Any = None, upper: Any = None, *, fixed: Any = None) -> None:
@@ -32,13 +37,17 @@ class DistributedBox(LinearizedSet):
         if space._any(~(low <= high) | (values < low - 1e-12) | (values > high + 1e-12)):
             raise EmptySetError("the bounds are crossed or NaN, or contradict the boundary values. Give lower ≤ upper.")
         self.lower_values, self.upper_values = (np.where(np.isnan(values), bound, values) for bound in (low, high))
-        self._latest: Array | None = None
+        self._notebook = Notebook()
+
+    def bounds_at_nodes(self) -> tuple[Array, Array]:
+        """Those of this process."""
+        return self.lower_values, self.upper_values
 
     def _contains(self, x: Vector) -> bool:
         slack = 1e-10 * np.abs(x.raw) + 1e-15
         return not self.space._any(~((self.lower_values - slack <= x.raw) & (x.raw <= self.upper_values + slack)))
 
-    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
+    def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
         space, gram, a = self.space, self.space.metric, z.raw
         if gram.weights is not None:
             free = (a >= self.lower_values) & (a <= self.upper_values) & (self.lower_values < self.upper_values)
@@ -47,11 +56,11 @@ class DistributedBox(LinearizedSet):
             )
         if not math.isfinite(z.norm()):
             return z, Identity(space)
-        self._latest, held, _, _ = self._solve(gram.mat, gram.apply(a), self._latest)
+        notes = self._notebook.notes()
+        nearest, held, _, _ = self._solve(gram.mat, gram.apply(a), notes.get("projection"))
+        notes["projection"] = nearest
         block = functools.cache(lambda: Solver(gram.mat, held=held))
-        return space.wrap_raw(self._latest), self_adjoint(
-            space, lambda v: space.wrap_raw(block().solve(gram.apply(v.raw)))
-        )
+        return space.wrap_raw(nearest), self_adjoint(space, lambda v: space.wrap_raw(block().solve(gram.apply(v.raw))))
 
     def _solve(self, A: Any, b: Array, guess: Array | None, rtol: float = 1e-13) -> tuple[Array, Array, int, int]:
         """Active sets. From a cold start they creep, so a growing penalty finds the free boundary first."""
@@ -87,18 +96,19 @@ class DistributedBox(LinearizedSet):
         raise SingularMatrixError("the active sets did not settle; the matrix may not be positive definite")
 
 
-class DistributedNodal:
-    """The counterpart of `Nodal`, for an F whose derivative is a sum of PETSc forms."""
+class DistributedNodal(NodalModel):
+    """For an F whose derivative is a sum of PETSc forms."""
 
     def __init__(self, F: Any, box: DistributedBox) -> None:
         self._F, self._box, self.space = F, box, box.space
 
     @staticmethod
     def of(F: Any, C: Any, nonsmooth: Any) -> DistributedNodal | None:
-        if nonsmooth is not None or F.derivative is None or not isinstance(C, DistributedBox | WholeSpace):
+        box: Any = DistributedBox(C.space) if isinstance(C, WholeSpace) else box_of(C)
+        if nonsmooth is not None or F.derivative is None or box is None:
             return None
-        found = DistributedNodal(F, C if isinstance(C, DistributedBox) else DistributedBox(C.space))
-        return found if found.form_matrix(found.clipped(C.space.zero())) is not None else None
+        found = DistributedNodal(F, box)
+        return found if found._form(found.clipped(C.space.zero())) is not None else None
 
     def _form(self, x: Vector) -> Any:
         J, total = self._F.derivative_at(x), None
@@ -142,6 +152,3 @@ class DistributedNodal:
 
     def resisted(self, x: Vector) -> Array:
         return self._left(x) - self._F.dual_value(x)
-
-    def coarse_model(self) -> None:
-        return None

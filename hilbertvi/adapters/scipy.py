@@ -12,13 +12,14 @@ from scipy.sparse import linalg
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.spaces.array_space import require_array_space
 from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 from hilbertvi.spaces.sets.ball import Ball
-from hilbertvi.spaces.sets.base import WholeSpace
-from hilbertvi.spaces.sets.box import Box, merge_boxes
+from hilbertvi.spaces.sets.box import Box, tightest
 from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.sets.simplex import Simplex
 from hilbertvi.spaces.sets.sublevel import Sublevel
+from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, describe
 
@@ -64,7 +65,7 @@ class ScipyProblem:
         boxes = [C if isinstance(C, Box) else Box(C.space, 0) for C in members if isinstance(C, Box | Simplex)]
         if boxes and self._diagonal is None:
             raise ValueError("bounds are no longer bounds in isometric coordinates, unless the space is lumped or P0")
-        box = merge_boxes(boxes) if boxes else None
+        box = Box(boxes[0].space, *tightest([C.bounds_at_nodes() for C in boxes])) if boxes else None
         self.bounds = box and optimize.Bounds(box.lower_values * self._diagonal, box.upper_values * self._diagonal)
         self.constraints = [self._constraint(C) for C in members if not isinstance(C, Box | WholeSpace)]
         self.hessp = None if problem.hessian is None else self._hessp
@@ -109,8 +110,8 @@ class ScipyProblem:
             rows = np.array([self._partials(a) for a in C.plane_normals])
             return optimize.LinearConstraint(rows, np.where(C.is_equality, C.plane_offsets, -np.inf), C.plane_offsets)
         if isinstance(C, Ball | Sublevel):
-            slope = lambda c: self._partials(C._cuts(self.vector(c), -np.inf)[0].normal)
-            return optimize.NonlinearConstraint(lambda c: C._level(self.vector(c)), -np.inf, 0, jac=slope)
+            slope = lambda c: self._partials(cuts_of(C).cuts_at(self.vector(c), -np.inf)[0].normal)
+            return optimize.NonlinearConstraint(lambda c: cuts_of(C).level_at(self.vector(c)), -np.inf, 0, jac=slope)
         raise TypeError(
             f"SciPy has no form for {C!r}; it takes boxes, simplices, linear constraints, balls and Sublevel sets"
         )

@@ -47,12 +47,12 @@ def _on_smooth_constraints(
     if iterate.multipliers.shares is None or (model := smooth_model(relaxation, iterate, 1 / units.step)) is None:
         return math.inf
     system, value = model.system, model.system.operator(model.start)
-    if not system._residual(model.start, value, units.step).norm() <= max(aim.enough, BEND_PROBE * units.length):
+    if not system.natural_map(model.start, value, units.step).norm() <= max(aim.enough, BEND_PROBE * units.length):
         return math.inf  # as at a kink, where no single gradient balances F
     into, out = Inclusion(system.space, 0), Component(system.space, 0)
     equation = NormalMap(
         F=system.operator,
-        backward=lambda z: system._linearize(z, units.step),
+        backward=lambda z: system.linearized_prox(z, units.step),
         step=units.step,
         length=units.length,
         extra=extra and into @ extra @ out,

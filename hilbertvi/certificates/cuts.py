@@ -12,6 +12,7 @@ from hilbertvi.problems.relaxation import Relaxation, Support
 from hilbertvi.solvers.method import Iterate, Method
 from hilbertvi.solvers.newton.correction import Aim
 from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 from hilbertvi.spaces.space import Vector
 
 MEMORY = 30  # cuts
@@ -65,7 +66,7 @@ class Bound(_FromCuts):
     def residual(self, iterate: Iterate, units: Units) -> float:
         support = iterate.multipliers
         if not self._relaxation.members and support.point is not iterate.x:
-            return self.problem._residual(iterate.x, iterate.value, units.step).norm() / units.step
+            return self.problem.natural_map(iterate.x, iterate.value, units.step).norm() / units.step
         return support.bound(self.problem, iterate.x, iterate.value, units.step)
 
     def confirm_plain(self, iterate: Iterate, residual: float, tolerance: float, units: Units) -> float:
@@ -127,7 +128,11 @@ class GapAndViolation(CutKKT):
         x, support, relaxation = iterate.x, iterate.multipliers, self._relaxation
         alpha = self._method.alpha  # type: ignore[attr-defined]
         gap = (iterate.value + support.normal).norm() ** 2 / (2 * alpha) + support.slack(self.problem, x)
-        return max(gap, (x - relaxation.simple.project(x)).norm(), *(C._level(x) for C in relaxation.members.values()))
+        return max(
+            gap,
+            (x - relaxation.simple.project(x)).norm(),
+            *(cuts_of(C).level_at(x) for C in relaxation.members.values()),
+        )
 
 
 class _Outer:
@@ -139,7 +144,9 @@ class _Outer:
     def prox(self, z: Vector, step: float) -> Vector:
         return self._relaxation.refined_prox(z, step, MEMORY, lambda x: False)
 
-    def _residual(self, x: Vector, value: Vector) -> Vector:
+    def natural_map(self, x: Vector, value: Vector) -> Vector:
         return (
-            x - self.prox(x - value, 1.0) if self._relaxation.members else self._relaxation.problem._residual(x, value)
+            x - self.prox(x - value, 1.0)
+            if self._relaxation.members
+            else self._relaxation.problem.natural_map(x, value)
         )

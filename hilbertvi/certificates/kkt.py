@@ -11,6 +11,7 @@ from hilbertvi.solvers.method import Iterate, Method
 from hilbertvi.solvers.newton.correction import Aim
 from hilbertvi.solvers.newton.lagrangian import Lagrangian
 from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.sets.abilities.fused import natural_map
 from hilbertvi.spaces.sets.splitting import Forces, Splitting
 from hilbertvi.spaces.space import Vector
 
@@ -35,7 +36,7 @@ class KKT(Certificate):
 
     @staticmethod
     def _splitting_of(problem: Any) -> Splitting:
-        return problem._splitting()
+        return problem.as_splitting()
 
     @classmethod
     def fits(cls, problem: Any) -> bool:
@@ -56,7 +57,9 @@ class KKT(Certificate):
             image, pull = constraint.operator(x), multiplier.norm()
             floor = LEAST_IMAGE * constraint.estimate_norm([x, iterate.value]) * units.length
             size = max(image.norm(), distance, floor) or 1.0
-            terms.append(constraint.target._residual(image, -(size / pull if pull else 0.0) * multiplier).norm() / size)
+            terms.append(
+                natural_map(constraint.target, image, -(size / pull if pull else 0.0) * multiplier).norm() / size
+            )
             terms.append(constraint.worst_violation(x, image, units.length))
         return (units.scale or 1.0) * max(terms) if math.isfinite(sum(terms)) else math.nan
 

@@ -12,6 +12,7 @@ from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.newton.correction import Aim, NormalMap
 from hilbertvi.spaces.operators.differences import value_if_defined
 from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.sets.abilities.charted import chart_of
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS
 
@@ -26,10 +27,10 @@ class Natural(Certificate):
         return problem.has_prox()
 
     def imbalance(self, iterate: Iterate, units: Units) -> Vector:
-        return self.problem._residual(iterate.x, iterate.value, units.step)
+        return self.problem.natural_map(iterate.x, iterate.value, units.step)
 
     def residual(self, iterate: Iterate, units: Units) -> float:
-        return self.problem._residual(iterate.x, iterate.value, units.step).norm() / units.step
+        return self.problem.natural_map(iterate.x, iterate.value, units.step).norm() / units.step
 
     def plain_scale(self, start: Iterate) -> float:
         origin = _off_center(self.problem.feasible_set) if self._method.stays_feasible else None
@@ -44,7 +45,7 @@ class Natural(Certificate):
         if noise <= tolerance or not noise:
             return residual
         step = noise / max(tolerance, EPS * units.scale, 1e-100)
-        return max(residual, self.problem._residual(iterate.x, iterate.value, step).norm() / step)
+        return max(residual, self.problem.natural_map(iterate.x, iterate.value, step).norm() / step)
 
     def error(self, iterate: Iterate, units: Units, aim: Aim, extra: Operator | None = None) -> float:
         problem, modulus = self.problem, self.problem.operator.strong_monotonicity
@@ -55,7 +56,7 @@ class Natural(Certificate):
                 return error
         equation = NormalMap(
             F=problem.operator,
-            backward=lambda z: problem._linearize(z, units.step),
+            backward=lambda z: problem.linearized_prox(z, units.step),
             step=units.step,
             length=units.length,
             extra=extra,
@@ -66,7 +67,7 @@ class Natural(Certificate):
         return equation.correction(iterate.x, iterate.value, aim).distance
 
     def multipliers(self, iterate: Iterate, units: Units) -> Any:
-        return self.problem._multipliers(*nearest_and_normal(self.problem, iterate, units.step))
+        return self.problem.multipliers_at(*nearest_and_normal(self.problem, iterate, units.step))
 
     def error_bound(self, residual: float, units: Units) -> float | None:
         return natural_error_bound(self.problem.operator, residual, units.step)
@@ -99,7 +100,7 @@ def residual_at_zero(problem: Any, start: Vector, value: Vector, origin: Vector 
 
 def _capped_residual(problem: Any, x: Vector, value: Vector) -> float:
     """At most ‖F‖. Outside the set the residual is a distance, and next to it a small F would count as zero."""
-    residual, size = problem._residual(x, value).norm(), value.norm()
+    residual, size = problem.natural_map(x, value).norm(), value.norm()
     if size < (1 - 1e-9) * residual:
         size = max(size, value_if_defined(problem.operator, problem.prox(x, 1.0)).norm())
         return min(residual, size) if size > 0 else residual
@@ -108,6 +109,6 @@ def _capped_residual(problem: Any, x: Vector, value: Vector) -> float:
 
 def _off_center(C: Any) -> Vector:
     """A feasible point at which to take the scale, and which no symmetry makes a solution."""
-    if (chart := C._chart(1.0)) is None:
+    if (chart := chart_of(C, 1.0)) is None:
         return C.project(C.space.zero())
     return chart.point(chart.normalized(chart.center * (1.5 + np.sin(np.arange(len(chart.center))))))

@@ -13,8 +13,11 @@ from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.newton.correction import Aim
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
 from hilbertvi.spaces.operators.operator import Operator
-from hilbertvi.spaces.sets.base import WholeSpace
+from hilbertvi.spaces.sets.abilities.multipliers import multipliers_of
+from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array
 
 
 class NodalNatural(Natural):
@@ -77,4 +80,11 @@ class NodalBound(NodalNatural):
     def multipliers(self, iterate: Iterate, units: Units) -> Any:
         if isinstance(self.problem.feasible_set, WholeSpace) and self.problem.nonsmooth is None:
             return None
-        return functools.partial(self.problem.space.riesz, self.problem.nodal_model.resisted(iterate.x))
+        reporter = self.problem.feasible_set if self.problem.nonsmooth is None else None
+        return functools.partial(_multipliers, reporter, iterate.x, self.problem.nodal_model.resisted(iterate.x))
+
+
+def _multipliers(reporter: ConvexSet | None, x: Vector, force: Array) -> Any:
+    """Left until they are asked for, since the Riesz map may cost as much as the solve did."""
+    normal = x.space.riesz(force)
+    return normal if reporter is None else multipliers_of(reporter, x, normal)

@@ -10,6 +10,7 @@ from hilbertvi.certificates.natural import Natural
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.newton.correction import Aim
 from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.sets.abilities.bounded import reach_of
 from hilbertvi.spaces.validation import EPS
 
 
@@ -24,7 +25,7 @@ class Normalized(Natural):
 
     def plain_scale(self, start: Iterate) -> float:
         C = self.problem.feasible_set
-        self._size = min(start.x.norm() or math.inf, C._reach(start.x))
+        self._size = min(start.x.norm() or math.inf, reach_of(C, start.x))
         if self._size == math.inf:
             self._size = C.project(-1 / (start.value.norm() or 1.0) * start.value).norm() or 1.0
         return self._size
@@ -32,13 +33,13 @@ class Normalized(Natural):
     def residual(self, iterate: Iterate, units: Units) -> float:
         if self._size is None:
             return super().residual(iterate, units)
-        return self.problem._residual(iterate.x, iterate.value, self._size / (iterate.value.norm() or 1.0)).norm()
+        return self.problem.natural_map(iterate.x, iterate.value, self._size / (iterate.value.norm() or 1.0)).norm()
 
     def confirm_plain(self, iterate: Iterate, residual: float, tolerance: float, units: Units) -> float:
         return residual
 
     def multipliers(self, iterate: Iterate, units: Units) -> Any:
-        return self.problem._multipliers(iterate.x, -iterate.value)
+        return self.problem.multipliers_at(iterate.x, -iterate.value)
 
     def error_bound(self, residual: float, units: Units) -> float | None:
         return None

@@ -11,7 +11,8 @@ from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.operators.differences import DifferenceQuotient
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
-from hilbertvi.spaces.sets.base import ConvexSet, WholeSpace, as_set
+from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import EPS, describe, require_callable, require_positive
@@ -121,7 +122,7 @@ class SplitProblem(VariationalInequality):
         self.problem.check_start(x)
 
     def split_misfit(self, z: Vector, step: float | None = None) -> Vector:
-        return self._lower._residual(z, self._lower.operator(z), step or 1 / self.gradient_lipschitz)
+        return self._lower.natural_map(z, self._lower.operator(z), step or 1 / self.gradient_lipschitz)
 
     def split_penalty(self, weight: float) -> Operator:
         """x ↦ weight·A*(Ax − T(Ax)), which is monotone and vanishes where the split condition holds."""
@@ -129,7 +130,7 @@ class SplitProblem(VariationalInequality):
 
         def derivative(x: Vector) -> LinearOperator:
             slope, identity = lower.operator(z := A(x)), Identity(A.codomain)
-            projector = lower._linearize(z - step * slope, step)[1]
+            projector = lower.linearized_prox(z - step * slope, step)[1]
             if self.has_gradient:
                 length = z.norm() or step * slope.norm()
                 projector = projector @ (identity - step * DifferenceQuotient(lower.operator, z, slope, length))

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.operators.operator import as_operator
-from hilbertvi.spaces.sets.base import ConvexSet, as_set
+from hilbertvi.spaces.sets.abilities.bounded import reach_of
+from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.whole_space import as_set
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import EPS, require_callable, require_positive
 
@@ -78,7 +80,7 @@ def maximize_linear(
     C = as_set("feasible_set", feasible_set)
     direction = C.space.as_vector("direction", direction)
     anchor = C.space.zero() if anchor is None else C.space.as_vector("anchor", anchor)
-    radius = C._reach(anchor) if radius is None else require_positive("radius", radius)
+    radius = reach_of(C, anchor) if radius is None else require_positive("radius", radius)
     if (accuracy is None) == (step is None):
         raise TypeError("give exactly one of accuracy and step")
     if step is None:

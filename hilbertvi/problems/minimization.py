@@ -9,7 +9,8 @@ from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.operators.algebra import WithDerivative
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator, as_operator
-from hilbertvi.spaces.sets.base import ConvexSet, as_set
+from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.whole_space import as_set
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import EPS, require_callable
@@ -29,6 +30,8 @@ class Minimization(VariationalInequality):
     nonsmooth
         A `ConvexFunction` that is added to the objective.
     """
+
+    objective_is_users = True  # and so is worth testing against the gradient
 
     def __init__(
         self,
@@ -57,12 +60,12 @@ class Minimization(VariationalInequality):
         return self.operator.derivative
 
     def check_start(self, x: Vector) -> None:
-        if type(self) is Minimization and isinstance(self.objective(x), Vector):
+        if self.objective_is_users and isinstance(self.objective(x), Vector):
             raise TypeError("objective must return a number, not a vector. The order is (objective, gradient, set).")
 
     def warning_at(self, x: Vector, value: Vector | None, start: Vector, scale: float) -> str:
         """Compares the gradient with the objective's slope towards the start, a direction that stays feasible."""
-        if type(self) is not Minimization or (way := start - x).norm() == 0:
+        if not self.objective_is_users or (way := start - x).norm() == 0:
             return ""
         claimed, here = (value or self.operator(x)).inner(way), float(self.objective(x))
         far, near = ((float(self.objective(x + t * way)) - here) / t - claimed for t in (1e-3, 1e-5))

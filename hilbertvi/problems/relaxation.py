@@ -7,11 +7,13 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, WholeSpace
+from hilbertvi.spaces.sets.abilities.cuts import cuts_of
+from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
 from hilbertvi.spaces.sets.cut import Cut, Shares, shares_under
 from hilbertvi.spaces.sets.cut_pool import Backward, CutPool, NoCommonPointError
 from hilbertvi.spaces.sets.intersection import Intersection
-from hilbertvi.spaces.sets.slater import Correction
+from hilbertvi.spaces.sets.slater import Correction, correction_into
+from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
 
 
@@ -58,7 +60,7 @@ class Relaxation:
         self.relaxed = problem.replaced(feasible_set=self.simple)
 
     def cuts(self, x: Vector) -> list[Cut]:
-        return [cut.under(i) for i, C in self.members.items() for cut in C._cuts(x)]
+        return [cut.under(i) for i, C in self.members.items() for cut in cuts_of(C).cuts_at(x)]
 
     def feasible(self, x: Vector) -> Vector:
         """A feasible point near x, which must lie in `simple`: the Slater correction."""
@@ -70,7 +72,7 @@ class Relaxation:
         if not members:
             return lambda x: x
         if len(members) == 1 and isinstance(self.simple, WholeSpace):
-            return members[0]._correction
+            return correction_into(members[0])
         return Correction(self.simple, members)
 
     def prox(self, z: Vector, step: float) -> Vector:
@@ -90,7 +92,7 @@ class Relaxation:
 
     def backward(self, step: float) -> Backward | None:
         plain = isinstance(self.simple, WholeSpace) and self.problem.nonsmooth is None
-        return None if plain else lambda v: self.relaxed._linearize(v, step)
+        return None if plain else lambda v: self.relaxed.linearized_prox(v, step)
 
     def tighten(self, cuts: list[Cut]) -> None:
         self.pool.trim(self.memory)
@@ -122,9 +124,11 @@ class Relaxation:
         if support.shares is None:
             return None
         x = support.point
-        found = {i: C._from_shares(x, shares_under(i, support.shares)) for i, C in self.members.items()}
+        found = {
+            i: cuts_of(C).multipliers_from_shares(x, shares_under(i, support.shares)) for i, C in self.members.items()
+        }
         if self._kept:
-            rest = self.relaxed._multipliers(x, support.normal - support.from_cuts)
+            rest = self.relaxed.multipliers_at(x, support.normal - support.from_cuts)
             several = len(self._kept) > 1 and self.problem.nonsmooth is None
             found.update(zip(self._kept, rest if several else [rest], strict=False))
         return (

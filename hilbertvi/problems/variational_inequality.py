@@ -9,10 +9,17 @@ from typing import Any, Self
 
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.operator import Operator, as_operator
-from hilbertvi.spaces.sets.base import ConvexSet, WholeSpace, as_set
+from hilbertvi.spaces.sets.abilities.differentiable import linearized_projection
+from hilbertvi.spaces.sets.abilities.fused import fused_step, natural_map
+from hilbertvi.spaces.sets.abilities.multipliers import multipliers_of
+from hilbertvi.spaces.sets.abilities.polyhedral import inequalities_of
+from hilbertvi.spaces.sets.abilities.splittable import splitting_of
+from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.nodal import Nodal
+from hilbertvi.spaces.sets.nodal_model import NodalModel
 from hilbertvi.spaces.sets.polyhedral_model import PolyhedralModel
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
+from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import describe
@@ -55,7 +62,7 @@ class VariationalInequality:
 
     def residual(self, x: Vector) -> float:
         """The natural residual ‖x − P(x − F(x))‖, which is zero exactly at solutions."""
-        return self._residual(x, self.operator(x)).norm()
+        return self.natural_map(x, self.operator(x)).norm()
 
     def prox(self, z: Vector, step: float) -> Vector:
         """The backward half of a step of length `step`: the projection of z, or the prox of φ on the set."""
@@ -67,23 +74,24 @@ class VariationalInequality:
     def __repr__(self) -> str:
         return f"{type(self).__name__}(on {self.feasible_set!r})"
 
-    def _forward(self, x: Vector, step: float, value: Vector) -> Vector:
-        fused = self.nonsmooth is None and self.feasible_set._forward(x, step, value)
-        return fused or self.prox(x - step * value, step)
+    def forward_step(self, x: Vector, step: float, value: Vector) -> Vector:
+        """prox(x − step·value)."""
+        fused = fused_step(self.feasible_set, x, step, value) if self.nonsmooth is None else None
+        return self.prox(x - step * value, step) if fused is None else fused
 
-    def _linearize(self, z: Vector, step: float) -> tuple[Vector, LinearOperator]:
+    def linearized_prox(self, z: Vector, step: float) -> tuple[Vector, LinearOperator]:
         if self.nonsmooth is not None:
-            return self.nonsmooth._linearize(z, step, self.feasible_set)
-        return self.feasible_set._linearize(z)
+            return self.nonsmooth.linearized_prox(z, step, self.feasible_set)
+        return linearized_projection(self.feasible_set, z)
 
     @cached_property
-    def nodal_model(self) -> Nodal | None:
+    def nodal_model(self) -> NodalModel | None:
         parts = self.operator, self.feasible_set, self.nonsmooth
         return self.space.own_nodal_model(*parts) or Nodal.of(*parts)
 
     @cached_property
     def polyhedral_model(self) -> PolyhedralModel | None:
-        inequalities = self.feasible_set._inequalities()
+        inequalities = inequalities_of(self.feasible_set)
         return None if inequalities is None else PolyhedralModel(self.space, inequalities)
 
     def check_start(self, x: Vector) -> None:
@@ -96,12 +104,12 @@ class VariationalInequality:
     def has_prox(self) -> bool:
         return self.feasible_set.offers("project") if self.nonsmooth is None else self.nonsmooth.fits(self.feasible_set)
 
-    def _multipliers(self, x: Vector, normal: Vector) -> Any:
-        return self.feasible_set._multipliers(x, normal) if self.nonsmooth is None else normal
+    def multipliers_at(self, x: Vector, normal: Vector) -> Any:
+        return multipliers_of(self.feasible_set, x, normal) if self.nonsmooth is None else normal
 
-    def _splitting(self) -> Splitting | None:
+    def as_splitting(self) -> Splitting | None:
         """The set's splitting. If φ has no prox on its simple part, that part becomes a constraint too."""
-        split = self.feasible_set._splitting()
+        split = splitting_of(self.feasible_set)
         if split is None or self.nonsmooth is None or self.nonsmooth.fits(split.simple):
             return split
 
@@ -111,11 +119,11 @@ class VariationalInequality:
         own = Constraint(Identity(self.space), split.simple)
         return Splitting(WholeSpace(self.space), (own, *split.constraints), report)
 
-    def _residual(self, x: Vector, value: Vector, step: float = 1.0) -> Vector:
+    def natural_map(self, x: Vector, value: Vector, step: float = 1.0) -> Vector:
         """x − prox(x − step·value)."""
         if self.nonsmooth is not None:
             return x - self.prox(x - step * value, step)
-        return self.feasible_set._residual(x, value if step == 1 else step * value)
+        return natural_map(self.feasible_set, x, value if step == 1 else step * value)
 
     def replaced(self, **changes: Any) -> Self:
         changed = copy.copy(self)

@@ -72,7 +72,7 @@ def as_method(method: Any) -> Method:
 
 
 def misfit(method: Method, problem: Any) -> str | None:
-    kinds = method._kinds or (("inequality",) if type(method) in METHODS.values() else tuple(KINDS))
+    kinds = method._kinds or (("inequality",) if isinstance(method, tuple(METHODS.values())) else tuple(KINDS))
     return method.misfit(problem) if problem.kind in kinds else f"it is for a {KINDS[kinds[0]]}"
 
 
@@ -85,7 +85,7 @@ def choose_method(problem: Any, requested: Any) -> Method:
                 return method
     else:
         method = as_method(requested)
-        if problem.kind == "split" and method._kinds is None and type(method) in METHODS.values():
+        if problem.kind == "split" and method._kinds is None and isinstance(method, tuple(METHODS.values())):
             method = SplitPenalty(method)
         if (reason := misfit(method, problem)) is None:
             return method

@@ -77,7 +77,7 @@ class ForwardStep:
         reach: float = math.inf,
     ) -> None:
         self._reach, self._length = reach, 0.0
-        self._forward = getattr(problem, "_forward", lambda x, step, value: problem.prox(x - step * value, step))
+        self._forward = getattr(problem, "forward_step", lambda x, step, value: problem.prox(x - step * value, step))
         self._problem, self._step, self._fixed = problem, step or 1.0, step is not None
         self._aim, self._slope, self._non_finite, self._searching = aim, slope, 0, True
         self._unit_changes, self._last_factor = MOST_UNIT_CHANGES, 1.0

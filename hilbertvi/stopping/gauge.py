@@ -10,7 +10,8 @@ from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.run import Run
 from hilbertvi.solvers.steps import stretch_along_value
 from hilbertvi.spaces.operators.differences import value_if_defined
-from hilbertvi.spaces.sets.base import WholeSpace
+from hilbertvi.spaces.sets.abilities.splittable import splitting_of
+from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS
 
@@ -19,7 +20,7 @@ ZERO_BY_ROUNDING = 64 * EPS
 
 
 class Gauge:
-    """`stiffness` is ‖F′‖ as it was last measured. `reference` is the size that stands for x if the solution is zero."""
+    """`stiffness` is ‖F′‖ as last measured. `reference` is the size that stands for x if the solution is zero."""
 
     def __init__(self, run: Run, certificate: Certificate, start: Iterate, near_zero: float) -> None:
         """Zero is tried as a solution once x is within `near_zero` times the reference of it."""
@@ -48,7 +49,7 @@ class Gauge:
         defined = problem if F.is_affine() else problem.replaced(operator=lambda x: value_if_defined(F, x))
         if problem.has_prox():
             return defined
-        splitting = problem.feasible_set._splitting()
+        splitting = splitting_of(problem.feasible_set)
         simple = WholeSpace(problem.space) if splitting is None else splitting.simple
         if problem.feasible_set.offers("maximize") and splitting is None:
             simple = _TowardsMaximizer(problem.feasible_set, self._start.x)
@@ -86,7 +87,7 @@ class Gauge:
         if not problem.has_prox():
             return value.norm() <= rounding and zero in problem.feasible_set
         step = 1 / (self.stiffness or 1.0)
-        return problem._residual(zero, value, step).norm() <= step * rounding
+        return problem.natural_map(zero, value, step).norm() <= step * rounding
 
     def follow(self, x: Vector) -> None:
         """Without values of F, the stiffness is its slope between the last two points."""

@@ -28,7 +28,7 @@ GOOD_PROGRESS = 3  # the fall of the estimate between two looks for which it is 
 
 @dataclass(slots=True)
 class Finding:
-    """A judged point. `residual` also covers its distance from the method's own iterate, and `own_residual` does not."""
+    """A judged point. `residual` also covers its distance from the method's own iterate; `own_residual` does not."""
 
     iterate: Iterate
     residual: float

@@ -14,6 +14,7 @@ from hilbertvi.spaces.array_space import require_array_space
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import wrap_matrix
 from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.sets.abilities.rebasable import rebased
 from hilbertvi.spaces.sets.product_set import coefficient_space
 from hilbertvi.spaces.space import Vector
 
@@ -87,9 +88,9 @@ def _twin(problem: Any) -> Any:
         return weigh @ F.derivative(space.wrap_raw(x.raw)) @ lift
 
     operator = Operator(plain, lambda x: weigh(F(space.wrap_raw(x.raw))), derivative=F.derivative and derivative)
-    changes = {"operator": operator, "feasible_set": problem.feasible_set._rebased(plain)}
+    changes = {"operator": operator, "feasible_set": rebased(problem.feasible_set, plain)}
     if problem.nonsmooth is not None:
-        changes["nonsmooth"] = problem.nonsmooth._rebased(plain)
+        changes["nonsmooth"] = problem.nonsmooth.rebased_to(plain)
     if hasattr(problem, "objective"):
         changes["objective"] = lambda x: problem.objective(space.wrap_raw(x.raw))
     return problem.replaced(**changes)

@@ -5,14 +5,19 @@ from __future__ import annotations
 from typing import Any
 
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
-from hilbertvi.spaces.sets.base import ConvexSet, LinearizedSet, self_adjoint, within_rounding
+from hilbertvi.spaces.sets.abilities.bounded import Bounded
+from hilbertvi.spaces.sets.abilities.cuts import Cuts
+from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, self_adjoint
+from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers
+from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
+from hilbertvi.spaces.sets.base import ConvexSet, within_rounding
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.sets.ellipsoid import of_form
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import require_positive
 
 
-class Ball(LinearizedSet):
+class Ball(DifferentiableProjection, Cuts, Bounded, ReportsMultipliers, Rebasable):
     """{x : ‖x − center‖ ≤ radius}. Its multiplier is the number μ in F(x) + μ(x − center) = 0."""
 
     def __init__(self, space: Space, radius: float = 1, center: Any = None) -> None:
@@ -25,13 +30,13 @@ class Ball(LinearizedSet):
         size = direction.norm()
         return self.center + self.radius / size * direction if size else self.project(near or self.center)
 
-    def _reach(self, x: Vector) -> float:
+    def reach_from(self, x: Vector) -> float:
         return (x - self.center).norm() + self.radius
 
     def _contains(self, x: Vector) -> bool:
         return within_rounding((x - self.center).norm() - self.radius, x.norm() + self.radius)
 
-    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
+    def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
         outward = z - self.center
         if not (distance := outward.norm()) > self.radius:
             return z, Identity(self.space)
@@ -39,10 +44,10 @@ class Ball(LinearizedSet):
         derivative = self_adjoint(self.space, lambda v: shrink * (v - outward.inner(v) / distance**2 * outward))
         return self.center + shrink * outward, derivative
 
-    def _level(self, x: Vector) -> float:
+    def level_at(self, x: Vector) -> float:
         return (x - self.center).norm() - self.radius
 
-    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
+    def cuts_at(self, x: Vector, above: float = 0.0) -> list[Cut]:
         value, cut = self._tangent(x)
         return [cut] if value > above else []
 
@@ -51,12 +56,12 @@ class Ball(LinearizedSet):
         unit = (x - self.center) / (distance or 1.0)
         return distance - self.radius, Cut(unit, unit.inner(self.center) + self.radius, {None: unit})
 
-    def _pieces(self, x: Vector, shares: Shares) -> list[Piece]:
+    def local_pieces(self, x: Vector, shares: Shares) -> list[Piece]:
         return [Piece(shares[None].norm() if shares else 0.0, lambda y, t: (*self._tangent(y), t))]
 
-    def _multipliers(self, x: Vector, normal: Vector) -> float:
+    def multipliers_at(self, x: Vector, normal: Vector) -> float:
         return max(normal.inner(x - self.center) / self.radius**2, 0.0)
 
-    def _rebased(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: Any) -> ConvexSet:
         gram = self.space.metric
         return of_form(space, gram.matrix / self.radius**2, self.center, gram.weights is not None)

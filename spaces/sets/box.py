@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -18,17 +18,27 @@ from hilbertvi.spaces.kernels.linear.solver import LinearSolver, block_solver
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import ArrayOperator, Diagonal
 from hilbertvi.spaces.operators.operator import as_operator
+from hilbertvi.spaces.sets.abilities.bounded import Bounded
+from hilbertvi.spaces.sets.abilities.caveats import HasCaveats
+from hilbertvi.spaces.sets.abilities.charted import Charted
+from hilbertvi.spaces.sets.abilities.cuts import Cuts
+from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection
+from hilbertvi.spaces.sets.abilities.fused import FusedSteps
+from hilbertvi.spaces.sets.abilities.nodal import NodalBounds, bounds_of
+from hilbertvi.spaces.sets.abilities.polyhedral import Polyhedral
+from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, UnboundedSetError, within_rounding
 from hilbertvi.spaces.sets.chart import Chart
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.inequalities import Inequalities
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import EPS, Array, Matrix
+from hilbertvi.spaces.warm_starts import Notebook
 
 FAR_BOUND = 1e6  # times the size of a chart. Weights could not place a point between bounds so far apart.
 
 
-class Box(ConvexSet):
+class Box(DifferentiableProjection, NodalBounds, FusedSteps, Cuts, Polyhedral, Charted, Bounded, Rebasable, HasCaveats):
     """{x : lower ≤ x ≤ upper at the nodes}.
 
     The projection is the nearest point in the norm of the space. That is clipping only if the Gram
@@ -68,7 +78,7 @@ class Box(ConvexSet):
         if fixed is not None:
             self._pin(fixed)
         self.space.require_zero_allowed(lower, upper, fixed)
-        self._latest: Array | None = None
+        self._notebook = Notebook()
 
     def _pin(self, fixed: Any) -> None:
         if not isinstance(fixed, Mapping):
@@ -97,7 +107,7 @@ class Box(ConvexSet):
         if not (isinstance(x, Vector) and x._space is self.space):
             self.space.require_member("the point to project", x)
         if self.space.metric.weights is None:
-            return self._linearize(x)[0]
+            return self.linearized_projection(x)[0]
         return self.space.wrap_raw(x.raw.clip(*self._limits))
 
     @cached_property
@@ -106,8 +116,8 @@ class Box(ConvexSet):
         lower, upper = (a[0] if a.strides == (0,) else a for a in (self.lower_values, self.upper_values))
         return lower, upper
 
-    def _forward(self, x: Vector, step: float, value: Vector) -> Vector | None:
-        if self.space.metric.weights is None or type(self) is not Box:
+    def fused_step(self, x: Vector, step: float, value: Vector) -> Vector | None:
+        if self.space.metric.weights is None:
             return None
         moved = value.raw * -step
         moved += x.raw
@@ -131,15 +141,15 @@ class Box(ConvexSet):
             else Box(self.space, lower, upper).project(near or self.space.zero())
         )
 
-    def _reach(self, x: Vector) -> float:
+    def reach_from(self, x: Vector) -> float:
         far, gram = np.maximum(self.upper_values - x.raw, x.raw - self.lower_values), self.space.metric.matrix
         return math.sqrt(far @ (abs(gram) @ far)) if np.isfinite(far).all() else math.inf
 
-    def _truncation(self, x: Vector) -> float:
+    def chart_size_for(self, x: Vector) -> float:
         corner = np.zeros(self.space.dim).clip(self.lower_values, self.upper_values)
         return 4 * float(np.abs(x.raw - corner).max())
 
-    def _chart(self, size: float) -> Chart:
+    def as_chart(self, size: float) -> Chart:
         """Each coefficient is a block, with a weight on each of its bounds."""
         space, corner = self.space, np.zeros(self.space.dim).clip(self.lower_values, self.upper_values)
         open_ends = np.column_stack([corner - self.lower_values, self.upper_values - corner]) > FAR_BOUND * size
@@ -161,12 +171,12 @@ class Box(ConvexSet):
         )
 
     def _contains(self, x: Vector) -> bool:
-        return within_rounding(self._level(x), np.abs(x.raw).max())
+        return within_rounding(self.level_at(x), np.abs(x.raw).max())
 
-    def _level(self, x: Vector) -> float:
+    def level_at(self, x: Vector) -> float:
         return max(float(np.maximum(self.lower_values - x.raw, x.raw - self.upper_values).max()), -1e300)
 
-    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
+    def cuts_at(self, x: Vector, above: float = 0.0) -> list[Cut]:
         """The bound at the worst node, and an average of all those that are exceeded."""
         over, under = x.raw - self.upper_values, self.lower_values - x.raw
         excess, sign = np.maximum(over, under), np.where(over > under, 1.0, -1.0)
@@ -181,22 +191,23 @@ class Box(ConvexSet):
             cuts.append(Cut(normal, float(weights[weights != 0] @ bounds[weights != 0]), {None: normal}))
         return cuts
 
-    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
+    def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
         a, lower, upper = z.raw, self.lower_values, self.upper_values
         if self.space.metric.weights is not None:
             return self.project(z), Diagonal(self.space, (a >= lower) & (a <= upper) & (lower < upper))
         if not np.isfinite(a).all() or ((a >= lower) & (a <= upper) & (lower < upper)).all():
             return z, Identity(self.space)
-        return self._by_active_sets(z, None)
+        return self.prox_by_active_sets(z, None)
 
-    def _by_active_sets(self, z: Vector, kinks: Array | None) -> tuple[Vector, LinearOperator]:
+    def prox_by_active_sets(self, z: Vector, kinks: Array | None) -> tuple[Vector, LinearOperator]:
         gram, a = self.space.metric, z.raw
         if not np.isfinite(a).all():
             return z, Identity(self.space)
         matrix = sp.csr_array(gram.matrix)
         problem = Obstacle(matrix, gram.apply(a), self.lower_values, self.upper_values, kinks, True, self.space.layout)
-        found = problem.solve(self._latest)
-        self._latest = found.x  # successive projections are mostly of nearby points
+        notes = self._notebook.notes()
+        found = problem.solve(notes.get("projection"))
+        notes["projection"] = found.x  # successive projections are mostly of nearby points
         return self.space.wrap_raw(found.x), _FaceProjector(self.space, matrix, found.free)
 
     def solve_affine(self, A: LinearOperator, b: Vector) -> Vector:
@@ -210,9 +221,9 @@ class Box(ConvexSet):
         )
         return self.space.wrap_raw(problem.solve().x)
 
-    def _residual(self, x: Vector, value: Vector) -> Vector:
+    def fused_natural_map(self, x: Vector, value: Vector) -> Vector | None:
         if self.space.metric.weights is None:
-            return super()._residual(x, value)
+            return None
         # Not as a difference of points, in which a small value would vanish. In blocks, which stay in the cache.
         result = np.empty(self.space.dim)
         for part in (slice(start, start + 2**14) for start in range(0, len(result), 2**14)):
@@ -221,18 +232,16 @@ class Box(ConvexSet):
             np.minimum(out, a - self.lower_values[part], out=out)
         return self.space.wrap_raw(result)
 
-    def _inequalities(self) -> Inequalities:
+    def as_inequalities(self) -> Inequalities:
         return Inequalities.of_bounds(self.lower_values, self.upper_values, self.space.riesz)
 
-    def _rebased(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: Any) -> ConvexSet:
         return Box(space, self.lower_values, self.upper_values)
 
-    def _cheap_twin(self) -> ConvexSet:
-        if self.space.metric.weights is not None:
-            return self
-        return self._rebased(Euclidean(self.space.dim, self.space.nodal_weights()))
+    def bounds_at_nodes(self) -> tuple[Array, Array]:
+        return self.lower_values, self.upper_values
 
-    def _caveats(self) -> tuple[str, ...]:
+    def discretization_caveats(self) -> tuple[str, ...]:
         if getattr(self.space, "degree", 0) > 1:
             return (
                 f"bounds hold at the nodes only: at degree {self.space.degree} a function can overshoot between them",
@@ -240,17 +249,32 @@ class Box(ConvexSet):
         return ()
 
 
-def merge_boxes(boxes: list[Box]) -> Box:
-    return Box(boxes[0].space, np.max([b.lower_values for b in boxes], 0), np.min([b.upper_values for b in boxes], 0))
+def box_of(C: ConvexSet) -> Box | None:
+    """The set as a `Box`, if it is bounds at the nodes."""
+    bounds = bounds_of(C)
+    if bounds is None:
+        return None
+    return C if isinstance(C, getattr(C.space, "box_type", None) or Box) else Box(C.space, *bounds)  # type: ignore[return-value]
 
 
-def share_multiplier(boxes: list[Box], normal: Vector) -> list[Vector]:
-    """Gives the force at each node to the box whose bound is the tightest there."""
+def in_lumped_space(C: ConvexSet) -> ConvexSet:
+    """A box in the equivalent inner product in which projecting is clipping. Any other set stays as it is."""
+    if not isinstance(C, Box) or bounds_of(C) is None or C.space.metric.weights is not None:
+        return C
+    return C.rebased_to(Euclidean(C.space.dim, C.space.nodal_weights()))
+
+
+def tightest(bounds: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+    lowers, uppers = zip(*bounds, strict=True)
+    return np.max(lowers, axis=0), np.min(uppers, axis=0)
+
+
+def share_multiplier(bounds: Sequence[tuple[Array, Array]], normal: Vector) -> list[Vector]:
+    """Gives the force at each node to the pair of bounds that is the tightest there."""
+    lowers, uppers = zip(*bounds, strict=True)
     force = normal.space.dual(normal)
-    owner = np.where(
-        force > 0, np.argmin([b.upper_values for b in boxes], 0), np.argmax([b.lower_values for b in boxes], 0)
-    )
-    return [normal.space.riesz(force * (owner == i)) for i in range(len(boxes))]
+    owner = np.where(force > 0, np.argmin(uppers, axis=0), np.argmax(lowers, axis=0))
+    return [normal.space.riesz(force * (owner == i)) for i in range(len(bounds))]
 
 
 class _FaceProjector(ArrayOperator):
@@ -272,7 +296,7 @@ class _FaceProjector(ArrayOperator):
     def make_adjoint(self) -> LinearOperator:
         return self
 
-    def _pieces(self) -> Realization:
+    def sparse_pieces(self) -> Realization:
         n, gram = self.domain.dim, self._gram
         extend = sp.eye_array(n, format="csc")[:, self._free]
         return Realization(sp.csr_array((n, n)), extend, self._block.matrix, gram[self._free])

@@ -12,13 +12,17 @@ from scipy.optimize import nnls
 
 from hilbertvi.spaces.krylov import orthonormalize
 from hilbertvi.spaces.operators.linear import LinearOperator
-from hilbertvi.spaces.sets.base import ConvexSet, LinearizedSet, self_adjoint
+from hilbertvi.spaces.sets.abilities.bounded import Bounded
+from hilbertvi.spaces.sets.abilities.charted import Charted
+from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, self_adjoint
+from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
+from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.chart import Chart, one_block
 from hilbertvi.spaces.space import Vector, require_vectors
 from hilbertvi.spaces.validation import EPS, Array
 
 
-class ConvexHull(LinearizedSet):
+class ConvexHull(DifferentiableProjection, Charted, Bounded, Rebasable):
     """The convex combinations of `points`, in any space. Its multiplier is the vector λ in F(x) + λ = 0."""
 
     def __init__(self, points: Sequence[Vector]) -> None:
@@ -44,7 +48,7 @@ class ConvexHull(LinearizedSet):
         weights[allowed] = nnls(system, np.eye(len(system))[-1], maxiter=30 * len(allowed) + 30)[0]
         return weights / weights.sum()
 
-    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
+    def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
         weights = self._weights(z, np.ones(len(self.points), bool))
 
         def derivative(v: Vector) -> Vector:
@@ -65,13 +69,13 @@ class ConvexHull(LinearizedSet):
     def __repr__(self) -> str:
         return f"ConvexHull({len(self.points)} points of {self.space!r})"
 
-    def _reach(self, x: Vector) -> float:
+    def reach_from(self, x: Vector) -> float:
         return max((p - x).norm() for p in self.points)
 
-    def _chart(self, size: float) -> Chart:
+    def as_chart(self, size: float) -> Chart:
         return one_block(
             np.full(len(self.points), 1 / len(self.points)), self._stack.combine, self._stack.inners, self.weights
         )
 
-    def _rebased(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: Any) -> ConvexSet:
         return ConvexHull([space.wrap_raw(p.raw) for p in self.points])

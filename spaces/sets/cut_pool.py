@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -48,6 +49,12 @@ class CutPool:
     @property
     def _births(self) -> Array:
         return self._table[2, : len(self)]
+
+    def with_own_forces(self) -> CutPool:
+        """A pool that shares the cuts, to project with. No cut may be added to it or removed."""
+        twin = copy.copy(self)
+        twin._table = self._table.copy()
+        return twin
 
     def add(self, cut: Cut, force: float = 0.0) -> None:
         length, m = cut.normal.norm(), len(self)

@@ -5,6 +5,7 @@ Each searches for the multipliers of the cut, and projects onto the rest with th
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,16 +13,19 @@ import numpy as np
 from scipy.optimize import brentq
 
 from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, linearized_projection, self_adjoint
+from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers, multipliers_of
 from hilbertvi.spaces.sets.ball import Ball
-from hilbertvi.spaces.sets.base import ConvexSet, LinearizedSet, self_adjoint, within_rounding
+from hilbertvi.spaces.sets.base import ConvexSet, within_rounding
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.cut_pool import CutPool, NoCommonPointError
 from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array
+from hilbertvi.spaces.warm_starts import Notebook
 
 
-class CutByBall(LinearizedSet):
+class CutByBall(DifferentiableProjection, ReportsMultipliers):
     """The projection is P(center + t(z − center)) for the largest t ≤ 1 that lands in the ball."""
 
     def __init__(self, rest: ConvexSet, ball: Ball) -> None:
@@ -42,18 +46,18 @@ class CutByBall(LinearizedSet):
         t = brentq(excess, 0, 1, xtol=1e-300, rtol=4 * EPS, maxiter=500) if self._room > 0 else 0.0
         return center + t * outward, t
 
-    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
+    def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
         shrunk, t = self._shrunk(z)
-        x, derivative = self._rest._linearize(shrunk)
+        x, derivative = linearized_projection(self._rest, shrunk)
         return x, derivative if t == 1 else t * _along_cuts(derivative, [x - self._ball.center])
 
-    def _multipliers(self, x: Vector, normal: Vector) -> tuple[Any, float]:
+    def multipliers_at(self, x: Vector, normal: Vector) -> tuple[Any, float]:
         shrunk, t = self._shrunk(x + normal)
         t = max(t, EPS)  # zero where the sets only touch, and no multiplier exists
-        return self._rest._multipliers(x, (shrunk - x) / t), 1 / t - 1
+        return multipliers_of(self._rest, x, (shrunk - x) / t), 1 / t - 1
 
 
-class CutByPlanes(LinearizedSet):
+class CutByPlanes(DifferentiableProjection, ReportsMultipliers):
     """The projection is P(z − Σλᵢaᵢ), with λ from Newton's method on the concave dual."""
 
     def __init__(self, rest: ConvexSet, planes: LinearConstraints) -> None:
@@ -63,25 +67,31 @@ class CutByPlanes(LinearizedSet):
         self._pool = CutPool(
             self.space, (Cut(s * planes.plane_normals[i], s * planes.plane_offsets[i], {i: s}) for i, s in sides)
         )
-        self._pushed(self.space.zero())
+        self._notebook = Notebook()
+        self._pool.project(
+            self.space.zero(), functools.partial(linearized_projection, rest)
+        )  # raises if the set is empty
 
     def _pushed(self, z: Vector) -> tuple[Vector, Array]:
         """z − Σλᵢaᵢ, and λ."""
-        self._pool.project(z, self._rest._linearize)
-        total = self._pool.aggregate()
+        notes = self._notebook.notes()
+        if "pool" not in notes:
+            notes["pool"] = self._pool.with_own_forces()
+        notes["pool"].project(z, functools.partial(linearized_projection, self._rest))
+        total = notes["pool"].aggregate()
         return z - total.normal, np.array([total.shares.get(i, 0.0) for i in range(len(self._planes.is_equality))])
 
-    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
+    def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
         pushed, forces = self._pushed(z)
-        x, derivative = self._rest._linearize(pushed)
+        x, derivative = linearized_projection(self._rest, pushed)
         active = np.flatnonzero((forces != 0) | self._planes.is_equality)
         return x, _along_cuts(
             derivative, [self._planes.plane_normals[i] / self._planes.normal_lengths[i] for i in active]
         )
 
-    def _multipliers(self, x: Vector, normal: Vector) -> tuple[Any, Array]:
+    def multipliers_at(self, x: Vector, normal: Vector) -> tuple[Any, Array]:
         pushed, forces = self._pushed(x + normal)
-        return self._rest._multipliers(x, pushed - x), forces
+        return multipliers_of(self._rest, x, pushed - x), forces
 
 
 def _along_cuts(derivative: LinearOperator, normals: Sequence[Vector]) -> LinearOperator:

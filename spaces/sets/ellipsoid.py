@@ -11,13 +11,17 @@ from hilbertvi.spaces.array_space import require_array_space
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import Diagonal, wrap_matrix
 from hilbertvi.spaces.operators.operator import as_operator
-from hilbertvi.spaces.sets.base import ConvexSet, LinearizedSet, self_adjoint, within_rounding
+from hilbertvi.spaces.sets.abilities.bounded import Bounded
+from hilbertvi.spaces.sets.abilities.cuts import Cuts
+from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, self_adjoint
+from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
+from hilbertvi.spaces.sets.base import ConvexSet, within_rounding
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Matrix
 
 
-class Ellipsoid(LinearizedSet):
+class Ellipsoid(DifferentiableProjection, Cuts, Bounded, Rebasable):
     """{x : ⟨A(x − center), x − center⟩ ≤ 1}.
 
     Parameters
@@ -58,7 +62,7 @@ class Ellipsoid(LinearizedSet):
         y = self._inverse(0, 1)(direction)
         return self.center + y / self._gauge(y)
 
-    def _reach(self, x: Vector) -> float:
+    def reach_from(self, x: Vector) -> float:
         inverse = self._inverse(0, 1)
         try:
             largest = inverse._factors.max() if isinstance(inverse, Diagonal) else inverse.norm() * (1 + 1e-6)
@@ -66,19 +70,19 @@ class Ellipsoid(LinearizedSet):
             return math.inf
         return (x - self.center).norm() + math.sqrt(largest)
 
-    def _level(self, x: Vector) -> float:
+    def level_at(self, x: Vector) -> float:
         return self._gauge(x - self.center) - 1
 
     def _contains(self, x: Vector) -> bool:
-        return within_rounding(self._level(x), 1.0)
+        return within_rounding(self.level_at(x), 1.0)
 
-    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
-        if (level := self._level(x)) <= max(above, -1):
+    def cuts_at(self, x: Vector, above: float = 0.0) -> list[Cut]:
+        if (level := self.level_at(x)) <= max(above, -1):
             return []
         normal = self._A(x - self.center) / (level + 1)
         return [Cut(normal, normal.inner(self.center) + 1, {None: normal})]
 
-    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
+    def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
         y = outward = z - self.center
         multiplier, resolvent = 0.0, self._inverse(1, 0) if isinstance(self._A, Diagonal) else Identity(self.space)
         if not (length := self._gauge(y)) > 1:
@@ -96,10 +100,10 @@ class Ellipsoid(LinearizedSet):
         derivative = self_adjoint(self.space, lambda v: resolvent(v) - bent.inner(v) / normal.inner(bent) * bent)
         return self.center + y, derivative
 
-    def _rebased(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: Any) -> ConvexSet | None:
         diagonal = isinstance(self._A, Diagonal)
         if (form := self.space.metric.matrix * self._A._factors if diagonal else self._A.form_matrix()) is None:
-            return super()._rebased(space)
+            return None
         return of_form(space, form, self.center, diagonal)
 
 

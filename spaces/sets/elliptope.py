@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.spaces.kernels.small.correlation import nearest_correlation
-from hilbertvi.spaces.sets.base import ConvexSet, within_rounding
+from hilbertvi.spaces.sets.abilities.bounded import Bounded
+from hilbertvi.spaces.sets.base import within_rounding
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.symmetric_matrices import SymmetricMatrices
 
 
-class Elliptope(ConvexSet):
+class Elliptope(Bounded):
     """The positive semidefinite matrices with a unit diagonal. A projection takes some tens of eigendecompositions."""
 
     def __init__(self, space: SymmetricMatrices) -> None:
@@ -25,11 +26,11 @@ class Elliptope(ConvexSet):
         self.space.require_member("the point to project", x)
         if not np.isfinite(x.raw).all():
             return x
-        return self.space.wrap_raw(nearest_correlation(x.matrix)[0][self.space.upper_values])
+        return self.space.wrap_raw(nearest_correlation(x.matrix)[0][self.space._upper])
 
     def _contains(self, x: Any) -> bool:
         return within_rounding(max(np.abs(x.matrix.diagonal() - 1).max(), -np.linalg.eigvalsh(x.matrix)[0]), x.norm())
 
-    def _reach(self, x: Vector) -> float:
+    def reach_from(self, x: Vector) -> float:
         n = self.space.order
         return (x - self.space.vector(np.eye(n))).norm() + math.sqrt(n * (n - 1))

@@ -8,18 +8,41 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
+from hilbertvi.spaces.sets.abilities.bounded import Bounded, reach_of
+from hilbertvi.spaces.sets.abilities.caveats import HasCaveats, caveats_of
+from hilbertvi.spaces.sets.abilities.cuts import Cuts, cuts_of
+from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, linearized_projection
+from hilbertvi.spaces.sets.abilities.fused import FusedSteps, fused_step, natural_map
+from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers, multipliers_of
+from hilbertvi.spaces.sets.abilities.nodal import NodalBounds, bounds_of
+from hilbertvi.spaces.sets.abilities.polyhedral import Polyhedral, inequalities_of
+from hilbertvi.spaces.sets.abilities.rebasable import Rebasable, rebased
+from hilbertvi.spaces.sets.abilities.splittable import Splittable, splitting_of
 from hilbertvi.spaces.sets.ball import Ball
-from hilbertvi.spaces.sets.base import ConvexSet, WholeSpace, as_set
-from hilbertvi.spaces.sets.box import Box, merge_boxes, share_multiplier
+from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.box import Box, share_multiplier, tightest
 from hilbertvi.spaces.sets.cut import Cut, Shares, shares_under
 from hilbertvi.spaces.sets.cut_sets import CutByBall, CutByPlanes
 from hilbertvi.spaces.sets.inequalities import Inequalities, intersected
 from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
+from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
 from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.validation import Array
 
 
-class Intersection(ConvexSet):
+class Intersection(
+    DifferentiableProjection,
+    NodalBounds,
+    FusedSteps,
+    Cuts,
+    Splittable,
+    Polyhedral,
+    Bounded,
+    ReportsMultipliers,
+    Rebasable,
+    HasCaveats,
+):
     """The points that lie in all the sets.
 
     It offers an exact projection for any number of balls and linear constraints, together with
@@ -54,8 +77,8 @@ class Intersection(ConvexSet):
 
     def _join(self) -> ConvexSet | None:
         others, planes = list(self._others().values()), list(self._members(LinearConstraints).values())
-        if len(others) > 1 and all(isinstance(C, Box) for C in others):
-            others = [merge_boxes(others)]
+        if len(others) > 1 and (bounds := _all_bounds(others)) is not None:
+            others = [Box(self.space, *tightest(bounds))]
         if len(others) > 1 or not all(C.offers("project") for C in others):
             return None
         joint: ConvexSet = others[0] if others else WholeSpace(self.space)
@@ -76,7 +99,7 @@ class Intersection(ConvexSet):
         return self._joint is not None if ability == "project" else super().offers(ability)
 
     def project(self, x: Vector) -> Vector:
-        return super().project(x) if self._joint is None else self._joint.project(x)
+        return ConvexSet.project(self, x) if self._joint is None else self._joint.project(x)
 
     def __repr__(self) -> str:
         return f"Intersection({', '.join(map(repr, self.sets))})"
@@ -84,38 +107,39 @@ class Intersection(ConvexSet):
     def _contains(self, x: Vector) -> bool:
         return all(x in C for C in self.sets)
 
-    def _reach(self, x: Vector) -> float:
-        return min(C._reach(x) for C in self.sets)
+    def reach_from(self, x: Vector) -> float:
+        return min(reach_of(C, x) for C in self.sets)
 
-    def _level(self, x: Vector) -> float:
-        return max(C._level(x) for C in self.sets)
+    def level_at(self, x: Vector) -> float:
+        return max(cuts_of(C).level_at(x) for C in self.sets)
 
-    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
-        return [cut.under(i) for i, C in enumerate(self.sets) for cut in C._cuts(x, above)]
+    def cuts_at(self, x: Vector, above: float = 0.0) -> list[Cut]:
+        return [cut.under(i) for i, C in enumerate(self.sets) for cut in cuts_of(C).cuts_at(x, above)]
 
-    def _from_shares(self, x: Vector, shares: Shares) -> tuple[Any, ...]:
-        return tuple(C._from_shares(x, shares_under(i, shares)) for i, C in enumerate(self.sets))
+    def multipliers_from_shares(self, x: Vector, shares: Shares) -> tuple[Any, ...]:
+        return tuple(cuts_of(C).multipliers_from_shares(x, shares_under(i, shares)) for i, C in enumerate(self.sets))
 
-    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
+    def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
         assert self._joint is not None
-        return self._joint._linearize(z)
+        return linearized_projection(self._joint, z)
 
-    def _multipliers(self, x: Vector, normal: Vector) -> tuple[Any, ...]:
+    def multipliers_at(self, x: Vector, normal: Vector) -> tuple[Any, ...]:
         """Unwraps the layers of `_join`, outermost first."""
         assert self._joint is not None
-        rest, others, found = self._joint._multipliers(x, normal), self._others(), {}
+        rest, others, found = multipliers_of(self._joint, x, normal), self._others(), {}
         for i in reversed(self._members(Ball)):
             rest, found[i] = rest
         if planes := self._members(LinearConstraints):
             rest, forces = rest if others else (None, rest)
             for i, C in planes.items():
                 found[i], forces = C._reported(forces[: len(C.plane_normals)]), forces[len(C.plane_normals) :]
-        shares = share_multiplier(list(others.values()), rest) if len(others) > 1 else [rest]
+        bounds = _all_bounds(list(others.values())) if len(others) > 1 else None
+        shares = [rest] if bounds is None else share_multiplier(bounds, rest)
         found.update(zip(others, shares, strict=False))
         return tuple(found.get(i) for i in range(len(self.sets)))
 
-    def _splitting(self) -> Splitting | None:
-        parts = [part for C in self.sets if (part := C._splitting()) is not None]
+    def as_splitting(self) -> Splitting | None:
+        parts = [part for C in self.sets if (part := splitting_of(C)) is not None]
         if len(parts) < len(self.sets):
             return None
         # The first member that constrains x itself is projected onto; any others join the constraints.
@@ -131,19 +155,33 @@ class Intersection(ConvexSet):
 
         return Splitting(kept.simple, tuple(constraints), report)
 
-    def _plane_count(self) -> int:
+    def bounds_at_nodes(self) -> tuple[Array, Array] | None:
+        return None if self._joint is None else bounds_of(self._joint)
+
+    def fused_natural_map(self, x: Vector, value: Vector) -> Vector | None:
+        return None if self._joint is None else natural_map(self._joint, x, value)
+
+    def fused_step(self, x: Vector, step: float, value: Vector) -> Vector | None:
+        return None if self._joint is None else fused_step(self._joint, x, step, value)
+
+    def plane_count(self) -> int:
         return sum(len(C.plane_normals) for C in self._members(LinearConstraints).values()) if self._others() else 0
 
-    def _inequalities(self) -> Inequalities | None:
-        parts = [part for C in self.sets if (part := C._inequalities()) is not None]
+    def as_inequalities(self) -> Inequalities | None:
+        parts = [part for C in self.sets if (part := inequalities_of(C)) is not None]
         return intersected(parts) if len(parts) == len(self.sets) else None
 
-    def _rebased(self, space: Any) -> ConvexSet:
-        return Intersection(*(C._rebased(space) for C in self.sets))
+    def rebased_to(self, space: Any) -> ConvexSet:
+        return Intersection(*(rebased(C, space) for C in self.sets))
 
-    def _caveats(self) -> tuple[str, ...]:
-        return tuple(note for C in self.sets for note in C._caveats())
+    def discretization_caveats(self) -> tuple[str, ...]:
+        return tuple(note for C in self.sets for note in caveats_of(C))
 
 
 def members_of(C: ConvexSet) -> tuple[ConvexSet, ...]:
     return C.sets if isinstance(C, Intersection) else (C,)
+
+
+def _all_bounds(sets: list[ConvexSet]) -> list[tuple[Array, Array]] | None:
+    found = [bounds for C in sets if (bounds := bounds_of(C)) is not None]
+    return found if len(found) == len(sets) else None

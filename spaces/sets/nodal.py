@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -22,9 +20,11 @@ from hilbertvi.spaces.operators.differences import derivative_or_differences
 from hilbertvi.spaces.operators.inverse import singular_error
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.operators.probing import probed_form
-from hilbertvi.spaces.sets.base import WholeSpace
-from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.box import Box, box_of
+from hilbertvi.spaces.sets.nodal_model import NodalModel, Step
 from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.terms.l1_norm import L1Norm
 from hilbertvi.spaces.validation import Array, Matrix
 
@@ -32,31 +32,26 @@ COARSE_MODEL_SIZE = 3000
 CORRECTION_ACCURACY = 3e-2  # in energy; an estimate of the error needs no more
 
 
-class Step(NamedTuple):
-    point: Vector
-    newton_steps: int
-    linear_iterations: int
-
-
-class Nodal:
+class Nodal(NodalModel):
     """Works on the derivative M·F(x), so that an operator that is a sparse form costs no Riesz solve."""
 
-    def __init__(self, F: Operator, box: Box, norm: L1Norm | None, probes: bool = False) -> None:
-        self._F, self._box, self._norm, self.space, self._probes = F, box, norm, box.space, probes
-        self._bounds = box.lower_values, box.upper_values, None if norm is None else norm.kink_weights
+    def __init__(self, F: Operator, box: Box, kinks: Array | None, probes: bool = False) -> None:
+        self._F, self.space, self._probes = F, box.space, probes
+        self._bounds = box.lower_values, box.upper_values, kinks
         self._last_form: tuple[Vector | None, Matrix, bool] = None, None, False
         self._last_solution: tuple[Matrix, Solution] | None = None
 
     @staticmethod
-    def of(F: Operator, C: Any, nonsmooth: Any, probes: bool = False) -> Nodal | None:
+    def of(F: Operator, C: ConvexSet, nonsmooth: ConvexFunction | None, probes: bool = False) -> Nodal | None:
         """None unless F is made of sparse forms, the set is a box or the space, and any other term is an L¹ norm.
 
         If it `probes`, any F will do, and its Jacobian is found column by column.
         """
-        nodal = type(C) in (Box, WholeSpace) and isinstance(C.space, ArraySpace)
-        if not nodal or not (nonsmooth is None or type(nonsmooth) is L1Norm):
+        box = box_of(C) if isinstance(C.space, ArraySpace) else None
+        kinks = None if nonsmooth is None else nonsmooth.kinks_at_nodes()
+        if box is None or (nonsmooth is not None and kinks is None):
             return None
-        found = Nodal(F, C if isinstance(C, Box) else Box(C.space), nonsmooth, probes)
+        found = Nodal(F, box, kinks, probes)
         if probes or F.derivative is None:
             return found if probes else None
         try:
@@ -70,9 +65,8 @@ class Nodal:
         return x if np.array_equal(inside, x.raw) else self.space.wrap_raw(inside)
 
     def newton_point(self, x: Vector, warm: bool, rtol: float) -> Step:
-        """The solution with F linearised at x. Raises SingularMatrixError."""
         (form, symmetric), (lower, upper, kinks) = self._form(x), self._bounds
-        if not (np.isfinite(lower).any() or np.isfinite(upper).any() or self._norm):
+        if not (np.isfinite(lower).any() or np.isfinite(upper).any() or kinks is not None):
             try:
                 require_no_floating_part(form)
             except SingularMatrixError:
@@ -100,7 +94,6 @@ class Nodal:
         return form, symmetric
 
     def correction(self, x: Vector) -> Vector:
-        """Newton's step from a feasible x, to a few digits. Raises SingularMatrixError."""
         (form, symmetric), force = self._form(x), self._F.dual_value(x)
         left = reduced_force(x.raw, force, *self._bounds)
         free, solver = self._known_block(form, left)
@@ -122,25 +115,20 @@ class Nodal:
         return np.zeros(0, bool), None
 
     def unbalanced_slope(self, x: Vector, direction: Vector) -> float:
-        """⟨F(x) + λ, direction⟩, for the λ of `unbalanced`."""
         return float(reduced_force(x.raw, self._F.dual_value(x), *self._bounds) @ direction.raw)
 
     def slope(self, x: Vector, direction: Vector) -> float:
-        """⟨F(x), direction⟩."""
         return float(self._F.dual_value(x) @ direction.raw)
 
     def unbalanced(self, x: Vector) -> float:
-        """‖F(x) + λ‖, to a few digits, for the λ of the normal cone that cancels F(x) node by node."""
         left = reduced_force(x.raw, self._F.dual_value(x), *self._bounds)
         return self.space.metric.dual_norm(left) if np.isfinite(left).all() else np.nan
 
     def resisted(self, x: Vector) -> Array:
-        """That λ, as a derivative."""
         force = self._F.dual_value(x)
         return reduced_force(x.raw, force, *self._bounds) - force
 
     def coarse_model(self) -> tuple[Operator, Box, L1Norm | None] | None:
-        """The problem on a subspace small enough to project in at no cost, if there is a need for one."""
         gram, (lower, upper, kinks) = self.space.metric.matrix, self._bounds
         if self.space.dim <= COARSE_MODEL_SIZE or not suits_iteration(gram, self.space.layout) or is_mass_like(gram):
             return None

@@ -13,11 +13,11 @@ from hilbertvi.spaces.kernels.bounds.polyhedral import AffineProblem
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import Realized
 from hilbertvi.spaces.operators.probing import probed_form
-from hilbertvi.spaces.sets.base import WholeSpace
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.inequalities import Inequalities
 from hilbertvi.spaces.sets.rows import with_unit_rows
 from hilbertvi.spaces.sets.splitting import Forces, Splitting
+from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Matrix
 

@@ -15,7 +15,12 @@ from hilbertvi.spaces.kernels.small.least_distance import least_distance
 from hilbertvi.spaces.kernels.small.lemke import affine_on_polyhedron
 from hilbertvi.spaces.krylov import compress_for, orthonormalize
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
-from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, LinearizedSet, self_adjoint, within_rounding
+from hilbertvi.spaces.sets.abilities.cuts import Cuts
+from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, self_adjoint
+from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers
+from hilbertvi.spaces.sets.abilities.polyhedral import Polyhedral
+from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
+from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, within_rounding
 from hilbertvi.spaces.sets.cut import Cut, Shares
 from hilbertvi.spaces.sets.inequalities import Inequalities
 from hilbertvi.spaces.space import Vector, require_vectors
@@ -24,7 +29,7 @@ from hilbertvi.spaces.validation import EPS, Array, real_array, require_finite
 MOST_DIRECTIONS = 300
 
 
-class LinearConstraints(LinearizedSet):
+class LinearConstraints(DifferentiableProjection, Cuts, Polyhedral, ReportsMultipliers, Rebasable):
     """⟨normalᵢ, x⟩ ≤ offsetᵢ, with equality where `equal`.
 
     The work is done in an orthonormal basis of the normals' span, which keeps the accuracy that
@@ -85,13 +90,13 @@ class LinearConstraints(LinearizedSet):
         return self.space.linear_combination(found[0], basis), np.bincount(owner, sign * found[1]) / self.normal_lengths
 
     def _contains(self, x: Vector) -> bool:
-        return within_rounding(self._level(x), x.norm())
+        return within_rounding(self.level_at(x), x.norm())
 
-    def _level(self, x: Vector) -> float:
+    def level_at(self, x: Vector) -> float:
         excess = self._excess(x)
         return float(np.where(self.is_equality, abs(excess), excess).max())
 
-    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
+    def cuts_at(self, x: Vector, above: float = 0.0) -> list[Cut]:
         excess = self._excess(x)
         factors = np.where(self.is_equality & (excess < 0), -1.0, 1.0)
         excess, factors = factors * excess, factors / self.normal_lengths
@@ -100,10 +105,10 @@ class LinearConstraints(LinearizedSet):
             Cut(factors[i] * self.plane_normals[i], factors[i] * self.plane_offsets[i], {i: factors[i]}) for i in worst
         ]
 
-    def _from_shares(self, x: Vector, shares: Shares) -> Any:
+    def multipliers_from_shares(self, x: Vector, shares: Shares) -> Any:
         return self._reported(np.array([shares.get(i, 0.0) for i in range(len(self.plane_normals))]))
 
-    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
+    def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
         x, forces = self.nearest_with_forces(z)
         if not (active := (forces != 0) | self.is_equality).any():
             return x, Identity(self.space)
@@ -116,13 +121,13 @@ class LinearConstraints(LinearizedSet):
 
         return x, self_adjoint(self.space, derivative)
 
-    def _multipliers(self, x: Vector, normal: Vector) -> Any:
+    def multipliers_at(self, x: Vector, normal: Vector) -> Any:
         return self._reported(self.nearest_with_forces(x + normal)[1] / self.normal_lengths)
 
     def _reported(self, multipliers: Array) -> Any:
         return multipliers
 
-    def _inequalities(self) -> Inequalities | None:
+    def as_inequalities(self) -> Inequalities | None:
         if not isinstance(self.space, ArraySpace):
             return None
         rows = Realization.of(np.array([self.space.dual(a) for a in self.plane_normals]))
@@ -130,7 +135,7 @@ class LinearConstraints(LinearizedSet):
             rows, np.where(self.is_equality, self.plane_offsets, -np.inf), self.plane_offsets, self._reported
         )
 
-    def _rebased(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: Any) -> ConvexSet:
         return LinearConstraints(
             [space.riesz(self.space.dual(a)) for a in self.plane_normals], self.plane_offsets, self.is_equality
         )

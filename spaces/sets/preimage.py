@@ -13,17 +13,27 @@ from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import Rebased
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.operators.probing import TooDenseError, can_be_probed, probed_action
-from hilbertvi.spaces.sets.base import ConvexSet, LinearizedSet, as_set
-from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.sets.abilities.caveats import HasCaveats, caveats_of
+from hilbertvi.spaces.sets.abilities.cuts import Cuts, cuts_of
+from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, linearized_projection
+from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers, multipliers_of
+from hilbertvi.spaces.sets.abilities.nodal import bounds_of
+from hilbertvi.spaces.sets.abilities.polyhedral import Polyhedral, inequalities_of
+from hilbertvi.spaces.sets.abilities.rebasable import Rebasable, rebased
+from hilbertvi.spaces.sets.abilities.splittable import Splittable, splitting_of
+from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.box import Box, in_lumped_space
 from hilbertvi.spaces.sets.cut import Cut, Shares
 from hilbertvi.spaces.sets.inequalities import Inequalities, pulled_back
 from hilbertvi.spaces.sets.rows import with_unit_rows
+from hilbertvi.spaces.sets.slater import checked_slater_point
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
+from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import describe
 
 
-class Preimage(ConvexSet):
+class Preimage(DifferentiableProjection, Cuts, Splittable, Polyhedral, ReportsMultipliers, Rebasable, HasCaveats):
     """{x : operator(x) ∈ target}, for a linear or affine operator K.
 
     It offers a projection where the operator knows an exact one: `Volterra` on a discontinuous `L2`
@@ -53,7 +63,7 @@ class Preimage(ConvexSet):
             )
         self._linear, self._target = (linear, self.target if shift is None else _translated(self.target, -shift))
         self._exact = linear.exact_preimage(self._target)
-        self._adopt_slater_point(slater_point)
+        self.slater_point = checked_slater_point(self, slater_point)
 
     def offers(self, ability: str) -> bool:
         if ability == "cut":
@@ -61,7 +71,7 @@ class Preimage(ConvexSet):
         return self._exact is not None if ability == "project" else super().offers(ability)
 
     def project(self, x: Vector) -> Vector:
-        return super().project(x) if self._exact is None else self._exact.project(x)
+        return ConvexSet.project(self, x) if self._exact is None else self._exact.project(x)
 
     def __repr__(self) -> str:
         return f"Preimage({self.operator!r}, {type(self.target).__name__})"
@@ -69,32 +79,36 @@ class Preimage(ConvexSet):
     def _contains(self, x: Vector) -> bool:
         return self.operator(x) in self.target
 
-    def _level(self, x: Vector) -> float:
-        return self._target._level(self._linear(x))
+    def level_at(self, x: Vector) -> float:
+        return cuts_of(self._target).level_at(self._linear(x))
 
-    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
+    def cuts_at(self, x: Vector, above: float = 0.0) -> list[Cut]:
         K = self._linear
-        return [Cut(K.adjoint(cut.normal), cut.offset, {None: cut.normal}) for cut in self._target._cuts(K(x), above)]
+        return [
+            Cut(K.adjoint(cut.normal), cut.offset, {None: cut.normal})
+            for cut in cuts_of(self._target).cuts_at(K(x), above)
+        ]
 
-    def _from_shares(self, x: Vector, shares: Shares) -> Vector:
+    def multipliers_from_shares(self, x: Vector, shares: Shares) -> Vector:
         return shares.get(None, self._linear.codomain.zero())
 
-    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
+    def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
         assert self._exact is not None
-        return self._exact._linearize(z)
+        return linearized_projection(self._exact, z)
 
-    def _multipliers(self, x: Vector, normal: Vector) -> Vector:
+    def multipliers_at(self, x: Vector, normal: Vector) -> Vector:
         assert self._exact is not None
-        return normal if self._exact is self._target else self._exact._multipliers(x, normal)
+        return normal if self._exact is self._target else multipliers_of(self._exact, x, normal)
 
-    def _splitting(self) -> Splitting | None:
-        if (inner := self._target._splitting()) is None:
+    def as_splitting(self) -> Splitting | None:
+        if (inner := splitting_of(self._target)) is None:
             return None
         K, codomain = self._linear, self._linear.codomain
-        if isinstance(inner.simple, Box) and codomain._lists_numbers:
-            own = with_unit_rows(K, inner.simple.lower_values, inner.simple.upper_values)
+        bounds = None if isinstance(inner.simple, WholeSpace) else bounds_of(inner.simple)
+        if bounds is not None and codomain._lists_numbers:
+            own = with_unit_rows(K, *bounds)
         else:
-            twin = inner.simple._cheap_twin()
+            twin = in_lumped_space(inner.simple)
             own = Constraint(K if twin.space is inner.simple.space else Rebased(K, self.space, twin.space), twin)
 
         def report(x: Vector, normal: Vector, forces: Iterator[Vector]) -> Vector:
@@ -106,8 +120,8 @@ class Preimage(ConvexSet):
         nested = (Constraint(c.operator @ K, c.target) for c in inner.constraints)
         return Splitting(as_set("space", self.space), (own, *nested), report)
 
-    def _inequalities(self) -> Inequalities | None:
-        if (target := self._target._inequalities()) is None:
+    def as_inequalities(self) -> Inequalities | None:
+        if (target := inequalities_of(self._target)) is None:
             return None
         K = self._linear.realization()
         if K is None and can_be_probed(self.space):
@@ -115,42 +129,41 @@ class Preimage(ConvexSet):
                 K = Realization.of(probed_action(self._linear))
         return None if K is None else pulled_back(target, K, self._target.space.riesz)
 
-    def _rebased(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: Any) -> ConvexSet:
         twin = copy.copy(self)
-        vars(twin).pop("_correction", None)
         twin.slater_point = self.slater_point and space.wrap_raw(self.slater_point.raw)
         twin.space, twin.target = space, self._target
         twin.operator = twin._linear = Rebased(self._linear, space, self._linear.codomain)
-        twin._exact = self._exact and self._exact._rebased(space)
+        twin._exact = self._exact and rebased(self._exact, space)
         return twin
 
-    def _caveats(self) -> tuple[str, ...]:
-        return self.target._caveats()
+    def discretization_caveats(self) -> tuple[str, ...]:
+        return caveats_of(self.target)
 
 
 def _translated(target: ConvexSet, shift: Vector) -> ConvexSet:
-    if isinstance(target, Box):
-        return Box(target.space, target.lower_values + shift.raw, target.upper_values + shift.raw)
+    if (bounds := bounds_of(target)) is not None:
+        return Box(target.space, *(bound + shift.raw for bound in bounds))
     if not target.offers("project"):
         raise TypeError("an affine operator needs a target with a projection; move the constant into the target")
     return _Translated(target, shift)
 
 
-class _Translated(LinearizedSet):
+class _Translated(DifferentiableProjection, Cuts, Rebasable):
     def __init__(self, original: ConvexSet, shift: Vector) -> None:
         super().__init__(original.space)
         self._original, self._shift = original, shift
 
-    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
-        x, derivative = self._original._linearize(z - self._shift)
+    def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
+        x, derivative = linearized_projection(self._original, z - self._shift)
         return x + self._shift, derivative
 
-    def _level(self, x: Vector) -> float:
-        return self._original._level(x - self._shift)
+    def level_at(self, x: Vector) -> float:
+        return cuts_of(self._original).level_at(x - self._shift)
 
-    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
-        cuts = self._original._cuts(x - self._shift, above)
+    def cuts_at(self, x: Vector, above: float = 0.0) -> list[Cut]:
+        cuts = cuts_of(self._original).cuts_at(x - self._shift, above)
         return [Cut(a, b + a.inner(self._shift), {None: a}) for a, b, _ in cuts]
 
-    def _rebased(self, space: Any) -> ConvexSet:
-        return _Translated(self._original._rebased(space), space.wrap_raw(self._shift.raw))
+    def rebased_to(self, space: Any) -> ConvexSet:
+        return _Translated(rebased(self._original, space), space.wrap_raw(self._shift.raw))

@@ -4,22 +4,51 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any
 
-from hilbertvi.spaces.array_space import Euclidean
+import numpy as np
+
+from hilbertvi.spaces.array_space import ArraySpace, Euclidean
 from hilbertvi.spaces.operators.blocks import BlockDiagonal, Component, Inclusion
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.product import ProductSpace
-from hilbertvi.spaces.sets.base import ConvexSet, as_set
+from hilbertvi.spaces.sets.abilities.bounded import Bounded, reach_of
+from hilbertvi.spaces.sets.abilities.caveats import HasCaveats, caveats_of
+from hilbertvi.spaces.sets.abilities.charted import Charted, chart_of, chart_size_for
+from hilbertvi.spaces.sets.abilities.cuts import Cuts, cuts_of
+from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, linearized_projection
+from hilbertvi.spaces.sets.abilities.fused import FusedSteps, natural_map
+from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers, multipliers_of
+from hilbertvi.spaces.sets.abilities.nodal import NodalBounds, bounds_of
+from hilbertvi.spaces.sets.abilities.polyhedral import Polyhedral, inequalities_of, plane_count_of
+from hilbertvi.spaces.sets.abilities.rebasable import Rebasable, rebased
+from hilbertvi.spaces.sets.abilities.restoring import Restoring
+from hilbertvi.spaces.sets.abilities.splittable import Splittable, splitting_of
+from hilbertvi.spaces.sets.base import ConvexSet, maximizer_near
 from hilbertvi.spaces.sets.chart import Chart, product_chart
 from hilbertvi.spaces.sets.cut import Cut, Shares, shares_under
 from hilbertvi.spaces.sets.inequalities import Inequalities, multiplied
+from hilbertvi.spaces.sets.slater import correction_into
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
+from hilbertvi.spaces.sets.whole_space import as_set
 from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.validation import Array
 
 
-class ProductSet(ConvexSet):
+class ProductSet(
+    DifferentiableProjection,
+    NodalBounds,
+    FusedSteps,
+    Cuts,
+    Splittable,
+    Polyhedral,
+    Charted,
+    Bounded,
+    Restoring,
+    ReportsMultipliers,
+    Rebasable,
+    HasCaveats,
+):
     """The product of sets, in the `ProductSpace` of their spaces. A space stands for no constraint.
 
     Its multipliers are a tuple, one entry for each set.
@@ -41,17 +70,17 @@ class ProductSet(ConvexSet):
     def maximize(self, direction: Vector, near: Vector | None = None) -> Vector:
         self.space.require_member("the direction", direction)
         return self.space._join(
-            [C._maximizer_near(*parts) for C, *parts in self._paired(direction, near or self.space.zero())]
+            [maximizer_near(C, *parts) for C, *parts in self._paired(direction, near or self.space.zero())]
         )
 
-    def _reach(self, x: Vector) -> float:
-        return math.hypot(*(C._reach(part) for C, part in self._paired(x)))
+    def reach_from(self, x: Vector) -> float:
+        return math.hypot(*(reach_of(C, part) for C, part in self._paired(x)))
 
-    def _truncation(self, x: Vector) -> float:
-        return max(C._truncation(part) for C, part in self._paired(x))
+    def chart_size_for(self, x: Vector) -> float:
+        return max(chart_size_for(C, part) for C, part in self._paired(x))
 
-    def _chart(self, size: float) -> Chart | None:
-        charts = [chart for C in self.sets if (chart := C._chart(size)) is not None]
+    def as_chart(self, size: float) -> Chart | None:
+        charts = [chart for C in self.sets if (chart := chart_of(C, size)) is not None]
         return product_chart(self.space, charts) if len(charts) == len(self.sets) else None
 
     def __repr__(self) -> str:
@@ -63,38 +92,50 @@ class ProductSet(ConvexSet):
     def _contains(self, x: Vector) -> bool:
         return all(part in C for C, part in self._paired(x))
 
-    def _level(self, x: Vector) -> float:
-        return max(C._level(part) for C, part in self._paired(x))
+    def level_at(self, x: Vector) -> float:
+        return max(cuts_of(C).level_at(part) for C, part in self._paired(x))
 
-    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
+    def cuts_at(self, x: Vector, above: float = 0.0) -> list[Cut]:
         return [
             cut.under(i)._replace(normal=Inclusion(self.space, i)(cut.normal))
             for i, (C, part) in enumerate(self._paired(x))
-            for cut in C._cuts(part, above)
+            for cut in cuts_of(C).cuts_at(part, above)
         ]
 
-    def _from_shares(self, x: Vector, shares: Shares) -> tuple[Any, ...]:
-        return tuple(C._from_shares(part, shares_under(i, shares)) for i, (C, part) in enumerate(self._paired(x)))
+    def multipliers_from_shares(self, x: Vector, shares: Shares) -> tuple[Any, ...]:
+        return tuple(
+            cuts_of(C).multipliers_from_shares(part, shares_under(i, shares))
+            for i, (C, part) in enumerate(self._paired(x))
+        )
 
-    @cached_property
-    def _correction(self) -> Callable[[Vector], Vector]:
-        return self._correct_factors
+    def own_correction(self) -> Callable[[Vector], Vector]:
+        corrections = [correction_into(C) for C in self.sets]
 
-    def _correct_factors(self, x: Vector) -> Vector:
-        return self.space._join([C._correction(part) for C, part in self._paired(x)])
+        def correct(x: Vector) -> Vector:
+            parts = zip(corrections, self.space.split_raw(x.raw), strict=True)
+            return self.space._join([correction(part) for correction, part in parts])
 
-    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
-        points, derivatives = zip(*(C._linearize(part) for C, part in self._paired(z)), strict=True)
+        return correct
+
+    def bounds_at_nodes(self) -> tuple[Array, Array] | None:
+        found = [bounds for C in self.sets if (bounds := bounds_of(C)) is not None]
+        if len(found) < len(self.sets) or not isinstance(self.space, ArraySpace):
+            return None
+        lowers, uppers = zip(*found, strict=True)
+        return np.concatenate(lowers), np.concatenate(uppers)
+
+    def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
+        points, derivatives = zip(*(linearized_projection(C, part) for C, part in self._paired(z)), strict=True)
         return self.space._join(points), BlockDiagonal(self.space, derivatives)
 
-    def _residual(self, x: Vector, value: Vector) -> Vector:
-        return self.space._join([C._residual(*parts) for C, *parts in self._paired(x, value)])
+    def fused_natural_map(self, x: Vector, value: Vector) -> Vector:
+        return self.space._join([natural_map(C, *parts) for C, *parts in self._paired(x, value)])
 
-    def _multipliers(self, x: Vector, normal: Vector) -> tuple[Any, ...]:
-        return tuple(C._multipliers(*parts) for C, *parts in self._paired(x, normal))
+    def multipliers_at(self, x: Vector, normal: Vector) -> tuple[Any, ...]:
+        return tuple(multipliers_of(C, *parts) for C, *parts in self._paired(x, normal))
 
-    def _splitting(self) -> Splitting | None:
-        parts = [part for C in self.sets if (part := C._splitting()) is not None]
+    def as_splitting(self) -> Splitting | None:
+        parts = [part for C in self.sets if (part := splitting_of(C)) is not None]
         if len(parts) < len(self.sets):
             return None
 
@@ -109,18 +150,18 @@ class ProductSet(ConvexSet):
         )
         return Splitting(ProductSet(*(part.simple for part in parts)), constraints, report)
 
-    def _plane_count(self) -> int:
-        return sum(C._plane_count() for C in self.sets)
+    def plane_count(self) -> int:
+        return sum(plane_count_of(C) for C in self.sets)
 
-    def _inequalities(self) -> Inequalities | None:
-        parts = [part for C in self.sets if (part := C._inequalities()) is not None]
+    def as_inequalities(self) -> Inequalities | None:
+        parts = [part for C in self.sets if (part := inequalities_of(C)) is not None]
         return multiplied(parts) if len(parts) == len(self.sets) else None
 
-    def _rebased(self, space: Any) -> ConvexSet:
-        return ProductSet(*(C._rebased(s) for C, s in zip(self.sets, space.spaces, strict=True)))
+    def rebased_to(self, space: Any) -> ConvexSet:
+        return ProductSet(*(rebased(C, s) for C, s in zip(self.sets, space.spaces, strict=True)))
 
-    def _caveats(self) -> tuple[str, ...]:
-        return tuple(note for C in self.sets for note in C._caveats())
+    def discretization_caveats(self) -> tuple[str, ...]:
+        return tuple(note for C in self.sets for note in caveats_of(C))
 
 
 def coefficient_space(space: Any) -> Any:

@@ -10,14 +10,18 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.spaces.kernels.small.local_maxima import local_maxima, slopes
+from hilbertvi.spaces.sets.abilities.caveats import HasCaveats
+from hilbertvi.spaces.sets.abilities.cuts import Cuts
+from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
+from hilbertvi.spaces.sets.slater import checked_slater_point
 from hilbertvi.spaces.sets.sublevel import constraint_value, linearized
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, real_array, require_callable, require_integer
 
 
-class SemiInfinite(ConvexSet):
+class SemiInfinite(Cuts, Rebasable, HasCaveats):
     """{x : constraint(x, t) ≤ 0 for all t}, for a constraint that is convex in x and continuous in t.
 
     It offers cuts and no projection. Its multipliers are a dictionary {t: λ} over the active indices,
@@ -61,7 +65,7 @@ class SemiInfinite(ConvexSet):
         self.grid = (101, 21)[len(bounds) - 1] if grid is None else require_integer("grid", grid, 3, 10**6)
         self._spacing = np.diff(bounds)[:, 0] / (self.grid - 1)
         self._last: tuple[Any, list[tuple[float, Array]]] = None, []
-        self._adopt_slater_point(slater_point)
+        self.slater_point = checked_slater_point(self, slater_point)
 
     def maxima(self, x: Vector) -> dict[Any, float]:
         """The local maxima of t ↦ constraint(x, t), as {t: value}, the highest first."""
@@ -93,13 +97,13 @@ class SemiInfinite(ConvexSet):
             self._last = x, found
         return found
 
-    def _level(self, x: Vector) -> float:
+    def level_at(self, x: Vector) -> float:
         return self._maxima(x)[0][0]
 
-    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
+    def cuts_at(self, x: Vector, above: float = 0.0) -> list[Cut]:
         return [self._cut(x, value, t) for value, t in self._maxima(x) if value > above]
 
-    def _first_cuts(self, x: Vector) -> list[Cut]:
+    def first_cuts(self, x: Vector) -> list[Cut]:
         corners = np.stack(np.meshgrid(*self.index_bounds), axis=-1).reshape(-1, len(self.index_bounds))
         return [self._cut(x, self.value_at(x, t), t) for t in corners]
 
@@ -113,10 +117,10 @@ class SemiInfinite(ConvexSet):
         means = (np.average(r[:, 1:], axis=0, weights=r[:, 0]).clip(*self.index_bounds.T) for r in rows)
         return dict(sorted((self._index(t), float(r[:, 0].sum())) for t, r in zip(means, rows, strict=True)))
 
-    def _from_shares(self, x: Vector, shares: Shares) -> dict[Any, float]:
+    def multipliers_from_shares(self, x: Vector, shares: Shares) -> dict[Any, float]:
         return self._gathered(x, shares, 3)
 
-    def _pieces(self, x: Vector, shares: Shares) -> list[Piece]:
+    def local_pieces(self, x: Vector, shares: Shares) -> list[Piece]:
         def at(y: Vector, t: Array) -> tuple[float, Cut, Array]:
             g = functools.partial(self.value_at, y)
             return (value := g(t)), self._cut(y, value, t), slopes(g, t, self.index_bounds, self._spacing / 5)
@@ -129,12 +133,12 @@ class SemiInfinite(ConvexSet):
         pairs = [*zip(guesses.values(), places, strict=True), *((0.0, t) for t in new)]
         return [Piece(guess, at, t, self.index_bounds) for guess, t in pairs]
 
-    def _caveats(self) -> tuple[str, ...]:
+    def discretization_caveats(self) -> tuple[str, ...]:
         return (
             () if self.maximizer else (f"no peak of the constraint is narrower than 1/{self.grid - 1} of the interval",)
         )
 
-    def _rebased(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: Any) -> ConvexSet:
         own = lambda x: self.space.wrap_raw(x.raw)
         return SemiInfinite(
             space,

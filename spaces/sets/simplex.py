@@ -9,7 +9,12 @@ import numpy as np
 from hilbertvi.spaces.array_space import require_array_space
 from hilbertvi.spaces.kernels.linear.realization import Realization
 from hilbertvi.spaces.operators.linear import LinearOperator
-from hilbertvi.spaces.sets.base import ConvexSet, LinearizedSet, self_adjoint, within_rounding
+from hilbertvi.spaces.sets.abilities.bounded import Bounded
+from hilbertvi.spaces.sets.abilities.charted import Charted
+from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, linearized_projection, self_adjoint
+from hilbertvi.spaces.sets.abilities.polyhedral import Polyhedral
+from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
+from hilbertvi.spaces.sets.base import ConvexSet, within_rounding
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.chart import Chart, one_block
 from hilbertvi.spaces.sets.inequalities import Inequalities
@@ -19,7 +24,7 @@ from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import EPS, Array, require_positive
 
 
-class Simplex(LinearizedSet):
+class Simplex(DifferentiableProjection, Polyhedral, Charted, Bounded, Rebasable):
     """{x ≥ 0 : ∫x = total}. On `Euclidean` the integral is Σ weightsᵢxᵢ, with ones by default.
 
     The projection sorts if the Gram matrix is diagonal, and otherwise uses active sets. Its multiplier
@@ -40,8 +45,12 @@ class Simplex(LinearizedSet):
         if self.space.metric.weights is None:
             self._joint = Intersection(Box(space, lower=0), Hyperplane(self.space.riesz(self.node_weights), total))
 
-    def _linearize(self, z: Vector) -> tuple[Vector, LinearOperator]:
-        return self._sorted(z, np.ones(self.space.dim, bool)) if self._joint is None else self._joint._linearize(z)
+    def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
+        return (
+            self._sorted(z, np.ones(self.space.dim, bool))
+            if self._joint is None
+            else linearized_projection(self._joint, z)
+        )
 
     def _sorted(self, z: Vector, allowed: Any) -> tuple[Vector, LinearOperator]:
         """x = max(z − t·slope, 0), for the t that gives the total."""
@@ -69,10 +78,10 @@ class Simplex(LinearizedSet):
         balanced = within_rounding(abs(self.node_weights @ x.raw - self.total), self.total)
         return balanced and within_rounding(-x.raw.min(), x.raw.max())
 
-    def _reach(self, x: Vector) -> float:
+    def reach_from(self, x: Vector) -> float:
         return x.norm() + self.total * float((np.sqrt(self.space.metric.matrix.diagonal()) / self.node_weights).max())
 
-    def _chart(self, size: float) -> Chart:
+    def as_chart(self, size: float) -> Chart:
         heights, space = self.total / self.node_weights, self.space
         costs = lambda value: heights * space.metric.apply(value.raw)
         return one_block(
@@ -82,12 +91,12 @@ class Simplex(LinearizedSet):
             lambda x: x.raw / heights,
         )
 
-    def _inequalities(self) -> Inequalities:
+    def as_inequalities(self) -> Inequalities:
         def report(at_bounds: Array, at_rows: Array) -> Vector:
             return self.space.riesz(at_bounds + at_rows * self.node_weights)
 
         zeros, total = np.zeros(self.space.dim), np.array([self.total])
         return Inequalities(zeros, zeros + np.inf, Realization.of(self.node_weights[None]), total, total, report)
 
-    def _rebased(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: Any) -> ConvexSet:
         return Simplex(space, self.total, weights=self.node_weights)

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from hilbertvi.spaces.sets.base import ConvexSet, WholeSpace
+from hilbertvi.spaces.sets.abilities.cuts import Cuts, cuts_of
+from hilbertvi.spaces.sets.abilities.differentiable import linearized_projection
+from hilbertvi.spaces.sets.abilities.restoring import Restoring
+from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.cut_pool import CutPool, NoCommonPointError
+from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
 
 MOST_CUTS = 3000
@@ -26,34 +32,73 @@ class Correction:
     def __init__(self, simple: ConvexSet, members: Sequence[ConvexSet], slater_point: Vector | None = None) -> None:
         self._simple, self._members = simple, members
         self._point = find_slater_point(simple, members) if slater_point is None else slater_point
-        self._levels = [C._level(self._point) for C in members]
+        self._levels = [cuts_of(C).level_at(self._point) for C in members]
 
     def __call__(self, x: Vector) -> Vector:
         """x must lie in `simple`."""
         pairs = zip(self._members, self._levels, strict=True)
-        share = max(C._share_of_slater_point(x, self._point, level) for C, level in pairs)
+        share = max(_share_of_slater_point(C, x, self._point, level) for C, level in pairs)
         return x + share * (self._point - x) if share else x
+
+
+def correction_into(C: ConvexSet) -> Callable[[Vector], Vector]:
+    """Maps any point to a feasible one nearby."""
+    if isinstance(C, Restoring):
+        return C.own_correction()
+    return C.project if C.offers("project") else Correction(WholeSpace(C.space), [C], C.slater_point)
+
+
+def checked_slater_point(C: Cuts, given: Any) -> Vector | None:
+    if given is None:
+        return None
+    point = C.space.as_vector("slater_point", given)
+    if not (level := C.level_at(point)) < 0:
+        raise ValueError(
+            f"the Slater point is not strictly feasible: the constraint is {level:g} there, and must "
+            "be negative. Give a point strictly inside, or none so that one is searched for."
+        )
+    return point
+
+
+def _share_of_slater_point(C: ConvexSet, x: Vector, inside: Vector, level_inside: float) -> float:
+    """A small λ for which (1 − λ)x + λ·inside lies in the set."""
+    if level_inside < 0:
+        level = cuts_of(C).level_at(x)
+        return level / (level - level_inside) if level > 0 else 0.0
+    # With no function to go by, step through the cuts, a little further each time.
+    share, overshoot = 0.0, 1e-3
+    while cuts := cuts_of(C).cuts_at(x + share * (inside - x)):
+        if share == 1 or any(cut.depth(inside) >= 0 for cut in cuts):
+            raise ValueError(f"the Slater point of {C!r} is not strictly feasible. Give a point strictly inside.")
+        share = max(share, 1e-16, *(cut.depth(x) / (cut.depth(x) - cut.depth(inside)) for cut in cuts))
+        share, overshoot = min(1.0, share * (1 + overshoot)), 4 * overshoot
+    return share
 
 
 def find_slater_point(simple: ConvexSet, members: Sequence[ConvexSet]) -> Vector:
     """Projects onto ever more cuts, all moved inwards by a depth that shrinks while they contradict one another."""
     given = [C.slater_point for C in members if C.slater_point is not None]
     for x in (*given, simple.project(simple.space.zero())):
-        if x in simple and all(x is C.slater_point or C._level(x) < 0 for C in members):
+        if x in simple and all(x is C.slater_point or cuts_of(C).level_at(x) < 0 for C in members):
             return x
-    pool, backward = CutPool(simple.space), None if isinstance(simple, WholeSpace) else simple._linearize
-    first = [C._cuts(x, -math.inf) for C in members]
+    pool, backward = (
+        CutPool(simple.space),
+        None if isinstance(simple, WholeSpace) else functools.partial(linearized_projection, simple),
+    )
+    first = [cuts_of(C).cuts_at(x, -math.inf) for C in members]
     # Each constraint counts in units of its slope.
     units = [(cuts[0].normal.norm() if cuts else 0.0) or 1.0 for cuts in first]
-    depth = size = max(max(C._level(x) / unit for C, unit in zip(members, units, strict=True)), x.norm()) or 1.0
+    depth = size = (
+        max(max(cuts_of(C).level_at(x) / unit for C, unit in zip(members, units, strict=True)), x.norm()) or 1.0
+    )
     center, count = x, 0
     for _ in range(MOST_CUTS):
         pairs = list(zip(members, units, strict=True))
-        if all(C._level(x) <= -0.3 * depth * unit for C, unit in pairs):
+        if all(cuts_of(C).level_at(x) <= -0.3 * depth * unit for C, unit in pairs):
             return x
         pool.trim(100)
         for C, unit in pairs:
-            for cut in C._cuts(x, -depth * unit):
+            for cut in cuts_of(C).cuts_at(x, -depth * unit):
                 pool.add(Cut(cut.normal, cut.offset, {"depth": unit}))
         margins = np.array([factor * shares["depth"] for factor, shares in pool.shares])
         count += 1

@@ -8,13 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from hilbertvi.spaces.sets.abilities.cuts import Cuts
+from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
+from hilbertvi.spaces.sets.slater import checked_slater_point
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, describe, require_callable
 
 
-class Sublevel(ConvexSet):
+class Sublevel(Cuts, Rebasable):
     """{x : c(x) ≤ 0} for a convex, continuous function c, which may have kinks.
 
     It offers cuts and no projection. Its multiplier is the number μ ≥ 0 in F(x) + μg = 0, with g a
@@ -44,9 +47,9 @@ class Sublevel(ConvexSet):
         require_callable("subgradient", subgradient)
         self.function, self.subgradient = function, subgradient
         self._last: tuple[Any, float] = None, 0.0
-        self._adopt_slater_point(slater_point)
+        self.slater_point = checked_slater_point(self, slater_point)
 
-    def _level(self, x: Vector) -> float:
+    def level_at(self, x: Vector) -> float:
         point, value = self._last
         if point is not x:
             value = constraint_value(self.function(x), x)
@@ -56,30 +59,30 @@ class Sublevel(ConvexSet):
     def _minorants(self, x: Vector) -> list[tuple[float, Vector]]:
         found = self.subgradient(x)
         several = isinstance(found, list | tuple) and found and all(isinstance(p, tuple) and len(p) == 2 for p in found)
-        pairs = list(found) if several else [(self._level(x), found)]
+        pairs = list(found) if several else [(self.level_at(x), found)]
         for _, slope in pairs:
             self.space.require_member("what subgradient returns", slope)
         return pairs
 
-    def _cuts(self, x: Vector, above: float = 0.0) -> list[Cut]:
-        if self._level(x) <= above:
+    def cuts_at(self, x: Vector, above: float = 0.0) -> list[Cut]:
+        if self.level_at(x) <= above:
             return []
         pairs = sorted(self._minorants(x), key=lambda pair: -pair[0])
-        if self._level(x) - pairs[0][0] > 1e-9 * (abs(self._level(x)) + pairs[0][1].norm() * x.norm()):
+        if self.level_at(x) - pairs[0][0] > 1e-9 * (abs(self.level_at(x)) + pairs[0][1].norm() * x.norm()):
             raise ValueError("of the pairs that subgradient returns, one must have the function's value at x")
         return [linearized(x, value, slope, {None: 1.0}) for value, slope in pairs if value > above]
 
-    def _pieces(self, x: Vector, shares: Shares) -> list[Piece]:
+    def local_pieces(self, x: Vector, shares: Shares) -> list[Piece]:
         def at(y: Vector, t: Array) -> tuple[float, Cut, Array]:
             value, slope = max(self._minorants(y), key=lambda pair: pair[0])
             return value, Cut.linearizing(y, value, slope, {None: 1.0}), t
 
         return [Piece(shares.get(None, 0.0), at)]
 
-    def _from_shares(self, x: Vector, shares: Shares) -> float:
+    def multipliers_from_shares(self, x: Vector, shares: Shares) -> float:
         return float(shares.get(None, 0.0))
 
-    def _rebased(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: Any) -> ConvexSet:
         def subgradient(x: Vector) -> list[tuple[float, Vector]]:
             pairs = self._minorants(self.space.wrap_raw(x.raw))
             return [(value, space.riesz(self.space.dual(slope))) for value, slope in pairs]

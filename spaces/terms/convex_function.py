@@ -9,10 +9,18 @@ from hilbertvi.spaces.operators.differences import DifferenceQuotient
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array
 
 
 class ConvexFunction(ABC):
     """A convex, lower semicontinuous function φ, for the `nonsmooth` argument of a problem."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A newer `prox` may belong to another function than the inherited shortcuts do, so they are reset."""
+        super().__init_subclass__(**options)
+        if "prox" in vars(cls):
+            for shortcut in {"linearized_prox", "kinks_at_nodes", "rebased_to"} - vars(cls).keys():
+                setattr(cls, shortcut, getattr(ConvexFunction, shortcut))
 
     @abstractmethod
     def value(self, x: Vector) -> float:
@@ -29,14 +37,19 @@ class ConvexFunction(ABC):
     def __call__(self, x: Vector) -> float:
         return self.value(x)
 
-    def _linearize(self, z: Vector, step: float, feasible_set: ConvexSet) -> tuple[Vector, LinearOperator]:
+    def linearized_prox(self, z: Vector, step: float, feasible_set: ConvexSet) -> tuple[Vector, LinearOperator]:
+        """The prox of z, and a generalised derivative of the prox there."""
         x = self.prox(z, step, feasible_set)
         return x, DifferenceQuotient(lambda v: self.prox(v, step, feasible_set), z, x, z.norm())
 
-    def _rebased(self, space: Any) -> ConvexFunction:
+    def kinks_at_nodes(self) -> Array | None:
+        """The weights w if φ is Σ wᵢ|xᵢ| in the coefficients, which opens Newton's sparse route."""
+        return None
+
+    def rebased_to(self, space: Any) -> ConvexFunction:
         raise TypeError(f"{type(self).__name__} cannot be moved to another inner product. Use geometry='hilbert'.")
 
-    def _caveats(self) -> tuple[str, ...]:
+    def discretization_caveats(self) -> tuple[str, ...]:
         return ()
 
 

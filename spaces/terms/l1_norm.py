@@ -10,10 +10,13 @@ import numpy as np
 from hilbertvi.spaces.array_space import require_array_space
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import Diagonal
-from hilbertvi.spaces.sets.base import ConvexSet, WholeSpace, as_set
-from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.sets.abilities.nodal import bounds_of
+from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.box import box_of
+from hilbertvi.spaces.sets.whole_space import as_set
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
+from hilbertvi.spaces.validation import Array
 
 
 class L1Norm(ConvexFunction):
@@ -43,29 +46,33 @@ class L1Norm(ConvexFunction):
         return float(self.kink_weights @ np.abs(x.raw))
 
     def fits(self, feasible_set: ConvexSet) -> bool:
-        return type(feasible_set) in (Box, WholeSpace)
+        return bounds_of(feasible_set) is not None
 
     def prox(self, x: Vector, step: float, feasible_set: ConvexSet | Space | None = None) -> Vector:
         self.space.require_member("the argument of prox", x)
         C = as_set("feasible_set", feasible_set or self.space)
         if not self.fits(C):
             raise ValueError(f"the prox of an L1Norm is known on a Box or the whole space, not on {C!r}. Use solve.")
-        return self._linearize(x, step, C)[0]
+        return L1Norm.linearized_prox(self, x, step, C)[0]
+
+    def kinks_at_nodes(self) -> Array:
+        return self.kink_weights
 
     def __repr__(self) -> str:
         return f"L1Norm({self.space!r})"
 
-    def _linearize(self, z: Vector, step: float, feasible_set: ConvexSet) -> tuple[Vector, LinearOperator]:
+    def linearized_prox(self, z: Vector, step: float, feasible_set: ConvexSet) -> tuple[Vector, LinearOperator]:
         if self.space.metric.weights is None:
-            box = feasible_set if isinstance(feasible_set, Box) else Box(self.space)
-            return box._by_active_sets(z, step * self.kink_weights)
+            box = box_of(feasible_set)
+            assert box is not None
+            return box.prox_by_active_sets(z, step * self.kink_weights)
         threshold = step * self.kink_weights / self.space.metric.weights
         shrunk = z.raw - z.raw.clip(-threshold, threshold)
         x = feasible_set.project(self.space.wrap_raw(shrunk))
         return x, Diagonal(self.space, (x.raw == shrunk) & (np.abs(z.raw) >= threshold))
 
-    def _rebased(self, space: Any) -> ConvexFunction:
+    def rebased_to(self, space: Any) -> ConvexFunction:
         return L1Norm(space, self.kink_weights)
 
-    def _caveats(self) -> tuple[str, ...]:
+    def discretization_caveats(self) -> tuple[str, ...]:
         return ("the L1 norm is summed over the nodes",) if getattr(self.space, "degree", 0) else ()

@@ -9,6 +9,7 @@ from support import Polynomials, gram_of, matrix_of, monotone_operator, seeds, w
 
 import hilbertvi as hv
 from hilbertvi.catalogue import PROBLEMS
+from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 
 PLANE, P = hv.Euclidean(2), Polynomials()
 
@@ -73,7 +74,7 @@ def test_every_cut_contains_the_solution(seed, oracle):
     for k in range(6):
         probe = search(x, k)
         assert probe.y in problem.feasible_set
-        assert max(cut.depth(solution) for cut in [*probe.cuts, *problem.feasible_set._cuts(x)]) <= 1e-12
+        assert max(cut.depth(solution) for cut in [*probe.cuts, *cuts_of(problem.feasible_set).cuts_at(x)]) <= 1e-12
         x = solution + 0.3**k * x.space.random(seed + k)
 
 

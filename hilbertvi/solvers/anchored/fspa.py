@@ -12,6 +12,7 @@ from hilbertvi.solvers import oracles
 from hilbertvi.solvers.anchored.haugazeau import Anchor
 from hilbertvi.solvers.method import CutMethod, Evidence, Iterate
 from hilbertvi.solvers.oracles.base import Oracle, UsersOracle
+from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 from hilbertvi.spaces.sets.cut_pool import NoCommonPointError
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_between, require_callable, require_choice, require_integer
@@ -107,7 +108,7 @@ class FSPA(CutMethod):
                     held.append(bool(max(probe.separation(x), 0) >= needed - 1e-12 * probe.v.norm() * x.norm()))
                 witness = probe.witness or Iterate(probe.y, probe.v)
                 yield Iterate(x, None, None, relaxation.take_rounds(), witness, details)
-                x = anchor.project(problem.feasible_set._cuts(x), probe.cuts)
+                x = anchor.project(cuts_of(problem.feasible_set).cuts_at(x), probe.cuts)
                 if anchor.frozen:
                     break
         except NoCommonPointError:

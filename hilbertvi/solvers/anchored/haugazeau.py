@@ -7,9 +7,11 @@ from typing import Any
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.oracles.base import minty_cut
 from hilbertvi.solvers.steps import ForwardStep, SteppedMethod
-from hilbertvi.spaces.sets.base import ConvexSet, WholeSpace
+from hilbertvi.spaces.sets.abilities.cuts import cuts_of
+from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.cut import Cut, Shares
 from hilbertvi.spaces.sets.cut_pool import CutPool, NoCommonPointError
+from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_integer
 
@@ -94,7 +96,7 @@ class HybridExtragradient(SteppedMethod):
             z = problem.prox(x - step * ahead, step)
             cuts = [minty_cut(0.5 * (x + z), x - z, size=8 * x.norm())]
             try:
-                x = anchor.project(C._cuts(x) if self.memory else (), cuts)
+                x = anchor.project(cuts_of(C).cuts_at(x) if self.memory else (), cuts)
             except NoCommonPointError:
                 return anchor.EMPTY
         return "the cuts no longer move the iterate"

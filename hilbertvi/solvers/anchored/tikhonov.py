@@ -57,7 +57,7 @@ class Tikhonov(ProjectionMethod):
             for x, value, *_ in itertools.islice(Newton().iterate(regularized, x), MOST_NEWTON_STEPS):  # noqa: B020
                 steps += 1
                 # The error is about the residual over ε, and must stay small against the change still to come.
-                error = regularized._residual(x, value or G(x), 1 / first).norm() * first / epsilon
+                error = regularized.natural_map(x, value or G(x), 1 / first).norm() * first / epsilon
                 if error <= max(1e-3 * epsilon / first, 10 * EPS * first / epsilon) * max(x.norm(), center.norm()):
                     break
             yield Iterate(x, inner_iterations=steps)

@@ -10,6 +10,7 @@ from typing import Any
 
 from hilbertvi.solvers.method import Iterate, Method, ProjectionMethod, Unbounded
 from hilbertvi.solvers.steps import term_in
+from hilbertvi.spaces.sets.base import maximizer_near
 from hilbertvi.spaces.space import Vector
 
 UNBOUNDED = Unbounded("the objective grows without bound; intersect the set with a Ball or a Box")
@@ -65,7 +66,7 @@ class InfiniteStep(_Maximizing):
         x = start
         while True:
             yield Iterate(x, value := problem.operator(x))
-            x = problem.feasible_set._maximizer_near(-value, x)
+            x = maximizer_near(problem.feasible_set, -value, x)
 
 
 @dataclass(frozen=True, repr=False)
@@ -101,4 +102,4 @@ class IteratedLinearOptimization(_Maximizing):
             if -value.inner(x) < (1 - 1e-9) * value.norm() * x.norm():
                 raise ValueError("iterated linear optimisation is for the objective ½‖x‖². Use ConditionalGradient().")
             yield Iterate(x, value)
-            x = problem.feasible_set._maximizer_near(x, x)
+            x = maximizer_near(problem.feasible_set, x, x)

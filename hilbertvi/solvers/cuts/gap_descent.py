@@ -17,10 +17,12 @@ from hilbertvi.solvers.newton.semismooth import Newton
 from hilbertvi.solvers.steps import guarded
 from hilbertvi.spaces.operators.differences import DifferenceQuotient
 from hilbertvi.spaces.operators.linear import Identity
-from hilbertvi.spaces.sets.base import EmptySetError, WholeSpace
+from hilbertvi.spaces.sets.abilities.multipliers import multipliers_of
+from hilbertvi.spaces.sets.base import EmptySetError
 from hilbertvi.spaces.sets.cut import Cut, add_shares
 from hilbertvi.spaces.sets.intersection import Intersection
 from hilbertvi.spaces.sets.polyhedron import LinearConstraints
+from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
@@ -58,7 +60,7 @@ class Subproblem:
             x, forces = self._planes.nearest_with_forces(z)
             forces = forces / self._planes.normal_lengths
         else:
-            forces = self._set._multipliers(x := self._set.project(z), z - x)[-1]
+            forces = multipliers_of(self._set, x := self._set.project(z), z - x)[-1]
         self._keep((z - x) / step, forces / step, x)
         return x
 
@@ -158,7 +160,7 @@ class Subproblem:
         linear, size = VariationalInequality(J + (value - J(z)), self._set), value.norm()
         for y, force, *_ in itertools.islice(Newton().iterate(linear, z), 30):
             force = force or linear.operator(y)
-            if linear._residual(y, force).norm() <= 1e-12 * min(size, y.norm()):
+            if linear.natural_map(y, force).norm() <= 1e-12 * min(size, y.norm()):
                 break
         step = (y.norm() or 1.0) / (force.norm() or 1.0)
         return self.prox(y - step * force, step)

@@ -12,6 +12,7 @@ from hilbertvi.solvers.cuts.gap_descent import Subproblem
 from hilbertvi.solvers.cuts.polish import polished
 from hilbertvi.solvers.method import CutMethod, Evidence, Iterate, Unbounded
 from hilbertvi.solvers.steps import stretch_along_value, term_in
+from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.sets.semi_infinite import SemiInfinite
@@ -133,7 +134,7 @@ class _Run:
         self._method, self._problem, self.x, self.outer = method, problem, start, Relaxation(problem)
         self._algorithm = method._setting("algorithm")
         members = self.outer.members
-        self._cuts = [cut.under(i) for i, C in members.items() for cut in C._first_cuts(start)]
+        self._cuts = [cut.under(i) for i, C in members.items() for cut in cuts_of(C).first_cuts(start)]
         self.counts = dict.fromkeys(("major", "passes", "points", "steps", "qps"), 0)
         points = [C.slater_point for C in members.values() if C.slater_point is not None]
         self._inside = next((w for w in points if w in problem.feasible_set), start.space.zero())
@@ -191,7 +192,7 @@ class _Run:
     def _violated(self, level: float | None, depth: float) -> list[Cut]:
         x = self.x
         if level is not None:
-            cuts = [cut.under(i) for i, C in self.outer.members.items() for cut in C._cuts(x, level)]
+            cuts = [cut.under(i) for i, C in self.outer.members.items() for cut in cuts_of(C).cuts_at(x, level)]
             return sorted(cuts, key=lambda cut: cut.offset - cut.normal.inner(x))[:1]
         cuts = self.outer.cuts(x)
         return cuts if any(cut.depth(x) > max(depth, 1e-9 * x.norm()) for cut in cuts) else []

@@ -12,6 +12,7 @@ from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate, NotFiniteError
 from hilbertvi.solvers.newton.normal_map import NormalMapNewton, Point
 from hilbertvi.spaces.array_space import Euclidean
+from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.cut import Piece, add_shares, shares_under
 from hilbertvi.spaces.sets.product_set import ProductSet
@@ -35,7 +36,7 @@ class SmoothModel(NamedTuple):
 def smooth_model(relaxation: Relaxation, near: Iterate, stretch: float) -> SmoothModel | None:
     """For a point whose multipliers are a `Support`. `stretch` is the size of F′."""
     support, phi = near.multipliers, relaxation.problem.nonsmooth
-    found = {i: C._pieces(near.x, shares_under(i, support.shares)) for i, C in relaxation.members.items()}
+    found = {i: cuts_of(C).local_pieces(near.x, shares_under(i, support.shares)) for i, C in relaxation.members.items()}
     if None in found.values() or not any(found.values()):
         return None
     pieces = [(i, piece) for i, own in found.items() for piece in own or ()]

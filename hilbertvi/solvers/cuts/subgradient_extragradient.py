@@ -8,6 +8,7 @@ from typing import Any
 from hilbertvi.problems.relaxation import Relaxation
 from hilbertvi.solvers.method import CutMethod, Iterate
 from hilbertvi.solvers.steps import DecayingSteps, ForwardStep, RefinedProx
+from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 from hilbertvi.spaces.sets.cut_pool import CutPool
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_positive
@@ -76,7 +77,7 @@ class RelaxedExtragradient(DecayingSteps, _HalfSpaceMethod):
             value, step = problem.operator(x), self.step_at(k)
             yield Iterate(x, value)
             z = x - step * value
-            cuts = problem.feasible_set._cuts(x, -float("inf"))
+            cuts = cuts_of(problem.feasible_set).cuts_at(x, -float("inf"))
             y = CutPool(x.space, sorted(cuts, key=lambda cut: -cut.depth(x))[:1]).project(z)
             x = _onto_half_space(x - step * problem.operator(y), z - y, y)
 

@@ -37,4 +37,4 @@ class Extragradient(SteppedMethod):
             value = problem.operator(x)
             yield Iterate(x, value)
             _, ahead, step = forward(x, value)
-            x = problem._forward(x, step, ahead)
+            x = problem.forward_step(x, step, ahead)

@@ -14,6 +14,7 @@ from hilbertvi.solvers.homotopy.costs import Costs
 from hilbertvi.solvers.homotopy.curve import Curve
 from hilbertvi.solvers.homotopy.path_following import OnCharts, inside
 from hilbertvi.solvers.method import Iterate, ReadsRun
+from hilbertvi.spaces.sets.abilities.charted import chart_of
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, require_between, require_choice, require_positive
 
@@ -55,13 +56,13 @@ class BundlePathFollowing(OnCharts, ReadsRun):
         require_positive("gap", self.gap)
 
     def misfit(self, problem: Any) -> str | None:
-        chart = problem.feasible_set._chart(1.0)
+        chart = chart_of(problem.feasible_set, 1.0)
         if chart is None or len(chart.masses) > 1 or np.any(chart.artificial):
             return "it treats one Simplex or ConvexHull"
         return super().misfit(problem)
 
     def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
-        costs = Costs(problem.operator, problem.feasible_set._chart(1.0), {"jacobians": 0, "jumps": 0})
+        costs = Costs(problem.operator, chart_of(problem.feasible_set, 1.0), {"jacobians": 0, "jumps": 0})
         sigma = costs.chart.normalized(costs.chart.locate(start))
         sigma = sigma if (sigma > 0).all() else inside(costs.chart, start)
         mu, floor, boldness, failures = 1000 * sigma, self.gap / (len(sigma) + 1), 0.0, 0

@@ -17,6 +17,7 @@ from hilbertvi.solvers.method import Evidence, Final, Iterate, Method, Unbounded
 from hilbertvi.solvers.newton.semismooth import Newton
 from hilbertvi.solvers.steps import in_round_units, stretch_along_value
 from hilbertvi.spaces.operators.differences import value_if_defined
+from hilbertvi.spaces.sets.abilities.charted import chart_of, chart_size_for
 from hilbertvi.spaces.sets.chart import Chart
 from hilbertvi.spaces.sets.convex_hull import ConvexHull
 from hilbertvi.spaces.space import Vector
@@ -37,7 +38,7 @@ class OnCharts(Method):
     def misfit(self, problem: Any) -> str | None:
         if problem.nonsmooth is not None:
             return "it cannot treat a nonsmooth term"
-        if (chart := problem.feasible_set._chart(1.0)) is None:
+        if (chart := chart_of(problem.feasible_set, 1.0)) is None:
             return (
                 "it treats a Simplex, a ConvexHull, a Box, a ProductSet of those, and compact sets that "
                 f"offer maximize, which {problem.feasible_set!r} is not"
@@ -50,8 +51,8 @@ class OnCharts(Method):
 
     def default_start(self, problem: Any) -> Vector | None:
         C = problem.feasible_set
-        if C._chart(1.0) is not None:
-            chart = C._chart(_unit_of_length(problem))
+        if chart_of(C, 1.0) is not None:
+            chart = chart_of(C, _unit_of_length(problem))
             return chart.point(chart.center)
         return None if C.offers("project") else C.maximize(problem.space.zero())
 
@@ -59,7 +60,7 @@ class OnCharts(Method):
 def _unit_of_length(problem: Any) -> float:
     """Roughly how far from its corner a set must be cut off. One, unless F shows that x has other units."""
     C = problem.feasible_set
-    if not np.any(C._chart(1.0).artificial):
+    if not np.any(chart_of(C, 1.0).artificial):
         return 1.0
     corner = C.project(problem.space.zero())
     defined = problem.replaced(operator=lambda x: value_if_defined(problem.operator, x))
@@ -117,15 +118,15 @@ class PathFollowing(OnCharts):
 
     def misfit(self, problem: Any) -> str | None:
         C = problem.feasible_set
-        by_hull = C._chart(1.0) is None and C.offers("maximize") and problem.nonsmooth is None
+        by_hull = chart_of(C, 1.0) is None and C.offers("maximize") and problem.nonsmooth is None
         return None if by_hull else super().misfit(problem)
 
     def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
         C, details = problem.feasible_set, {"jacobians": 0}
-        if C._chart(1.0) is None:
+        if chart_of(C, 1.0) is None:
             return (yield from self._by_hulls(problem, start, details))
-        for size in 10.0 ** np.arange(12) * max(C._truncation(start), _unit_of_length(problem)):
-            chart = C._chart(size)
+        for size in 10.0 ** np.arange(12) * max(chart_size_for(C, start), _unit_of_length(problem)):
+            chart = chart_of(C, size)
             if (end := (yield from self._solve(problem.operator, chart, start, details))) is None:
                 return LOST
             if not (end[chart.artificial] > 1 - 1e-9).any():
@@ -156,7 +157,7 @@ class PathFollowing(OnCharts):
         C, F, points, due = problem.feasible_set, problem.operator, [x], 2
         while len(points) < MOST_HULL_POINTS:
             points.append(C.maximize(-F(x)))
-            chart = ConvexHull(points)._chart(1.0)
+            chart = chart_of(ConvexHull(points), 1.0)
             run, work = self._solve(F, chart, x, details), 0
             try:
                 while True:

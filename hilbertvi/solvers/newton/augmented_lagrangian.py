@@ -10,6 +10,8 @@ from hilbertvi.solvers.newton.lagrangian import Lagrangian
 from hilbertvi.solvers.newton.normal_map import NormalMapNewton, Penalty
 from hilbertvi.solvers.newton.semismooth import Newton
 from hilbertvi.spaces.operators.linear import Identity
+from hilbertvi.spaces.sets.abilities.differentiable import linearized_projection
+from hilbertvi.spaces.sets.abilities.fused import natural_map
 from hilbertvi.spaces.sets.splitting import Constraint, Forces, Splitting
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, require_integer, require_positive
@@ -55,7 +57,7 @@ class AugmentedLagrangian(ReadsRun):
         require_integer("max_inner_iterations", self.max_inner_iterations, 1)
 
     def misfit(self, problem: Any) -> str | None:
-        if problem._splitting() is None:
+        if problem.as_splitting() is None:
             return f"it needs sets with projections, or preimages of them, which {problem.feasible_set!r} is not"
         return None
 
@@ -63,7 +65,7 @@ class AugmentedLagrangian(ReadsRun):
         return Evidence.KKT, Evidence.NATURAL
 
     def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
-        splitting = problem._splitting()
+        splitting = problem.as_splitting()
         if not splitting.constraints:
             newton = Newton(max_inner_iterations=self.max_inner_iterations).for_run(self.run)
             return (yield from newton.iterate(problem, start))
@@ -76,7 +78,7 @@ def multiplier_steps(
     splitting: Splitting,
     start: Vector,
     forces: Forces | None,
-    method: AugmentedLagrangian = AugmentedLagrangian(),  # noqa: B008
+    method: AugmentedLagrangian = AugmentedLagrangian(),
     polish: bool = True,
 ) -> Generator[Iterate, None, str]:
     constraints, relaxed = splitting.constraints, problem.replaced(feasible_set=splitting.simple)
@@ -128,7 +130,7 @@ def _is_least_violation(splitting: Splitting, norms: list[float], x: Vector) -> 
         excess = (image - constraint.target.project(image)) / norm
         pull, square = pull + constraint.operator.adjoint(excess) / norm, square + excess.inner(excess)
     violation = math.sqrt(square)
-    return violation > 1e-6 * x.norm() and splitting.simple._residual(x, pull).norm() < 1e-4 * violation
+    return violation > 1e-6 * x.norm() and natural_map(splitting.simple, x, pull).norm() < 1e-4 * violation
 
 
 class _Penalty:
@@ -147,7 +149,7 @@ class _Penalty:
         for constraint, c, offset in self._terms:
             K, change = constraint.operator, constraint.operator(x - self._center)
             shifted = offset + change
-            nearest, projector = constraint.target._linearize(shifted)
+            nearest, projector = linearized_projection(constraint.target, shifted)
             lost = (offset - shifted) + change  # the rounding of the sum, which c would magnify
             forces.append(c * ((shifted - nearest) + (lost - projector(lost))))
             values.append(K.adjoint(forces[-1]))

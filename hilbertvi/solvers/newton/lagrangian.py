@@ -11,6 +11,7 @@ from hilbertvi.spaces.operators.blocks import BlockDiagonal, Component, Inclusio
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.product import ProductSpace
+from hilbertvi.spaces.sets.abilities.differentiable import linearized_projection
 from hilbertvi.spaces.sets.splitting import Constraint, Forces
 from hilbertvi.spaces.space import Vector
 
@@ -85,10 +86,10 @@ class Lagrangian:
 
     def _backward(self, z: Vector) -> tuple[Vector, LinearOperator]:
         first, *others = self._space.split_raw(z.raw)
-        x, derivative = self._relaxed._linearize(first, self._step)
+        x, derivative = self._relaxed.linearized_prox(first, self._step)
         points, derivatives = [x], [derivative]
         for constraint, norm, w in zip(self._constraints, self._norms, others, strict=True):
-            nearest, projector = constraint.target._linearize(shifted := norm * w)
+            nearest, projector = linearized_projection(constraint.target, shifted := norm * w)
             points.append((shifted - nearest) / norm)  # Moreau's decomposition
             derivatives.append(Identity(w.space) - projector)
         return self._space.vector(points), BlockDiagonal(self._space, derivatives)

@@ -135,7 +135,7 @@ class NormalMapNewton:
                 return True
             self._sigma = max(10 * self._sigma, self.stretch, 1e-2 * self.largest_stretch)
             best, self._anchor = self.best, self.best.x
-            projector = self._problem._linearize(best.x + self._tau() * best.normal, self._tau())[1]
+            projector = self._problem.linearized_prox(best.x + self._tau() * best.normal, self._tau())[1]
             self._restart(replace(best, tau=self._tau(), projector=projector), patience=0)
         return False
 
@@ -143,7 +143,7 @@ class NormalMapNewton:
         return 1 / (self.stretch + self._sigma)
 
     def _at(self, z: Vector, tau: float) -> Point:
-        x, projector = self._problem._linearize(z, tau)
+        x, projector = self._problem.linearized_prox(z, tau)
         value = guarded(self._problem.operator, x)
         return Point(x, (z - x) / tau, tau, projector, value, self._penalty and self._penalty(x))
 

@@ -11,6 +11,7 @@ from hilbertvi.solvers.newton.normal_map import NormalMapNewton
 from hilbertvi.solvers.run import USUAL_TOLERANCE
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
 from hilbertvi.spaces.sets.nodal import Nodal
+from hilbertvi.spaces.sets.nodal_model import NodalModel
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_integer
 
@@ -89,7 +90,9 @@ class Newton(ProjectionMethod, ReadsRun):
         return None
 
 
-def _linearized_steps(problem: Any, nodal: Nodal, start: Vector, accuracy: float) -> Generator[Iterate, None, Vector]:
+def _linearized_steps(
+    problem: Any, nodal: NodalModel, start: Vector, accuracy: float
+) -> Generator[Iterate, None, Vector]:
     """Josephy's method. It returns where it is if the linearised problem cannot be solved or stops helping."""
     x, steps, affine = nodal.clipped(start), 0, problem.operator.is_affine()
     rtol = min(INNER_SHARE * accuracy, LOOSEST_INNER)
@@ -109,7 +112,7 @@ def _linearized_steps(problem: Any, nodal: Nodal, start: Vector, accuracy: float
     return x
 
 
-def _searched(problem: Any, nodal: Nodal, x: Vector, point: Vector) -> Vector | None:
+def _searched(problem: Any, nodal: NodalModel, x: Vector, point: Vector) -> Vector | None:
     """A point on the way from x to Newton's, or beyond. None if that way leads uphill."""
     move, phi = point - x, problem.nonsmooth
     gain = phi.value(point) - phi.value(x) if phi else 0.0

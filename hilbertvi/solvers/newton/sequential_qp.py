@@ -16,6 +16,7 @@ from hilbertvi.spaces.kernels.bounds.polyhedral import InfeasibleError
 from hilbertvi.spaces.operators.differences import derivative_or_differences
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.probing import TooDenseError, can_be_probed
+from hilbertvi.spaces.sets.abilities.polyhedral import plane_count_of
 from hilbertvi.spaces.sets.polyhedral_model import PolyhedralModel
 from hilbertvi.spaces.space import Vector
 
@@ -58,7 +59,7 @@ class SequentialQP(Method):
 
     def _suits(self, problem: Any) -> bool:
         C = problem.feasible_set
-        return not C.offers("project") or C._plane_count() > MANY_ROWS
+        return not C.offers("project") or plane_count_of(C) > MANY_ROWS
 
     def default_start(self, problem: Any) -> Vector:
         return problem.polyhedral_model.clipped(problem.space.zero())
@@ -100,8 +101,8 @@ def _linearized_steps(problem: Any, model: PolyhedralModel, x: Vector) -> Genera
         else:
             if feasible:
                 length = monotone_search(
-                    lambda t: guarded(F, model.clipped(x + t * move)).inner(move), value.inner(move)
-                )  # noqa: B023
+                    lambda t, x=x, move=move: guarded(F, model.clipped(x + t * move)).inner(move), value.inner(move)
+                )
             else:  # the slope means nothing until the constraints hold
                 length = _longest_finite_step(F, x, move)
             feasible = feasible or length == 1

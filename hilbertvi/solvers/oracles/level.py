@@ -27,7 +27,8 @@ class Level(Oracle):
     """Searches for separation with a bundle of Minty cuts, so T need not be continuous.
 
     The next trial point is the projection of x onto {w : ⟨vᵢ, w − yᵢ⟩ ≤ −δ for all i}, and δ shrinks
-    when that set is about to vanish and grows when it is wide. The multipliers average the pairs (yᵢ, vᵢ) into one that lies
+    when that set is about to vanish and grows when it is wide. The multipliers average the pairs (yᵢ, vᵢ)
+    into one that lies
     in the ε-enlargement of T plus the normal cone, if T is monotone. The certificate judges that
     pair, since no single value of T need be small near a solution.
 

@@ -14,8 +14,9 @@ from typing import Any, ClassVar
 
 from hilbertvi.solvers.method import Final, Iterate, ProjectionMethod
 from hilbertvi.solvers.steps import term_in
-from hilbertvi.spaces.sets.base import WholeSpace
+from hilbertvi.spaces.sets.abilities.fused import natural_map
 from hilbertvi.spaces.sets.splitting import Constraint
+from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_between, require_positive
 
@@ -146,7 +147,7 @@ class SplitEnvelope(SplitProximal):
         require_between("nu", self.nu, 0, 1, "(]")
 
     def _misfit_of(self, problem: Any, z: Vector) -> Vector:
-        return problem.target._residual(z, self.nu * (z - problem.prox_of_g(z, self.prox_step, on_target=False)))
+        return natural_map(problem.target, z, self.nu * (z - problem.prox_of_g(z, self.prox_step, on_target=False)))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -12,8 +12,8 @@ from hilbertvi.solvers.anchored.fspa import FSPA
 from hilbertvi.solvers.method import Evidence, Iterate, Method, ReadsRun, without_nodal
 from hilbertvi.solvers.split.algorithms import INCONSISTENT
 from hilbertvi.solvers.steps import jumps_near, stretch_along_value
-from hilbertvi.spaces.sets.base import WholeSpace
 from hilbertvi.spaces.sets.splitting import Constraint
+from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_positive
 
@@ -124,5 +124,5 @@ def _balances(whole: Any, x: Vector, iterate: Iterate, penalty: _Penalty, proble
         * (length := x.norm() or 1.0)
         / max((value := whole.operator(x)).norm(), penalty.weight * misfit**2 / length)
     )
-    left = whole._residual(x, value, step).norm() / step
+    left = whole.natural_map(x, value, step).norm() / step
     return left * length <= accuracy * penalty.weight * misfit**2

@@ -1,0 +1,48 @@
+"""The base class for users' sets that are bounds at the nodes."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection
+from hilbertvi.spaces.sets.abilities.fused import FusedSteps, fused_step, natural_map
+from hilbertvi.spaces.sets.abilities.nodal import NodalBounds
+from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array
+
+
+class NodalSet(DifferentiableProjection, NodalBounds, FusedSteps):
+    """A set of your own that bounds the value at each node.
+
+    A subclass calls ``super().__init__(space)`` and defines `bounds`. It then has the exact projection
+    in the norm of the space, and `Newton` treats it as it does a `Box`.
+    """
+
+    def bounds(self) -> tuple[Any, Any]:
+        """(lower, upper), each in any form that `Box` takes. It is called once, at first use."""
+        raise TypeError(f"{type(self).__name__} must define bounds(self), which returns (lower, upper).")
+
+    @cached_property
+    def _box(self) -> Box:
+        bounds = self.bounds()
+        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+            raise TypeError(f"{type(self).__name__}.bounds must return (lower, upper). None stands for no bound.")
+        return Box(self.space, *bounds)
+
+    def project(self, x: Vector) -> Vector:
+        return self._box.project(x)
+
+    def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
+        return self._box.linearized_projection(z)
+
+    def bounds_at_nodes(self) -> tuple[Array, Array]:
+        return self._box.bounds_at_nodes()
+
+    def fused_natural_map(self, x: Vector, value: Vector) -> Vector:
+        return natural_map(self._box, x, value)
+
+    def fused_step(self, x: Vector, step: float, value: Vector) -> Vector | None:
+        return fused_step(self._box, x, step, value)
