@@ -56,6 +56,8 @@ from hilbertvi.solvers.split.algorithms import (
 from hilbertvi.solvers.split.penalty import SplitPenalty
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.checks import check_adjoint, check_derivative, check_gradient, check_monotone
+from hilbertvi.spaces.kernels.linear.plan import prefer_linear_solver
+from hilbertvi.spaces.kernels.linear.strategy import LinearStrategy
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.low_rank import LowRank
 from hilbertvi.spaces.operators.matrix import MatrixOperator
@@ -125,6 +127,7 @@ __all__ = [
     "IteratedLinearOptimization",
     "L1Norm",
     "LinearOperator",
+    "LinearStrategy",
     "Load",
     "LowRank",
     "MatrixOperator",
@@ -182,6 +185,7 @@ __all__ = [
     "multistart",
     "oracles",
     "pointwise",
+    "prefer_linear_solver",
     "read_mesh",
     "rectangle_mesh",
     "refinement_study",

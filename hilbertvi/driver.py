@@ -19,6 +19,7 @@ from hilbertvi.solvers.homotopy.path_following import PathFollowing
 from hilbertvi.solvers.method import Final, Method
 from hilbertvi.solvers.run import Run
 from hilbertvi.solvers.selection import choose_method, misfit
+from hilbertvi.spaces.kernels.linear.solver import recorded_fallbacks
 from hilbertvi.spaces.sets.abilities.caveats import caveats_of
 from hilbertvi.spaces.sets.abilities.charted import chart_of
 from hilbertvi.spaces.sets.abilities.splittable import splitting_of
@@ -77,6 +78,8 @@ def solve(
         attempt.carry_out(callback, bar)
         if method is None and _path_following_may_help(attempt):
             attempt = _with_path_following(attempt, start, callback, bar)
+        if fallbacks := recorded_fallbacks():
+            attempt.run.details["linear_fallbacks"] = fallbacks
         result = _result(attempt, began)
     if ("doubt" in result.details or not result.converged) and problem.space.is_printing:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)

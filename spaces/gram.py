@@ -12,10 +12,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError, is_symmetric
-from hilbertvi.spaces.kernels.linear.hierarchy import Level
+from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel
+from hilbertvi.spaces.kernels.linear.layout import Layout
 from hilbertvi.spaces.kernels.linear.multigrid import conjugate_gradients
 from hilbertvi.spaces.kernels.linear.realization import Realization
-from hilbertvi.spaces.kernels.linear.solver import Layout, LinearSolver, require_no_floating_part
+from hilbertvi.spaces.kernels.linear.solver import LinearSolver, require_no_floating_part
 from hilbertvi.spaces.validation import Array, Matrix, real_array, real_matrix
 
 MOST_PROBED_COLUMNS = 20_000
@@ -99,8 +100,8 @@ class MatrixGram(Gram):
         self.matrix, self.layout = matrix, layout
 
     @cached_property
-    def level(self) -> Level:
-        return Level(self.matrix, self.layout.coarsenings)
+    def level(self) -> GalerkinLevel:
+        return GalerkinLevel(self.matrix, self.layout.coarsenings)
 
     @cached_property
     def solver(self) -> LinearSolver:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.gram import DiagonalGram, Gram
-from hilbertvi.spaces.kernels.linear.solver import Layout
+from hilbertvi.spaces.kernels.linear.layout import Layout
 from hilbertvi.spaces.space import Space, Vector, require_space
 from hilbertvi.spaces.validation import Array, Matrix
 
@@ -144,7 +144,7 @@ class _ArrayProduct(ProductSpace, ArraySpace):
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(1)  # multigrid does not know how the factors are coupled
+        return Layout(blocks=tuple(s.dim for s in self.spaces))
 
     def split_raw(self, data: Array) -> tuple[Vector, ...]:
         return tuple(s.wrap_raw(data[part]) for s, part in zip(self.spaces, self._slices, strict=True))

@@ -34,10 +34,10 @@ def _of_vertices(mesh: Mesh) -> Iterator[Coarsening]:
     if mesh.dim == 1:
         yield from _of_line(mesh.points[:, 0])
         return
-    while mesh.parent is not None:
-        yield _midpoints(mesh._parent_vertices[:, 0], mesh._parent_vertices[:, 1], np.arange(len(mesh.parent.points)))
-        mesh = mesh.parent
-    lattice = mesh._lattice
+    while (origin := mesh._refinement) is not None:
+        mesh = origin.parent
+        yield _midpoints(origin.parent_points[:, 0], origin.parent_points[:, 1], np.arange(len(mesh.points)))
+    lattice: tuple[tuple[int, float], ...] = mesh._lattice
     while lattice and np.prod([n + 1 for n, _ in lattice]) > COARSEST:
         # Only the finest directions are halved, since a smoother cannot treat stretched cells.
         finest = min(h for n, h in lattice if n > 1)

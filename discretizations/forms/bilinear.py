@@ -3,26 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hilbertvi.discretizations.elements.dofs import assemble, chunks
 from hilbertvi.discretizations.elements.reference import quadrature_rule
+from hilbertvi.discretizations.forms.discrete import ElementSpace
 from hilbertvi.discretizations.forms.fields import evaluate_field, is_constant
 from hilbertvi.discretizations.forms.functions import Sites, is_number, vectors_in
-from hilbertvi.discretizations.forms.integration import nonlinear_degree
 from hilbertvi.spaces.validation import Array, Matrix
-
-if TYPE_CHECKING:
-    from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 
 
 def is_zero(coefficient: Any) -> bool:
     return coefficient is None or (is_constant(coefficient) and not np.any(coefficient))
 
 
-def elliptic_form(space: MeshSpace, diffusion: Any, advection: Any, reaction: Any) -> Matrix:
+def elliptic_form(space: ElementSpace, diffusion: Any, advection: Any, reaction: Any) -> Matrix:
     """∫ diffusion ∇u·∇v + (advection·∇u)v + reaction uv. Constant coefficients reuse the space's own matrices."""
     numbers = [is_number(f) and 0 <= f < np.inf for f in (diffusion, reaction)]
     if not (all(numbers) and is_zero(advection) and diffusion):
@@ -31,7 +28,7 @@ def elliptic_form(space: MeshSpace, diffusion: Any, advection: Any, reaction: An
     return matrix + reaction * space.mass_gram.matrix if reaction else matrix
 
 
-def assembled_form(space: MeshSpace, diffusion: Any, advection: Any, reaction: Any) -> Matrix:
+def assembled_form(space: ElementSpace, diffusion: Any, advection: Any, reaction: Any) -> Matrix:
     mesh, count = space.mesh, len(space.reference_element.nodes)
     given = {"diffusion": diffusion, "advection": advection, "reaction": reaction}
     terms = [_Term(space, name, f) for name, f in given.items() if not is_zero(f)]
@@ -61,12 +58,12 @@ def _inverse_maps(mesh: Any, part: slice) -> Array:
 class _Term:
     """Each local matrix is a combination of reference ones, with weights from the geometry and the coefficient."""
 
-    def __init__(self, space: MeshSpace, name: str, f: Any) -> None:
+    def __init__(self, space: ElementSpace, name: str, f: Any) -> None:
         self._mesh, self._name, self._f, element = space.mesh, name, f, space.reference_element
         self.rank, constant = ("reaction", "advection", "diffusion").index(name), is_constant(f)
         degree = 2 * element.degree - self.rank + (0 if constant else 3)
         if vectors := list(vectors_in(f)):  # the rule of `load`, whose derivative this then is
-            degree = nonlinear_degree(space.mesh, max(element.degree, *(v.space.degree for v in vectors)))
+            degree = space.integration.nonlinear_degree(max(v.space.degree for v in vectors))
         self.points, weights = quadrature_rule(space.mesh.dim, degree)
         values = element.tabulate(self.points)[None]
         test, trial = (element.gradients(self.points) if self.rank > k else values for k in (1, 0))

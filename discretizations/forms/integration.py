@@ -13,6 +13,7 @@ import numpy as np
 from hilbertvi.discretizations.elements.dofs import chunks
 from hilbertvi.discretizations.elements.reference import Element, Lagrange, quadrature_rule, reference_weights
 from hilbertvi.discretizations.forms.functions import Sites, evaluate, is_number, pointwise, vectors_in
+from hilbertvi.discretizations.forms.policy import SMOOTH_MISFIT, Integration
 from hilbertvi.discretizations.meshes.location import nearest_cells, reference_points
 from hilbertvi.discretizations.meshes.mesh import Mesh, determinants
 from hilbertvi.discretizations.meshes.topology import reference_corners, split_corners
@@ -21,7 +22,6 @@ from hilbertvi.spaces.validation import EPS, Array
 
 LEAST_PIECES = 256  # so that a coarse mesh does not step over a narrow feature
 SPARE_PIECES = 2**16
-FINE_MESH, FINE_MESH_ACCURACY = 20_000, 1e-3
 
 
 @dataclass
@@ -36,10 +36,14 @@ class _Pieces:
         whole = np.broadcast_to(reference_corners(dim), (len(cells), dim + 1, dim))
         return _Pieces(cells.repeat(2**dim), split_corners(whole if self.corners is None else self.corners[chosen]))
 
+    def among(self, chosen: Array) -> _Pieces:
+        return _Pieces(self.cells[chosen], None if self.corners is None else self.corners[chosen])
+
     def sites(self, mesh: Mesh, part: slice, points: Array) -> tuple[Sites, Array]:
         """A rule's points on some of the pieces, and the measures of those."""
         if self.corners is None:
-            return Sites(mesh, part, points), mesh._measures[part]
+            cells = part if len(self.cells) == mesh.num_cells else self.cells[part]
+            return Sites(mesh, cells, points), mesh._measures[cells]
         corners, cells = self.corners[part], self.cells[part]
         edges = corners[:, 1:] - corners[:, :1]
         return Sites(mesh, cells, corners[:, :1] + points @ edges), mesh._measures[cells] * np.abs(determinants(edges))
@@ -57,38 +61,46 @@ def moments(mesh: Mesh, f: Any, element: Element, square: bool = False) -> Array
         return np.outer(float(f) * mesh._measures, reference_weights(element))
     if mesh.dim == 0:
         return np.array(evaluate(f, Sites(mesh, slice(None), element.nodes)))
+    policy = Integration(mesh.dim, element.degree)
     if not (vectors := list(vectors_in(f))):
-        if mesh.dim > 1 and mesh.num_cells > FINE_MESH:
-            # The test measures the cruder rule. On small cells the one that is used is better by h², if f is smooth.
-            return adaptive_moments(mesh, f, element, 2 * element.degree + 2, rtol=FINE_MESH_ACCURACY, square=square)
-        return adaptive_moments(mesh, f, element, 2 * element.degree + 4, square=square)
+        return adaptive_moments(mesh, f, element, policy.data_degree, screen=policy.screening_degree, square=square)
     degree = max(v.space.degree for v in vectors)
-    degree = degree + element.degree if isinstance(f, Vector) else nonlinear_degree(mesh, max(degree, element.degree))
+    degree = degree + element.degree if isinstance(f, Vector) else policy.nonlinear_degree(degree)
     pieces = common_refinement(mesh, [v.space.mesh for v in vectors])
     return _sum_by_cell(mesh, pieces, _integrate(mesh, f, element, pieces, *quadrature_rule(mesh.dim, degree))[0])
 
 
-def nonlinear_degree(mesh: Mesh, degree: int) -> int:
-    """Exact for a cubic term against the basis, with some to spare on meshes where that is cheap."""
-    return max(4 * degree, 3) + (6 if mesh.num_cells <= 1024 else 0)
-
-
 def adaptive_moments(
-    mesh: Mesh, f: Any, element: Element, degree: int, negligible: float = 0.0, rtol: float = 0.0, square: bool = False
+    mesh: Mesh,
+    f: Any,
+    element: Element,
+    degree: int,
+    negligible: float = 0.0,
+    screen: int | None = None,
+    square: bool = False,
 ) -> Array:
     """Splits the pieces on which two rules disagree, so that kinks and jumps need not lie on nodes.
 
-    Errors that sum to less than `negligible` are not pursued.
+    Errors that sum to less than `negligible` are not pursued. A cheaper rule of degree `screen` goes
+    first, and its values stand on the pieces where f is smooth.
     """
     if mesh.dim == 0:
         return moments(mesh, f, element)
-    rule = _rule_pair(mesh.dim, degree, frugal=rtol > 0)
-    rtol, budget = rtol or (1e-11 if mesh.dim == 1 else 1e-7), SPARE_PIECES + mesh.num_cells // 8
+    rule = _rule_pair(mesh.dim, degree)
+    rtol, budget = Integration(mesh.dim, element.degree).tolerance, SPARE_PIECES + mesh.num_cells // 8
     pieces = common_refinement(mesh, [v.space.mesh for v in vectors_in(f)])
     while len(pieces.cells) < LEAST_PIECES:
         pieces = pieces.split(mesh.dim)
     with np.errstate(all="ignore"):
-        values, errors, sizes = _integrate(mesh, f, element, pieces, *rule, square)
+        if screen is None:
+            values, errors, sizes = _integrate(mesh, f, element, pieces, *rule, square)
+        else:
+            values, errors, sizes = _integrate(mesh, f, element, pieces, *_screening_rule(mesh.dim, screen), square)
+            rough = np.flatnonzero(~(errors <= SMOOTH_MISFIT * (sizes + sizes.mean())))
+            errors = np.zeros(len(errors))
+            values[rough], errors[rough], sizes[rough] = _integrate(
+                mesh, f, element, pieces.among(rough), *rule, square
+            )
         _require_finite(mesh, pieces, sizes)
         result, total, unresolved = _sum_by_cell(mesh, pieces, values), sizes.sum(), 0.0
         allowed = rtol * _sum_by_cell(mesh, pieces, sizes[:, None])[:, 0]
@@ -118,16 +130,28 @@ def adaptive_moments(
 
 
 @functools.cache
-def _rule_pair(dim: int, degree: int, frugal: bool) -> tuple[Array, Array, Array]:
-    """The points of two rules, the weights of the better one, and those of their difference.
+def _screening_rule(dim: int, degree: int) -> tuple[Array, Array, Array]:
+    """A rule, and the matrix that gives what a polynomial fit leaves of the samples.
 
-    If `frugal`, the difference may be a matrix, which gives what a polynomial fit leaves of the first rule's samples.
+    Points near the corners follow the rule's own, since a straight jump always cuts one off.
     """
+    inner, weights = quadrature_rule(dim, degree)
+    points = np.vstack([inner, _near_corners(dim)])
+    basis = Lagrange(dim, degree // 2 - 1).tabulate(points)
+    misfit = np.eye(len(points)) - basis @ np.linalg.pinv(basis)
+    # Corners lie furthest from any fit, and weigh least in the integral.
+    return points, weights, misfit.T * np.append(weights, np.full(dim + 1, weights.min() / 4))
+
+
+def _near_corners(dim: int) -> Array:
+    centre = np.full(dim, 1 / (dim + 1))
+    return centre + (1 - 1e-6) * (reference_corners(dim) - centre)
+
+
+@functools.cache
+def _rule_pair(dim: int, degree: int) -> tuple[Array, Array, Array]:
+    """The points of two rules, the weights of the better one, and those of their difference."""
     points, weights = quadrature_rule(dim, degree)
-    if frugal and degree >= 4:
-        basis = Lagrange(dim, degree // 2 - 1).tabulate(points)
-        fit = basis @ np.linalg.solve(basis.T @ (weights[:, None] * basis), basis.T * weights)
-        return points, weights, (np.eye(len(points)) - fit).T * weights
     if dim == 1:
         # Lobatto points see a jump close to the ends. Drawn in a little, they avoid a singularity there.
         others = 0.5 + (1 - 1e-9) * (Lagrange(1, len(points) - 1).nodes - 0.5)
@@ -135,7 +159,7 @@ def _rule_pair(dim: int, degree: int, frugal: bool) -> tuple[Array, Array, Array
         other_weights = np.linalg.solve(lobatto.tabulate(others).T, reference_weights(lobatto))
     elif degree <= 4:  # so few inner points would miss a jump that cuts off a corner
         centre, share = np.full(dim, 1 / (dim + 1)), 1 / ((dim + 1) * (dim + 2))
-        others = np.vstack([centre, centre + (1 - 1e-6) * (reference_corners(dim) - centre)])
+        others = np.vstack([centre, _near_corners(dim)])
         other_weights = np.array([1 - (dim + 1) * share] + [share] * (dim + 1))
     else:
         others, other_weights = quadrature_rule(dim, degree - 2)
@@ -179,7 +203,7 @@ def _weighted(samples: Array, weights: Array, table: Array) -> Array:
 
 
 def _sum_by_cell(mesh: Mesh, pieces: _Pieces, values: Array) -> Array:
-    if pieces.corners is None:
+    if pieces.corners is None and len(values) == mesh.num_cells:
         return values
     return np.column_stack([np.bincount(pieces.cells, column, mesh.num_cells) for column in values.T])
 

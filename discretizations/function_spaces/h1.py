@@ -18,7 +18,8 @@ from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
 from hilbertvi.spaces.gram import Gram, MatrixGram
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError, is_symmetric
-from hilbertvi.spaces.kernels.linear.solver import Layout, require_no_floating_part
+from hilbertvi.spaces.kernels.linear.layout import Layout
+from hilbertvi.spaces.kernels.linear.solver import require_no_floating_part
 from hilbertvi.spaces.sets.base import EmptySetError
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import (

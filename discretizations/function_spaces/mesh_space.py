@@ -24,6 +24,7 @@ from hilbertvi.discretizations.forms.functions import (
     vectors_in,
 )
 from hilbertvi.discretizations.forms.integration import moments
+from hilbertvi.discretizations.forms.policy import Integration
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.limits import require_memory
@@ -31,7 +32,7 @@ from hilbertvi.discretizations.meshes.location import as_points, locate
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.gram import BlockGram, DiagonalGram, Gram, MatrixGram
-from hilbertvi.spaces.kernels.linear.solver import Layout
+from hilbertvi.spaces.kernels.linear.layout import Layout
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, Matrix, describe
 
@@ -59,6 +60,11 @@ class MeshSpace(ArraySpace):
     @property
     def degree(self) -> int:
         return self.reference_element.degree
+
+    @property
+    def integration(self) -> Integration:
+        """The rules by which its loads and forms are integrated."""
+        return Integration(self.mesh.dim, self.degree)
 
     @cached_property
     def nodes(self) -> Array:
@@ -112,7 +118,7 @@ class MeshSpace(ArraySpace):
         block, measures = reference_mass(self.reference_element, self.reference_element), self.mesh._measures
         if self.continuous:
             return MatrixGram(
-                assemble(measures[:, None, None] * block, self.dof_map, self.dof_map), Layout(max(self.mesh.dim, 1))
+                assemble(measures[:, None, None] * block, self.dof_map, self.dof_map), Layout(self.mesh.dim)
             )
         return DiagonalGram(measures) if self.degree == 0 else BlockGram(measures, block)
 
@@ -144,7 +150,7 @@ class MeshSpace(ArraySpace):
     @cached_property
     def layout(self) -> Layout:
         if not self.continuous or isinstance(self.mesh, Boundary):
-            return Layout(1)
+            return Layout(self.mesh.dim, local=True)
         return Layout(self.mesh.dim, coarsenings(self.mesh, self.reference_element, self.dof_map))
 
     def _facet_tables(self, facets: Boundary) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from hilbertvi.discretizations.meshes.limits import require_cell_count
 from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.origin import Axis
 from hilbertvi.spaces.validation import Array, real_array, require_integer, require_positive
 
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
@@ -42,11 +43,10 @@ def _grid(dim: int, cells: Any, bounds: Any, grading: Any) -> Mesh:
     points = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, dim)
     number = np.arange(len(points)).reshape([n + 1 for n in counts[::-1]])
     sides = {SIDES[axis][end]: _simplices(number.take(-end, dim - 1 - axis)) for axis in range(dim) for end in (0, 1)}
-    mesh = Mesh(points, _simplices(number), sides)
-    vars(mesh)["_exterior"] = np.vstack(list(mesh.boundaries.values()))
-    if all(g == 1 for g in gradings):
-        mesh._lattice = tuple((n, (axis[-1] - axis[0]) / n) for n, axis in zip(counts[::-1], axes[::-1], strict=True))
-    return mesh
+    uniform = all(g == 1 for g in gradings)
+    lattice = [Axis(n, (axis[-1] - axis[0]) / n) for n, axis in zip(counts, axes, strict=True)] if uniform else []
+    exterior = np.vstack([np.unique(np.sort(side.reshape(-1, dim), axis=1), axis=0) for side in sides.values()])
+    return Mesh._generated(points, _simplices(number), sides, exterior=exterior, lattice=tuple(lattice[::-1]))
 
 
 def _simplices(number: Any) -> Array:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.meshes.limits import require_cell_count
+from hilbertvi.discretizations.meshes.origin import Axis, Refinement
 from hilbertvi.discretizations.meshes.topology import find_rows, local_entities, lone_rows, number_rows
 from hilbertvi.spaces.validation import EPS, Array, describe, fingerprint, real_array, require_integer
 
@@ -30,9 +31,8 @@ class Mesh:
         Named sets of facets, each of shape (k, dim). A 1D mesh names its ends ``left`` and ``right``.
     """
 
-    parent: Mesh | None = None
-    _parent_vertices: Array  # the two points of the parent that each point lies midway between
-    _lattice: tuple[tuple[int, float], ...] = ()  # of a uniform grid: cells and spacing by axis, the slowest first
+    _refinement: Refinement[Mesh] | None = None
+    _lattice: tuple[Axis, ...] = ()  # of a uniform grid, the slowest axis first
 
     def __init__(self, points: Any, cells: Any, boundaries: Mapping[str, Any] | None = None) -> None:
         points = real_array("points", points)
@@ -61,6 +61,26 @@ class Mesh:
         if named and (stray := self._owners_of(np.vstack(list(self._boundaries.values()))) < 0).any():
             names = [name for name, facets in self._boundaries.items() for _ in facets]
             raise ValueError(f"boundary {names[stray.argmax()]!r} lists a facet that no cell has; check its indices")
+
+    @classmethod
+    def _generated(
+        cls,
+        *arguments: Any,
+        exterior: Array | None,
+        refinement: Refinement[Mesh] | None = None,
+        lattice: tuple[Axis, ...] = (),
+    ) -> Mesh:
+        """A mesh with what its maker knows of it, and would be slow or impossible to find afterwards."""
+        mesh = cls(*arguments)
+        mesh._refinement, mesh._lattice = refinement, lattice
+        if exterior is not None:
+            mesh._exterior = exterior
+        return mesh
+
+    @property
+    def parent(self) -> Mesh | None:
+        """The mesh that this one was refined from, if any."""
+        return None if self._refinement is None else self._refinement.parent
 
     @property
     def num_cells(self) -> int:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.origin import Refinement
 from hilbertvi.discretizations.meshes.topology import CHILDREN, local_edges
 from hilbertvi.spaces.validation import Array
 
@@ -26,14 +27,11 @@ def refine(mesh: Mesh) -> Mesh:
         nodes = np.hstack([simplices, count + np.searchsorted(edges, edge_keys(simplices))])
         return number[nodes[:, CHILDREN[simplices.shape[1] - 1]]].reshape(-1, simplices.shape[1])
 
-    fine = Mesh(points, split(cells), {name: split(facets) for name, facets in mesh.boundaries.items()})
-    fine.parent = mesh
-    if mesh.dim > 1:
-        fine._parent_vertices = np.vstack(
-            [np.arange(count).repeat(2).reshape(-1, 2), np.column_stack(divmod(edges, count))]
-        )
-        vars(fine)["_exterior"] = np.sort(split(mesh._exterior), axis=1)
-    return fine
+    ends = np.vstack([np.arange(count).repeat(2).reshape(-1, 2), np.column_stack(divmod(edges, count))])
+    origin = Refinement(mesh, np.arange(mesh.num_cells).repeat(2**mesh.dim), ends[np.argsort(number, kind="stable")])
+    boundaries = {name: split(facets) for name, facets in mesh.boundaries.items()}
+    exterior = np.sort(split(mesh._exterior), axis=1) if mesh.dim > 1 else None
+    return Mesh._generated(points, split(cells), boundaries, exterior=exterior, refinement=origin)
 
 
 def _shortest_diagonal_first(mesh: Mesh) -> Array:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.discretizations.elements.dofs import DofMap, assemble
+from hilbertvi.discretizations.elements.dofs import assemble
 from hilbertvi.discretizations.elements.reference import quadrature_rule, reference_mass
-from hilbertvi.discretizations.forms.functions import Sites, sites_in
+from hilbertvi.discretizations.forms.evaluation import evaluation_matrix
+from hilbertvi.discretizations.forms.functions import Sites
 from hilbertvi.discretizations.forms.integration import common_refinement
 from hilbertvi.discretizations.function_spaces.l2 import Quadrature
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
@@ -61,18 +62,7 @@ def _values_at_nodes(source: MeshSpace, target: MeshSpace) -> Matrix:
     nodes = target.reference_element.nodes
     if source.mesh != target.mesh and not source.continuous:  # on this cell's side of a jump
         nodes = nodes + 1e-10 * (nodes.mean(axis=0) - nodes)
-    return _values_at(source, Sites(target.mesh, cells, nodes[local, None]))
-
-
-def _values_at(space: MeshSpace, sites: Sites) -> Matrix:
-    """The matrix from coefficients to values."""
-    cells, reference = sites_in(space.mesh, sites)
-    table = space.reference_element.tabulate(reference)
-    table = np.broadcast_to(table, (len(space.dof_map.cells[cells]), *table.shape[-2:]))
-    rows = np.arange(table.shape[0] * table.shape[1], dtype=space.dof_map.cells.dtype).reshape(table.shape[:2])
-    matrix = assemble(np.where(np.abs(table) < 1e-14, 0, table), DofMap(rows, rows.size), space.dof_map.on(cells))
-    matrix.eliminate_zeros()
-    return matrix
+    return evaluation_matrix(source, Sites(target.mesh, cells, nodes[local, None]))
 
 
 def _mixed_mass(host: MeshSpace, other: MeshSpace) -> Matrix:
@@ -88,5 +78,7 @@ def _mixed_mass(host: MeshSpace, other: MeshSpace) -> Matrix:
     points, weights = quadrature_rule(mesh.dim, host.degree + other.degree)
     sites, measures = common_refinement(mesh, [other.mesh]).sites(mesh, slice(None), points)
     return (
-        _values_at(host, sites).T @ sp.diags_array(np.outer(measures, weights).ravel()) @ _values_at(other, sites)
+        evaluation_matrix(host, sites).T
+        @ sp.diags_array(np.outer(measures, weights).ravel())
+        @ evaluation_matrix(other, sites)
     ).tocsr()

@@ -8,14 +8,9 @@ import scipy.sparse as sp
 from hilbertvi.spaces.array_space import ArraySpace, Euclidean
 from hilbertvi.spaces.kernels.bounds.obstacle import Obstacle, Solution, reduced_force, resistance
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError, is_symmetric
-from hilbertvi.spaces.kernels.linear.hierarchy import Level, submatrix
-from hilbertvi.spaces.kernels.linear.solver import (
-    LinearSolver,
-    is_mass_like,
-    require_no_floating_part,
-    solver_for,
-    suits_iteration,
-)
+from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel, submatrix
+from hilbertvi.spaces.kernels.linear.plan import is_mass_like, suits_iteration
+from hilbertvi.spaces.kernels.linear.solver import LinearSolver, require_no_floating_part, solver_for
 from hilbertvi.spaces.operators.differences import derivative_or_differences
 from hilbertvi.spaces.operators.inverse import singular_error
 from hilbertvi.spaces.operators.operator import Operator
@@ -148,7 +143,7 @@ class Nodal(NodalModel):
         return Operator(small, coarse_value), Box(small, lower, upper), norm
 
 
-def _restricted(chain: list[Level], derivative: Array) -> Array:
+def _restricted(chain: list[GalerkinLevel], derivative: Array) -> Array:
     for level in chain:
         derivative = level.restriction @ derivative
     return derivative

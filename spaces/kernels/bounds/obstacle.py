@@ -16,8 +16,10 @@ import scipy.sparse as sp
 
 from hilbertvi.spaces.kernels.bounds.active_set import solve_on_box
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
-from hilbertvi.spaces.kernels.linear.hierarchy import Level
-from hilbertvi.spaces.kernels.linear.solver import Layout, LinearSolver, block_solver, is_mass_like, suits_iteration
+from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel
+from hilbertvi.spaces.kernels.linear.layout import Layout
+from hilbertvi.spaces.kernels.linear.plan import is_mass_like, suits_iteration
+from hilbertvi.spaces.kernels.linear.solver import LinearSolver, block_solver
 from hilbertvi.spaces.validation import EPS, Array, Matrix
 
 MOST_STEPS = 40
@@ -56,13 +58,13 @@ class Obstacle:
             raise SingularMatrixError("the matrix is not positive definite")
         iterative = suits_iteration(self.A, self.layout)
         nested = (iterative or bool(self.layout.coarsenings)) and not is_mass_like(self.A)
-        level = Level(self.A, self.layout.coarsenings) if nested else None
+        level = GalerkinLevel(self.A, self.layout.coarsenings) if nested else None
         if guess is not None:
             with contextlib.suppress(_UnsettledError):
                 return self._newton(level, guess, rtol, 0.0, 6 if nested else MOST_STEPS)
         return self._from_coarser(level, rtol, 0.0)
 
-    def _from_coarser(self, level: Level | None, rtol: float, relative: float) -> Solution:
+    def _from_coarser(self, level: GalerkinLevel | None, rtol: float, relative: float) -> Solution:
         guess = np.zeros(len(self.b))
         if level is not None and level.coarsening is not None:
             prolongation, nodes = level.coarsening
@@ -86,9 +88,9 @@ class Obstacle:
         except _UnsettledError:
             return self._by_interior_points()
 
-    def _newton(self, level: Level | None, x: Array, rtol: float, relative: float, limit: int) -> Solution:
+    def _newton(self, level: GalerkinLevel | None, x: Array, rtol: float, relative: float, limit: int) -> Solution:
         A, diagonal = self.A if level is None else level.matrix, self.A.diagonal()
-        layout = Layout(self.layout.dim, level.coarsenings() if level and self.layout.dim > 1 else ())
+        layout = self.layout._replace(coarsenings=level.coarsenings() if level and self.layout.suits_multigrid else ())
         magnitudes = abs(A)
         damping = 1.4 / np.maximum(magnitudes @ np.ones(len(x)), 1.4 * diagonal)
         x = x.clip(self.lower, self.upper)
@@ -125,7 +127,7 @@ class Obstacle:
             first = first or length
             solved_to = 0.0 if solver.iterations - before <= 1 else loose * length
             if solver.gave_up_on_coarsenings:
-                layout = Layout(layout.dim)
+                layout = layout._replace(coarsenings=())
             moved = x.copy()
             moved[free] += step
             if self.kinks is not None:

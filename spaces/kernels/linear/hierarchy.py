@@ -21,7 +21,7 @@ class Coarsening(NamedTuple):
     nodes: Array
 
 
-class Level:
+class GalerkinLevel:
     """A sparse matrix with its Galerkin coarse matrices, which are made when first needed.
 
     They come from the given coarsenings as far as those go, and then from algebraic ones.
@@ -43,9 +43,9 @@ class Level:
         return self.coarsening.prolongation.T.tocsr()
 
     @cached_property
-    def coarser(self) -> Level:
+    def coarser(self) -> GalerkinLevel:
         assert self.coarsening is not None
-        return Level(self.restriction @ (self.matrix @ self.coarsening.prolongation), self._given[1:])
+        return GalerkinLevel(self.restriction @ (self.matrix @ self.coarsening.prolongation), self._given[1:])
 
     def coarsenings(self) -> list[Coarsening]:
         return [] if self.coarsening is None else [self.coarsening, *self.coarser.coarsenings()]

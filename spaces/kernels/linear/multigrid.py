@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hilbertvi.spaces.kernels.linear.factorization import Factorization
-from hilbertvi.spaces.kernels.linear.hierarchy import Level
+from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel
 from hilbertvi.spaces.validation import Array, Matrix
 
 Preconditioner = Callable[[Array], Array]
@@ -17,7 +17,7 @@ Preconditioner = Callable[[Array], Array]
 class Cycle:
     """A V-cycle with Gauss-Seidel sweeps, forward and then backward, which is symmetric if the matrix is."""
 
-    def __init__(self, level: Level, definite: bool, sweeps: int = 1) -> None:
+    def __init__(self, level: GalerkinLevel, definite: bool, sweeps: int = 1) -> None:
         self._level, self._sweeps = level, sweeps
         if level.coarsening is None:
             self._direct = Factorization(level.matrix, definite)

@@ -1,132 +1,115 @@
-"""Solves with one matrix, by whichever of Jacobi, multigrid, fast diagonalisation and a factorisation is quicker."""
+"""Solves with one matrix: follows the plan for it, and falls back on a factorisation."""
 
 from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from hilbertvi.spaces.kernels.linear.factorization import WIDEST_BAND, Factorization, SingularMatrixError, is_symmetric
-from hilbertvi.spaces.kernels.linear.hierarchy import COARSEST, Coarsening, Level, restricted, submatrix
-from hilbertvi.spaces.kernels.linear.multigrid import Cycle, conjugate_gradients, conjugate_residuals
-from hilbertvi.spaces.kernels.linear.separable import Separable
+from hilbertvi.spaces.kernels.linear.factorization import Factorization, SingularMatrixError, is_symmetric
+from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel, submatrix
+from hilbertvi.spaces.kernels.linear.layout import Layout
+from hilbertvi.spaces.kernels.linear.plan import PREFERRED, factorization_pays_in_the_end, plan
+from hilbertvi.spaces.kernels.linear.strategies import ALGEBRAIC_MULTIGRID, FAST_DIAGONALIZATION, GEOMETRIC_MULTIGRID
+from hilbertvi.spaces.kernels.linear.strategy import LinearSystem, Solve
 from hilbertvi.spaces.validation import EPS, Array, Matrix
+from hilbertvi.spaces.warm_starts import Notebook
 
 FULL_ACCURACY = 1e-13
-# By the dimension of the mesh: the size up to which a factorisation repays itself at once, and in the end.
-FACTORIZE_AT_ONCE = {2: 20_000, 3: 2_000}
-FACTORIZE_IN_THE_END = {2: 300_000, 3: 20_000}
-SOLVES_THAT_PAY_FOR_IT = 12
+SOLVES_THAT_PAY_FOR_A_FACTORIZATION = 12
+ACCURATE = 1e-8  # looser solves are too cheap to count towards that
+_FALLBACKS = Notebook()
 
 
-class Layout(NamedTuple):
-    """What is known of the unknowns. `dim` is that of their mesh, and is 1 for any that factorise with no fill."""
-
-    dim: int = 2
-    coarsenings: Sequence[Coarsening] = ()
-
-    def keeping(self, keep: Array) -> Layout:
-        return Layout(self.dim, restricted(self.coarsenings, keep))
-
-
-def suits_iteration(matrix: Matrix, layout: Layout) -> bool:
-    n = matrix.shape[0]
-    if not sp.issparse(matrix) or layout.dim < 2 or n <= COARSEST or matrix.nnz > 0.1 * n * n:
-        return False
-    if (
-        not layout.coarsenings
-        and np.abs(matrix.indices - np.arange(n).repeat(np.diff(matrix.indptr))).max() <= WIDEST_BAND
-    ):
-        return False
-    return bool((matrix.diagonal() > 0).all())
-
-
-def is_mass_like(matrix: Matrix) -> bool:
-    """Whether constants, the smoothest vectors, have about as much energy as the diagonal gives them."""
-    return bool((matrix @ np.ones(matrix.shape[0]) / matrix.diagonal()).mean() > 0.1)
+def recorded_fallbacks() -> list[str]:
+    """The strategies that have failed during the current run, each named once."""
+    return list(_FALLBACKS.notes())
 
 
 class LinearSolver:
-    """`definite` claims symmetric positive definite. `once` says that a factorisation would not be reused.
-    `level` holds its coarse matrices, if someone else needs them too.
+    """The arguments are those of `LinearSystem`. A strategy that fails gives way to the next, for good.
 
-    Iterative solves give way to a factorisation if they fail, or once they have cost as much as one.
+    Multigrid also gives way to a factorisation once it has cost as much as one.
     """
 
     def __init__(
-        self, matrix: Matrix, definite: bool, layout: Layout, once: bool = False, level: Level | None = None
+        self, matrix: Matrix, definite: bool, layout: Layout, once: bool = False, level: GalerkinLevel | None = None
     ) -> None:
-        self._level = level
-        self.matrix, self.definite, self._layout = matrix, definite, layout
-        self.iterations, self._solves = 0, 0
+        self.matrix, self.definite = matrix, definite
+        self.iterations, self._accurate_solves = 0, 0
+        self._system = LinearSystem(matrix, definite, layout, once, level)
+        self._strategies = plan(self._system, PREFERRED.get())
+        self._prepared: Solve | None = None
         self._direct: Factorization | None = None
-        self._attempts: list[str] = []
-        self._cycle: Cycle | None = None
-        iterative = suits_iteration(matrix, layout)
-        self._separable = Separable.of(matrix) if iterative and definite and not once else None
-        if self._separable is not None:
-            return
-        if iterative and (once or matrix.shape[0] > FACTORIZE_AT_ONCE[layout.dim]):
-            self._attempts = ["given"] if layout.coarsenings else ["jacobi"] * is_mass_like(matrix)
-            self._attempts.append("algebraic")
-        else:
+        if self._strategies[:1] == [FAST_DIAGONALIZATION] and not self._prepare():  # only trying tells if it fits
+            del self._strategies[0]
+        if not self._strategies:  # so that a singular matrix is reported where it is given
             self._direct = Factorization(matrix, definite)
 
     def solve(self, rhs: Array, transposed: bool = False, rtol: float = FULL_ACCURACY, atol: float = 0.0) -> Array:
-        if self._separable is not None:
-            self.iterations += 1
-            return self._separable.solve(rhs, rtol)
         if self._direct is None and transposed and not self.definite:
             return self._transpose.solve(rhs, False, rtol, atol)
-        self._solves += rtol <= 1e-8 and not atol
-        if self._solves > SOLVES_THAT_PAY_FOR_IT and self._attempts[:1] != ["jacobi"]:
-            self._attempts *= self.matrix.shape[0] > FACTORIZE_IN_THE_END.get(self._layout.dim, math.inf)
-        krylov = conjugate_gradients if self.definite else conjugate_residuals
-        while self._attempts:
+        if rtol <= ACCURATE and not atol:
+            self._accurate_solves += 1
+        if self._time_to_factorize():
+            self._strategies, self._prepared = [], None
+        while self._strategies:
             if not math.isfinite(rhs.sum()):
                 return np.full(len(rhs), np.nan)
-            with contextlib.suppress(SingularMatrixError), np.errstate(all="ignore"):
-                limit = {"jacobi": 300, "given": 60, "algebraic": 200}[self._attempts[0]]
-                x, count = krylov(self.matrix, np.ascontiguousarray(rhs), self._preconditioner(), rtol, atol, limit)
-                self.iterations += count
-                if x is not None:
-                    return x
-            self._attempts, self._cycle = self._attempts[1:], None
+            if (x := self._attempt(rhs, rtol, atol)) is not None:
+                return x
         if self._direct is None:
-            self._direct, self._cycle = Factorization(self.matrix, self.definite), None
+            self._direct = Factorization(self.matrix, self.definite)
         self.iterations += 1
         return self._direct.solve(rhs, transposed)
 
     def expect_many_solves(self) -> None:
         """Skips algebraic multigrid where a factorisation would take over from it anyway."""
-        if self._attempts == ["algebraic"]:
-            self._solves = SOLVES_THAT_PAY_FOR_IT + 1
+        if self._strategies == [ALGEBRAIC_MULTIGRID]:
+            self._accurate_solves = SOLVES_THAT_PAY_FOR_A_FACTORIZATION + 1
 
     @property
     def gave_up_on_coarsenings(self) -> bool:
-        return bool(self._layout.coarsenings) and "given" not in self._attempts
+        return bool(self._system.layout.coarsenings) and GEOMETRIC_MULTIGRID not in self._strategies
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What a strategy has prepared is a closure. The copy prepares again.
+        return {**vars(self), "_prepared": None}
+
+    def _time_to_factorize(self) -> bool:
+        by_multigrid = self._strategies[:1] in ([GEOMETRIC_MULTIGRID], [ALGEBRAIC_MULTIGRID])
+        many = self._accurate_solves > SOLVES_THAT_PAY_FOR_A_FACTORIZATION
+        return by_multigrid and many and factorization_pays_in_the_end(self._system)
+
+    def _prepare(self) -> Solve | None:
+        if self._prepared is None:
+            self._prepared = self._strategies[0].prepare(self._system)
+        return self._prepared
+
+    def _attempt(self, rhs: Array, rtol: float, atol: float) -> Array | None:
+        """The answer of the first strategy. If it has none, it is dropped."""
+        declined = False
+        with contextlib.suppress(SingularMatrixError), np.errstate(all="ignore"):
+            if (solve := self._prepare()) is None:
+                declined = True
+            else:
+                x, count = solve(rhs, rtol, atol)
+                self.iterations += count
+                if x is not None:
+                    return x
+        failed, self._prepared = self._strategies.pop(0), None
+        if not declined:
+            _FALLBACKS.notes()[f"{failed!r} failed"] = True
+        return None
 
     @cached_property
     def _transpose(self) -> LinearSolver:
-        return LinearSolver(self.matrix.T.tocsr(), False, self._layout)
-
-    @cached_property
-    def _reciprocal(self) -> Array:
-        return 1 / self.matrix.diagonal()
-
-    def _preconditioner(self) -> Callable[[Array], Array]:
-        if self._attempts[0] == "jacobi":
-            return self._reciprocal.__mul__
-        if self._cycle is None:
-            given = self._layout.coarsenings if self._attempts[0] == "given" else ()
-            self._cycle, self._level = Cycle(self._level or Level(self.matrix, given), self.definite), None
-        return self._cycle
+        return LinearSolver(self.matrix.T.tocsr(), False, self._system.layout)
 
 
 def block_solver(matrix: Matrix, keep: Array, definite: bool, layout: Layout, once: bool = False) -> LinearSolver:
@@ -156,7 +139,7 @@ class _Symmetric(LinearSolver):
         try:
             return super().solve(rhs, False, rtol, atol)
         except SingularMatrixError:
-            self.definite, self._direct = False, Factorization(self.matrix)
+            self.definite, self._direct, self._strategies = False, Factorization(self.matrix), []
             return self._direct.solve(rhs)
 
 

@@ -1,0 +1,1 @@
+"""The three parts of a control problem: the state equation, the objective, and the problem reduced to the control."""

@@ -1,0 +1,98 @@
+"""The built-in ways to solve a sparse system without factorising it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel
+from hilbertvi.spaces.kernels.linear.multigrid import Cycle, conjugate_gradients, conjugate_residuals
+from hilbertvi.spaces.kernels.linear.separable import Separable
+from hilbertvi.spaces.kernels.linear.strategy import LinearStrategy, LinearSystem, Solve
+from hilbertvi.spaces.validation import EPS, Array
+
+# Several times what each takes on a matrix that it suits, so that reaching the limit means that it does not.
+JACOBI_LIMIT, GEOMETRIC_LIMIT, ALGEBRAIC_LIMIT = 300, 60, 200
+# Solvers measure their residuals in different norms, so one from outside is allowed this factor.
+NORM_ALLOWANCE = 30
+
+
+@dataclass(frozen=True, repr=False)
+class FastDiagonalization(LinearStrategy):
+    """For matrices of tensor-product grids."""
+
+    def prepare(self, system: LinearSystem) -> Solve | None:
+        separable = Separable.of(system.matrix)
+        return None if separable is None else lambda rhs, rtol, atol: (separable.solve(rhs, rtol), 1)
+
+
+@dataclass(frozen=True, repr=False)
+class Jacobi(LinearStrategy):
+    """For mass matrices, whose condition does not grow with the mesh."""
+
+    def prepare(self, system: LinearSystem) -> Solve:
+        reciprocal = 1 / system.matrix.diagonal()
+        return _krylov(system, reciprocal.__mul__, JACOBI_LIMIT)
+
+
+@dataclass(frozen=True, repr=False)
+class GeometricMultigrid(LinearStrategy):
+    """On the coarse levels that the layout gives."""
+
+    def prepare(self, system: LinearSystem) -> Solve:
+        level = system.level or GalerkinLevel(system.matrix, system.layout.coarsenings)
+        return _krylov(system, Cycle(level, system.definite), GEOMETRIC_LIMIT)
+
+
+@dataclass(frozen=True, repr=False)
+class AlgebraicMultigrid(LinearStrategy):
+    """On coarse levels that are found from the matrix."""
+
+    def prepare(self, system: LinearSystem) -> Solve:
+        shared = None if system.layout.coarsenings else system.level
+        return _krylov(system, Cycle(shared or GalerkinLevel(system.matrix), system.definite), ALGEBRAIC_LIMIT)
+
+
+class Checked(LinearStrategy):
+    """A user's strategy. An answer whose residual is too large counts as none."""
+
+    def __init__(self, strategy: LinearStrategy) -> None:
+        self._strategy = strategy
+
+    def __repr__(self) -> str:
+        return repr(self._strategy)
+
+    def suits(self, system: LinearSystem) -> bool:
+        return self._strategy.suits(system)
+
+    def prepare(self, system: LinearSystem) -> Solve | None:
+        solve = self._strategy.prepare(system)
+        if solve is None:
+            return None
+        magnitudes = abs(system.matrix)
+
+        def checked(rhs: Array, rtol: float, atol: float) -> tuple[Array | None, int]:
+            answer = solve(rhs.copy(), rtol, atol)
+            if not (isinstance(answer, tuple) and len(answer) == 2):
+                raise TypeError(f"the function that {self!r}.prepare returns must return (x, iterations)")
+            x, iterations = answer
+            if x is None or np.shape(x) != rhs.shape:
+                return None, iterations
+            rounding = EPS * np.linalg.norm(magnitudes @ np.abs(x))
+            allowed = NORM_ALLOWANCE * (rtol * np.linalg.norm(rhs) + atol + rounding)
+            residual = np.linalg.norm(system.matrix @ x - rhs)
+            helps = residual <= max(np.linalg.norm(rhs) / 2, atol)
+            return (x if residual <= allowed and helps else None), iterations
+
+        return checked
+
+
+def _krylov(system: LinearSystem, preconditioner: Callable[[Array], Array], limit: int) -> Solve:
+    method = conjugate_gradients if system.definite else conjugate_residuals
+    return lambda rhs, rtol, atol: method(system.matrix, np.ascontiguousarray(rhs), preconditioner, rtol, atol, limit)
+
+
+FAST_DIAGONALIZATION, JACOBI = FastDiagonalization(), Jacobi()
+GEOMETRIC_MULTIGRID, ALGEBRAIC_MULTIGRID = GeometricMultigrid(), AlgebraicMultigrid()
