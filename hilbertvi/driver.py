@@ -86,7 +86,7 @@ def solve(
     return result
 
 
-def require_problem(name: str, problem: Any) -> None:
+def require_problem(name: str, problem: VariationalInequality) -> None:
     if not isinstance(problem, VariationalInequality):
         raise TypeError(f"{name} must be a problem, such as VariationalInequality(F, C), not {describe(problem)}")
 

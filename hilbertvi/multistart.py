@@ -10,12 +10,18 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.driver import require_problem, solve
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.result import ConvergenceWarning, Result
 from hilbertvi.spaces.validation import require_integer
 
 
 def multistart(
-    problem: Any, starts: int | Iterable[Any] = 10, method: Any = None, *, seed: int = 0, **options: Any
+    problem: VariationalInequality,
+    starts: int | Iterable[Any] = 10,
+    method: Any = None,
+    *,
+    seed: int = 0,
+    **options: Any,
 ) -> Result:
     """The best converged result of a `ConvexMaximization` or `Minimization` over several starts.
 

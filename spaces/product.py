@@ -68,6 +68,10 @@ class ProductSpace(Space):
         self.is_printing = all(s.is_printing for s in spaces)
         self.dim = None if any(s.dim is None for s in spaces) else sum(s.dim for s in spaces)
 
+    def parts_of(self, x: Vector) -> tuple[Vector, ...]:
+        """The components of x, as vectors of the factors."""
+        return self.split_raw(x.raw)
+
     def dot(self, a: Any, b: Any) -> float:
         return sum(x.inner(y) for x, y in zip(a.parts, b.parts, strict=True))
 

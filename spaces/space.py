@@ -221,7 +221,7 @@ class Space(ABC):
         """A `NodalModel` for the space's own storage, if it has one."""
         return None
 
-    def new_stack(self) -> Stack:
+    def new_stack(self) -> Stack[Vector]:
         return Stack(self)
 
     def inner_products(self, vectors: Sequence[Vector], x: Vector) -> np.ndarray:

@@ -18,7 +18,7 @@ class MatrixVector(Vector):
     @property
     def matrix(self) -> Array:
         matrix = np.zeros((self.space.order,) * 2)
-        matrix[self.space._upper] = matrix.T[self.space.upper_values] = self.raw
+        matrix[self.space._upper] = matrix.T[self.space._upper] = self.raw
         return matrix
 
 

@@ -3,7 +3,7 @@
 import hashlib
 import math
 import numbers
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Matrix = Any  # a dense array or a SciPy sparse array
 
+T = TypeVar("T")
 EPS = float(np.finfo(float).eps)
 
 
@@ -104,3 +105,13 @@ def fingerprint(*arrays: Array) -> bytes:
 
 def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text)
+
+
+def present(value: T | None) -> T:
+    """A value that an earlier check, such as a method's `misfit`, has shown to exist."""
+    assert value is not None
+    return value
+
+
+def clamped(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)

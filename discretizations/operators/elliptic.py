@@ -96,8 +96,8 @@ class _Slope:
     def __init__(self, g: Callable[..., Any], step: float) -> None:
         self._g, self._step = g, step
 
-    def __call__(self, u: Any, *data: Any) -> Array:
-        u, *data = np.broadcast_arrays(*(np.atleast_1d(a) for a in (u, *data)))
+    def __call__(self, *arguments: Any) -> Array:
+        u, *data = np.broadcast_arrays(*(np.atleast_1d(a) for a in arguments))
         step = self._step * np.maximum(np.abs(u), 0.1 * max(np.abs(u).max() or 1.0, 1e-280))
         slope, bent = self._differences(u, data, step)
         for _ in range(MOST_SHRINKS):

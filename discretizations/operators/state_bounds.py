@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -19,8 +19,14 @@ from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, Matrix
 
-if TYPE_CHECKING:
-    from hilbertvi.discretizations.operators.volterra import Volterra
+
+class Antiderivative(Protocol):
+    """What is needed of `Volterra`, which imports this file."""
+
+    domain: Any
+    codomain: Any
+
+    def multiply(self, a: Array) -> Array: ...
 
 
 class StateBounds(DifferentiableProjection, ReportsMultipliers, Rebasable):
@@ -30,7 +36,7 @@ class StateBounds(DifferentiableProjection, ReportsMultipliers, Rebasable):
     same nodes gives the active-set method its start.
     """
 
-    def __init__(self, K: Volterra, box: Box, space: Any) -> None:
+    def __init__(self, K: Antiderivative, box: Box, space: Any) -> None:
         super().__init__(space)
         self._K, self._box, mesh = K, box, K.domain.mesh
         order = np.argsort(K.codomain.nodes[0], kind="stable")

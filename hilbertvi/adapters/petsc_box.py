@@ -43,7 +43,7 @@ class DistributedBox(DifferentiableProjection, NodalBounds):
         """Those of this process."""
         return self.lower_values, self.upper_values
 
-    def _contains(self, x: Vector) -> bool:
+    def holds_point(self, x: Vector) -> bool:
         slack = 1e-10 * np.abs(x.raw) + 1e-15
         return not self.space._any(~((self.lower_values - slack <= x.raw) & (x.raw <= self.upper_values + slack)))
 

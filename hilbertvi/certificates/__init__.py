@@ -1,7 +1,5 @@
 """The residuals and estimates of the error on which the driver stops. They are computed apart from the method."""
 
-from typing import Any
-
 from hilbertvi.certificates.base import Certificate
 from hilbertvi.certificates.cuts import Bound, CutKKT, GapAndViolation
 from hilbertvi.certificates.equilibrium import AcrossJumps, WithSplit
@@ -9,6 +7,7 @@ from hilbertvi.certificates.kkt import KKT, RowsKKT
 from hilbertvi.certificates.natural import Natural
 from hilbertvi.certificates.nodal import NodalBound, NodalNatural
 from hilbertvi.certificates.stationarity import LinearGap, Normalized
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Evidence, Method
 
 CERTIFICATES: dict[Evidence, tuple[type[Certificate], ...]] = {
@@ -24,7 +23,7 @@ CERTIFICATES: dict[Evidence, tuple[type[Certificate], ...]] = {
 }
 
 
-def certificate_for(problem: Any, method: Method) -> Certificate:
+def certificate_for(problem: VariationalInequality, method: Method) -> Certificate:
     """The first that the method accepts and the problem allows."""
     for evidence in method.certificates(problem):
         for kind in CERTIFICATES[evidence]:

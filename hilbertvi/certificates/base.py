@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate, Method
 from hilbertvi.solvers.newton.correction import Aim
 from hilbertvi.spaces.operators.operator import Operator
@@ -36,12 +37,12 @@ class Certificate(ABC):
     needs_values = True
     needs_length = True  # whether the plain residual uses the size of x, which costs a norm
 
-    def __init__(self, problem: Any, method: Method) -> None:
+    def __init__(self, problem: VariationalInequality, method: Method) -> None:
         self.problem, self._method = problem, method
 
     @classmethod
     @abstractmethod
-    def fits(cls, problem: Any) -> bool: ...
+    def fits(cls, problem: VariationalInequality) -> bool: ...
 
     def judged(self, iterate: Iterate, units: Units) -> Iterate:
         """The point that stands for the iterate in the result."""

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from hilbertvi.certificates.base import Units
 from hilbertvi.certificates.natural import Natural
 from hilbertvi.problems.relaxation import Relaxation
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.cuts.polish import smooth_model
 from hilbertvi.solvers.method import Iterate, Method
 from hilbertvi.solvers.newton.correction import Aim, NormalMap
@@ -93,7 +93,7 @@ def _depth(relaxation: Relaxation, x: Vector) -> float:
     return max((cut.depth(x) for cut in relaxation.cuts(x)), default=0.0)
 
 
-def error_of_average(problem: Any, iterate: Iterate, units: Units) -> float:
+def error_of_average(problem: VariationalInequality, iterate: Iterate, units: Units) -> float:
     """For an F with jumps: r/μ + √(ε/μ), for a mean value r in its ε-enlargement."""
     x, support = iterate.x, iterate.multipliers
     modulus = modulus_by_secants(problem, x, iterate.value, units)
@@ -101,7 +101,7 @@ def error_of_average(problem: Any, iterate: Iterate, units: Units) -> float:
     return (iterate.value + support.normal).norm() / modulus + math.sqrt(slack / modulus) if modulus else math.inf
 
 
-def modulus_by_secants(problem: Any, x: Vector, value: Vector, units: Units) -> float:
+def modulus_by_secants(problem: VariationalInequality, x: Vector, value: Vector, units: Units) -> float:
     """That of strong monotonicity as declared, or else the least of a few long secants through x."""
     F = problem.operator
     if F.strong_monotonicity:

@@ -9,6 +9,7 @@ from hilbertvi.certificates.base import Certificate, Units
 from hilbertvi.certificates.cut_errors import error_from_cuts
 from hilbertvi.certificates.natural import natural_error_bound, residual_at_zero
 from hilbertvi.problems.relaxation import Relaxation, Support
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate, Method
 from hilbertvi.solvers.newton.correction import Aim
 from hilbertvi.spaces.operators.operator import Operator
@@ -21,12 +22,12 @@ MEMORY = 30  # cuts
 class _FromCuts(Certificate):
     """Uses the method's `Support` if it gives one, and otherwise finds one with cuts of its own."""
 
-    def __init__(self, problem: Any, method: Method) -> None:
+    def __init__(self, problem: VariationalInequality, method: Method) -> None:
         super().__init__(problem, method)
         self._relaxation = Relaxation(problem, MEMORY)
 
     @classmethod
-    def fits(cls, problem: Any) -> bool:
+    def fits(cls, problem: VariationalInequality) -> bool:
         return problem.feasible_set.offers("cut")
 
     def plain_scale(self, start: Iterate) -> float:

@@ -8,14 +8,16 @@ from typing import Any
 from hilbertvi.certificates.base import Certificate, Units
 from hilbertvi.certificates.cut_errors import error_of_average, modulus_by_secants
 from hilbertvi.certificates.natural import Natural
-from hilbertvi.problems.equilibrium import EquilibriumProblem
+from hilbertvi.problems.equilibrium import EquilibriumProblem, SplitProblem, as_split
 from hilbertvi.problems.relaxation import Support
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate, Method
 from hilbertvi.solvers.newton.correction import Aim
 from hilbertvi.solvers.steps import jumps_between
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.splitting import Constraint
 from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import clamped
 
 
 class AcrossJumps(Natural):
@@ -27,13 +29,13 @@ class AcrossJumps(Natural):
 
     needs_length = True
 
-    def __init__(self, problem: Any, method: Method) -> None:
+    def __init__(self, problem: VariationalInequality, method: Method) -> None:
         super().__init__(problem, method)
         self._previous: Vector | None = None
         self._count, self._jumps, self._radius = 0, False, 0.0
 
     @classmethod
-    def fits(cls, problem: Any) -> bool:
+    def fits(cls, problem: VariationalInequality) -> bool:
         return problem.has_prox() and isinstance(getattr(problem, "problem", problem), EquilibriumProblem)
 
     def judged(self, iterate: Iterate, units: Units) -> Iterate:
@@ -53,7 +55,7 @@ class AcrossJumps(Natural):
 
     def _averaged(self, iterate: Iterate, radius: float, units: Units) -> Iterate:
         change = iterate.value - self._mean
-        ideal = min(max(-self._mean.inner(change) / (change.inner(change) or 1.0), 0.0), 1.0)
+        ideal = clamped(-self._mean.inner(change) / (change.inner(change) or 1.0), 0.0, 1.0)
         merged = (
             Iterate(iterate.x, self._mean + share * change, _Spread((1 - share) * radius))
             for share in (0.0, ideal, 0.5, 1.0)
@@ -90,13 +92,15 @@ class _Spread(float):
 class WithSplit(Certificate):
     """The larger of another residual and ‖Ax − T(Ax)‖, brought to one scale."""
 
+    problem: SplitProblem
+
     def __init__(self, inner: Certificate, method: Method) -> None:
-        super().__init__(inner.problem, method)
+        super().__init__(as_split(inner.problem), method)
         self._inner, self._condition = inner, Constraint(self.problem.coupling, self.problem.target)
         self._plain_scales: tuple[float, float] | None = None
 
     @classmethod
-    def fits(cls, problem: Any) -> bool:
+    def fits(cls, problem: VariationalInequality) -> bool:
         return problem.kind == "split"
 
     @property
@@ -116,11 +120,8 @@ class WithSplit(Certificate):
 
     def _norm(self, iterate: Iterate) -> float:
         A, x = self.problem.coupling, iterate.x
-        return (
-            self._condition._norm
-            or self._condition.estimate_norm([x, A.adjoint(self.problem.split_misfit(A(x)))])
-            or 1.0
-        )
+        hints = [] if self._condition.norm else [x, A.adjoint(self.problem.split_misfit(A(x)))]
+        return self._condition.estimate_norm(hints) or 1.0
 
     def judged(self, iterate: Iterate, units: Units) -> Iterate:
         return self._inner.judged(iterate, self._inner_units(units)[0])

@@ -7,6 +7,7 @@ from typing import Any
 
 from hilbertvi.certificates.base import Certificate, Units
 from hilbertvi.certificates.natural import Natural, nearest_and_normal
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate, Method
 from hilbertvi.solvers.newton.correction import Aim
 from hilbertvi.solvers.newton.lagrangian import Lagrangian
@@ -14,6 +15,7 @@ from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.abilities.fused import natural_map
 from hilbertvi.spaces.sets.splitting import Forces, Splitting
 from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import present
 
 LEAST_IMAGE = 1e-2  # an image near zero is measured against this share of ‖K‖‖x‖
 
@@ -27,7 +29,7 @@ class KKT(Certificate):
 
     name = "kkt"
 
-    def __init__(self, problem: Any, method: Method) -> None:
+    def __init__(self, problem: VariationalInequality, method: Method) -> None:
         super().__init__(problem, method)
         self._splitting = self._splitting_of(problem)
         self._relaxed = Natural(problem.replaced(feasible_set=self._splitting.simple), method)
@@ -35,11 +37,11 @@ class KKT(Certificate):
         self._plain_force: float | None = None
 
     @staticmethod
-    def _splitting_of(problem: Any) -> Splitting:
-        return problem.as_splitting()
+    def _splitting_of(problem: VariationalInequality) -> Splitting:
+        return present(problem.as_splitting())
 
     @classmethod
-    def fits(cls, problem: Any) -> bool:
+    def fits(cls, problem: VariationalInequality) -> bool:
         splitting = cls._splitting_of(problem)
         return splitting is not None and bool(splitting.constraints)
 
@@ -94,5 +96,5 @@ class RowsKKT(KKT):
     """The same, with all the linear constraints of a polyhedron as the rows of one."""
 
     @staticmethod
-    def _splitting_of(problem: Any) -> Splitting:
-        return problem.polyhedral_model and problem.polyhedral_model.splitting
+    def _splitting_of(problem: VariationalInequality) -> Splitting:
+        return present(problem.polyhedral_model).splitting

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.certificates.base import Certificate, Units
+from hilbertvi.problems.forward_backward import WithNaturalMap
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.newton.correction import Aim, NormalMap
 from hilbertvi.spaces.operators.differences import value_if_defined
@@ -23,7 +25,7 @@ class Natural(Certificate):
     name, needs_length = "natural", False
 
     @classmethod
-    def fits(cls, problem: Any) -> bool:
+    def fits(cls, problem: VariationalInequality) -> bool:
         return problem.has_prox()
 
     def imbalance(self, iterate: Iterate, units: Units) -> Vector:
@@ -73,7 +75,7 @@ class Natural(Certificate):
         return natural_error_bound(self.problem.operator, residual, units.step)
 
 
-def nearest_and_normal(problem: Any, iterate: Iterate, step: float) -> tuple[Vector, Vector]:
+def nearest_and_normal(problem: VariationalInequality, iterate: Iterate, step: float) -> tuple[Vector, Vector]:
     z = iterate.x - step * iterate.value
     nearest = problem.prox(z, step)
     return nearest, (z - nearest) / step
@@ -85,7 +87,7 @@ def natural_error_bound(F: Any, residual: float, step: float) -> float | None:
     return (1 + step * F.lipschitz) / F.strong_monotonicity * residual
 
 
-def residual_at_zero(problem: Any, start: Vector, value: Vector, origin: Vector | None = None) -> float:
+def residual_at_zero(problem: WithNaturalMap, start: Vector, value: Vector, origin: Vector | None = None) -> float:
     """The plain one. It is taken at the start if zero solves the problem or F is not defined there.
 
     `origin` takes the place of zero.
@@ -98,7 +100,7 @@ def residual_at_zero(problem: Any, start: Vector, value: Vector, origin: Vector 
     return at_zero if 64 * EPS * at_start < at_zero < math.inf else at_start
 
 
-def _capped_residual(problem: Any, x: Vector, value: Vector) -> float:
+def _capped_residual(problem: WithNaturalMap, x: Vector, value: Vector) -> float:
     """At most ‖F‖. Outside the set the residual is a distance, and next to it a small F would count as zero."""
     residual, size = problem.natural_map(x, value).norm(), value.norm()
     if size < (1 - 1e-9) * residual:

@@ -15,17 +15,22 @@ from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.abilities.multipliers import multipliers_of
 from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.nodal_model import NodalModel
 from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import Array
+from hilbertvi.spaces.validation import Array, present
 
 
 class NodalNatural(Natural):
     """The natural residual where projecting is clipping. The error is estimated by a sparse solve."""
 
     @classmethod
-    def fits(cls, problem: Any) -> bool:
+    def fits(cls, problem: VariationalInequality) -> bool:
         return problem.nodal_model is not None and problem.space.metric.weights is not None
+
+    @property
+    def _model(self) -> NodalModel:
+        return present(self.problem.nodal_model)
 
     def error(self, iterate: Iterate, units: Units, aim: Aim, extra: Operator | None = None) -> float:
         if (found := self._by_sparse_solve(iterate.x, aim)) is not None:
@@ -34,7 +39,7 @@ class NodalNatural(Natural):
 
     def _by_sparse_solve(self, x: Vector, aim: Aim) -> float | None:
         """None if the matrix is singular, or F is too far from linear for the step to be believed."""
-        nodal = self.problem.nodal_model
+        nodal = self._model
         inside = nodal.clipped(x)
         try:
             step = nodal.correction(inside)
@@ -57,18 +62,18 @@ class NodalBound(NodalNatural):
     name, needs_values = "bound", False
 
     @classmethod
-    def fits(cls, problem: Any) -> bool:
+    def fits(cls, problem: VariationalInequality) -> bool:
         return problem.nodal_model is not None
 
     def judged(self, iterate: Iterate, units: Units) -> Iterate:
-        return iterate if (x := self.problem.nodal_model.clipped(iterate.x)) is iterate.x else Iterate(x)
+        return iterate if (x := self._model.clipped(iterate.x)) is iterate.x else Iterate(x)
 
     def residual(self, iterate: Iterate, units: Units) -> float:
-        return self.problem.nodal_model.unbalanced(iterate.x)
+        return self._model.unbalanced(iterate.x)
 
     def plain_scale(self, start: Iterate) -> float:
         """That of the natural residual, taken on a coarser level of a large problem."""
-        if (model := self.problem.nodal_model.coarse_model()) is not None:
+        if (model := self._model.coarse_model()) is not None:
             coarse = VariationalInequality(*model[:2], nonsmooth=model[2])
             if (scale := residual_at_zero(coarse, zero := coarse.space.zero(), coarse.operator(zero))) > 0:
                 return scale
@@ -81,7 +86,7 @@ class NodalBound(NodalNatural):
         if isinstance(self.problem.feasible_set, WholeSpace) and self.problem.nonsmooth is None:
             return None
         reporter = self.problem.feasible_set if self.problem.nonsmooth is None else None
-        return functools.partial(_multipliers, reporter, iterate.x, self.problem.nodal_model.resisted(iterate.x))
+        return functools.partial(_multipliers, reporter, iterate.x, self._model.resisted(iterate.x))
 
 
 def _multipliers(reporter: ConvexSet | None, x: Vector, force: Array) -> Any:

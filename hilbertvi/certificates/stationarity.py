@@ -7,6 +7,7 @@ from typing import Any
 
 from hilbertvi.certificates.base import Certificate, Units
 from hilbertvi.certificates.natural import Natural
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.newton.correction import Aim
 from hilbertvi.spaces.operators.operator import Operator
@@ -20,7 +21,7 @@ class Normalized(Natural):
     _size: float | None = None
 
     @classmethod
-    def fits(cls, problem: Any) -> bool:
+    def fits(cls, problem: VariationalInequality) -> bool:
         return problem.kind == "maximization" and problem.has_prox()
 
     def plain_scale(self, start: Iterate) -> float:
@@ -52,7 +53,7 @@ class LinearGap(Certificate):
     _is_plain = False
 
     @classmethod
-    def fits(cls, problem: Any) -> bool:
+    def fits(cls, problem: VariationalInequality) -> bool:
         return problem.feasible_set.offers("maximize")
 
     def plain_scale(self, start: Iterate) -> float:

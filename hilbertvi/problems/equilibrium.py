@@ -162,3 +162,9 @@ class SplitProblem(VariationalInequality):
             if (y - before).norm() <= 4 * EPS * z.norm():
                 break
         return y
+
+
+def as_split(problem: VariationalInequality) -> SplitProblem:
+    """For a problem whose kind is known to be "split"."""
+    assert isinstance(problem, SplitProblem)
+    return problem

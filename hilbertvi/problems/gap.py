@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from hilbertvi.problems.forward_backward import WithNonsmoothTerm
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_positive
@@ -18,13 +20,13 @@ class Gap(NamedTuple):
     direction: Vector
 
 
-def gap_at(problem: Any, x: Vector, value: Vector, alpha: float) -> Gap:
+def gap_at(problem: WithNonsmoothTerm, x: Vector, value: Vector, alpha: float) -> Gap:
     y, phi = problem.prox(x - value / alpha, 1 / alpha), problem.nonsmooth
     d = y - x
     return Gap(-value.inner(d) - alpha / 2 * d.inner(d) + (phi.value(x) - phi.value(y) if phi else 0.0), d)
 
 
-def regularized_gap(problem: Any, x: Vector, alpha: float = 1) -> float:
+def regularized_gap(problem: VariationalInequality, x: Vector, alpha: float = 1) -> float:
     """The largest ⟨F(x), x − y⟩ − (α/2)‖x − y‖² over the set, which must have a projection.
 
     On the set it is nonnegative, and zero exactly at solutions.
@@ -32,7 +34,7 @@ def regularized_gap(problem: Any, x: Vector, alpha: float = 1) -> float:
     return gap_at(problem, x, problem.operator(x), require_positive("alpha", alpha)).value
 
 
-def regularized_gap_gradient(problem: Any, x: Vector, alpha: float = 1) -> Vector:
+def regularized_gap_gradient(problem: VariationalInequality, x: Vector, alpha: float = 1) -> Vector:
     """F(x) − F′(x)*d + αd, with d = P(x − F(x)/α) − x. A small problem with no derivative gets differences."""
     if problem.nonsmooth is not None:
         raise ValueError("with a nonsmooth term the gap function has no gradient")

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
 from hilbertvi.spaces.sets.cut import Cut, Shares, shares_under
@@ -31,12 +32,12 @@ class Support(NamedTuple):
     shares: Shares | None
     averaged: bool = False
 
-    def slack(self, problem: Any, x: Vector) -> float:
+    def slack(self, problem: VariationalInequality, x: Vector) -> float:
         """The ε for which `normal` is an ε-subgradient at x."""
         phi, slack = problem.nonsmooth, self.gap + self.normal.inner(self.point - x)
         return slack if phi is None or x is self.point else slack + phi.value(x) - phi.value(self.point)
 
-    def bound(self, problem: Any, x: Vector, value: Vector, step: float) -> float:
+    def bound(self, problem: VariationalInequality, x: Vector, value: Vector, step: float) -> float:
         """At least the natural residual for this step, over the step, if x is feasible and `value` is F(x)."""
         return (value + self.normal).norm() + math.sqrt(max(self.slack(problem, x), 0) / step)
 
@@ -44,7 +45,7 @@ class Support(NamedTuple):
 class Relaxation:
     """The set is split into a `simple` part that is projected onto, and `members` that are cut."""
 
-    def __init__(self, problem: Any, memory: int = 100) -> None:
+    def __init__(self, problem: VariationalInequality, memory: int = 100) -> None:
         C = problem.feasible_set
         self.problem, self.operator, self.memory, self.rounds = problem, problem.operator, memory, 0
         self.pool = CutPool(problem.space)

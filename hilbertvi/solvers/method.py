@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple, Self
 
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.run import Run
 from hilbertvi.spaces.space import Vector
 
@@ -81,18 +82,18 @@ class Method(Parameters, ABC):
     improves_start: ClassVar[bool] = False  # whether it takes a step from any start that is not exact to rounding
 
     @abstractmethod
-    def iterate(self, problem: Any, start: Vector) -> Iterator[Iterate]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
         """Yields iterates without end. To give up, return a sentence that says why."""
 
-    def misfit(self, problem: Any) -> str | None:
+    def misfit(self, problem: VariationalInequality) -> str | None:
         """Why the method cannot treat the problem, or None if it can."""
         return None
 
-    def _suits(self, problem: Any) -> bool:
+    def is_good_default(self, problem: VariationalInequality) -> bool:
         """Whether it is a good default for a problem that it fits."""
         return True
 
-    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
         """Those that can judge the iterates, in order of preference."""
         if problem.kind == "maximization":
             return Evidence.STATIONARY, Evidence.KKT, Evidence.LINEAR_GAP, Evidence.CUTS
@@ -102,7 +103,7 @@ class Method(Parameters, ABC):
         """The method as it is to work in this run. Most need not know of it."""
         return self
 
-    def default_start(self, problem: Any) -> Vector | None:
+    def default_start(self, problem: VariationalInequality) -> Vector | None:
         """A default start that is cheaper than the projection of zero, if the method needs no better."""
         return None
 
@@ -119,7 +120,7 @@ class ReadsRun(Method):
 
 
 class ProjectionMethod(Method):
-    def misfit(self, problem: Any) -> str | None:
+    def misfit(self, problem: VariationalInequality) -> str | None:
         if problem.has_prox():
             return None
         if problem.feasible_set.offers("project"):
@@ -128,10 +129,10 @@ class ProjectionMethod(Method):
 
 
 class CutMethod(Method):
-    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
         return Evidence.STATIONARY, Evidence.NATURAL, Evidence.CUTS
 
-    def misfit(self, problem: Any) -> str | None:
+    def misfit(self, problem: VariationalInequality) -> str | None:
         if problem.feasible_set.offers("cut"):
             return None
         return f"it needs cuts or a projection, and {problem.feasible_set!r} offers neither"

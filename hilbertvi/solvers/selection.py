@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.anchored.fspa import FSPA
 from hilbertvi.solvers.anchored.halpern import Halpern
 from hilbertvi.solvers.anchored.haugazeau import HybridExtragradient
@@ -71,17 +72,17 @@ def as_method(method: Any) -> Method:
     return method
 
 
-def misfit(method: Method, problem: Any) -> str | None:
+def misfit(method: Method, problem: VariationalInequality) -> str | None:
     kinds = method._kinds or (("inequality",) if isinstance(method, tuple(METHODS.values())) else tuple(KINDS))
     return method.misfit(problem) if problem.kind in kinds else f"it is for a {KINDS[kinds[0]]}"
 
 
-def choose_method(problem: Any, requested: Any) -> Method:
+def choose_method(problem: VariationalInequality, requested: Any) -> Method:
     """The requested method if it fits the problem, or by default the fastest that does."""
     if requested is None:
         cause = "no method can solve this problem"
         for kind in METHODS.values():
-            if (method := kind())._suits(problem) and misfit(method, problem) is None:
+            if (method := kind()).is_good_default(problem) and misfit(method, problem) is None:
                 return method
     else:
         method = as_method(requested)

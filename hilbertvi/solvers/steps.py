@@ -7,11 +7,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from hilbertvi.problems.forward_backward import ForwardBackward
 from hilbertvi.problems.relaxation import Relaxation, Support
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import NotFiniteError, ProjectionMethod
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import require_between, require_positive
+from hilbertvi.spaces.validation import clamped, require_between, require_positive
 
 NON_FINITE_TRIALS = 50
 UNIT_FACTOR = 1e3  # a first guess of order one is corrected by powers of this, so that ordinary units leave it alone
@@ -70,7 +72,7 @@ class ForwardStep:
 
     def __init__(
         self,
-        problem: Any,
+        problem: ForwardBackward,
         step: float | None,
         aim: float = 0.7,
         slope: Callable[[Vector, Vector], float] = lipschitz_slope,
@@ -154,7 +156,7 @@ class RefinedProx:
         return self._relaxation.support(*self._projected, step)
 
 
-def stretch_along_value(problem: Any, x: Vector, value: Vector) -> float:
+def stretch_along_value(problem: VariationalInequality, x: Vector, value: Vector) -> float:
     """‖F′‖ along −F(x), or a stand-in with the same units where F is constant."""
     F = problem.operator
     linear = isinstance(F, Operator) and (F.is_affine() or bool(F.strong_monotonicity))  # one probe then does
@@ -197,7 +199,7 @@ def _stretch_at_zero(probed: Callable[[float], tuple[float, float]], size: float
         if too_short and too_long < math.inf:
             distance = math.sqrt(too_short * too_long)
         else:
-            distance *= min(max(SMALL_SHARE / (share or SEEN), 1e-6), 1e4)
+            distance *= clamped(SMALL_SHARE / (share or SEEN), 1e-6, 1e4)
         if distance > FARTHEST_PROBE:
             break
     return slope or size / (room or 1.0)
@@ -226,7 +228,7 @@ def jumps_between(T: Callable[[Vector], Vector], a: Vector, b: Vector) -> bool:
     return max(1e-3 * change, least) < (Tb - Ta).norm() < math.inf
 
 
-def jumps_near(problem: Any, x: Vector) -> bool:
+def jumps_near(problem: VariationalInequality, x: Vector) -> bool:
     value = problem.operator(x)
     step = 0.1 * (x.norm() or 1.0) / (value.norm() or 1.0)
     return problem.has_prox() and jumps_between(problem.operator, x, problem.prox(x - step * value, step))

@@ -6,14 +6,16 @@ import math
 
 from hilbertvi.certificates.base import Certificate, Units
 from hilbertvi.problems.relaxation import Support
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.run import Run
 from hilbertvi.solvers.steps import stretch_along_value
 from hilbertvi.spaces.operators.differences import value_if_defined
 from hilbertvi.spaces.sets.abilities.splittable import splitting_of
+from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import EPS
+from hilbertvi.spaces.validation import EPS, clamped, present
 
 NEAR_PROBE, FARTHEST_PROBE = 1e-6, 0.1  # of the size of x
 ZERO_BY_ROUNDING = 64 * EPS
@@ -25,8 +27,9 @@ class Gauge:
     def __init__(self, run: Run, certificate: Certificate, start: Iterate, near_zero: float) -> None:
         """Zero is tried as a solution once x is within `near_zero` times the reference of it."""
         self._run, self._certificate, self._problem, self._near_zero = run, certificate, run.problem, near_zero
-        self._start, self._zero_solves = start, None
-        self._latest: tuple[Vector, Vector] | None = None
+        self._start = start
+        self._zero_solves: bool | None = None
+        self._latest: Vector | None = None
         self.stiffness, self.reference, self.first_force = 0.0, start.x.norm(), 0.0
 
     def begin(self, residual: float | None) -> None:
@@ -43,7 +46,7 @@ class Gauge:
             self.first_force = max(value.norm(), self.stiffness * x.norm())
             self.reference = self.reference or value.norm() / self.stiffness
 
-    def _probing_problem(self):  # type: ignore[no-untyped-def]
+    def _probing_problem(self) -> VariationalInequality:
         problem = self._problem
         F = problem.operator
         defined = problem if F.is_affine() else problem.replaced(operator=lambda x: value_if_defined(F, x))
@@ -93,11 +96,11 @@ class Gauge:
         """Without values of F, the stiffness is its slope between the last two points."""
         if self._certificate.needs_values:
             return
-        nodal, latest = self._problem.nodal_model, self._latest
-        if latest is not None and (distance := (move := x - latest[0]).norm()) > NEAR_PROBE * x.norm():
-            slope = abs(nodal.slope(x, move) - nodal.slope(latest[0], move)) / distance**2
+        nodal, latest = present(self._problem.nodal_model), self._latest
+        if latest is not None and (distance := (move := x - latest).norm()) > NEAR_PROBE * x.norm():
+            slope = abs(nodal.slope(x, move) - nodal.slope(latest, move)) / distance**2
             self.stiffness = slope if 0 < slope < math.inf else self.stiffness
-        self._latest = x, x
+        self._latest = x
 
     def measure(self, iterate: Iterate) -> None:
         """Along the residual, which is where Newton's step would begin."""
@@ -114,7 +117,7 @@ class Gauge:
             found = F.derivative(x)(direction).norm()
         else:
             # Across a jump any slope can be found, so the second probe is too long for a jump to pass as a solution.
-            shares = {NEAR_PROBE, min(max(100 * self._run.tol, NEAR_PROBE), FARTHEST_PROBE)}
+            shares = {NEAR_PROBE, clamped(100 * self._run.tol, NEAR_PROBE, FARTHEST_PROBE)}
             if isinstance(iterate.multipliers, Support) and iterate.multipliers.averaged:
                 shares = {FARTHEST_PROBE}
             found = min(self._secant(x, value, share * length * direction) for share in shares)
@@ -133,7 +136,7 @@ class Gauge:
 class _TowardsMaximizer(WholeSpace):
     """Stands in for a projection where a set offers only `maximize`, so that probes stay inside it."""
 
-    def __init__(self, C, inside: Vector) -> None:  # type: ignore[no-untyped-def]
+    def __init__(self, C: ConvexSet, inside: Vector) -> None:
         super().__init__(C.space)
         self._set, self._inside = C, inside
 

@@ -14,6 +14,7 @@ from hilbertvi.certificates.base import Certificate, Units
 from hilbertvi.solvers.method import Iterate, Method
 from hilbertvi.solvers.newton.correction import Aim
 from hilbertvi.solvers.run import Run
+from hilbertvi.spaces.validation import clamped
 from hilbertvi.stopping.gauge import Gauge
 
 LEEWAY = 300  # times tol: the estimate that passes once it no longer falls. It leaves a factor of 3 for its own error.
@@ -48,7 +49,7 @@ class Judge:
 
     def __init__(self, run: Run, method: Method, certificate: Certificate, start: Iterate) -> None:
         self._run, self._method, self._certificate, self._start = run, method, certificate, start
-        self.leeway = max(min(LEEWAY * run.tol, math.sqrt(run.tol)), run.tol)
+        self.leeway = clamped(math.sqrt(run.tol), run.tol, LEEWAY * run.tol)
         self.gauge = Gauge(run, certificate, start, max(self.leeway, 1e-2) if run.atol or not run.tol else self.leeway)
         self._plain_scale = certificate.plain_scale(start) if run.atol or not run.tol else None
         self._plain_units = Units(1.0, math.nan, self._plain_scale or 0.0)
@@ -179,7 +180,7 @@ class Judge:
         negligible = NEGLIGIBLE_FORCE * gauge.first_force * units.step or math.inf
         most_noise = negligible if size > DRIFT * gauge.reference else math.inf
         # Near a zero of high order, an estimate is no better than the increment of its differences.
-        increment = min(max(100 * self._run.tol, 1e-8), 1e-6)
+        increment = clamped(100 * self._run.tol, 1e-8, 1e-6)
         aim = Aim(
             self._run.tol * size,
             enough * size,

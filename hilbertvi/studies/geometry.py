@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hilbertvi.problems.relaxation import Support
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Evidence, Iterate, Method, without_nodal
 from hilbertvi.solvers.run import Run
 from hilbertvi.solvers.selection import choose_method
@@ -26,7 +27,7 @@ class InCoefficients(Method):
     method: Method
 
     @staticmethod
-    def choose(problem: Any, requested: Any) -> InCoefficients:
+    def choose(problem: VariationalInequality, requested: Any) -> InCoefficients:
         return InCoefficients(choose_method(_twin(problem), requested))
 
     @property
@@ -37,13 +38,13 @@ class InCoefficients(Method):
     def stays_feasible(self) -> bool:  # type: ignore[override]
         return self.method.stays_feasible
 
-    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
         return without_nodal(self.method.certificates(problem))
 
     def for_run(self, run: Run | None) -> Method:
         return InCoefficients(self.method.for_run(run))
 
-    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         space, twin = problem.space, _twin(problem)
         first = twin.space.wrap_raw(start.raw)
         iterates = iter(self.method.iterate(twin, first))
@@ -76,7 +77,7 @@ class InCoefficients(Method):
         return repr(self.method)
 
 
-def _twin(problem: Any) -> Any:
+def _twin(problem: VariationalInequality) -> Any:
     if problem.kind == "split":
         raise ValueError("geometry='euclidean' is not available for a SplitProblem")
     space = require_array_space("geometry='euclidean'", problem.space)
@@ -85,7 +86,7 @@ def _twin(problem: Any) -> Any:
     lift = wrap_matrix(plain, space, plain.metric.matrix, is_form=False)
 
     def derivative(x: Vector) -> LinearOperator:
-        return weigh @ F.derivative(space.wrap_raw(x.raw)) @ lift
+        return weigh @ F.derivative_at(space.wrap_raw(x.raw)) @ lift
 
     operator = Operator(plain, lambda x: weigh(F(space.wrap_raw(x.raw))), derivative=F.derivative and derivative)
     changes = {"operator": operator, "feasible_set": rebased(problem.feasible_set, plain)}

@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,9 +18,6 @@ from hilbertvi.spaces.krylov import largest_eigenvalue
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Space, Vector, require_space, require_vectors
 from hilbertvi.spaces.validation import Matrix, require_callable
-
-if TYPE_CHECKING:
-    from hilbertvi.spaces.sets.base import ConvexSet
 
 
 class LinearOperator(Operator):
@@ -100,7 +97,7 @@ class LinearOperator(Operator):
         """The map of coefficients in sparse pieces, if it has such a form."""
         return None
 
-    def exact_preimage(self, target: ConvexSet) -> ConvexSet | None:
+    def exact_preimage(self, target: Any) -> Any:
         """{x : Ax ∈ target} with a projection, if this operator knows one."""
         return None
 
@@ -128,5 +125,5 @@ class Identity(LinearOperator):
     def realization(self) -> Realization | None:
         return Realization.of(sp.eye_array(self.domain.dim)) if isinstance(self.domain, ArraySpace) else None
 
-    def exact_preimage(self, target: ConvexSet) -> ConvexSet | None:
+    def exact_preimage(self, target: Any) -> Any:
         return target if target.offers("project") else None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from hilbertvi.spaces.space import Space, Vector, require_space
 from hilbertvi.spaces.validation import (
@@ -15,8 +15,7 @@ from hilbertvi.spaces.validation import (
     require_positive,
 )
 
-if TYPE_CHECKING:
-    from hilbertvi.spaces.operators.linear import LinearOperator
+Derivative = Any  # a LinearOperator, which is a subclass of Operator and so cannot be imported here
 
 
 class Operator:
@@ -79,7 +78,7 @@ class Operator:
         return self.domain
 
     @property
-    def derivative(self) -> Callable[[Vector], LinearOperator] | None:
+    def derivative(self) -> Callable[[Vector], Derivative] | None:
         """The map from x to the linear operator F′(x), or None if it is not known."""
         return self.derivative_at if self.has_derivative() else None
 
@@ -106,7 +105,7 @@ class Operator:
     def has_derivative(self) -> bool:
         return self._derivative_function is not None
 
-    def derivative_at(self, x: Vector) -> LinearOperator:
+    def derivative_at(self, x: Vector) -> Derivative:
         from hilbertvi.spaces.operators.linear import LinearOperator
 
         assert self._derivative_function is not None

@@ -33,7 +33,7 @@ class Ball(DifferentiableProjection, Cuts, Bounded, ReportsMultipliers, Rebasabl
     def reach_from(self, x: Vector) -> float:
         return (x - self.center).norm() + self.radius
 
-    def _contains(self, x: Vector) -> bool:
+    def holds_point(self, x: Vector) -> bool:
         return within_rounding((x - self.center).norm() - self.radius, x.norm() + self.radius)
 
     def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:

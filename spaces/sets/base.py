@@ -72,7 +72,7 @@ class ConvexSet:
         self.space.require_member("the point to cut off", x)
         if not self.offers("cut"):
             raise TypeError(f"{self!r} offers no cut. Give the set a cut or a project method.")
-        if not (cuts := cuts_of(self).cuts_at(x)) or self._contains(x):
+        if not (cuts := cuts_of(self).cuts_at(x)) or self.holds_point(x):
             return None
         return HalfSpace(*max(cuts, key=lambda cut: cut.depth(x))[:2])
 
@@ -94,12 +94,12 @@ class ConvexSet:
     def __contains__(self, x: Vector) -> bool:
         """Membership up to rounding."""
         self.space.require_member("the point", x)
-        return self._contains(x)
+        return self.holds_point(x)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.space!r})"
 
-    def _contains(self, x: Vector) -> bool:
+    def holds_point(self, x: Vector) -> bool:
         if self.offers("project"):
             return within_rounding((x - self.project(x)).norm(), x.norm())
         from hilbertvi.spaces.sets.abilities.cuts import cuts_of

@@ -170,7 +170,7 @@ class Box(DifferentiableProjection, NodalBounds, FusedSteps, Cuts, Polyhedral, C
             open_ends.ravel(),
         )
 
-    def _contains(self, x: Vector) -> bool:
+    def holds_point(self, x: Vector) -> bool:
         return within_rounding(self.level_at(x), np.abs(x.raw).max())
 
     def level_at(self, x: Vector) -> float:
@@ -254,7 +254,8 @@ def box_of(C: ConvexSet) -> Box | None:
     bounds = bounds_of(C)
     if bounds is None:
         return None
-    return C if isinstance(C, getattr(C.space, "box_type", None) or Box) else Box(C.space, *bounds)  # type: ignore[return-value]
+    kind: Any = getattr(C.space, "box_type", None) or Box
+    return C if isinstance(C, kind) else Box(C.space, *bounds)
 
 
 def in_lumped_space(C: ConvexSet) -> ConvexSet:

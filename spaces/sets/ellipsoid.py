@@ -73,7 +73,7 @@ class Ellipsoid(DifferentiableProjection, Cuts, Bounded, Rebasable):
     def level_at(self, x: Vector) -> float:
         return self._gauge(x - self.center) - 1
 
-    def _contains(self, x: Vector) -> bool:
+    def holds_point(self, x: Vector) -> bool:
         return within_rounding(self.level_at(x), 1.0)
 
     def cuts_at(self, x: Vector, above: float = 0.0) -> list[Cut]:

@@ -28,7 +28,7 @@ class Elliptope(Bounded):
             return x
         return self.space.wrap_raw(nearest_correlation(x.matrix)[0][self.space._upper])
 
-    def _contains(self, x: Any) -> bool:
+    def holds_point(self, x: Any) -> bool:
         return within_rounding(max(np.abs(x.matrix.diagonal() - 1).max(), -np.linalg.eigvalsh(x.matrix)[0]), x.norm())
 
     def reach_from(self, x: Vector) -> float:

@@ -104,7 +104,7 @@ class Intersection(
     def __repr__(self) -> str:
         return f"Intersection({', '.join(map(repr, self.sets))})"
 
-    def _contains(self, x: Vector) -> bool:
+    def holds_point(self, x: Vector) -> bool:
         return all(x in C for C in self.sets)
 
     def reach_from(self, x: Vector) -> float:

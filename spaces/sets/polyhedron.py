@@ -89,7 +89,7 @@ class LinearConstraints(DifferentiableProjection, Cuts, Polyhedral, ReportsMulti
             return None
         return self.space.linear_combination(found[0], basis), np.bincount(owner, sign * found[1]) / self.normal_lengths
 
-    def _contains(self, x: Vector) -> bool:
+    def holds_point(self, x: Vector) -> bool:
         return within_rounding(self.level_at(x), x.norm())
 
     def level_at(self, x: Vector) -> float:

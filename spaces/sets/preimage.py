@@ -76,7 +76,7 @@ class Preimage(DifferentiableProjection, Cuts, Splittable, Polyhedral, ReportsMu
     def __repr__(self) -> str:
         return f"Preimage({self.operator!r}, {type(self.target).__name__})"
 
-    def _contains(self, x: Vector) -> bool:
+    def holds_point(self, x: Vector) -> bool:
         return self.operator(x) in self.target
 
     def level_at(self, x: Vector) -> float:

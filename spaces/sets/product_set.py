@@ -89,7 +89,7 @@ class ProductSet(
     def _paired(self, *vectors: Vector) -> Iterator[tuple[Any, ...]]:
         return zip(self.sets, *(self.space.split_raw(v.raw) for v in vectors), strict=True)
 
-    def _contains(self, x: Vector) -> bool:
+    def holds_point(self, x: Vector) -> bool:
         return all(part in C for C, part in self._paired(x))
 
     def level_at(self, x: Vector) -> float:

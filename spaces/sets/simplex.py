@@ -74,7 +74,7 @@ class Simplex(DifferentiableProjection, Polyhedral, Charted, Bounded, Rebasable)
             return self._sorted(near, tied)[0]
         return Intersection(Box(self.space, 0, np.where(tied, np.inf, 0)), self._joint.sets[1]).project(near)
 
-    def _contains(self, x: Vector) -> bool:
+    def holds_point(self, x: Vector) -> bool:
         balanced = within_rounding(abs(self.node_weights @ x.raw - self.total), self.total)
         return balanced and within_rounding(-x.raw.min(), x.raw.max())
 

@@ -5,14 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from hilbertvi.spaces.krylov import largest_eigenvalue
 from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.space import Vector
-
-if TYPE_CHECKING:
-    from hilbertvi.spaces.sets.base import ConvexSet
 
 
 @dataclass(eq=False)
@@ -21,18 +19,18 @@ class Constraint:
 
     operator: LinearOperator
     target: ConvexSet
-    _norm: float = 0.0
+    norm: float = 0.0  # of the operator, once it has been estimated
 
     def estimate_norm(self, hints: Sequence[Vector]) -> float:
         """‖operator‖, roughly. Not every space has random vectors, so it starts from the hints."""
         K = self.operator
-        if not self._norm:
+        if not self.norm:
             image = K(hints[0])
             for start in (*hints, K.adjoint(image - self.target.project(image))):
                 if 0 < start.norm() < math.inf:
                     square, _ = largest_eigenvalue(lambda v: K.adjoint(K(v)), start, 0.1, 5)
-                    self._norm = max(self._norm, math.sqrt(abs(square)))
-        return self._norm
+                    self.norm = max(self.norm, math.sqrt(abs(square)))
+        return self.norm
 
     def worst_violation(self, x: Vector, image: Vector, length: float) -> float:
         """Where the constraint has parts in different units, the largest violation of one, relative to its size."""

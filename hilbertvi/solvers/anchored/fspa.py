@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hilbertvi.problems.relaxation import Relaxation
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers import oracles
 from hilbertvi.solvers.anchored.haugazeau import Anchor
 from hilbertvi.solvers.method import CutMethod, Evidence, Iterate
@@ -86,20 +87,19 @@ class FSPA(CutMethod):
         require_choice("oracle", self.oracle, ORACLES)
         return ORACLES[self.oracle]()
 
-    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
         return (Evidence.BOUND,)
 
-    def misfit(self, problem: Any) -> str | None:
+    def misfit(self, problem: VariationalInequality) -> str | None:
         return super().misfit(problem) or self._oracle().misfit(problem)
 
-    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         relaxation = Relaxation(problem, max(self.memory, 50))
         relaxation.feasible(relaxation.simple.project(start))  # so that a missing Slater point is reported as that
         search, x = self._oracle().search(relaxation), start
         # The paper's oracles get the paper's cuts alone.
         anchor = Anchor(start, self.memory, relaxation.simple if isinstance(self._oracle(), oracles.CutPool) else None)
         held: list[bool] = []
-        details = {"oracle_condition": held} if self.gap_bound else None
         try:
             for k in itertools.count():
                 probe = search(x, k)
@@ -107,6 +107,7 @@ class FSPA(CutMethod):
                     needed = self.sigma * self.gap_bound(x) - (self.allowance(k) if self.allowance else 0.0)
                     held.append(bool(max(probe.separation(x), 0) >= needed - 1e-12 * probe.v.norm() * x.norm()))
                 witness = probe.witness or Iterate(probe.y, probe.v)
+                details = {"oracle_condition": held.copy()} if self.gap_bound else None
                 yield Iterate(x, None, None, relaxation.take_rounds(), witness, details)
                 x = anchor.project(cuts_of(problem.feasible_set).cuts_at(x), probe.cuts)
                 if anchor.frozen:

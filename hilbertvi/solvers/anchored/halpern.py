@@ -3,8 +3,8 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.steps import ForwardStep, SteppedMethod, term_in
 from hilbertvi.spaces.space import Vector
@@ -39,7 +39,7 @@ class Halpern(SteppedMethod):
         if self.weights is not None:
             require_callable("weights", self.weights)
 
-    def iterate(self, problem: Any, start: Vector) -> Iterator[Iterate]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
         forward, x = ForwardStep(problem, self.step), start
         for k in itertools.count():
             value = problem.operator(x)

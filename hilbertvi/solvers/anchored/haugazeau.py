@@ -2,8 +2,8 @@
 
 from collections.abc import Generator, Iterable
 from dataclasses import dataclass
-from typing import Any
 
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.oracles.base import minty_cut
 from hilbertvi.solvers.steps import ForwardStep, SteppedMethod
@@ -87,7 +87,7 @@ class HybridExtragradient(SteppedMethod):
         super().__post_init__()
         require_integer("memory", self.memory, 0)
 
-    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         forward, C, x = ForwardStep(problem, self.step), problem.feasible_set, start
         anchor = Anchor(start, self.memory, C if C.offers("project") else None)
         while not anchor.frozen:

@@ -44,7 +44,7 @@ class Tikhonov(ProjectionMethod):
         if self.regularization is not None:
             require_positive("regularization", self.regularization)
 
-    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         space, F, x = problem.space, problem.operator, start
         center = carried_over(self.center, space) if isinstance(self.center, Vector) else self.center
         center = space.zero() if center is None else space.as_vector("center", center)

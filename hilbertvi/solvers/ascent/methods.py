@@ -6,8 +6,8 @@ With each the objective never falls. Cluster points are stationary if the set is
 import itertools
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
-from typing import Any
 
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate, Method, ProjectionMethod, Unbounded
 from hilbertvi.solvers.steps import term_in
 from hilbertvi.spaces.sets.base import maximizer_near
@@ -38,7 +38,7 @@ class SubgradientAscent(_Ascent, ProjectionMethod):
         if self.step is not None:
             term_in("step", self.step, 0, 0, float("inf"))
 
-    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         x, first = start, start.norm() or 1.0
         for k in itertools.count():
             yield Iterate(x, value := problem.operator(x))
@@ -53,7 +53,7 @@ class SubgradientAscent(_Ascent, ProjectionMethod):
 
 
 class _Maximizing(_Ascent):
-    def misfit(self, problem: Any) -> str | None:
+    def misfit(self, problem: VariationalInequality) -> str | None:
         C = problem.feasible_set
         return None if C.offers("maximize") else f"it needs exact linear maximisation, which {C!r} does not offer"
 
@@ -62,7 +62,7 @@ class _Maximizing(_Ascent):
 class InfiniteStep(_Maximizing):
     """The limit of `SubgradientAscent` for long steps: x_next is the maximiser of ⟨g, ·⟩ nearest x."""
 
-    def iterate(self, problem: Any, start: Vector) -> Iterator[Iterate]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
         x = start
         while True:
             yield Iterate(x, value := problem.operator(x))
@@ -78,7 +78,7 @@ class ConditionalGradient(_Maximizing):
     def __post_init__(self) -> None:
         term_in("step", self.step, 0, 0, 1, "(]")
 
-    def iterate(self, problem: Any, start: Vector) -> Iterator[Iterate]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
         x = start
         for k in itertools.count():
             yield Iterate(x, value := problem.operator(x))
@@ -95,7 +95,7 @@ class IteratedLinearOptimization(_Maximizing):
     P. Felzenszwalb, C. Klivans and A. Paul, Iterated linear optimization (2021).
     """
 
-    def iterate(self, problem: Any, start: Vector) -> Iterator[Iterate]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
         x = start
         while True:
             value = problem.operator(x)

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from hilbertvi.problems.relaxation import Relaxation
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.cuts.polish import polished
 from hilbertvi.solvers.method import CutMethod, Iterate
 from hilbertvi.solvers.steps import ForwardStep, RefinedProx
@@ -37,7 +37,7 @@ class CuttingPlanes(CutMethod):
     def __post_init__(self) -> None:
         require_integer("memory", self.memory, 0)
 
-    def iterate(self, problem: Any, start: Vector) -> Iterator[Iterate]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
         relaxation = Relaxation(problem, self.memory)
         inner = RefinedProx(relaxation)
         forward, x, k = ForwardStep(inner, None, reach=10), start, 0

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hilbertvi.problems.relaxation import Relaxation
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.cuts.gap_descent import Subproblem
 from hilbertvi.solvers.cuts.polish import polished
 from hilbertvi.solvers.method import CutMethod, Evidence, Iterate, Unbounded
@@ -17,7 +18,7 @@ from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.sets.semi_infinite import SemiInfinite
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import require_choice, require_positive
+from hilbertvi.spaces.validation import present, require_choice, require_positive
 
 ALGORITHMS = ("proximal", "regularized", "strongly-monotone")
 MOST_PASSES = 200
@@ -89,13 +90,13 @@ class OuterApproximation(CutMethod):
         pair = {"algorithm": ALGORITHMS[:2], "inner": ("newton", "descent")}.get(name, (True, False))
         return pair[bool(self.thesis)] if getattr(self, name) is None else getattr(self, name)
 
-    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
         return (Evidence.GAP,) if self.thesis else super().certificates(problem)
 
-    def _suits(self, problem: Any) -> bool:
+    def is_good_default(self, problem: VariationalInequality) -> bool:
         return any(isinstance(C, SemiInfinite) for C in members_of(problem.feasible_set))
 
-    def misfit(self, problem: Any) -> str | None:
+    def misfit(self, problem: VariationalInequality) -> str | None:
         if problem.nonsmooth is not None:
             return "it cannot treat a nonsmooth term"
         if self._setting("algorithm") == "strongly-monotone":
@@ -105,13 +106,15 @@ class OuterApproximation(CutMethod):
                 return f"alpha must lie in (0, {2 * modulus:g}), below twice the modulus"
         return super().misfit(problem)
 
-    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         run, least, idle = _Run(self, problem, start), INFINITY, 0
         for k in itertools.count(1):
             before = run.counts["qps"]
             if not run.major(k):
                 return "the inner solver broke down, as it can once the regularisation is tiny"
-            latest = Iterate(run.x, problem.operator(run.x), run.support, run.counts["qps"] - before, None, run.counts)
+            latest = Iterate(
+                run.x, problem.operator(run.x), run.support, run.counts["qps"] - before, None, {**run.counts}
+            )
             yield latest
             if run.x.norm() > 1e12 * run.first_length:
                 return Unbounded(
@@ -130,7 +133,7 @@ class OuterApproximation(CutMethod):
 
 
 class _Run:
-    def __init__(self, method: OuterApproximation, problem: Any, start: Vector) -> None:
+    def __init__(self, method: OuterApproximation, problem: VariationalInequality, start: Vector) -> None:
         self._method, self._problem, self.x, self.outer = method, problem, start, Relaxation(problem)
         self._algorithm = method._setting("algorithm")
         members = self.outer.members
@@ -149,7 +152,7 @@ class _Run:
         method, F, proximal = self._method, self._problem.operator, self._algorithm == "proximal"
         center = self.x if proximal else self._inside
         if self._algorithm == "strongly-monotone":
-            weight, alpha, modulus = 0.0, method.alpha, method.modulus or F.strong_monotonicity
+            weight, alpha, modulus = 0.0, method.alpha, present(method.modulus or F.strong_monotonicity)
         else:
             force, length = F(self.x).norm(), self.x.norm() or self.first_length
             self._weight = max(self._weight / 5, 1e-9 * force / length)

@@ -3,9 +3,9 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from hilbertvi.problems.relaxation import Relaxation
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import CutMethod, Iterate
 from hilbertvi.solvers.steps import DecayingSteps, ForwardStep, RefinedProx
 from hilbertvi.spaces.sets.abilities.cuts import cuts_of
@@ -15,7 +15,7 @@ from hilbertvi.spaces.validation import require_positive
 
 
 class _HalfSpaceMethod(CutMethod):
-    def misfit(self, problem: Any) -> str | None:
+    def misfit(self, problem: VariationalInequality) -> str | None:
         return "it cannot treat a nonsmooth term" if problem.nonsmooth else super().misfit(problem)
 
 
@@ -45,7 +45,7 @@ class SubgradientExtragradient(_HalfSpaceMethod):
         if self.step is not None:
             require_positive("step", self.step)
 
-    def iterate(self, problem: Any, start: Vector) -> Iterator[Iterate]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
         relaxation = Relaxation(problem)
         inner = RefinedProx(relaxation, rounds=50, accuracy=1e-3)
         forward, x = ForwardStep(inner, self.step, reach=100), start
@@ -71,7 +71,7 @@ class RelaxedExtragradient(DecayingSteps, _HalfSpaceMethod):
 
     assumes = "F is monotone and Lipschitz, also outside the set"
 
-    def iterate(self, problem: Any, start: Vector) -> Iterator[Iterate]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
         x = start
         for k in itertools.count():
             value, step = problem.operator(x), self.step_at(k)

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from hilbertvi.problems.minimization import Minimization
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.steps import ForwardStep, SteppedMethod
 from hilbertvi.spaces.space import Vector
@@ -13,7 +13,7 @@ from hilbertvi.spaces.space import Vector
 
 @dataclass(frozen=True, repr=False)
 class GradientMethod(SteppedMethod):
-    def misfit(self, problem: Any) -> str | None:
+    def misfit(self, problem: VariationalInequality) -> str | None:
         return super().misfit(problem) if isinstance(problem, Minimization) else "it needs a Minimization"
 
 
@@ -41,7 +41,7 @@ class AcceleratedGradient(GradientMethod):
 
     assumes = "the gradient is Lipschitz, also outside the set"
 
-    def iterate(self, problem: Any, start: Vector) -> Iterator[Iterate]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
         forward, x, y, t = ForwardStep(problem, self.step, 0.8), start, start, 1.0
         while True:
             following, value, _ = forward(y, problem.operator(y))

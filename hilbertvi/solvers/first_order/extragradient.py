@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.steps import ForwardStep, SteppedMethod
 from hilbertvi.spaces.space import Vector
@@ -31,7 +31,7 @@ class Extragradient(SteppedMethod):
 
     assumes = "F is monotone and Lipschitz"
 
-    def iterate(self, problem: Any, start: Vector) -> Iterator[Iterate]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
         forward, x = ForwardStep(problem, self.step), start
         while True:
             value = problem.operator(x)

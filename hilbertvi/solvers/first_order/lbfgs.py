@@ -3,8 +3,10 @@
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
+from hilbertvi.problems.minimization import Minimization
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.first_order.accelerated_gradient import GradientMethod
 from hilbertvi.solvers.method import Iterate, NotFiniteError
 from hilbertvi.solvers.steps import guarded, stretch_along_value
@@ -48,14 +50,14 @@ class LBFGS(GradientMethod):
         super().__post_init__()
         require_integer("memory", self.memory, 1)
 
-    def iterate(self, problem: Any, start: Vector) -> Iterator[Iterate]:
-        F = problem.operator
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
+        F, objective = problem.operator, cast(Minimization, problem).objective
         step = self.step or 0.9 / stretch_along_value(problem, start, F(start))
         pairs: deque[tuple[Vector, Vector, float]] = deque(maxlen=self.memory)
 
         def at(x: Vector, gradient: Vector) -> _Point:
             r = x - (forward := problem.prox(x - step * gradient, step))
-            height = float(problem.objective(x)) + (problem.nonsmooth.value(forward) if problem.nonsmooth else 0.0)
+            height = float(objective(x)) + (problem.nonsmooth.value(forward) if problem.nonsmooth else 0.0)
             return _Point(x, gradient, forward, r, height - gradient.inner(r) + r.inner(r) / (2 * step))
 
         point = at(start, F(start))

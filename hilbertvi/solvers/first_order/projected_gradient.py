@@ -2,9 +2,9 @@
 
 from collections.abc import Generator
 from dataclasses import dataclass
-from typing import Any
 
 from hilbertvi.problems.minimization import Minimization
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.steps import ForwardStep, SteppedMethod, lipschitz_slope
 from hilbertvi.spaces.space import Vector
@@ -26,7 +26,7 @@ class ProjectedGradient(SteppedMethod):
 
     assumes = "F is Lipschitz, and is a gradient or strongly monotone"
 
-    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         slope = lipschitz_slope if isinstance(problem, Minimization) else _cocoercive_slope
         forward, x, value = ForwardStep(problem, self.step, 0.8, slope), start, problem.operator(start)
         while True:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,30 @@ from hilbertvi.spaces.sets.chart import Chart
 from hilbertvi.spaces.validation import Array
 
 
-class Costs:
-    """`details` counts the Jacobians."""
+@dataclass
+class Work:
+    """The counts of one run. Those that a method does not keep stay None."""
 
-    def __init__(self, F: Any, chart: Chart, details: dict[str, Any]) -> None:
-        self._F, self.chart, self.details, self._reported = F, chart, details, details["jacobians"]
+    jacobians: int = 0
+    jumps: int | None = None
+    jacobians_to_gap: int | None = None
+
+    def details(self) -> dict[str, int]:
+        return {name: count for name, count in vars(self).items() if count is not None}
+
+
+class Costs:
+    """F in the weights of a chart."""
+
+    def __init__(self, F: Any, chart: Chart, work: Work) -> None:
+        self._F, self.chart, self.work, self._reported = F, chart, work, work.jacobians
 
     def __call__(self, p: Array) -> Array:
         return _finite(self.chart.costs(self._F(self.chart.point(p))))
 
     def jacobian(self, p: Array, value: Array) -> Array:
         """Of the costs at the normalised weights, so that it maps each block of p itself to zero."""
-        self.details["jacobians"] += 1
+        self.work.jacobians += 1
         chart, rows = self.chart, np.zeros((len(p), len(p)))
         largest = np.lexsort((-p, chart.blocks))[chart.starts]
         if self._F.derivative is not None:
@@ -39,17 +52,17 @@ class Costs:
         return _finite(rows.T)
 
     def iterate(self, p: Array) -> Iterate:
-        work, self._reported = self.details["jacobians"] - self._reported, self.details["jacobians"]
-        return Iterate(self.chart.point(p), inner_iterations=work, details=self.details)
+        new, self._reported = self.work.jacobians - self._reported, self.work.jacobians
+        return Iterate(self.chart.point(p), inner_iterations=new, details=self.work.details())
 
 
 class SmoothedCosts(Costs):
     """The mean of the costs over Dirichlet(p/ε + 1). The random numbers are fixed, so it is one function of p."""
 
-    def __init__(self, F: Any, chart: Chart, details: dict[str, Any], epsilon: float, samples: int) -> None:
+    def __init__(self, F: Any, chart: Chart, work: Work, epsilon: float, samples: int) -> None:
         from scipy.stats import qmc
 
-        super().__init__(F, chart, details)
+        super().__init__(F, chart, work)
         count = int(np.ceil(np.log2(max(samples, 4 * len(chart.center)))))
         self.epsilon, self._uniform = epsilon, qmc.Sobol(len(chart.center), seed=0).random_base2(count).clip(1e-12)
 
@@ -62,7 +75,7 @@ class SmoothedCosts(Costs):
 
     def jacobian(self, p: Array, value: Array) -> Array:
         """Cov(F, log ξ)/ε at the last p. The part of F that is linear in ξ is taken exactly, to spare noise."""
-        self.details["jacobians"] += 1
+        self.work.jacobians += 1
         chart, points, logs = self.chart, self._points - self._points.mean(axis=0), np.log(self._points)
         linear = np.linalg.lstsq(points, self._values - value, rcond=1e-10)[0]
         rest = (self._values - value - points @ linear).T @ (logs - logs.mean(axis=0)) / (len(logs) * self.epsilon)

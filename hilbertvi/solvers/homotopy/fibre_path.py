@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.homotopy import bundle
-from hilbertvi.solvers.homotopy.costs import Costs
+from hilbertvi.solvers.homotopy.costs import Costs, Work
 from hilbertvi.solvers.homotopy.curve import Curve
 from hilbertvi.solvers.homotopy.path_following import OnCharts, inside
 from hilbertvi.solvers.method import Iterate, ReadsRun
 from hilbertvi.spaces.sets.abilities.charted import chart_of
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import Array, require_between, require_choice, require_positive
+from hilbertvi.spaces.validation import Array, present, require_between, require_choice, require_positive
 
 MOST_CORRECTIONS = 100
 MOST_FAILURES = 200
@@ -55,14 +56,14 @@ class BundlePathFollowing(OnCharts, ReadsRun):
         require_between("decrease", self.decrease, 0, 1)
         require_positive("gap", self.gap)
 
-    def misfit(self, problem: Any) -> str | None:
+    def misfit(self, problem: VariationalInequality) -> str | None:
         chart = chart_of(problem.feasible_set, 1.0)
         if chart is None or len(chart.masses) > 1 or np.any(chart.artificial):
             return "it treats one Simplex or ConvexHull"
         return super().misfit(problem)
 
-    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
-        costs = Costs(problem.operator, chart_of(problem.feasible_set, 1.0), {"jacobians": 0, "jumps": 0})
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
+        costs = Costs(problem.operator, present(chart_of(problem.feasible_set, 1.0)), Work(jumps=0))
         sigma = costs.chart.normalized(costs.chart.locate(start))
         sigma = sigma if (sigma > 0).all() else inside(costs.chart, start)
         mu, floor, boldness, failures = 1000 * sigma, self.gap / (len(sigma) + 1), 0.0, 0
@@ -76,14 +77,16 @@ class BundlePathFollowing(OnCharts, ReadsRun):
             if (found := self._corrected(costs, guess, smaller, min(1e-9, floor))) is not None:
                 (sigma, value, latest), mu = found, smaller
                 J, boldness, failures = J if latest is None else latest, (1 - self.decrease) * boldness, 0
+                if bundle.gap(sigma, value) < self.gap:
+                    costs.work.jacobians_to_gap = costs.work.jacobians
                 yield costs.iterate(sigma)
                 continue
             if (failures := failures + 1) > MOST_FAILURES:
                 return "the path was lost: no jump along the fibre lets the corrector converge"
             boldness += 1
             mu = mu + 0.1 * boldness * mu.sum() * sigma
-            costs.details["jumps"] += 1
-        costs.details["jacobians_to_gap"] = costs.details["jacobians"]
+            costs.work.jumps = present(costs.work.jumps) + 1
+        costs.work.jacobians_to_gap = costs.work.jacobians
         if self.run is not None and self.run.tol > 0:
             yield from map(costs.iterate, Curve(costs, costs.chart.center).refine(sigma))
         return f"the gap is below {self.gap:g}, where this method was told to stop"

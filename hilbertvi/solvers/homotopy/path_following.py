@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.problems.variational_inequality import VariationalInequality
-from hilbertvi.solvers.homotopy.costs import Costs, SmoothedCosts
+from hilbertvi.solvers.homotopy.costs import Costs, SmoothedCosts, Work
 from hilbertvi.solvers.homotopy.curve import Curve
 from hilbertvi.solvers.method import Evidence, Final, Iterate, Method, Unbounded
 from hilbertvi.solvers.newton.semismooth import Newton
@@ -21,7 +21,7 @@ from hilbertvi.spaces.sets.abilities.charted import chart_of, chart_size_for
 from hilbertvi.spaces.sets.chart import Chart
 from hilbertvi.spaces.sets.convex_hull import ConvexHull
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import Array, require_integer, require_positive
+from hilbertvi.spaces.validation import Array, present, require_integer, require_positive
 
 MOST_WEIGHTS = 8000  # a few dense matrices of half a GiB each
 ATTEMPTS = 6
@@ -32,10 +32,10 @@ LOST = Final("the path was lost. If F is not smooth, give PathFollowing its smoo
 class OnCharts(Method):
     stays_feasible = True
 
-    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
         return Evidence.NATURAL, Evidence.LINEAR_GAP
 
-    def misfit(self, problem: Any) -> str | None:
+    def misfit(self, problem: VariationalInequality) -> str | None:
         if problem.nonsmooth is not None:
             return "it cannot treat a nonsmooth term"
         if (chart := chart_of(problem.feasible_set, 1.0)) is None:
@@ -49,18 +49,18 @@ class OnCharts(Method):
             )
         return None
 
-    def default_start(self, problem: Any) -> Vector | None:
+    def default_start(self, problem: VariationalInequality) -> Vector | None:
         C = problem.feasible_set
         if chart_of(C, 1.0) is not None:
-            chart = chart_of(C, _unit_of_length(problem))
+            chart = present(chart_of(C, _unit_of_length(problem)))
             return chart.point(chart.center)
         return None if C.offers("project") else C.maximize(problem.space.zero())
 
 
-def _unit_of_length(problem: Any) -> float:
+def _unit_of_length(problem: VariationalInequality) -> float:
     """Roughly how far from its corner a set must be cut off. One, unless F shows that x has other units."""
     C = problem.feasible_set
-    if not np.any(chart_of(C, 1.0).artificial):
+    if not np.any(present(chart_of(C, 1.0)).artificial):
         return 1.0
     corner = C.project(problem.space.zero())
     defined = problem.replaced(operator=lambda x: value_if_defined(problem.operator, x))
@@ -113,33 +113,29 @@ class PathFollowing(OnCharts):
         if self.smoothing is not None:
             require_positive("smoothing", self.smoothing)
 
-    def _suits(self, problem: Any) -> bool:
+    def is_good_default(self, problem: VariationalInequality) -> bool:
         return problem.operator.monotone is False
 
-    def misfit(self, problem: Any) -> str | None:
+    def misfit(self, problem: VariationalInequality) -> str | None:
         C = problem.feasible_set
         by_hull = chart_of(C, 1.0) is None and C.offers("maximize") and problem.nonsmooth is None
         return None if by_hull else super().misfit(problem)
 
-    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
-        C, details = problem.feasible_set, {"jacobians": 0}
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
+        C, work = problem.feasible_set, Work()
         if chart_of(C, 1.0) is None:
-            return (yield from self._by_hulls(problem, start, details))
+            return (yield from self._by_hulls(problem, start, work))
         for size in 10.0 ** np.arange(12) * max(chart_size_for(C, start), _unit_of_length(problem)):
-            chart = chart_of(C, size)
-            if (end := (yield from self._solve(problem.operator, chart, start, details))) is None:
+            chart = present(chart_of(C, size))
+            if (end := (yield from self._solve(problem.operator, chart, start, work))) is None:
                 return LOST
             if not (end[chart.artificial] > 1 - 1e-9).any():
                 return "Newton's method has reached the level of rounding"
         return Unbounded("every truncation of the set has its solution on the artificial bound; bound the set")
 
-    def _solve(self, F: Any, chart: Chart, start: Vector, details: Any) -> Generator[Iterate, None, Array | None]:
+    def _solve(self, F: Any, chart: Chart, start: Vector, work: Work) -> Generator[Iterate, None, Array | None]:
         w, rng = inside(chart, start), np.random.default_rng(0)
-        costs = (
-            SmoothedCosts(F, chart, details, self.smoothing, self.samples)
-            if self.smoothing
-            else Costs(F, chart, details)
-        )
+        costs = SmoothedCosts(F, chart, work, self.smoothing, self.samples) if self.smoothing else Costs(F, chart, work)
         end = None
         for attempt in range(ATTEMPTS):
             curve = Curve(costs, w, (1 + attempt) * 4 / self.longest_step)
@@ -153,19 +149,19 @@ class PathFollowing(OnCharts):
             w = chart.normalized(chart.center * rng.uniform(0.2, 1.8, len(w))) if end is None else 0.99 * end + 0.01 * w
         return end
 
-    def _by_hulls(self, problem: Any, x: Vector, details: Any) -> Generator[Iterate, None, str]:
+    def _by_hulls(self, problem: VariationalInequality, x: Vector, work: Work) -> Generator[Iterate, None, str]:
         C, F, points, due = problem.feasible_set, problem.operator, [x], 2
         while len(points) < MOST_HULL_POINTS:
             points.append(C.maximize(-F(x)))
-            chart = chart_of(ConvexHull(points), 1.0)
-            run, work = self._solve(F, chart, x, details), 0
+            chart = ConvexHull(points).as_chart(1.0)
+            run, jacobians = self._solve(F, chart, x, work), 0
             try:
                 while True:
-                    work += next(run).inner_iterations
+                    jacobians += next(run).inner_iterations
             except StopIteration as stop:
                 if stop.value is None:
                     return LOST
-                yield Iterate(x := chart.point(stop.value), inner_iterations=work, details=details)
+                yield Iterate(x := chart.point(stop.value), inner_iterations=jacobians, details=work.details())
             if len(points) >= due and C.offers("project"):
                 due = math.ceil(1.5 * len(points))
                 # Flat faces close in on a curved set slowly, so try to finish on the set itself.

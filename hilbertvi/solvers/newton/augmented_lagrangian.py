@@ -3,8 +3,8 @@
 import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Evidence, Final, Iterate, ReadsRun
 from hilbertvi.solvers.newton.lagrangian import Lagrangian
 from hilbertvi.solvers.newton.normal_map import NormalMapNewton, Penalty
@@ -14,7 +14,7 @@ from hilbertvi.spaces.sets.abilities.differentiable import linearized_projection
 from hilbertvi.spaces.sets.abilities.fused import natural_map
 from hilbertvi.spaces.sets.splitting import Constraint, Forces, Splitting
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import EPS, require_integer, require_positive
+from hilbertvi.spaces.validation import EPS, present, require_integer, require_positive
 
 STEPS_PER_SUBPROBLEM = 60
 EASY_SUBPROBLEM = 15
@@ -56,16 +56,16 @@ class AugmentedLagrangian(ReadsRun):
             require_positive("penalty", self.penalty)
         require_integer("max_inner_iterations", self.max_inner_iterations, 1)
 
-    def misfit(self, problem: Any) -> str | None:
+    def misfit(self, problem: VariationalInequality) -> str | None:
         if problem.as_splitting() is None:
             return f"it needs sets with projections, or preimages of them, which {problem.feasible_set!r} is not"
         return None
 
-    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
         return Evidence.KKT, Evidence.NATURAL
 
-    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
-        splitting = problem.as_splitting()
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
+        splitting = present(problem.as_splitting())
         if not splitting.constraints:
             newton = Newton(max_inner_iterations=self.max_inner_iterations).for_run(self.run)
             return (yield from newton.iterate(problem, start))
@@ -74,7 +74,7 @@ class AugmentedLagrangian(ReadsRun):
 
 
 def multiplier_steps(
-    problem: Any,
+    problem: VariationalInequality,
     splitting: Splitting,
     start: Vector,
     forces: Forces | None,

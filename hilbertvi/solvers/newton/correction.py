@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hilbertvi.spaces.arnoldi import Arnoldi, Modes
+from hilbertvi.spaces.kernels.linear.realization import Realization
 from hilbertvi.spaces.krylov import Map
 from hilbertvi.spaces.operators.differences import DifferenceQuotient, value_if_defined
 from hilbertvi.spaces.operators.inverse import least_change_inverse
@@ -27,7 +28,7 @@ from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.cut_pool import Backward
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import EPS
+from hilbertvi.spaces.validation import EPS, present
 
 # Gains are relative to one, which τ makes the size of the Jacobian.
 ZERO_GAIN = 1e-14
@@ -160,6 +161,7 @@ class NormalMap:
                     break
             elif settled or (distance > aim.enough and surprise <= 0.1 * distance):
                 return Correction(ahead, self._with_hidden_error(distance, state, step, aim), True)
+        step = present(step)
         if step.unreachable is not None:
             return Correction(ahead, math.inf, False)
         return Correction(ahead, self._with_hidden_error(farthest, state, step, aim), False)
@@ -345,12 +347,12 @@ class _Jacobian(LinearOperator):
         along = self._projector(v)
         return (v - along) + self._slope(along) if along.norm() else v
 
-    def realization(self):  # type: ignore[no-untyped-def]
+    def realization(self) -> Realization | None:
         D = self._projector.realization()
         slope = D and self._slope.realization()
         if D is None or slope is None:
             return None
-        identity = Identity(self.domain).realization()
-        return (
-            (identity + D.scaled(-1.0)) + slope @ D if D.is_explicit else identity + (slope + identity.scaled(-1.0)) @ D
-        )
+        identity = present(Identity(self.domain).realization())
+        if D.is_explicit:
+            return (identity + D.scaled(-1.0)) + slope @ D
+        return identity + (slope + identity.scaled(-1.0)) @ D

@@ -68,7 +68,7 @@ class Lagrangian:
         )
         scaled = [self._step * norm * force for norm, force in zip(self._norms, forces, strict=True)]
         found = equation.correction(self._space.vector([x, *scaled]), into(value), aim, rounds)
-        point, *scaled = self._space.split_raw(found.point.raw)
+        point, *scaled = self._space.parts_of(found.point)
         forces = Forces(m / (self._step * norm) for norm, m in zip(self._norms, scaled, strict=True))
         return Corrected(point, forces, found.distance, found.settled)
 
@@ -79,13 +79,13 @@ class Lagrangian:
 
     def _normal(self, z: Vector, point: Vector) -> Vector:
         """A bound of a small row would be lost in the difference from a large multiplier."""
-        first, *others = self._space.split_raw(z.raw)
+        first, *others = self._space.parts_of(z)
         parts = zip(self._constraints, self._norms, others, strict=True)
         nearest = [constraint.target.project(norm * w) / norm for constraint, norm, w in parts]
         return self._space.vector([first - self._out(point), *nearest])
 
     def _backward(self, z: Vector) -> tuple[Vector, LinearOperator]:
-        first, *others = self._space.split_raw(z.raw)
+        first, *others = self._space.parts_of(z)
         x, derivative = self._relaxed.linearized_prox(first, self._step)
         points, derivatives = [x], [derivative]
         for constraint, norm, w in zip(self._constraints, self._norms, others, strict=True):

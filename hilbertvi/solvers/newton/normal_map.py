@@ -24,6 +24,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from hilbertvi.problems.minimization import Minimization
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import NotFiniteError
 from hilbertvi.solvers.steps import NON_FINITE_TRIALS, guarded, stretch_along_value
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
@@ -32,6 +33,7 @@ from hilbertvi.spaces.operators.differences import SHARES, DifferenceQuotient, b
 from hilbertvi.spaces.operators.inverse import direct_inverse
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import clamped
 
 TRUSTED_STEPS = 6
 SLOW_KRYLOV = 40  # iterations, after which a factorisation is likely to be quicker
@@ -84,7 +86,12 @@ class NormalMapNewton:
     """
 
     def __init__(
-        self, problem: Any, start: Vector, max_krylov: int, normal: Vector | None = None, stretch: float | None = None
+        self,
+        problem: VariationalInequality,
+        start: Vector,
+        max_krylov: int,
+        normal: Vector | None = None,
+        stretch: float | None = None,
     ) -> None:
         self._loosest = 1.0 if normal is None else 1e-6
         self._problem, self._max_krylov, self._identity = problem, max_krylov, Identity(problem.space)
@@ -166,7 +173,7 @@ class NormalMapNewton:
         if direction is not None:
             trial, merit = self._move(self.point, direction, 1.0)
             if merit <= 0.9 * self._merit:
-                self._forcing = _within((merit / (self._merit or 1.0)) ** 2, TIGHTEST_FORCING, LOOSEST_FORCING)
+                self._forcing = clamped((merit / (self._merit or 1.0)) ** 2, TIGHTEST_FORCING, LOOSEST_FORCING)
                 self._patience = min(self._patience + 1, TRUSTED_STEPS)
                 self._accept(*self._extended(direction, trial, merit))
                 return True
@@ -283,7 +290,7 @@ class NormalMapNewton:
         self._ill_conditioned |= max(seen) > ILL_CONDITIONED * min(seen)
         fall = 10.0 if max(seen) > self.largest_stretch / STEEP else STEEP
         self.largest_stretch = max(*seen, self.largest_stretch / fall, pull)
-        least = _within(min(seen), self.stretch / max(fall, FASTEST_FALL), FASTEST_RISE * self.stretch)
+        least = clamped(min(seen), self.stretch / max(fall, FASTEST_FALL), FASTEST_RISE * self.stretch)
         self.stretch = max(least, self.largest_stretch / WIDEST_SPREAD)
 
     def _preconditioner(self, point: Point, A: LinearOperator) -> LinearOperator | None:
@@ -294,7 +301,3 @@ class NormalMapNewton:
             with contextlib.suppress(SingularMatrixError):
                 return direct_inverse(self._identity + point.tau * sum(known[1:], known[0]) @ point.projector)
         return None
-
-
-def _within(value: float, low: float, high: float) -> float:
-    return min(max(value, low), high)

@@ -5,6 +5,7 @@ from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
 
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Evidence, Iterate, ProjectionMethod, ReadsRun
 from hilbertvi.solvers.newton.line_search import monotone_search
 from hilbertvi.solvers.newton.normal_map import NormalMapNewton
@@ -52,13 +53,13 @@ class Newton(ProjectionMethod, ReadsRun):
     def __post_init__(self) -> None:
         require_integer("max_inner_iterations", self.max_inner_iterations, 1)
 
-    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
         return Evidence.NODAL, Evidence.NATURAL
 
-    def default_start(self, problem: Any) -> Vector | None:
-        return problem.nodal_model and problem.nodal_model.clipped(problem.space.zero())
+    def default_start(self, problem: VariationalInequality) -> Vector | None:
+        return None if problem.nodal_model is None else problem.nodal_model.clipped(problem.space.zero())
 
-    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         accuracy = USUAL_TOLERANCE if self.run is None else self.run.accuracy
         if (nodal := problem.nodal_model) is not None:
             start = yield from _linearized_steps(problem, nodal, start, accuracy)
@@ -72,10 +73,10 @@ class Newton(ProjectionMethod, ReadsRun):
         return NO_STEP
 
     def _normal_map_steps(
-        self, problem: Any, start: Vector, may_yield_to_matrix: bool
+        self, problem: VariationalInequality, start: Vector, may_yield_to_matrix: bool
     ) -> Generator[Iterate, None, Any]:
         """Returns None when no step helps, or the best point once a whole Jacobian would be the cheaper way on."""
-        stretch = self.run and self.run.stretch_at(problem, start)
+        stretch = None if self.run is None else self.run.stretch_at(problem, start)
         newton = NormalMapNewton(problem, start, self.max_inner_iterations, stretch=stretch)
         least, idle, work = float("inf"), 0, 0
         for k in itertools.count():
@@ -91,7 +92,7 @@ class Newton(ProjectionMethod, ReadsRun):
 
 
 def _linearized_steps(
-    problem: Any, nodal: NodalModel, start: Vector, accuracy: float
+    problem: VariationalInequality, nodal: NodalModel, start: Vector, accuracy: float
 ) -> Generator[Iterate, None, Vector]:
     """Josephy's method. It returns where it is if the linearised problem cannot be solved or stops helping."""
     x, steps, affine = nodal.clipped(start), 0, problem.operator.is_affine()
@@ -112,7 +113,7 @@ def _linearized_steps(
     return x
 
 
-def _searched(problem: Any, nodal: NodalModel, x: Vector, point: Vector) -> Vector | None:
+def _searched(problem: VariationalInequality, nodal: NodalModel, x: Vector, point: Vector) -> Vector | None:
     """A point on the way from x to Newton's, or beyond. None if that way leads uphill."""
     move, phi = point - x, problem.nonsmooth
     gain = phi.value(point) - phi.value(x) if phi else 0.0

@@ -7,6 +7,7 @@ from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
 
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Evidence, Iterate, Method
 from hilbertvi.solvers.newton.augmented_lagrangian import CONTRADICTION, multiplier_steps
 from hilbertvi.solvers.newton.lagrangian import Lagrangian
@@ -15,10 +16,12 @@ from hilbertvi.solvers.steps import guarded, stretch_along_value
 from hilbertvi.spaces.kernels.bounds.polyhedral import InfeasibleError
 from hilbertvi.spaces.operators.differences import derivative_or_differences
 from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.operators.probing import TooDenseError, can_be_probed
 from hilbertvi.spaces.sets.abilities.polyhedral import plane_count_of
 from hilbertvi.spaces.sets.polyhedral_model import PolyhedralModel
 from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import present
 
 MOST_STEPS = 60
 MOST_POLISHES = 4  # after as many steps that were as good as exact, more will not help
@@ -43,13 +46,13 @@ class SequentialQP(Method):
     assumes = "F is monotone and smooth"
     improves_start = True
 
-    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
         return Evidence.ROWS, Evidence.NATURAL
 
-    def misfit(self, problem: Any) -> str | None:
+    def misfit(self, problem: VariationalInequality) -> str | None:
         if problem.nonsmooth is not None:
             return "it cannot treat a nonsmooth term"
-        if problem.polyhedral_model is None or not problem.polyhedral_model.row_count:
+        if problem.polyhedral_model is None or not present(problem.polyhedral_model).row_count:
             return (
                 f"it needs linear constraints with a matrix, beyond mere bounds, which {problem.feasible_set!r} lacks"
             )
@@ -57,15 +60,15 @@ class SequentialQP(Method):
             return "it needs a derivative with a matrix, such as a MatrixOperator"
         return None
 
-    def _suits(self, problem: Any) -> bool:
+    def is_good_default(self, problem: VariationalInequality) -> bool:
         C = problem.feasible_set
         return not C.offers("project") or plane_count_of(C) > MANY_ROWS
 
-    def default_start(self, problem: Any) -> Vector:
-        return problem.polyhedral_model.clipped(problem.space.zero())
+    def default_start(self, problem: VariationalInequality) -> Vector:
+        return present(problem.polyhedral_model).clipped(problem.space.zero())
 
-    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
-        model: PolyhedralModel = problem.polyhedral_model
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
+        model = present(problem.polyhedral_model)
         try:
             latest = yield from _linearized_steps(problem, model, model.clipped(start))
         except InfeasibleError:
@@ -75,16 +78,18 @@ class SequentialQP(Method):
         return (yield from multiplier_steps(problem, model.splitting, latest.x, latest.multipliers))
 
 
-def _has_a_matrix(problem: Any) -> bool:
+def _has_a_matrix(problem: VariationalInequality) -> bool:
     if (derivative := problem.operator.derivative) is None:
         return False
     try:
-        return derivative(problem.polyhedral_model.clipped(problem.space.zero())).form_matrix() is not None
+        return derivative(present(problem.polyhedral_model).clipped(problem.space.zero())).form_matrix() is not None
     except (ArithmeticError, ValueError):  # F need not be defined there
         return False
 
 
-def _linearized_steps(problem: Any, model: PolyhedralModel, x: Vector) -> Generator[Iterate, None, Iterate]:
+def _linearized_steps(
+    problem: VariationalInequality, model: PolyhedralModel, x: Vector
+) -> Generator[Iterate, None, Iterate]:
     F, latest, polishes, feasible = problem.operator, Iterate(x), 0, False
     value = F(x)
     for _ in range(MOST_STEPS):
@@ -99,12 +104,8 @@ def _linearized_steps(problem: Any, model: PolyhedralModel, x: Vector) -> Genera
             latest = _polished(problem, model, Iterate(found.point, ahead, found.forces, found.iterations))
             polishes, feasible = polishes + 1, True
         else:
-            if feasible:
-                length = monotone_search(
-                    lambda t, x=x, move=move: guarded(F, model.clipped(x + t * move)).inner(move), value.inner(move)
-                )
-            else:  # the slope means nothing until the constraints hold
-                length = _longest_finite_step(F, x, move)
+            # The slope means nothing until the constraints hold.
+            length = _searched_length(F, model, x, move, value) if feasible else _longest_finite_step(F, x, move)
             feasible = feasible or length == 1
             point = found.point if length == 1 else model.clipped(x + length * move)
             latest = Iterate(point, F(point), found.forces, found.iterations)
@@ -115,10 +116,14 @@ def _linearized_steps(problem: Any, model: PolyhedralModel, x: Vector) -> Genera
     return latest
 
 
-def _derivative(problem: Any, x: Vector, value: Vector) -> LinearOperator:
+def _searched_length(F: Operator, model: PolyhedralModel, x: Vector, move: Vector, value: Vector) -> float:
+    return monotone_search(lambda t: guarded(F, model.clipped(x + t * move)).inner(move), value.inner(move))
+
+
+def _derivative(problem: VariationalInequality, x: Vector, value: Vector) -> LinearOperator:
     if (F := problem.operator).derivative is not None:
         return F.derivative(x)
-    simple = problem.replaced(feasible_set=problem.polyhedral_model.splitting.simple)
+    simple = problem.replaced(feasible_set=present(problem.polyhedral_model).splitting.simple)
     length = x.norm() or value.norm() / stretch_along_value(simple, x, value)
     return derivative_or_differences(F, x, length)
 
@@ -127,7 +132,7 @@ def _longest_finite_step(F: Any, x: Vector, move: Vector) -> float:
     return next((t for t in (1.0, 0.9, 0.5, 0.1) if math.isfinite(guarded(F, x + t * move).norm())), 0.01)
 
 
-def _polished(problem: Any, model: PolyhedralModel, near: Iterate) -> Iterate:
+def _polished(problem: VariationalInequality, model: PolyhedralModel, near: Iterate) -> Iterate:
     F, simple = problem.operator, problem.replaced(feasible_set=model.splitting.simple)
     stretch = stretch_along_value(simple, near.x, near.value)
     length = near.x.norm() or near.value.norm() / stretch or 1.0

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from hilbertvi.problems.relaxation import Relaxation
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate, NotFiniteError, Parameters
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.space import Vector
@@ -35,7 +36,7 @@ class Oracle(Parameters, ABC):
     def search(self, relaxation: Relaxation) -> Search:
         """A function of the iterate and its number, for one run."""
 
-    def misfit(self, problem: Any) -> str | None:
+    def misfit(self, problem: VariationalInequality) -> str | None:
         return None if problem.nonsmooth is None else f"the oracle {self!r} cannot treat a nonsmooth term"
 
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 from hilbertvi.problems.relaxation import Relaxation
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.oracles.base import Oracle, Probe, Search, minty_cut
 from hilbertvi.solvers.oracles.level import Level
@@ -40,7 +40,7 @@ class CutPool(Oracle):
     def __post_init__(self) -> None:
         require_integer("rounds", self.rounds, 1)
 
-    def misfit(self, problem: Any) -> None:
+    def misfit(self, problem: VariationalInequality) -> None:
         return None
 
     def search(self, relaxation: Relaxation) -> Search:

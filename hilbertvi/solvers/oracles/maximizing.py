@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hilbertvi.problems.relaxation import Relaxation
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.oracles.base import Oracle, Probe, Search, UsersOracle, corrected
 from hilbertvi.solvers.steps import ForwardStep, RefinedProx
 from hilbertvi.spaces.operators.algebra import unshifted
@@ -55,7 +56,7 @@ class Approximate(Oracle):
         if self.maximize is not None:
             require_callable("maximize", self.maximize)
 
-    def misfit(self, problem: Any) -> str | None:
+    def misfit(self, problem: VariationalInequality) -> str | None:
         if self.maximize is None and problem.operator.derivative is None:
             return "its oracle needs maximize=, or an operator with a derivative"
         return super().misfit(problem)
@@ -70,7 +71,7 @@ class Approximate(Oracle):
 class Affine(Oracle):
     """For T(y) = My + q, minimises the convex ⟨My, y⟩ + ⟨q − M*x, y⟩, to six digits of the separation."""
 
-    def misfit(self, problem: Any) -> str | None:
+    def misfit(self, problem: VariationalInequality) -> str | None:
         if not isinstance(unshifted(problem.operator)[0], LinearOperator):
             return "its oracle needs an affine operator, written as A - b with a linear operator A"
         return super().misfit(problem)

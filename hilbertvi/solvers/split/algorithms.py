@@ -10,8 +10,10 @@ import itertools
 import math
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
+from hilbertvi.problems.equilibrium import SplitProblem, as_split
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Final, Iterate, ProjectionMethod
 from hilbertvi.solvers.steps import term_in
 from hilbertvi.spaces.sets.abilities.fused import natural_map
@@ -61,13 +63,13 @@ class _Alternating(ProjectionMethod):
         limits = {"averaging": 1, "beta": math.inf, "delta": math.inf, "rho": self._largest_rho}
         return [term_in(name, getattr(self, name), k, 0, limit) for name, limit in limits.items()]
 
-    def _misfit_of(self, problem: Any, z: Vector) -> Vector:
+    def _misfit_of(self, problem: SplitProblem, z: Vector) -> Vector:
         """z − T(z)."""
         raise NotImplementedError
 
-    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         def split(x: Vector) -> Vector | None:
-            if problem.kind != "split":
+            if not isinstance(problem, SplitProblem):
                 return x
             r = self._misfit_of(problem, image := problem.coupling(x))
             if (size := (d := problem.coupling.adjoint(r)).norm()) == 0:
@@ -117,7 +119,7 @@ class SplitProximal(_Alternating):
         super().__post_init__()
         require_positive("prox_step", self.prox_step)
 
-    def _misfit_of(self, problem: Any, z: Vector) -> Vector:
+    def _misfit_of(self, problem: SplitProblem, z: Vector) -> Vector:
         return z - problem.prox_of_g(z, self.prox_step, on_target=True)
 
 
@@ -146,7 +148,7 @@ class SplitEnvelope(SplitProximal):
         super().__post_init__()
         require_between("nu", self.nu, 0, 1, "(]")
 
-    def _misfit_of(self, problem: Any, z: Vector) -> Vector:
+    def _misfit_of(self, problem: SplitProblem, z: Vector) -> Vector:
         return natural_map(problem.target, z, self.nu * (z - problem.prox_of_g(z, self.prox_step, on_target=False)))
 
 
@@ -167,10 +169,10 @@ class SplitProjectedGradient(_Alternating):
         if self.nu is not None:
             require_positive("nu", self.nu)
 
-    def misfit(self, problem: Any) -> str | None:
+    def misfit(self, problem: VariationalInequality) -> str | None:
         return _gradient_step_misfit("nu", self.nu, problem) or super().misfit(problem)
 
-    def _misfit_of(self, problem: Any, z: Vector) -> Vector:
+    def _misfit_of(self, problem: SplitProblem, z: Vector) -> Vector:
         return problem.split_misfit(z, self.nu or 1.99 / problem.gradient_lipschitz)
 
 
@@ -203,10 +205,11 @@ class SplitHalpern(ProjectionMethod):
         term_in("weights", self.weights, 1, 0, 1)
         require_positive("step", self.step)
 
-    def misfit(self, problem: Any) -> str | None:
+    def misfit(self, problem: VariationalInequality) -> str | None:
         return _gradient_step_misfit("step", self.step, problem) or super().misfit(problem)
 
-    def iterate(self, problem: Any, start: Vector) -> Iterator[Iterate]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
+        problem = as_split(problem)
         A, x = problem.coupling, start
         try:
             limit = 1 / (A.norm() ** 2 or 1.0)
@@ -220,8 +223,8 @@ class SplitHalpern(ProjectionMethod):
             x = weight * start + (1 - weight) * problem.prox(y - self.step * problem.operator(y), self.step)
 
 
-def _gradient_step_misfit(name: str, step: float | None, problem: Any) -> str | None:
-    if problem.kind != "split" or not problem.has_gradient:
+def _gradient_step_misfit(name: str, step: float | None, problem: VariationalInequality) -> str | None:
+    if not isinstance(problem, SplitProblem) or not problem.has_gradient:
         return None
     if problem.lipschitz is None:
         return "it needs the SplitProblem's lipschitz="

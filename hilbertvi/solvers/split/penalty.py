@@ -6,7 +6,7 @@ from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
 
-from hilbertvi.problems.equilibrium import EquilibriumProblem
+from hilbertvi.problems.equilibrium import EquilibriumProblem, SplitProblem
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.anchored.fspa import FSPA
 from hilbertvi.solvers.method import Evidence, Iterate, Method, ReadsRun, without_nodal
@@ -48,19 +48,19 @@ class SplitPenalty(ReadsRun):
         if self.weight is not None:
             require_positive("weight", self.weight)
 
-    def _suits(self, problem: Any) -> bool:
+    def is_good_default(self, problem: VariationalInequality) -> bool:
         return problem.kind == "split" or isinstance(problem, EquilibriumProblem)
 
-    def _delegate(self, problem: Any) -> Method:
+    def _delegate(self, problem: VariationalInequality) -> Method:
         from hilbertvi.solvers.selection import choose_method
 
         return choose_method(_with_operator(problem, problem.operator.__call__), self.method)
 
-    def certificates(self, problem: Any) -> tuple[Evidence, ...]:
+    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
         return without_nodal(self._delegate(problem).certificates(problem))
 
-    def misfit(self, problem: Any) -> str | None:
-        if not self._suits(problem):
+    def misfit(self, problem: VariationalInequality) -> str | None:
+        if not self.is_good_default(problem):
             return "it is for a SplitProblem or an EquilibriumProblem"
         try:
             self._delegate(problem)
@@ -68,7 +68,7 @@ class SplitPenalty(ReadsRun):
             return str(error).rstrip(".")
         return None
 
-    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         penalty = self._penalty(problem, start)
         whole = _with_operator(problem, problem.operator if penalty is None else problem.operator + penalty)
         source, x, k = iter(self._delegate(problem).for_run(self.run).iterate(whole, start)), start, 0
@@ -83,13 +83,13 @@ class SplitPenalty(ReadsRun):
                 reason = end.value or "the method has no further iterate"
             if (reason or k % LOOK_FOR_JUMPS_EVERY == 0) and may_jump and jumps_near(whole, x):
                 source, may_jump = FSPA(oracle="level").iterate(whole, x), False
-            elif penalty and _balances(whole, x, iterate, penalty, problem, 1e-5 if reason else 1e-7):
+            elif penalty and _balances(whole, x, penalty, 1e-5 if reason else 1e-7):
                 return INCONSISTENT
             elif reason:
                 return reason
 
-    def _penalty(self, problem: Any, x: Vector) -> Any:
-        if problem.kind != "split":
+    def _penalty(self, problem: VariationalInequality, x: Vector) -> Any:
+        if not isinstance(problem, SplitProblem):
             return None
         A, weight, value = problem.coupling, self.weight, problem.operator(x)
         if weight is None:
@@ -101,7 +101,7 @@ class SplitPenalty(ReadsRun):
 
 @dataclass(frozen=True)
 class _Penalty:
-    problem: Any
+    problem: SplitProblem
     weight: float
 
     def __call__(self, x: Vector) -> Vector:
@@ -109,20 +109,17 @@ class _Penalty:
         return self.weight * A.adjoint(self.problem.split_misfit(A(x)))
 
 
-def _with_operator(problem: Any, operator: Any) -> VariationalInequality:
+def _with_operator(problem: VariationalInequality, operator: Any) -> VariationalInequality:
     return VariationalInequality(operator, problem.feasible_set, nonsmooth=problem.nonsmooth)
 
 
-def _balances(whole: Any, x: Vector, iterate: Iterate, penalty: _Penalty, problem: Any, accuracy: float) -> bool:
+def _balances(whole: VariationalInequality, x: Vector, penalty: _Penalty, accuracy: float) -> bool:
     """Whether x solves the penalised problem, far more closely than it meets the split condition."""
-    misfit, size = problem.split_residual(x), problem.coupling(x).norm()
+    misfit, size = penalty.problem.split_residual(x), penalty.problem.coupling(x).norm()
     if not whole.has_prox() or misfit <= 1e-9 * size:
         return False
     # For a consistent problem, ⟨residual, x − solution⟩ is at least of the order of weight·misfit².
-    step = (
-        1e-2
-        * (length := x.norm() or 1.0)
-        / max((value := whole.operator(x)).norm(), penalty.weight * misfit**2 / length)
-    )
+    length, value = x.norm() or 1.0, whole.operator(x)
+    step = 1e-2 * length / max(value.norm(), penalty.weight * misfit**2 / length)
     left = whole.natural_map(x, value, step).norm() / step
     return left * length <= accuracy * penalty.weight * misfit**2
