@@ -42,7 +42,13 @@ def _draw_gallery(app):
     (folder / "index.md").write_text("\n\n".join(page) + "\n", encoding="utf-8")
 
 
+def _skip_inner_names(app, what, name, member, skip, options):
+    lines = Path(app.srcdir, "inner_names.txt").read_text(encoding="utf-8").splitlines()
+    return True if any(name in line.partition("#")[0].split() for line in lines) else None
+
+
 def setup(app):
+    app.connect("autodoc-skip-member", _skip_inner_names)
     inline, block = ((functools.partial(_write_math, display), None) for display in ("inline", "block"))
     app.add_html_math_renderer("mathml", inline, block)
     app.connect("builder-inited", _draw_gallery)

@@ -98,7 +98,7 @@ def require_stopping(tol: float, atol: float, max_iterations: int) -> None:
 
 
 def _first_point(problem: VariationalInequality, method: Method, given: Any) -> Vector:
-    C, maximizing = problem.feasible_set, problem.kind == "maximization"
+    C, maximizing = problem.feasible_set, problem.family_name == "maximization"
     if given is not None:
         start = problem.space.as_vector("start", given)
     elif maximizing:
@@ -151,7 +151,7 @@ def _result(attempt: Attempt, began: float) -> Result:
     notes = [diagnosis.summary(attempt), run.details.get("fallback")]
     if attempt.status is not Status.CONVERGED:
         notes.append(diagnosis.advice(attempt))
-    elif problem.kind == "maximization":
+    elif problem.family_name == "maximization":
         notes.append("The point is stationary.")
     elif doubt := problem.warning_at(x, best.iterate.value, attempt.start, best.units.scale):
         notes.append(doubt)

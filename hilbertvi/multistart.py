@@ -43,7 +43,7 @@ def multistart(
         results = [solve(problem, method, start=start, **options) for start in starts]
     if not results:
         raise ValueError("starts is empty; give at least one")
-    sign = 1 if problem.kind == "maximization" else -1
+    sign = 1 if problem.family_name == "maximization" else -1
     best = max(results, key=lambda r: (r.converged, -np.inf if r.objective is None else sign * r.objective))
     if failed := [r for r in results if not r.converged]:
         warnings.warn(

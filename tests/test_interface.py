@@ -11,6 +11,11 @@ from hilbertvi.catalogue import PROBLEMS
 from hilbertvi.solvers.selection import METHODS
 
 RECORD = Path(__file__).parent / "fixtures/interface.json"
+INNER = {
+    name
+    for line in (Path(__file__).parents[1] / "docs/inner_names.txt").read_text().splitlines()
+    for name in line.partition("#")[0].split()
+}
 MODULES = {
     "hv": hv,
     "oracles": hv.oracles,
@@ -41,7 +46,7 @@ def interface():
     for name, thing in things.items():
         found[name] = parameters(thing)
         if inspect.isclass(thing) and not issubclass(thing, str | Exception):
-            members = {*dir(thing), *getattr(thing, "__dataclass_fields__", ())} - set(dir(tuple))
+            members = {*dir(thing), *getattr(thing, "__dataclass_fields__", ())} - set(dir(tuple)) - INNER
             found |= {f"{name}.{m}": parameters(getattr(thing, m, None)) for m in members if not m.startswith("_")}
     found |= {f"problem {name}": parameters(entry.build)[1:] for name, entry in PROBLEMS.items()}
     found |= {f"method {name}": [] for name in METHODS}

@@ -34,6 +34,17 @@ def test_the_import_check_can_fail():
     assert len(list(violations("hilbertvi/solvers", source))) == 3
 
 
+def test_private_names_and_circles_are_refused_across_packages():
+    check = runpy.run_path(str(ROOT / ".ci/check_imports.py"))
+    owner = "import hilbertvi.b.user\nclass A:\n    def _hook(self): self._secret = 1\ndef _helper(): pass"
+    user = "from hilbertvi.a.owner import A, _helper\nclass B(A):\n    def _hook(self): return self._secret"
+    assert len(list(check["private_crossings"]({"hilbertvi.a.owner": owner, "hilbertvi.b.user": user}))) == 3
+    assert list(check["private_crossings"]({"hilbertvi.a.owner": owner, "hilbertvi.a.user": user})) == []
+    assert len(list(check["circles"]({"hilbertvi.a.owner": owner, "hilbertvi.b.user": user}))) == 1
+    lazy = "def f():\n    import hilbertvi.b.user"
+    assert list(check["circles"]({"hilbertvi.a.owner": lazy, "hilbertvi.b.user": user})) == []
+
+
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

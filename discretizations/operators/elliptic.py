@@ -78,7 +78,7 @@ class PointwiseOperator(Operator):
     def apply_unchecked(self, x: Vector) -> Vector:
         return self.domain.wrap_raw(self.domain.metric.solve(self.dual_value(x)))
 
-    def has_derivative(self) -> bool:
+    def knows_derivative(self) -> bool:
         return True
 
     def derivative_at(self, x: Vector) -> LinearOperator:

@@ -116,7 +116,7 @@ class _Residual(Operator):
     def apply_unchecked(self, x: Vector) -> Vector:
         return self.domain.riesz(self.dual_value(x))
 
-    def has_derivative(self) -> bool:
+    def knows_derivative(self) -> bool:
         return True
 
     def derivative_at(self, x: Vector) -> PetscOperator:

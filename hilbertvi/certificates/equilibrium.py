@@ -101,7 +101,7 @@ class WithSplit(Certificate):
 
     @classmethod
     def fits(cls, problem: VariationalInequality) -> bool:
-        return problem.kind == "split"
+        return problem.family_name == "split"
 
     @property
     def name(self) -> str:  # type: ignore[override]

@@ -63,7 +63,7 @@ class Natural(Certificate):
             length=units.length,
             extra=extra,
             stays_inside=self._method.stays_feasible,
-            affine=extra is None and problem.operator.is_affine(),
+            affine=extra is None and problem.operator.known_affine(),
             least_gain=modulus * units.step if modulus else 0.0,
         )
         return equation.correction(iterate.x, iterate.value, aim).distance

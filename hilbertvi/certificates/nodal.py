@@ -47,7 +47,7 @@ class NodalNatural(Natural):
             return None
         if not math.isfinite(length := step.norm()):
             return None
-        if 0 < length <= aim.enough and not self.problem.operator.is_affine():
+        if 0 < length <= aim.enough and not self.problem.operator.known_affine():
             beyond = nodal.clipped(inside + max(3.0, aim.accuracy / length) * step)
             if not nodal.unbalanced_slope(inside, step) * nodal.unbalanced_slope(beyond, step) <= 0:
                 return None

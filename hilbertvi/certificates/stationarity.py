@@ -22,7 +22,7 @@ class Normalized(Natural):
 
     @classmethod
     def fits(cls, problem: VariationalInequality) -> bool:
-        return problem.kind == "maximization" and problem.has_prox()
+        return problem.family_name == "maximization" and problem.has_prox()
 
     def plain_scale(self, start: Iterate) -> float:
         C = self.problem.feasible_set

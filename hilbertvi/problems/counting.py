@@ -37,11 +37,11 @@ class CountedOperator(Operator):
             self._last_dual = x, self.operator.dual_value(x)
         return self._last_dual[1]
 
-    def is_affine(self) -> bool:
-        return self.operator.is_affine()
+    def known_affine(self) -> bool:
+        return self.operator.known_affine()
 
-    def has_derivative(self) -> bool:
-        return self.operator.has_derivative()
+    def knows_derivative(self) -> bool:
+        return self.operator.knows_derivative()
 
     def derivative_at(self, x: Vector) -> LinearOperator:
         return _CountedDerivative(self.operator.derivative_at(x), self)

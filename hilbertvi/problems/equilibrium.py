@@ -79,7 +79,7 @@ class SplitProblem(VariationalInequality):
         That of the gradient. By default it is estimated, which the paper's algorithms do not accept.
     """
 
-    kind = "split"
+    family_name = "split"
 
     def __init__(
         self,
@@ -91,7 +91,7 @@ class SplitProblem(VariationalInequality):
         lipschitz: float | None = None,
         nonsmooth: ConvexFunction | None = None,
     ) -> None:
-        if not isinstance(problem, VariationalInequality) or problem.kind != "inequality":
+        if not isinstance(problem, VariationalInequality) or problem.family_name != "inequality":
             raise TypeError(
                 f"problem must be a VariationalInequality or an EquilibriumProblem, not {describe(problem)}"
             )

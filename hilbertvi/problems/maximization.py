@@ -23,7 +23,7 @@ class ConvexMaximization(VariationalInequality):
     Only for a linear objective is that sure to be a maximiser; `multistart` tries several starts.
     """
 
-    kind = "maximization"
+    family_name = "maximization"
 
     def __init__(
         self, objective: Callable[[Any], float], subgradient: Callable[[Any], Vector], feasible_set: ConvexSet | Space

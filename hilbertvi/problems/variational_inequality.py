@@ -39,7 +39,7 @@ class VariationalInequality:
         projection, and the multiplier of a set that it is joined with includes its subgradient.
     """
 
-    kind = "inequality"
+    family_name = "inequality"
 
     def __init__(
         self,

@@ -95,7 +95,7 @@ class Method(Parameters, ABC):
 
     def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
         """Those that can judge the iterates, in order of preference."""
-        if problem.kind == "maximization":
+        if problem.family_name == "maximization":
             return Evidence.STATIONARY, Evidence.KKT, Evidence.LINEAR_GAP, Evidence.CUTS
         return Evidence.NATURAL, Evidence.KKT, Evidence.CUTS
 

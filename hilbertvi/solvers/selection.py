@@ -74,7 +74,7 @@ def as_method(method: Any) -> Method:
 
 def misfit(method: Method, problem: VariationalInequality) -> str | None:
     kinds = method._kinds or (("inequality",) if isinstance(method, tuple(METHODS.values())) else tuple(KINDS))
-    return method.misfit(problem) if problem.kind in kinds else f"it is for a {KINDS[kinds[0]]}"
+    return method.misfit(problem) if problem.family_name in kinds else f"it is for a {KINDS[kinds[0]]}"
 
 
 def choose_method(problem: VariationalInequality, requested: Any) -> Method:
@@ -86,7 +86,7 @@ def choose_method(problem: VariationalInequality, requested: Any) -> Method:
                 return method
     else:
         method = as_method(requested)
-        if problem.kind == "split" and method._kinds is None and isinstance(method, tuple(METHODS.values())):
+        if problem.family_name == "split" and method._kinds is None and isinstance(method, tuple(METHODS.values())):
             method = SplitPenalty(method)
         if (reason := misfit(method, problem)) is None:
             return method

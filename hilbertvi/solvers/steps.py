@@ -159,7 +159,7 @@ class RefinedProx:
 def stretch_along_value(problem: VariationalInequality, x: Vector, value: Vector) -> float:
     """‖F′‖ along −F(x), or a stand-in with the same units where F is constant."""
     F = problem.operator
-    linear = isinstance(F, Operator) and (F.is_affine() or bool(F.strong_monotonicity))  # one probe then does
+    linear = isinstance(F, Operator) and (F.known_affine() or bool(F.strong_monotonicity))  # one probe then does
     if (size := value.norm()) == 0:
         return 1.0
 

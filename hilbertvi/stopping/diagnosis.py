@@ -100,14 +100,14 @@ def _rounding(attempt: Attempt) -> str:
 def _step_too_long(attempt: Attempt) -> str:
     step, pairs = getattr(attempt.method, "step", None), _secants(attempt)
     slope = max((change.norm() / move.norm() for move, change in pairs), default=0.0)
-    if isinstance(step, int | float) and step * slope > 1 and attempt.run.problem.kind != "maximization":
+    if isinstance(step, int | float) and step * slope > 1 and attempt.run.problem.family_name != "maximization":
         return f"The step {step:g} is too long, since F has a slope of {slope:.2g}. Shorten it, or leave it out."
     return ""
 
 
 def _wrong_derivative(attempt: Attempt) -> str:
     F, x = attempt.run.problem.operator, attempt.judge.best.iterate.x
-    if F.derivative is None or F.is_affine() or (y := _nearby(attempt)) is None:
+    if F.derivative is None or F.known_affine() or (y := _nearby(attempt)) is None:
         return ""
     move, value = y - x, F(x)
     claimed = F.derivative(x)(move)
@@ -119,7 +119,7 @@ def _wrong_derivative(attempt: Attempt) -> str:
 
 def _not_monotone(attempt: Attempt) -> str:
     problem = attempt.run.problem
-    if attempt.method.stays_feasible or problem.kind == "maximization":
+    if attempt.method.stays_feasible or problem.family_name == "maximization":
         return ""
     if not any(move.inner(change) < -1e-4 * move.norm() * change.norm() for move, change in _secants(attempt)):
         return ""

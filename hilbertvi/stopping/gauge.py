@@ -49,7 +49,7 @@ class Gauge:
     def _probing_problem(self) -> VariationalInequality:
         problem = self._problem
         F = problem.operator
-        defined = problem if F.is_affine() else problem.replaced(operator=lambda x: value_if_defined(F, x))
+        defined = problem if F.known_affine() else problem.replaced(operator=lambda x: value_if_defined(F, x))
         if problem.has_prox():
             return defined
         splitting = splitting_of(problem.feasible_set)

@@ -172,7 +172,7 @@ class Judge:
         iterate, gauge = found.iterate, self.gauge
         units = gauge.units(iterate)
         length = units.length
-        if gauge.is_at_zero(iterate) and self._run.problem.kind != "split":
+        if gauge.is_at_zero(iterate) and self._run.problem.family_name != "split":
             found.estimate = iterate.x.norm()
             return found.estimate, length
         size = length or gauge.reference or 1.0

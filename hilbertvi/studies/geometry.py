@@ -78,7 +78,7 @@ class InCoefficients(Method):
 
 
 def _twin(problem: VariationalInequality) -> Any:
-    if problem.kind == "split":
+    if problem.family_name == "split":
         raise ValueError("geometry='euclidean' is not available for a SplitProblem")
     space = require_array_space("geometry='euclidean'", problem.space)
     plain, F = coefficient_space(space), problem.operator

@@ -36,8 +36,8 @@ class Sum(Operator):
     def dual_value(self, x: Vector) -> Any:
         return sum(weight * A.dual_value(x) for weight, A in self.terms)
 
-    def has_derivative(self) -> bool:
-        return all(A.has_derivative() for _, A in self.terms)
+    def knows_derivative(self) -> bool:
+        return all(A.knows_derivative() for _, A in self.terms)
 
     def derivative_at(self, x: Vector) -> LinearOperator:
         return functools.reduce(add, (scale(weight, A.derivative_at(x)) for weight, A in self.terms))
@@ -73,8 +73,8 @@ class Composition(Operator):
     def apply_unchecked(self, x: Vector) -> Vector:
         return self.outer.apply_unchecked(self.inner.apply_unchecked(x))
 
-    def has_derivative(self) -> bool:
-        return self.outer.has_derivative() and self.inner.has_derivative()
+    def knows_derivative(self) -> bool:
+        return self.outer.knows_derivative() and self.inner.knows_derivative()
 
     def derivative_at(self, x: Vector) -> LinearOperator:
         outer = self.outer
@@ -115,14 +115,14 @@ class Shifted(Operator):
     def dual_value(self, x: Vector) -> Any:
         return self.operator.dual_value(x) + self.codomain.metric.apply(self.shift.raw)
 
-    def has_derivative(self) -> bool:
-        return self.operator.has_derivative()
+    def knows_derivative(self) -> bool:
+        return self.operator.knows_derivative()
 
     def derivative_at(self, x: Vector) -> LinearOperator:
         return self.operator.derivative_at(x)
 
-    def is_affine(self) -> bool:
-        return self.operator.is_affine()
+    def known_affine(self) -> bool:
+        return self.operator.known_affine()
 
 
 class WithDerivative(Operator):

@@ -80,10 +80,10 @@ class LinearOperator(Operator):
             )
         return LinearOperator(self.codomain, self.domain, self._adjoint_function, self._function)
 
-    def is_affine(self) -> bool:
+    def known_affine(self) -> bool:
         return True
 
-    def has_derivative(self) -> bool:
+    def knows_derivative(self) -> bool:
         return True
 
     def derivative_at(self, x: Vector) -> LinearOperator:

@@ -80,7 +80,7 @@ class Operator:
     @property
     def derivative(self) -> Callable[[Vector], Derivative] | None:
         """The map from x to the linear operator F′(x), or None if it is not known."""
-        return self.derivative_at if self.has_derivative() else None
+        return self.derivative_at if self.knows_derivative() else None
 
     def __call__(self, x: Vector) -> Vector:
         if not (isinstance(x, Vector) and x._space is self.domain):
@@ -98,11 +98,11 @@ class Operator:
         """The Gram matrix times the value, which a form has without solving for the value."""
         return self.codomain.metric.apply(self.apply_unchecked(x).raw)
 
-    def is_affine(self) -> bool:
+    def known_affine(self) -> bool:
         """Whether it is known to be."""
         return False
 
-    def has_derivative(self) -> bool:
+    def knows_derivative(self) -> bool:
         return self._derivative_function is not None
 
     def derivative_at(self, x: Vector) -> Derivative:

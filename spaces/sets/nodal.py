@@ -81,7 +81,7 @@ class Nodal(NodalModel):
     def _form(self, x: Vector) -> tuple[Matrix, bool]:
         """That of F′(x), and whether it is symmetric. The method and the certificate both ask for it."""
         point, form, symmetric = self._last_form
-        if point is None or not (point is x or self._F.is_affine()):
+        if point is None or not (point is x or self._F.known_affine()):
             A = derivative_or_differences(self._F, x, x.norm())
             form = A.form_matrix()
             form = probed_form(A) if form is None else sp.csr_array(form)

@@ -1,4 +1,4 @@
-"""Every method on every kind of set and space: it reaches the known answer, or refuses before it starts."""
+"""Every method on every kind of set and space: it reaches the known answer where it must fit, or refuses at once."""
 
 import functools
 
@@ -11,6 +11,7 @@ from hilbertvi.solvers.selection import METHODS
 
 MESH = hv.interval_mesh(3, grading=2)
 SPACES = {
+    "euclidean": hv.Euclidean(3),
     "weighted": weighted_space(3, np.random.default_rng(0)),
     "constants": hv.L2(MESH),
     "consistent": hv.L2(MESH, 1, continuous=True),
@@ -28,6 +29,27 @@ PAIRS = [
 ]
 # These converge sublinearly, and get a looser test.
 SLOW = ("halpern", "hybrid", "relaxed", "split-pro", "split-env", "equilibrium", "split-halpern")
+
+EVERY_SET = {*GENERAL, "box", "simplex", "elliptope"}
+PROJECTED = EVERY_SET - {"sublevel", "semi-infinite", "preimage"}
+COMPACT = {"ball", "hull", "ellipsoid", "product", "box", "simplex"}
+# The sets that each method must accept, on every space. Any method that is not listed needs only a projection.
+MUST_FIT = {
+    "split-penalty": EVERY_SET,
+    "path-following": COMPACT,
+    "sequential-qp": {"half", "plane", "polyhedron", "simplex"},  # on the Euclidean space, since F has no matrix
+    "augmented-lagrangian": PROJECTED | {"preimage"},
+    "outer-approximation": EVERY_SET,
+    "cutting-planes": EVERY_SET,
+    "subgradient-extragradient": EVERY_SET,
+    "fspa": EVERY_SET,
+    "relaxed-extragradient": EVERY_SET,
+    "bundle-path-following": {"hull", "simplex"},
+}
+
+
+def must_fit(name, kind, space):
+    return kind in MUST_FIT.get(name, PROJECTED) and (name != "sequential-qp" or space == "euclidean")
 
 
 @functools.cache
@@ -85,6 +107,9 @@ def test_the_answer_or_a_refusal(name, kind):
             if kind not in ("ball", "ellipsoid"):  # elsewhere the normal has other maximisers, or none
                 continue
             problem = hv.ConvexMaximization(lambda x: x.inner(x) / 2, lambda x, seen=calls: seen.append(0) or x, C)
+        elif name in ("lbfgs", "accelerated-gradient"):
+            pulled = solution + 0.5 * normal
+            problem = hv.Minimization(lambda x, p=pulled: (x - p).norm() ** 2 / 2, problem.operator, C)
         elif method._kinds:
             problem = hv.SplitProblem(problem, hv.Identity(problem.space), hv.Ball(problem.space, 10))
         try:
@@ -92,5 +117,6 @@ def test_the_answer_or_a_refusal(name, kind):
         except ValueError as error:
             assert "Methods that fit: " in str(error), space
             assert not calls
+            assert not must_fit(name, kind, space), f"{space}: {error}"
         else:
             assert (result.solution - solution).norm() < (0.15 if slow else 3e-3) * max(1, solution.norm()), space

@@ -64,7 +64,7 @@ class Lagrangian:
             stand_in=into @ out,
             measured=out,
             normal=self._normal,
-            affine=extra is None and F.is_affine(),
+            affine=extra is None and F.known_affine(),
         )
         scaled = [self._step * norm * force for norm, force in zip(self._norms, forces, strict=True)]
         found = equation.correction(self._space.vector([x, *scaled]), into(value), aim, rounds)

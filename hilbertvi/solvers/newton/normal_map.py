@@ -120,7 +120,7 @@ class NormalMapNewton:
 
     def _is_steep(self, x: Vector, value: Vector, trial: Point) -> bool:
         """Whether F has grown on the way from x, and far faster than its derivative said."""
-        if trial.value.norm() <= 2 * value.norm() or self._problem.operator.is_affine():
+        if trial.value.norm() <= 2 * value.norm() or self._problem.operator.known_affine():
             return False
         return not (trial.value - value).norm() <= STEEP_SECANT * self.largest_stretch * (trial.x - x).norm()
 

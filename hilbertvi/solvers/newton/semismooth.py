@@ -95,7 +95,7 @@ def _linearized_steps(
     problem: VariationalInequality, nodal: NodalModel, start: Vector, accuracy: float
 ) -> Generator[Iterate, None, Vector]:
     """Josephy's method. It returns where it is if the linearised problem cannot be solved or stops helping."""
-    x, steps, affine = nodal.clipped(start), 0, problem.operator.is_affine()
+    x, steps, affine = nodal.clipped(start), 0, problem.operator.known_affine()
     rtol = min(INNER_SHARE * accuracy, LOOSEST_INNER)
     for k in range(LINEARIZED_STEPS):
         try:

@@ -98,7 +98,7 @@ def _linearized_steps(
         if not math.isfinite((move := found.point - x).norm()):
             break
         ahead = guarded(F, found.point)
-        if F.is_affine() or (ahead - value - derivative(move)).norm() <= NEARLY_LINEAR * max(
+        if F.known_affine() or (ahead - value - derivative(move)).norm() <= NEARLY_LINEAR * max(
             ahead.norm(), value.norm()
         ):
             latest = _polished(problem, model, Iterate(found.point, ahead, found.forces, found.iterations))

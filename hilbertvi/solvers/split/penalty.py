@@ -49,7 +49,7 @@ class SplitPenalty(ReadsRun):
             require_positive("weight", self.weight)
 
     def is_good_default(self, problem: VariationalInequality) -> bool:
-        return problem.kind == "split" or isinstance(problem, EquilibriumProblem)
+        return problem.family_name == "split" or isinstance(problem, EquilibriumProblem)
 
     def _delegate(self, problem: VariationalInequality) -> Method:
         from hilbertvi.solvers.selection import choose_method
