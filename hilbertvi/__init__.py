@@ -2,6 +2,7 @@
 
 from hilbertvi.control import OptimalControl
 from hilbertvi.discretizations.files.mesh_files import read_mesh
+from hilbertvi.discretizations.files.vector_files import write
 from hilbertvi.discretizations.forms.functions import pointwise
 from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.discretizations.function_spaces.l2 import L2, Quadrature
@@ -194,4 +195,5 @@ __all__ = [
     "save",
     "solve",
     "sweep",
+    "write",
 ]

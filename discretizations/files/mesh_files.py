@@ -1,172 +1,136 @@
-"""Reads meshes through meshio: all of the domain, or nothing."""
+"""Reads meshes: all of the domain, or nothing."""
 
 from __future__ import annotations
 
-import codecs
-import contextlib
-import io
-import re
-import tempfile
+import functools
 import warnings
 from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from hilbertvi.discretizations.files.gmsh import read_gmsh
+from hilbertvi.discretizations.files.stored import Block, DamagedError, StoredMesh, UnusableError, require_points
+from hilbertvi.discretizations.files.through_meshio import read_through_meshio
+from hilbertvi.discretizations.files.vtk_legacy import read_vtk_legacy
+from hilbertvi.discretizations.files.vtk_xml import read_vtk_xml
+from hilbertvi.discretizations.files.xdmf import read_xdmf
+from hilbertvi.discretizations.meshes.limits import TooLargeError
 from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.repeats import has_repeated_cells, representatives, require_merge
 from hilbertvi.discretizations.meshes.topology import number_rows
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.spaces.validation import Array
 
-FORMATS = {".msh": "gmsh", ".vtk": "vtk", ".vtu": "vtu", ".xdmf": "xdmf", ".xmf": "xdmf"}
-CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4}
-TAGS = ("gmsh:physical", "CellEntityIds", "name_to_read", "medit:ref")
+READERS: dict[str, Callable[[Path], StoredMesh]] = {
+    ".msh": read_gmsh,
+    ".vtk": read_vtk_legacy,
+    **dict.fromkeys((".vtu", ".vtp", ".pvtu", ".pvtp"), read_vtk_xml),
+    **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
+    **dict.fromkeys((".msh2", ".msh4"), read_gmsh),
+    ".inp": functools.partial(read_through_meshio, module="abaqus"),
+    **dict.fromkeys((".mesh", ".meshb"), functools.partial(read_through_meshio, module="medit")),
+    **dict.fromkeys((".vol", ".vol.gz"), functools.partial(read_through_meshio, module="netgen")),
+}
 
 
-def read_mesh(path: PathLike) -> Mesh:
-    """Reads Gmsh 2.2 and 4.1, VTK, VTU and XDMF files.
+def read_mesh(path: PathLike, merge: bool | None = None) -> Mesh:
+    """Reads Gmsh, VTK, XDMF, Abaqus, Medit and Netgen files.
 
-    Physical groups of facets become `mesh.boundaries`, by name or else by number. Quadrilaterals are
-    split into triangles, and curved cells are read by their corners, with a warning.
+    Groups of facets become `mesh.boundaries` and groups of cells `mesh.regions`, by name or else by number.
+    Quadrilaterals are split into triangles, and curved cells are read by their corners, with a warning.
+
+    Parameters
+    ----------
+    merge
+        What to do with points that coincide. By default they give a warning. True joins them, and False
+        keeps the slit. The pieces of a VTK or XDMF file are joined unless it is False.
     """
     file = Path(path).expanduser()
-    if (kind := FORMATS.get(file.suffix.lower())) is None:
-        raise ValueError(f"cannot tell the format of {path}; the name must end with one of {', '.join(FORMATS)}")
+    reader = next((reader for suffix, reader in READERS.items() if file.name.lower().endswith(suffix)), None)
+    if reader is None:
+        raise ValueError(f"cannot tell the format of {path}; the name must end with one of {', '.join(READERS)}")
     if not file.is_file():
         raise FileNotFoundError(f"there is no file {path}")
-    stored = _stored(file, kind)
+    require_merge(merge)
+    stored = _stored(file, reader)
     try:
-        return _converted(stored)
+        mesh = _assembled(stored, merge)
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{path}: {error}") from None
+        hint = f" Probably {'; '.join(stored.doubts)}." if stored.doubts else ""
+        raise ValueError(f"{path}: {str(error).rstrip('.')}.{hint}") from None
+    for doubt in stored.doubts:
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    return mesh
 
 
-def _stored(file: Path, kind: str) -> Any:
-    import meshio
-
-    chatter = io.StringIO()
+def _stored(file: Path, reader: Callable[[Path], StoredMesh]) -> StoredMesh:
     try:
-        with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(chatter), warnings.catch_warnings():
-            warnings.simplefilter("ignore", ResourceWarning)
-            if kind in ("gmsh", "vtk"):
-                (clean := Path(folder, "mesh")).write_bytes(_cleaned(file.read_bytes(), kind))
-            with _keeping_all_groups() if kind == "gmsh" else contextlib.nullcontext():
-                stored = getattr(meshio, kind).read(str(clean if kind in ("gmsh", "vtk") else file))
-    except ModuleNotFoundError as error:
-        raise ImportError(f"reading {file} needs {error.name}: pip install {error.name}") from None
-    except PermissionError:
-        raise
-    except Exception as error:  # meshio lets through whatever its parsers meet
-        cause = "it claims more data than fits in memory" if isinstance(error, MemoryError) else str(error)[:200]
+        with np.errstate(all="ignore"):
+            return reader(file)
+    except (MemoryError, TooLargeError):
+        raise ValueError(f"{file} claims more data than fits in memory") from None
+    except (ValueError, LookupError, ArithmeticError, TypeError) as error:
+        if isinstance(error, UnusableError):
+            raise ValueError(f"{file}: {error}") from None
+        # Besides what a reader has noticed, a missing entry or a number of the wrong kind ends up here.
+        cause = str(error) if isinstance(error, DamagedError) else f"{type(error).__name__}: {error}"
         raise ValueError(
-            f"{file} is truncated, damaged or not a {kind} file{f' ({cause})' if cause else ''}. Export it again."
+            f"{file} is truncated, damaged or of another format ({cause[:200]}). Export it again."
         ) from None
-    # meshio only warns when it drops cells.
-    if re.search("cannot handle|not closed", complaint := " ".join(chatter.getvalue().split())):
-        raise ValueError(f"{file} can be read only in part ({complaint[:200]}). Export triangles or tetrahedra.")
-    return stored
 
 
-def _cleaned(raw: bytes, kind: str) -> bytes:
-    """In UTF-8 and, if it is text, with Unix line ends and no blank lines."""
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        raw = raw.decode("utf-16").encode()
-    raw = raw.removeprefix(codecs.BOM_UTF8).lstrip()
-    if re.search(rb"\$MeshFormat\s+\S+\s+0" if kind == "gmsh" else rb"(?im)^\s*ASCII\s*$", raw[:2000]):
-        raw = _utf8(raw).replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a \t\n") + b"\n"
-        raw = re.sub(rb"[ \t]*\n\s*", b"\n", raw) if kind == "gmsh" else raw
-    elif kind == "gmsh":
-        raw = re.sub(rb"(?s)\$PhysicalNames.*?\$EndPhysicalNames", lambda names: _utf8(names[0]), raw, count=1)
-    else:
-        raw += b"\n"  # Gmsh leaves it out
-    if kind == "gmsh" and not (b"$EndElements" in raw and re.search(rb"\$End\w+\s*$", raw[-200:])):
-        raise ValueError("it does not end with a complete section")
-    return raw
-
-
-def _utf8(raw: bytes) -> bytes:
-    try:
-        return raw.decode().encode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace").encode()
-
-
-def _keeping_all_groups() -> Any:
-    """In Gmsh 4.1, meshio drops unnamed physical groups, and refuses a file in which some cells have no group."""
-    from unittest import mock
-
-    import meshio
-    from meshio.gmsh import _gmsh41
-
-    read_elements = _gmsh41._read_elements
-
-    def naming(stream: Any, point_tags: Any, groups: Any, *rest: Any) -> Any:
-        named = {(int(tag), int(dim)) for tag, dim in rest[-1].values()}
-        found = {
-            (int(tag), dim) for dim, entities in enumerate(groups or ()) for tags in entities.values() for tag in tags
-        }
-        rest[-1].update({f"gmsh:{dim}:{tag}": np.array([tag, dim]) for tag, dim in found - named})
-        return read_elements(stream, point_tags, groups, *rest)
-
-    def tolerant(points: Any, cells: Any, **data: Any) -> Any:
-        return meshio.Mesh(points, cells, **{**data, "cell_data": {}})
-
-    return mock.patch.multiple(_gmsh41, Mesh=tolerant, _read_elements=naming)
-
-
-def _converted(stored: Any) -> Mesh:
-    blocks = [block for block in stored.cells if len(block.data)]
-    if not blocks:
+def _assembled(stored: StoredMesh, merge: bool | None) -> Mesh:
+    if not stored.blocks:
         raise ValueError("the file has no cells")
-    dim = max(block.dim for block in blocks)
-    points = np.asarray(stored.points, float)
-    cells = np.vstack([_simplices(block, points) for block in blocks if block.dim == dim])
-    if any(block.data.shape[1] > CORNERS[_shape(block)] for block in blocks if block.dim == dim):
-        warnings.warn("the mesh has cells of higher order; they are read by their corners, as straight", stacklevel=3)
-    # Gmsh 2.2 repeats a cell for each physical group that it belongs to.
-    first = np.unique(number_rows(np.sort(cells, axis=1))[0], return_index=True)[1]
-    return Mesh(points, cells[np.sort(first)], _boundaries(stored, dim, points))
+    if not np.isfinite(stored.points).all():
+        raise ValueError("the file has coordinates that are not finite")
+    dim = max(block.dim for block in stored.blocks)
+    cells, regions = _simplices(stored, dim)
+    facets, groups = _simplices(stored, dim - 1)
+    if stored.in_pieces and merge is not False:
+        joint = representatives(stored.points, cells)
+        cells, facets = joint[cells], joint[facets]
+    if has_repeated_cells(cells):  # Gmsh 2 repeats a cell for each of its groups, and pieces share ghost cells
+        _, first, number = np.unique(number_rows(np.sort(cells, axis=1))[0], return_index=True, return_inverse=True)
+        place = np.argsort(np.argsort(first))[number]
+        cells, regions = cells[np.sort(first)], {name: place[rows] for name, rows in regions.items()}
+    mesh = Mesh(stored.points, cells, {name: facets[rows] for name, rows in groups.items()}, regions, merge=merge)
+    if any(block.curved for block in stored.blocks if block.dim == dim):
+        stored.doubts.append("the mesh has cells of higher order; they are read by their corners, as straight")
+    return mesh
 
 
-def _shape(block: Any) -> str:
-    name = block.type.removeprefix("VTK_LAGRANGE_").lower()
-    shape = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}.get(name, name.rstrip("0123456789"))
-    if shape not in CORNERS:
-        raise ValueError(
-            f"it has cells of type {block.type}, which cannot be used. Mesh the domain with intervals, "
-            "triangles, quadrilaterals or tetrahedra."
-        )
-    return shape
+def _simplices(stored: StoredMesh, dim: int) -> tuple[Array, dict[str, Array]]:
+    """Those of one dimension, in the order of the file, and the rows that bear each name."""
+    blocks = [block for block in stored.blocks if block.dim == dim]
+    if not blocks:
+        return np.zeros((0, dim + 1), np.int64), {}
+    parts, positions, named, first = [], [], defaultdict(list), 0
+    for block in blocks:
+        require_points(block.corners, len(stored.points))
+        halves = 2 if block.shape == "quad" else 1
+        parts.append(_split_quadrilaterals(block, stored.points) if halves == 2 else block.corners)
+        numbers = np.arange(first, first + len(parts[-1])).reshape(-1, halves)
+        for name, rows in block.groups.items():
+            named[name].append(numbers[rows].ravel())
+        if block.positions is not None:
+            positions.append(block.positions.repeat(halves))
+        first += len(parts[-1])
+    simplices = parts[0] if len(parts) == 1 else np.vstack(parts)
+    groups = {name: rows for name, found in named.items() if len(rows := np.concatenate(found))}
+    if len(blocks) > 1 and len(positions) == len(blocks):
+        order = np.argsort(np.concatenate(positions), kind="stable")
+        place = np.argsort(order, kind="stable")
+        return simplices[order], {name: place[rows] for name, rows in groups.items()}
+    return simplices, groups
 
 
-def _simplices(block: Any, points: Array, chosen: Any = slice(None)) -> Array:
-    corners = np.asarray(block.data[chosen][:, : CORNERS[_shape(block)]], np.int64)
-    if not 0 <= corners.min() <= corners.max() < len(points):
-        raise ValueError("a cell refers to a point that the file does not have")
-    if _shape(block) != "quad":
-        return corners
+def _split_quadrilaterals(block: Block, points: Array) -> Array:
     # A diagonal is inside if the corners at the two other vertices turn the same way.
-    at = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))[corners]
+    corners, at = block.corners, points[block.corners]
     turns = np.cross(at - np.roll(at, 1, axis=1), np.roll(at, -1, axis=1) - at)
     halves = (turns[:, :2] * turns[:, 2:]).sum(axis=2)
     corners = np.where((halves[:, 0] > halves[:, 1] * (1 + 1e-9))[:, None], np.roll(corners, 1, axis=1), corners)
     return corners[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
-
-
-def _boundaries(stored: Any, dim: int, points: Array) -> dict[str, Array]:
-    names = {int(v[0]): name for name, v in stored.field_data.items() if np.size(v) == 2 and v[1] == dim - 1}
-    tags = next((stored.cell_data[key] for key in TAGS if key in stored.cell_data), None)
-    sets = {name: parts for name, parts in stored.cell_sets.items() if name != "gmsh:bounding_entities"}
-    found = defaultdict(list)
-    for i, block in enumerate(stored.cells):
-        if block.dim != dim - 1:
-            continue
-        groups = {name: np.asarray(parts[i], int) for name, parts in sets.items() if parts[i] is not None}
-        for tag in np.unique(tags[i]) if tags is not None else ():
-            if tag > 0:
-                groups.setdefault(names.get(int(tag), str(int(tag))), np.flatnonzero(np.ravel(tags[i]) == tag))  # type: ignore[index]
-        for name, chosen in groups.items():
-            if len(chosen):
-                found[re.sub(r"^gmsh:\d:", "", name)].append(_simplices(block, points, chosen))
-    return {name: np.vstack(parts) for name, parts in found.items()}

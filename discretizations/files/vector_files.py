@@ -1,37 +1,103 @@
-"""Functions on meshes, written for ParaView."""
+"""Functions on a mesh, written for ParaView."""
 
-import contextlib
-import io
-import re
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.pictures.sampling import sampled
+from hilbertvi.discretizations.files.paraview import WRITERS, Grid
+from hilbertvi.discretizations.files.stored import OVERLAP_PREFIX, REGION_FIELD
+from hilbertvi.discretizations.forms.functions import Sites, vector_values
+from hilbertvi.discretizations.meshes.mesh import Mesh, determinants
+from hilbertvi.discretizations.meshes.repeats import scrambled
+from hilbertvi.discretizations.meshes.topology import subdivision
 from hilbertvi.spaces.files import PathLike, replacing
+from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import require_choice
-
-FORMATS = {".vtu": ("vtu", {}), ".vtk": ("vtk42", {}), ".xdmf": ("xdmf", {"data_format": "XML"})}
-CELL_NAMES = ("vertex", "line", "triangle", "tetra")
+from hilbertvi.spaces.validation import Array, describe, require_choice
 
 
-def write_vector(x: Vector, path: PathLike, name: str) -> None:
-    import meshio
+def write(path: PathLike, /, **fields: Any) -> None:
+    """Writes vectors on one mesh to a ``.vtu``, ``.vtk`` or ``.xdmf`` file, as in ``write("a.vtu", y=y, u=u)``.
 
-    require_choice("file extension", suffix := Path(path).suffix.lower(), FORMATS)
-    if not re.fullmatch(r"[A-Za-z0-9_.-]+", name):  # meshio does not escape it
-        raise ValueError(f"the name of a field may hold letters, digits and _ . - only, not {name!r}")
-    points, cells, values, by_cell = sampled(x)
-    if x.space.continuous and x.space.degree > 1:  # so that ParaView sees one body
-        points, first, number = np.unique(points, axis=0, return_index=True, return_inverse=True)
-        cells, values = number.ravel()[cells], values[first]
+    The components of a product vector `u` become ``u_0``, ``u_1`` and so on. The mesh's regions are written
+    too, as the field ``region``. Above degree 1, cells are subdivided.
+    """
+    if isinstance(path, Vector):
+        raise TypeError('write takes the path first and then named vectors, as in write("a.vtu", u=u)')
+    require_choice("file extension", suffix := Path(path).suffix.lower(), WRITERS)
+    named = [pair for name, x in fields.items() for pair in _components(name, x)]
+    if not named:
+        raise TypeError('write needs at least one named vector, as in write("a.vtu", u=u)')
+    first, mesh = named[0][0], named[0][1].space.mesh
+    for name, x in named:
+        if x.space.mesh != mesh:
+            raise ValueError(f"{name} and {first} lie on different meshes. Transfer one, or write two files.")
+    if len(dict(named)) < len(named):
+        raise ValueError("two fields have the same name, once the components of products are numbered; rename one")
+    mesh = next((x.space.mesh for _, x in named if x.space.mesh.regions), mesh)
+    with replacing(path) as temporary, temporary.open("wb") as stream:
+        stream.writelines(WRITERS[suffix](_grid(mesh, dict(named))))
+
+
+def _components(name: str, x: Any) -> Iterator[tuple[str, Vector]]:
+    if not name.strip() or not name.isprintable():
+        raise ValueError(f"the name of a field must be printable text, not {name!r}")
+    if isinstance(x, Vector) and isinstance(x.space, ProductSpace):
+        for i, part in enumerate(x.space.parts_of(x)):
+            yield from _components(f"{name}_{i}", part)
+    elif isinstance(x, Vector) and isinstance(getattr(x.space, "mesh", None), Mesh):
+        yield name, x
+    else:
+        raise TypeError(f"{name} must be a vector on a mesh, such as result.solution, not {describe(x)}")
+
+
+def _grid(mesh: Mesh, fields: Mapping[str, Vector]) -> Grid:
+    varying = {name: x for name, x in fields.items() if x.space.degree > 0 and mesh.dim > 0}
+    degree = max((x.space.degree for x in varying.values()), default=1)
+    continuous = all(x.space.continuous for x in varying.values())
+    reference, local = subdivision(mesh.dim, degree)
+    if degree == 1 and continuous:
+        points, cells, chosen = mesh.points, mesh.cells, np.empty(len(mesh.points), int)
+        vertices = mesh.sorted_cells[:, _vertex_weights(reference).argmax(axis=1)]
+        chosen[vertices.ravel()] = np.arange(vertices.size)
+    else:
+        points = Sites(mesh, slice(None), reference).points.T
+        cells = (len(reference) * np.arange(mesh.num_cells)[:, None] + local.ravel()).reshape(-1, mesh.dim + 1)
+        chosen = np.arange(len(points))
+        if continuous:  # so that ParaView sees one body
+            _, chosen, number = np.unique(_point_keys(mesh, reference), return_index=True, return_inverse=True)
+            points, cells = points[chosen], number[cells]
     if cells.shape[1] == points.shape[1] + 1 > 2:  # ParaView's integrals are signed
-        inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
+        inverted = determinants(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
         cells = np.where(inverted[:, None], cells[:, [1, 0, *range(2, cells.shape[1])]], cells)
-    data = {"cell_data": {name: [values]}} if by_cell else {"point_data": {name: values}}
-    mesh = meshio.Mesh(
-        np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), [(CELL_NAMES[cells.shape[1] - 1], cells)], **data
-    )
-    with replacing(path) as temporary, contextlib.redirect_stderr(io.StringIO()):
-        meshio.write(temporary, mesh, FORMATS[suffix][0], **FORMATS[suffix][1])
+    point_data = {name: vector_values(x, slice(None), reference).ravel()[chosen] for name, x in varying.items()}
+    cell_data = {n: vector_values(x, slice(None), reference[:1])[:, 0] for n, x in fields.items() if n not in varying}
+    regions = _region_fields(mesh)
+    if clash := regions.keys() & fields.keys():
+        raise ValueError(f"the field name {min(clash)!r} is taken by the mesh's regions; choose another")
+    cell_data = {name: values.repeat(len(local)) for name, values in (cell_data | regions).items()}
+    names = {name: tag for tag, name in enumerate(mesh.regions, 1)}
+    return Grid(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), cells, point_data, cell_data, names)
+
+
+def _vertex_weights(reference: Array) -> Array:
+    return np.column_stack([1 - reference.sum(axis=1), reference])
+
+
+def _point_keys(mesh: Mesh, reference: Array) -> Array:
+    """Equal where cells share a point, whatever the rounding, and different across a slit."""
+    weights = np.rint(_vertex_weights(reference) * 2**8).astype(np.uint64)  # subdivision only halves
+    return (scrambled(mesh.sorted_cells) @ weights.T).ravel()
+
+
+def _region_fields(mesh: Mesh) -> dict[str, Array]:
+    tags, fields = np.zeros(mesh.num_cells, np.int64), {}
+    for tag, (name, cells) in enumerate(mesh.regions.items(), 1):
+        if tags[cells].any():
+            fields[OVERLAP_PREFIX + name] = np.bincount(cells, minlength=mesh.num_cells)
+        tags[cells[tags[cells] == 0]] = tag
+    return {REGION_FIELD: tags, **fields} if mesh.regions else {}

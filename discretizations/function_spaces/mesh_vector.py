@@ -57,9 +57,9 @@ class MeshVector(Vector):
 
     def write(self, path: Any, name: str = "u") -> None:
         """Writes a ``.vtu``, ``.vtk`` or ``.xdmf`` file for ParaView. Above degree 1, cells are subdivided."""
-        from hilbertvi.discretizations.files.vector_files import write_vector
+        from hilbertvi.discretizations.files.vector_files import write
 
-        write_vector(self, path, name)
+        write(path, **{name: self})
 
     def argmax(self) -> Any:
         """A point where the function is largest: exact inside cells in 1D, and the best node otherwise."""

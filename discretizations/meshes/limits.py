@@ -7,6 +7,10 @@ MAX_CELLS = 2**27
 MAX_DEGREE = 16
 
 
+class TooLargeError(ValueError):
+    """It would not fit in memory."""
+
+
 def available_bytes() -> int:
     """The machine's memory, or this process's limit if that is lower."""
     if sys.platform == "win32":
@@ -20,13 +24,13 @@ def available_bytes() -> int:
 
 def require_cell_count(count: int) -> None:
     if count > MAX_CELLS:
-        raise ValueError(f"a mesh of {count:,} cells is beyond the limit of {MAX_CELLS:,}; use fewer cells")
+        raise TooLargeError(f"a mesh of {count:,} cells is beyond the limit of {MAX_CELLS:,}; use fewer cells")
     require_memory(f"a mesh of {count:,} cells", 100 * count)
 
 
 def require_memory(what: str, size: float) -> None:
     if size > (room := available_bytes()):
-        raise ValueError(
+        raise TooLargeError(
             f"{what} needs at least {size / 2**30:,.1f} GiB, and there are {room / 2**30:.1f}; "
             "use fewer cells or a lower degree"
         )

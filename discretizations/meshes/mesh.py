@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from types import MappingProxyType
@@ -12,6 +13,7 @@ import numpy as np
 
 from hilbertvi.discretizations.meshes.limits import require_cell_count
 from hilbertvi.discretizations.meshes.origin import Axis, Refinement
+from hilbertvi.discretizations.meshes.repeats import has_repeated_cells, representatives, require_merge
 from hilbertvi.discretizations.meshes.topology import find_rows, local_entities, lone_rows, number_rows
 from hilbertvi.spaces.validation import EPS, Array, describe, fingerprint, real_array, require_integer
 
@@ -19,7 +21,7 @@ MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
 
 
 class Mesh:
-    """An immutable mesh of simplices. Meshes with the same points, cells and names are equal.
+    """An immutable mesh of simplices. Meshes with the same points, cells and boundaries are equal.
 
     Parameters
     ----------
@@ -29,12 +31,36 @@ class Mesh:
         Shape (m, dim + 1), indices into `points`, in any order and orientation.
     boundaries
         Named sets of facets, each of shape (k, dim). A 1D mesh names its ends ``left`` and ``right``.
+    regions
+        Named sets of cells, each as indices or as a mask. They may overlap, and need not cover the mesh.
+    merge
+        What to do with points that coincide. By default they give a warning. True joins them, and False
+        keeps the slit.
     """
 
+    _regions: Mapping[str, Array] = MappingProxyType({})
     _refinement: Refinement[Mesh] | None = None
     _lattice: tuple[Axis, ...] = ()  # of a uniform grid, the slowest axis first
 
-    def __init__(self, points: Any, cells: Any, boundaries: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        points: Any,
+        cells: Any,
+        boundaries: Mapping[str, Any] | None = None,
+        regions: Mapping[str, Any] | None = None,
+        *,
+        merge: bool | None = None,
+    ) -> None:
+        require_merge(merge)
+        self._build(points, cells, boundaries, regions, merge)
+        if self.dim > 1 and has_repeated_cells(self.cells):
+            numbers = number_rows(self.sorted_cells)[0]
+            twins = np.flatnonzero(numbers == np.bincount(numbers).argmax())
+            raise ValueError(f"cells {twins[0]} and {twins[1]} are the same cell, listed twice; remove the repeats")
+        if merge is None and self.dim > 1:
+            self._warn_of_seams()
+
+    def _build(self, points: Any, cells: Any, boundaries: Any, regions: Any, merge: bool | None = False) -> None:
         points = real_array("points", points)
         points = points[:, None] if points.ndim == 1 else points
         if np.size(cells) == 0:
@@ -50,6 +76,10 @@ class Mesh:
             str(name): _indices(f"boundary {name!r}", facets, len(points))
             for name, facets in (boundaries or {}).items()
         }
+        if merge:
+            joint = representatives(points, cells)
+            cells, named = joint[cells], {name: joint[facets] for name, facets in named.items()}
+        self._regions = {str(name): _cells_of(name, given, len(cells)) for name, given in (regions or {}).items()}
         if not (used := np.bincount(cells.ravel(), minlength=len(points)) > 0).all():
             number = np.where(used, np.cumsum(used) - 1, -1)
             points, cells, named = points[used], number[cells], {name: number[f] for name, f in named.items()}
@@ -60,18 +90,23 @@ class Mesh:
         self._boundaries = {name: self._facets_of(name, facets) for name, facets in named.items()}
         if named and (stray := self._owners_of(np.vstack(list(self._boundaries.values()))) < 0).any():
             names = [name for name, facets in self._boundaries.items() for _ in facets]
-            raise ValueError(f"boundary {names[stray.argmax()]!r} lists a facet that no cell has; check its indices")
+            raise _stray_facet(names[stray.argmax()])
 
     @classmethod
     def _generated(
         cls,
-        *arguments: Any,
+        points: Array,
+        cells: Array,
+        boundaries: Mapping[str, Array],
+        regions: Mapping[str, Array] | None = None,
+        *,
         exterior: Array | None,
         refinement: Refinement[Mesh] | None = None,
         lattice: tuple[Axis, ...] = (),
     ) -> Mesh:
         """A mesh with what its maker knows of it, and would be slow or impossible to find afterwards."""
-        mesh = cls(*arguments)
+        mesh = cls.__new__(cls)
+        mesh._build(points, cells, boundaries, regions)
         mesh._refinement, mesh._lattice = refinement, lattice
         if exterior is not None:
             mesh._exterior = exterior
@@ -91,8 +126,13 @@ class Mesh:
         """The vertices of the facets in each named part."""
         return MappingProxyType(self._boundaries)
 
+    @property
+    def regions(self) -> Mapping[str, Array]:
+        """The indices of the cells in each named region."""
+        return MappingProxyType(self._regions)
+
     def refined(self, times: int = 1) -> Mesh:
-        """Halves every edge. The result keeps the boundary names, and its `parent` is the mesh before."""
+        """Halves every edge. The result keeps the boundaries and regions, and its `parent` is the mesh before."""
         from hilbertvi.discretizations.meshes.refinement import refine
 
         require_cell_count(self.num_cells << self.dim * min(require_integer("times", times, 0), 64))
@@ -108,7 +148,7 @@ class Mesh:
         return Boundary(self, part)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draws the cells and the named boundaries, and returns the Matplotlib axes."""
+        """Draws the cells, the regions and the named boundaries, and returns the Matplotlib axes."""
         import matplotlib.pyplot as plt
 
         from hilbertvi.discretizations.pictures.display import draw_mesh
@@ -196,6 +236,16 @@ class Mesh:
         found = find_rows(sides.reshape(-1, self.dim), facets)
         return np.append(near, -1)[found // (self.dim + 1)]
 
+    def _warn_of_seams(self) -> None:
+        doubled = np.flatnonzero(representatives(self.points, self.cells) != np.arange(len(self.points)))
+        if len(doubled):
+            warnings.warn(
+                f"{len(doubled)} points coincide with others, the first at {self.points[doubled[0]].tolist()}. Cells "
+                "are not joined there, so the seam acts as a boundary. Pass merge=True to join them, or "
+                "merge=False if the slit is meant.",
+                stacklevel=3,
+            )
+
     def _require_proper_cells(self) -> None:
         flat = self._measures == 0
         if self.dim > 1:
@@ -219,8 +269,10 @@ class Mesh:
 
     def _facets_of(self, name: str, facets: Array) -> Array:
         facets = facets.reshape(-1, 1) if self.dim == 1 else facets
-        if facets.ndim != 2 or facets.shape[1] != self.dim or not len(facets) or facets.min() < 0:
+        if facets.ndim != 2 or facets.shape[1] != self.dim or not len(facets):
             raise ValueError(f"boundary {name!r} must list facets of the cells, in shape (k, {self.dim})")
+        if facets.min() < 0:
+            raise _stray_facet(name)
         return _frozen(np.unique(np.sort(facets, axis=1), axis=0))
 
 
@@ -262,6 +314,25 @@ def _indices(name: str, values: Any, count: int) -> Array:
     return np.array(array, dtype=np.int64, order="C")
 
 
+def _cells_of(name: str, given: Any, count: int) -> Array:
+    array = np.asarray(given if not isinstance(given, set | frozenset) else list(given))
+    if array.dtype.kind == "b" and array.shape == (count,):
+        array = np.flatnonzero(array)
+    if array.ndim != 1 or not array.size or array.dtype.kind not in "iu" or not 0 <= array.min() <= array.max() < count:
+        raise ValueError(
+            f"region {name!r} must hold indices of cells from 0 to {count - 1}, or a mask, and not be empty"
+        )
+    ordered = (array[1:] > array[:-1]).all()
+    return _frozen(np.array(array if ordered else np.unique(array), np.int64))
+
+
+def _stray_facet(name: str) -> ValueError:
+    return ValueError(
+        f"boundary {name!r} lists a facet that no cell has. Check its indices, and that no part of the domain is "
+        "missing: Gmsh saves only the surfaces and volumes that are in a physical group"
+    )
+
+
 def _essential_coordinates(points: Array, dim: int) -> Array:
     if points.shape[1] > dim:
         spans = np.ptp(points, axis=0)
@@ -272,7 +343,7 @@ def _essential_coordinates(points: Array, dim: int) -> Array:
         raise ValueError(
             f"cells with {dim + 1} vertices need points in {dim} dimensions, but these vary in {points.shape[1]}. "
             "Give points of shape (n, dim) and simplices of shape (m, dim + 1); curves and surfaces in space "
-            "are not supported."
+            "are not supported. If this is the skin of a body from Gmsh, add a Physical Volume."
         )
     return points
 

@@ -30,8 +30,10 @@ def refine(mesh: Mesh) -> Mesh:
     ends = np.vstack([np.arange(count).repeat(2).reshape(-1, 2), np.column_stack(divmod(edges, count))])
     origin = Refinement(mesh, np.arange(mesh.num_cells).repeat(2**mesh.dim), ends[np.argsort(number, kind="stable")])
     boundaries = {name: split(facets) for name, facets in mesh.boundaries.items()}
+    children = np.arange(len(origin.parent_cells)).reshape(mesh.num_cells, -1)
+    regions = {name: children[parents].ravel() for name, parents in mesh.regions.items()}
     exterior = np.sort(split(mesh._exterior), axis=1) if mesh.dim > 1 else None
-    return Mesh._generated(points, split(cells), boundaries, exterior=exterior, refinement=origin)
+    return Mesh._generated(points, split(cells), boundaries, regions, exterior=exterior, refinement=origin)
 
 
 def _shortest_diagonal_first(mesh: Mesh) -> Array:

@@ -75,3 +75,14 @@ def lone_rows(rows: Array) -> Array:
     keys = np.sort(np.ravel_multi_index(tuple(rows.T), shape))
     differs = np.concatenate([[True], keys[1:] != keys[:-1], [True]])
     return np.column_stack(np.unravel_index(keys[differs[1:] & differs[:-1]], shape))
+
+
+def subdivision(dim: int, parts: int) -> tuple[Array, Array]:
+    """The points and simplices of the reference cell, with each edge halved until it has at least so many parts."""
+    corners = reference_corners(dim)[None]
+    if dim == 0:
+        return corners[0], np.zeros((1, 1), int)
+    for _ in range(math.ceil(math.log2(parts))):
+        corners = split_corners(corners)
+    points, simplices = np.unique(corners.reshape(-1, dim), axis=0, return_inverse=True)
+    return points, simplices.reshape(-1, dim + 1)

@@ -1,12 +1,11 @@
 """A function on a mesh as values at the corners of simplices, which is what pictures and files can hold."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from hilbertvi.discretizations.forms.functions import Sites, vector_values
-from hilbertvi.discretizations.meshes.topology import local_edges, reference_corners, split_corners
+from hilbertvi.discretizations.meshes.topology import local_edges, reference_corners, subdivision
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
@@ -24,15 +23,13 @@ def sampled(x: Vector) -> Samples:
     """Exact up to degree 1. Above it, each edge is cut into at least as many parts as the degree."""
     space, mesh = x.space, x.space.mesh
     corners = reference_corners(mesh.dim)[None]
-    if space.degree == 0:
+    if space.degree == 0 or mesh.dim == 0:
         return Samples(mesh.points, mesh.cells, vector_values(x, slice(None), corners[0, :1])[:, 0], True)
     if space.degree == 1 and space.continuous:
         values = np.empty(len(mesh.points))
         values[mesh.sorted_cells] = vector_values(x, slice(None), corners[0])
         return Samples(mesh.points, mesh.cells, values)
-    for _ in range(math.ceil(math.log2(space.degree)) if mesh.dim else 0):
-        corners = split_corners(corners)
-    reference, local = np.unique(corners.reshape(-1, mesh.dim), axis=0, return_inverse=True)
+    reference, local = subdivision(mesh.dim, space.degree)
     cells = len(reference) * np.arange(mesh.num_cells)[:, None] + local.ravel()
     points = Sites(mesh, slice(None), reference).points.T
     return Samples(points, cells.reshape(-1, mesh.dim + 1), vector_values(x, slice(None), reference).ravel())

@@ -31,14 +31,14 @@ class KKT(Certificate):
 
     def __init__(self, problem: VariationalInequality, method: Method) -> None:
         super().__init__(problem, method)
-        self._splitting = self._splitting_of(problem)
+        self._splitting = present(self._splitting_of(problem))
         self._relaxed = Natural(problem.replaced(feasible_set=self._splitting.simple), method)
         self._distances = [c.target.project(c.target.space.zero()).norm() for c in self._splitting.constraints]
         self._plain_force: float | None = None
 
     @staticmethod
-    def _splitting_of(problem: VariationalInequality) -> Splitting:
-        return present(problem.as_splitting())
+    def _splitting_of(problem: VariationalInequality) -> Splitting | None:
+        return problem.as_splitting()
 
     @classmethod
     def fits(cls, problem: VariationalInequality) -> bool:
@@ -96,5 +96,5 @@ class RowsKKT(KKT):
     """The same, with all the linear constraints of a polyhedron as the rows of one."""
 
     @staticmethod
-    def _splitting_of(problem: VariationalInequality) -> Splitting:
-        return present(problem.polyhedral_model).splitting
+    def _splitting_of(problem: VariationalInequality) -> Splitting | None:
+        return None if problem.polyhedral_model is None else problem.polyhedral_model.splitting

@@ -52,7 +52,7 @@ class SequentialQP(Method):
     def misfit(self, problem: VariationalInequality) -> str | None:
         if problem.nonsmooth is not None:
             return "it cannot treat a nonsmooth term"
-        if problem.polyhedral_model is None or not present(problem.polyhedral_model).row_count:
+        if problem.polyhedral_model is None or not problem.polyhedral_model.row_count:
             return (
                 f"it needs linear constraints with a matrix, beyond mere bounds, which {problem.feasible_set!r} lacks"
             )

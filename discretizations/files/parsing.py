@@ -1,0 +1,66 @@
+"""Numbers out of text and bytes. No count that a file claims is believed before its data is seen."""
+
+from __future__ import annotations
+
+import codecs
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.files.stored import DamagedError
+from hilbertvi.spaces.validation import Array
+
+INTEGER_CHARACTERS = b"0123456789+- \t\r\n"
+REAL_CHARACTERS = INTEGER_CHARACTERS + b".eEnNaAiIfF"
+
+
+def without_byte_order_mark(raw: bytes) -> bytes:
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raw = raw.decode("utf-16").encode()
+    return raw.removeprefix(codecs.BOM_UTF8).lstrip()
+
+
+def with_unix_lines(text: bytes) -> bytes:
+    if b"\r" in text:
+        text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return text.removesuffix(b"\x1a")
+
+
+def decoded(name: bytes) -> str:
+    try:
+        return name.decode()
+    except UnicodeDecodeError:
+        return name.decode("cp1252", "replace")
+
+
+def numbers_in(text: bytes, integers: bool = False) -> Array:
+    if strange := text.translate(None, INTEGER_CHARACTERS if integers else REAL_CHARACTERS):
+        raise DamagedError(f"it has {decoded(strange[:20])!r} among {'whole ' if integers else ''}numbers")
+    kind = np.int64 if integers else np.float64
+    if not text or text.isspace():
+        return np.zeros(0, kind)
+    try:
+        return np.fromstring(text, kind, sep=" ")
+    except (ValueError, DeprecationWarning):
+        raise DamagedError("it has a malformed number") from None
+
+
+def numbers_at(raw: bytes, start: int, count: int, dtype: Any) -> Array:
+    """A view of the bytes."""
+    if not 0 <= count * np.dtype(dtype).itemsize <= len(raw) - start:
+        raise DamagedError(f"it claims {count:,} values where fewer follow")
+    return np.frombuffer(raw, dtype, count, start)
+
+
+def run_length(values: Array, start: int, stride: int, columns: slice, most: int) -> int:
+    """How many records of `stride` values, at most `most`, agree with the first in these columns."""
+    most = min(most, (len(values) - start) // stride) if stride > 0 else 0
+    if most < 1:
+        raise DamagedError("a list of cells or nodes ends too early")
+    keys, count = values[start : start + most * stride].reshape(most, stride)[:, columns], 1
+    while count < most:
+        differs = (keys[count : 8 * count] != keys[0]).any(axis=1)
+        if differs.any():
+            return count + int(differs.argmax())
+        count *= 8
+    return most
