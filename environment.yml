@@ -3,8 +3,8 @@ channels:
   - conda-forge
 dependencies:
   - python=3.11
-  - fenics-dolfinx
-  - petsc4py
+  - fenics-dolfinx>=0.9
+  - petsc4py>=3.18
   - mpich
   - mpi4py
   - scipy>=1.16

@@ -15,7 +15,6 @@ import tempfile
 import traceback
 import warnings
 from collections.abc import Sequence
-from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -28,6 +27,7 @@ from hilbertvi.solvers.selection import METHODS
 from hilbertvi.spaces.files import require_writable, write_text
 from hilbertvi.spaces.validation import require_choice, require_integer
 from hilbertvi.studies import storage
+from hilbertvi.studies.pool import IsolatedPool
 from hilbertvi.studies.refinement import GEOMETRIES, refinement_study
 from hilbertvi.studies.study import Study
 
@@ -37,6 +37,9 @@ OUTPUTS = ("json", "csv", "plot")
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0 if everything converged, 1 if not, and 2 for bad usage or input."""
     options = _parser().parse_args(arguments)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a console may lack ∫ or ≤
+            stream.reconfigure(errors="backslashreplace")
     os.environ.setdefault("MPLBACKEND", "agg")
     try:
         with warnings.catch_warnings():
@@ -54,6 +57,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
 
 
+class _Once(argparse.Action):
+    """For an option of which a user might expect every use to count."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: str | None = None) -> None:
+        if getattr(namespace, self.dest) not in (None, values):
+            parser.error(f"{option} is given twice, and only one can be used. Run the command once for each.")
+        setattr(namespace, self.dest, values)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="hilbertvi", description="Variational inequalities in Hilbert space.")
     parser.add_argument("--version", action="version", version=f"hilbertvi {__version__}")
@@ -68,6 +80,7 @@ def _parser() -> argparse.ArgumentParser:
         add = command.add_argument
         add(
             "--cells",
+            action=_Once,
             type=int,
             nargs="+" if command is study else 1,
             metavar="N",
@@ -76,14 +89,14 @@ def _parser() -> argparse.ArgumentParser:
         add("--degree", type=int, metavar="P", help="polynomial degree")
         add("--grading", type=float, default=1.0, metavar="G", help="nodes at (i/N)^G (default 1)")
         add("--space", choices=SPACES, help="finite elements, or values at Gauss points")
-        add("--method", metavar="M", help=f"{', '.join(METHODS)}; by default the fastest that fits")
+        add("--method", action=_Once, metavar="M", help=f"{', '.join(METHODS)}; by default the fastest that fits")
         add("--tol", type=float, metavar="T", help="relative tolerance (default 1e-8, unless `list` shows another)")
         add("--atol", type=float, default=0.0, metavar="T", help="absolute tolerance (default 0)")
         add("--max-iterations", type=int, default=10_000, metavar="N", help="for each mesh (default 10000)")
         add("--geometry", choices=GEOMETRIES, default="hilbert", help="euclidean: as an array solver would")
         add("--set", nargs="+", action="extend", default=[], metavar="KEY=VALUE", help="change a parameter")
         for kind, thing in zip(OUTPUTS, ("JSON", "CSV", "a picture"), strict=True):
-            add(f"--{kind}", metavar="PATH", help=f"write {thing}; - is standard output")
+            add(f"--{kind}", action=_Once, metavar="PATH", help=f"write {thing}; - is standard output")
     study.add_argument("--warm-start", action="store_true", help="start each mesh from the solution before")
     study.add_argument("--jobs", type=int, metavar="N", help="solve the meshes in N processes")
     return parser
@@ -227,9 +240,8 @@ def _study(entry: Entry, parameters: dict[str, Any], options: argparse.Namespace
     )
     if getattr(options, "jobs", None) is None:
         return run()
-    with ProcessPoolExecutor(
-        min(require_integer("--jobs", options.jobs, 1), len(meshes)), get_context("spawn")
-    ) as pool:
+    workers = min(require_integer("--jobs", options.jobs, 1), len(meshes))
+    with IsolatedPool(workers, mp_context=get_context("spawn")) as pool:
         return run(executor=pool)
 
 
@@ -237,16 +249,30 @@ def _report(study: Study, paths: dict[str, str], command: str) -> None:
     single, level = command == "solve", study.levels[0]
     summary = f"{study.problem}, {level.dofs} unknowns\n{level.result}" if single else str(study)
     summary += f"\nError: {level.error:.4e}" if single and level.error is not None else ""
-    print(summary, end="\n\n", file=sys.stderr if "-" in paths.values() else sys.stdout, flush=True)
-    for kind, path in paths.items():
-        if kind == "plot":
-            _write_picture(level.result.plot if single and level.result else study.plot, path)
-            continue
-        text = study.to_csv() if kind == "csv" else storage.to_json(study, **(level.as_dict() if single else {}))
-        if path == "-":
-            sys.stdout.write(text)
-        else:
-            write_text(path, text)
+    outputs = [functools.partial(_write_output, study, kind, path, single) for kind, path in paths.items()]
+    stream = sys.stderr if "-" in paths.values() else sys.stdout
+    failures = []
+    for output in (functools.partial(print, summary, end="\n\n", file=stream, flush=True), *outputs):
+        try:
+            output()
+        except Exception as error:  # the other outputs still hold the work
+            failures.append(error)
+    for failure in failures[1:]:
+        print(f"hilbertvi: error: {failure}", file=sys.stderr)
+    if failures:
+        raise failures[0]
+
+
+def _write_output(study: Study, kind: str, path: str, single: bool) -> None:
+    level = study.levels[0]
+    if kind == "plot":
+        _write_picture(level.result.plot if single and level.result else study.plot, path)
+        return
+    text = study.to_csv() if kind == "csv" else storage.to_json(study, **(level.as_dict() if single else {}))
+    if path == "-":
+        sys.stdout.write(text)
+    else:
+        write_text(path, text)
 
 
 def _write_picture(plot: Any, path: str) -> None:

@@ -24,6 +24,7 @@ from hilbertvi.spaces.sets.abilities.caveats import caveats_of
 from hilbertvi.spaces.sets.abilities.charted import chart_of
 from hilbertvi.spaces.sets.abilities.splittable import splitting_of
 from hilbertvi.spaces.sets.intersection import members_of
+from hilbertvi.spaces.sets.overshoot import overshoots
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import describe, require_callable, require_integer, require_nonnegative
 from hilbertvi.spaces.warm_starts import remembering
@@ -153,7 +154,7 @@ def _result(attempt: Attempt, began: float) -> Result:
         notes.append(diagnosis.advice(attempt))
     elif problem.family_name == "maximization":
         notes.append("The point is stationary.")
-    elif doubt := problem.warning_at(x, best.iterate.value, attempt.start, best.units.scale):
+    if attempt.status is Status.CONVERGED and (doubt := _doubt_about(attempt)):
         notes.append(doubt)
         run.details["doubt"] = doubt
     return Result(
@@ -178,6 +179,16 @@ def _result(attempt: Attempt, began: float) -> Result:
         evaluations=run.evaluations,
         seconds=time.perf_counter() - began,
     )
+
+
+def _doubt_about(attempt: Attempt) -> str:
+    """Why a point that has converged may still not be what the user asked for."""
+    problem, best = attempt.run.problem, attempt.judge.best
+    doubts = [problem.warning_at(best.iterate.x, best.iterate.value, attempt.start, best.units.scale)]
+    if found := list(overshoots(problem.feasible_set, best.iterate.x)):
+        attempt.run.details["overshoot"] = max(overshoot.size for overshoot in found)
+        doubts += [overshoot.warning for overshoot in found]
+    return " ".join(doubt for doubt in doubts if doubt)
 
 
 def _objective(problem: VariationalInequality, x: Vector) -> float | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +14,24 @@ from hilbertvi.spaces.kernels.linear.layout import Layout
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.stack import ArrayStack, Stack
 from hilbertvi.spaces.validation import Array, describe, fingerprint, real_array, require_integer
+
+LARGE_OVERSHOOT = 0.05  # of the function's largest value
+
+
+class Overshoot(NamedTuple):
+    """By how much a function passes its bounds between the nodes, and its largest value at them."""
+
+    size: float
+    scale: float
+
+    @property
+    def warning(self) -> str:
+        if not self.size > LARGE_OVERSHOOT * self.scale:
+            return ""
+        return (
+            f"The bounds hold at the nodes, but between them the function passes a bound by {self.size:.3g}, where "
+            f"its largest nodal value is {self.scale:.3g}. Degree 0 or 1 keeps bounds everywhere."
+        )
 
 
 class ArraySpace(Space):
@@ -85,6 +103,11 @@ class ArraySpace(Space):
 
     def boundary_weights(self, part: Any, weight: Any) -> Array:
         raise TypeError(f"a weight names a part of the boundary, but {self!r} has no mesh. Give an array.")
+
+    can_overshoot = False  # whether a function can leave bounds that it meets at the nodes
+
+    def overshoot(self, x: Vector, lower: Array, upper: Array) -> Overshoot:
+        return Overshoot(0.0, 0.0)
 
     def require_zero_allowed(self, lower: Any, upper: Any, fixed: Any) -> None:
         """Checks bounds against the boundary conditions that the space has built in."""

@@ -2,8 +2,11 @@
 
 import contextlib
 import os
+import re
 import secrets
 import shutil
+import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -25,6 +28,11 @@ def require_writable(path: PathLike) -> Path:
 def replacing(path: PathLike) -> Iterator[Path]:
     """A temporary path, with the same extension, that takes the place of `path` on success."""
     target = require_writable(path)
+    if (descriptor := _descriptor_of(target)) is not None:
+        with tempfile.TemporaryDirectory() as folder:
+            yield (temporary := Path(folder, f"output{target.suffix}"))
+            _append(temporary, descriptor)
+        return
     if target.exists() and not target.is_file():  # a device or a pipe cannot be replaced
         yield target
         return
@@ -34,11 +42,38 @@ def replacing(path: PathLike) -> Iterator[Path]:
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
-        if target.exists():
-            shutil.copymode(target, temporary)
-        os.replace(temporary, target)
+        if target.exists() and not _took_over(temporary, target):
+            shutil.copyfile(temporary, target)
+        else:
+            os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _descriptor_of(target: Path) -> int | None:
+    """For a name of an open stream. Opening it anew, or replacing it, would wipe a log that it is appended to."""
+    path = os.path.abspath(target)
+    numbered = re.fullmatch(r"/(?:dev|proc/self)/fd/(\d+)", path)
+    return int(numbered[1]) if numbered else {"/dev/stdout": 1, "/dev/stderr": 2}.get(path)
+
+
+def _append(source: Path, descriptor: int) -> None:
+    sys.stdout.flush()
+    sys.stderr.flush()
+    with source.open("rb") as data, open(descriptor, "wb", closefd=False) as stream:
+        shutil.copyfileobj(data, stream)
+
+
+def _took_over(temporary: Path, target: Path) -> bool:
+    """Whether it could be given the owner and mode of the target. If not, only its content may be copied."""
+    old, new = target.stat(), temporary.stat()
+    if (old.st_uid, old.st_gid) != (new.st_uid, new.st_gid):
+        try:
+            os.chown(temporary, old.st_uid, old.st_gid)
+        except OSError:
+            return False
+    shutil.copymode(target, temporary)
+    return True
 
 
 def write_text(path: PathLike, text: str) -> None:

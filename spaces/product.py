@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.spaces.array_space import ArraySpace
+from hilbertvi.spaces.array_space import ArraySpace, Overshoot
 from hilbertvi.spaces.gram import DiagonalGram, Gram
 from hilbertvi.spaces.kernels.linear.layout import Layout
 from hilbertvi.spaces.space import Space, Vector, require_space
@@ -139,6 +139,15 @@ class _ArrayProduct(ProductSpace, ArraySpace):
         if len(coefficients) and isinstance(coefficients[0], int | float | np.number):
             return ArraySpace.vector(self, coefficients)
         return super().vector(coefficients)
+
+    @property
+    def can_overshoot(self) -> bool:  # type: ignore[override]
+        return any(s.can_overshoot for s in self.spaces)
+
+    def overshoot(self, x: Vector, lower: Array, upper: Array) -> Overshoot:
+        parts = zip(self.spaces, self.parts_of(x), self._slices, strict=True)
+        found = [space.overshoot(part, lower[where], upper[where]) for space, part, where in parts]
+        return max(found, key=lambda overshoot: (bool(overshoot.warning), overshoot.size))
 
     def nodal_weights(self) -> Array:
         return np.concatenate([s.nodal_weights() for s in self.spaces])

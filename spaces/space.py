@@ -107,6 +107,13 @@ class Vector:
 
     __iter__: Any = None  # or __getitem__ would make a vector look like a sequence
 
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        if dtype is None or np.dtype(dtype) != object:
+            raise TypeError(NOT_AN_ARRAY)
+        holder = np.empty((), object)
+        holder[()] = self
+        return holder
+
     def __array_function__(self, *call: Any) -> Any:
         raise TypeError(NOT_AN_ARRAY)
 

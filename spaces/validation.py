@@ -64,9 +64,17 @@ def require_callable(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be callable, not {describe(value)}")
 
 
+def unmasked(name: str, values: Any) -> Array:
+    """NumPy alone would use the values that lie under a mask."""
+    parts = values if isinstance(values, list | tuple) and values and isinstance(values[0], np.ndarray) else [values]
+    if any(isinstance(part, np.ndarray) and hasattr(part, "mask") and np.ma.is_masked(part) for part in parts):
+        raise ValueError(f"{name} has masked entries. Say what they stand for, with .filled(value).")
+    return np.asarray(values)
+
+
 def real_array(name: str, values: Any) -> Array:
     """A new float array. NumPy alone would drop an imaginary part, or read None as NaN."""
-    array = np.asarray(values)
+    array = unmasked(name, values)
     if array.dtype.kind not in "fiub":
         kind = "complex numbers" if array.dtype.kind == "c" else describe(values)
         raise TypeError(f"{name} must hold real numbers, not {kind}")

@@ -22,6 +22,10 @@ def remembering() -> Iterator[None]:
         _MEMORY.reset(token)
 
 
+def is_in_run() -> bool:
+    return _MEMORY.get() is not None
+
+
 class Notebook:
     """An empty handle that an object holds, so that the object itself need not be hashable or change."""
 

@@ -111,7 +111,8 @@ def xdmf(grid: Grid) -> Iterator[bytes]:
 
 def _data_item(tag: str, attributes: str, values: Array) -> Iterator[bytes]:
     kind, shape = "Float" if values.dtype.kind == "f" else "Int", " ".join(map(str, values.shape))
-    yield f'<{tag} {attributes}>\n<DataItem DataType="{kind}" Dimensions="{shape}" Format="XML" Precision="8">\n'.encode()
+    yield f"<{tag} {attributes}>\n".encode()
+    yield f'<DataItem DataType="{kind}" Dimensions="{shape}" Format="XML" Precision="8">\n'.encode()
     for start in range(0, values.size, BLOCK_SIZE):
         yield " ".join(map(repr, values.flat[start : start + BLOCK_SIZE].tolist())).encode() + b"\n"
     yield f"</DataItem>\n</{tag}>\n".encode()

@@ -25,12 +25,10 @@ from hilbertvi.spaces.validation import Array
 
 HEADER = re.compile(rb"#\s*vtk\s+DataFile[^\r\n]*(?:\r\n|\r|\n)(?:[^\r\n]*(?:\r\n|\r|\n))??\s*(ASCII|BINARY)\s", re.I)
 LINE_OF_WORDS = re.compile(rb"\s*(\S[^\n]*)(?:\n|\Z)")
-TYPES = {
-    **{"char": "i1", "signed_char": "i1", "short": "i2", "int": "i4", "vtkidtype": "i4", "long": "i8"},
-    **{"unsigned_char": "u1", "unsigned_short": "u2", "unsigned_int": "u4", "unsigned_long": "u8"},
-    **{f"vtktype{sign}int{8 * size}": f"{sign or 'i'}{size}" for sign in ("", "u") for size in (1, 2, 4, 8)},
-    **{"float": "f4", "double": "f8", "vtktypefloat32": "f4", "vtktypefloat64": "f8"},
-}
+TYPES = {"char": "i1", "signed_char": "i1", "short": "i2", "int": "i4", "vtkidtype": "i4", "long": "i8"}
+TYPES |= {"unsigned_char": "u1", "unsigned_short": "u2", "unsigned_int": "u4", "unsigned_long": "u8"}
+TYPES |= {f"vtktype{sign}int{8 * size}": f"{sign or 'i'}{size}" for sign in ("", "u") for size in (1, 2, 4, 8)}
+TYPES |= {"float": "f4", "double": "f8", "vtktypefloat32": "f4", "vtktypefloat64": "f8"}
 CELL_LISTS = {"CELLS": None, "VERTICES": POLY_VERTEX, "LINES": POLY_LINE, "POLYGONS": POLYGON, "TRIANGLE_STRIPS": STRIP}
 COMPONENTS = {
     "VECTORS": 3,

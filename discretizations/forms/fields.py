@@ -1,10 +1,14 @@
 """Functions with vector or matrix values."""
 
+import functools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.forms.functions import Pointwise, Sites, call_on_points, evaluate, is_number
+from hilbertvi.discretizations.forms.calling import call_on_points
+from hilbertvi.discretizations.forms.functions import Pointwise, Sites, evaluate, is_number
+from hilbertvi.discretizations.forms.vectorization import acts_pointwise
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, real_array
 
@@ -19,6 +23,8 @@ def evaluate_field(name: str, f: Any, sites: Sites, rank: int) -> Array:
     f is a nested list of functions, or a callable that returns one of numbers and arrays.
     """
     dim = sites.mesh.points.shape[1]
+    if isinstance(f, Mapping):
+        return _by_region(name, f, sites, rank)
     if isinstance(f, list | tuple | np.ndarray) and not is_number(f):
         values = _nested(f, sites)
     elif is_number(f) or isinstance(f, Vector | Pointwise) or dim == 1:
@@ -32,6 +38,15 @@ def evaluate_field(name: str, f: Any, sites: Sites, rank: int) -> Array:
         raise ValueError(f"{name} must have {kind} at each point, not shape {values.shape[:-2]}")
     if not np.isfinite(values).all():
         raise ValueError(f"{name} is NaN or infinite at a quadrature point; it must be finite inside every cell")
+    return values
+
+
+def _by_region(name: str, f: Mapping[Any, Any], sites: Sites, rank: int) -> Array:
+    dim = sites.mesh.points.shape[1]
+    parts = [(chosen, evaluate_field(name, part, sites.among(chosen), rank)) for chosen, part in sites.by_region(f)]
+    values = np.empty(max(part.shape[:-2] for _, part in parts) + sites.shape)
+    for chosen, part in parts:
+        values[..., chosen, :] = part if part.ndim == values.ndim else np.multiply.outer(np.eye(dim), part)
     return values
 
 
@@ -62,13 +77,21 @@ def _called(f: Any, sites: Sites) -> Array:
         values = _broadcast(f(points.copy()), points.shape[1])
     except (IndexError, TypeError, ValueError):
         values = np.empty(0)
-    if values.shape != (*shape, points.shape[1]) or points.shape[1] in shape:
-        entries = [
-            call_on_points(lambda x, i=i: np.asarray(f(x))[i] if x.ndim == 1 else None, points)
-            for i in np.ndindex(shape)
-        ]
+    fits = values.shape == (*shape, points.shape[1]) and points.shape[1] not in shape
+    if not (fits and acts_pointwise(f, [points], values, lambda x: _broadcast(f(x), 1))):
+        entries = [call_on_points(functools.partial(_entry, f, index), points) for index in np.ndindex(shape)]
         values = np.array(entries)
     return values.reshape(*shape, *sites.shape)
+
+
+def _entry(f: Any, index: tuple[int, ...], x: Array) -> Any:
+    """Of the value at one point. For more it returns None, so that they are given one by one."""
+    if x.ndim > 1:
+        return None
+    try:
+        return np.asarray(f(x))[index]
+    except (IndexError, TypeError):
+        return _broadcast(f(x[:, None]), 1)[index]
 
 
 def _broadcast(value: Any, count: int) -> Array:

@@ -3,29 +3,22 @@
 from __future__ import annotations
 
 import numbers
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from hilbertvi.discretizations.forms.calling import call_on_points, call_on_values
 from hilbertvi.discretizations.meshes.location import locate
 from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.regions import region_labels
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, describe, require_callable
 
 # Two meshes of a curved domain differ by a fraction of a cell.
 FOREIGN_REACH = 0.5
-ABOUT_POINTS = "It receives points x of shape (dim, n): write x[0] and x[1] for the coordinates."
-
-
-class Coordinate(float):
-    """A point in 1D: a float that can also be read as ``x[0]``."""
-
-    def __getitem__(self, index: int) -> float:
-        return (float(self),)[index]
 
 
 @dataclass(frozen=True)
@@ -39,6 +32,14 @@ class OfSites:
     """A function that needs to know the cells of its points."""
 
     values: Callable[[Sites], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class OnCells:
+    """A function on the cells where `inside` is true, and zero on the others, where it need not be defined."""
+
+    function: Any
+    inside: Array
 
 
 def pointwise(g: Callable[..., Any], *functions: Any) -> Pointwise:
@@ -61,19 +62,32 @@ def is_number(f: Any) -> bool:
 def require_function(name: str, f: Any) -> None:
     if isinstance(f, Vector) and not hasattr(f.space, "mesh"):
         raise TypeError(f"{name} is a vector of {f.space!r}, which has no mesh, so it is not a function")
-    if not (is_number(f) or isinstance(f, Pointwise) or callable(f)):
+    if isinstance(f, Mapping):
+        for region, part in f.items():
+            require_function(f"{name} in {region!r}", part)
+    elif not (is_number(f) or isinstance(f, Pointwise | OnCells) or callable(f)):
         raise TypeError(
-            f"{name} must be a number, a vector on the mesh, a callable of points or pointwise(...), not "
-            f"{describe(f)}. For an array of coefficients, use space.vector(...)."
+            f"{name} must be a number, a vector on the mesh, a callable of points, pointwise(...) or a "
+            f"dict of those by region, not {describe(f)}. For an array of coefficients, use space.vector(...)."
         )
 
 
 def vectors_in(f: Any) -> Iterator[Vector]:
     if isinstance(f, Vector):
         yield f
-    elif isinstance(f, Pointwise):
-        for part in f.functions:
-            yield from vectors_in(part)
+    for part in _parts_of(f):
+        yield from vectors_in(part)
+
+
+def depends_on_cells(f: Any) -> bool:
+    """Whether it may have two values at a point where regions meet."""
+    return isinstance(f, Mapping | OnCells) or any(map(depends_on_cells, _parts_of(f)))
+
+
+def _parts_of(f: Any) -> tuple[Any, ...]:
+    if isinstance(f, Mapping):
+        return tuple(f.values())
+    return f.functions if isinstance(f, Pointwise) else (f.function,) if isinstance(f, OnCells) else ()
 
 
 @dataclass
@@ -87,6 +101,20 @@ class Sites:
     @cached_property
     def shape(self) -> tuple[int, int]:
         return len(self.mesh._measures[self.cells]), self.reference.shape[-2]
+
+    def among(self, chosen: Array) -> Sites:
+        """Those in some of the cells, given by their places in `cells`."""
+        cells = np.arange(*self.cells.indices(self.mesh.num_cells)) if isinstance(self.cells, slice) else self.cells
+        return Sites(
+            self.mesh, np.asarray(cells)[chosen], self.reference[chosen] if self.reference.ndim == 3 else self.reference
+        )
+
+    def by_region(self, functions: Mapping[Any, Any]) -> Iterator[tuple[Array, Any]]:
+        """For each region that has some of the cells, their places and its function. A facet goes with its cell."""
+        whole = getattr(self.mesh, "whole", self.mesh)
+        cells = self.cells if whole is self.mesh else self.mesh._owners[self.cells]  # type: ignore[attr-defined]
+        labels, listed = region_labels(whole, tuple(functions))[cells], list(functions.values())
+        return ((np.flatnonzero(labels == label), listed[label]) for label in np.unique(labels))
 
     @cached_property
     def points(self) -> Array:
@@ -103,11 +131,18 @@ def evaluate(f: Any, sites: Sites) -> Array:
         return np.broadcast_to(float(f), sites.shape)
     if isinstance(f, OfSites):
         return f.values(sites)
+    if isinstance(f, Mapping | OnCells):
+        values = np.zeros(sites.shape)
+        parts = sites.by_region(f) if isinstance(f, Mapping) else [(np.flatnonzero(f.inside[sites.cells]), f.function)]
+        for chosen, part in parts:
+            if len(chosen):
+                values[chosen] = evaluate(part, sites.among(chosen))
+        return values
     if isinstance(f, Pointwise):
         arguments = [evaluate(part, sites).reshape(-1) for part in f.functions]
         return call_on_values(f.g, arguments).reshape(sites.shape)
     if not isinstance(f, Vector):
-        return call_on_points(f, sites.points.copy()).reshape(sites.shape)
+        return call_on_points(f, sites.points).reshape(sites.shape)
     return vector_values(f, *sites_in(f.space.mesh, sites)).reshape(sites.shape)
 
 
@@ -129,55 +164,3 @@ def vector_values(x: Vector, cells: Any, reference: Array) -> Array:
         return local.repeat(reference.shape[-2], axis=1)
     table = element.tabulate(reference)
     return local @ table.T if table.ndim == 2 else np.einsum("ck,cqk->cq", local, table)
-
-
-def call_on_points(f: Callable[..., Any], *points: Array) -> Array:
-    """f at points of shape (dim, n): all at once if it can, and otherwise one by one."""
-    dim, count = points[0].shape
-    if count == dim > 1:  # a square array would hide a function that works along the wrong axis
-        return call_on_points(f, *(np.hstack([p, p[:, :1]]) for p in points))[:-1]
-    if (values := _all_at_once(f, points, count)) is not None:
-        return values
-    if dim > 1:
-        try:
-            return _one_by_one(f, zip(*(np.array(p.T) for p in points), strict=True))
-        except (TypeError, IndexError) as error:
-            error.add_note(ABOUT_POINTS)
-            raise
-    try:
-        return _one_by_one(f, zip(*(map(Coordinate, p[0]) for p in points), strict=True))
-    except (TypeError, AttributeError) as error:
-        try:
-            return _one_by_one(f, zip(*(np.array(p.T) for p in points), strict=True))
-        except (TypeError, DeprecationWarning):
-            raise error from None
-
-
-def call_on_values(g: Callable[..., Any], arguments: list[Array]) -> Array:
-    for argument in arguments:  # they may be views of a vector's coefficients
-        argument.flags.writeable = False
-    values = _all_at_once(g, arguments, len(arguments[0]))
-    return _one_by_one(g, zip(*(a.tolist() for a in arguments), strict=True)) if values is None else values
-
-
-def _all_at_once(f: Callable[..., Any], arguments: Any, count: int) -> Array | None:
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", "Conversion of an array with ndim > 0")
-            values = np.asarray(f(*arguments))
-    except Exception:  # the point-by-point attempt raises the function's own error, if it has one
-        return None
-    return _real(values).reshape(count) if values.shape in ((count,), (1, count)) else None
-
-
-def _one_by_one(f: Callable[..., Any], arguments: Any) -> Array:
-    results = [f(*point) for point in arguments]
-    if any(np.size(value) != 1 for value in results if not isinstance(value, float)):
-        raise ValueError(f"a function must return one number for each point. {ABOUT_POINTS}")
-    return _real(np.array([v if isinstance(v, float) else np.asarray(v).item() for v in results]))
-
-
-def _real(values: Array) -> Array:
-    if values.dtype.kind not in "fiub":
-        raise TypeError(f"a function must return real numbers, but returned {values.flat[0]!r}")
-    return values.astype(float, copy=False)

@@ -6,8 +6,10 @@ from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from hilbertvi.discretizations.elements.reference import Element, GaussPoints, Lagrange, reference_weights
-from hilbertvi.discretizations.forms.functions import require_function
+from hilbertvi.discretizations.forms.functions import Sites, depends_on_cells, evaluate, require_function
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
@@ -72,6 +74,8 @@ class Quadrature(MeshSpace):
         with two). Neighbouring cells share the end points of a Lobatto rule.
     """
 
+    can_overshoot = False  # it has values at its points alone
+
     def __init__(self, mesh: Mesh, points: int = 2, rule: str = "gauss") -> None:
         dim = require_mesh(mesh).dim
         require_choice("quadrature rule", rule, RULES)
@@ -81,6 +85,8 @@ class Quadrature(MeshSpace):
             raise ValueError(f"the {rule} rule has a fixed number of points. Drop points=, or use rule='gauss'.")
         if closed and points > 2 and dim > 1:
             raise ValueError("Lobatto rules with more than 2 points exist only in 1D. Use rule='gauss'.")
+        if dim == 0:
+            raise ValueError("the boundary of an interval is its end points, which need no rule. Use L2(boundary).")
         self.points, self.rule = 1 if rule == "midpoint" else int(points), rule
         element: Element = Lagrange(dim, self.points - 1) if closed else GaussPoints(dim, self.points)
         super().__init__(mesh, element, closed)
@@ -90,13 +96,19 @@ class Quadrature(MeshSpace):
         return self._lumped_mass()
 
     def project(self, f: Any) -> MeshVector:
-        return self.interpolate(f)
+        return self.load(f) if depends_on_cells(f) else self.interpolate(f)
 
     def integrate(self, f: Any, *, on: Any = None) -> float:
+        f, on = self._restricted(f, on)
         return float(self.load_vector(f).sum()) if on is None else super().integrate(f, on=on)
 
     def load_vector(self, f: Any) -> Array:
         require_function("f", f)
+        if depends_on_cells(f):
+            values = evaluate(f, Sites(self.mesh, slice(None), self.reference_element.nodes))
+            return self.dof_map.add_up(
+                values * np.outer(self.mesh._measures, reference_weights(self.reference_element))
+            )
         return self.metric.apply(self.nodal_values("f", f))
 
     def __repr__(self) -> str:

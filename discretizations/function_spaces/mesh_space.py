@@ -13,11 +13,12 @@ from hilbertvi.discretizations.elements.coarsening import coarsenings
 from hilbertvi.discretizations.elements.dofs import DofMap, assemble, chunks, number_dofs
 from hilbertvi.discretizations.elements.reference import Element, Lagrange, reference_mass, reference_weights
 from hilbertvi.discretizations.forms.bilinear import assembled_form
+from hilbertvi.discretizations.forms.calling import call_on_points
 from hilbertvi.discretizations.forms.functions import (
     OfSites,
+    OnCells,
     Pointwise,
     Sites,
-    call_on_points,
     evaluate,
     is_number,
     require_function,
@@ -25,12 +26,14 @@ from hilbertvi.discretizations.forms.functions import (
 )
 from hilbertvi.discretizations.forms.integration import moments
 from hilbertvi.discretizations.forms.policy import Integration
+from hilbertvi.discretizations.function_spaces.between_nodes import excess_over
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.limits import require_memory
 from hilbertvi.discretizations.meshes.location import as_points, locate
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
-from hilbertvi.spaces.array_space import ArraySpace
+from hilbertvi.discretizations.meshes.regions import region_cells
+from hilbertvi.spaces.array_space import ArraySpace, Overshoot
 from hilbertvi.spaces.gram import BlockGram, DiagonalGram, Gram, MatrixGram
 from hilbertvi.spaces.kernels.linear.layout import Layout
 from hilbertvi.spaces.space import Space, Vector
@@ -41,7 +44,7 @@ class MeshSpace(ArraySpace):
     """Piecewise polynomials, given by their values at `nodes`.
 
     A *function* argument is a number, a vector on a mesh, a callable of points with shape (dim, n),
-    or ``pointwise(g, *functions)``.
+    ``pointwise(g, *functions)``, or a dict of those with one for each region of the mesh.
     """
 
     vector_type = MeshVector
@@ -86,13 +89,15 @@ class MeshSpace(ArraySpace):
         return self._function(np.array(self.nodal_values("f", f)))
 
     def integrate(self, f: Any, *, on: Any = None) -> float:
-        """∫f over the mesh, or `on` a part of its boundary."""
+        """∫f over the mesh, or `on` a region or a part of the boundary."""
         require_function("f", f)
+        f, on = self._restricted(f, on)
         mesh = self.mesh if on is None else self.mesh.boundary(on)
         return float(moments(mesh, f, Lagrange(mesh.dim, 0)).sum())
 
     def load(self, f: Any, *, on: Any = None) -> MeshVector:
-        """The Riesz representer of v ↦ ∫fv, over the mesh or `on` a part of its boundary."""
+        """The Riesz representer of v ↦ ∫fv, over the mesh or `on` a region or a part of the boundary."""
+        f, on = self._restricted(f, on)
         return self._function(self.metric.solve(self.load_vector(f) if on is None else self._boundary_load(on, f)))
 
     def dirac(self, point: Any) -> MeshVector:
@@ -153,6 +158,21 @@ class MeshSpace(ArraySpace):
             return Layout(self.mesh.dim, local=True)
         return Layout(self.mesh.dim, coarsenings(self.mesh, self.reference_element, self.dof_map))
 
+    def _restricted(self, f: Any, on: Any) -> tuple[Any, Any]:
+        """If `on` is a region, f made zero outside it, and None."""
+        if (cells := region_cells(self.mesh, on)) is None:
+            return f, on
+        require_function("f", f)
+        return OnCells(f, np.bincount(cells, minlength=self.mesh.num_cells) > 0), None
+
+    @property
+    def can_overshoot(self) -> bool:  # type: ignore[override]
+        return self.degree > 1 and self.mesh.dim > 0
+
+    def overshoot(self, x: Vector, lower: Array, upper: Array) -> Overshoot:
+        size = max(excess_over(self, x.raw, upper), excess_over(self, -x.raw, -lower))
+        return Overshoot(size, float(np.abs(x.raw).max()))
+
     def _facet_tables(self, facets: Boundary) -> Array:
         """This space's basis at the nodes of the same degree on each facet, in shape (facets, those nodes, basis)."""
         _, reference = facets.in_owners(slice(None), Lagrange(facets.dim, self.degree).nodes)
@@ -178,6 +198,11 @@ class MeshSpace(ArraySpace):
         return self.boundary_weights(part, 1.0) > 0
 
     def boundary_weights(self, part: Any, weight: Any) -> Array:
+        weight, part = self._restricted(weight, part)
+        if part is None:
+            cellwise = MeshSpace(self.mesh, self.reference_element, False)
+            local = cellwise.nodal_measure() * cellwise.nodal_values("weight", weight)
+            return self.dof_map.add_up(local.reshape(self.mesh.num_cells, -1))
         if not self.continuous:
             raise ValueError(f"{self!r} is discontinuous, so it has no nodes of its own on the boundary. Use H1(mesh).")
         traces = MeshSpace(facets := Boundary(self.mesh, part), Lagrange(facets.dim, self.degree), False)
@@ -190,18 +215,34 @@ class MeshSpace(ArraySpace):
         values = np.full(self.dim, default)
         for part, f in value.items():
             require_function(f"each value of {name}", f)
+            if (region := region_cells(self.mesh, part)) is not None:
+                self._bound_region(values, name, f, region)
+                continue
             index = np.flatnonzero(self._on_boundary(part))
             if len(index):  # evaluated there alone, since it need not be defined elsewhere
                 cells, local = (a[index] for a in self._owners)
                 values[index] = evaluate(f, Sites(self.mesh, cells, self.reference_element.nodes[local, None]))[:, 0]
         return values
 
+    def _bound_region(self, values: Array, name: str, f: Any, cells: Array) -> None:
+        """Where regions meet, the tighter bound holds."""
+        local, index = evaluate(f, Sites(self.mesh, cells, self.reference_element.nodes)), self.dof_map.cells[cells]
+        local, index = local[index < self.dim], index[index < self.dim]
+        if name == "fixed":
+            values[index] = local
+        else:
+            (np.maximum if name == "lower" else np.minimum).at(values, index, local)
+
     @cached_property
     def _owners(self) -> tuple[Array, Array]:
         return self.dof_map.owners()
 
     def nodal_values(self, name: str, value: Any) -> Array:
-        if is_number(value) or isinstance(value, list | tuple | np.ndarray) or value in self:
+        if (
+            is_number(value)
+            or isinstance(value, list | tuple | np.ndarray)
+            or (isinstance(value, Vector) and value in self)
+        ):
             return super().nodal_values(name, value)
         require_function(name, value)
         nodes, mesh = self.reference_element.nodes, self.mesh
@@ -209,9 +250,9 @@ class MeshSpace(ArraySpace):
             self.continuous
             and self.degree == 1
             and self.dim == len(mesh.points)
-            and not isinstance(value, Vector | Pointwise | OfSites)
+            and not isinstance(value, Vector | Pointwise | OfSites | OnCells | Mapping)
         ):
-            return np.concatenate([call_on_points(value, mesh._axes[:, part].copy()) for part in chunks(self.dim, 1)])
+            return np.concatenate([call_on_points(value, mesh._axes[:, part]) for part in chunks(self.dim, 1)])
         if self.continuous and not any(vectors_in(value)):
             # One evaluation for each unknown, not one for each cell around it.
             cells, local = self._owners

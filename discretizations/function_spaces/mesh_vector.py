@@ -8,15 +8,9 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.elements.reference import Lagrange, bernstein_matrix
+from hilbertvi.discretizations.forms.calling import Coordinate
 from hilbertvi.discretizations.forms.fields import evaluate_field
-from hilbertvi.discretizations.forms.functions import (
-    Coordinate,
-    OfSites,
-    Sites,
-    pointwise,
-    require_function,
-    vector_values,
-)
+from hilbertvi.discretizations.forms.functions import OfSites, Sites, pointwise, require_function, vector_values
 from hilbertvi.discretizations.forms.integration import adaptive_moments
 from hilbertvi.discretizations.meshes.location import as_points, locate
 from hilbertvi.discretizations.meshes.mesh import reference_gradients

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.forms.functions import call_on_points
 from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.predicates import matching_facets
 from hilbertvi.discretizations.meshes.topology import reference_corners
 from hilbertvi.spaces.validation import Array, describe, require_choice
 
@@ -59,14 +59,12 @@ def select_facets(mesh: Mesh, part: Any) -> Array:
             raise ValueError("a part of the boundary lists a facet that no cell has; check its indices")
         return facets
     if isinstance(part, str):
+        if part in mesh.regions and part not in mesh.boundaries:
+            raise ValueError(f"{part!r} is a region, and a part of the boundary is needed here")
         require_choice("boundary", part, mesh.boundaries)
         return mesh.boundaries[part]
     if callable(part):
-        facets = mesh._exterior
-        chosen = call_on_points(part, mesh.points[facets.ravel()].T.copy()).reshape(facets.shape).all(axis=1)
-        if not chosen.any():
-            raise ValueError("the predicate holds on no boundary facet. Compare with np.isclose, not with ==.")
-        return facets[chosen]
+        return matching_facets(mesh, part)
     if isinstance(part, list | tuple | set | frozenset) and part:
         return np.vstack([select_facets(mesh, each) for each in part])
     raise TypeError(f"a part of the boundary is True, a name, a list of names or a predicate, not {describe(part)}")

@@ -1,5 +1,6 @@
 """Finds the cells that hold given points."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,12 @@ def as_points(mesh: Mesh, points: Any) -> tuple[Array, tuple[int, ...]]:
         return array.reshape(-1, 1), array.shape[1:] if array.ndim > 1 and len(array) == 1 else array.shape
     if array.shape[:1] != (dim,):
         raise ValueError(f"points must have shape ({dim},) or ({dim}, n), not {array.shape}; transpose them")
+    if array.shape == (dim, dim) and (array != array.T).any():
+        warnings.warn(
+            f"{dim} points in {dim} dimensions could be rows or columns, and are read as columns: the first is "
+            f"{array[:, 0].tolist()}. To leave no doubt, evaluate them one at a time.",
+            stacklevel=3,
+        )
     return array.reshape(dim, -1).T, array.shape[1:]
 
 

@@ -93,6 +93,11 @@ class Mesh:
             raise _stray_facet(names[stray.argmax()])
 
     @classmethod
+    def as_stored(cls, points: Array, cells: Array, boundaries: Any, regions: Any) -> Mesh:
+        """A mesh that was accepted once, and so is not searched for seams and repeats again."""
+        return cls._generated(points, cells, boundaries, regions, exterior=None)
+
+    @classmethod
     def _generated(
         cls,
         points: Array,
@@ -194,6 +199,10 @@ class Mesh:
             return self.cells if ordered else np.sort(self.cells, axis=1)
         backwards = self.points[self.cells[:, 0]] > self.points[self.cells[:, 1]]
         return np.where(backwards, self.cells[:, ::-1], self.cells) if backwards.any() else self.cells
+
+    @cached_property
+    def _region_labels(self) -> dict[tuple[Any, ...], Array]:
+        return {}
 
     @cached_property
     def _axes(self) -> Array:

@@ -8,7 +8,8 @@ import numpy as np
 
 from hilbertvi.discretizations.elements.dofs import DofMap, assemble, chunks
 from hilbertvi.discretizations.elements.reference import quadrature_rule
-from hilbertvi.discretizations.forms.functions import Sites, call_on_points
+from hilbertvi.discretizations.forms.calling import call_on_points
+from hilbertvi.discretizations.forms.functions import Sites
 from hilbertvi.discretizations.function_spaces.l2 import Quadrature
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.operators.low_rank_kernel import Kernel, kernel_table

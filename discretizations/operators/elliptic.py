@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.forms.bilinear import elliptic_form, is_zero
-from hilbertvi.discretizations.forms.functions import Pointwise, call_on_values, is_number, pointwise
+from hilbertvi.discretizations.forms.calling import call_on_values
+from hilbertvi.discretizations.forms.functions import Pointwise, depends_on_cells, is_number, pointwise
 from hilbertvi.discretizations.function_spaces.l2 import Quadrature
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
 from hilbertvi.discretizations.meshes.boundary import Boundary
@@ -45,7 +46,9 @@ class EllipticOperator(MatrixOperator):
         if isinstance(space, Quadrature):
             if not (is_zero(diffusion) and is_zero(advection)):
                 raise ValueError("a Quadrature space has no derivatives. Use H1(mesh).")
-            self.stored_matrix = space.metric.matrix * space.nodal_values("reaction", reaction)
+            self.stored_matrix = space.metric.matrix * (
+                space.project(reaction).raw if depends_on_cells(reaction) else space.nodal_values("reaction", reaction)
+            )
         else:
             self.stored_matrix = elliptic_form(space, diffusion, advection, reaction)
 
@@ -92,6 +95,8 @@ class PointwiseOperator(Operator):
 
 class _Slope:
     """Central differences, with a step that shrinks wherever g bends within it, as it does near a singularity."""
+
+    takes_arrays = True
 
     def __init__(self, g: Callable[..., Any], step: float) -> None:
         self._g, self._step = g, step

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.linalg import blas, solve_triangular
 
 from hilbertvi.discretizations.elements.dofs import chunks
-from hilbertvi.discretizations.forms.functions import Sites, call_on_points
+from hilbertvi.discretizations.forms.calling import call_on_points
+from hilbertvi.discretizations.forms.functions import Sites
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.validation import Array

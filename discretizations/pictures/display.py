@@ -10,6 +10,7 @@ from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.topology import local_edges
 
 MOST_CELLS = 200_000  # beyond this a notebook shows text, since nobody asked to wait
+MOST_REGIONS = 12  # as many as there are colours
 
 
 def thumbnail(mesh: Mesh, draw: Callable[[Any], Any], title: str) -> bytes | None:
@@ -41,8 +42,25 @@ def draw_mesh(mesh: Mesh, ax: Any) -> None:
         ax.set(aspect="equal", xticks=[], yticks=[])
         return
     styles = zip(mesh.boundaries.values(), ["-", "--", "-.", ":"] * len(mesh.boundaries), strict=False)
-    if drawn := [ax.plot(*lines(facets).reshape(-1, 2).T, dashes, linewidth=2)[0] for facets, dashes in styles]:
+    drawn = [ax.plot(*lines(facets).reshape(-1, 2).T, dashes, linewidth=2)[0] for facets, dashes in styles]
+    names = list(mesh.boundaries)
+    if 1 < len(mesh.regions) <= MOST_REGIONS:
+        drawn, names = drawn + _fill_regions(mesh, ax), names + list(mesh.regions)
+    if drawn:
         legend = ax.legend(drawn, [""] * len(drawn), fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
-        for text, name in zip(legend.get_texts(), mesh.boundaries, strict=True):
+        for text, name in zip(legend.get_texts(), names, strict=True):
             text.set(text=name, parse_math=False)
     ax.set(xlabel="x", ylabel="y", aspect="equal")
+
+
+def _fill_regions(mesh: Mesh, ax: Any) -> list[Any]:
+    """The smallest lie on top. Returns a patch for each, for the legend."""
+    from matplotlib import colormaps
+    from matplotlib.collections import PolyCollection
+    from matplotlib.patches import Patch
+
+    colours = colormaps["Set3"](np.arange(len(mesh.regions)))
+    for cells, colour in zip(mesh.regions.values(), colours, strict=True):
+        style = {"facecolor": colour, "linewidth": 0, "zorder": 1 - len(cells) / mesh.num_cells, "rasterized": True}
+        ax.add_collection(PolyCollection(list(mesh.points[mesh.cells[cells]]), **style))
+    return [Patch(facecolor=colour) for colour in colours]

@@ -17,6 +17,10 @@ def draw(x: Vector, ax: Any = None, **style: Any) -> Any:
     mesh = x.space.mesh
     if ax is None:
         ax = plt.subplots(layout="constrained")[1]
+    if getattr(ax, "name", "") == "3d":
+        raise TypeError("plot draws on flat axes, not on 3D ones. For a surface, write a file for ParaView.")
+    if "levels" in style and mesh.points.shape[1] == 1:
+        raise TypeError("levels= is for contours, which a function of one variable does not have")
     if mesh.points.shape[1] == 1:
         _curve(x, ax, style)
     else:
@@ -60,11 +64,17 @@ def _colours(samples: Samples, ax: Any, slice: Any = None, label: str = "", colo
     if cells.shape[1] == 2:
         from matplotlib.collections import LineCollection
 
+        if "levels" in style:
+            raise TypeError("levels= is for contours, which a function on a curve does not have")
         colours = values if by_cell else values[cells].mean(axis=1)
         limits = style.pop("vmin", None), style.pop("vmax", None)
         artist = ax.add_collection(LineCollection(list(points[cells]), array=colours, **{"linewidth": 5, **style}))
         artist.set_clim(*limits)
         ax.autoscale()
+    elif "levels" in style:
+        if by_cell:
+            raise TypeError("levels= draws contours, which need a function of degree 1 or more")
+        artist = ax.tricontourf(*points.T, values, triangles=cells, **style)
     else:
         colouring = {"facecolors": values} if by_cell else {"shading": "gouraud"}
         artist = ax.tripcolor(

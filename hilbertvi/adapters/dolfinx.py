@@ -1,4 +1,4 @@
-"""Spaces and operators from FEniCSx, in serial or under MPI."""
+"""Spaces and operators from FEniCSx, in serial or under MPI. It needs DOLFINx 0.9 or later."""
 
 from __future__ import annotations
 
@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.adapters.petsc import PetscOperator, PetscSpace
-from hilbertvi.adapters.petsc_matrix import PETSc
+from hilbertvi.adapters.petsc_matrix import MPI, PETSc
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.optional import optional
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import Array, require_choice
+from hilbertvi.spaces.validation import Array, describe, require_choice
 
 HOW = "conda install -c conda-forge fenics-dolfinx"
-ufl, fem, assembly = (optional(name, HOW) for name in ("ufl", "dolfinx.fem", "dolfinx.fem.petsc"))
+fem, assembly = (optional(name, HOW, least=(0, 9)) for name in ("dolfinx.fem", "dolfinx.fem.petsc"))
+ufl = optional("ufl", HOW)
 
 __all__ = ["DolfinxSpace"]
 
@@ -41,7 +42,7 @@ class DolfinxSpace(PetscSpace):
             require_choice("product", product, ("l2", "h1"))
             u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
             product = (ufl.inner(u, v) + (ufl.inner(ufl.grad(u), ufl.grad(v)) if product == "h1" else 0)) * ufl.dx
-        super().__init__(_matrix(fem.form(product)), ksp)
+        super().__init__(_matrix(_compiled("the product", product, V, V)), ksp)
         values = self._fixed_values(dirichlet)
         if self._any(np.nan_to_num(values) != 0):
             raise ValueError("a space's Dirichlet values must be zero. Give others as Box(space, fixed=[bc]).")
@@ -60,14 +61,17 @@ class DolfinxSpace(PetscSpace):
 
     def load(self, form: Any) -> Vector:
         """The Riesz representer of a linear form."""
-        return self.riesz(self._assembled(fem.form(form)))
+        return self.riesz(self._assembled(_compiled("the load", form, self.function_space)))
 
     def operator(self, form: Any, domain: DolfinxSpace | None = None) -> PetscOperator:
         """From a bilinear form whose test function lies in this space."""
-        return PetscOperator(domain or self, self, form=_matrix(fem.form(form)))
+        compiled = _compiled("the form", form, self.function_space, (domain or self).function_space)
+        return PetscOperator(domain or self, self, form=_matrix(compiled))
 
     def nonlinear_operator(self, residual: Any, unknown: Any) -> Operator:
         """From a linear form that depends on the function `unknown`. UFL gives the derivative."""
+        if not _numbered_alike(unknown.function_space, self.function_space):
+            raise ValueError("the unknown is a function of another space; make it with fem.Function(V)")
         return _Residual(self, residual, unknown)
 
     def _assembled(self, compiled: Any) -> Array:
@@ -78,6 +82,10 @@ class DolfinxSpace(PetscSpace):
         return values
 
     def _local(self, name: str, value: Any) -> Array:
+        if isinstance(value, fem.Constant):
+            if value.value.size not in (1, self.function_space.dofmap.bs):
+                raise ValueError(f"{name} is a constant of shape {value.value.shape}, which does not fit the space")
+            value = np.resize(value.value, self.local_size)
         if callable(value) and not isinstance(value, fem.Function):
             (function := fem.Function(self.function_space)).interpolate(value)
             value = function
@@ -87,11 +95,49 @@ class DolfinxSpace(PetscSpace):
             value = value.x.array[: self.local_size]
         return super()._local(name, value)
 
+    def require_point_values(self) -> None:
+        element = self.function_space.element
+        if not element.interpolation_ident:
+            raise ValueError("bounds need degrees of freedom that are values at points. Use Lagrange elements.")
+
     def _fixed_values(self, fixed: Any) -> Array:
         values = np.full(len(fem.Function(self.function_space).x.array), math.nan)
-        for condition in fixed:
+        for condition in [fixed] if isinstance(fixed, fem.DirichletBC) else fixed:
+            if not isinstance(condition, fem.DirichletBC):
+                raise TypeError(f"boundary values must be made by fem.dirichletbc, not {describe(condition)}")
+            own, other = _core(self.function_space), _core(condition.function_space)
+            if not (own.contains(other) or _numbered_alike(own, other)):
+                raise ValueError(
+                    "a Dirichlet condition was built on another space. Build it on this one, or a subspace."
+                )
             condition.set(values)
         return values[: self.local_size]
+
+
+def _core(V: Any) -> Any:
+    return getattr(V, "_cpp_object", V)
+
+
+def _numbered_alike(V: Any, W: Any) -> bool:
+    """Two spaces that were built alike on one mesh are different objects, and can stand for each other."""
+    V, W = _core(V), _core(W)
+    if V is W or V == W:
+        return True
+    if V.mesh is not W.mesh or V.element != W.element:
+        return False
+    same = np.array_equal(V.dofmap.map(), W.dofmap.map())
+    return bool(V.mesh.comm.allreduce(same, MPI.LAND))
+
+
+def _compiled(name: str, form: Any, *spaces: Any) -> Any:
+    """Its arguments must lie in these spaces, the test function's first."""
+    compiled = fem.form(form)
+    found = compiled.function_spaces
+    if len(found) != len(spaces):
+        raise TypeError(f"{name} must be a {'linear' if len(spaces) == 1 else 'bilinear'} form")
+    if not all(_numbered_alike(V, W) for V, W in zip(found, spaces, strict=True)):
+        raise ValueError(f"{name} has a test or trial function of another space. Write it with those of this one.")
+    return compiled
 
 
 def _matrix(compiled: Any) -> Any:
@@ -105,7 +151,7 @@ class _Residual(Operator):
         self.domain = self.codomain = space
         self._unknown, self._residual, self._jacobian = (
             unknown,
-            fem.form(residual),
+            _compiled("the residual", residual, space.function_space),
             fem.form(ufl.derivative(residual, unknown)),
         )
 

@@ -1,7 +1,7 @@
 """Spaces and operators on distributed PETSc matrices.
 
 Every rank makes the same calls. A vector holds this rank's entries as an array, and inner products are
-the only global reductions outside PETSc's own solvers.
+the only global reductions outside PETSc's own solvers. It needs petsc4py 3.18 or later.
 """
 
 from __future__ import annotations
@@ -36,7 +36,8 @@ class PetscSpace(Space):
         A symmetric positive definite `Mat`, or a `Vec` with its diagonal.
     ksp
         The solver for the Riesz map. By default conjugate gradients, with Jacobi or algebraic multigrid.
-        PETSc options with the prefix ``hilbertvi_`` apply to the default solvers.
+        PETSc options with the prefix ``hilbertvi_`` apply to the default solvers. A solve that stops short of
+        the accuracy that is needed is repeated on its residual.
 
     Attributes
     ----------
@@ -116,6 +117,9 @@ class PetscSpace(Space):
         if array.shape not in ((), (self.local_size,)):
             raise ValueError(f"{name} must have this rank's {self.local_size} entries, not shape {array.shape}")
         return array if array.ndim else np.full(self.local_size, array)
+
+    def require_point_values(self) -> None:
+        """Raises if bounds on the coefficients would not bound the function."""
 
     def _fixed_values(self, fixed: Any) -> Array:
         """NaN where nothing is fixed."""

@@ -31,6 +31,8 @@ class DistributedBox(DifferentiableProjection, NodalBounds):
 
     def __init__(self, space: Any, lower: Any = None, upper: Any = None, *, fixed: Any = None) -> None:
         super().__init__(space)
+        if lower is not None or upper is not None:
+            space.require_point_values()
         low = space._local("lower", -math.inf if lower is None else lower)
         high = space._local("upper", math.inf if upper is None else upper)
         values = np.where(space.metric.free, math.nan if fixed is None else space._fixed_values(fixed), 0.0)

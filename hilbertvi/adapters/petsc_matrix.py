@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,9 @@ from hilbertvi.spaces.optional import optional
 from hilbertvi.spaces.validation import Array
 
 HOW = "conda install -c conda-forge petsc4py mpi4py"
-MPI, PETSc = optional("mpi4py.MPI", HOW), optional("petsc4py.PETSc", HOW)
+MPI, PETSc = optional("mpi4py.MPI", HOW), optional("petsc4py.PETSc", HOW, least=(3, 18))
+MOST_REFINEMENTS = 60
+ROUNDING_RESIDUAL = 1e-7  # relative. Rounding can stop the refinement below it, but not above.
 
 
 def _work(mat: Any) -> tuple[Any, Any]:
@@ -56,24 +59,55 @@ class Solver:
             mat.setDiagonal(work)
         self._mat, self._own, self._symmetric = mat, ksp is None, is_symmetric(mat)
         self._ksp = ksp or PETSc.KSP().create(mat.comm)
-        self._ksp.setOperators(mat)
         if self._own:
+            self._ksp.setOperators(mat)
             share = comm.allreduce(float((multiply(mat, np.ones(len(d := diagonal_of(mat))) * self._free) / d).sum()))
             mass_like = shift is None and share > 0.5 * comm.allreduce(float((np.ones(len(d)) * self._free).sum()))
             self._ksp.setType("cg" if self._symmetric else "gmres")
             self._ksp.pc.setType(
                 "jacobi" if mass_like else "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"
             )
+            self._ksp.setTolerances(atol=0, max_it=1000)
             self._ksp.setOptionsPrefix("hilbertvi_")
             self._ksp.setFromOptions()
+        tolerances = (PETSc.Options("hilbertvi_").hasName(name) for name in ("ksp_rtol", "ksp_atol"))
+        self._sets_tolerance = self._own and not any(tolerances)
 
     def solve(self, b: Array, transposed: bool = False, rtol: float = 1e-13) -> Array:
+        if self._sets_tolerance:
+            self._ksp.setTolerances(rtol=rtol)
+            return self._solve_once(b, transposed)
+        # The user's tolerance stands, and may be far looser than the one that is needed.
+        x, residual = np.zeros(len(b)), self._free * b
+        first = left = self._norm(residual)
+        for _ in range(MOST_REFINEMENTS):
+            x = x + self._solve_once(residual, transposed)
+            residual = self._free * (b - multiply(self._mat, x, transposed))
+            before, left = left, self._norm(residual)
+            if not rtol * first < left < before / 2:
+                break
+        if left > max(rtol, ROUNDING_RESIDUAL) * first:
+            warnings.warn(
+                f"PETSc's solver leaves a relative residual of {left / first:.1e}, so results may be no more "
+                "accurate than that. Tighten its tolerances, or give it a better preconditioner.",
+                stacklevel=2,
+            )
+        return x
+
+    def _norm(self, a: Array) -> float:
+        work = _work(self._mat)[0]
+        work.array_w[:] = a
+        return float(work.norm())
+
+    def _solve_once(self, b: Array, transposed: bool) -> Array:
+        if not self._own and (held := self._ksp.getOperators()[0]).handle != self._mat.handle:  # it may be shared
+            if held.getType() and held.getSizes() != self._mat.getSizes():
+                self._ksp.reset()
+            self._ksp.setOperators(self._mat)
         rhs, x = _work(self._mat)
         rhs.array_w[:] = self._free * b
         if not math.isfinite(rhs.norm()):
             return np.full(len(b), np.nan)
-        if self._own:
-            self._ksp.setTolerances(rtol=rtol, atol=0, max_it=1000)
         (self._ksp.solveTranspose if transposed and not self._symmetric else self._ksp.solve)(rhs, x)
         self.iterations += self._ksp.getIterationNumber()
         if (reason := self._ksp.getConvergedReason()) < 0:

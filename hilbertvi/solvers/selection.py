@@ -96,4 +96,7 @@ def choose_method(problem: VariationalInequality, requested: Any) -> Method:
         return fitting[0]
     if fitting:
         raise ValueError(f"{cause}. Methods that fit: {', '.join(map(repr, fitting))}.")
-    raise ValueError(f"{cause}. No built-in method fits {problem.feasible_set!r}; give it a project or cut method.")
+    raise ValueError(
+        f"{cause}. No built-in method fits {problem.feasible_set!r}; give it a project or cut method, "
+        "or derive it from NodalSet."
+    )

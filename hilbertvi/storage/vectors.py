@@ -24,7 +24,7 @@ from hilbertvi.spaces.symmetric_matrices import SymmetricMatrices
 from hilbertvi.spaces.validation import Array, Matrix, describe, fingerprint
 from hilbertvi.storage.documents import require_format
 
-FORMAT = 1
+FORMAT = 2
 
 
 def save(path: PathLike, x: Vector) -> None:
@@ -106,6 +106,7 @@ class _Writer:
                 "points": self.array(mesh.points),
                 "cells": self.array(mesh.cells),
                 "boundaries": named,
+                "regions": [[name, self.array(cells)] for name, cells in mesh.regions.items()],
             }
         return self._meshes[id(mesh)]
 
@@ -148,7 +149,8 @@ class _Reader:
         if "whole" in fields:
             return Boundary(self.mesh(fields["whole"]), self._arrays[fields["facets"]])
         named = {name: self._arrays[facets] for name, facets in fields["boundaries"]}
-        return Mesh(self._arrays[fields["points"]], self._arrays[fields["cells"]], named)
+        regions = {name: self._arrays[cells] for name, cells in fields.get("regions", ())}  # format 1 has none
+        return Mesh.as_stored(self._arrays[fields["points"]], self._arrays[fields["cells"]], named, regions)
 
     def space(self, fields: dict[str, Any]) -> Any:
         kind = fields["kind"]

@@ -6,10 +6,10 @@ import numbers
 import pickle
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.driver import require_problem, solve
@@ -20,6 +20,7 @@ from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import describe
 from hilbertvi.studies.geometry import InCoefficients
 from hilbertvi.studies.level import Level, failed_level, level_of
+from hilbertvi.studies.pool import replacement_for
 
 
 @dataclass(frozen=True)
@@ -68,19 +69,37 @@ def finished(jobs: Sequence[Job], executor: Executor | None) -> Iterator[tuple[i
         yield from ((i, _outcome(job, lambda job=job: _quietly(job))) for i, job in enumerate(jobs))  # type: ignore[misc]
         return
     _require_sendable(jobs, executor)
-    futures = {}
+    # The largest first, so that none is left to run alone at the end. Unknown sizes are taken to grow.
+    order = sorted(range(len(jobs)), key=lambda i: (jobs[i].cells or 0, i), reverse=True)
+    lost = yield from _on_executor(jobs, order, executor)
+    if lost:  # a standard pool fails all its tasks when one worker dies
+        with replacement_for(cast(ProcessPoolExecutor, executor), len(lost)) as pool:
+            yield from _on_executor(jobs, lost, pool)
+
+
+def _on_executor(
+    jobs: Sequence[Job], order: list[int], executor: Executor
+) -> Generator[tuple[int, Level], None, list[int]]:
+    """Returns the jobs that a broken process pool has dropped."""
+    futures, lost, may_drop = {}, [], isinstance(executor, ProcessPoolExecutor)
     try:
-        # The largest first, so that none is left to run alone at the end. Unknown sizes are taken to grow.
-        for i in sorted(range(len(jobs)), key=lambda i: (jobs[i].cells or 0, i), reverse=True):
+        for i in order:
             try:
                 futures[executor.submit(jobs[i] if isinstance(executor, ThreadPoolExecutor) else _Remote(jobs[i]))] = i
-            except RuntimeError as error:  # the pool has broken already
-                yield i, _reported(failed_level(jobs[i].cells, error))
+            except RuntimeError as error:  # the pool has broken already, or is shut down
+                if may_drop and futures and isinstance(error, BrokenExecutor):
+                    lost.append(i)
+                else:
+                    yield i, _reported(failed_level(jobs[i].cells, error))
         for future in as_completed(futures):
-            yield futures[future], _outcome(jobs[futures[future]], future.result)
+            if may_drop and not future.cancelled() and isinstance(future.exception(), BrokenExecutor):
+                lost.append(futures[future])
+            else:
+                yield futures[future], _outcome(jobs[futures[future]], future.result)
     finally:
         for future in futures:
             future.cancel()
+    return [i for i in order if i in lost]
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,12 @@ from hilbertvi.studies.level import Level, finite_or_none
 
 
 def with_estimated_errors(levels: Sequence[Level]) -> list[Level]:
-    """Each level's error is its distance to the next level's solution, so the last has none."""
-    estimated = list(levels)
-    for i, (level, following) in enumerate(itertools.pairwise(levels)):
+    """Each level's error is its distance to the solution on the next finer mesh, so the finest has none."""
+    estimated, order = list(levels), list(range(len(levels)))
+    if all(level.cells for level in levels):
+        order.sort(key=lambda i: levels[i].cells or 0)
+    for i, finer in itertools.pairwise(order):
+        level, following = levels[i], levels[finer]
         solver_errors = level.solver_error, following.solver_error
         estimated[i] = replace(
             level,

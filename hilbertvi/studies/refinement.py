@@ -51,7 +51,7 @@ def refinement_study(
     ----------
     exact
         The solution as a function, compared in L². With neither this nor `error`, each level's
-        error is estimated as its distance to the next level's solution.
+        error is estimated as its distance to the solution on the next finer mesh.
     error
         ``error(x)`` in place of `exact`. The meshes may then be any objects.
     start

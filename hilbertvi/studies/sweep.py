@@ -9,8 +9,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,26 +18,18 @@ from hilbertvi.driver import require_stopping
 from hilbertvi.progress import Progress
 from hilbertvi.result import ConvergenceWarning
 from hilbertvi.solvers.selection import as_method
-from hilbertvi.spaces.files import PathLike, require_writable, write_text
+from hilbertvi.spaces.files import PathLike
 from hilbertvi.spaces.optional import optional
 from hilbertvi.spaces.validation import require_callable
 from hilbertvi.storage import documents
 from hilbertvi.studies import tables
 from hilbertvi.studies.jobs import Job, finished
-from hilbertvi.studies.level import COLUMNS, Level
+from hilbertvi.studies.ledger import Ledger, run_key
+from hilbertvi.studies.level import COLUMNS
 from hilbertvi.studies.rates import with_rates
 from hilbertvi.studies.refinement import measured, name_of, require_meshes
-from hilbertvi.studies.storage import level_from
 from hilbertvi.studies.study import Study
-
-FORMAT = 1
-
-
-class Run(NamedTuple):
-    parameters: dict[str, Any]
-    method: str
-    mesh: str
-    level: Level
+from hilbertvi.studies.sweep_file import Run, SweepFile
 
 
 @dataclass(frozen=True, repr=False)
@@ -108,8 +99,9 @@ def sweep(
     exact, error
         ``exact(**choice)`` returns the solution as a function; or ``error(x, **choice)`` returns the error.
     path
-        A JSON file that is rewritten after each run. Runs that it holds already are not repeated, unless
-        they failed. It cannot tell if the code of `build` has changed.
+        A JSON file that is rewritten after each run. A run that it holds is not repeated, unless it failed or
+        something that decides it has changed: the code of `build` or a value that it refers to, the method,
+        the start, the mesh, `exact` or `error`. Files that `build` reads are not watched.
     """
     require_callable("build", build)
     require_stopping(tol, atol, max_iterations)
@@ -117,48 +109,45 @@ def sweep(
     stopping = {"tol": tol, "atol": atol, "max_iterations": max_iterations}
     settings = {"problem": name_of(build), **stopping}
     plan = {
-        _key(choice, label, _name(mesh)): Job(
+        run_key(choice, label, _name(mesh)): Job(
             functools.partial(build, **choice), mesh, method, start, "hilbert", {**stopping, "progress": False}
         )
         for choice in _choices(parameters or {})
         for label, method in labelled.items()
         for mesh in meshes
     }
-    done = _resumed(path, settings)
-    todo = [key for key in plan if key not in done or done[key].level.status == "failed"]
+    ledger = Ledger(path, settings, plan, (build, start, exact, error))
+    done = ledger.reusable()
+    todo = [key for key in plan if key not in done]
     try:
-        with Progress(progress, settings["problem"], len(todo), "run") as bar:  # type: ignore[arg-type]
+        with Progress(progress, name_of(build), len(todo), "run") as bar:
             for count, (i, level) in enumerate(finished([plan[key] for key in todo], executor), 1):
                 choice, label, mesh = json.loads(todo[i])
                 own = exact and exact(**choice), error and functools.partial(error, **choice)
                 done[todo[i]] = Run(choice, label, mesh, measured(level, *own))
-                if path is not None:
-                    runs = [{**run._asdict(), "level": run.level.as_dict()} for run in done.values()]
-                    write_text(path, documents.dumped({"format": FORMAT, "sweep": settings, "runs": runs}))
+                ledger.keep(done)
                 bar.show(count)
     except KeyboardInterrupt:
-        if not done.keys() & plan.keys():
+        if not done:
             raise
         warnings.warn("interrupted: the sweep holds only the runs that had finished", ConvergenceWarning, stacklevel=2)
+    finally:
+        ledger.keep(done)
     return _assembled(name_of(build), [done[key] for key in plan if key in done])
 
 
 def load_sweep(path: PathLike) -> Sweep:
     """Reads the file that `sweep` keeps."""
-    settings, runs = _read(path)
-    return _assembled(
-        settings["problem"], sorted(runs, key=lambda r: (_key(r.parameters, r.method, ""), r.level.cells or 0))
-    )
+    stored = SweepFile.read(path)
+    runs = [record.run for record in stored.runs]
+    runs.sort(key=lambda run: (run_key(run.parameters, run.method, ""), run.level.cells or 0))
+    return _assembled(stored.settings["problem"], runs)
 
 
 def _assembled(problem: str, runs: list[Run]) -> Sweep:
     groups = itertools.groupby(runs, lambda run: (run.parameters, run.method))
     levels = [level for _, group in groups for level in with_rates([replace(run.level, rate=None) for run in group])]
     return Sweep(problem, tuple(run._replace(level=level) for run, level in zip(runs, levels, strict=True)))
-
-
-def _key(choice: dict[str, Any], method: str, mesh: str) -> str:
-    return json.dumps([choice, method, mesh], allow_nan=False)
 
 
 def _name(mesh: Any) -> str:
@@ -185,24 +174,3 @@ def _labelled(methods: Any) -> dict[str, Any]:
     if len(labelled) < len(found) or not found:
         raise ValueError("give one or more methods that print differently, or a mapping from labels to methods")
     return labelled
-
-
-def _resumed(path: PathLike | None, settings: dict[str, Any]) -> dict[str, Run]:
-    if path is None or not require_writable(path).exists():
-        return {}
-    stored, runs = _read(path)
-    if stored != settings:
-        raise ValueError(f"{path} holds a sweep with other settings, {stored}. Give another path, or delete it.")
-    return {_key(*run[:3]): run for run in runs}
-
-
-def _read(path: PathLike) -> tuple[dict[str, Any], list[Run]]:
-    document = documents.read_document(Path(path), "sweep", FORMAT)
-    with documents.reporting_damage(path):
-        fields = documents.checked(document, {"sweep": (dict,), "runs": (list,)}, ("sweep", "runs"), "the sweep")
-        documents.checked(fields["sweep"], {"problem": (str,)}, ("problem",), "the sweep")
-        types = {"parameters": (dict,), "method": (str,), "mesh": (str,), "level": (dict,)}
-        runs = [documents.checked(run, types, tuple(types), f"run {i}") for i, run in enumerate(fields["runs"])]
-        return fields["sweep"], [
-            Run(**{**run, "level": level_from(run["level"], f"run {i}")}) for i, run in enumerate(runs)
-        ]

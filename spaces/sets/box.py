@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -33,7 +34,7 @@ from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.inequalities import Inequalities
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import EPS, Array, Matrix
-from hilbertvi.spaces.warm_starts import Notebook
+from hilbertvi.spaces.warm_starts import Notebook, is_in_run
 
 FAR_BOUND = 1e6  # times the size of a chart. Weights could not place a point between bounds so far apart.
 
@@ -51,7 +52,8 @@ class Box(DifferentiableProjection, NodalBounds, FusedSteps, Cuts, Polyhedral, C
     ----------
     lower, upper
         A number, a vector, an array of nodal values or, on a mesh, a function. None or an infinite
-        value means no bound. ``{"right": g}`` bounds only that part of the boundary, as contact does.
+        value means no bound. ``{"right": g}`` bounds only that part of the boundary, as contact does, and
+        ``{"steel": g}`` only that region. Under the mask of a masked array there is no bound.
     fixed
         Boundary values by part, as in ``{"left": g}``, or ``{True: g}`` for the whole boundary.
     """
@@ -98,6 +100,8 @@ class Box(DifferentiableProjection, NodalBounds, FusedSteps, Cuts, Polyhedral, C
         )
 
     def _bound(self, name: str, value: Any, default: float) -> Array:
+        if isinstance(value, np.ma.MaskedArray):  # no bound under the mask
+            value = np.ma.filled(value.astype(float), default)
         values = self.space.bound_values(name, default if value is None else value, default)
         if np.isnan(values).any():
             raise ValueError(f"{name} holds NaN. Where there is no bound, use {default}.")
@@ -107,8 +111,16 @@ class Box(DifferentiableProjection, NodalBounds, FusedSteps, Cuts, Polyhedral, C
         if not (isinstance(x, Vector) and x._space is self.space):
             self.space.require_member("the point to project", x)
         if self.space.metric.weights is None:
-            return self.linearized_projection(x)[0]
+            return self._watched(self.linearized_projection(x)[0])
         return self.space.wrap_raw(x.raw.clip(*self._limits))
+
+    def _watched(self, x: Vector) -> Vector:
+        """A run measures only its last point."""
+        if self.space.can_overshoot and not is_in_run():
+            overshoot = self.space.overshoot(x, self.lower_values, self.upper_values)
+            if overshoot.warning:
+                warnings.warn(overshoot.warning, stacklevel=3)
+        return x
 
     @cached_property
     def _limits(self) -> tuple[Any, Any]:

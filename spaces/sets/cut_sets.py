@@ -31,7 +31,7 @@ class CutByBall(DifferentiableProjection, ReportsMultipliers):
     def __init__(self, rest: ConvexSet, ball: Ball) -> None:
         super().__init__(rest.space)
         self._rest, self._ball = rest, ball
-        self._room = ball.radius - (rest.project(ball.center) - ball.center).norm()
+        self._room = ball.radius - (linearized_projection(rest, ball.center)[0] - ball.center).norm()
         if not within_rounding(-self._room, ball.radius):
             raise NoCommonPointError
 

@@ -22,12 +22,16 @@ class NodalSet(DifferentiableProjection, NodalBounds, FusedSteps):
     """
 
     def bounds(self) -> tuple[Any, Any]:
-        """(lower, upper), each in any form that `Box` takes. It is called once, at first use."""
+        """(lower, upper), each in any form that `Box` takes. They are kept until you set an attribute of the set."""
         raise TypeError(f"{type(self).__name__} must define bounds(self), which returns (lower, upper).")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        vars(self).pop("_box", None)
+        super().__setattr__(name, value)
 
     @cached_property
     def _box(self) -> Box:
-        bounds = self.bounds()
+        bounds = self.bounds() if callable(self.bounds) else self.bounds
         if not isinstance(bounds, tuple | list) or len(bounds) != 2:
             raise TypeError(f"{type(self).__name__}.bounds must return (lower, upper). None stands for no bound.")
         return Box(self.space, *bounds)

@@ -28,7 +28,8 @@ class L1Norm(ConvexFunction):
     Parameters
     ----------
     weight
-        A nonnegative function or array. ``{"right": g}`` integrates over that boundary instead, as friction does.
+        A nonnegative function or array. ``{"right": g}`` integrates over that boundary instead, as friction does,
+        and ``{"steel": g}`` over that region.
     """
 
     def __init__(self, space: Space, weight: Any = 1) -> None:

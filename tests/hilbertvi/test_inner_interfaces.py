@@ -1,5 +1,6 @@
 """Routes follow from what an object can do, and objects that are shared do not change."""
 
+import contextlib
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -118,11 +119,12 @@ class Scaled(hv.LinearStrategy):
 
 @pytest.mark.parametrize("factor", [1, 0, 2, np.nan])
 def test_a_users_linear_solver_is_used_and_checked(factor):
-    with hv.prefer_linear_solver(strategy := Scaled(factor)):
+    unused = contextlib.nullcontext() if factor == 1 else pytest.warns(UserWarning, match="solved no system: its resid")
+    with unused, hv.prefer_linear_solver(strategy := Scaled(factor)):
         result = solved()
     assert strategy.systems > 0
     assert (result.solution - solved().solution).norm() < 1e-8
-    assert result.details.get("linear_fallbacks") == (None if factor == 1 else ["Scaled failed"])
+    assert ("linear_fallbacks" in result.details) == (factor != 1)
 
 
 @pytest.mark.parametrize("cells", [64, 100, 101, 150, 256])
@@ -137,3 +139,16 @@ def test_the_error_of_a_nonlinear_term_falls_on_every_mesh():
         W = hv.H1(hv.rectangle_mesh(cells))
         errors.append(abs(W.integrate(hv.pointwise(np.exp, W.interpolate(lambda x: 9 * x[0]))) * 9 / np.expm1(9) - 1))
     assert errors == sorted(errors, reverse=True)
+
+
+def test_a_nodal_set_follows_its_attributes():
+    class Below(hv.NodalSet):
+        height = 0.2
+
+        def bounds(self):
+            return None, self.height
+
+    C = Below(V)
+    assert solved(C).solution.coefficients.max() == 0.2
+    C.height = 0.1
+    assert solved(C).solution.coefficients.max() == 0.1

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import math
+import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
 
 import numpy as np
 import scipy.sparse as sp
 
+from hilbertvi.spaces.kernels.linear.checked import Checked
 from hilbertvi.spaces.kernels.linear.factorization import WIDEST_BAND
 from hilbertvi.spaces.kernels.linear.hierarchy import COARSEST
 from hilbertvi.spaces.kernels.linear.layout import Layout
@@ -18,7 +20,6 @@ from hilbertvi.spaces.kernels.linear.strategies import (
     FAST_DIAGONALIZATION,
     GEOMETRIC_MULTIGRID,
     JACOBI,
-    Checked,
 )
 from hilbertvi.spaces.kernels.linear.strategy import LinearStrategy, LinearSystem
 from hilbertvi.spaces.validation import Matrix, describe
@@ -38,12 +39,18 @@ def prefer_linear_solver(strategy: LinearStrategy) -> Iterator[None]:
     that in ``details["linear_fallbacks"]``.
     """
     if not isinstance(strategy, LinearStrategy):
-        raise TypeError(f"strategy must be an instance of a subclass of LinearStrategy, not {describe(strategy)}")
-    token = PREFERRED.set((Checked(strategy), *PREFERRED.get()))
+        raise TypeError(
+            f"strategy must be a LinearStrategy, as in Mine() with the parentheses, not {describe(strategy)}"
+        )
+    checked = Checked(strategy)
+    token = PREFERRED.set((checked, *PREFERRED.get()))
     try:
         yield
     finally:
         PREFERRED.reset(token)
+    if not checked.accepted:
+        cause = checked.complaint or "no system suited it, or the problem was built before the block and has its solver"
+        warnings.warn(f"{strategy!r} solved no system: {cause}", stacklevel=3)
 
 
 def plan(system: LinearSystem, preferred: tuple[LinearStrategy, ...] = ()) -> list[LinearStrategy]:

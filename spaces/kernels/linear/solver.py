@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from hilbertvi.spaces.kernels.linear.checked import Checked
 from hilbertvi.spaces.kernels.linear.factorization import Factorization, SingularMatrixError, is_symmetric
 from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel, submatrix
 from hilbertvi.spaces.kernels.linear.layout import Layout
@@ -104,7 +105,8 @@ class LinearSolver:
                     return x
         failed, self._prepared = self._strategies.pop(0), None
         if not declined:
-            _FALLBACKS.notes()[f"{failed!r} failed"] = True
+            reason = f": {failed.complaint}" if isinstance(failed, Checked) else ""
+            _FALLBACKS.notes()[f"{failed!r} failed{reason}"] = True
         return None
 
     @cached_property

@@ -11,12 +11,10 @@ from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel
 from hilbertvi.spaces.kernels.linear.multigrid import Cycle, conjugate_gradients, conjugate_residuals
 from hilbertvi.spaces.kernels.linear.separable import Separable
 from hilbertvi.spaces.kernels.linear.strategy import LinearStrategy, LinearSystem, Solve
-from hilbertvi.spaces.validation import EPS, Array
+from hilbertvi.spaces.validation import Array
 
 # Several times what each takes on a matrix that it suits, so that reaching the limit means that it does not.
 JACOBI_LIMIT, GEOMETRIC_LIMIT, ALGEBRAIC_LIMIT = 300, 60, 200
-# Solvers measure their residuals in different norms, so one from outside is allowed this factor.
-NORM_ALLOWANCE = 30
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,40 +51,6 @@ class AlgebraicMultigrid(LinearStrategy):
     def prepare(self, system: LinearSystem) -> Solve:
         shared = None if system.layout.coarsenings else system.level
         return _krylov(system, Cycle(shared or GalerkinLevel(system.matrix), system.definite), ALGEBRAIC_LIMIT)
-
-
-class Checked(LinearStrategy):
-    """A user's strategy. An answer whose residual is too large counts as none."""
-
-    def __init__(self, strategy: LinearStrategy) -> None:
-        self._strategy = strategy
-
-    def __repr__(self) -> str:
-        return repr(self._strategy)
-
-    def suits(self, system: LinearSystem) -> bool:
-        return self._strategy.suits(system)
-
-    def prepare(self, system: LinearSystem) -> Solve | None:
-        solve = self._strategy.prepare(system)
-        if solve is None:
-            return None
-        magnitudes = abs(system.matrix)
-
-        def checked(rhs: Array, rtol: float, atol: float) -> tuple[Array | None, int]:
-            answer = solve(rhs.copy(), rtol, atol)
-            if not (isinstance(answer, tuple) and len(answer) == 2):
-                raise TypeError(f"the function that {self!r}.prepare returns must return (x, iterations)")
-            x, iterations = answer
-            if x is None or np.shape(x) != rhs.shape:
-                return None, iterations
-            rounding = EPS * np.linalg.norm(magnitudes @ np.abs(x))
-            allowed = NORM_ALLOWANCE * (rtol * np.linalg.norm(rhs) + atol + rounding)
-            residual = np.linalg.norm(system.matrix @ x - rhs)
-            helps = residual <= max(np.linalg.norm(rhs) / 2, atol)
-            return (x if residual <= allowed and helps else None), iterations
-
-        return checked
 
 
 def _krylov(system: LinearSystem, preconditioner: Callable[[Array], Array], limit: int) -> Solve:

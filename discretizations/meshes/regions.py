@@ -1,0 +1,47 @@
+"""Which of some named regions each cell lies in."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.spaces.validation import Array
+
+NO_REGION = -1
+
+
+def region_cells(mesh: Mesh, part: Any) -> Array | None:
+    """The cells of a region or a list of them, or None if `part` means something else. Boundaries come first."""
+    names = list(part) if isinstance(part, list | tuple | set | frozenset) else [part]
+    if names and all(isinstance(n, str) and n in mesh.regions and n not in mesh.boundaries for n in names):
+        return np.unique(np.concatenate([mesh.regions[name] for name in names]))
+    return None
+
+
+def region_labels(mesh: Mesh, names: tuple[Any, ...]) -> Array:
+    """For each cell, the place of its region among the names. The regions must cover the mesh, without overlap."""
+    if names not in mesh._region_labels:
+        mesh._region_labels[names] = _labels(mesh, names)
+    return mesh._region_labels[names]
+
+
+def _labels(mesh: Mesh, names: tuple[Any, ...]) -> Array:
+    labels = np.full(mesh.num_cells, NO_REGION, np.int32)
+    known = ", ".join(map(repr, mesh.regions)) or "none"
+    for i, name in enumerate(names):
+        if name not in mesh.regions:
+            hint = " It is a boundary; for a load there, use on=." if name in mesh.boundaries else ""
+            raise ValueError(f"the mesh has no region {name!r}; its regions are {known}.{hint}")
+        if (other := labels[mesh.regions[name]].max()) != NO_REGION:
+            raise ValueError(f"the regions {names[other]!r} and {name!r} overlap, so a cell has two values. Drop one.")
+        labels[mesh.regions[name]] = i
+    if (bare := labels == NO_REGION).any():
+        left_out = [repr(name) for name, cells in mesh.regions.items() if bare[cells].all()]
+        remedy = f"Give a value for {', '.join(left_out)} too" if left_out else "Put them in a region"
+        raise ValueError(
+            f"{bare.sum()} of {mesh.num_cells} cells lie in none of the regions that have a value. {remedy}, "
+            "or integrate over one region with on=."
+        )
+    return labels

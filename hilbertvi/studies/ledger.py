@@ -1,0 +1,74 @@
+"""Decides which runs of a stored sweep still stand, and keeps its file up to date."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from hilbertvi.spaces.files import PathLike, require_writable
+from hilbertvi.studies.identity import identity
+from hilbertvi.studies.jobs import Job
+from hilbertvi.studies.sweep_file import Record, Run, SweepFile
+
+
+def run_key(choice: dict[str, Any], method: str, mesh: str) -> str:
+    return json.dumps([choice, method, mesh])
+
+
+class Ledger:
+    """Matches the runs of a plan with those of a file.
+
+    A run is known by its key and by an identity "problem:method:mesh". The problem is hashed both before the
+    sweep and as it goes, since `build` may itself change a cache or a counter that it refers to.
+    """
+
+    def __init__(self, path: PathLike | None, settings: dict[str, Any], plan: dict[str, Job], problem: Any) -> None:
+        self._path, self._plan, self._problem = path, plan, problem
+        self._stored = SweepFile(settings, [], [])
+        if path is None:
+            return
+        if require_writable(path).exists():
+            self._stored = SweepFile.read(path)
+        if self._stored.settings != settings:
+            raise ValueError(
+                f"{path} holds a sweep with other settings, {self._stored.settings}. Give another path, or delete it."
+            )
+        self._meshes = {id(job.mesh): identity(job.mesh) for job in {id(j.mesh): j for j in plan.values()}.values()}
+        self._first = self._identities()
+        self._matches = {
+            key: record
+            for record in (*self._stored.earlier, *self._stored.runs)
+            if set(self._first.get(key := run_key(*record.run[:3]), ())) & set(record.identities)
+        }
+
+    def _identities(self) -> dict[str, tuple[str, ...]]:
+        problem = identity(self._problem)
+        methods = {id(job.method): job.method for job in self._plan.values()}
+        hashes = {key: identity(method) for key, method in methods.items()}
+        parts = {key: (problem, hashes[id(job.method)], self._meshes[id(job.mesh)]) for key, job in self._plan.items()}
+        return {key: () if None in found else (":".join(map(str, found)),) for key, found in parts.items()}
+
+    def reusable(self) -> dict[str, Run]:
+        matches = {} if self._path is None else self._matches
+        return {key: record.run for key, record in matches.items() if record.run.level.status != "failed"}
+
+    def keep(self, done: dict[str, Run]) -> None:
+        if self._path is None or not done:
+            return
+        now, runs = self._identities(), {}
+        for key, run in done.items():
+            known = self._matches[key].identities[:1] if key in self._matches else ()
+            runs[key] = Record(run, tuple(dict.fromkeys(known + self._first[key] + now[key])))
+        problems = {text.partition(":")[0] for record in runs.values() for text in record.identities}
+        earlier = [r for r in self._stored.earlier if not self._is_replaced(r, runs)]
+        for record in self._stored.runs:
+            key = run_key(*record.run[:3])
+            if key not in runs and any(text.partition(":")[0] in problems for text in record.identities):
+                runs[key] = record
+            elif not self._is_replaced(record, runs):
+                earlier.append(record)
+        SweepFile(self._stored.settings, list(runs.values()), earlier).write(self._path)
+
+    def _is_replaced(self, record: Record, runs: dict[str, Record]) -> bool:
+        key = run_key(*record.run[:3])
+        return key in runs and self._matches.get(key) is record
