@@ -13,7 +13,7 @@ from petsc4py import PETSc
 import hilbertvi as hv
 from hilbertvi.adapters.petsc import PetscOperator, PetscSpace
 
-EXAMPLES = Path(__file__).parents[1] / "examples/mpi"
+EXAMPLES = Path(__file__).parents[2] / "examples/mpi"
 
 
 def distributed(matrix):
@@ -80,6 +80,51 @@ def semilinear():
     H, u, v, x = DolfinxSpace(V, "h1"), fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
     F = H.nonlinear_operator((ufl.inner(ufl.grad(u), ufl.grad(v)) + (u + u**3 - 30 * x[0]) * v) * ufl.dx, u)
     return gathered(hv.VariationalInequality(F, hv.Box(H, upper=2.5)))
+
+
+def users_solvers():
+    """The errors of two Riesz maps that share one loose solver, and whether an option reaches the default one."""
+    ksp = PETSc.KSP().create(MPI.COMM_WORLD)
+    ksp.setType("cg")
+    ksp.pc.setType("jacobi")
+    matrices = [
+        sp.diags_array([-1.0, d, -1.0], offsets=[-1, 0, 1], shape=(n, n)) for d, n in ((2.1, 90), (3, 90), (3, 50))
+    ]
+    spaces = [PetscSpace(distributed(matrix), ksp) for matrix in matrices]
+    errors = [(H.riesz(H.dual(x := H.random(0))) - x).norm() / x.norm() for H in spaces * 2]
+    PETSc.Options()["hilbertvi_ksp_rtol"] = 1e-3
+    H = PetscSpace(distributed(matrices[0]))
+    errors.append((H.riesz(H.dual(x := H.random(0))) - x).norm() / x.norm())
+    return errors, H.metric._solver._ksp.getTolerances()[0]
+
+
+def foreign_objects():
+    import ufl
+    from dolfinx import fem, mesh
+
+    from hilbertvi.adapters.dolfinx import DolfinxSpace
+
+    grid = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+    V, twin, other = (fem.functionspace(grid, ("Lagrange", degree)) for degree in (1, 1, 2))
+    on_left = lambda W: fem.dirichletbc(0.0, fem.locate_dofs_geometrical(W, lambda x: np.isclose(x[0], 0)), W)
+    H = DolfinxSpace(V, dirichlet=on_left(twin))
+    pair = fem.functionspace(grid, ("Lagrange", 1, (2,)))
+    DolfinxSpace(pair, dirichlet=[fem.dirichletbc(0.0, np.zeros(1, np.int32), pair.sub(0))])
+    assert H.vector(3.0) not in hv.Box(H, upper=fem.Constant(grid, 2.0))
+    assert H.vector(1.0) in hv.Box(H, upper=fem.Constant(grid, 2.0))
+    messages = []
+    for attempt in (
+        lambda: DolfinxSpace(V, dirichlet=[on_left(other)]),
+        lambda: hv.Box(H, fixed=[on_left(other)]),
+        lambda: H.load(ufl.TestFunction(other) * ufl.dx),
+        lambda: H.operator(ufl.TrialFunction(other) * ufl.TestFunction(V) * ufl.dx),
+        lambda: hv.Box(DolfinxSpace(fem.functionspace(grid, ("RT", 1))), upper=1),
+    ):
+        try:
+            attempt()
+        except ValueError as error:
+            messages.append(str(error))
+    return messages
 
 
 def error_on_one_rank():

@@ -10,7 +10,7 @@ import pytest
 import hilbertvi as hv
 from hilbertvi.catalogue import PROBLEMS
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def launch(ranks, *arguments):
@@ -20,7 +20,7 @@ def launch(ranks, *arguments):
 
 
 def output(ranks, name):
-    run = launch(ranks, "tests_mpi/ranks.py", name)
+    run = launch(ranks, "tests/mpi/ranks.py", name)
     assert run.returncode == 0, run.stderr
     return json.loads(run.stdout)
 
@@ -55,14 +55,25 @@ def test_dolfinx_agrees_with_our_elements(name):
         assert np.abs(reference(values[:2]) - values[2]).max() < 1e-8
 
 
+def test_a_users_solver_is_shared_safely_and_refined():
+    errors, tolerance = output(2, "users_solvers")
+    assert max(errors) < 1e-11
+    assert tolerance == 1e-3
+
+
+def test_objects_of_another_space_are_refused():
+    messages = output(2, "foreign_objects")
+    assert ["another space" in message for message in messages] == [True] * 4 + [False]
+
+
 def test_an_error_on_one_rank_ends_them_all():
-    run = launch(2, "tests_mpi/ranks.py", "error_on_one_rank")
+    run = launch(2, "tests/mpi/ranks.py", "error_on_one_rank")
     assert run.returncode != 0
     assert "ZeroDivisionError" in run.stderr
 
 
 def test_only_rank_zero_prints():
-    assert launch(2, "tests_mpi/ranks.py", "noisy").stderr.count("reached the iteration limit") == 1
+    assert launch(2, "tests/mpi/ranks.py", "noisy").stderr.count("reached the iteration limit") == 1
 
 
 def test_a_study_on_an_mpi_executor():
