@@ -16,7 +16,7 @@ test: $(READY)
 
 # PETSc and FEniCSx come from conda-forge. The tests start their own two ranks.
 test-mpi: .venv-mpi/.installed
-	$(CONDA) run --prefix "$(CURDIR)/.venv-mpi" python -m pytest -q tests/mpi
+	$(CONDA) run --prefix "$(CURDIR)/.venv-mpi" python -m pytest -q --noconftest tests/mpi
 
 .venv-mpi/.installed: environment.yml
 	$(CONDA) env create --yes --quiet --prefix "$(CURDIR)/.venv-mpi" --file environment.yml

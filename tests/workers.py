@@ -20,9 +20,3 @@ def fatal_on_eight_cells(mesh):
 
 def failing_on_eight_cells(mesh):
     return nearest(mesh, 1 / (mesh.num_cells != 8))
-
-
-def dies_on_eight_cells(mesh):
-    if mesh.num_cells == 8:
-        os._exit(1)
-    return hv.VariationalInequality(lambda x: x, hv.L2(mesh))

@@ -74,7 +74,7 @@ def _colours(samples: Samples, ax: Any, slice: Any = None, label: str = "", colo
     elif "levels" in style:
         if by_cell:
             raise TypeError("levels= draws contours, which need a function of degree 1 or more")
-        artist = ax.tricontourf(*points.T, values, triangles=cells, **style)
+        artist = ax.tricontourf(*points.T, cells, values, **style)
     else:
         colouring = {"facecolors": values} if by_cell else {"shading": "gouraud"}
         artist = ax.tripcolor(

@@ -18,7 +18,7 @@ from hilbertvi.spaces.optional import optional
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, describe, real_array, require_choice
 
-skfem = optional("skfem", "pip install --upgrade scikit-fem", least=(10,))
+skfem = optional("skfem", "pip install scikit-fem --upgrade", least=(10,))
 
 GMSH_LEFTOVER = "gmsh:bounding_entities"  # scikit-fem lists it among the subdomains of a file
 
@@ -87,7 +87,8 @@ class BasisSpace(Euclidean):
 
     def _warn_of_facet_weights(self, weights: Array) -> None:
         inside = ~_mask_of(self.basis.get_dofs(), self.basis.N)[self.free]
-        if weights.any() and inside.any() and not weights[inside].any():
+        largest = np.abs(weights).max()
+        if inside.any() and np.abs(weights[inside]).max() < 1e-12 * largest < np.inf:
             warnings.warn(
                 "these weights lie on the boundary alone, but an array is a density in the volume, so their effect "
                 'vanishes as the mesh is refined. For friction, name the boundary: L1Norm(space, {"bottom": g}).',

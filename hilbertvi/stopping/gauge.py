@@ -84,6 +84,8 @@ class Gauge:
             return False
         else:
             value = value_if_defined(problem.operator, zero)
+        if not math.isfinite(value.norm()):  # a singularity next to a bound, however near zero that is
+            return False
         if iterate.x.norm() > 0 and self._run.tol > 0:
             self.measure(iterate)
         rounding = ZERO_BY_ROUNDING * value.norm() + EPS * self.stiffness * self._start.x.norm()

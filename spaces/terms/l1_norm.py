@@ -38,9 +38,10 @@ class L1Norm(ConvexFunction):
             parts = [self.space.boundary_weights(part, g) for part, g in weight.items()]
         else:
             parts = [self.space.nodal_values("weight", weight) * self.space.nodal_measure()]
-        if not all(np.isfinite(part).all() and (part >= 0).all() for part in parts):
+        # An assembled vector has rounding where it should be zero.
+        if not all(np.isfinite(part).all() and part.min() >= -1e-14 * part.max() for part in parts):
             raise ValueError("the weight of an L1Norm must be finite and nonnegative, or the norm is not convex")
-        self.kink_weights = sum(parts, np.zeros(self.space.dim))
+        self.kink_weights = np.maximum(sum(parts, np.zeros(self.space.dim)), 0)
 
     def value(self, x: Vector) -> float:
         self.space.require_member("the argument of the norm", x)

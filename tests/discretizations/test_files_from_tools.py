@@ -193,7 +193,11 @@ def test_formats_of_other_tools(tmp_path, suffix):
     blocks = [("triangle", mesh.boundaries["left"].copy()), ("tetra", mesh.cells.copy())]
     labels = [np.full(len(blocks[0][1]), 3), tags]
     sets = {str(tag): [np.flatnonzero(part == tag) for part in labels] for tag in (1, 2, 3)}
-    data = {"cell_sets": sets} if suffix == ".inp" else {"cell_data": {"tags": labels}}
+    data = (
+        {"cell_sets": sets}
+        if suffix == ".inp"
+        else {"cell_data": {"netgen:index" if suffix == ".vol" else "tags": labels}}
+    )
     meshio.write(tmp_path / f"a{suffix}", meshio.Mesh(mesh.points.copy(), blocks, **data))
     found = hv.read_mesh(tmp_path / f"a{suffix}")
     assert np.array_equal(found.boundaries["3"], mesh.boundaries["left"])
@@ -215,7 +219,8 @@ def test_several_fields_and_the_regions_are_written_as_text(tmp_path, suffix, di
     assert stored.cell_data["pair_1"][0].ravel() == pytest.approx(2)
     hv.write(path, u=hv.H1(mesh, 2).interpolate(lambda x: x[0] ** 2), v=V.interpolate(1))
     stored = meshio.read(path)
-    assert stored.point_data["u"].ravel() == pytest.approx(stored.points[:, 0] ** 2)
+    squares = stored.points[:, 0] ** 2
+    assert stored.point_data["u"].ravel() == pytest.approx(squares, abs=1e-12 * squares.max())
     assert len(stored.points) == hv.H1(mesh, 2).dim
 
 

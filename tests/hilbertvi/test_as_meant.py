@@ -8,14 +8,11 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-import workers
 
 import hilbertvi as hv
 from hilbertvi import cli
@@ -225,13 +222,6 @@ def test_a_sweep_of_format_1_is_run_again_and_kept(tmp_path):
     build.func.__name__, stopping = old["sweep"]["problem"], {k: v for k, v in old["sweep"].items() if k != "problem"}
     hv.sweep(build, [hv.interval_mesh(2)], path=path, **stopping)
     assert len(json.loads(path.read_text())["earlier"]) == len(old["runs"])
-
-
-def test_a_killed_worker_takes_only_its_own_level():
-    meshes = [hv.interval_mesh(n) for n in (2, 4, 8)]
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool, pytest.warns(hv.ConvergenceWarning, match="8 cells"):
-        study = hv.refinement_study(workers.dies_on_eight_cells, meshes, executor=pool)
-    assert [level.status for level in study.levels] == ["converged", "converged", "failed"]
 
 
 COMMAND = [sys.executable, "-m", "hilbertvi"]

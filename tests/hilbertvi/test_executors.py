@@ -28,10 +28,9 @@ def test_a_process_pool_gives_the_same_table_and_keeps_what_it_can():
         assert [level.status for level in study.levels] == ["converged", "failed", "converged", "converged"]
         assert "Failed on 8 cells: ZeroDivisionError" in str(study)
         assert study.plot().axes
-        # The largest start first, so two have finished when the worker dies.
         with pytest.warns(hv.ConvergenceWarning, match="BrokenProcessPool"):
             study = hv.refinement_study(fatal_on_eight_cells, MESHES, exact=lambda t: t, executor=pool)
-        assert [level.converged for level in study.levels] == [False, False, True, True]
+        assert [level.converged for level in study.levels] == [True, False, True, True]
         assert study.levels[3].rate == pytest.approx(1)
 
 

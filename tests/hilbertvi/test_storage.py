@@ -63,7 +63,7 @@ def test_damaged_and_hostile_files(tmp_path):
     np.save(pickled, np.array([print], object))
     for damaged, cause in (
         *((content[:end], "truncated") for end in range(0, len(content), 50)),
-        (replaced(content, "header.npy", lambda raw: raw.replace(b'"format": 1', b'"format": 7')), "newer"),
+        (replaced(content, "header.npy", lambda raw: raw.replace(b'"format": 2', b'"format": 7')), "newer"),
         (replaced(content, "array0.npy", lambda raw: raw[:-1] + b"\x00"), "checksum"),
         (
             replaced(content, "array0.npy", lambda raw: raw.replace(b"(3,), }" + b" " * 12, b"(1000000000000,), }")),

@@ -34,7 +34,8 @@ def test_a_gradient_does_not_depend_on_what_was_solved_before():
 
 def test_quadratic_bounds_say_that_they_hold_at_the_nodes():
     H = hv.L2(hv.interval_mesh(1), 2)
-    result = hv.solve(hv.VariationalInequality(hv.Identity(H) - H.vector([0, 0, 1]), hv.Box(H, lower=0)))
+    with pytest.warns(hv.ConvergenceWarning, match="passes a bound by 0.125"):
+        result = hv.solve(hv.VariationalInequality(hv.Identity(H) - H.vector([0, 0, 1]), hv.Box(H, lower=0)))
     assert result.solution(0.25) == pytest.approx(-1 / 8)
     assert "nodes only" in str(result)
 
