@@ -14,3 +14,5 @@ dependencies:
   - tqdm
   - pytest
   - pip
+  - pip:
+      - piqp

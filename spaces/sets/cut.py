@@ -30,9 +30,9 @@ class Cut(NamedTuple):
     @staticmethod
     def linearizing(x: Vector, value: float, slope: Vector, shares: Shares) -> Cut:
         """value + ⟨slope, · − x⟩ ≤ 0."""
-        offset = slope.inner(x) - value
-        if value > CANCELLATION * abs(offset):  # the rounding at so distant a point could cut off part of the set
-            offset += 8 * EPS * slope.norm() * x.norm()
+        offset, terms = slope.inner(x) - value, slope.norm() * x.norm()
+        if terms > CANCELLATION * abs(offset):  # the rounding at so distant a point could cut off part of the set
+            offset += 8 * EPS * terms
         return Cut(slope, offset, shares)
 
     def depth(self, x: Vector) -> float:

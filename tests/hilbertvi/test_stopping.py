@@ -39,6 +39,15 @@ def test_planted_problems_in_other_units(seed):
 
 
 @pytest.mark.parametrize(
+    ("seed", "posing"), [(1466, "large F"), *((1537, posing) for posing in POSINGS)], ids=str
+)  # a cut taken far along a face, and an F that is infinite at zero
+def test_planted_problems_at_the_edge_of_rounding(seed, posing):
+    run = outcome(seed, POSINGS[posing])
+    assert run.converged
+    assert run.error <= 1e-5
+
+
+@pytest.mark.parametrize(
     ("g", "start", "value"),
     [
         (lambda u: np.sinh((u - 0.7) / 0.026), None, 0.7),

@@ -21,6 +21,7 @@ from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import present, require_choice, require_positive
 
 ALGORITHMS = ("proximal", "regularized", "strongly-monotone")
+ROUNDING_DEPTH = 1e-13  # of the size of x
 MOST_PASSES = 200
 IDLE_ITERATIONS = 30
 INFINITY = float("inf")
@@ -196,6 +197,8 @@ class _Run:
         x = self.x
         if level is not None:
             cuts = [cut.under(i) for i, C in self.outer.members.items() for cut in cuts_of(C).cuts_at(x, level)]
+            # σₖ can fall below the rounding of the constraint, and the same cut would then be added for ever.
+            cuts = [cut for cut in cuts if cut.depth(x) > ROUNDING_DEPTH * x.norm()]
             return sorted(cuts, key=lambda cut: cut.offset - cut.normal.inner(x))[:1]
         cuts = self.outer.cuts(x)
         return cuts if any(cut.depth(x) > max(depth, 1e-9 * x.norm()) for cut in cuts) else []
