@@ -18,7 +18,7 @@ from hilbertvi.discretizations.files.vtk_xml import read_vtk_xml
 from hilbertvi.discretizations.files.xdmf import read_xdmf
 from hilbertvi.discretizations.meshes.limits import TooLargeError
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.meshes.repeats import has_repeated_cells, representatives, require_merge
+from hilbertvi.discretizations.meshes.repeats import RepeatedCellsError, representatives, require_merge
 from hilbertvi.discretizations.meshes.topology import number_rows
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.spaces.validation import Array
@@ -53,6 +53,8 @@ def read_mesh(path: PathLike, merge: bool | None = None) -> Mesh:
         raise ValueError(f"cannot tell the format of {path}; the name must end with one of {', '.join(READERS)}")
     if not file.is_file():
         raise FileNotFoundError(f"there is no file {path}")
+    if not file.stat().st_size:
+        raise ValueError(f"{path} is empty. Export it again.")
     require_merge(merge)
     stored = _stored(file, reader)
     try:
@@ -92,11 +94,14 @@ def _assembled(stored: StoredMesh, merge: bool | None) -> Mesh:
     if stored.in_pieces and merge is not False:
         joint = representatives(stored.points, cells)
         cells, facets = joint[cells], joint[facets]
-    if has_repeated_cells(cells):  # Gmsh 2 repeats a cell for each of its groups, and pieces share ghost cells
+    boundaries = {name: facets[rows] for name, rows in groups.items()}
+    try:
+        mesh = Mesh(stored.points, cells, boundaries, regions, merge=merge)
+    except RepeatedCellsError:  # Gmsh 2 repeats a cell for each of its groups, and pieces share ghost cells
         _, first, number = np.unique(number_rows(np.sort(cells, axis=1))[0], return_index=True, return_inverse=True)
         place = np.argsort(np.argsort(first))[number]
         cells, regions = cells[np.sort(first)], {name: place[rows] for name, rows in regions.items()}
-    mesh = Mesh(stored.points, cells, {name: facets[rows] for name, rows in groups.items()}, regions, merge=merge)
+        mesh = Mesh(stored.points, cells, boundaries, regions, merge=merge)
     if any(block.curved for block in stored.blocks if block.dim == dim):
         stored.doubts.append("the mesh has cells of higher order; they are read by their corners, as straight")
     return mesh

@@ -59,7 +59,8 @@ def vtk_blocks(points: Array, nodes: Array, starts: Array, counts: Array, types:
 
 def _by_corners(kind: int, nodes: Array, starts: Array, counts: Array, positions: Array) -> Block:
     shape = SHAPES[kind]
-    if counts.min() < CORNERS[shape] or (kind <= TETRA and counts.max() > CORNERS[shape]):
+    # Gmsh writes cubic quadrilaterals as plain ones with 16 points, so those alone may have more.
+    if counts.min() < CORNERS[shape] or (kind <= TETRA and shape != "quad" and counts.max() > CORNERS[shape]):
         raise DamagedError(f"a {shape} has the wrong number of points")
     if len(nodes) == CORNERS[shape] * len(starts) and kind != PIXEL and starts[-1] + counts[-1] == len(nodes):
         corners = nodes.reshape(len(starts), -1)

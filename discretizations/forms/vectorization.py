@@ -17,7 +17,7 @@ from hilbertvi.spaces.validation import Array
 
 PROBE_SIZE = 7  # no other axis is likely to have this length
 FIRST_CHECKS = 24
-POINTS_FOR_EACH_CHECK = 4096  # later on, which keeps their cost to a few per cent
+POINTS_FOR_EACH_CHECK = 16384  # later on, which keeps their cost to a few per cent
 POINTS_FOR_EACH_WARY_CHECK = 32
 AGREEMENT = 1e-6  # what single precision allows
 EXTREMA = {"max", "min", "amax", "amin", "maximum", "minimum", "nanmax", "nanmin", "ptp", "fmax", "fmin"}

@@ -17,6 +17,10 @@ NEIGHBOURS = 4  # enough to chain together any number of copies of a point
 GENERIC_DIRECTION = np.array([0.6180339887, 0.5772156649, 0.5337213057])
 
 
+class RepeatedCellsError(ValueError):
+    pass
+
+
 def require_merge(merge: Any) -> None:
     if merge is not None and not isinstance(merge, bool | np.bool_):
         raise TypeError(f"merge must be True, False or None, not {describe(merge)}")

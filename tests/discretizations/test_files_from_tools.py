@@ -198,6 +198,8 @@ def test_formats_of_other_tools(tmp_path, suffix):
         if suffix == ".inp"
         else {"cell_data": {"netgen:index" if suffix == ".vol" else "tags": labels}}
     )
+    if suffix == ".vol":  # or meshio invents names
+        data["field_data"] = {"1": [1, 3], "2": [2, 3], "3": [3, 2]}
     meshio.write(tmp_path / f"a{suffix}", meshio.Mesh(mesh.points.copy(), blocks, **data))
     found = hv.read_mesh(tmp_path / f"a{suffix}")
     assert np.array_equal(found.boundaries["3"], mesh.boundaries["left"])

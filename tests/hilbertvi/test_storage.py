@@ -50,6 +50,13 @@ def test_stored_files_of_format_1_open():
     ]
 
 
+def test_stored_files_of_format_2_open():
+    x = hv.load(FIXTURES / "vector-format-2.npz")
+    assert x.coefficients.tolist() == list(range(9))
+    assert x.space.integrate({"steel": 8, "air": 0}) == pytest.approx(3)
+    assert {row["cap"] for row in hv.load_sweep(FIXTURES / "sweep-format-2.json").rows} == {1, np.inf}
+
+
 def replaced(content, name, change):
     with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(result := io.BytesIO(), "w") as new:
         for member in old.namelist():

@@ -1,0 +1,72 @@
+"""Reading mesh files beside meshio, how that scales, and what the check of a vectorised function costs."""
+
+import tempfile
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import meshio
+import numpy as np
+from _measure import finish, isolated, least_seconds, target
+
+import hilbertvi as hv
+from hilbertvi.discretizations.forms.calling import call_on_points
+
+FORMATS = {
+    "MSH 4.1 text": ("msh", {"file_format": "gmsh", "binary": False}),
+    "MSH 4.1 binary": ("msh", {"file_format": "gmsh", "binary": True}),
+    "MSH 2.2 text": ("msh", {"file_format": "gmsh22", "binary": False}),
+    "MSH 2.2 binary": ("msh", {"file_format": "gmsh22", "binary": True}),
+    "VTU": ("vtu", {}),
+    "legacy VTK": ("vtk", {}),
+    "XDMF": ("xdmf", {}),
+}
+
+
+def written(folder, side, suffix, options):
+    grid, path = hv.rectangle_mesh(side), Path(folder, f"{side}.{suffix}")
+    points = np.pad(grid.points, ((0, 0), (0, 1)))
+    tags = {name: [np.ones(grid.num_cells, int)] for name in ("gmsh:physical", "gmsh:geometrical")}
+    meshio.write(path, meshio.Mesh(points, [("triangle", grid.cells.copy())], cell_data=tags), **options)
+    return path
+
+
+def through_meshio(path):
+    found = meshio.read(path, "gmsh" if path.suffix == ".msh" else None)
+    return hv.Mesh(found.points, found.cells_dict["triangle"])
+
+
+def peak_bytes(path):
+    tracemalloc.start()
+    hv.read_mesh(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def refuses(path):
+    try:
+        hv.read_mesh(path)
+    except ValueError:
+        return True
+    return False
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, (suffix, options) in FORMATS.items():
+            small, large = (written(folder, side, suffix, options) for side in (224, 708))
+            own = least_seconds(hv.read_mesh, large, repeats=5)
+            target(f"{name}, 10⁶ cells: {own:.2f} s over meshio's", own / least_seconds(through_meshio, large), 1)
+            target("    time of ten times the cells", own / least_seconds(hv.read_mesh, small), 12)
+            target("    memory of ten times the cells", peak_bytes(large) / peak_bytes(small), 12)
+        absurd = Path(folder, "absurd.msh")
+        absurd.write_text("$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n99999999999\n1 0 0 0\n$EndNodes\n")
+        refused, seconds, _ = isolated(refuses, absurd)
+        target("seconds to refuse an absurd header", seconds if refused else np.inf, 0.5)
+    f, points = lambda x: np.sin(x[0]) * x[1], np.random.default_rng(0).random((2, 2**15))
+    plain = least_seconds(lambda: [f(points) for _ in range(100)])
+    checked = least_seconds(lambda: [call_on_points(f, points) for _ in range(100)])
+    target("a vectorised function, over calling it directly", checked / plain, 1.3)
+    finish()
