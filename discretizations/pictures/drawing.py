@@ -74,7 +74,8 @@ def _colours(samples: Samples, ax: Any, slice: Any = None, label: str = "", colo
     elif "levels" in style:
         if by_cell:
             raise TypeError("levels= draws contours, which need a function of degree 1 or more")
-        artist = ax.tricontourf(*points.T, cells, values, **style)
+        # Where the function rests on a bound that is also the last level, Matplotlib would leave a hole.
+        artist = ax.tricontourf(*points.T, cells, values + 1e-9 * (values.mean() - values), **style)
     else:
         colouring = {"facecolors": values} if by_cell else {"shading": "gouraud"}
         artist = ax.tripcolor(
