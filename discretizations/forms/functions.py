@@ -65,7 +65,7 @@ def require_function(name: str, f: Any) -> None:
     if isinstance(f, Mapping):
         for region, part in f.items():
             require_function(f"{name} in {region!r}", part)
-    elif not (is_number(f) or isinstance(f, Pointwise | OnCells) or callable(f)):
+    elif not (is_number(f) or isinstance(f, Pointwise | OnCells | OfSites) or callable(f)):
         raise TypeError(
             f"{name} must be a number, a vector on the mesh, a callable of points, pointwise(...) or a "
             f"dict of those by region, not {describe(f)}. For an array of coefficients, use space.vector(...)."

@@ -10,7 +10,7 @@ from scipy.linalg import blas, solve_triangular
 
 from hilbertvi.discretizations.elements.dofs import chunks
 from hilbertvi.discretizations.forms.calling import call_on_points
-from hilbertvi.discretizations.forms.functions import Sites
+from hilbertvi.discretizations.forms.functions import OfSites, Sites
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.validation import Array
@@ -100,10 +100,13 @@ def _factors(
     space: MeshSpace, kernel: Kernel, cross: _Cross, probe: Array, allowed: float
 ) -> tuple[Array, Array] | None:
     def column(s: Array) -> Array:
-        return space.load_vector(lambda t: call_on_points(kernel, t, np.broadcast_to(s[:, None], t.shape)))
+        return space.load_vector(OfSites(lambda t: call_on_points(kernel, t.points, beside(s, t)).reshape(t.shape)))
 
     def row(t: Array) -> Array:
-        return space.load_vector(lambda s: call_on_points(kernel, np.broadcast_to(t[:, None], s.shape), s))
+        return space.load_vector(OfSites(lambda s: call_on_points(kernel, beside(t, s), s.points).reshape(s.shape)))
+
+    def beside(point: Array, sites: Sites) -> Array:
+        return np.broadcast_to(point[:, None], sites.points.shape)
 
     rank = len(cross.lower)
     left, right = np.empty((rank, space.dim)), np.empty((rank, space.dim))

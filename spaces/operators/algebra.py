@@ -25,9 +25,10 @@ class Sum(Operator):
         self.domain, self.codomain = self.terms[0][1].domain, self.terms[0][1].codomain
         if all(A.lipschitz is not None for _, A in self.terms):
             self.lipschitz = sum(abs(weight) * A.lipschitz for weight, A in self.terms)
-        if all(weight >= 0 and A.monotone for weight, A in self.terms):
+        symmetric_part = without_skew_pairs(self.terms)
+        if all(weight >= 0 and A.monotone for weight, A in symmetric_part):
             self.monotone = True
-            self.strong_monotonicity = sum(w * (A.strong_monotonicity or 0) for w, A in self.terms) or None
+            self.strong_monotonicity = sum(w * (A.strong_monotonicity or 0) for w, A in symmetric_part) or None
 
     def apply_unchecked(self, x: Vector) -> Vector:
         values = (A.apply_unchecked(x) if weight == 1 else weight * A.apply_unchecked(x) for weight, A in self.terms)
@@ -191,6 +192,18 @@ def compose(outer: Operator, inner: Any) -> Any:
 
 def terms_of(A: Operator, factor: float = 1.0) -> list[Term]:
     return [(factor * weight, B) for weight, B in A.terms] if isinstance(A, Sum) else [(factor, A)]
+
+
+def without_skew_pairs(terms: Iterable[Term]) -> list[Term]:
+    """Leaves out each A − A*, which adds nothing to ⟨F(x), x⟩."""
+    kept: list[Term] = []
+    for weight, A in terms:
+        partner = (-weight, vars(A).get("adjoint"))
+        if partner in kept:
+            kept.remove(partner)
+        else:
+            kept.append((weight, A))
+    return kept
 
 
 def _sum(terms: list[Term]) -> Operator:

@@ -277,3 +277,11 @@ def test_messages_name_a_cause_only_with_evidence():
     assert "step 3 is too long" in message(shift, hv.ProjectedGradient(step=3), max_iterations=50)
     assert "not monotone" in message(lambda x: -shift(x), hv.ProjectedGradient(step=1e-3), max_iterations=9)
     assert "derivative does not fit" in message(wrong, hv.Newton(), max_iterations=1, start=[5, 5])
+
+
+@pytest.mark.parametrize(("cells", "degree"), [(1024, 0), (500, 1)])
+def test_state_bounds_at_gauss_points_whose_multipliers_are_sensitive(cells, degree):
+    entry = PROBLEMS["volterra"]
+    result = hv.solve(entry.build(hv.interval_mesh(cells), degree, space="quadrature"))
+    assert result.converged
+    assert result.solution.l2_error(entry.solution()) < 4 / cells

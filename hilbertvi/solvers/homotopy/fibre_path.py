@@ -20,6 +20,7 @@ from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, present, require_between, require_choice, require_positive
 
 MOST_CORRECTIONS = 100
+NARROWEST_GAP = 1e-12
 MOST_FAILURES = 200
 
 
@@ -66,10 +67,27 @@ class BundlePathFollowing(OnCharts, ReadsRun):
         costs = Costs(problem.operator, present(chart_of(problem.feasible_set, 1.0)), Work(jumps=0))
         sigma = costs.chart.normalized(costs.chart.locate(start))
         sigma = sigma if (sigma > 0).all() else inside(costs.chart, start)
-        mu, floor, boldness, failures = 1000 * sigma, self.gap / (len(sigma) + 1), 0.0, 0
+        gaps, end = [self.gap], (sigma, 1000 * sigma)
+        finishes = self.run is not None and self.run.tol > 0
+        # At a wide gap the support can still be wrong, and then Newton's method fails. So the path goes on.
+        while finishes and gaps[-1] > NARROWEST_GAP:
+            gaps.append(max(gaps[-1] / 1000, NARROWEST_GAP))
+        for gap in gaps:
+            if (reached := (yield from self._follow(costs, *end, gap))) is None:
+                return "the path was lost: no jump along the fibre lets the corrector converge"
+            end = reached
+            if finishes:
+                yield from map(costs.iterate, Curve(costs, costs.chart.center).refine(end[0]))
+        return f"the gap is below {self.gap:g}, where this method was told to stop"
+
+    def _follow(
+        self, costs: Costs, sigma: Array, mu: Array, gap: float
+    ) -> Generator[Iterate, None, tuple[Array, Array] | None]:
+        """Returns σ and μ at the first point within the gap, or None if the path is lost."""
+        floor, boldness, failures = gap / (len(sigma) + 1), 0.0, 0
         value = costs(sigma)
         J = bundle.jacobian(sigma, value, costs.jacobian(sigma, value))
-        while bundle.gap(sigma, value) >= self.gap:
+        while bundle.gap(sigma, value) >= gap:
             smaller = np.maximum((1 - self.decrease) * mu, floor)
             change = (smaller - mu) / sigma
             move = np.linalg.solve(J + mu.sum() * np.eye(len(mu)), change - sigma @ change)
@@ -77,19 +95,18 @@ class BundlePathFollowing(OnCharts, ReadsRun):
             if (found := self._corrected(costs, guess, smaller, min(1e-9, floor))) is not None:
                 (sigma, value, latest), mu = found, smaller
                 J, boldness, failures = J if latest is None else latest, (1 - self.decrease) * boldness, 0
-                if bundle.gap(sigma, value) < self.gap:
+                if bundle.gap(sigma, value) < gap == self.gap:
                     costs.work.jacobians_to_gap = costs.work.jacobians
                 yield costs.iterate(sigma)
                 continue
             if (failures := failures + 1) > MOST_FAILURES:
-                return "the path was lost: no jump along the fibre lets the corrector converge"
+                return None
             boldness += 1
             mu = mu + 0.1 * boldness * mu.sum() * sigma
             costs.work.jumps = present(costs.work.jumps) + 1
-        costs.work.jacobians_to_gap = costs.work.jacobians
-        if self.run is not None and self.run.tol > 0:
-            yield from map(costs.iterate, Curve(costs, costs.chart.center).refine(sigma))
-        return f"the gap is below {self.gap:g}, where this method was told to stop"
+        if gap == self.gap:
+            costs.work.jacobians_to_gap = costs.work.jacobians
+        return sigma, mu
 
     def _corrected(self, costs: Costs, sigma: Array, mu: Array, tolerance: float) -> tuple[Array, Array, Any] | None:
         """Also gives its last J, if it took one, for the next prediction."""

@@ -20,6 +20,7 @@ STEPS_PER_SUBPROBLEM = 60
 EASY_SUBPROBLEM = 15
 IDLE_SUBPROBLEMS = 12
 STIFFEST = 1e12  # times F′. Beyond it the penalty drowns F in rounding.
+BEARABLE_NOISE = 1e4  # times the violation. The rounding goes into the multipliers, and polishing takes it out.
 FIRST_POLISH, POLISH_AGAIN = 1e-8, 1e-2  # the relative violation at which Newton's method is tried, and its next fall
 CONTRADICTION = Final("the constraints contradict one another: no point meets them all. Relax one")
 
@@ -112,8 +113,9 @@ def multiplier_steps(
             if (found := Lagrangian(relaxed, constraints, near, 1 / newton.largest_stretch, length).polished()).settled:
                 yield Iterate(found.x, None, found.forces)
         least, idle = (violation, 0) if violation < 0.9 * least else (least, idle + 1)
-        if noise > newton.largest_stretch * violation > 0:
-            stiffness *= max(0.01, 0.5 * newton.largest_stretch * violation / noise)
+        bearable = BEARABLE_NOISE * newton.largest_stretch * violation
+        if noise > bearable > 0:
+            stiffness *= max(0.01, 0.5 * bearable / noise)
         elif steps < EASY_SUBPROBLEM and (violation > 0.05 * previous or previous == math.inf):
             stiffness = min(10 * stiffness, max(stiffness, STIFFEST * newton.largest_stretch))
         previous = violation

@@ -154,7 +154,7 @@ class NormalMap:
             distance = self.measured(ahead - x).norm() + step.uncertainty
             farthest = max(farthest, distance)
             # A multiplier with the wrong sign can hold back a soft mode, however small it is. So that earns a round.
-            expected = 8 * EPS * z.norm() + move.norm() * (1e-7 + 10 * min(move.norm() / self.length, 1e-7))
+            expected = _rounding_of(z) + move.norm() * (1e-7 + 10 * min(move.norm() / self.length, 1e-7))
             settled = surprise <= (max(expected, SETTLED * aim.accuracy) if k else expected)
             if step.unreachable is not None:
                 if settled:
@@ -334,6 +334,11 @@ class NormalMap:
             if not (abs(found[0]) > ZERO_GAIN and abs(found[-1] / found[0] - 1) < 0.2):
                 return 0.0
         return found[0]
+
+
+def _rounding_of(z: Vector) -> float:
+    """In a projection. It grows with the length of the sums that some projections take."""
+    return EPS * z.norm() * max(8.0, math.sqrt(z.space.dim or 0) / 4)
 
 
 class _Jacobian(LinearOperator):
