@@ -13,6 +13,8 @@ from hilbertvi.discretizations.operators.elliptic import EllipticOperator, Point
 from hilbertvi.discretizations.operators.integral_operator import IntegralOperator
 from hilbertvi.discretizations.operators.volterra import Volterra
 from hilbertvi.driver import solve
+from hilbertvi.estimates.estimate import ErrorEstimate
+from hilbertvi.estimates.estimator import estimate_error
 from hilbertvi.multistart import multistart
 from hilbertvi.pictures.studies import compare
 from hilbertvi.problems.equilibrium import EquilibriumProblem, SplitProblem
@@ -83,6 +85,7 @@ from hilbertvi.spaces.symmetric_matrices import SymmetricMatrices
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.terms.l1_norm import L1Norm
 from hilbertvi.storage.vectors import load, save
+from hilbertvi.studies.adaptive import adaptive_study
 from hilbertvi.studies.refinement import refinement_study
 from hilbertvi.studies.storage import load_study
 from hilbertvi.studies.study import Study
@@ -113,6 +116,7 @@ __all__ = [
     "Embedding",
     "EquilibriumProblem",
     "EquilibriumThenSplit",
+    "ErrorEstimate",
     "Euclidean",
     "Extragradient",
     "ForwardBackwardForward",
@@ -171,6 +175,7 @@ __all__ = [
     "VariationalInequality",
     "Vector",
     "Volterra",
+    "adaptive_study",
     "box_mesh",
     "bundle",
     "check_adjoint",
@@ -178,6 +183,7 @@ __all__ = [
     "check_gradient",
     "check_monotone",
     "compare",
+    "estimate_error",
     "interval_mesh",
     "load",
     "load_study",

@@ -27,10 +27,13 @@ from hilbertvi.solvers.selection import METHODS
 from hilbertvi.spaces.files import require_writable, write_text
 from hilbertvi.spaces.validation import require_choice, require_integer
 from hilbertvi.studies import storage
+from hilbertvi.studies.adaptive import adaptive_study
 from hilbertvi.studies.pool import IsolatedPool
-from hilbertvi.studies.refinement import GEOMETRIES, refinement_study
+from hilbertvi.studies.recording import GEOMETRIES
+from hilbertvi.studies.refinement import refinement_study
 from hilbertvi.studies.study import Study
 
+FIRST_ADAPTIVE_CELLS = 8
 OUTPUTS = ("json", "csv", "plot")
 
 
@@ -99,6 +102,14 @@ def _parser() -> argparse.ArgumentParser:
             add(f"--{kind}", action=_Once, metavar="PATH", help=f"write {thing}; - is standard output")
     study.add_argument("--warm-start", action="store_true", help="start each mesh from the solution before")
     study.add_argument("--jobs", type=int, metavar="N", help="solve the meshes in N processes")
+    add = study.add_argument
+    add("--accuracy", type=float, metavar="E", help="refine adaptively, to this distance from the true solution")
+    add("--max-dofs", type=int, metavar="N", help="the most unknowns that --accuracy may use")
+    add("--estimate", action="store_true", help="bound or estimate the distance from the true solution on each mesh")
+    add("--strong-monotonicity", type=float, metavar="MU", help="declare the modulus of F, for a guaranteed bound")
+    solve.set_defaults(
+        accuracy=None, max_dofs=None, estimate=False, strong_monotonicity=None, warm_start=False, jobs=None
+    )
     return parser
 
 
@@ -136,7 +147,7 @@ def _run(options: argparse.Namespace) -> int:
                 _report(error.study, targets, options.command)
             raise
         _report(study, targets, options.command)
-        converged &= study.converged
+        converged &= study.converged and (study.accuracy is None or study.reached)
         if study.interrupted:
             break
     return 0 if converged else 1
@@ -212,37 +223,54 @@ def _paths(paths: dict[str, str], entry: Entry, several: bool) -> dict[str, str]
 
 
 def _study(entry: Entry, parameters: dict[str, Any], options: argparse.Namespace) -> Study:
-    cells = options.cells or (entry.cells if options.command == "study" else entry.cells[1:2] or entry.cells)
-    exact = error = None
-    if entry.mesh is None:
-        if options.grading != 1:
-            raise ValueError(f"{entry.name} has no mesh to grade; drop --grading")
-        meshes = list(cells)
-        error = entry.exact and functools.partial(entry.distance, **parameters)
-    else:
-        meshes = [entry.mesh(n, grading=options.grading) for n in cells]
-        with contextlib.suppress(TypeError):  # `build` names the bad parameter
-            exact = entry.solution(**parameters)
+    build, meshes = functools.partial(entry.build, **parameters), _meshes(entry, options)
+    settings = {
+        **_errors(entry, parameters, options),
+        **{name: getattr(options, name) for name in ("geometry", "atol", "max_iterations", "strong_monotonicity")},
+        "method": options.method or entry.method,
+        "start": entry.start,
+        "name": entry.name,
+    }
+    if options.accuracy is not None:
+        if len(meshes) > 1 or options.jobs is not None:
+            raise ValueError("--accuracy makes each mesh from the one before; give --cells one number, and drop --jobs")
+        return adaptive_study(
+            build, meshes[0], options.accuracy, max_dofs=options.max_dofs, tol=options.tol, **settings
+        )
+    if options.max_dofs is not None:
+        raise ValueError("--max-dofs limits an adaptive study; add --accuracy")
+    tol = entry.tol if options.tol is None else options.tol
     run = functools.partial(
-        refinement_study,
-        functools.partial(entry.build, **parameters),
-        meshes,
-        options.method or entry.method,
-        exact=exact,
-        error=error,
-        start=entry.start,
-        warm_start=getattr(options, "warm_start", False),
-        geometry=options.geometry,
-        tol=entry.tol if options.tol is None else options.tol,
-        atol=options.atol,
-        max_iterations=options.max_iterations,
-        name=entry.name,
+        refinement_study, build, meshes, warm_start=options.warm_start, estimate=options.estimate, tol=tol, **settings
     )
-    if getattr(options, "jobs", None) is None:
+    if options.jobs is None:
         return run()
     workers = min(require_integer("--jobs", options.jobs, 1), len(meshes))
     with IsolatedPool(workers, mp_context=get_context("spawn")) as pool:
         return run(executor=pool)
+
+
+def _meshes(entry: Entry, options: argparse.Namespace) -> list[Any]:
+    usual = entry.cells if options.command == "study" else entry.cells[1:2] or entry.cells
+    cells = options.cells or (usual if options.accuracy is None else [min(entry.cells[0], FIRST_ADAPTIVE_CELLS)])
+    if entry.mesh is not None:
+        return [entry.mesh(n, grading=options.grading) for n in cells]
+    if options.grading != 1:
+        raise ValueError(f"{entry.name} has no mesh to grade; drop --grading")
+    if options.accuracy is not None or options.estimate:
+        raise ValueError(f"{entry.name} has no mesh, and so no error but the solver's; drop --accuracy and --estimate")
+    return list(cells)
+
+
+def _errors(entry: Entry, parameters: dict[str, Any], options: argparse.Namespace) -> dict[str, Any]:
+    if entry.mesh is None:
+        return {"error": entry.exact and functools.partial(entry.distance, **parameters)}
+    if entry.gradient is not None and (options.accuracy is not None or options.estimate):  # in the norm of the bound
+        return {"error": functools.partial(entry.error_in_h1, **parameters)}
+    try:
+        return {"exact": entry.solution(**parameters)}
+    except TypeError:  # `build` names the bad parameter
+        return {}
 
 
 def _report(study: Study, paths: dict[str, str], command: str) -> None:

@@ -50,7 +50,7 @@ class ArraySpace(Space):
 
     def vector(self, coefficients: Any) -> Vector:
         """The vector with a copy of these coefficients."""
-        return self.wrap_raw(self._array("coefficients", coefficients))
+        return self.wrap_raw(self.checked_array("coefficients", coefficients))
 
     def random(self, seed: Any = None) -> Vector:
         """A vector with independent standard normal coefficients."""
@@ -58,7 +58,7 @@ class ArraySpace(Space):
 
     def riesz(self, derivative: Any) -> Vector:
         """The vector g with ⟨g, v⟩ = derivative · v.coefficients for all v."""
-        return self.wrap_raw(self.metric.solve(self._array("derivative", derivative)))
+        return self.wrap_raw(self.metric.solve(self.checked_array("derivative", derivative)))
 
     def dual(self, x: Vector) -> Array:
         """The inverse of `riesz`: the Gram matrix times the coefficients."""
@@ -73,7 +73,7 @@ class ArraySpace(Space):
     def __hash__(self) -> int:
         return hash(self.equality_key)
 
-    def _array(self, name: str, values: Any) -> Array:
+    def checked_array(self, name: str, values: Any) -> Array:
         array = real_array(name, values)
         if array.shape != (self.dim,):
             raise ValueError(f"{name} must have shape ({self.dim},) for {self!r}, not {array.shape}")
@@ -86,7 +86,7 @@ class ArraySpace(Space):
             return value.raw
         if np.ndim(value) == 0:
             return np.broadcast_to(real_array(name, value), self.dim)
-        return self._array(name, value)
+        return self.checked_array(name, value)
 
     def nodal_weights(self) -> Array:
         """Weights of a diagonal inner product in which to measure the violation of bounds."""
@@ -108,6 +108,9 @@ class ArraySpace(Space):
 
     def overshoot(self, x: Vector, lower: Array, upper: Array) -> Overshoot:
         return Overshoot(0.0, 0.0)
+
+    def note_arguments(self, made: Any, **arguments: Any) -> None:
+        """A set or a term says what it was given, for the sake of bounds on the error of the discretisation."""
 
     def require_zero_allowed(self, lower: Any, upper: Any, fixed: Any) -> None:
         """Checks bounds against the boundary conditions that the space has built in."""

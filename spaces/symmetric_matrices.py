@@ -35,9 +35,9 @@ class SymmetricMatrices(ArraySpace):
         self._upper = rows, columns = np.triu_indices(self.order)
         self.dim, self.metric = len(rows), DiagonalGram(np.where(rows == columns, 1.0, 2.0))
 
-    def _array(self, name: str, values: Any) -> Array:
+    def checked_array(self, name: str, values: Any) -> Array:
         if np.shape(values) != (self.order, self.order):
-            return super()._array(name, values)
+            return super().checked_array(name, values)
         matrix = real_array(name, values)
         if not np.allclose(
             matrix,

@@ -1,6 +1,6 @@
 """Coarser levels of the continuous functions on a mesh, as far as the mesh knows them."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,8 +8,11 @@ import scipy.sparse as sp
 from hilbertvi.discretizations.elements.dofs import DofMap
 from hilbertvi.discretizations.elements.reference import Element, Lagrange
 from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.origin import Refinement
 from hilbertvi.spaces.kernels.linear.hierarchy import COARSEST, Coarsening, compact
 from hilbertvi.spaces.validation import Array
+
+LEAST_GAIN = 0.7  # the share of the points that a useful coarser level keeps at most
 
 
 def coarsenings(mesh: Mesh, element: Element, dofs: DofMap) -> list[Coarsening]:
@@ -34,9 +37,10 @@ def _of_vertices(mesh: Mesh) -> Iterator[Coarsening]:
     if mesh.dim == 1:
         yield from _of_line(mesh.points[:, 0])
         return
-    while (origin := mesh._refinement) is not None:
-        mesh = origin.parent
-        yield _midpoints(origin.parent_points[:, 0], origin.parent_points[:, 1], np.arange(len(mesh.points)))
+    if mesh._refinement is not None and not (yield from _of_refinements(mesh._refinement, mesh.dim)):
+        return
+    while mesh.parent is not None:
+        mesh = mesh.parent
     lattice: tuple[tuple[int, float], ...] = mesh._lattice
     while lattice and np.prod([n + 1 for n, _ in lattice]) > COARSEST:
         # Only the finest directions are halved, since a smoother cannot treat stretched cells.
@@ -50,6 +54,37 @@ def _of_vertices(mesh: Mesh) -> Iterator[Coarsening]:
             next(ends), next(ends), np.ravel_multi_index(np.ix_(*kept), [n + 1 for n, _ in lattice]).ravel()
         )
         lattice = tuple((len(k) - 1, h * (1 + half)) for k, (_, h), half in zip(kept, lattice, halved, strict=True))
+
+
+def _of_refinements(origin: Refinement[Mesh], dim: int) -> Generator[Coarsening, None, bool]:
+    """Takes off the finest points everywhere at once, whenever they were made. Returns whether it took off all.
+
+    Once a level would gain little, as when only a corner is still refined, algebraic coarsening does better.
+    """
+    between, first = origin.between, origin.first_points
+    while (count := len(between)) > len(first):
+        prolongation, nodes = compact(sp.eye_array(count)), np.arange(count)
+        for _ in range(dim):  # so many bisections halve a length
+            step, between = _without_finest(between)
+            prolongation, nodes = prolongation @ step.prolongation, nodes[step.nodes]
+            if len(nodes) == len(first) or len(nodes) < 1.5 * count / 2**dim:
+                break
+        if len(nodes) > LEAST_GAIN * count:
+            return False
+        first = np.searchsorted(nodes, first)
+        if len(nodes) == len(first):  # back in the order of the first mesh
+            prolongation, nodes = prolongation[:, first], nodes[first]
+        yield Coarsening(compact(prolongation), nodes)
+    return True
+
+
+def _without_finest(between: Array) -> tuple[Coarsening, Array]:
+    """Drops the midpoints that no other point depends on."""
+    kept = np.zeros(len(between), bool)
+    kept[between] = True
+    number, nodes = np.cumsum(kept) - 1, np.flatnonzero(kept)
+    ends = number[np.where(kept[:, None], np.arange(len(between))[:, None], between)]
+    return _midpoints(ends[:, 0], ends[:, 1], nodes), number[between[nodes]]
 
 
 def _of_line(points: Array) -> Iterator[Coarsening]:

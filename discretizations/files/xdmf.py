@@ -111,7 +111,7 @@ class _Reader:
 
     def _points(self, geometry: Element) -> Array:
         kind = (geometry.get("GeometryType") or geometry.get("Type") or "XYZ").upper()
-        arrays = [self._array(item).astype(float) for item in geometry.findall("DataItem")]
+        arrays = [self.checked_array(item).astype(float) for item in geometry.findall("DataItem")]
         if kind not in ("X", "XY", "XYZ", "X_Y", "X_Y_Z"):
             raise UnusableError(f"its geometry is of type {kind}, which is not read. Save an unstructured mesh.")
         points = np.column_stack(arrays) if "_" in kind else arrays[0].reshape(-1, len(kind))
@@ -122,7 +122,7 @@ class _Reader:
         if name != "mixed":
             _topology(name)
         item = self._resolved(topology.findall("DataItem")[0])
-        nodes = self._array(item).astype(np.int64)
+        nodes = self.checked_array(item).astype(np.int64)
         if name == "mixed":
             starts, counts, types = _mixed(nodes)
         else:
@@ -140,7 +140,7 @@ class _Reader:
                 attribute.get("Center") == "Cell"
                 and (item := attribute.findall("DataItem")[0]).find("DataItem") is None
             ):
-                fields[attribute.get("Name", "")] = self._array(item)
+                fields[attribute.get("Name", "")] = self.checked_array(item)
         fields = {name: values for name, values in fields.items() if len(values) == len(types)}
         top = max((block.dim for block in piece.blocks), default=0)
         piece.doubts += group_by_fields(blocks, fields, _names(grid), top)
@@ -148,7 +148,7 @@ class _Reader:
             block.positions = present(block.positions) + sum(len(earlier.corners) for earlier in piece.blocks)
         piece.blocks += blocks
 
-    def _array(self, item: Element) -> Array:
+    def checked_array(self, item: Element) -> Array:
         item = self._resolved(item)
         if item.get("ItemType", "Uniform") != "Uniform":
             raise UnusableError(f"it has data of the type {item.get('ItemType')}, which is not read. Save it anew.")

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.forms.calling import call_on_points, call_on_values
+from hilbertvi.discretizations.forms.transcript import transcript_of
+from hilbertvi.discretizations.meshes.ancestry import corners_in_ancestor, descends_from
 from hilbertvi.discretizations.meshes.location import locate
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.regions import region_labels
@@ -141,6 +143,8 @@ def evaluate(f: Any, sites: Sites) -> Array:
     if isinstance(f, Pointwise):
         arguments = [evaluate(part, sites).reshape(-1) for part in f.functions]
         return call_on_values(f.g, arguments).reshape(sites.shape)
+    if (transcript := transcript_of(sites.mesh)) and not (isinstance(f, Vector) and f.space.mesh == sites.mesh):
+        transcript.data[id(f)] = f
     if not isinstance(f, Vector):
         return call_on_points(f, sites.points).reshape(sites.shape)
     return vector_values(f, *sites_in(f.space.mesh, sites)).reshape(sites.shape)
@@ -150,6 +154,9 @@ def sites_in(mesh: Mesh, sites: Sites) -> tuple[Any, Array]:
     """The same points, by the cells and reference coordinates of another mesh."""
     if mesh == sites.mesh:
         return sites.cells, sites.reference
+    if descends_from(sites.mesh, mesh):
+        cells, corners = corners_in_ancestor(sites.mesh, mesh, sites.cells)
+        return cells, corners[:, :1] + sites.reference @ (corners[:, 1:] - corners[:, :1])
     if mesh == getattr(sites.mesh, "whole", None):
         return sites.mesh.in_owners(sites.cells, sites.reference)  # type: ignore[attr-defined]
     if mesh.points.shape[1] != sites.mesh.points.shape[1] or mesh.dim < sites.mesh.dim:

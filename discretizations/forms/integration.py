@@ -14,6 +14,7 @@ from hilbertvi.discretizations.elements.dofs import chunks
 from hilbertvi.discretizations.elements.reference import Element, Lagrange, quadrature_rule, reference_weights
 from hilbertvi.discretizations.forms.functions import Sites, evaluate, is_number, pointwise, vectors_in
 from hilbertvi.discretizations.forms.policy import SMOOTH_MISFIT, Integration
+from hilbertvi.discretizations.meshes.ancestry import corners_in_ancestor, descends_from
 from hilbertvi.discretizations.meshes.location import nearest_cells, reference_points
 from hilbertvi.discretizations.meshes.mesh import Mesh, determinants
 from hilbertvi.discretizations.meshes.topology import reference_corners, split_corners
@@ -21,6 +22,7 @@ from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array
 
 LEAST_PIECES = 256  # so that a coarse mesh does not step over a narrow feature
+LARGEST_PIECE = 4  # times the mean size of that many, which matters on a mesh that is fine in one place only
 SPARE_PIECES = 2**16
 
 
@@ -36,6 +38,11 @@ class _Pieces:
         whole = np.broadcast_to(reference_corners(dim), (len(cells), dim + 1, dim))
         return _Pieces(cells.repeat(2**dim), split_corners(whole if self.corners is None else self.corners[chosen]))
 
+    def measures(self, mesh: Mesh) -> Array:
+        if self.corners is None:
+            return mesh._measures[self.cells]
+        return mesh._measures[self.cells] * np.abs(determinants(self.corners[:, 1:] - self.corners[:, :1]))
+
     def among(self, chosen: Array) -> _Pieces:
         return _Pieces(self.cells[chosen], None if self.corners is None else self.corners[chosen])
 
@@ -49,7 +56,7 @@ class _Pieces:
         return Sites(mesh, cells, corners[:, :1] + points @ edges), mesh._measures[cells] * np.abs(determinants(edges))
 
 
-def moments(mesh: Mesh, f: Any, element: Element, square: bool = False) -> Array:
+def moments(mesh: Mesh, f: Any, element: Element, square: bool = False, pieces: int = LEAST_PIECES) -> Array:
     """∫ f·φⱼ over each cell, in shape (cells, nodes). With `square`, a last column holds ∫f².
 
     Data is integrated adaptively. A function of vectors gets a fixed rule, so that an operator
@@ -63,11 +70,11 @@ def moments(mesh: Mesh, f: Any, element: Element, square: bool = False) -> Array
         return np.array(evaluate(f, Sites(mesh, slice(None), element.nodes)))
     policy = Integration(mesh.dim, element.degree)
     if not (vectors := list(vectors_in(f))):
-        return adaptive_moments(mesh, f, element, policy.data_degree, screen=policy.screening_degree, square=square)
+        return adaptive_moments(mesh, f, element, policy.data_degree, 0.0, policy.screening_degree, square, pieces)
     degree = max(v.space.degree for v in vectors)
     degree = degree + element.degree if isinstance(f, Vector) else policy.nonlinear_degree(degree)
-    pieces = common_refinement(mesh, [v.space.mesh for v in vectors])
-    return _sum_by_cell(mesh, pieces, _integrate(mesh, f, element, pieces, *quadrature_rule(mesh.dim, degree))[0])
+    common = common_refinement(mesh, [v.space.mesh for v in vectors])
+    return _sum_by_cell(mesh, common, _integrate(mesh, f, element, common, *quadrature_rule(mesh.dim, degree))[0])
 
 
 def adaptive_moments(
@@ -78,19 +85,21 @@ def adaptive_moments(
     negligible: float = 0.0,
     screen: int | None = None,
     square: bool = False,
+    least_pieces: int = LEAST_PIECES,
 ) -> Array:
     """Splits the pieces on which two rules disagree, so that kinks and jumps need not lie on nodes.
 
     Errors that sum to less than `negligible` are not pursued. A cheaper rule of degree `screen` goes
-    first, and its values stand on the pieces where f is smooth.
+    first, and its values stand on the pieces where f is smooth. None stays much larger than the mesh over `least_pieces`.
     """
     if mesh.dim == 0:
         return moments(mesh, f, element)
     rule = _rule_pair(mesh.dim, degree)
     rtol, budget = Integration(mesh.dim, element.degree).tolerance, SPARE_PIECES + mesh.num_cells // 8
     pieces = common_refinement(mesh, [v.space.mesh for v in vectors_in(f)])
-    while len(pieces.cells) < LEAST_PIECES:
+    while len(pieces.cells) < least_pieces:
         pieces = pieces.split(mesh.dim)
+    largest = LARGEST_PIECE * mesh._measures.sum() / least_pieces
     with np.errstate(all="ignore"):
         if screen is None:
             values, errors, sizes = _integrate(mesh, f, element, pieces, *rule, square)
@@ -106,10 +115,11 @@ def adaptive_moments(
         allowed = rtol * _sum_by_cell(mesh, pieces, sizes[:, None])[:, 0]
         allowed += (rtol * total + negligible) / mesh._measures.sum() * mesh._measures
         for depth in range(200, -1, -1):
-            rough = np.flatnonzero(~(errors <= allowed[pieces.cells]))
+            large = pieces.measures(mesh) > largest
+            rough = np.flatnonzero(large | ~(errors <= allowed[pieces.cells]))
             errors = np.fmin(errors[rough], sizes[rough])
             # The worst go first, and half of the budget stays for the levels below.
-            worst = np.argsort(-errors)[: budget // 2 ** (mesh.dim + 1) if depth else 0]
+            worst = np.lexsort((-errors, ~large[rough]))[: budget // 2 ** (mesh.dim + 1) if depth else 0]
             worst = worst[_divisible(mesh, pieces, rough[worst])]
             unresolved += errors.sum() - errors[worst].sum()
             if not len(worst):
@@ -227,14 +237,17 @@ def _require_finite(mesh: Mesh, pieces: _Pieces, sizes: Array) -> None:
 
 def common_refinement(mesh: Mesh, meshes: list[Mesh]) -> _Pieces:
     """Pieces on which vectors of other meshes are polynomials too: always in 1D, else if the meshes nest."""
-    others = [other for other in meshes if other != mesh and other.dim == mesh.dim == mesh.points.shape[1]]
+    others = [m for m in meshes if m.dim == mesh.dim == mesh.points.shape[1] and not descends_from(mesh, m)]
     whole = _Pieces(np.arange(mesh.num_cells))
     if not others:
         return whole
+    finest = max(others, key=lambda m: m.num_cells)
+    if all(descends_from(finest, m) for m in (mesh, *others)):
+        return _Pieces(*corners_in_ancestor(finest, mesh))
     if mesh.dim == 1:
         cuts = np.unique(np.concatenate([m.points[:, 0] for m in (mesh, *others)]))
         corners = np.column_stack([cuts[:-1], cuts[1:]])[:, :, None]
-    elif (finest := max(others, key=lambda m: m.num_cells)).num_cells > mesh.num_cells:
+    elif finest.num_cells > mesh.num_cells:
         corners = finest.points[finest.cells]
     else:
         return whole

@@ -44,6 +44,8 @@ class H1(MeshSpace):
         Numbers or functions. `stiffness` may also be a symmetric matrix.
     """
 
+    is_in_l2 = False
+
     def __init__(self, mesh: Mesh, degree: int = 1, dirichlet: Any = None, stiffness: Any = 1, mass: Any = 1) -> None:
         if isinstance(require_mesh(mesh), Boundary):
             raise TypeError("H1 needs a whole mesh; on a boundary use L2")
@@ -64,6 +66,8 @@ class H1(MeshSpace):
             if not self._kept.any():
                 raise ValueError("every node lies on the Dirichlet boundary, so nothing is unknown; refine the mesh")
             self.dof_map = self.dof_map.without(~self._kept)
+        self.note_arguments(self, dirichlet=dirichlet, stiffness=stiffness, mass=mass)
+        self.note_obstacle("F holds a differential equation, whose own error is not bounded")
         self.product_weights: Any = stiffness, mass
         if is_number(stiffness) and is_number(mass):
             self.product_weights = require_positive("stiffness", stiffness), require_nonnegative("mass", mass)

@@ -10,6 +10,7 @@ import numpy as np
 
 from hilbertvi.discretizations.elements.reference import Element, GaussPoints, Lagrange, reference_weights
 from hilbertvi.discretizations.forms.functions import Sites, depends_on_cells, evaluate, require_function
+from hilbertvi.discretizations.forms.transcript import richer_degree
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
@@ -32,7 +33,9 @@ class L2(MeshSpace):
     """
 
     def __init__(self, mesh: Mesh, degree: int = 0, continuous: bool = False, lumped: bool = False) -> None:
-        element = Lagrange(require_mesh(mesh).dim, require_integer("degree", degree, 0, MAX_DEGREE))
+        if richer := richer_degree(require_mesh(mesh), require_integer("degree", degree, 0, MAX_DEGREE)):
+            degree, continuous, lumped = richer, False, False
+        element = Lagrange(mesh.dim, int(degree))
         if continuous and degree == 0:
             raise ValueError("piecewise constants cannot be continuous. Use degree=1, or keep continuous=False.")
         weights = reference_weights(element)
@@ -75,6 +78,9 @@ class Quadrature(MeshSpace):
     """
 
     can_overshoot = False  # it has values at its points alone
+
+    def __new__(cls, mesh: Any = None, *rule: Any, **options: Any) -> Any:
+        return L2(mesh) if richer_degree(mesh, 0) else super().__new__(cls)
 
     def __init__(self, mesh: Mesh, points: int = 2, rule: str = "gauss") -> None:
         dim = require_mesh(mesh).dim

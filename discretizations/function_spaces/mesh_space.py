@@ -26,8 +26,10 @@ from hilbertvi.discretizations.forms.functions import (
 )
 from hilbertvi.discretizations.forms.integration import moments
 from hilbertvi.discretizations.forms.policy import Integration
+from hilbertvi.discretizations.forms.transcript import transcript_of
 from hilbertvi.discretizations.function_spaces.between_nodes import excess_over
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
+from hilbertvi.discretizations.function_spaces.stated import FROM_COEFFICIENTS, Source, StatedVector
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.limits import require_memory
 from hilbertvi.discretizations.meshes.location import as_points, locate
@@ -48,6 +50,7 @@ class MeshSpace(ArraySpace):
     """
 
     vector_type = MeshVector
+    is_in_l2 = True  # whether the inner product stands for that of L², so that a load is its own representer
 
     def __init__(self, mesh: Mesh, element: Element, continuous: bool) -> None:
         self.mesh, self.reference_element, self.continuous = require_mesh(mesh), element, continuous
@@ -81,12 +84,12 @@ class MeshSpace(ArraySpace):
         """The nearest vector to f in L²."""
         if isinstance(f, Vector) and f in self:
             return cast(MeshVector, f)
-        return self._function(self.mass_gram.solve(self.load_vector(f)))
+        return self._stated(self.mass_gram.solve(self.load_vector(f)), Source(1.0, f))
 
     def interpolate(self, f: Any) -> MeshVector:
         """The vector that agrees with f at the nodes."""
         require_function("f", f)
-        return self._function(np.array(self.nodal_values("f", f)))
+        return self._stated(np.array(self.nodal_values("f", f)), Source(1.0, f))
 
     def integrate(self, f: Any, *, on: Any = None) -> float:
         """∫f over the mesh, or `on` a region or a part of the boundary."""
@@ -98,13 +101,15 @@ class MeshSpace(ArraySpace):
     def load(self, f: Any, *, on: Any = None) -> MeshVector:
         """The Riesz representer of v ↦ ∫fv, over the mesh or `on` a region or a part of the boundary."""
         f, on = self._restricted(f, on)
-        return self._function(self.metric.solve(self.load_vector(f) if on is None else self._boundary_load(on, f)))
+        load = self.load_vector(f) if on is None else self._boundary_load(on, f)
+        return self._stated(self.metric.solve(load), Source(1.0, f, on is not None or not self.is_in_l2, on))
 
     def dirac(self, point: Any) -> MeshVector:
         """The Riesz representer of v ↦ v(point). Its norm stays bounded under refinement only in H¹ in 1D."""
         points, _ = as_points(self.mesh, point)
         if len(points) != 1:
             raise ValueError(f"dirac takes one point, not {len(points)}")
+        self.note_obstacle("a value at a point is not continuous in L²")
         cells, reference = locate(self.mesh, points)
         return self._function(self.metric.solve(self.dof_map.add_up(self.reference_element.tabulate(reference), cells)))
 
@@ -138,6 +143,26 @@ class MeshSpace(ArraySpace):
 
     def _function(self, coefficients: Array) -> MeshVector:
         return MeshVector(self, coefficients)
+
+    def _stated(self, coefficients: Array, source: Source) -> MeshVector:
+        if transcript_of(getattr(self.mesh, "whole", self.mesh)) is None:
+            return MeshVector(self, coefficients)
+        return StatedVector(self, coefficients, (source,))
+
+    def note_arguments(self, made: Any, **arguments: Any) -> None:
+        if transcript := transcript_of(self.mesh):
+            transcript.note(made, **arguments)
+
+    def note_obstacle(self, reason: str) -> None:
+        """Tells an open transcript that a richer space would not bring the problem closer to the true one."""
+        if transcript := transcript_of(getattr(self.mesh, "whole", self.mesh)):
+            transcript.obstacles.append(reason)
+
+    def checked_array(self, name: str, values: Any) -> Array:
+        array = super().checked_array(name, values)
+        if transcript_of(self.mesh) and np.ptp(array):
+            self.note_obstacle(FROM_COEFFICIENTS)
+        return array
 
     def load_vector(self, f: Any) -> Array:
         """∫fφ for each basis function."""
@@ -252,6 +277,8 @@ class MeshSpace(ArraySpace):
             and self.dim == len(mesh.points)
             and not isinstance(value, Vector | Pointwise | OfSites | OnCells | Mapping)
         ):
+            if transcript := transcript_of(mesh):
+                transcript.data[id(value)] = value
             return np.concatenate([call_on_points(value, mesh._axes[:, part]) for part in chunks(self.dim, 1)])
         if self.continuous and not any(vectors_in(value)):
             # One evaluation for each unknown, not one for each cell around it.

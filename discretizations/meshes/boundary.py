@@ -32,7 +32,7 @@ class Boundary(Mesh):
         corners = self._corners[cells]
         return self._owners[cells], corners[:, :1] + reference @ (corners[:, 1:] - corners[:, :1])
 
-    def refined(self, times: int = 1) -> Mesh:
+    def refined(self, times: int = 1, *, marked: Any = None) -> Mesh:
         raise TypeError("a boundary is refined with its mesh: write mesh.refined().boundary(...)")
 
     def __repr__(self) -> str:

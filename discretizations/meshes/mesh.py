@@ -141,11 +141,23 @@ class Mesh:
         """The indices of the cells in each named region."""
         return MappingProxyType(self._regions)
 
-    def refined(self, times: int = 1) -> Mesh:
-        """Halves every edge. The result keeps the boundaries and regions, and its `parent` is the mesh before."""
+    def refined(self, times: int = 1, *, marked: Any = None) -> Mesh:
+        """Halves every edge, or else the `marked` cells, which are given by their indices or as a mask.
+
+        A marked cell is halved across its longest edge, and so are as many others as keep the mesh conforming.
+        The result keeps the boundaries and regions, and its `parent` is the mesh before.
+        """
+        from hilbertvi.discretizations.meshes.bisection import bisect
         from hilbertvi.discretizations.meshes.refinement import refine
 
-        require_cell_count(self.num_cells << self.dim * min(require_integer("times", times, 0), 64))
+        if np.ndim(times):
+            raise TypeError("the first argument is how often to refine. To refine some cells, write marked=cells.")
+        require_integer("times", times, 0)
+        if marked is not None:
+            mask = _mask_of(marked, self.num_cells)
+            require_cell_count(int(mask.sum()) << min(times, 64))
+            return bisect(self, mask * times) if mask.any() and times else self
+        require_cell_count(self.num_cells << self.dim * min(times, 64))
         mesh = self
         for _ in range(times):
             mesh = refine(mesh)
@@ -338,6 +350,22 @@ def _cells_of(name: str, given: Any, count: int) -> Array:
         )
     ordered = (array[1:] > array[:-1]).all()
     return _frozen(np.array(array if ordered else np.unique(array), np.int64))
+
+
+def _mask_of(marked: Any, count: int) -> Array:
+    array = np.asarray(list(marked) if isinstance(marked, set | frozenset) else marked)
+    if array.dtype.kind == "b":
+        if array.shape != (count,):
+            raise ValueError(f"a mask of marked cells needs one entry for each of the {count} cells, not {array.shape}")
+        return array
+    if array.size and array.dtype.kind not in "iu":
+        raise TypeError(f"marked must hold indices of cells or be a mask, not values of type {array.dtype}")
+    if array.size and not 0 <= array.min() <= array.max() < count:
+        raise ValueError(
+            f"marked is out of range: it runs from {array.min()} to {array.max()}, but the cells are numbered 0 to "
+            f"{count - 1}. Marks belong to the mesh that they were computed on."
+        )
+    return np.bincount(array.ravel().astype(np.int64), minlength=count) > 0
 
 
 def _stray_facet(name: str) -> ValueError:

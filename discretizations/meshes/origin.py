@@ -16,7 +16,10 @@ class Refinement(Generic[Parent]):
 
     parent: Parent
     parent_cells: Array  # the cell of the parent that holds each cell
-    parent_points: Array  # the two that each point lies midway between, which gives the prolongation of linears
+    # The two points that each point lies midway between, which gives the prolongation of linears from any
+    # generation. A point of the first mesh of the line has its own number twice.
+    between: Array
+    first_points: Array  # the numbers that the points of that first mesh have here
 
 
 class Axis(NamedTuple):

@@ -27,13 +27,22 @@ def refine(mesh: Mesh) -> Mesh:
         nodes = np.hstack([simplices, count + np.searchsorted(edges, edge_keys(simplices))])
         return number[nodes[:, CHILDREN[simplices.shape[1] - 1]]].reshape(-1, simplices.shape[1])
 
-    ends = np.vstack([np.arange(count).repeat(2).reshape(-1, 2), np.column_stack(divmod(edges, count))])
-    origin = Refinement(mesh, np.arange(mesh.num_cells).repeat(2**mesh.dim), ends[np.argsort(number, kind="stable")])
+    origin = record_of(
+        mesh, np.arange(mesh.num_cells).repeat(2**mesh.dim), np.column_stack(divmod(edges, count)), number
+    )
     boundaries = {name: split(facets) for name, facets in mesh.boundaries.items()}
     children = np.arange(len(origin.parent_cells)).reshape(mesh.num_cells, -1)
     regions = {name: children[parents].ravel() for name, parents in mesh.regions.items()}
     exterior = np.sort(split(mesh._exterior), axis=1) if mesh.dim > 1 else None
     return Mesh._generated(points, split(cells), boundaries, regions, exterior=exterior, refinement=origin)
+
+
+def record_of(parent: Mesh, parent_cells: Array, halved: Array, number: Array) -> Refinement[Mesh]:
+    """The parent's points are followed by the midpoints of the `halved` edges, and then all get their `number`."""
+    own, earlier = np.arange(len(parent.points)), parent._refinement
+    between = np.empty((len(number), 2), np.int32)
+    between[number] = number[np.vstack([np.column_stack([own, own]) if earlier is None else earlier.between, halved])]
+    return Refinement(parent, parent_cells, between, number[own if earlier is None else earlier.first_points])
 
 
 def _shortest_diagonal_first(mesh: Mesh) -> Array:

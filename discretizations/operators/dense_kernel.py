@@ -10,6 +10,7 @@ from hilbertvi.discretizations.elements.dofs import DofMap, assemble, chunks
 from hilbertvi.discretizations.elements.reference import quadrature_rule
 from hilbertvi.discretizations.forms.calling import call_on_points
 from hilbertvi.discretizations.forms.functions import Sites
+from hilbertvi.discretizations.forms.transcript import transcript_of
 from hilbertvi.discretizations.function_spaces.l2 import Quadrature
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.operators.low_rank_kernel import Kernel, kernel_table
@@ -47,6 +48,10 @@ def _accurate_rule(space: MeshSpace, kernel: Kernel) -> _ProductRule:
         if error <= 1e-11 or finer.points.shape[1] ** 2 > EVALUATION_BUDGET or finer.degree > 40:
             break
         rule, rows = finer, finer_rows
+    if transcript := transcript_of(space.mesh):
+        transcript.operator_accuracy = max(transcript.operator_accuracy, 10 * error)
+        if not np.isfinite(kernel_table(kernel, space.nodes[:, :1], space.nodes[:, :1])).all():
+            space.note_obstacle("the kernel is singular")
     if error > 1e-5:
         warnings.warn(
             f"the integral operator has a relative quadrature error of about {error:.0e}: the kernel is "

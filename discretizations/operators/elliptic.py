@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hilbertvi.discretizations.forms.bilinear import elliptic_form, is_zero
 from hilbertvi.discretizations.forms.calling import call_on_values
 from hilbertvi.discretizations.forms.functions import Pointwise, depends_on_cells, is_number, pointwise
+from hilbertvi.discretizations.forms.transcript import transcript_of
 from hilbertvi.discretizations.function_spaces.l2 import Quadrature
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
 from hilbertvi.discretizations.meshes.boundary import Boundary
@@ -20,6 +21,12 @@ from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, require_callable
 
 MOST_SHRINKS = 4
+
+
+class Coefficients(NamedTuple):
+    diffusion: Any
+    advection: Any
+    reaction: Any
 
 
 class EllipticOperator(MatrixOperator):
@@ -43,6 +50,8 @@ class EllipticOperator(MatrixOperator):
         self.known_symmetric = is_zero(advection) and (
             is_number(diffusion) or isinstance(diffusion, Vector | Pointwise)
         )
+        if transcript_of(space.mesh):
+            self.statement = ((1.0, Coefficients(diffusion, advection, reaction)),)
         if isinstance(space, Quadrature):
             if not (is_zero(diffusion) and is_zero(advection)):
                 raise ValueError("a Quadrature space has no derivatives. Use H1(mesh).")

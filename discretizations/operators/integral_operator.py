@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from hilbertvi.discretizations.forms.transcript import transcript_of
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
 from hilbertvi.discretizations.meshes.limits import available_bytes
 from hilbertvi.discretizations.operators.dense_kernel import dense_form
@@ -46,7 +47,10 @@ class IntegralOperator(ArrayOperator):
         self.domain = self.codomain = space
         dense_bytes, room = 8 * space.dim**2, available_bytes() // 2
         dense_fits = dense_bytes <= min(LARGEST_DENSE_BYTES, room)
-        factors = compress(space, kernel, require_positive("tol", tol), room // (16 * space.dim), not dense_fits)
+        require_positive("tol", tol)
+        if (transcript := transcript_of(space.mesh)) and transcript.degree:
+            tol = min(tol, 1e-12)
+        factors = compress(space, kernel, tol, room // (16 * space.dim), not dense_fits)
         self.rank = None if factors is None else len(factors[0])
         self._inner: ArrayOperator
         if factors is not None:

@@ -70,6 +70,24 @@ class BasisSpace(Euclidean):
         values[self.free] = x.raw
         return values
 
+    def transfer(self, x: Vector) -> Vector:
+        """Interpolates a vector of a scalar basis on another mesh of the same domain."""
+        if not isinstance(x.space, BasisSpace) or len(x.space.basis.split_indices()) > 1:
+            raise TypeError(f"transfer takes a vector of a scalar scikit-fem basis, not one of {x.space!r}")
+        self._require_point_values("transfer", np.ones(self.basis.N, bool))
+        values, dofs = x.space.values(x), self.basis.element_dofs
+        # Drawn a little into a cell that has them, so that each is found on its own side of a jump.
+        centres = np.empty_like(self.basis.doflocs)
+        centres[:, dofs] = self.basis.doflocs[:, dofs].mean(axis=1, keepdims=True)
+        points = (self.basis.doflocs + 1e-10 * (centres - self.basis.doflocs))[:, self.free]
+        parts = np.array_split(points, 1 + points.shape[1] // 2000, axis=1)
+        return self.wrap_raw(np.concatenate([x.space.basis.probes(part) @ values for part in parts]))
+
+    def located_shares(self, x: Vector) -> tuple[Array, Array]:
+        """Points, and numbers that show how much of ‖x‖² lies near each."""
+        shares = np.abs(x.raw * self.dual(x))
+        return self.basis.doflocs[:, self.free], shares * x.norm() ** 2 / (shares.sum() or 1.0)
+
     def nodal_values(self, name: str, value: Any) -> Array:
         if callable(value) and not isinstance(value, Vector):
             value = self._at_dofs(value, np.arange(self.basis.N))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -34,6 +35,8 @@ class Entry:
         the size n, and whose `exact` does too and returns coefficients, a row for each solution.
     method, tol
         What the command line uses unless it is told otherwise.
+    gradient
+        That of the solution of a problem in H¹, if it is known.
     """
 
     name: str
@@ -45,6 +48,7 @@ class Entry:
     start: Any = None
     method: Any = None
     tol: float = 1e-8
+    gradient: Any = None
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -57,6 +61,12 @@ class Entry:
             return None
         wanted = inspect.signature(self.exact).parameters
         return self.exact(*size, **{k: v for k, v in {**self.parameters, **parameters}.items() if k in wanted})
+
+    def error_in_h1(self, x: Any, **parameters: Any) -> float:
+        """In the norm of the space, which must have numbers for its weights."""
+        (stiffness, mass), solution = x.space.product_weights, self.solution(**parameters)
+        in_l2, in_h1 = x.l2_error(solution), x.h1_error(solution, self.gradient)
+        return math.sqrt(stiffness * in_h1**2 + (mass - stiffness) * in_l2**2)
 
     def distance(self, x: Any, **parameters: Any) -> float:
         """From the nearest solution of a problem in ℝⁿ."""

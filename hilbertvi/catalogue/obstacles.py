@@ -37,6 +37,12 @@ def membrane(x: Array) -> Array:
     return np.where(r <= CONTACT_RADIUS, dome(x), LOG_OFFSET - LOG_SLOPE * np.log(np.maximum(r, CONTACT_RADIUS)))
 
 
+def membrane_gradient(x: Array) -> Array:
+    square = x[0] ** 2 + x[1] ** 2
+    on_dome = -1 / np.sqrt(1 - np.minimum(square, CONTACT_RADIUS**2))
+    return x * np.where(square <= CONTACT_RADIUS**2, on_dome, -LOG_SLOPE / np.maximum(square, CONTACT_RADIUS**2))
+
+
 def hemisphere(mesh: Mesh, degree: int = 1) -> VariationalInequality:
     """E. Bueler's example in PETSc's SNES tutorials (ex9), on (−2, 2)²."""
     V = H1(mesh, degree)
@@ -85,6 +91,7 @@ ENTRIES = (
         lambda: membrane,
         SQUARES,
         functools.partial(rectangle_mesh, bounds=((-2, 2), (-2, 2))),
+        gradient=membrane_gradient,
     ),
     Entry("torsion", "elastic-plastic torsion of a square bar", torsion, None, SQUARES, rectangle_mesh),
     Entry(

@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from hilbertvi.discretizations.meshes.mesh import Mesh
@@ -42,9 +42,10 @@ class Job:
         method = InCoefficients.choose(problem, self.method) if self.geometry == "euclidean" else self.method
         result = solve(problem, method, start=start, **self.stopping)
         grid = self.mesh if isinstance(self.mesh, Mesh) else _mesh_of(problem.space)
-        return level_of(
+        level = level_of(
             result, grid.num_cells if grid else self.cells, grid.dim if grid else 1, time.perf_counter() - began
         )
+        return replace(level, mesh=grid)
 
     @property
     def cells(self) -> int | None:

@@ -22,7 +22,8 @@ COLUMNS = (
     "rate",
     "seconds",
 )
-STORED = (*COLUMNS, "size", "solver_error", "history", "message")
+ESTIMATE_COLUMNS = ("estimate", "guaranteed")
+STORED = (*COLUMNS, *ESTIMATE_COLUMNS, "assumptions", "size", "solver_error", "history", "message")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,15 +33,17 @@ class Level:
     Attributes
     ----------
     size
-        cells^(−1/dim), against which rates are taken.
+        cells^(−1/dim), or in an adaptive study dofs^(−1/dim). Rates are taken against it.
+    estimate, guaranteed, assumptions, indicators
+        Those of `estimate_error`, if it was asked for. The indicators are not stored in files.
     solver_error
         How far the run may have stopped from the discrete solution: its `error_bound`, or an estimate.
     seconds
-        For building the problem and solving it.
+        For building the problem and solving it. An adaptive study counts refining and estimating too.
     message
         Why the run did not converge or is in doubt, or the error that made its status ``"failed"``.
-    result
-        The whole `Result`. None in a study that was loaded from a file.
+    result, mesh
+        The whole `Result`, and the mesh that `build` was given. None in a study that was loaded from a file.
     """
 
     cells: int | None
@@ -55,6 +58,11 @@ class Level:
     error: float | None
     rate: float | None
     seconds: float
+    estimate: float | None = None
+    guaranteed: bool = False
+    assumptions: tuple[str, ...] = field(default=(), repr=False)
+    indicators: Any = field(default=None, repr=False, compare=False)
+    mesh: Any = field(default=None, repr=False, compare=False)
     size: float | None = None
     solver_error: float | None = None
     history: tuple[float | None, ...] = field(default=(), repr=False)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
@@ -11,18 +11,18 @@ from dataclasses import replace
 from typing import Any
 
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
+from hilbertvi.discretizations.meshes.mesh import require_mesh
 from hilbertvi.driver import require_stopping
+from hilbertvi.estimates.estimator import Estimator
+from hilbertvi.estimates.stated import stated
 from hilbertvi.progress import Progress
-from hilbertvi.result import ConvergenceWarning
 from hilbertvi.solvers.method import Method
 from hilbertvi.solvers.selection import as_method
-from hilbertvi.spaces.validation import describe, require_callable, require_choice
+from hilbertvi.spaces.validation import describe
 from hilbertvi.studies.jobs import Job, finished
-from hilbertvi.studies.level import Level, finite_or_none
-from hilbertvi.studies.rates import l2_distance, with_estimated_errors, with_rates
+from hilbertvi.studies.level import Level
+from hilbertvi.studies.recording import Recording
 from hilbertvi.studies.study import Study
-
-GEOMETRIES = ("hilbert", "euclidean")
 
 
 def refinement_study(
@@ -34,6 +34,8 @@ def refinement_study(
     error: Callable[[Any], float] | None = None,
     start: Any = None,
     warm_start: bool = False,
+    estimate: bool = False,
+    strong_monotonicity: float | None = None,
     geometry: str = "hilbert",
     executor: Executor | None = None,
     tol: float = 1e-8,
@@ -58,6 +60,9 @@ def refinement_study(
         A function, or a vector on any mesh, that starts every level.
     warm_start
         Start each level from the solution before it.
+    estimate
+        Adds `estimate_error` to each level, with `strong_monotonicity` if that is given. Without `exact` or
+        `error` it is the level's error too, so the finest also has one.
     geometry
         ``"euclidean"`` runs the method in the dot product of coefficients, as an array solver would.
         It is still judged by the true residual.
@@ -67,48 +72,26 @@ def refinement_study(
     name
         The title of tables and plots. By default, the name of `build`.
     """
-    require_callable("build", build)
-    meshes = require_meshes(meshes, exact, error)
-    require_choice("geometry", geometry, GEOMETRIES)
+    recording = Recording(build, name, geometry, exact, error)
+    meshes, chosen = require_meshes(meshes), None if method is None else as_method(method)
     require_stopping(tol, atol, max_iterations)
     if warm_start and executor is not None:
         raise ValueError("a warm start needs the level before, so the levels cannot run at once; drop one of the two")
+    if strong_monotonicity is not None and not estimate:
+        raise ValueError("strong_monotonicity serves only the bound on the error; add estimate=True")
+    for mesh in meshes if estimate else ():
+        require_mesh(mesh)
     stopping = {"tol": tol, "atol": atol, "max_iterations": max_iterations, "progress": False if executor else progress}
-    jobs = [
-        Job(build, mesh, None if method is None else as_method(method), start, geometry, stopping) for mesh in meshes
-    ]
-    title, estimated = name_of(build) if name is None else str(name), exact is None and error is None
-    found: dict[int, Level] = {}
-
-    def summary() -> Study:
-        levels = [found[i] for i in sorted(found)]
-        return Study(
-            problem=title,
-            method=", ".join(dict.fromkeys(repr(level.result.method) for level in levels if level.result)),
-            levels=tuple(with_rates(with_estimated_errors(levels) if estimated else levels)),
-            geometry=geometry,
-            error_kind="estimated" if estimated else "exact" if error is None else "custom",
-            interrupted=len(levels) < len(jobs),
-            exact=exact if any(isinstance(level.solution, MeshVector) for level in levels) else None,
-        )
-
-    try:
-        with Progress(progress, title, len(meshes), "mesh") as bar:
-            bar.show(0)
-            for i, level in finished(jobs, executor) if executor else _in_turn(jobs, warm_start):
-                found[i] = measured(level, exact, error)
-                bar.show(len(found))
-    except KeyboardInterrupt:
-        if not found:
-            raise
-        warnings.warn(f"interrupted: the study holds {len(found)} of {len(meshes)} levels", ConvergenceWarning, 2)
-    except Exception as failure:
-        if found:
-            failure.study = summary()  # type: ignore[attr-defined]
-            failure.add_note(f"The {len(found)} finished levels are in this error's `study` attribute.")
-        raise
-    _warn_of_ignored_meshes(found.values())
-    return summary()
+    jobs = [Job(build, mesh, chosen, start, geometry, stopping) for mesh in meshes]
+    estimator = Estimator(build, strong_monotonicity, chosen)
+    with recording.guarded(len(meshes)), Progress(progress, recording.title, len(meshes), "mesh") as bar:
+        bar.show(0)
+        for i, level in finished(jobs, executor) if executor else _in_turn(jobs, warm_start):
+            solved = estimate and level.result is not None and math.isfinite(level.solution.norm())
+            recording.add(i, level, estimator(stated(build, meshes[i]), level.solution) if solved else None)
+            bar.show(len(recording.levels))
+    _warn_of_ignored_meshes(recording.levels.values())
+    return recording.study()
 
 
 def _warn_of_ignored_meshes(levels: Iterable[Level]) -> None:
@@ -134,29 +117,9 @@ def _in_turn(jobs: list[Job], warm_start: bool) -> Iterator[tuple[int, Level]]:
         yield i, level
 
 
-def require_meshes(meshes: Any, exact: Any, error: Any) -> list[Any]:
+def require_meshes(meshes: Any) -> list[Any]:
     if not isinstance(meshes, Iterable):
         raise TypeError(f"meshes must be a list of meshes, not {describe(meshes)}")
     if not (meshes := list(meshes)):
         raise ValueError("meshes is empty; give at least one")
-    if exact is not None and error is not None:
-        raise ValueError("give exact or error, not both: error(x) replaces the comparison with exact")
-    if error is not None:
-        require_callable("error", error)
     return meshes
-
-
-def measured(level: Level, exact: Any, error: Callable[[Any], float] | None) -> Level:
-    if level.result is None or (exact is None and error is None):
-        return level
-    distance = l2_distance(level.solution, exact) if error is None else abs(float(error(level.solution)))
-    if distance is None:
-        raise TypeError("exact needs a space on a mesh, and for a product one function a factor; else give error=")
-    return replace(level, error=finite_or_none(distance))
-
-
-def name_of(build: Any) -> str:
-    while isinstance(build, functools.partial):
-        build = build.func
-    name = getattr(build, "__name__", "<lambda>")
-    return "study" if name == "<lambda>" else name

@@ -11,40 +11,61 @@ from hilbertvi.storage.documents import checked, dumped, is_of, read_document, r
 from hilbertvi.studies.level import COLUMNS, Level
 from hilbertvi.studies.study import Study
 
-FORMAT = 1
+FORMAT = 2
 
 NUMBER = (int, float, NoneType)
-STUDY_TYPES = {"problem": (str,), "method": (str,), "geometry": (str,), "error_kind": (str,), "interrupted": (bool,)}
+STUDY_TYPES = {
+    "problem": (str,),
+    "method": (str,),
+    "geometry": (str,),
+    "error_kind": (str,),
+    "interrupted": (bool,),
+    "accuracy": NUMBER,
+}
 LEVEL_TYPES = {
     **dict.fromkeys(("cells", "dofs"), (int, NoneType)),
     **dict.fromkeys(("iterations", "inner_iterations", "evaluations"), (int,)),
-    **dict.fromkeys(("residual", "error", "rate", "size", "solver_error"), NUMBER),
+    **dict.fromkeys(("residual", "error", "rate", "size", "solver_error", "estimate"), NUMBER),
     **dict.fromkeys(("status", "certificate", "message"), (str,)),
-    "converged": (bool,),
+    **dict.fromkeys(("converged", "guaranteed"), (bool,)),
     "seconds": (int, float),
-    "history": (list,),
+    **dict.fromkeys(("history", "assumptions"), (list,)),
 }
 
 
 def to_json(study: Study, **extra: Any) -> str:
-    document = {"format": FORMAT, **{name: getattr(study, name) for name in STUDY_TYPES}, **extra}
-    return dumped({**document, "levels": [level.as_dict() for level in study.levels]})
+    document = {"format": FORMAT, **_fields_of(study), **extra}
+    if (uniform := vars(study).get("uniform")) is not None:  # only if it has been run
+        document["uniform"] = _fields_of(uniform)
+    return dumped(document)
+
+
+def _fields_of(study: Study) -> dict[str, Any]:
+    fields = {name: getattr(study, name) for name in STUDY_TYPES}
+    return {**fields, "reached": study.reached, "levels": [level.as_dict() for level in study.levels]}
 
 
 def load_study(path: PathLike) -> Study:
     """Reads a file written by `Study.to_json`. It holds the table and the histories, but no solutions."""
     document = read_document(Path(path), "study", FORMAT)
     with reporting_damage(path):
-        fields = checked(document, {**STUDY_TYPES, "levels": (list,)}, ("problem", "method", "levels"), "the study")
-        if not fields["levels"]:
-            raise ValueError("it has no levels")
-        levels = tuple(level_from(entry, f"level {i}") for i, entry in enumerate(fields["levels"]))
-    return Study(**{**fields, "levels": levels})
+        study = _study_from(document, "the study")
+        if "uniform" in document:
+            vars(study)["uniform"] = _study_from(document["uniform"], "the uniform study")
+    return study
+
+
+def _study_from(entry: Any, where: str) -> Study:
+    fields = checked(entry, {**STUDY_TYPES, "levels": (list,)}, ("problem", "method", "levels"), where)
+    if not fields["levels"]:
+        raise ValueError("it has no levels")
+    return Study(**{**fields, "levels": tuple(level_from(own, f"level {i}") for i, own in enumerate(fields["levels"]))})
 
 
 def level_from(entry: Any, where: str) -> Level:
     fields = checked(entry, LEVEL_TYPES, COLUMNS, where)
     fields["history"] = tuple(fields.get("history", ()))
+    fields["assumptions"] = tuple(map(str, fields.get("assumptions", ())))
     if not all(is_of(value, NUMBER) for value in fields["history"]):
         raise ValueError(f"the history of {where} holds something other than numbers")
     if fields["converged"] != (fields["status"] == "converged"):

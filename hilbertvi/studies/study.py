@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from hilbertvi.spaces.files import PathLike
@@ -17,9 +19,12 @@ class Study:
     Attributes
     ----------
     error_kind
-        ``"exact"`` (against a known solution), ``"custom"``, or ``"estimated"`` from successive meshes.
+        ``"exact"`` (against a known solution), ``"custom"``, or ``"estimated"``: by `estimate_error`, or from
+        successive meshes.
     interrupted
         Whether meshes were left unsolved.
+    accuracy
+        What an adaptive study was asked for, and else None.
     """
 
     problem: str
@@ -28,17 +33,37 @@ class Study:
     geometry: str = "hilbert"
     error_kind: str = "exact"
     interrupted: bool = False
+    accuracy: float | None = None
     exact: Any = field(default=None, compare=False)
+    make_uniform: Callable[[], Study] | None = field(default=None, compare=False)
+
+    @property
+    def reached(self) -> bool:
+        """Whether an adaptive study has reached its accuracy."""
+        last = self.levels[-1].estimate
+        return self.accuracy is not None and last is not None and last <= self.accuracy
+
+    @cached_property
+    def uniform(self) -> Study | None:
+        """For an adaptive study, one that refines its first mesh uniformly. It is run when first needed."""
+        return None if self.make_uniform is None else self.make_uniform()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "make_uniform": None}  # it holds `build`, which may not pickle
 
     @property
     def converged(self) -> bool:
         return not self.interrupted and all(level.converged for level in self.levels)
 
     def plot(self, path: PathLike | None = None) -> Any:
-        """Draws solutions, errors, counts and residual histories. Returns the figure, and saves it if asked."""
+        """Draws solutions, errors, counts and residual histories. Returns the figure, and saves it if asked.
+
+        For an adaptive study it draws the errors beside those of `uniform`, the solution and the mesh.
+        """
+        from hilbertvi.pictures.adaptive import plot_adaptive
         from hilbertvi.pictures.studies import plot_study
 
-        return plot_study(self, path)
+        return (plot_study if self.accuracy is None else plot_adaptive)(self, path)
 
     def to_json(self, path: PathLike | None = None) -> str:
         """Everything but the solutions, in the form that `load_study` reads."""

@@ -27,7 +27,8 @@ from hilbertvi.studies.jobs import Job, finished
 from hilbertvi.studies.ledger import Ledger, run_key
 from hilbertvi.studies.level import COLUMNS
 from hilbertvi.studies.rates import with_rates
-from hilbertvi.studies.refinement import measured, name_of, require_meshes
+from hilbertvi.studies.recording import measured, name_of, require_one_error
+from hilbertvi.studies.refinement import require_meshes
 from hilbertvi.studies.study import Study
 from hilbertvi.studies.sweep_file import Run, SweepFile
 
@@ -105,7 +106,8 @@ def sweep(
     """
     require_callable("build", build)
     require_stopping(tol, atol, max_iterations)
-    meshes, labelled = require_meshes(meshes, exact, error), _labelled(methods)
+    require_one_error(exact, error)
+    meshes, labelled = require_meshes(meshes), _labelled(methods)
     stopping = {"tol": tol, "atol": atol, "max_iterations": max_iterations}
     settings = {"problem": name_of(build), **stopping}
     plan = {

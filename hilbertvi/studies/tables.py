@@ -5,11 +5,13 @@ from __future__ import annotations
 import csv
 import html
 import io
+import textwrap
 from collections.abc import Iterable
 from typing import Any
 
+from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.spaces.validation import printable
-from hilbertvi.studies.level import COLUMNS, Level
+from hilbertvi.studies.level import COLUMNS, ESTIMATE_COLUMNS, Level
 from hilbertvi.studies.rates import is_resolved
 from hilbertvi.studies.study import Study
 
@@ -25,6 +27,7 @@ SHOWN = {
     "seconds": ("seconds", ".3f"),
     "status": ("status", "s"),
 }
+NOTE_WIDTH = 100  # LaTeX does not break a line in a table
 LATEX_ESCAPES = str.maketrans(
     {
         **{c: "\\" + c for c in "&%$#_{}"},
@@ -34,6 +37,8 @@ LATEX_ESCAPES = str.maketrans(
         "<": r"\textless{}",
         ">": r"\textgreater{}",
         "|": r"\textbar{}",
+        "²": r"\textsuperscript{2}",
+        "¹": r"\textsuperscript{1}",
     }
 )
 
@@ -59,13 +64,46 @@ def failures(levels: Iterable[Level]) -> list[str]:
     return [f"Failed on {level.cells} cells: {level.message}" for level in levels if level.status == "failed"]
 
 
+def has_estimates(study: Study) -> bool:
+    return any(level.estimate is not None for level in study.levels)
+
+
+def estimate_label(study: Study) -> str:
+    return "bound" if all(v.guaranteed for v in study.levels if v.estimate is not None) else "estimate"
+
+
 def _grid(study: Study) -> list[list[str]]:
-    return [header(error_label(study)), *map(cells_of, study.levels)]
+    grid = [header(error_label(study)), *map(cells_of, study.levels)]
+    if has_estimates(study):  # before the error, or in its place if it is the same
+        place, label = list(SHOWN).index("error"), estimate_label(study)
+        marks = ["*" if level.guaranteed and label != "bound" else "" for level in study.levels]
+        values = [
+            "" if v.estimate is None else f"{v.estimate:.4e}{m}" for v, m in zip(study.levels, marks, strict=True)
+        ]
+        for row, cell in zip(grid, [label, *values], strict=True):
+            row[place : place + (study.error_kind == "estimated")] = [cell]
+    return grid
+
+
+def _estimate_notes(study: Study) -> list[str]:
+    last = next(level for level in reversed(study.levels) if level.estimate is not None)
+    notes = []
+    if study.accuracy is not None:
+        notes.append(f"The accuracy {study.accuracy:g} was {'' if study.reached else 'not '}reached.")
+    if estimate_label(study) != "bound" and any(level.guaranteed for level in study.levels):
+        notes.append("A star marks a guaranteed bound.")
+    if study.error_kind == "exact" and isinstance(getattr(last.solution, "space", None), H1):
+        notes.append("The error is in L2, and so is smaller than the distance in H1.")
+    what = "the distance to the true solution, in the norm of the space"
+    lead = f"The last bound on {what}, is guaranteed if" if last.guaranteed else f"The last estimate is of {what}:"
+    return [*notes, lead, *(f"- {assumption}" for assumption in last.assumptions)]
 
 
 def _notes(study: Study) -> list[str]:
     notes = [f"Certificate: {', '.join(dict.fromkeys(v.certificate for v in study.levels if v.certificate))}."]
-    if study.error_kind == "estimated" and any(level.error is not None for level in study.levels):
+    if has_estimates(study):
+        notes += _estimate_notes(study)
+    elif study.error_kind == "estimated" and any(level.error is not None for level in study.levels):
         notes.append("Each error is estimated as the L2 distance to the next level's solution.")
     if len(study.levels) > 1 and any(v.converged and v.error and not is_resolved(v) for v in study.levels):
         notes.append("Rates are blank where the solver's error may be a tenth of the total; lower tol.")
@@ -102,21 +140,23 @@ def html_table(caption: str, grid: list[list[str]], notes: list[str]) -> str:
 
 
 def to_latex(study: Study) -> str:
-    def across(text: str) -> str:
-        return rf"\multicolumn{{{len(SHOWN)}}}{{l}}{{{printable(text).translate(LATEX_ESCAPES)}}} \\"
+    return latex_table(title(study), _grid(study), _notes(study))
 
-    header, *body = (
-        " & ".join(printable(cell).translate(LATEX_ESCAPES) for cell in row) + r" \\" for row in _grid(study)
-    )
-    lines = [rf"\begin{{tabular}}{{{'r' * (len(SHOWN) - 1)}l}}", across(title(study)), r"\hline", header, r"\hline"]
-    return "\n".join([*lines, *body, r"\hline", *map(across, _notes(study)), r"\end{tabular}", ""])
+
+def latex_table(caption: str, grid: list[list[str]], notes: list[str]) -> str:
+    width = len(grid[0])
+    escaped = lambda text: printable(text).translate(LATEX_ESCAPES)
+    across = lambda text: rf"\multicolumn{{{width}}}{{l}}{{{escaped(text)}}} \\"
+    header, *body = (" & ".join(map(escaped, row)) + r" \\" for row in grid)
+    lines = [rf"\begin{{tabular}}{{{'r' * (width - 1)}l}}", across(caption), r"\hline", header, r"\hline", *body]
+    wrapped = [line for note in notes for line in textwrap.wrap(note, NOTE_WIDTH)]
+    return "\n".join([*lines, r"\hline", *map(across, wrapped), r"\end{tabular}", ""])
 
 
 def to_csv(study: Study) -> str:
     labels = {name: getattr(study, name) for name in ("problem", "method", "geometry", "error_kind")}
-    return csv_text(
-        [*COLUMNS, *labels], [[*(level[name] for name in COLUMNS), *labels.values()] for level in study.levels]
-    )
+    names = [*COLUMNS, *(ESTIMATE_COLUMNS if has_estimates(study) else ())]
+    return csv_text([*names, *labels], [[*(level[name] for name in names), *labels.values()] for level in study.levels])
 
 
 def csv_text(names: list[str], rows: Iterable[Iterable[Any]]) -> str:

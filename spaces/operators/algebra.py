@@ -213,6 +213,8 @@ def _sum(terms: list[Term]) -> Operator:
         first = forms[0][1]
         merged = wrap_matrix(first.domain, first.codomain, LinearSum(forms).form_matrix(), is_form=True)
         merged.known_symmetric = all(A.known_symmetric for _, A in forms)
+        if all(A.statement for _, A in forms):
+            merged.statement = tuple((weight * share, form) for weight, A in forms for share, form in A.statement)
         terms = [(1.0, merged), *(t for t in terms if t not in forms)]
     identities = [t for t in terms if isinstance(t[1], Identity)]
     if len(identities) > 1:

@@ -92,6 +92,8 @@ class MatrixOperator(ArrayOperator):
         The matrix that maps the coefficients of u to those of Au.
     """
 
+    statement: tuple[tuple[float, Any], ...] = ()  # the forms that it discretises, with weights, if they were noted
+
     def __init__(self, domain: Space, codomain: Space, *, form: Any = None, action: Any = None) -> None:
         self.domain = require_array_space("MatrixOperator", domain)
         self.codomain = require_array_space("MatrixOperator", codomain)

@@ -80,6 +80,7 @@ class Box(DifferentiableProjection, NodalBounds, FusedSteps, Cuts, Polyhedral, C
         if fixed is not None:
             self._pin(fixed)
         self.space.require_zero_allowed(lower, upper, fixed)
+        self.space.note_arguments(self, lower=lower, upper=upper, fixed=fixed)
         self._notebook = Notebook()
 
     def _pin(self, fixed: Any) -> None:

@@ -42,6 +42,7 @@ class L1Norm(ConvexFunction):
         if not all(np.isfinite(part).all() and part.min() >= -1e-14 * part.max() for part in parts):
             raise ValueError("the weight of an L1Norm must be finite and nonnegative, or the norm is not convex")
         self.kink_weights = np.maximum(sum(parts, np.zeros(self.space.dim)), 0)
+        self.space.note_arguments(self, weight=weight)
 
     def value(self, x: Vector) -> float:
         self.space.require_member("the argument of the norm", x)

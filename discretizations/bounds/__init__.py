@@ -1,0 +1,1 @@
+"""The arithmetic of bounds on the distance to the solution of an undiscretised problem."""

@@ -1,0 +1,81 @@
+"""The bound in the energy norm for a `Diffusion`.
+
+Let v = u + d be feasible, λ a force of the right sign, r the dual norm of F(u) − λ, and ε the work of λ through the
+gap between v and the obstacles. The inequality that defines u* then gives
+
+    |||u − u*|||² ≤ r² + |||d|||² + 2ε.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hilbertvi.discretizations.bounds.diffusion import Diffusion
+from hilbertvi.discretizations.bounds.equilibration import equilibrate
+from hilbertvi.discretizations.bounds.feasibility import Feasibility
+from hilbertvi.discretizations.bounds.leftover import dual_norm_bound
+from hilbertvi.discretizations.bounds.residual import Residual
+from hilbertvi.discretizations.elements.reference import Lagrange
+from hilbertvi.discretizations.forms.functions import Sites, evaluate
+from hilbertvi.discretizations.forms.transcript import NoGuaranteeError
+from hilbertvi.discretizations.meshes.boundary import Boundary
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array
+
+NEGLIGIBLE = 0.01  # of the flux's norm
+TOUCHING = 1e-14  # of the function's largest value
+
+
+class EnergyBound(NamedTuple):
+    """`value` bounds the energy norm of the error, and `in_l2` its L² norm."""
+
+    value: float
+    in_l2: float
+    unbalanced: float  # the part of r that a closer solve of the discrete problem should remove
+    squares: Array  # the share of each cell
+
+
+def energy_bound(problem: Diffusion, u: Vector, lower: Array, upper: Array, eigenvalue: float) -> EnergyBound:
+    """u must lie within the nodal bounds `lower` and `upper`, which include the fixed values."""
+    mesh, dofs = problem.mesh, problem.space.dof_map
+    _require_boundary_values(problem, u)
+    nodal = dofs.gather(u.raw)
+    contact = _contact(problem, nodal, u.raw, lower, upper)
+    residual = Residual(problem, nodal, contact)
+    fluxes, loads = equilibrate(problem, residual)
+    squares = (fluxes + residual.oscillations()) ** 2
+    balanced = math.sqrt(squares.sum())
+    unbalanced = dual_norm_bound(problem, loads, eigenvalue, NEGLIGIBLE * balanced)
+    feasibility = Feasibility(problem, nodal, contact, residual)
+    costs = feasibility.costs(balanced**2)
+    value = math.sqrt((balanced + unbalanced) ** 2 + costs.sum())
+    lifted_energy, lifted_l2 = feasibility.boundary_misfit()
+    origins = (loads * problem.diameters) ** 2 / (mesh._measures * problem.weakest)
+    squares += costs + unbalanced**2 / (origins.sum() or 1.0) * origins
+    return EnergyBound(value, (value + lifted_energy) / math.sqrt(eigenvalue) + lifted_l2, unbalanced, squares)
+
+
+def _contact(problem: Diffusion, nodal: Array, values: Array, lower: Array, upper: Array) -> Array:
+    """By cells: 1 at the nodes on the lower obstacle, −1 at those on the upper, and else 0."""
+    near = TOUCHING * np.abs(values).max()
+    at_unknowns = np.where(values <= lower + near, 1, np.where(values >= upper - near, -1, 0)).astype(np.int8)
+    contact = problem.space.dof_map.gather(at_unknowns).astype(np.int8)
+    # Where the value is fixed the nodal bounds say nothing of the obstacles.
+    cells = np.flatnonzero((problem.space.dof_map.gather(lower != upper) == 0).any(axis=1))
+    sites = Sites(problem.mesh, cells, problem.space.reference_element.nodes)
+    if len(cells):
+        low, high = evaluate(problem.lower, sites), evaluate(problem.upper, sites)
+        contact[cells] = np.where(nodal[cells] <= low + near, 1, np.where(nodal[cells] >= high - near, -1, 0))
+    return contact
+
+
+def _require_boundary_values(problem: Diffusion, u: Vector) -> None:
+    for facets, g in problem.fixed:
+        part = Boundary(problem.mesh, facets)
+        sites = Sites(part, slice(None), Lagrange(part.dim, 1).nodes)
+        wanted = evaluate(g, sites)
+        if np.abs(evaluate(u, sites) - wanted).max() > 1e-11 * np.abs(u.raw).max() + 1e-11 * np.abs(wanted).max():
+            raise NoGuaranteeError("the boundary values jump where two parts meet, so no function in H¹ has them")

@@ -1,0 +1,100 @@
+"""Reference matrices for the residual of a continuous function, and for the fluxes that balance it.
+
+Facet i lies across from vertex i, and has the other vertices in their order. A *moment* is an integral against one
+function of a Lagrange basis. Means over the reference cell stand for integrals, with the measure in the metric.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from hilbertvi.discretizations.elements.reference import Lagrange, quadrature_rule, reference_mass, reference_weights
+from hilbertvi.discretizations.meshes.topology import reference_corners
+from hilbertvi.spaces.validation import Array
+
+
+def hat_values(element: Lagrange) -> Array:
+    """The barycentric coordinates of the nodes. They turn moments into integrals against the hat functions."""
+    return np.column_stack([1 - element.nodes.sum(axis=1), element.nodes]) if element.dim else np.ones((1, 1))
+
+
+def hat_gradients(dim: int) -> Array:
+    return np.vstack([-np.ones(dim), np.eye(dim)])
+
+
+def _on_facets(dim: int, points: Array) -> Array:
+    """Points of the reference facet, on each facet of the cell."""
+    corners = np.array([np.delete(reference_corners(dim), i, axis=0) for i in range(dim + 1)])
+    return corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
+
+
+class FluxElement:
+    """For functions of a degree p, with Raviart-Thomas fluxes whose divergence has the degree p − 1.
+
+    A flux is given by the moments of its outflow through each facet, followed above degree 1 by those of its
+    divergence, less their mean part.
+    """
+
+    def __init__(self, dim: int, degree: int) -> None:
+        self.dim = dim
+        self.cell, self.facet = Lagrange(dim, degree), Lagrange(dim - 1, degree)
+        self.cell_test, self.facet_test = Lagrange(dim, degree - 1), Lagrange(dim - 1, degree - 1)
+        self.outflows, self.divergences = self._residual_tables()
+        self.mass = self._flux_mass()
+        # Moments of degree p to those of degree p − 1, of the function times each hat function.
+        self.cell_shares, self.facet_shares = (
+            np.einsum("mi,mj->imj", hat_values(full), test.tabulate(full.nodes))
+            for full, test in ((self.cell, self.cell_test), (self.facet, self.facet_test))
+        )
+        self.hat_moments = hat_values(self.cell).T @ reference_mass(self.cell, self.cell)
+
+    def _residual_tables(self) -> tuple[Array, Array]:
+        """From metric ⊗ nodal values to the moments of the outflow on each facet, and to those of the divergence."""
+        dim, cell = self.dim, self.cell
+        points, weights = quadrature_rule(dim - 1, 2 * cell.degree)
+        normals, tests = -dim * hat_gradients(dim), weights[:, None] * self.facet.tabulate(points)
+        outflows = np.einsum("ia,biqn,qj->abnij", normals, cell.gradients(_on_facets(dim, points)), tests)
+        points, weights = quadrature_rule(dim, 2 * cell.degree)
+        slopes, traces = cell.gradients(points), cell.tabulate(_on_facets(dim, self.facet.nodes))
+        divergences = np.einsum("abnij,ijm->abnm", outflows, traces)
+        divergences -= np.einsum("q,aqm,bqn->abnm", weights, slopes, slopes)
+        rows = dim * dim * len(cell.nodes)
+        return outflows.reshape(rows, -1), divergences.reshape(rows, -1)
+
+    def _flux_mass(self) -> Array:
+        """Entry [a·dim + b, i, j] is the mean of component a of the i-th flux times component b of the j-th."""
+        dim, test = self.dim, self.cell_test
+        points, weights = quadrature_rule(dim, 2 * self.cell.degree)
+        fields, values, slopes = self._spanning_fields(points), test.tabulate(points), test.gradients(points)
+        divergence = np.hstack([*slopes, dim * values + np.einsum("qa,aqk->qk", points, slopes)])
+        sources = (weights[:, None] * values).T @ divergence
+        sources -= np.outer(reference_weights(test), sources.sum(axis=0))
+        facet_points, facet_weights = quadrature_rule(dim - 1, 2 * self.cell.degree)
+        tests = (facet_weights[:, None] * self.facet_test.tabulate(facet_points)).T
+        outflows = [
+            tests @ np.einsum("a,aqk->qk", -dim * normal, self._spanning_fields(on_facet))
+            for normal, on_facet in zip(hat_gradients(dim), _on_facets(dim, facet_points), strict=True)
+        ]
+        # Of the fields with given moments, the least on a regular simplex is taken.
+        gram = np.einsum("ab,q,aqi,bqj->ij", np.eye(dim) + 1, weights, fields, fields, optimize=True)
+        sizes, directions = np.linalg.eigh(gram)
+        real = sizes > 1e-12 * sizes.max()
+        orthonormal = directions[:, real] / np.sqrt(sizes[real])
+        moments = np.vstack([*outflows, sources] if test.degree else outflows)
+        basis = fields @ orthonormal @ np.linalg.pinv(moments @ orthonormal, rcond=1e-10)
+        return np.einsum("q,aqi,bqj->abij", weights, basis, basis, optimize=True).reshape(dim * dim, len(moments), -1)
+
+    def _spanning_fields(self, points: Array) -> Array:
+        """Shape (dim, points, fields): each polynomial times each unit vector, and times the position."""
+        values = self.cell_test.tabulate(points)
+        return np.array(
+            [
+                np.hstack([*(e * values for e in row), x[:, None] * values])
+                for row, x in zip(np.eye(self.dim), points.T, strict=True)
+            ]
+        )
+
+
+flux_element = functools.cache(FluxElement)

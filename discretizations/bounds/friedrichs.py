@@ -1,0 +1,70 @@
+"""A lower bound on the least eigenvalue of a diffusion operator, which turns energy into a bound in L²."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from hilbertvi.discretizations.bounds.diffusion import Diffusion, numbers_of, opposite_facets, reference_metric
+from hilbertvi.discretizations.bounds.flux_element import hat_gradients
+from hilbertvi.discretizations.bounds.sampling import diameters
+from hilbertvi.discretizations.elements.dofs import DofMap, assemble
+from hilbertvi.discretizations.forms.transcript import NoGuaranteeError
+from hilbertvi.discretizations.meshes.ancestry import cells_in_ancestor
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
+from hilbertvi.spaces.kernels.linear.layout import Layout
+from hilbertvi.spaces.kernels.linear.solver import LinearSolver, require_no_floating_part
+from hilbertvi.spaces.validation import Array
+
+# The error of Crouzeix-Raviart interpolation on any simplex, over its diameter and the gradient's error.
+# From X. Liu, Appl. Math. Comput. 267 (2015).
+INTERPOLATION = {1: 1 / math.pi, 2: 0.1893, 3: 0.3804}
+BALL_EIGENVALUES = {1: math.pi**2, 2: 18.168, 3: 25.646}  # for a measure of one
+LEAST_CELLS, MOST_CELLS = 1000, 30_000
+SAFETY = 0.99  # for the accuracy of the computed eigenvalue
+NOT_COERCIVE = "some part of the domain has neither a fixed boundary nor a reaction, so F is not strongly monotone"
+
+
+def least_eigenvalue(problem: Diffusion) -> float:
+    """Below the least of ∫ diffusion ∇u·∇u + reaction u², over ∫u² = 1 with u zero on the fixed facets."""
+    mesh, reaction = problem.mesh, float(problem.reaction.min())
+    bound = 0.0
+    if problem.is_fixed[numbers_of(mesh, mesh._exterior)].all():
+        in_box = sum((math.pi / np.ptp(axis)) ** 2 for axis in mesh.points.T)
+        as_ball = BALL_EIGENVALUES[mesh.dim] / mesh._measures.sum() ** (2 / mesh.dim)  # Faber and Krahn
+        bound = float(problem.weakest.min()) * max(in_box, as_ball)
+    if mesh.num_cells <= MOST_CELLS or not bound + reaction:
+        bound = max(bound, _by_nonconforming_elements(problem, problem.reaction - reaction))
+    if not bound + reaction > 0:
+        raise NoGuaranteeError(NOT_COERCIVE)
+    return bound + reaction
+
+
+def _by_nonconforming_elements(problem: Diffusion, reaction: Array) -> float:
+    """Liu's bound. Half of the interpolation error's energy pays for the reaction, if there is one."""
+    fixed = {"fixed": problem.fixed_facets} if len(problem.fixed_facets) else {}
+    mesh = coarse = Mesh.as_stored(problem.mesh.points, problem.mesh.cells, fixed, {})
+    while mesh.num_cells < LEAST_CELLS:
+        mesh = mesh.refined()
+    origins, dim = cells_in_ancestor(mesh, coarse), mesh.dim
+    softness = (INTERPOLATION[dim] * diameters(mesh)) ** 2 / problem.weakest[origins]
+    reaction = np.minimum(reaction[origins], 0.5 / softness) / 2
+    numbers, slopes = opposite_facets(mesh), dim * hat_gradients(dim)
+    held = np.bincount(numbers_of(mesh, mesh.boundaries.get("fixed", numbers[:0])), minlength=numbers.max() + 1) > 0
+    dofs = DofMap(numbers.astype(np.int32), len(held)).without(held)
+    block = 1 - 2 * dim / (dim + 1) + dim**2 * (1 + np.eye(dim + 1)) / ((dim + 1) * (dim + 2))
+    local_mass = mesh._measures[:, None, None] * block
+    local = slopes @ reference_metric(mesh, problem.diffusion[origins]) @ slopes.T
+    stiffness = assemble(local + reaction[:, None, None] * local_mass, dofs, dofs)
+    try:
+        require_no_floating_part(stiffness)
+        solver = LinearSolver(stiffness, True, Layout(dim))
+        inverse = LinearOperator(stiffness.shape, lambda b: solver.solve(np.ravel(b), rtol=1e-8), dtype=float)
+        mass = assemble(local_mass, dofs, dofs)
+        least = eigsh(stiffness, 1, mass, sigma=0, OPinv=inverse, v0=np.ones(dofs.size), ncv=8, tol=1e-4)[0][0]
+    except SingularMatrixError:
+        return 0.0
+    return float(SAFETY * max(least, 0) / (1 + (2 if reaction.any() else 1) * softness.max() * max(least, 0)))

@@ -1,0 +1,37 @@
+"""How a refined mesh lies in the meshes that it came from."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.meshes.mesh import Mesh, reference_gradients
+from hilbertvi.spaces.validation import Array
+
+
+def descends_from(mesh: Mesh, ancestor: Mesh) -> bool:
+    """A mesh counts as descending from itself."""
+    while mesh.num_cells > ancestor.num_cells and mesh.parent is not None:
+        mesh = mesh.parent
+    return mesh == ancestor
+
+
+def cells_in_ancestor(mesh: Mesh, ancestor: Mesh, cells: Any = slice(None)) -> Array:
+    """The ancestor's cell that holds each of these."""
+    cells = np.arange(*cells.indices(mesh.num_cells)) if isinstance(cells, slice) else np.asarray(cells)
+    while mesh.num_cells > ancestor.num_cells and mesh._refinement is not None:
+        mesh, cells = mesh._refinement.parent, mesh._refinement.parent_cells[cells]
+    return cells
+
+
+def corners_in_ancestor(mesh: Mesh, ancestor: Mesh, cells: Any = slice(None)) -> tuple[Array, Array]:
+    """Those cells, and in their reference coordinates the corners of these, in shape (cells, dim + 1, dim)."""
+    holders = cells_in_ancestor(mesh, ancestor, cells)
+    origins, edges = ancestor._frames(holders)
+    return holders, (mesh.points[mesh.sorted_cells[cells]] - origins[:, None]) @ reference_gradients(edges)
+
+
+def summed_in_ancestor(mesh: Mesh, ancestor: Mesh, values: Array) -> Array:
+    """From one value for each cell to one for each of the ancestor's."""
+    return np.bincount(cells_in_ancestor(mesh, ancestor), values, ancestor.num_cells)

@@ -1,0 +1,1 @@
+"""How far a discrete solution is from that of the undiscretised problem."""

@@ -1,0 +1,128 @@
+"""An estimate for any problem: the distance to its solution on finer meshes."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.bounds.cell_norms import shares_by_measure, shares_of_norm
+from hilbertvi.discretizations.bounds.data_mesh import misfit_of
+from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
+from hilbertvi.discretizations.meshes.ancestry import descends_from, summed_in_ancestor
+from hilbertvi.discretizations.meshes.location import nearest_cells
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.driver import solve
+from hilbertvi.estimates.estimate import ErrorEstimate, indicators_from
+from hilbertvi.estimates.stated import Stated, factors_of, ignored_mesh, stated
+from hilbertvi.result import ConvergenceWarning, Result
+from hilbertvi.solvers.method import Method
+from hilbertvi.spaces.product import ProductVector, carried_over
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array, clamped
+
+# Refinement goes on while the next mesh has at most so many cells, since a coarse one may miss what matters.
+AFFORDABLE_CELLS = {1: 512, 2: 8192, 3: 8192}
+USUAL_FALL = 0.6  # of the error, from a mesh to its refinement. Corners and jumps give 0.63 and 0.71.
+SLOWEST_FALL, UNRESOLVED_FALL = 0.93, 0.8
+LOOSEST, TIGHTEST, SOLVER_SHARE = 1e-6, 1e-12, 0.02
+
+
+def by_comparison(
+    build: Callable[[Any], Any], plain: Stated, x: Vector, method: Method | None, reason: str
+) -> ErrorEstimate:
+    """`reason` says why there is no bound. `method` is tried where the default fails."""
+    mesh, latest, changes, notes = plain.mesh, x, [], []
+    while not changes or len(changes) < (plain.mesh.dim == 1) + 1 or _is_affordable(mesh):
+        finer = stated(build, mesh.refined())
+        start = _carried(latest, finer)
+        result = _solved(finer, start, method)
+        if not result.converged:
+            notes.append(f"the solve on {finer.mesh.num_cells} cells ended as {result.status}, so it is in doubt")
+            if changes:
+                break
+        mesh, latest = finer.mesh, result.solution
+        changes.append((latest - start).norm())
+        if latest.space == x.space and not changes[-1] > 1e-14 * x.norm():
+            raise ignored_mesh("a finer one gives the same space and the same solution")
+        if not result.converged:
+            break
+    difference = latest - carried_over(x, latest.space)
+    fall = _fall(plain, mesh, changes)
+    # What is left beyond the finest solution is nearly orthogonal to the difference.
+    value = math.hypot(difference.norm(), changes[-1] * fall / math.sqrt(1 - fall**2))
+    squares = sum(_shares(part, plain.mesh) for part in _parts(difference))
+    how = f"the solution on {mesh.num_cells} cells stands for the true one, with errors that fall by {fall:.2g} a level"
+    assumptions = how, *notes, f"there is no bound, because {reason}"
+    return ErrorEstimate(
+        value, False, indicators_from(np.asarray(squares), value), assumptions, floor=TIGHTEST * x.norm()
+    )
+
+
+def _is_affordable(mesh: Mesh) -> bool:
+    return mesh.num_cells * 2**mesh.dim <= AFFORDABLE_CELLS[mesh.dim]
+
+
+def _carried(x: Vector, finer: Stated) -> Vector:
+    try:
+        return carried_over(x, finer.problem.space)
+    except TypeError as error:
+        raise TypeError(f"the solutions on two meshes cannot be compared: {error}") from None
+
+
+def _solved(finer: Stated, start: Vector, method: Method | None) -> Result:
+    """From the coarse solution, so that it stays with that one if there are several."""
+
+    def run(chosen: Method | None, first: Vector, tol: float) -> Result:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            return solve(finer.problem, chosen, start=first, tol=tol, progress=False)
+
+    chosen, result = None, run(None, start, LOOSEST)
+    if not result.converged and method is not None:
+        chosen, result = method, run(method, start, LOOSEST)
+    tol = LOOSEST
+    while result.converged and tol > TIGHTEST:
+        allowed = SOLVER_SHARE * (result.solution - start).norm()
+        if (result.error_estimate or 0.0) <= allowed:
+            break
+        tol = clamped(allowed / (start.norm() or 1.0), TIGHTEST, tol / 100)
+        if not (closer := run(chosen, result.solution, tol)).converged:
+            break
+        result = closer
+    return result
+
+
+def _fall(plain: Stated, finest: Mesh, changes: list[float]) -> float:
+    """The factor by which further refinement would lessen the error: as observed, unless the data fall more slowly."""
+    fall = changes[-1] / changes[-2] if len(changes) > 1 and changes[-2] else USUAL_FALL
+    degrees = [space.degree for space in factors_of(plain.problem.space) if hasattr(space, "degree")]
+    if (data := list(plain.transcript.data.values())) and degrees:
+        with np.errstate(all="ignore"):
+            coarse, fine = (misfit_of(mesh, data, min(degrees)) for mesh in (finest.parent or finest, finest))
+            falls = np.sqrt(fine.remainders.sum(axis=1) / coarse.remainders.sum(axis=1))
+        substantial = fine.remainders.sum(axis=1) > 1e-2 * fine.squares.sum(axis=1)
+        fall = max(fall, falls[substantial & (falls > UNRESOLVED_FALL)].max(initial=0))
+    return clamped(fall, 0.0, SLOWEST_FALL)
+
+
+def _parts(x: Vector) -> Iterator[Vector]:
+    for part in x if isinstance(x, ProductVector) else ():
+        yield from _parts(part)
+    if not isinstance(x, ProductVector):
+        yield x
+
+
+def _shares(x: Vector, mesh: Mesh) -> Array:
+    """Of ‖x‖², for each cell of the mesh."""
+    if isinstance(x, MeshVector):
+        own, shares = shares_of_norm(x)
+        if descends_from(own, mesh):
+            return summed_in_ancestor(own, mesh, shares)
+    elif hasattr(x.space, "located_shares"):
+        points, shares = x.space.located_shares(x)
+        return np.bincount(nearest_cells(mesh, points.T, math.inf)[0], shares, mesh.num_cells)
+    return x.norm() ** 2 * shares_by_measure(mesh)

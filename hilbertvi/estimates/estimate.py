@@ -1,0 +1,43 @@
+"""What `estimate_error` returns."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hilbertvi.spaces.validation import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ErrorEstimate:
+    """The distance from a point to the solution of the undiscretised problem, in the norm of the space.
+
+    Attributes
+    ----------
+    guaranteed
+        True if `value` is an upper bound, and False if it is an estimate.
+    indicators
+        Each cell's share. Their squares sum to the square of `value`.
+    assumptions
+        What a guarantee rests on. For an estimate: how it was made, and why it is no bound.
+    floor
+        The part of `value` that is due to rounding, and that no finer mesh removes.
+    """
+
+    value: float
+    guaranteed: bool
+    indicators: Array
+    assumptions: tuple[str, ...]
+    floor: float = field(default=0.0, kw_only=True)
+
+    def __repr__(self) -> str:
+        verdict = "at most {:.3e}, guaranteed, given that" if self.guaranteed else "estimated at {:.3e}, where"
+        return "\n- ".join([f"The distance to the true solution is {verdict.format(self.value)}", *self.assumptions])
+
+
+def indicators_from(squares: Array, value: float) -> Array:
+    total = squares.sum()
+    shares = squares / total if 0 < total < math.inf else np.full(len(squares), 1 / len(squares))
+    return value * np.sqrt(shares)

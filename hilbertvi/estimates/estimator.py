@@ -1,0 +1,85 @@
+"""Gives a guaranteed bound where one applies, and otherwise an estimate."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.forms.transcript import NoGuaranteeError
+from hilbertvi.discretizations.function_spaces.h1 import H1
+from hilbertvi.discretizations.function_spaces.l2 import L2, Quadrature
+from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
+from hilbertvi.driver import solve
+from hilbertvi.estimates.by_comparison import by_comparison
+from hilbertvi.estimates.estimate import ErrorEstimate
+from hilbertvi.estimates.in_h1 import H1Bounds
+from hilbertvi.estimates.in_l2 import L2Bounds
+from hilbertvi.estimates.modulus import require_modulus
+from hilbertvi.estimates.stated import Stated, stated
+from hilbertvi.problems.equilibrium import EquilibriumProblem
+from hilbertvi.result import Result
+from hilbertvi.solvers.method import Method
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import require_callable, require_positive
+
+SEARCHED_UNKNOWNS = 20_000  # a declared modulus is tested on the first mesh, and on all up to this size
+
+
+def estimate_error(
+    build: Callable[[Any], Any], mesh: Mesh, x: Any = None, *, strong_monotonicity: float | None = None
+) -> ErrorEstimate:
+    """How far x is from the solution of the undiscretised problem, in the norm of the space.
+
+    The distance is absolute, and includes the solver's error. It is a guaranteed bound where F is strongly monotone
+    and the problem is of a kind that has one. Otherwise it is an estimate from finer meshes, and the result's
+    `assumptions` say why.
+
+    Parameters
+    ----------
+    build
+        ``build(mesh)`` returns the problem. It is called again, with other meshes and richer spaces.
+    x
+        A vector of the problem's space, or a `Result`. By default the problem is solved.
+    strong_monotonicity
+        A μ with ⟨F(u) − F(v), u − v⟩ ≥ μ‖u − v‖², for an F whose terms do not show one, such as a lambda.
+    """
+    estimator = Estimator(build, strong_monotonicity)
+    plain = stated(build, require_mesh(mesh))
+    x = solve(plain.problem) if x is None else x
+    return estimator(plain, plain.problem.space.as_vector("x", x.solution if isinstance(x, Result) else x))
+
+
+class Estimator:
+    """For one `build`, on mesh after mesh. `method` is for finer problems on which the default fails."""
+
+    def __init__(self, build: Callable[[Any], Any], modulus: float | None, method: Method | None = None) -> None:
+        require_callable("build", build)
+        self._declared = None if modulus is None else require_positive("strong_monotonicity", modulus)
+        self._build, self._method, self._is_first = build, method, True
+        self._in_l2, self._in_h1 = L2Bounds(build, self._declared), H1Bounds()
+
+    def __call__(self, plain: Stated, x: Vector) -> ErrorEstimate:
+        problem = plain.problem
+        modulus = self._declared or problem.operator.strong_monotonicity
+        with np.errstate(all="ignore"):
+            if modulus and (self._is_first or problem.space.dim <= SEARCHED_UNKNOWNS):
+                require_modulus(problem, x, modulus)
+            self._is_first = False
+            try:
+                return self._bound(plain, x)
+            except NoGuaranteeError as error:
+                return by_comparison(self._build, plain, x, self._method, str(error))
+
+    def _bound(self, plain: Stated, x: Vector) -> ErrorEstimate:
+        problem, space = plain.problem, plain.problem.space
+        if problem.family_name != "inequality" or isinstance(problem, EquilibriumProblem):
+            raise NoGuaranteeError(f"none is known for {type(problem).__name__}")
+        if not isinstance(space, H1 | L2 | Quadrature) or space.mesh != plain.mesh:
+            raise NoGuaranteeError("bounds are known only in one L2, Quadrature or H1 space on the whole mesh")
+        bound = (self._in_h1 if isinstance(space, H1) else self._in_l2)(plain, x)
+        if not math.isfinite(bound.value):
+            raise NoGuaranteeError("the data are not square-integrable")
+        return bound

@@ -1,0 +1,48 @@
+"""A problem together with what its `build` was given."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from hilbertvi.discretizations.forms.transcript import Transcript
+from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.driver import require_problem
+from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.spaces.product import ProductSpace
+
+SAME_PROBLEM = "build states the same problem on every mesh, and the mesh covers its domain exactly"
+
+
+class Stated(NamedTuple):
+    problem: VariationalInequality
+    transcript: Transcript
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.transcript.mesh
+
+
+def stated(build: Callable[[Any], Any], mesh: Mesh, degree: int | None = None) -> Stated:
+    """With a `degree`, the problem comes in the richer spaces that `Transcript` describes."""
+    transcript = Transcript(mesh, degree)
+    with transcript.opened():
+        problem = build(mesh)
+    require_problem("what build returns", problem)
+    meshes = [getattr(s.mesh, "whole", s.mesh) for s in factors_of(problem.space) if isinstance(s, MeshSpace)]
+    if meshes and mesh not in meshes:
+        raise ignored_mesh(f"it was given {mesh!r}, and returned a problem on {meshes[0]!r}")
+    return Stated(problem, transcript)
+
+
+def ignored_mesh(evidence: str) -> ValueError:
+    return ValueError(f"build ignores its mesh: {evidence}. Make the spaces from build's argument, as it is.")
+
+
+def factors_of(space: Any) -> Iterator[Any]:
+    if isinstance(space, ProductSpace):
+        for factor in space.spaces:
+            yield from factors_of(factor)
+    else:
+        yield space

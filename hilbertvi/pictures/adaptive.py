@@ -1,0 +1,57 @@
+"""The picture of an adaptive study."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.pictures.figure import COLOURS, drawable, finish, panels
+from hilbertvi.spaces.files import PathLike
+from hilbertvi.studies.study import Study
+from hilbertvi.studies.tables import estimate_label, title
+
+MOST_DRAWN_CELLS = 20_000  # the edges of more would merge into grey
+
+
+def plot_adaptive(study: Study, path: PathLike | None) -> Any:
+    solved = [level for level in study.levels if level.mesh is not None]
+    solution, uniform = drawable(solved[-1].solution) if solved else None, study.uniform
+    with panels(title(study), 1 + (solution is not None) + bool(solved), path) as (figure, axes):
+        _errors(axes[0], study, uniform)
+        if solution is not None:
+            solution.plot(axes[1]).set_title("Solution")
+        if solved:
+            _mesh(axes[-1], [level.mesh for level in solved])
+    return figure
+
+
+def _errors(ax: Any, study: Study, uniform: Study | None) -> None:
+    for name, own, colour, marker in (("adaptive", study, COLOURS[0], "o"), ("uniform", uniform, COLOURS[1], "s")):
+        if own is None:
+            continue
+        curves = {"estimate": (estimate_label(own), "-")}
+        if own.error_kind != "estimated":
+            curves["error"] = "L² error" if own.error_kind == "exact" else "error", "--"
+        for quantity, (label, dashes) in curves.items():
+            if points := [(level.dofs, level[quantity]) for level in own.levels if level.dofs and level[quantity]]:
+                marks = {"marker": marker, "markersize": 4} if quantity == "estimate" else {}
+                ax.loglog(*np.array(points).T, dashes, color=colour, label=f"{name}: {label}", **marks)
+    ax.axhline(study.accuracy, color="grey", linestyle=":", label="accuracy asked for")
+    finish(ax, "Distance to the true solution", "unknowns", "distance")
+
+
+def _mesh(ax: Any, meshes: list[Mesh]) -> None:
+    final = meshes[-1]
+    if final.dim == 1:
+        ends = final.points[final.sorted_cells[final.cells_in_order], 0]
+        ax.semilogy(ends.ravel(), np.diff(ends).repeat(2), color=COLOURS[0], linewidth=1)
+        finish(ax, f"Final mesh, {final.num_cells:,} cells", "x", "length of a cell")
+        return
+    shown = next(
+        (mesh for mesh in reversed(meshes) if mesh.num_cells <= MOST_DRAWN_CELLS * (final.dim - 1) ** 3), final
+    )
+    shown.plot(ax)
+    note = f"Final mesh, {final.num_cells:,} cells"
+    ax.set_title(note if shown is final else f"Mesh at {shown.num_cells:,} of {final.num_cells:,} cells")

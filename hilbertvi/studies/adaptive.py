@@ -1,0 +1,169 @@
+"""Refines a mesh where the error is, until the solution is as close to the true one as was asked."""
+
+from __future__ import annotations
+
+import functools
+import math
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+from hilbertvi.discretizations.bounds.sampling import halvings_left
+from hilbertvi.discretizations.function_spaces.h1 import H1
+from hilbertvi.discretizations.meshes.bisection import bisect
+from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
+from hilbertvi.driver import require_stopping
+from hilbertvi.estimates.estimate import ErrorEstimate
+from hilbertvi.estimates.estimator import Estimator
+from hilbertvi.estimates.marking import halvings
+from hilbertvi.estimates.stated import Stated, factors_of, stated
+from hilbertvi.progress import Progress
+from hilbertvi.result import ConvergenceWarning
+from hilbertvi.solvers.method import Method
+from hilbertvi.solvers.selection import as_method
+from hilbertvi.spaces.validation import clamped, require_integer, require_positive
+from hilbertvi.studies.jobs import Job, finished
+from hilbertvi.studies.level import Level
+from hilbertvi.studies.recording import Recording
+from hilbertvi.studies.refinement import refinement_study
+from hilbertvi.studies.study import Study
+
+MOST_DOFS = {1: 1_000_000, 2: 1_000_000, 3: 250_000}
+MOST_UNIFORM_DOFS = 50_000  # for the picture
+MOST_LEVELS = 200
+GROWTH, LEAST_GROWTH = 2.0, 1.05  # of the number of cells, from level to level
+AIM = 0.88  # of the accuracy, so that the last level seldom misses it narrowly
+FIRST_TOL, TIGHTEST_TOL, LOOSEST_TOL = 1e-6, 1e-12, 1e-4
+SOLVER_SHARE = 1e-3  # of the estimate on the level before
+NEAR_ROUNDING = 3  # times the part of an estimate that is rounding
+
+
+def adaptive_study(
+    build: Callable[[Any], Any],
+    mesh: Mesh,
+    accuracy: float,
+    method: Method | str | None = None,
+    *,
+    strong_monotonicity: float | None = None,
+    max_dofs: int | None = None,
+    exact: Any = None,
+    error: Callable[[Any], float] | None = None,
+    start: Any = None,
+    warm_start: bool = True,
+    geometry: str = "hilbert",
+    executor: Executor | None = None,
+    tol: float | None = None,
+    atol: float = 0,
+    max_iterations: int = 10_000,
+    progress: bool | None = None,
+    name: str | None = None,
+) -> Study:
+    """Solves ``build(mesh)`` on ever finer meshes, until `estimate_error` gives at most `accuracy`.
+
+    The study's `reached` says whether it did, and its last level holds the solution, with its `estimate` and whether
+    that is `guaranteed`. If rounding, `max_dofs` or Ctrl-C ends it first, it warns and returns the levels so far.
+    The other arguments are those of `refinement_study`.
+
+    Parameters
+    ----------
+    accuracy
+        The distance to the undiscretised solution that will do. It is absolute, and in the norm of the space.
+    strong_monotonicity
+        As for `estimate_error`.
+    max_dofs
+        No refined level has more unknowns. By default a million, and a quarter of that in 3D.
+    tol
+        The solver's. By default it follows the estimate of the level before.
+    executor
+        Solves each level in turn, since each depends on the one before.
+    """
+    recording = Recording(build, name, geometry, exact, error)
+    require_positive("accuracy", accuracy)
+    require_stopping(FIRST_TOL if tol is None else tol, atol, max_iterations)
+    most = require_integer("max_dofs", MOST_DOFS[require_mesh(mesh).dim] if max_dofs is None else max_dofs, 1)
+    chosen = None if method is None else as_method(method)
+    estimator = Estimator(build, strong_monotonicity, chosen)
+    stopping = {"tol": FIRST_TOL if tol is None else tol, "atol": atol, "max_iterations": max_iterations}
+    job = Job(build, mesh, chosen, start, geometry, {**stopping, "progress": False})
+    uniformly = functools.partial(
+        _uniform_study, job, recording, exact=exact, error=error, strong_monotonicity=strong_monotonicity
+    )
+    fields, began = {"accuracy": float(accuracy), "make_uniform": uniformly}, time.perf_counter()
+    with recording.guarded(None, **fields), Progress(progress, recording.title, None, "mesh") as bar:
+        plain: Stated | str = stated(build, mesh)
+        while isinstance(plain, Stated):
+            level = _solved(replace(job, mesh=plain.mesh), plain, executor)
+            if level.result is None or not math.isfinite(level.solution.norm()):
+                recording.add(len(recording.levels), level)
+                plain = f"the solve on {level.cells} cells failed"
+                break
+            estimate = estimator(plain, level.solution)
+            level = replace(level, seconds=time.perf_counter() - began, size=(level.dofs or 1) ** (-1 / mesh.dim))
+            recording.add(len(recording.levels), level, estimate)
+            bar.show(len(recording.levels))
+            if estimate.value <= accuracy:
+                break
+            began, job = time.perf_counter(), _following(job, level, estimate, tol is None, warm_start)
+            plain = _obstacle(recording, estimate, accuracy) or _refined(build, plain, estimate, accuracy, most)
+        if isinstance(plain, str):
+            warnings.warn(f"the accuracy {accuracy:g} was not reached: {plain}", ConvergenceWarning, stacklevel=2)
+    return recording.study(**fields)
+
+
+def _solved(job: Job, plain: Stated, executor: Executor | None) -> Level:
+    if executor is not None:
+        return next(finished([job], executor))[1]
+    return replace(job, build=lambda mesh: plain.problem)()
+
+
+def _following(job: Job, level: Level, estimate: ErrorEstimate, follows: bool, warm_start: bool) -> Job:
+    tol = clamped(SOLVER_SHARE * estimate.value / (level.solution.norm() or 1.0), TIGHTEST_TOL, LOOSEST_TOL)
+    stopping = {**job.stopping, "tol": tol} if follows else job.stopping
+    return replace(job, start=level.solution if warm_start else job.start, stopping=stopping)
+
+
+def _obstacle(recording: Recording, estimate: ErrorEstimate, accuracy: float) -> str:
+    """Why refining further is of no use, if it is not."""
+    levels = list(recording.levels.values())
+    if NEAR_ROUNDING * estimate.floor >= estimate.value and estimate.floor > AIM * accuracy:
+        return f"rounding allows no less than about {estimate.floor:.0e}, and the last level has {estimate.value:.2e}"
+    if len(levels) > 3 and not any(level.converged for level in levels[-3:]):
+        if estimate.value > 0.9 * (levels[-4].estimate or math.inf):
+            return "the method does not converge, and its error outweighs the mesh's. Try another method."
+    return f"it is {estimate.value:.2e} after {MOST_LEVELS} levels" if len(levels) == MOST_LEVELS else ""
+
+
+def _refined(build: Any, plain: Stated, estimate: ErrorEstimate, accuracy: float, most_dofs: int) -> Stated | str:
+    """The problem on the next mesh, or why there is none."""
+    mesh, dofs = plain.mesh, plain.problem.space.dim or plain.mesh.num_cells
+    orders = [s.degree + (not isinstance(s, H1)) for s in factors_of(plain.problem.space) if hasattr(s, "degree")]
+    wanted, possible = AIM * min(accuracy, estimate.value), halvings_left(mesh)
+    if (estimate.indicators[possible == 0] ** 2).sum() > max(accuracy, 0.9 * estimate.value) ** 2:
+        return f"the error, {estimate.value:.2e}, lies in cells that are as small as rounding allows"
+    extra = min(GROWTH, most_dofs / dofs) - 1
+    while extra >= LEAST_GROWTH - 1:
+        cells = (1 + extra) * mesh.num_cells
+        finer = bisect(mesh, halvings(estimate.indicators, possible, mesh.dim, min(orders, default=1), wanted, cells))
+        # Cells are halved to keep the mesh conforming too, so the count is known only now.
+        if (foreseen := dofs * finer.num_cells / mesh.num_cells) <= most_dofs:
+            found = stated(build, finer)
+            if (foreseen := found.problem.space.dim or finer.num_cells) <= most_dofs:
+                return found
+        extra *= min(0.9 * (most_dofs - dofs) / (foreseen - dofs), 0.9)
+    return (
+        f"the error is {estimate.value:.2e} with {dofs:,} unknowns. Raise max_dofs from {most_dofs:,}, or the degree."
+    )
+
+
+def _uniform_study(job: Job, recording: Recording, **options: Any) -> Study:
+    levels = [level for level in recording.levels.values() if level.dofs and level.cells]
+    dofs_per_cell, meshes = (levels[-1].dofs or 1) / (levels[-1].cells or 1), [job.mesh]
+    most = min(levels[-1].dofs or 0, MOST_UNIFORM_DOFS // 2**job.mesh.dim)
+    while meshes[-1].num_cells * dofs_per_cell < most:
+        meshes.append(meshes[-1].refined())
+    return refinement_study(
+        job.build, meshes, job.method, start=job.start, warm_start=True, estimate=True, name=recording.title, **options
+    )

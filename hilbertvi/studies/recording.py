@@ -1,0 +1,98 @@
+"""Gathers the levels of a study, so that those that were finished outlive an interruption or an error."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
+from hilbertvi.estimates.estimate import ErrorEstimate
+from hilbertvi.result import ConvergenceWarning
+from hilbertvi.spaces.validation import require_callable, require_choice
+from hilbertvi.studies.level import Level, finite_or_none
+from hilbertvi.studies.rates import l2_distance, with_estimated_errors, with_rates
+from hilbertvi.studies.study import Study
+
+GEOMETRIES = ("hilbert", "euclidean")
+
+
+class Recording:
+    """`levels` are kept by their place in the study."""
+
+    def __init__(self, build: Any, name: str | None, geometry: str, exact: Any, error: Any) -> None:
+        require_callable("build", build)
+        require_choice("geometry", geometry, GEOMETRIES)
+        require_one_error(exact, error)
+        self.title = name_of(build) if name is None else str(name)
+        self._geometry, self._exact, self._error = geometry, exact, error
+        self.levels: dict[int, Level] = {}
+        self.interrupted = False
+
+    def add(self, place: int, level: Level, estimate: ErrorEstimate | None = None) -> None:
+        level = measured(level, self._exact, self._error)
+        if estimate is not None:
+            found = {"guaranteed": estimate.guaranteed, "assumptions": estimate.assumptions}
+            level = replace(level, estimate=finite_or_none(estimate.value), indicators=estimate.indicators, **found)
+        self.levels[place] = level
+
+    @contextlib.contextmanager
+    def guarded(self, planned: int | None, **fields: Any) -> Iterator[None]:
+        """`fields` are those of the study that an error will carry."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            if not self.levels:
+                raise
+            self.interrupted, of = True, "" if planned is None else f" of {planned}"
+            warnings.warn(f"interrupted: the study holds {len(self.levels)}{of} levels", ConvergenceWarning, 4)
+        except Exception as failure:
+            if self.levels:
+                self.interrupted = True
+                failure.study = self.study(**fields)  # type: ignore[attr-defined]
+                failure.add_note(f"The {len(self.levels)} finished levels are in this error's `study` attribute.")
+            raise
+
+    def study(self, **fields: Any) -> Study:
+        levels = [self.levels[place] for place in sorted(self.levels)]
+        kind = "custom" if self._error is not None else "estimated" if self._exact is None else "exact"
+        if kind == "estimated" and any(level.estimate is not None for level in levels):
+            levels = [replace(level, error=level.estimate) for level in levels]
+        elif kind == "estimated":
+            levels = with_estimated_errors(levels)
+        return Study(
+            problem=self.title,
+            method=", ".join(dict.fromkeys(repr(level.result.method) for level in levels if level.result)),
+            levels=tuple(with_rates(levels)),
+            geometry=self._geometry,
+            error_kind=kind,
+            interrupted=self.interrupted,
+            exact=self._exact if any(isinstance(level.solution, MeshVector) for level in levels) else None,
+            **fields,
+        )
+
+
+def require_one_error(exact: Any, error: Any) -> None:
+    if exact is not None and error is not None:
+        raise ValueError("give exact or error, not both: error(x) replaces the comparison with exact")
+    if error is not None:
+        require_callable("error", error)
+
+
+def measured(level: Level, exact: Any, error: Callable[[Any], float] | None) -> Level:
+    if level.result is None or (exact is None and error is None):
+        return level
+    distance = l2_distance(level.solution, exact) if error is None else abs(float(error(level.solution)))
+    if distance is None:
+        raise TypeError("exact needs a space on a mesh, and for a product one function a factor; else give error=")
+    return replace(level, error=finite_or_none(distance))
+
+
+def name_of(build: Any) -> str:
+    while isinstance(build, functools.partial):
+        build = build.func
+    name = getattr(build, "__name__", "<lambda>")
+    return "study" if name == "<lambda>" else name
