@@ -107,9 +107,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--max-dofs", type=int, metavar="N", help="the most unknowns that --accuracy may use")
     add("--estimate", action="store_true", help="bound or estimate the distance from the true solution on each mesh")
     add("--strong-monotonicity", type=float, metavar="MU", help="declare the modulus of F, for a guaranteed bound")
-    solve.set_defaults(
-        accuracy=None, max_dofs=None, estimate=False, strong_monotonicity=None, warm_start=False, jobs=None
-    )
+    solve.set_defaults(estimate=False, warm_start=False)
+    solve.set_defaults(**dict.fromkeys(("accuracy", "max_dofs", "strong_monotonicity", "jobs")))
     return parser
 
 

@@ -79,9 +79,8 @@ class Feasibility:
         reach = (problem.space.degree - 1) * (high - low)  # by which a polynomial may pass its nodal values
         pressure = self._residual.pressure[mesh.sorted_cells]
         may = (low - reach < problem.lower) | (high + reach > problem.upper)
-        may |= ((pressure > 0).any(axis=1) & (high > problem.lower)) | (
-            (pressure < 0).any(axis=1) & (low < problem.upper)
-        )
+        may |= (pressure > 0).any(axis=1) & (high > problem.lower)
+        may |= (pressure < 0).any(axis=1) & (low < problem.upper)
         may[self._lifting.cells] = True
         return np.flatnonzero(may)
 
@@ -96,12 +95,11 @@ class Feasibility:
         v = v.clip(bounds[1], bounds[-1])
         density = problem.reaction[sites.cells, None] * (v - u) ** 2
         for side, bound in bounds.items():
-            if (pressure := (side * self._residual.pressure[vertices]).clip(0)).any():
-                # Where v is laid on the obstacle, all but rounding is gone.
-                laid = (self._resting[side][vertices] == 1).all(axis=1)[:, None] if side in self._resting else False
-                density += np.where(
-                    (pushes := pressure @ hats * ~np.asarray(laid)) > 0, 2 * pushes * side * (v - bound), 0
-                )
+            pressure = (side * self._residual.pressure[vertices]).clip(0)
+            if side in self._resting:  # where v is laid on the obstacle, the gap is only rounding
+                pressure[self._resting[side][vertices].all(axis=1)] = 0
+            if pressure.any():
+                density += np.where((pushes := pressure @ hats) > 0, 2 * pushes * side * (v - bound), 0)
         return v - u, density
 
 
@@ -131,10 +129,8 @@ class _Lifting:
             faces = [(face, self._part_of(face)) for face in local_entities(3, 2) if mesh.dim == 3]
             self._entities = [(face, parts, np.ones(len(parts))) for face, parts in faces]
             for edge in local_edges(mesh.dim):
-                weights = np.ones(len(self.cells)) - sum(
-                    parts >= 0 for face, parts in faces if np.isin(edge, face).all()
-                )
-                self._entities.append((edge, self._part_of(edge), weights))
+                on_faces = sum(parts >= 0 for face, parts in faces if np.isin(edge, face).all())
+                self._entities.append((edge, self._part_of(edge), np.ones(len(self.cells)) - on_faces))
 
     def _part_of(self, entity: Array) -> Array:
         mesh, parts = self._problem.mesh, np.full(len(self.cells), -1)

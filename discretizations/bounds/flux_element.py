@@ -89,12 +89,8 @@ class FluxElement:
     def _spanning_fields(self, points: Array) -> Array:
         """Shape (dim, points, fields): each polynomial times each unit vector, and times the position."""
         values = self.cell_test.tabulate(points)
-        return np.array(
-            [
-                np.hstack([*(e * values for e in row), x[:, None] * values])
-                for row, x in zip(np.eye(self.dim), points.T, strict=True)
-            ]
-        )
+        factors = np.concatenate([np.eye(self.dim)[:, :, None].repeat(len(points), 2), points.T[:, None]], axis=1)
+        return np.einsum("afq,qk->aqfk", factors, values).reshape(self.dim, len(points), -1)
 
 
 flux_element = functools.cache(FluxElement)

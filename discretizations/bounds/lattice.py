@@ -67,9 +67,8 @@ def energies(mesh: Mesh, cells: Array, halvings: Array, fields: Fields, metric: 
                 changes[part] = np.abs(totals[part] - coarse.total(*given))
         if not changes.sum() > SETTLED * (beside + totals.sum()):
             break
-        cells = np.flatnonzero(
-            (changes > changes.sum() / np.count_nonzero(changes) / 2) & (2 ** (mesh.dim * levels) < MOST_PIECES)
-        )
+        unsettled = changes > changes.sum() / np.count_nonzero(changes) / 2
+        cells = np.flatnonzero(unsettled & (2 ** (mesh.dim * levels) < MOST_PIECES))
         cells = cells[np.argsort(-changes[cells])]
         costs = np.cumsum(2 ** (mesh.dim * (levels[cells] + 1)))
         cells = cells[costs <= spare / 2]

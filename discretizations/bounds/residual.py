@@ -49,9 +49,8 @@ class Residual:
         """For each cell, a bound on the dual norm of what fluxes of the element's degree cannot balance."""
         problem, element, mesh = self._problem, self._element, self._problem.mesh
         pushes = self.pressure[mesh.sorted_cells] @ element.hat_moments * mesh._measures[:, None]
-        squares = (
-            self._load_remainders + _above(element.cell_test, element.cell, self.on_cells + pushes) / mesh._measures
-        )
+        squares = _above(element.cell_test, element.cell, self.on_cells + pushes) / mesh._measures
+        squares += self._load_remainders
         # The constant of Poincaré's inequality on a convex cell is its diameter over π.
         stiffness = np.maximum(problem.weakest * (math.pi / problem.diameters) ** 2, problem.reaction)
         return np.sqrt(squares / stiffness) + self._facet_oscillations

@@ -1,5 +1,6 @@
 """Functions with vector or matrix values."""
 
+import contextlib
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -30,7 +31,7 @@ def evaluate_field(name: str, f: Any, sites: Sites, rank: int) -> Array:
     elif is_number(f) or isinstance(f, Vector | Pointwise) or dim == 1:
         values = evaluate(f if not callable(f) or isinstance(f, Vector) else _first_entry(f), sites)
     else:
-        values = _called(f, sites)
+        values = _called(f, sites, (dim,) * rank)
     if dim == 1 and rank == 1:
         values = values.reshape(-1, *sites.shape)
     if values.shape[:-2] != (dim,) * rank and not (rank == 2 and values.ndim == 2):
@@ -65,12 +66,17 @@ def _first_entry(f: Any) -> Any:
     return scalar
 
 
-def _called(f: Any, sites: Sites) -> Array:
+def _called(f: Any, sites: Sites, expected: tuple[int, ...]) -> Array:
     points = sites.points
     try:
         shape = np.shape(f(points[:, 0].copy()))
-    except (IndexError, TypeError, ValueError):  # it takes only arrays of points
+    except (IndexError, TypeError, ValueError):
+        shape = None
+    if shape is None:  # it takes only arrays of points
         shape = _broadcast(f(points[:, :1].copy()), 1).shape[:-1]
+    elif shape not in ((), expected):  # perhaps a lone point was broadcast against a column
+        with contextlib.suppress(IndexError, TypeError, ValueError):
+            shape = _broadcast(f(points[:, :1].copy()), 1).shape[:-1]
     if not shape:
         return evaluate(f, sites)
     try:

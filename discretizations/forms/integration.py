@@ -90,7 +90,8 @@ def adaptive_moments(
     """Splits the pieces on which two rules disagree, so that kinks and jumps need not lie on nodes.
 
     Errors that sum to less than `negligible` are not pursued. A cheaper rule of degree `screen` goes
-    first, and its values stand on the pieces where f is smooth. None stays much larger than the mesh over `least_pieces`.
+    first, and its values stand on the pieces where f is smooth. No piece stays much larger than the
+    domain over `least_pieces`.
     """
     if mesh.dim == 0:
         return moments(mesh, f, element)

@@ -57,9 +57,8 @@ def by_comparison(
     squares = sum(_shares(part, plain.mesh) for part in _parts(difference))
     how = f"the solution on {mesh.num_cells} cells stands for the true one, with errors that fall by {fall:.2g} a level"
     assumptions = how, *notes, f"there is no bound, because {reason}"
-    return ErrorEstimate(
-        value, False, indicators_from(np.asarray(squares), value), assumptions, floor=TIGHTEST * x.norm()
-    )
+    indicators = indicators_from(np.asarray(squares), value)
+    return ErrorEstimate(value, False, indicators, assumptions, floor=TIGHTEST * x.norm())
 
 
 def _is_affordable(mesh: Mesh) -> bool:

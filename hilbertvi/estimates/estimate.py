@@ -9,6 +9,8 @@ import numpy as np
 
 from hilbertvi.spaces.validation import Array
 
+QUADRATURE = 0.01  # the share of a bound that is added for the error of its own integrals
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ErrorEstimate:

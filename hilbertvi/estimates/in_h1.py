@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,10 +19,8 @@ from hilbertvi.discretizations.function_spaces.stated import sources_of, undiscr
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.regions import region_cells
 from hilbertvi.discretizations.operators.elliptic import Coefficients
-from hilbertvi.driver import solve
-from hilbertvi.estimates.estimate import ErrorEstimate, indicators_from
-from hilbertvi.estimates.stated import SAME_PROBLEM, Stated
-from hilbertvi.result import ConvergenceWarning
+from hilbertvi.estimates.estimate import QUADRATURE, ErrorEstimate, indicators_from
+from hilbertvi.estimates.stated import SAME_PROBLEM, Stated, solved_closely
 from hilbertvi.spaces.operators.algebra import terms_of, unshifted
 from hilbertvi.spaces.operators.linear import Identity
 from hilbertvi.spaces.sets.abilities.nodal import bounds_of
@@ -33,7 +30,6 @@ from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
-QUADRATURE = 0.01  # the share of the bound that is added for the error of adaptive integrals
 ROUNDING = 1e-14  # of the norm of the function, for each unknown along a line
 UNBALANCED = 0.1  # of the bound. Above it the discrete problem is solved more closely first.
 SAMPLED = f"the data have no feature that dense sampling misses; {QUADRATURE:.0%} is included for quadrature"
@@ -50,10 +46,8 @@ class H1Bounds:
         self._eigenvalue = self._eigenvalue or least_eigenvalue(problem)
         estimate, unbalanced = self._through(plain, problem, x, x)
         if unbalanced > UNBALANCED:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ConvergenceWarning)
-                closer = solve(plain.problem, start=x, tol=1e-11, max_iterations=50, progress=False).solution
-            return min(estimate, self._through(plain, problem, x, closer)[0], key=lambda found: found.value)
+            closer = self._through(plain, problem, x, solved_closely(plain, x))[0]
+            return min(estimate, closer, key=lambda found: found.value)
         return estimate
 
     def _through(self, plain: Stated, problem: Diffusion, x: Vector, u: Vector) -> tuple[ErrorEstimate, float]:
@@ -119,18 +113,16 @@ def _coefficients(plain: Stated, F: Any) -> tuple[Array, Array]:
 
 
 def _on_cells(name: str, mesh: Mesh, f: Any, rank: int) -> Array:
-    if rank and isinstance(f, list | tuple | np.ndarray) and not is_number(f):  # a matrix of functions
-        return cell_values(
-            name,
-            mesh,
-            [[undiscretised(entry, mesh) for entry in row] for row in np.atleast_2d(np.array(f, object))],
-            rank,
-        )
-    if rank and isinstance(f, Mapping):
-        return cell_values(
-            name, mesh, {k: undiscretised(v, mesh) if isinstance(v, Vector) else v for k, v in f.items()}, rank
-        )
-    return cell_values(name, mesh, undiscretised(0.0 if f is None else f, mesh), rank)
+    return cell_values(name, mesh, _entrywise(0.0 if f is None else f, mesh), rank)
+
+
+def _entrywise(f: Any, mesh: Mesh) -> Any:
+    """The undiscretised coefficient, which may be a matrix of functions, and may be given by region."""
+    if isinstance(f, Mapping):
+        return {region: _entrywise(part, mesh) for region, part in f.items()}
+    if isinstance(f, list | tuple | np.ndarray) and not is_number(f):
+        return [_entrywise(part, mesh) for part in f]
+    return undiscretised(f, mesh)
 
 
 def _as_matrices(values: Array, dim: int) -> Array:
@@ -151,9 +143,8 @@ def _conditions(plain: Stated) -> tuple[Any, Any, list[tuple[Array, Any]]]:
             raise NoGuaranteeError(f"no bound is known in H¹ for {type(C).__name__}")
         given = plain.transcript.arguments_of(C)
         parts = (given["fixed"] or {}).items()
-        if any(isinstance(given[name], Mapping) for name in obstacles) or any(
-            region_cells(mesh, part) is not None for part, _ in parts
-        ):
+        fixes_region = any(region_cells(mesh, part) is not None for part, _ in parts)
+        if fixes_region or any(isinstance(given[name], Mapping) for name in obstacles):
             raise NoGuaranteeError("no bound is known for obstacles on a boundary or on a region alone")
         fixed += [(whole_facets(mesh, part), undiscretised(g, mesh)) for part, g in parts]
         for name, found in obstacles.items():
@@ -174,8 +165,7 @@ def _norm_in_terms_of_energy(plain: Stated, problem: Diffusion) -> tuple[float, 
     if stiffness.ndim == 1:
         ratio = float((stiffness / problem.weakest).max())
     else:
-        ratio = float(
-            np.linalg.eigvals(np.linalg.solve(_as_matrices(problem.diffusion, mesh.dim), stiffness)).real.max()
-        )
+        relative = np.linalg.solve(_as_matrices(problem.diffusion, mesh.dim), stiffness)
+        ratio = float(np.linalg.eigvals(relative).real.max())
     excess = _on_cells("mass of the space", mesh, given["mass"], 0) - ratio * problem.reaction
     return ratio, max(float(excess.max()), 0.0)

@@ -10,10 +10,13 @@ space misses is judged by the highest degrees that it holds, and added. Its mesh
 
 from __future__ import annotations
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from hilbertvi.discretizations.bounds.cell_norms import cell_squares, top_modes
 from hilbertvi.discretizations.bounds.data_mesh import SPARE_CELLS, DataMesh
@@ -21,12 +24,10 @@ from hilbertvi.discretizations.forms.transcript import NoGuaranteeError
 from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.meshes.ancestry import summed_in_ancestor
 from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
-from hilbertvi.driver import solve
-from hilbertvi.estimates.estimate import ErrorEstimate, indicators_from
+from hilbertvi.estimates.estimate import QUADRATURE, ErrorEstimate, indicators_from
 from hilbertvi.estimates.l2_sets import true_prox
 from hilbertvi.estimates.modulus import Modulus, modulus_from_structure
-from hilbertvi.estimates.stated import SAME_PROBLEM, Stated, stated
-from hilbertvi.result import ConvergenceWarning
+from hilbertvi.estimates.stated import SAME_PROBLEM, Stated, solved_closely, stated
 from hilbertvi.spaces.operators.differences import value_if_defined
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
@@ -38,6 +39,7 @@ ALIASING = 0.5  # of a projection's remainder: by how much quadrature may have m
 SMALL_SHARE = 0.08  # of the distance. A term of the bound below it is not worth more work.
 UNRESOLVED = 3  # times the distance: a margin so large shows that the space is not approaching the problem
 MOST_ROUNDS = {1: 24, 2: 3, 3: 2}
+MOST_STEPS, MEMORY = 60, 12
 PROBE = 1e-4
 
 
@@ -51,8 +53,6 @@ class _Bound(NamedTuple):
     shares: Array
     defects: Array
     imbalances: Array
-    point: Vector
-    better_step: float
 
     @property
     def value(self) -> float:
@@ -76,10 +76,11 @@ class L2Bounds:
             plain.problem.operator(x)
         fine = DataMesh(mesh, list(plain.transcript.data.values()), degree, plain.problem.space.degree)
         most_cells, best = fine.mesh.num_cells + SPARE_CELLS + mesh.num_cells // 2, None
+        closer = functools.cache(lambda: solved_closely(plain, x))
         for _ in range(MOST_ROUNDS[mesh.dim]):
             rich = self._rich(fine, degree)
             modulus = self._modulus_of(rich)
-            found, is_solved = _Certifier(rich, x, modulus.value, fine.unseen_per_seen).best()
+            found, is_solved = _Certifier(rich, x, modulus.value, fine.unseen_per_seen).best(closer)
             if best is None or found.value < best[0].value:
                 best = found, fine.mesh, modulus
             defects = found.defects + is_solved * found.imbalances
@@ -91,7 +92,7 @@ class L2Bounds:
             raise NoGuaranteeError("F or the set is too rough for piecewise polynomials to show that they hold it")
         sampled = (
             f"F and the data have no feature that degree {degree} on {rich_mesh.num_cells} cells and dense sampling "
-            f"both miss; {bound.margin + bound.rounding:.1e} is included for what they leave, and for rounding"
+            f"both miss; {QUADRATURE:.0%} and {bound.margin + bound.rounding:.1e} are added for quadrature and rounding"
         )
         indicators = indicators_from(summed_in_ancestor(rich_mesh, mesh, bound.shares), bound.value)
         assumptions = modulus.assumption, SAME_PROBLEM, sampled
@@ -141,17 +142,34 @@ class _Certifier:
         self._accuracy = space.integration.tolerance + rich.transcript.operator_accuracy
         self._length = self._x.norm() or 1.0
 
-    def best(self) -> tuple[_Bound, bool]:
-        """The least bound that was found, and whether the rich problem had to be solved for it."""
-        bound = self._from(self._x, self._first_step())
+    def best(self, closer: Callable[[], Vector]) -> tuple[_Bound, bool]:
+        """The least bound that was found, and whether more than one step went into it.
+
+        `closer` gives the discrete solution, in case x is not that.
+        """
+        step = self._first_step()
+        bound = self._at(self._x - step * self._F(self._x), step)
         if bound.is_small(bound.imbalance):
             return bound, False
-        # Far from the solution, or where F′ varies from point to point, one step does not get close enough.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            start, tol = bound.point, min(1e-3 * bound.distance / self._length, 1e-6)
-            base = solve(self._problem, start=start, tol=max(tol, 1e-12), max_iterations=50, progress=False).solution
-        return min(bound, self._from(base, bound.better_step), key=lambda found: found.value), True
+        # On a coarse mesh, or where F′ varies from point to point, one step does not get close enough.
+        base = self._x.space.project(closer())
+        z = self._accelerated(base - step * self._F(base), step)
+        return min(bound, self._at(z, step), key=lambda found: found.value), True
+
+    def _accelerated(self, z: Vector, step: float) -> Vector:
+        """Anderson's method for τF(w) + z − w = 0. It need not converge, since every z gives a bound."""
+        points, residuals, best, least, idle = [], [], z, math.inf, 0
+        for _ in range(MOST_STEPS):
+            w = self._prox(z, step).point
+            residual = step * value_if_defined(self._problem.operator, w) + z - w
+            idle = 0 if residual.norm() < 0.9 * least else idle + 1
+            best, least = (z, residual.norm()) if residual.norm() < least else (best, least)
+            enough = 0.5 * SMALL_SHARE * (self._x - w).norm() * step * self._modulus
+            if not enough < residual.norm() < math.inf or idle > MEMORY:
+                break
+            points, residuals = [*points[-MEMORY:], z], [*residuals[-MEMORY:], residual]
+            z = _anderson_step(points, residuals)
+        return best
 
     def _F(self, u: Vector) -> Vector:
         if not math.isfinite((value := value_if_defined(self._problem.operator, u)).norm()):
@@ -166,18 +184,9 @@ class _Certifier:
         slope = change.inner(probe) / probe.inner(probe)
         return 1 / (slope if slope > self._modulus else self._modulus)
 
-    def _from(self, base: Vector, step: float) -> _Bound:
-        value = self._F(base)
-        bound = self._with_step(base, value, step)
-        if not bound.is_small(bound.imbalance) and abs(bound.better_step / step - 1) > 0.05:
-            return min(bound, self._with_step(base, value, bound.better_step), key=lambda found: found.value)
-        return bound
-
-    def _with_step(self, base: Vector, value: Vector, step: float) -> _Bound:
-        mu, z = self._modulus, base - step * value
-        nearest = self._prox(z, step)
+    def _at(self, z: Vector, step: float) -> _Bound:
+        mu, nearest = self._modulus, self._prox(z, step)
         w, ahead = nearest.point, self._F(nearest.point)
-        move, change = w - base, ahead - value
         size = ahead.norm() + w.norm() / step + self._size_of_terms(w, ahead)
         imbalance, rest = ahead + (z - w) / step, math.sqrt(nearest.remainders.sum())
         # F − I/τ is needed at the true w, and also in the degrees that the space lacks.
@@ -188,17 +197,14 @@ class _Certifier:
         shares = cell_squares(self._x - w) + nearest.remainders * nearest.is_split
         spill = ALIASING if nearest.is_split else SAFETY
         defects = (unseen + gain**2 * nearest.remainders) / mu**2 + nearest.slacks / mu + spill**2 * nearest.remainders
-        slope = change.inner(move) / move.inner(move) if move.norm() else 0.0
         return _Bound(
-            distance=math.sqrt(shares.sum()),
+            distance=(1 + QUADRATURE) * math.sqrt(shares.sum()),
             imbalance=imbalance.norm() / mu,
             margin=to_solution - imbalance.norm() / mu + spill * rest,
             rounding=self._accuracy * size / mu,
             shares=shares + defects,
             defects=defects,
             imbalances=cell_squares(imbalance) / mu**2,
-            point=w,
-            better_step=1 / slope if slope >= mu else step,
         )
 
     def _size_of_terms(self, w: Vector, value: Vector) -> float:
@@ -213,3 +219,15 @@ class _Certifier:
             return 1 / step
         probe = min(max(1.0, 1e-7 * self._length / probe.norm()), 1e7) * probe
         return (self._F(w - probe) - value + probe / step).norm() / probe.norm()
+
+
+def _anderson_step(points: list[Vector], residuals: list[Vector]) -> Vector:
+    """The step z − residual, from the combination of the points whose residual is least."""
+    z, residual = points[-1], residuals[-1]
+    if not (changes := [earlier - residual for earlier in residuals[:-1]]):
+        return z - residual
+    scales = np.array([1 / (change.norm() or 1.0) for change in changes])
+    gram = scales * np.array([z.space.inner_products(changes, change) for change in changes]) * scales[:, None]
+    weights = -scales * np.linalg.lstsq(gram, scales * z.space.inner_products(changes, residual), rcond=1e-12)[0]
+    moves = [earlier - z - change for earlier, change in zip(points[:-1], changes, strict=True)]
+    return z.space.linear_combination(weights, moves, z - residual)

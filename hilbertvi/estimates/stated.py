@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from hilbertvi.discretizations.forms.transcript import Transcript
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.driver import require_problem
+from hilbertvi.driver import require_problem, solve
 from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.result import ConvergenceWarning
 from hilbertvi.spaces.product import ProductSpace
+from hilbertvi.spaces.space import Vector
 
 SAME_PROBLEM = "build states the same problem on every mesh, and the mesh covers its domain exactly"
 
@@ -34,6 +37,13 @@ def stated(build: Callable[[Any], Any], mesh: Mesh, degree: int | None = None) -
     if meshes and mesh not in meshes:
         raise ignored_mesh(f"it was given {mesh!r}, and returned a problem on {meshes[0]!r}")
     return Stated(problem, transcript)
+
+
+def solved_closely(plain: Stated, x: Vector) -> Vector:
+    """The discrete solution, for a bound that is sharper from there. Any point would give a true one."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return solve(plain.problem, start=x, tol=1e-11, max_iterations=50, progress=False).solution
 
 
 def ignored_mesh(evidence: str) -> ValueError:

@@ -130,9 +130,9 @@ def _obstacle(recording: Recording, estimate: ErrorEstimate, accuracy: float) ->
     levels = list(recording.levels.values())
     if NEAR_ROUNDING * estimate.floor >= estimate.value and estimate.floor > AIM * accuracy:
         return f"rounding allows no less than about {estimate.floor:.0e}, and the last level has {estimate.value:.2e}"
-    if len(levels) > 3 and not any(level.converged for level in levels[-3:]):
-        if estimate.value > 0.9 * (levels[-4].estimate or math.inf):
-            return "the method does not converge, and its error outweighs the mesh's. Try another method."
+    stuck = len(levels) > 3 and estimate.value > 0.9 * (levels[-4].estimate or math.inf)
+    if stuck and not any(level.converged for level in levels[-3:]):
+        return "the method does not converge, and its error outweighs the mesh's. Try another method."
     return f"it is {estimate.value:.2e} after {MOST_LEVELS} levels" if len(levels) == MOST_LEVELS else ""
 
 
@@ -153,9 +153,7 @@ def _refined(build: Any, plain: Stated, estimate: ErrorEstimate, accuracy: float
             if (foreseen := found.problem.space.dim or finer.num_cells) <= most_dofs:
                 return found
         extra *= min(0.9 * (most_dofs - dofs) / (foreseen - dofs), 0.9)
-    return (
-        f"the error is {estimate.value:.2e} with {dofs:,} unknowns. Raise max_dofs from {most_dofs:,}, or the degree."
-    )
+    return f"the error is {estimate.value:.2e} with {dofs:,} unknowns. Raise max_dofs={most_dofs}, or the degree."
 
 
 def _uniform_study(job: Job, recording: Recording, **options: Any) -> Study:

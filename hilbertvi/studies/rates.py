@@ -43,6 +43,15 @@ def with_rates(levels: Sequence[Level]) -> list[Level]:
     return [*levels[:1], *(replace(b, rate=_rate(a, b)) for a, b in itertools.pairwise(levels))]
 
 
+def with_rates_over_doublings(levels: Sequence[Level]) -> list[Level]:
+    """Against the last level with at most half the unknowns, since an adaptive step may add only a few."""
+    found = []
+    for i, level in enumerate(levels):
+        earlier = [a for a in levels[:i] if a.dofs and level.dofs and 2 * a.dofs <= level.dofs]
+        found.append(replace(level, rate=_rate(earlier[-1], level) if earlier else None))
+    return found
+
+
 def is_resolved(level: Level) -> bool:
     """Whether the error is the discretisation's, with the solver's below a tenth of it."""
     return bool(

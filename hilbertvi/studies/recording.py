@@ -14,7 +14,7 @@ from hilbertvi.estimates.estimate import ErrorEstimate
 from hilbertvi.result import ConvergenceWarning
 from hilbertvi.spaces.validation import require_callable, require_choice
 from hilbertvi.studies.level import Level, finite_or_none
-from hilbertvi.studies.rates import l2_distance, with_estimated_errors, with_rates
+from hilbertvi.studies.rates import l2_distance, with_estimated_errors, with_rates, with_rates_over_doublings
 from hilbertvi.studies.study import Study
 
 GEOMETRIES = ("hilbert", "euclidean")
@@ -66,7 +66,7 @@ class Recording:
         return Study(
             problem=self.title,
             method=", ".join(dict.fromkeys(repr(level.result.method) for level in levels if level.result)),
-            levels=tuple(with_rates(levels)),
+            levels=tuple((with_rates_over_doublings if "accuracy" in fields else with_rates)(levels)),
             geometry=self._geometry,
             error_kind=kind,
             interrupted=self.interrupted,

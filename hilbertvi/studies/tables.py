@@ -76,10 +76,8 @@ def _grid(study: Study) -> list[list[str]]:
     grid = [header(error_label(study)), *map(cells_of, study.levels)]
     if has_estimates(study):  # before the error, or in its place if it is the same
         place, label = list(SHOWN).index("error"), estimate_label(study)
-        marks = ["*" if level.guaranteed and label != "bound" else "" for level in study.levels]
-        values = [
-            "" if v.estimate is None else f"{v.estimate:.4e}{m}" for v, m in zip(study.levels, marks, strict=True)
-        ]
+        star = {True: "" if label == "bound" else "*", False: ""}
+        values = ["" if v.estimate is None else f"{v.estimate:.4e}{star[v.guaranteed]}" for v in study.levels]
         for row, cell in zip(grid, [label, *values], strict=True):
             row[place : place + (study.error_kind == "estimated")] = [cell]
     return grid
