@@ -70,7 +70,7 @@ def solve(
     if callback is not None:
         require_callable("callback", callback)
     chosen = choose_method(problem, method)
-    run = Run(problem, tol, atol, max_iterations)
+    run = Run(problem, tol, atol, max_iterations, start_is_given=start is not None)
 
     # Overflow and NaN end in a status, so NumPy need not warn of them too.
     bar = Progress(progress if problem.space.is_printing else False, repr(chosen))

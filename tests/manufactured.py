@@ -260,7 +260,8 @@ def body(rng):
     return membrane(rng, 3)
 
 
-KINDS = (box, string, state, sparse, one_constraint, sheet, box, string, state, sheet, plane, body, box)
+# Those on a line are quick, and so come more often.
+KINDS = (*(box, string, state, sparse, one_constraint, string) * 4, sheet, sheet, plane, body)
 
 
 def case_of(seed):

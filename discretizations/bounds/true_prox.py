@@ -68,10 +68,10 @@ class StateProx:
         lengths = (mesh._measures[order] / count).repeat(count)
         lower, upper = self._tube(space)
         slopes, touching = taut_string(lengths * given, lengths, lower[1:], upper[1:])
-        state, touching = np.append(0, np.cumsum(lengths * (given + slopes))), np.append(0, touching)
+        rises, touching = np.append(0, lengths * (given + slopes)), np.append(0, touching)
         forces, slacks = np.diff(slopes, append=0).reshape(-1, count) / step, np.zeros(mesh.num_cells)
         for side, bound in ((1, upper), (-1, lower)):
-            gaps = np.where((touching == side) | (lower == upper), 0, side * (bound - state)).clip(0, 1e100)
+            gaps = _gaps(side * bound, side * rises, (touching == side) | (lower == upper))
             by_cell = np.column_stack([gaps[:-1].reshape(-1, count), gaps[count::count]])
             slacks[order] += ((side * forces).clip(0) * (by_cell @ _mean_gaps(space.degree))).sum(axis=1)
         change = np.empty((mesh.num_cells, count))
@@ -93,6 +93,18 @@ class StateProx:
             coefficients[-1, -1] = values[-1, -1]
             tube.append(side * np.append(values[0, 0], coefficients[:, 1:]))
         return tube[0], tube[1]
+
+
+def _gaps(bound: Array, rises: Array, touching: Array) -> Array:
+    """The bound less the running sum. The error bound takes their square root, so tiny ones are summed from a contact."""
+    state, places = np.cumsum(rises), np.arange(len(bound))
+    gaps = bound - state
+    tiny = np.abs(gaps) < 1e-12 * np.abs(state).max()
+    with np.errstate(invalid="ignore"):
+        drift = np.cumsum(np.where(tiny & np.roll(tiny, 1), np.diff(bound, prepend=0) - rises, 0))
+    contact = np.maximum.accumulate(np.where(touching, places, -1))
+    beside = contact > np.maximum.accumulate(np.where(tiny | touching, -1, places))
+    return np.where(beside, drift - drift[contact], gaps).clip(0, 1e100)
 
 
 def _limits(prox: PointwiseProx | StateProx, sites: Sites) -> tuple[Any, Any]:

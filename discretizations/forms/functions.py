@@ -123,7 +123,7 @@ class Sites:
         """Shape (dim, cells·q)."""
         corners = self.mesh._axes.take(self.mesh.sorted_cells[self.cells], axis=1)
         weights = np.concatenate([1 - self.reference.sum(axis=-1, keepdims=True), self.reference], axis=-1)
-        points = corners @ weights.T if weights.ndim == 2 else np.einsum("icv,cqv->icq", corners, weights)
+        points = corners @ weights.T if weights.ndim == 2 else (weights @ corners.transpose(1, 2, 0)).transpose(2, 0, 1)
         return points.reshape(len(corners), -1)
 
 

@@ -19,7 +19,7 @@ from hilbertvi.discretizations.meshes.location import nearest_cells, reference_p
 from hilbertvi.discretizations.meshes.mesh import Mesh, determinants
 from hilbertvi.discretizations.meshes.topology import reference_corners, split_corners
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import EPS, Array
+from hilbertvi.spaces.validation import EPS, Array, present
 
 LEAST_PIECES = 256  # so that a coarse mesh does not step over a narrow feature
 LARGEST_PIECE = 4  # times the mean size of that many, which matters on a mesh that is fine in one place only
@@ -38,10 +38,16 @@ class _Pieces:
         whole = np.broadcast_to(reference_corners(dim), (len(cells), dim + 1, dim))
         return _Pieces(cells.repeat(2**dim), split_corners(whole if self.corners is None else self.corners[chosen]))
 
-    def measures(self, mesh: Mesh) -> Array:
+    def measures(self, mesh: Mesh, part: slice = slice(None)) -> Array:
         if self.corners is None:
-            return mesh._measures[self.cells]
-        return mesh._measures[self.cells] * np.abs(determinants(self.corners[:, 1:] - self.corners[:, :1]))
+            return mesh._measures[self.cells[part]]
+        corners = self.corners[part]
+        return mesh._measures[self.cells[part]] * np.abs(determinants(corners[:, 1:] - corners[:, :1]))
+
+    def in_cells(self, part: slice, points: Array) -> Array:
+        """From reference coordinates in the pieces to those in their cells."""
+        corners = present(self.corners)[part]
+        return corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
 
     def among(self, chosen: Array) -> _Pieces:
         return _Pieces(self.cells[chosen], None if self.corners is None else self.corners[chosen])
@@ -51,9 +57,7 @@ class _Pieces:
         if self.corners is None:
             cells = part if len(self.cells) == mesh.num_cells else self.cells[part]
             return Sites(mesh, cells, points), mesh._measures[cells]
-        corners, cells = self.corners[part], self.cells[part]
-        edges = corners[:, 1:] - corners[:, :1]
-        return Sites(mesh, cells, corners[:, :1] + points @ edges), mesh._measures[cells] * np.abs(determinants(edges))
+        return Sites(mesh, self.cells[part], self.in_cells(part, points)), self.measures(mesh, part)
 
 
 def moments(mesh: Mesh, f: Any, element: Element, square: bool = False, pieces: int = LEAST_PIECES) -> Array:
@@ -191,13 +195,16 @@ def _integrate(
     count, used = len(pieces.cells), slice(len(weights))
     values = np.empty((count, len(element.nodes) + square))
     errors, sizes = (np.empty(0 if difference is None else count) for _ in range(2))
-    table = element.tabulate(points)
+    # On a part of a cell the moments are taken against the part's own basis, which needs no new table.
+    basis = element if pieces.corners is None else Lagrange(mesh.dim, element.degree)
+    table = basis.tabulate(points)
     for part in chunks(count, len(points)):
         sites, measures = pieces.sites(mesh, part, points)
-        if pieces.corners is not None:
-            table = element.tabulate(sites.reference)
         samples = evaluate(f, sites)
-        values[part, : table.shape[-1]] = _weighted(samples[:, used], weights, table[..., used, :]) * measures[:, None]
+        own = _weighted(samples[:, used], weights, table[used]) * measures[:, None]
+        if pieces.corners is not None:
+            own = np.einsum("cm,cmk->ck", own, element.tabulate(pieces.in_cells(part, basis.nodes)))
+        values[part, : own.shape[1]] = own
         if square:
             values[part, -1] = samples[:, used] ** 2 @ weights * measures
         if difference is not None:
@@ -208,9 +215,7 @@ def _integrate(
 
 
 def _weighted(samples: Array, weights: Array, table: Array) -> Array:
-    return (
-        samples @ (weights[:, None] * table) if table.ndim == 2 else np.einsum("cq,cqk->ck", samples * weights, table)
-    )
+    return samples @ (weights[:, None] * table)
 
 
 def _sum_by_cell(mesh: Mesh, pieces: _Pieces, values: Array) -> Array:

@@ -61,16 +61,20 @@ def singular_gradient(x: Array) -> Any:
     return np.array([along * x[0] - around * x[1], along * x[1] + around * x[0]]) / r / np.cbrt(r)
 
 
-def _load(x: Array) -> Array:
+def load_with_multiplier(x: Array) -> Array:
     r, angle, s = _polar(x)
     _, slope, bend = _cut_off(s)
-    return -(r * bend + 7 / 3 * slope) / np.cbrt(np.maximum(r, 0.25)) * np.sin(angle) - (r > 1.25)
+    return -(r * bend + 7 / 3 * slope) / np.cbrt(np.maximum(r, 0.25)) * np.sin(angle)
+
+
+def load(x: Array) -> Array:
+    return load_with_multiplier(x) - (x[0] ** 2 + x[1] ** 2 > 1.25**2)
 
 
 def l_shape(mesh: Mesh, degree: int = 1) -> VariationalInequality:
     """From Bartels and Carstensen (Numer. Math. 99, 2004). The norm is that of the gradient."""
     V = H1(mesh, degree, dirichlet=True, mass=0)
-    return VariationalInequality(EllipticOperator(V) - V.load(_load), Box(V, lower=0))
+    return VariationalInequality(EllipticOperator(V) - V.load(load), Box(V, lower=0))
 
 
 def fichera(mesh: Mesh, degree: int = 1, ceiling: float = 0.08) -> VariationalInequality:

@@ -20,6 +20,8 @@ class Run:
     ----------
     problem
         The user's, with an operator that counts its evaluations.
+    start_is_given
+        Whether the start is the user's, and so may be close to the solution.
     accuracy
         The relative accuracy that is asked for, far below which inner solvers need not go.
     first_stretch
@@ -32,6 +34,7 @@ class Run:
     tol: float = USUAL_TOLERANCE
     atol: float = 0.0
     max_iterations: int = 10_000
+    start_is_given: bool = False
     accuracy: float = field(init=False)
     inner_iterations: int = field(default=0, init=False)
     first_stretch: tuple[Vector, float] | None = field(default=None, init=False)

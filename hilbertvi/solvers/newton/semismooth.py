@@ -61,14 +61,15 @@ class Newton(ProjectionMethod, ReadsRun):
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         accuracy = USUAL_TOLERANCE if self.run is None else self.run.accuracy
+        warm = self.run is not None and self.run.start_is_given
         if (nodal := problem.nodal_model) is not None:
-            start = yield from _linearized_steps(problem, nodal, start, accuracy)
+            start = yield from _linearized_steps(problem, nodal, start, accuracy, warm)
         elif problem.space.dim is not None and problem.space.dim <= MOST_PROBED:
             nodal = Nodal.of(problem.operator, problem.feasible_set, problem.nonsmooth, probes=True)
             if nodal is not None:
                 if (start := (yield from self._normal_map_steps(problem, start, may_yield_to_matrix=True))) is None:
                     return NO_STEP
-                start = yield from _linearized_steps(problem, nodal, start, accuracy)
+                start = yield from _linearized_steps(problem, nodal, start, accuracy, warm)
         yield from self._normal_map_steps(problem, start, may_yield_to_matrix=False)
         return NO_STEP
 
@@ -92,14 +93,14 @@ class Newton(ProjectionMethod, ReadsRun):
 
 
 def _linearized_steps(
-    problem: VariationalInequality, nodal: NodalModel, start: Vector, accuracy: float
+    problem: VariationalInequality, nodal: NodalModel, start: Vector, accuracy: float, warm: bool
 ) -> Generator[Iterate, None, Vector]:
     """Josephy's method. It returns where it is if the linearised problem cannot be solved or stops helping."""
     x, steps, affine = nodal.clipped(start), 0, problem.operator.known_affine()
     rtol = min(INNER_SHARE * accuracy, LOOSEST_INNER)
     for k in range(LINEARIZED_STEPS):
         try:
-            found = nodal.newton_point(x, k > 0, max(rtol, TIGHTEST_INNER))
+            found = nodal.newton_point(x, warm or k > 0, max(rtol, TIGHTEST_INNER))
         except SingularMatrixError:
             break
         steps, rtol = steps + found.newton_steps, rtol * INNER_TIGHTENING

@@ -23,6 +23,7 @@ from hilbertvi.spaces.kernels.linear.solver import LinearSolver, block_solver
 from hilbertvi.spaces.validation import EPS, Array, Matrix
 
 MOST_STEPS = 40
+STEPS_FROM_A_GUESS, FAR_GUESS = 6, 0.1  # a guess is dropped for a coarser level after so many, or so long a step
 SWEEPS = 4
 COARSE_ACCURACY = 1e-2  # of the correction that a level makes to its start
 
@@ -61,7 +62,7 @@ class Obstacle:
         level = GalerkinLevel(self.A, self.layout.coarsenings) if nested else None
         if guess is not None:
             with contextlib.suppress(_UnsettledError):
-                return self._newton(level, guess, rtol, 0.0, 6 if nested else MOST_STEPS)
+                return self._newton(level, guess, rtol, 0.0, STEPS_FROM_A_GUESS if nested else MOST_STEPS)
         return self._from_coarser(level, rtol, 0.0)
 
     def _from_coarser(self, level: GalerkinLevel | None, rtol: float, relative: float) -> Solution:
@@ -125,6 +126,8 @@ class Obstacle:
             length = math.sqrt(abs(step @ reduced[free]))
             iterations += solver.iterations - before
             first = first or length
+            if limit == STEPS_FROM_A_GUESS and first > FAR_GUESS * size:
+                break
             solved_to = 0.0 if solver.iterations - before <= 1 else loose * length
             if solver.gave_up_on_coarsenings:
                 layout = layout._replace(coarsenings=())
