@@ -39,14 +39,9 @@ def main_problems():
             study = quietly(build, hv.interval_mesh(7), accuracy, exact=entry.solution(), start=entry.start)
             levels, label = study.levels[FIRST_LEVELS:], f"{name}, degree {degree}"
             assert study.reached and all(v.guaranteed and v.estimate >= v.error for v in study.levels)
-            target(
-                f"{label}, {levels[-1].dofs} unknowns: bound over error", max(v.estimate / v.error for v in levels), 1.5
-            )
-            target(
-                f"{label}: by how much the rate {rate(levels, 'error'):.2f} is short",
-                degree + 1 - rate(levels, "error"),
-                0.1,
-            )
+            found, ratio = rate(levels, "error"), max(level.estimate / level.error for level in levels)
+            target(f"{label}, {levels[-1].dofs} unknowns: bound over error", ratio, 1.5)
+            target(f"{label}: by how much the rate {found:.2f} is short", degree + 1 - found, 0.1)
             if (name, degree) == ("integral-operator", 2):
                 target(f"{label}: unknowns for 1e-8", levels[-1].dofs, 1500)
 

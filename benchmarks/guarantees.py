@@ -34,9 +34,7 @@ if __name__ == "__main__":
                 elif error:
                     ratios[KINDS[seed % len(KINDS)].__name__].append(value / error)
     for kind, found in ratios.items():
-        print(
-            f"       {kind}: {len(found)} bounds, over the error at least {min(found):.3f}, median {np.median(found):.2f}"
-        )
+        print(f"       {kind}: {len(found)} ratios to the error, least {min(found):.3f}, median {np.median(found):.2f}")
     for reason, count in unbounded.items():
         print(f"       {count} estimates: {reason}")
     target("guaranteed bounds below the true error", len(false), 0)

@@ -19,13 +19,14 @@ from hilbertvi.discretizations.bounds.feasibility import Feasibility
 from hilbertvi.discretizations.bounds.leftover import dual_norm_bound
 from hilbertvi.discretizations.bounds.residual import Residual
 from hilbertvi.discretizations.elements.reference import Lagrange
-from hilbertvi.discretizations.forms.functions import Sites, evaluate
+from hilbertvi.discretizations.forms.functions import Sites, evaluate, is_number
 from hilbertvi.discretizations.forms.transcript import NoGuaranteeError
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
 NEGLIGIBLE = 0.01  # of the flux's norm
+NOISE = 1e-4  # of the sag that a cell's load would give it
 TOUCHING = 1e-14  # of the function's largest value
 
 
@@ -36,6 +37,20 @@ class EnergyBound(NamedTuple):
     in_l2: float
     unbalanced: float  # the part of r that a closer solve of the discrete problem should remove
     squares: Array  # the share of each cell
+
+
+def settled(problem: Diffusion, u: Vector, lower: Array, upper: Array) -> Vector:
+    """u within the nodal bounds, and laid on a constant obstacle in the cells where only a solver's noise lifts it."""
+    mesh, dofs, values = problem.mesh, problem.space.dof_map, u.raw.clip(lower, upper)
+    for bound in (b for b in (problem.lower, problem.upper) if is_number(b) and math.isfinite(b)):
+        gaps = np.maximum.reduce(list(np.abs(dofs.gather(values) - bound).T))
+        if len(cells := np.flatnonzero((gaps > 0) & (gaps < NOISE * np.abs(values).max()))):
+            loads = evaluate(problem.load, Sites(mesh, cells, Lagrange(mesh.dim, 0).nodes))[:, 0]
+            loads = np.abs(loads - problem.reaction[cells] * bound)
+            sag = loads * problem.diameters[cells] ** 2 / problem.weakest[cells]
+            nodes = dofs.cells[cells[gaps[cells] < NOISE * sag]]
+            values[nodes[nodes < dofs.size]] = bound
+    return problem.space.wrap_raw(values.clip(lower, upper))
 
 
 def energy_bound(problem: Diffusion, u: Vector, lower: Array, upper: Array, eigenvalue: float) -> EnergyBound:

@@ -96,7 +96,7 @@ class StateProx:
 
 
 def _gaps(bound: Array, rises: Array, touching: Array) -> Array:
-    """The bound less the running sum. The error bound takes their square root, so tiny ones are summed from a contact."""
+    """The bound less the running sum. Their square root will count, so tiny ones are summed from a contact."""
     state, places = np.cumsum(rises), np.arange(len(bound))
     gaps = bound - state
     tiny = np.abs(gaps) < 1e-12 * np.abs(state).max()

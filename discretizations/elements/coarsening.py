@@ -65,9 +65,11 @@ def _of_refinements(origin: Refinement[Mesh], dim: int) -> Generator[Coarsening,
     while (count := len(between)) > len(first):
         prolongation, nodes = compact(sp.eye_array(count)), np.arange(count)
         for _ in range(dim):  # so many bisections halve a length
-            step, between = _without_finest(between)
-            prolongation, nodes = prolongation @ step.prolongation, nodes[step.nodes]
-            if len(nodes) == len(first) or len(nodes) < 1.5 * count / 2**dim:
+            step, coarser = _without_finest(between)
+            if len(nodes) < min(LEAST_GAIN * count, count**2 / 4**dim / len(step.nodes)):
+                break  # it would go further beyond a halving than this falls short of one
+            prolongation, nodes, between = prolongation @ step.prolongation, nodes[step.nodes], coarser
+            if len(nodes) <= max(len(first), count / 2**dim):
                 break
         if len(nodes) > LEAST_GAIN * count:
             return False

@@ -160,7 +160,7 @@ class MeshSpace(ArraySpace):
 
     def checked_array(self, name: str, values: Any) -> Array:
         array = super().checked_array(name, values)
-        if transcript_of(self.mesh) and np.ptp(array):
+        if transcript_of(self.mesh) and array.min() != array.max():
             self.note_obstacle(FROM_COEFFICIENTS)
         return array
 

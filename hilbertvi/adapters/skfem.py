@@ -74,7 +74,7 @@ class BasisSpace(Euclidean):
         """Interpolates a vector of a scalar basis on another mesh of the same domain."""
         if not isinstance(x.space, BasisSpace) or len(x.space.basis.split_indices()) > 1:
             raise TypeError(f"transfer takes a vector of a scalar scikit-fem basis, not one of {x.space!r}")
-        self._require_point_values("transfer", np.ones(self.basis.N, bool))
+        self._require_point_values("transfer", np.ones(self.dim, bool))
         values, dofs = x.space.values(x), self.basis.element_dofs
         # Drawn a little into a cell that has them, so that each is found on its own side of a jump.
         centres = np.empty_like(self.basis.doflocs)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.bounds.diffusion import Diffusion, cell_values, whole_facets
-from hilbertvi.discretizations.bounds.energy import energy_bound
+from hilbertvi.discretizations.bounds.energy import energy_bound, settled
 from hilbertvi.discretizations.bounds.friedrichs import least_eigenvalue
 from hilbertvi.discretizations.forms.bilinear import is_zero
 from hilbertvi.discretizations.forms.functions import Pointwise, is_number
@@ -30,7 +30,7 @@ from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
-ROUNDING = 1e-14  # of the norm of the function, for each unknown along a line
+ROUNDING, LEAST_LINE = 1e-15, 2000  # of the function's norm, for each unknown along a line but at least so many
 UNBALANCED = 0.1  # of the bound. Above it the discrete problem is solved more closely first.
 SAMPLED = f"the data have no feature that dense sampling misses; {QUADRATURE:.0%} is included for quadrature"
 
@@ -55,10 +55,10 @@ class H1Bounds:
         assert self._eigenvalue is not None
         space, eigenvalue = problem.space, self._eigenvalue
         lower, upper = bounds_of(plain.problem.feasible_set) or (np.full(space.dim, s * np.inf) for s in (-1, 1))
-        u = space.wrap_raw(u.raw.clip(lower, upper))
+        u = settled(problem, u, lower, upper)
         energy = energy_bound(problem, u, lower, upper, eigenvalue)
         stiffness, mass = _norm_in_terms_of_energy(plain, problem)
-        moved, rounding = (x - u).norm(), ROUNDING * u.norm() * space.dim ** (1 / plain.mesh.dim)
+        moved, rounding = (x - u).norm(), ROUNDING * u.norm() * max(space.dim ** (1 / plain.mesh.dim), LEAST_LINE)
         bound = (1 + QUADRATURE) * math.sqrt(stiffness * energy.value**2 + mass * energy.in_l2**2)
         value = bound + moved + rounding
         modulus = 1 / (stiffness + mass / eigenvalue)

@@ -88,4 +88,5 @@ def suits_iteration(matrix: Matrix, layout: Layout) -> bool:
 
 def is_mass_like(matrix: Matrix) -> bool:
     """Whether constants, the smoothest vectors, have about as much energy as the diagonal gives them."""
-    return bool((matrix @ np.ones(matrix.shape[0]) / matrix.diagonal()).mean() > 0.1)
+    # By most rows, since those beside a Dirichlet boundary are like that in any matrix.
+    return bool((matrix @ np.ones(matrix.shape[0]) > 0.1 * matrix.diagonal()).mean() > 0.5)
