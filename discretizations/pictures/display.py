@@ -37,7 +37,8 @@ def draw_mesh(mesh: Mesh, ax: Any) -> None:
     lines = lambda simplices: np.insert(
         points[simplices[:, local_edges(simplices.shape[1] - 1)].reshape(-1, 2)], 2, np.nan, 1
     )
-    ax.plot(*lines(mesh._exterior if mesh.dim == 3 else mesh.cells).reshape(-1, 2).T, color="0.4", linewidth=0.4)
+    outlined = mesh._exterior if mesh.dim == 3 else mesh.cells
+    ax.plot(*lines(outlined).reshape(-1, 2).T, color="0.4", linewidth=0.4 if len(outlined) < 5000 else 0.12)
     if mesh.points.shape[1] == 3:
         ax.set(aspect="equal", xticks=[], yticks=[])
         return

@@ -12,7 +12,7 @@ from hilbertvi.spaces.files import PathLike
 from hilbertvi.studies.study import Study
 from hilbertvi.studies.tables import estimate_label, title
 
-MOST_DRAWN_CELLS = {2: 20_000, 3: 200_000}  # the edges of more would merge into grey
+MOST_DRAWN_CELLS = {2: 100_000, 3: 200_000}  # the edges of more would merge into grey
 
 
 def plot_adaptive(study: Study, path: PathLike | None) -> Any:
@@ -38,6 +38,7 @@ def _errors(ax: Any, study: Study, uniform: Study | None) -> None:
             if points := [(level.dofs, level[quantity]) for level in own.levels if level.dofs and level[quantity]]:
                 marks = {"marker": marker, "markersize": 4} if quantity == "estimate" else {}
                 ax.loglog(*np.array(points).T, dashes, color=colour, label=f"{name}: {label}", **marks)
+    ax.xaxis.set_minor_formatter("")
     ax.axhline(study.accuracy, color="grey", linestyle=":", label="accuracy asked for")
     finish(ax, "Distance to the true solution", "unknowns", "distance")
 

@@ -101,7 +101,7 @@ def adaptive_study(
                 plain = f"the solve on {level.cells} cells failed"
                 break
             estimate = estimator(plain, level.solution)
-            level = replace(level, seconds=time.perf_counter() - began, size=(level.dofs or 1) ** (-1 / mesh.dim))
+            level = replace(level, seconds=time.perf_counter() - began)
             recording.add(len(recording.levels), level, estimate)
             bar.show(len(recording.levels))
             if estimate.value <= accuracy:

@@ -33,7 +33,7 @@ class Level:
     Attributes
     ----------
     size
-        cells^(−1/dim), or in an adaptive study dofs^(−1/dim). Rates are taken against it.
+        cells^(−1/dim), against which rates are taken.
     estimate, guaranteed, assumptions, indicators
         Those of `estimate_error`, if it was asked for. The indicators are not stored in files.
     solver_error
