@@ -17,6 +17,8 @@ from hilbertvi.spaces.sets.slater import Correction, correction_into
 from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
 
+MOST_ACTIVE, MOST_NUMBERS = 3000, 2**26  # cuts that a pool keeps beyond its memory, and the entries of their normals
+
 
 class Support(NamedTuple):
     """Evidence for a multiplier: ⟨normal, w − point⟩ ≤ φ(w) − φ(point) + gap for every feasible w.
@@ -45,10 +47,11 @@ class Support(NamedTuple):
 class Relaxation:
     """The set is split into a `simple` part that is projected onto, and `members` that are cut."""
 
-    def __init__(self, problem: VariationalInequality, memory: int = 100) -> None:
+    def __init__(self, problem: VariationalInequality, memory: int = 100, keeps_active: bool = False) -> None:
         C = problem.feasible_set
         self.problem, self.operator, self.memory, self.rounds = problem, problem.operator, memory, 0
         self.pool = CutPool(problem.space)
+        self._most_active = min(MOST_ACTIVE, MOST_NUMBERS // (problem.space.dim or 1)) if keeps_active else 0
         self._sets = C.sets if isinstance(C, Intersection) and not problem.has_prox() else (C,)
         self.simple: ConvexSet = WholeSpace(problem.space)
         self._kept: list[int] = []
@@ -96,7 +99,7 @@ class Relaxation:
         return None if plain else lambda v: self.relaxed.linearized_prox(v, step)
 
     def tighten(self, cuts: list[Cut]) -> None:
-        self.pool.trim(self.memory)
+        self.pool.trim(self.memory, self._most_active)
         for cut in cuts:
             self.pool.add(cut)
         self.rounds += 1

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
+from hilbertvi.spaces.kernels.small.kept_factor import KeptFactor
 from hilbertvi.spaces.kernels.small.nonnegative_qp import nonnegative_qp
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.sets.base import EmptySetError
@@ -31,7 +32,8 @@ class CutPool:
     def __init__(self, space: Any, cuts: Iterable[Cut] = ()) -> None:
         self.space, self.normals = space, space.new_stack()
         self.shares: list[tuple[float, Shares]] = []
-        self._gram, self._table, self._clock = np.zeros((8, 8)), np.empty((3, 8)), 0
+        self._gram, self._table, self._clock = np.zeros((8, 8)), np.empty((4, 8)), 0
+        self._factor = KeptFactor()
         for cut in cuts:
             self.add(cut)
 
@@ -53,7 +55,7 @@ class CutPool:
     def with_own_forces(self) -> CutPool:
         """A pool that shares the cuts, to project with. No cut may be added to it or removed."""
         twin = copy.copy(self)
-        twin._table = self._table.copy()
+        twin._table, twin._factor = self._table.copy(), KeptFactor()
         return twin
 
     def add(self, cut: Cut, force: float = 0.0) -> None:
@@ -69,7 +71,7 @@ class CutPool:
         self.normals.append(unit := cut.normal / length)
         self._gram[m, : m + 1] = self._gram[: m + 1, m] = self.normals.inners(unit)
         self._clock += 1
-        self._table[:, m] = cut.offset / length, force * length, self._clock
+        self._table[:, m] = cut.offset / length, force * length, self._clock, self._clock  # the last is its name
         self.shares.append((1 / length, cut.shares))
 
     def remove(self, indices: Any) -> None:
@@ -80,8 +82,13 @@ class CutPool:
             self.normals.remove(i)
             self.shares.pop()
 
-    def trim(self, memory: int) -> None:
-        """Keeps `memory` cuts and one aggregate, so that the last projection stays as it was. Idle cuts go first."""
+    def trim(self, memory: int, most_active: int = 0) -> None:
+        """Keeps `memory` cuts and one aggregate, so that the last projection stays as it was. Idle cuts go first.
+
+        Up to `most_active` cuts that bear a force are kept besides. Merging them would undo the work of finding them,
+        and on a fine mesh, where many are needed, the error would stop falling.
+        """
+        memory += min(int(np.count_nonzero(self.forces)), most_active)
         if (surplus := len(self) - memory) <= 0:
             return
         dropped = np.lexsort((self._births, self.forces > 0))[:surplus]
@@ -128,7 +135,7 @@ class CutPool:
         excess = first - gram @ forces
         # A second pass, from the excess at the point itself, recovers accuracy that the Gram matrix squares away.
         for _ in range(3):
-            forces[:] = nonnegative_qp(gram, excess, forces, 2 * EPS * size)
+            forces[:] = nonnegative_qp(gram, excess, forces, 2 * EPS * size, kept=(self._factor, self._table[3]))
             x = z - self.normals.combine(forces)
             if (total := forces.sum()) <= 100 * size:
                 return x

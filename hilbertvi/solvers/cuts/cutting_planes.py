@@ -24,7 +24,7 @@ class CuttingPlanes(CutMethod):
     Parameters
     ----------
     memory
-        How many cuts the pool keeps.
+        How many idle cuts the pool keeps. Unless this is zero it also keeps those that bear a force, up to 3000.
     polish
         Whether to try Newton's method.
     """
@@ -38,7 +38,7 @@ class CuttingPlanes(CutMethod):
         require_integer("memory", self.memory, 0)
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
-        relaxation = Relaxation(problem, self.memory)
+        relaxation = Relaxation(problem, self.memory, keeps_active=self.memory > 0)
         inner = RefinedProx(relaxation)
         forward, x, k = ForwardStep(inner, None, reach=10), start, 0
         due = 3 if self.polish else math.inf

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from hilbertvi.problems.relaxation import Relaxation
@@ -24,7 +25,9 @@ class CutPool(Oracle):
 
     A second trial point follows the solution of the problem for T + ε(· − x⁰), by one extragradient step
     an iteration, with ε falling as it keeps up. At that solution T(y) + n points at x⁰, so a single cut
-    brings the iterate all the way there. On strongly monotone problems this makes the rate linear.
+    brings the iterate all the way there. On strongly monotone problems this makes the rate linear. If T
+    states its modulus, ε is zero and the cut touches a ball that holds the solution. This point's pool keeps its
+    active cuts, so the count to a given error does not grow with the mesh.
 
     Parameters
     ----------
@@ -95,8 +98,8 @@ class _Search:
 class _Tracker:
     def __init__(self, main: Relaxation, anchor: Vector) -> None:
         self._main, self._anchor, self._w = main, anchor, anchor
-        self._relaxation = Relaxation(main.problem, 4 * main.memory)
-        self._inner = RefinedProx(self._relaxation, rounds=5)
+        self._relaxation = Relaxation(main.problem, 4 * main.memory, keeps_active=True)
+        self._inner = RefinedProx(self._relaxation, rounds=5, accuracy=0.02)
         self._inner.operator = lambda w: main.operator(w) + self._epsilon * (w - anchor)
         self._forward, self._epsilon = ForwardStep(self._inner, None, reach=10), 0.0
 
@@ -113,8 +116,18 @@ class _Tracker:
         # An error in the normal turns the cut about y, which moves the projection of the distant anchor.
         distance, relative = (y - self._anchor).norm(), self._epsilon * step
         error = (v + support.normal + self._epsilon * (y - self._anchor)).norm() * distance + slack
+        if modulus := problem.operator.strong_monotonicity:
+            return self._tangent_of_ball(y, v + support.normal, slack, modulus, v.norm()), Iterate(y, v, support)
         if not self._epsilon:
             self._epsilon = 0.1 / step
         elif error <= self._epsilon * distance**2 * relative:
             self._epsilon /= 4
         return minty_cut(y, v + support.normal, slack, v.norm()), Iterate(y, v, support)
+
+    def _tangent_of_ball(self, y: Vector, v: Vector, slack: float, modulus: float, size: float) -> Cut:
+        """With a modulus μ no ε is needed: ⟨v, x − y⟩ + μ‖x − y‖² ≤ slack holds the solution in a small ball."""
+        plane = minty_cut(y, v, slack, size)
+        centre = y - v / (2 * modulus)
+        radius = math.sqrt((v.norm() / (2 * modulus)) ** 2 + max(plane.offset - v.inner(y), 0) / modulus)
+        outward = self._anchor - centre
+        return Cut(outward, outward.inner(centre) + radius * outward.norm()) if outward.norm() > radius else plane
