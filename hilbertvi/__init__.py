@@ -21,12 +21,14 @@ from hilbertvi.problems.equilibrium import EquilibriumProblem, SplitProblem
 from hilbertvi.problems.gap import regularized_gap, regularized_gap_gradient
 from hilbertvi.problems.maximization import ConvexMaximization, maximize_linear
 from hilbertvi.problems.minimization import Minimization
+from hilbertvi.problems.split_feasibility import SplitFeasibility
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.result import ConvergenceWarning, Result, Status
 from hilbertvi.solvers import oracles
 from hilbertvi.solvers.anchored.fspa import FSPA
 from hilbertvi.solvers.anchored.halpern import Halpern
 from hilbertvi.solvers.anchored.haugazeau import HybridExtragradient
+from hilbertvi.solvers.anchored.inertial_tseng import InertialTseng
 from hilbertvi.solvers.anchored.tikhonov import Tikhonov
 from hilbertvi.solvers.ascent.methods import (
     ConditionalGradient,
@@ -40,8 +42,10 @@ from hilbertvi.solvers.cuts.subgradient_extragradient import RelaxedExtragradien
 from hilbertvi.solvers.first_order.accelerated_gradient import AcceleratedGradient
 from hilbertvi.solvers.first_order.extragradient import Extragradient
 from hilbertvi.solvers.first_order.forward_backward_forward import ForwardBackwardForward
+from hilbertvi.solvers.first_order.golden_ratio import GoldenRatio
 from hilbertvi.solvers.first_order.lbfgs import LBFGS
 from hilbertvi.solvers.first_order.projected_gradient import ProjectedGradient
+from hilbertvi.solvers.first_order.projection_contraction import ProjectionContraction
 from hilbertvi.solvers.homotopy import bundle
 from hilbertvi.solvers.homotopy.fibre_path import BundlePathFollowing
 from hilbertvi.solvers.homotopy.path_following import PathFollowing
@@ -56,6 +60,7 @@ from hilbertvi.solvers.split.algorithms import (
     SplitProjectedGradient,
     SplitProximal,
 )
+from hilbertvi.solvers.split.cq import CQ
 from hilbertvi.solvers.split.penalty import SplitPenalty
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.checks import check_adjoint, check_derivative, check_gradient, check_monotone
@@ -89,11 +94,13 @@ from hilbertvi.studies.adaptive import adaptive_study
 from hilbertvi.studies.refinement import refinement_study
 from hilbertvi.studies.storage import load_study
 from hilbertvi.studies.study import Study
-from hilbertvi.studies.sweep import Sweep, load_sweep, sweep
+from hilbertvi.studies.sweep import load_sweep, sweep
+from hilbertvi.studies.sweep_table import Sweep
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CQ",
     "FSPA",
     "H1",
     "L2",
@@ -120,11 +127,13 @@ __all__ = [
     "Euclidean",
     "Extragradient",
     "ForwardBackwardForward",
+    "GoldenRatio",
     "HalfSpace",
     "Halpern",
     "HybridExtragradient",
     "Hyperplane",
     "Identity",
+    "InertialTseng",
     "InfiniteStep",
     "IntegralOperator",
     "Intersection",
@@ -151,6 +160,7 @@ __all__ = [
     "ProductSet",
     "ProductSpace",
     "ProjectedGradient",
+    "ProjectionContraction",
     "Quadrature",
     "RelaxedExtragradient",
     "Result",
@@ -159,6 +169,7 @@ __all__ = [
     "Simplex",
     "Space",
     "SplitEnvelope",
+    "SplitFeasibility",
     "SplitHalpern",
     "SplitPenalty",
     "SplitProblem",

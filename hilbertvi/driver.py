@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,10 +26,11 @@ from hilbertvi.spaces.sets.abilities.splittable import splitting_of
 from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.sets.overshoot import overshoots
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import describe, require_callable, require_integer, require_nonnegative
+from hilbertvi.spaces.validation import describe, require_integer, require_nonnegative
 from hilbertvi.spaces.warm_starts import remembering
 from hilbertvi.stopping import diagnosis
 from hilbertvi.stopping.attempt import Attempt
+from hilbertvi.stopping.observer import Observer
 
 MOST_FALLBACK_WEIGHTS = 600  # for which path following takes some seconds
 
@@ -44,10 +45,15 @@ def solve(
     max_iterations: int = 10_000,
     callback: Callable[[int, Any], Any] | None = None,
     progress: bool | None = None,
+    track: Mapping[str, Callable[[Any], float]] | bool | None = None,
+    stop: Callable[[int, Any], Any] | None = None,
+    iterations: int | None = None,
+    max_seconds: float | None = None,
 ) -> Result:
     """Runs a method until its point is within about tol·‖x‖ of a solution, or its residual is at most atol.
 
-    A run that ends in any other way gives a `ConvergenceWarning`, and its result holds the best point.
+    `stop`, `iterations` and `max_seconds` end it with the status ``"stopped"``, at its last iterate. A run that
+    ends in any other way gives a `ConvergenceWarning`, and its result holds the best point.
 
     Parameters
     ----------
@@ -63,26 +69,35 @@ def solve(
         ``callback(k, x)`` sees every iterate, the start first.
     progress
         Whether to show a bar. By default one appears in long runs on a terminal or in a notebook.
+    track
+        Functions of x by name, or True for none. `result.trace` then holds their values at every iterate, with
+        ``"residual"`` and the method's own ``"evaluations"``, ``"projections"`` and ``"seconds"`` so far.
+    stop
+        The run ends when ``stop(k, x)`` is true, unless it has converged before.
+    iterations
+        Exactly so many are taken, with no test for convergence or for a stall, unless the method has no more.
     """
     began = time.perf_counter()
     require_problem("problem", problem)
     require_stopping(tol, atol, max_iterations)
-    if callback is not None:
-        require_callable("callback", callback)
+    observer = Observer(callback, track, stop, iterations, max_seconds)
     chosen = choose_method(problem, method)
-    run = Run(problem, tol, atol, max_iterations, start_is_given=start is not None)
+    limit = max_iterations if iterations is None else iterations
+    run = Run(chosen.posed(problem), tol, atol, limit, start is not None, bool(track), iterations is not None)
 
     # Overflow and NaN end in a status, so NumPy need not warn of them too.
     bar = Progress(progress if problem.space.is_printing else False, repr(chosen))
     with np.errstate(all="ignore"), remembering(), bar:
         attempt = Attempt(run, chosen, _first_point(run.problem, chosen, start))
-        attempt.carry_out(callback, bar)
+        attempt.carry_out(observer, bar)
         if method is None and _path_following_may_help(attempt):
-            attempt = _with_path_following(attempt, start, callback, bar)
+            attempt = _with_path_following(attempt, start, observer, bar)
         if fallbacks := recorded_fallbacks():
             attempt.run.details["linear_fallbacks"] = fallbacks
-        result = _result(attempt, began)
-    if ("doubt" in result.details or not result.converged) and problem.space.is_printing:
+        result = _result(attempt, observer, began)
+    if (
+        "doubt" in result.details or result.status not in (Status.CONVERGED, Status.STOPPED)
+    ) and problem.space.is_printing:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
 
@@ -133,24 +148,27 @@ def _path_following_may_help(attempt: Attempt) -> bool:
     return chart is not None and len(chart.center) <= MOST_FALLBACK_WEIGHTS
 
 
-def _with_path_following(failed: Attempt, start: Any, callback: Any, bar: Progress) -> Attempt:
+def _with_path_following(failed: Attempt, start: Any, observer: Observer, bar: Progress) -> Attempt:
     """The attempt to report: that of path following if it converges, and else the first."""
     run, method = failed.run, PathFollowing()
     note = f"{failed.method!r} {diagnosis.ENDINGS[failed.status]} after {run.iterations} iterations"
     attempt = Attempt(run, method, _first_point(run.problem, method, start))
-    attempt.carry_out(callback, bar)
-    if attempt.status is Status.CONVERGED:
+    attempt.carry_out(observer, bar)
+    if attempt.status in (Status.CONVERGED, Status.STOPPED):
         run.details["fallback"] = f"{note}, so the run went on with {method!r}."
         return attempt
     run.details["fallback"] = f"{note}, and {method!r} then {diagnosis.ENDINGS[attempt.status]}."
     return failed
 
 
-def _result(attempt: Attempt, began: float) -> Result:
+def _result(attempt: Attempt, observer: Observer, began: float) -> Result:
     run, certificate, best = attempt.run, attempt.certificate, attempt.judge.best
     problem, x, finite = run.problem, best.iterate.x, math.isfinite(best.residual)
     notes = [diagnosis.summary(attempt), run.details.get("fallback")]
-    if attempt.status is not Status.CONVERGED:
+    if attempt.status is Status.STOPPED:
+        x = attempt.last_point
+        notes.append(f"It ended because {attempt.reason}.")
+    elif attempt.status is not Status.CONVERGED:
         notes.append(diagnosis.advice(attempt))
     elif problem.family_name == "maximization":
         notes.append("The point is stationary.")
@@ -177,6 +195,8 @@ def _result(attempt: Attempt, began: float) -> Result:
         assumptions=_assumptions(problem, attempt.method),
         message=" ".join(note for note in notes if note),
         evaluations=run.evaluations,
+        projections=run.projections,
+        trace={name: np.array(values) for name, values in (observer.trace or {}).items()},
         seconds=time.perf_counter() - began,
     )
 

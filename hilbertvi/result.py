@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import html
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
@@ -24,6 +24,7 @@ class Status(StrEnum):
 
     CONVERGED = "converged"
     ITERATION_LIMIT = "iteration_limit"
+    STOPPED = "stopped"
     STALLED = "stalled"
     DIVERGED = "diverged"
     NOT_FINITE = "not_finite"
@@ -36,7 +37,7 @@ class Result:
     Attributes
     ----------
     solution
-        The best iterate.
+        The best iterate or, if the run was stopped by `stop`, `iterations` or `max_seconds`, the last.
     error_estimate
         An estimate of its distance to the solutions of the discrete problem, in the norm of the space. It is
         infinite if Newton's equation has no solution there, and None with ``tol=0`` or after a blow-up.
@@ -47,8 +48,11 @@ class Result:
         The kind of residual: ``"natural"``, ``"bound"``, ``"kkt"`` or ``"gap"``.
     history
         The residual of every iterate, the start first.
-    evaluations
-        Applications of F and of its derivative.
+    evaluations, projections
+        The method's own applications of F and of its derivative, and its projections onto the problem's sets. Those
+        that the certificate or the trace needed are not counted.
+    trace
+        With `track`, an array for each name with an entry for each iterate, the start first. Otherwise empty.
     multipliers
         Those of the constraints, in the form that the set's docstring gives.
     details
@@ -70,6 +74,8 @@ class Result:
     iterations: int
     inner_iterations: int
     evaluations: int
+    projections: int = 0
+    trace: dict[str, Any] = field(default_factory=dict)
     residual: float
     tolerance: float
     scale: float
@@ -107,7 +113,7 @@ class Result:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         renamed = {"_multipliers": "lazy_multipliers", "_sets": "member_sets"}  # as the first release pickled them
-        vars(self).update({renamed.get(name, name): value for name, value in state.items()})
+        vars(self).update({"trace": {}} | {renamed.get(name, name): value for name, value in state.items()})
 
     @property
     def converged(self) -> bool:

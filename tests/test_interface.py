@@ -50,7 +50,7 @@ def interface():
             found |= {f"{name}.{m}": parameters(getattr(thing, m, None)) for m in members if not m.startswith("_")}
     found |= {f"problem {name}": parameters(entry.build)[1:] for name, entry in PROBLEMS.items()}
     found |= {f"method {name}": [] for name in METHODS}
-    for command, parser in cli._parser()._subparsers._group_actions[0].choices.items():
+    for command, parser in cli.options.make_parser()._subparsers._group_actions[0].choices.items():
         found |= {f"{command} {flag}": [] for flag in parser._option_string_actions}
     return dict(sorted(found.items()))
 

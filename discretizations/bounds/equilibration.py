@@ -86,7 +86,7 @@ class _Patches:
         slots = np.argsort(rank[vertices].ravel(), kind="stable")  # each is a facet and one of its vertices
         self._slot_of = np.empty(vertices.shape, np.int64)
         self._slot_of.ravel()[slots] = np.arange(len(slots))
-        cell_ranks = rank[mesh.sorted_cells].T
+        cell_ranks = list(rank[mesh.sorted_cells].T)
         orders = [np.argsort(ranks, kind="stable") for ranks in cell_ranks]
         cell_ranks = [ranks[order] for ranks, order in zip(cell_ranks, orders, strict=True)]
         outflows = np.zeros((mesh.num_cells, mesh.dim + 1, self._per_facet))

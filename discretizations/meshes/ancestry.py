@@ -20,8 +20,8 @@ def descends_from(mesh: Mesh, ancestor: Mesh) -> bool:
 def cells_in_ancestor(mesh: Mesh, ancestor: Mesh, cells: Any = slice(None)) -> Array:
     """The ancestor's cell that holds each of these."""
     cells = np.arange(*cells.indices(mesh.num_cells)) if isinstance(cells, slice) else np.asarray(cells)
-    while mesh.num_cells > ancestor.num_cells and mesh._refinement is not None:
-        mesh, cells = mesh._refinement.parent, mesh._refinement.parent_cells[cells]
+    while mesh.num_cells > ancestor.num_cells and (origin := mesh._refinement) is not None:
+        mesh, cells = origin.parent, origin.parent_cells[cells]
     return cells
 
 

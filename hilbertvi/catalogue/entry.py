@@ -49,6 +49,7 @@ class Entry:
     method: Any = None
     tol: float = 1e-8
     gradient: Any = None
+    solution_depends_on_start: bool = False
 
     @property
     def parameters(self) -> dict[str, Any]:

@@ -53,7 +53,8 @@ def build_sublevel(
     bound: float = 0.6,
 ) -> VariationalInequality:
     """The set as the paper poses it: ‖Ku‖∞ − bound ≤ 0, with one subgradient at a time."""
-    F = build(mesh, degree, space, rho, gamma, target, bound).operator
+    equivalent = build(mesh, degree, space, rho, gamma, target, bound)
+    F = equivalent.operator
     K = Volterra(F.domain)
 
     def peak(u: Vector) -> tuple[float, float]:
@@ -64,7 +65,11 @@ def build_sublevel(
         height, t = peak(u)
         return math.copysign(1, height) * K.adjoint(K.codomain.dirac(t))
 
-    return VariationalInequality(F, Sublevel(F.domain, lambda u: abs(peak(u)[0]) - bound, subgradient, F.domain.zero()))
+    C = Sublevel(F.domain, lambda u: abs(peak(u)[0]) - bound, subgradient, F.domain.zero())
+    problem = VariationalInequality(F, C)
+    if degree == 0 and space == "l2":  # where bounds at the nodes hold everywhere
+        problem.equivalent = equivalent
+    return problem
 
 
 def exact(

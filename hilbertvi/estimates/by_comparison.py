@@ -35,7 +35,8 @@ def by_comparison(
     build: Callable[[Any], Any], plain: Stated, x: Vector, method: Method | None, reason: str
 ) -> ErrorEstimate:
     """`reason` says why there is no bound. `method` is tried where the default fails."""
-    mesh, latest, changes, notes = plain.mesh, x, [], []
+    mesh, latest, notes = plain.mesh, x, []
+    changes: list[float] = []
     while not changes or len(changes) < (plain.mesh.dim == 1) + 1 or _is_affordable(mesh):
         finer = stated(build, mesh.refined())
         start = _carried(latest, finer)

@@ -158,7 +158,9 @@ class _Certifier:
 
     def _accelerated(self, z: Vector, step: float) -> Vector:
         """Anderson's method for τF(w) + z − w = 0. It need not converge, since every z gives a bound."""
-        points, residuals, best, least, idle = [], [], z, math.inf, 0
+        points: list[Vector] = []
+        residuals: list[Vector] = []
+        best, least, idle = z, math.inf, 0
         for _ in range(MOST_STEPS):
             w = self._prox(z, step).point
             residual = step * value_if_defined(self._problem.operator, w) + z - w

@@ -26,16 +26,15 @@ def require_picture_path(path: PathLike) -> None:
 
 
 @contextlib.contextmanager
-def panels(heading: str, count: int, path: PathLike | None) -> Iterator[tuple[Any, list[Any]]]:
+def panels(heading: str, count: int, path: PathLike | None, width: float = 5) -> Iterator[tuple[Any, list[Any]]]:
     import matplotlib.pyplot as plt
 
     if path is not None:
         require_picture_path(path)
     rows, columns = (2, 2) if count == 4 else (1, count)
+    size = width * columns, (3.7 if width < 8 else 4.8) * rows
     with plt.rc_context({"text.usetex": False}):
-        figure, axes = plt.subplots(
-            rows, columns, figsize=(5 * columns, 3.7 * rows), layout="constrained", squeeze=False
-        )
+        figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
         if heading:
             figure.suptitle(heading, parse_math=False)
         yield figure, list(axes.flat)
@@ -50,12 +49,15 @@ def style(i: int, marker: bool = True) -> dict[str, Any]:
     return {**style, "marker": MARKERS[i % len(MARKERS)]} if marker else style
 
 
-def finish(ax: Any, heading: str, xlabel: str, ylabel: str) -> None:
-    ax.set(title=heading, xlabel=xlabel, ylabel=ylabel)
+def finish(ax: Any, heading: str, xlabel: str, ylabel: str, legend_outside: bool = False) -> None:
+    ax.set_title(heading)
+    ax.set_xlabel(printable(xlabel), parse_math=False)
+    ax.set_ylabel(printable(ylabel), parse_math=False)
     ax.grid(alpha=0.25)
     if lines := [line for line in ax.lines if not line.get_label().startswith("_child")]:
         # Matplotlib would drop a label that starts with an underscore, and typeset one with dollar signs.
-        legend = ax.legend(lines, [""] * len(lines), fontsize="small")
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 3} if legend_outside else {}
+        legend = ax.legend(lines, [""] * len(lines), fontsize="small", **place)
         for text, line in zip(legend.get_texts(), lines, strict=True):
             text.set(text=printable(line.get_label()), parse_math=False)
 

@@ -10,6 +10,7 @@ import numpy as np
 from hilbertvi.discretizations.forms.functions import Sites, evaluate
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.pictures.figure import drawable, finish, panels, style
+from hilbertvi.pictures.traces import plot_traces
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.studies.level import Level
 from hilbertvi.studies.study import Study
@@ -17,34 +18,37 @@ from hilbertvi.studies.tables import error_label, title
 
 
 def plot_study(study: Study, path: PathLike | None) -> Any:
-    solutions = [(_level_label(level), x) for level in study.levels if (x := drawable(level.solution)) is not None]
+    solutions = [(level.label, x) for level in study.levels if (x := drawable(level.solution)) is not None]
     with panels(title(study), 4 if solutions else 3, path) as (figure, axes):
         if solutions:
             _solutions(axes.pop(0), solutions, study.exact)
         _errors(axes[0], {error_label(study): study})
         _counts(axes[1], study)
-        _histories(axes[2], [(_level_label(level), level) for level in study.levels])
+        _histories(axes[2], [(level.label, level) for level in study.levels])
     return figure
 
 
-def compare(studies: Mapping[str, Study], path: PathLike | None = None) -> Any:
-    """Draws the errors, counts and finest residual histories of several studies, by label.
+def compare(
+    studies: Mapping[str, Study] | Any, path: PathLike | None = None, *, x: str | None = None, y: str | None = None
+) -> Any:
+    """Draws several studies, by label, or those of a sweep. Returns the Matplotlib figure, and saves it if asked.
 
-    Returns the Matplotlib figure, and saves it if given a path.
+    By default it draws their errors, their counts and their finest residual histories. With `x` or `y` it draws one
+    tracked quantity against another, with a curve for each study and mesh. Both may be any name in the traces, and
+    `x` may also be ``"iterations"``. The one that is left out is ``"iterations"`` or ``"distance"``.
     """
+    studies = {studies.method: studies} if isinstance(studies, Study) else getattr(studies, "studies", studies)
     if not isinstance(studies, Mapping) or not studies or not all(isinstance(s, Study) for s in studies.values()):
         raise TypeError('compare takes studies by label, as in compare({"uniform": a, "graded": b})')
+    if x is not None or y is not None:
+        return plot_traces(studies, x or "iterations", y or "distance", path)
     with panels("", 4, path) as (figure, axes):
         marks = {name: " (estimated)" if study.error_kind == "estimated" else "" for name, study in studies.items()}
         _errors(axes[0], {f"{name}{marks[name]}": study for name, study in studies.items()})
         for ax, quantity in ((axes[1], "iterations"), (axes[2], "evaluations")):
             _count_lines(ax, quantity, [(str(name), study, quantity) for name, study in studies.items()])
-        _histories(axes[3], [(f"{name}, {_level_label(s.levels[-1])}", s.levels[-1]) for name, s in studies.items()])
+        _histories(axes[3], [(f"{name}, {s.levels[-1].label}", s.levels[-1]) for name, s in studies.items()])
     return figure
-
-
-def _level_label(level: Level) -> str:
-    return f"{level.cells} cells" if level.cells else f"{level.dofs} unknowns" if level.dofs else "run"
 
 
 def _solutions(ax: Any, solutions: Sequence[tuple[str, MeshVector]], exact: Any) -> None:
@@ -85,7 +89,8 @@ def _errors(ax: Any, studies: Mapping[str, Study]) -> None:
 
 
 def _counts(ax: Any, study: Study) -> None:
-    quantities = [q for q in ("iterations", "inner_iterations", "evaluations") if any(v[q] for v in study.levels)]
+    counts = "iterations", "inner_iterations", "evaluations", "active_set_steps"
+    quantities = [q for q in counts if any(v[q] for v in study.levels)]
     _count_lines(ax, "count", [(q.replace("_", " "), study, q) for q in quantities])
 
 
@@ -99,6 +104,7 @@ def _count_lines(ax: Any, ylabel: str, lines: Sequence[tuple[str, Study, str]]) 
         everything += counts.tolist()
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:.0f}")
+    ax.xaxis.get_major_locator().set_params(numticks=6)  # long numbers would collide
     if max(everything) > 30 * max(min(everything[1:], default=1), 10):
         ax.set_yscale("log")
     else:  # from zero, so that a flat count looks flat, and with room for the legend
@@ -107,7 +113,7 @@ def _count_lines(ax: Any, ylabel: str, lines: Sequence[tuple[str, Study, str]]) 
 
 
 def _mark_failures(ax: Any, levels: Sequence[Level], xs: Any, ys: Any) -> None:
-    if failed := [k for k, level in enumerate(levels) if not level.converged]:
+    if failed := [k for k, level in enumerate(levels) if not level.ended_well]:
         named = any(line.get_label() == "not converged" for line in ax.lines)
         ax.plot(xs[failed], ys[failed], "x", color="black", markersize=11, label=None if named else "not converged")
 

@@ -12,28 +12,39 @@ from hilbertvi.spaces.validation import Matrix
 
 
 class CountedOperator(Operator):
-    """Also remembers the first value and the last, which the driver and the method often both want."""
+    """Counts only while it `charges`, which is while the method is at work.
 
-    def __init__(self, operator: Operator) -> None:
-        self.operator, self.count = operator, 0
+    It remembers the first value and the last, which the driver and the method often both want. Unless it `shares`,
+    the method gets none that it has not paid for in time.
+    """
+
+    def __init__(self, operator: Operator, shares: bool = True) -> None:
+        self.operator, self.count, self.charges, self._shares = operator, 0, False, shares
         self.domain, self.codomain, self.monotone = operator.domain, operator.codomain, operator.monotone
         self.lipschitz, self.strong_monotonicity = operator.lipschitz, operator.strong_monotonicity
         self._first: tuple[Vector, Vector] | None = None
         self._last: tuple[Vector, Vector] | None = None
         self._last_dual: tuple[Vector, Any] | None = None
+        self._paid_for: Vector | None = None
+
+    def _may_recall(self, x: Vector) -> bool:
+        """Charges for x, unless the method has just asked for the same value."""
+        if not self.charges or x is self._paid_for:
+            return True
+        self.count, self._paid_for = self.count + 1, x
+        return self._shares
 
     def apply_unchecked(self, x: Vector) -> Vector:
-        if self._first is not None and self._first[0] is x:
+        may_recall = self._may_recall(x)
+        if may_recall and self._first is not None and self._first[0] is x:
             return self._first[1]
-        if self._last is None or self._last[0] is not x:
-            self.count += 1
+        if not may_recall or self._last is None or self._last[0] is not x:
             self._last = x, self.operator.apply_unchecked(x)
             self._first = self._first or self._last
         return self._last[1]
 
     def dual_value(self, x: Vector) -> Any:
-        if self._last_dual is None or self._last_dual[0] is not x:
-            self.count += 1
+        if not self._may_recall(x) or self._last_dual is None or self._last_dual[0] is not x:
             self._last_dual = x, self.operator.dual_value(x)
         return self._last_dual[1]
 
@@ -53,7 +64,7 @@ class _CountedDerivative(LinearOperator):
         self.domain, self.codomain, self.known_symmetric = operator.domain, operator.codomain, operator.known_symmetric
 
     def apply_unchecked(self, x: Vector) -> Vector:
-        self._counter.count += 1
+        self._counter.count += self._counter.charges
         return self.counted.apply_unchecked(x)
 
     def make_adjoint(self) -> LinearOperator:

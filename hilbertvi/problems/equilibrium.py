@@ -121,6 +121,9 @@ class SplitProblem(VariationalInequality):
     def check_start(self, x: Vector) -> None:
         self.problem.check_start(x)
 
+    def projected_sets(self) -> list[ConvexSet]:
+        return super().projected_sets() + self._lower.projected_sets()
+
     def split_misfit(self, z: Vector, step: float | None = None) -> Vector:
         return self._lower.natural_map(z, self._lower.operator(z), step or 1 / self.gradient_lipschitz)
 

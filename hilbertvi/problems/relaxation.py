@@ -7,6 +7,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
@@ -103,6 +105,12 @@ class Relaxation:
         for cut in cuts:
             self.pool.add(cut)
         self.rounds += 1
+
+    def further_rounds(self) -> int:
+        """A pool whose cuts all bear a force may grow by a share of itself, so that it soon reaches any size."""
+        if not self.memory // 4 < len(self.pool) < self._most_active:
+            return 0
+        return len(self.pool) // 6 if np.count_nonzero(self.pool.forces) > 0.9 * len(self.pool) else 0
 
     def refined_prox(self, z: Vector, step: float, rounds: int, enough: Callable[[Vector], bool]) -> Vector:
         """Cuts the prox off and takes it again, until it is feasible or good `enough`."""

@@ -15,10 +15,12 @@ from hilbertvi.spaces.sets.abilities.multipliers import multipliers_of
 from hilbertvi.spaces.sets.abilities.polyhedral import inequalities_of
 from hilbertvi.spaces.sets.abilities.splittable import splitting_of
 from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.sets.nodal import Nodal
 from hilbertvi.spaces.sets.nodal_model import NodalModel
 from hilbertvi.spaces.sets.polyhedral_model import PolyhedralModel
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
+from hilbertvi.spaces.sets.tally import tallied
 from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
@@ -40,6 +42,7 @@ class VariationalInequality:
     """
 
     family_name = "inequality"
+    equivalent: VariationalInequality | None = None  # one with the same solutions that is easier to solve closely
 
     def __init__(
         self,
@@ -66,7 +69,7 @@ class VariationalInequality:
 
     def prox(self, z: Vector, step: float) -> Vector:
         """The backward half of a step of length `step`: the projection of z, or the prox of φ on the set."""
-        x = self.feasible_set.project(z) if self.nonsmooth is None else self.nonsmooth.prox(z, step, self.feasible_set)
+        x = self.feasible_set.project(z) if self.nonsmooth is None else _prox_of_term(self, z, step)
         if not (isinstance(x, Vector) and x.space is z.space):
             self.space.require_member("the value that project or prox returns", x)
         return x
@@ -81,7 +84,7 @@ class VariationalInequality:
 
     def linearized_prox(self, z: Vector, step: float) -> tuple[Vector, LinearOperator]:
         if self.nonsmooth is not None:
-            return self.nonsmooth.linearized_prox(z, step, self.feasible_set)
+            return _linearized_prox_of_term(self, z, step)
         return linearized_projection(self.feasible_set, z)
 
     @cached_property
@@ -93,6 +96,12 @@ class VariationalInequality:
     def polyhedral_model(self) -> PolyhedralModel | None:
         inequalities = inequalities_of(self.feasible_set)
         return None if inequalities is None else PolyhedralModel(self.space, inequalities)
+
+    def projected_sets(self) -> list[ConvexSet]:
+        """Those onto which a projection counts as work."""
+        if isinstance(self.feasible_set, WholeSpace) and self.nonsmooth is None:
+            return []
+        return [self.feasible_set, *members_of(self.feasible_set)]
 
     def check_start(self, x: Vector) -> None:
         """Raises if what the user gave is plainly wrong at the start."""
@@ -132,3 +141,14 @@ class VariationalInequality:
             vars(changed).pop("polyhedral_model", None)
         vars(changed).update(changes)
         return changed
+
+
+def _own_set(problem: VariationalInequality) -> ConvexSet:
+    return problem.feasible_set
+
+
+# A prox counts as a projection.
+_prox_of_term = tallied(lambda problem, z, step: problem.nonsmooth.prox(z, step, problem.feasible_set), _own_set)
+_linearized_prox_of_term = tallied(
+    lambda problem, z, step: problem.nonsmooth.linearized_prox(z, step, problem.feasible_set), _own_set
+)

@@ -99,6 +99,10 @@ class Method(Parameters, ABC):
             return Evidence.STATIONARY, Evidence.KKT, Evidence.LINEAR_GAP, Evidence.CUTS
         return Evidence.NATURAL, Evidence.KKT, Evidence.CUTS
 
+    def posed(self, problem: VariationalInequality) -> VariationalInequality:
+        """The problem as the method and its certificate are to see it."""
+        return problem
+
     def for_run(self, run: Run | None) -> Method:
         """The method as it is to work in this run. Most need not know of it."""
         return self

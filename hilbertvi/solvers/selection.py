@@ -1,11 +1,16 @@
 """The built-in methods by name, and the choice among them."""
 
+import inspect
+from collections.abc import Iterator
+from types import CodeType
 from typing import Any
 
+from hilbertvi.problems.equilibrium import as_split
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.anchored.fspa import FSPA
 from hilbertvi.solvers.anchored.halpern import Halpern
 from hilbertvi.solvers.anchored.haugazeau import HybridExtragradient
+from hilbertvi.solvers.anchored.inertial_tseng import InertialTseng
 from hilbertvi.solvers.anchored.tikhonov import Tikhonov
 from hilbertvi.solvers.ascent import methods as ascent
 from hilbertvi.solvers.cuts.cutting_planes import CuttingPlanes
@@ -14,8 +19,10 @@ from hilbertvi.solvers.cuts.subgradient_extragradient import RelaxedExtragradien
 from hilbertvi.solvers.first_order.accelerated_gradient import AcceleratedGradient
 from hilbertvi.solvers.first_order.extragradient import Extragradient
 from hilbertvi.solvers.first_order.forward_backward_forward import ForwardBackwardForward
+from hilbertvi.solvers.first_order.golden_ratio import GoldenRatio
 from hilbertvi.solvers.first_order.lbfgs import LBFGS
 from hilbertvi.solvers.first_order.projected_gradient import ProjectedGradient
+from hilbertvi.solvers.first_order.projection_contraction import ProjectionContraction
 from hilbertvi.solvers.homotopy.fibre_path import BundlePathFollowing
 from hilbertvi.solvers.homotopy.path_following import PathFollowing
 from hilbertvi.solvers.method import Method
@@ -23,6 +30,7 @@ from hilbertvi.solvers.newton.augmented_lagrangian import AugmentedLagrangian
 from hilbertvi.solvers.newton.semismooth import Newton
 from hilbertvi.solvers.newton.sequential_qp import SequentialQP
 from hilbertvi.solvers.split import algorithms as split_algorithms
+from hilbertvi.solvers.split.cq import CQ
 from hilbertvi.solvers.split.penalty import SplitPenalty
 from hilbertvi.spaces.validation import describe, require_choice
 
@@ -40,13 +48,17 @@ METHODS: dict[str, type[Method]] = {
     "extragradient": Extragradient,
     "forward-backward-forward": ForwardBackwardForward,
     "projected-gradient": ProjectedGradient,
+    "golden-ratio": GoldenRatio,
+    "projection-contraction": ProjectionContraction,
     "subgradient-extragradient": SubgradientExtragradient,
     "tikhonov": Tikhonov,
     "fspa": FSPA,
     "hybrid-extragradient": HybridExtragradient,
     "halpern": Halpern,
+    "inertial-tseng": InertialTseng,
     "relaxed-extragradient": RelaxedExtragradient,
     "bundle-path-following": BundlePathFollowing,
+    "cq": CQ,
     "split-projected-gradient": split_algorithms.SplitProjectedGradient,
     "split-proximal": split_algorithms.SplitProximal,
     "equilibrium-then-split": split_algorithms.EquilibriumThenSplit,
@@ -57,6 +69,7 @@ METHODS: dict[str, type[Method]] = {
     "conditional-gradient": ascent.ConditionalGradient,
     "iterated-linear-optimization": ascent.IteratedLinearOptimization,
 }
+SPLIT_NAMES = {"coupling", "split_residual", "split_misfit", "split_penalty"}
 KINDS = {"inequality": "variational inequality", "split": "SplitProblem", "maximization": "ConvexMaximization"}
 
 
@@ -77,6 +90,22 @@ def misfit(method: Method, problem: VariationalInequality) -> str | None:
     return method.misfit(problem) if problem.family_name in kinds else f"it is for a {KINDS[kinds[0]]}"
 
 
+def _treats_split_condition(method: Method, problem: VariationalInequality) -> bool:
+    """A user's method does if its code names the split condition, or if it refuses the inequality without one."""
+    if method._kinds is not None or isinstance(method, tuple(METHODS.values())):
+        return method._kinds is not None
+    functions = [f for kind in type(method).__mro__ for f in vars(kind).values() if inspect.isfunction(f)]
+    if any(name in SPLIT_NAMES for f in functions for name in _names_in(f.__code__)):
+        return True
+    return method.misfit(as_split(problem).problem) is not None
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        yield from _names_in(inner) if isinstance(inner, CodeType) else ()
+
+
 def choose_method(problem: VariationalInequality, requested: Any) -> Method:
     """The requested method if it fits the problem, or by default the fastest that does."""
     if requested is None:
@@ -86,7 +115,7 @@ def choose_method(problem: VariationalInequality, requested: Any) -> Method:
                 return method
     else:
         method = as_method(requested)
-        if problem.family_name == "split" and method._kinds is None and isinstance(method, tuple(METHODS.values())):
+        if problem.family_name == "split" and not _treats_split_condition(method, problem):
             method = SplitPenalty(method)
         if (reason := misfit(method, problem)) is None:
             return method

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sized
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +17,8 @@ from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import clamped, require_between, require_positive
 
+Steps = float | tuple[float, ...] | Callable[[int], float] | None
+
 NON_FINITE_TRIALS = 50
 UNIT_FACTOR = 1e3  # a first guess of order one is corrected by powers of this, so that ordinary units leave it alone
 MOST_UNIT_CHANGES = 10
@@ -24,11 +28,34 @@ SEEN, SMALL_SHARE = 1e-12, 1e-2  # changes of F, relative to it: one that is cle
 
 @dataclass(frozen=True, repr=False)
 class SteppedMethod(ProjectionMethod):
-    step: float | None = None
+    step: Steps = None
 
     def __post_init__(self) -> None:
-        if self.step is not None:
-            require_positive("step", self.step)
+        object.__setattr__(self, "step", checked_steps(self.step))
+
+
+def checked_steps(steps: Any) -> Steps:
+    if isinstance(steps, Iterable) and not isinstance(steps, str) and getattr(steps, "shape", None) != ():
+        if not isinstance(steps, Sized) or not len(steps):
+            raise TypeError("a sequence of steps must be a list that is not empty, or a callable of k = 0, 1, …")
+        return tuple(require_positive("each step", step) for step in steps)
+    if steps is not None:
+        step_in(steps, 0)
+    return steps
+
+
+def step_in(steps: Steps, k: int) -> float:
+    """Step k = 0, 1, …. A list repeats its last one."""
+    if callable(steps):
+        try:
+            return require_positive(f"step({k})", steps(k))
+        except ZeroDivisionError:
+            raise ValueError(f"step({k}) divides by zero. Steps are counted from k = 0; write k + 1.") from None
+    return steps[min(k, len(steps) - 1)] if isinstance(steps, tuple) else require_positive("step", steps)
+
+
+def _varies(steps: Steps) -> bool:
+    return callable(steps) or isinstance(steps, tuple)
 
 
 class DecayingSteps:
@@ -73,19 +100,22 @@ class ForwardStep:
     def __init__(
         self,
         problem: ForwardBackward,
-        step: float | None,
+        step: Steps,
         aim: float = 0.7,
         slope: Callable[[Vector, Vector], float] = lipschitz_slope,
         reach: float = math.inf,
     ) -> None:
         self._reach, self._length = reach, 0.0
         self._forward = getattr(problem, "forward_step", lambda x, step, value: problem.prox(x - step * value, step))
-        self._problem, self._step, self._fixed = problem, step or 1.0, step is not None
+        self._problem, self._fixed, self._step = problem, step is not None, 1.0 if step is None else step_in(step, 0)
+        self._sequence = map(functools.partial(step_in, step), itertools.count()) if _varies(step) else None
         self._aim, self._slope, self._non_finite, self._searching = aim, slope, 0, True
         self._unit_changes, self._last_factor = MOST_UNIT_CHANGES, 1.0
 
     def __call__(self, x: Vector, value: Vector) -> Trial:
         if self._fixed:
+            if self._sequence is not None:
+                self._step = next(self._sequence)
             y = self._forward(x, self._step, value)
             return Trial(y, self._problem.operator(y), self._step)
         if self._reach < math.inf:
@@ -141,7 +171,7 @@ class RefinedProx:
         relaxation = self._relaxation
 
         y = relaxation.prox(z, step)
-        for _ in range(self._rounds):
+        for _ in range(self._rounds + relaxation.further_rounds()):
             if not (cuts := relaxation.cuts(y)):
                 break
             depth = max(cut.depth(y) for cut in cuts)

@@ -20,6 +20,7 @@ ENDINGS = {
     Status.CONVERGED: "converged",
     Status.ITERATION_LIMIT: "reached the iteration limit",
     Status.STALLED: "stalled",
+    Status.STOPPED: "was stopped",
     Status.DIVERGED: "diverged",
     Status.NOT_FINITE: "met a value that is not finite",
 }

@@ -80,6 +80,8 @@ class Judge:
         if k == 0 and self._method.selects_solution:
             found.residual = max(found.residual, math.nextafter(found.tolerance, math.inf), found.units.scale)
             found.own_residual, passed = found.residual, False
+        elif run.is_fixed:
+            passed = False
         else:
             passed = self._passes_plainly(found) or (run.tol > 0 and self._passes_by_estimate(found, k))
         self.latest = found

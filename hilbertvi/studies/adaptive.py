@@ -6,7 +6,7 @@ import functools
 import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -15,7 +15,6 @@ from hilbertvi.discretizations.bounds.sampling import halvings_left
 from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.discretizations.meshes.bisection import bisect
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
-from hilbertvi.driver import require_stopping
 from hilbertvi.estimates.estimate import ErrorEstimate
 from hilbertvi.estimates.estimator import Estimator
 from hilbertvi.estimates.marking import halvings
@@ -25,8 +24,9 @@ from hilbertvi.result import ConvergenceWarning
 from hilbertvi.solvers.method import Method
 from hilbertvi.solvers.selection import as_method
 from hilbertvi.spaces.validation import clamped, require_integer, require_positive
-from hilbertvi.studies.jobs import Job, finished
+from hilbertvi.studies.jobs import Job, finished, run_options
 from hilbertvi.studies.level import Level
+from hilbertvi.studies.measures import Measures
 from hilbertvi.studies.recording import Recording
 from hilbertvi.studies.refinement import refinement_study
 from hilbertvi.studies.study import Study
@@ -59,6 +59,11 @@ def adaptive_study(
     atol: float = 0,
     max_iterations: int = 10_000,
     progress: bool | None = None,
+    errors: Mapping[str, Callable[[Any], float]] | None = None,
+    track: Mapping[str, Any] | bool | None = None,
+    stop: Callable[[int, Any], Any] | None = None,
+    iterations: int | None = None,
+    max_seconds: float | None = None,
     name: str | None = None,
 ) -> Study:
     """Solves ``build(mesh)`` on ever finer meshes, until `estimate_error` gives at most `accuracy`.
@@ -80,16 +85,16 @@ def adaptive_study(
     executor
         Solves each level in turn, since each depends on the one before.
     """
-    recording = Recording(build, name, geometry, exact, error)
+    recording = Recording(build, name, geometry, Measures(exact, error, errors))
     require_positive("accuracy", accuracy)
-    require_stopping(FIRST_TOL if tol is None else tol, atol, max_iterations)
+    limits = {"stop": stop, "iterations": iterations, "max_seconds": max_seconds}
+    stopping = run_options(FIRST_TOL if tol is None else tol, atol, max_iterations, track, **limits)
     most = require_integer("max_dofs", MOST_DOFS[require_mesh(mesh).dim] if max_dofs is None else max_dofs, 1)
     chosen = None if method is None else as_method(method)
     estimator = Estimator(build, strong_monotonicity, chosen)
-    stopping = {"tol": FIRST_TOL if tol is None else tol, "atol": atol, "max_iterations": max_iterations}
     job = Job(build, mesh, chosen, start, geometry, {**stopping, "progress": False})
     uniformly = functools.partial(
-        _uniform_study, job, recording, exact=exact, error=error, strong_monotonicity=strong_monotonicity
+        _uniform_study, job, recording, exact=exact, error=error, errors=errors, strong_monotonicity=strong_monotonicity
     )
     fields, began = {"accuracy": float(accuracy), "make_uniform": uniformly}, time.perf_counter()
     with recording.guarded(None, **fields), Progress(progress, recording.title, None, "mesh") as bar:

@@ -17,6 +17,7 @@ from hilbertvi.spaces.operators.matrix import wrap_matrix
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.abilities.rebasable import rebased
 from hilbertvi.spaces.sets.product_set import coefficient_space
+from hilbertvi.spaces.sets.tally import TALLY
 from hilbertvi.spaces.space import Vector
 
 
@@ -45,7 +46,9 @@ class InCoefficients(Method):
         return InCoefficients(self.method.for_run(run))
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
-        space, twin = problem.space, _twin(problem)
+        space, twin = problem.space, self.method.posed(_twin(problem))
+        if (tally := TALLY.get()) is not None:
+            tally.include(twin.projected_sets())
         first = twin.space.wrap_raw(start.raw)
         iterates = iter(self.method.iterate(twin, first))
 

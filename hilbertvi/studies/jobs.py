@@ -12,12 +12,14 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.driver import require_problem, solve
+from hilbertvi.driver import require_problem, require_stopping, solve
 from hilbertvi.result import ConvergenceWarning
 from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.product import ProductSpace, carried_over
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import describe
+from hilbertvi.stopping.observer import Observer, tracked_functions
+from hilbertvi.studies.distance import with_distance
 from hilbertvi.studies.geometry import InCoefficients
 from hilbertvi.studies.level import Level, failed_level, level_of
 from hilbertvi.studies.pool import replacement_for
@@ -40,7 +42,10 @@ class Job:
         require_problem("what build returns", problem)
         start = carried_over(self.start, problem.space) if isinstance(self.start, Vector) else self.start
         method = InCoefficients.choose(problem, self.method) if self.geometry == "euclidean" else self.method
-        result = solve(problem, method, start=start, **self.stopping)
+        paused = time.perf_counter()
+        track = with_distance(self.stopping.get("track"), problem, start)
+        began += time.perf_counter() - paused
+        result = solve(problem, method, start=start, **{**self.stopping, "track": track})
         grid = self.mesh if isinstance(self.mesh, Mesh) else _mesh_of(problem.space)
         level = level_of(
             result, grid.num_cells if grid else self.cells, grid.dim if grid else 1, time.perf_counter() - began
@@ -51,6 +56,14 @@ class Job:
     def cells(self) -> int | None:
         mesh = self.mesh
         return mesh.num_cells if isinstance(mesh, Mesh) else int(mesh) if isinstance(mesh, numbers.Integral) else None
+
+
+def run_options(tol: float, atol: float, max_iterations: int, track: Any, **limits: Any) -> dict[str, Any]:
+    """For `Job.stopping`. They are checked before any work starts."""
+    require_stopping(tol, atol, max_iterations)
+    own = {name: f for name, f in tracked_functions(track).items() if (name, f) != ("distance", True)}
+    Observer(track=own, **limits)
+    return {"tol": tol, "atol": atol, "max_iterations": max_iterations, "track": track, **limits}
 
 
 def _mesh_of(space: Any) -> Mesh | None:
@@ -138,6 +151,7 @@ def _require_sendable(jobs: Sequence[Job], executor: Any) -> None:
         dumps = cloudpickle.dumps
     parts = {id(part): (name, part) for job in jobs for name, part in vars(job).items() if not isinstance(part, Mesh)}
     for name, part in parts.values():
+        name = "track or stop" if name == "stopping" else name
         try:
             dumps(part)
         except Exception as error:

@@ -23,7 +23,13 @@ COLUMNS = (
     "seconds",
 )
 ESTIMATE_COLUMNS = ("estimate", "guaranteed")
-STORED = (*COLUMNS, *ESTIMATE_COLUMNS, "assumptions", "size", "solver_error", "history", "message")
+WORK_COLUMNS = ("projections", "active_set_steps")
+STORED = (
+    *COLUMNS,
+    *ESTIMATE_COLUMNS,
+    *WORK_COLUMNS,
+    *("errors", "rates", "assumptions", "size", "solver_error", "history", "trace", "message"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +42,12 @@ class Level:
         cells^(−1/dim), against which rates are taken.
     estimate, guaranteed, assumptions, indicators
         Those of `estimate_error`, if it was asked for. The indicators are not stored in files.
+    active_set_steps
+        The steps that Newton's method took within its iterations, each with a linear solve.
+    errors, rates
+        By name, if the study was given `errors`.
+    trace
+        That of the result, with None for what is not finite.
     solver_error
         How far the run may have stopped from the discrete solution: its `error_bound`, or an estimate.
     seconds
@@ -58,6 +70,11 @@ class Level:
     error: float | None
     rate: float | None
     seconds: float
+    projections: int = 0
+    active_set_steps: int = 0
+    errors: dict[str, float | None] = field(default_factory=dict, hash=False)
+    rates: dict[str, float | None] = field(default_factory=dict, hash=False)
+    trace: dict[str, tuple[Any, ...]] = field(default_factory=dict, repr=False, hash=False)
     estimate: float | None = None
     guaranteed: bool = False
     assumptions: tuple[str, ...] = field(default=(), repr=False)
@@ -72,6 +89,35 @@ class Level:
     @property
     def solution(self) -> Any:
         return None if self.result is None else self.result.solution
+
+    @property
+    def ended_well(self) -> bool:
+        """Whether it converged, or was stopped as the user asked."""
+        return self.converged or self.status == "stopped"
+
+    @property
+    def label(self) -> str:
+        return f"{self.cells} cells" if self.cells else f"{self.dofs} unknowns" if self.dofs else "run"
+
+    def curve(self, name: str) -> tuple[Any, ...]:
+        """A tracked quantity, or ``"iterations"``, at every iterate."""
+        curves = {"iterations": tuple(range(len(self.history))), "residual": self.history, **self.trace}
+        if name not in curves:
+            raise ValueError(
+                f"{name!r} was not tracked; this run has {', '.join(map(repr, curves))}. Run the study with "
+                "track=True for the distance and the work, or with track={name: f}."
+            )
+        return curves[name]
+
+    def cost_to(self, threshold: float, quantity: str = "distance", cost: str = "iterations") -> Any:
+        """The cost at the first iterate whose quantity is at most the threshold, or None."""
+        if self.status == "failed":
+            return None
+        pairs = zip(self.curve(quantity), self.curve(cost), strict=True)
+        return next((spent for value, spent in pairs if value is not None and value <= threshold), None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"errors": {}, "rates": {}, "trace": {}, **state})  # the first release pickled none
 
     def __getitem__(self, name: str) -> Any:
         return self.as_dict()[name]
@@ -89,6 +135,9 @@ def level_of(result: Result, cells: int | None, dimension: int, seconds: float) 
         iterations=result.iterations,
         inner_iterations=result.inner_iterations,
         evaluations=result.evaluations,
+        projections=result.projections,
+        active_set_steps=result.details.get("newton_steps", 0),
+        trace={name: _finite_values(values.tolist()) for name, values in result.trace.items()},
         converged=result.converged,
         status=str(result.status),
         residual=finite_or_none(result.residual),
@@ -99,7 +148,7 @@ def level_of(result: Result, cells: int | None, dimension: int, seconds: float) 
         size=float(count ** (-1 / dimension)) if count else None,
         solver_error=finite_or_none(_solver_error(result)),
         history=tuple(map(finite_or_none, result.history)),
-        message=result.details.get("doubt", "") if result.converged else result.message,
+        message=result.details.get("doubt", "") if result.status in ("converged", "stopped") else result.message,
         result=result,
     )
 
@@ -109,6 +158,10 @@ def failed_level(cells: int | None, error: BaseException) -> Level:
     counts: Any = dict.fromkeys(("iterations", "inner_iterations", "evaluations", "seconds"), 0)
     message = f"{type(error).__name__}: {error}"
     return Level(cells=cells, converged=False, status="failed", certificate="", message=message, **unknown, **counts)
+
+
+def _finite_values(values: list[Any]) -> tuple[Any, ...]:
+    return tuple(value if math.isfinite(value) else None for value in values)
 
 
 def finite_or_none(value: float | None) -> float | None:

@@ -40,7 +40,7 @@ def l2_distance(x: object, f: object) -> float | None:
 
 
 def with_rates(levels: Sequence[Level]) -> list[Level]:
-    return [*levels[:1], *(replace(b, rate=_rate(a, b)) for a, b in itertools.pairwise(levels))]
+    return [*(_rated(None, first) for first in levels[:1]), *(_rated(a, b) for a, b in itertools.pairwise(levels))]
 
 
 def with_rates_over_doublings(levels: Sequence[Level]) -> list[Level]:
@@ -48,7 +48,7 @@ def with_rates_over_doublings(levels: Sequence[Level]) -> list[Level]:
     found = []
     for i, level in enumerate(levels):
         earlier = [a for a in levels[:i] if a.dofs and level.dofs and 2 * a.dofs <= level.dofs]
-        found.append(replace(level, rate=_rate(earlier[-1], level) if earlier else None))
+        found.append(_rated(earlier[-1] if earlier else None, level))
     return found
 
 
@@ -57,6 +57,13 @@ def is_resolved(level: Level) -> bool:
     return bool(
         level.converged and level.error and level.solver_error is not None and level.solver_error < level.error / 10
     )
+
+
+def _rated(earlier: Level | None, level: Level) -> Level:
+    if earlier is None:
+        return replace(level, rate=None, rates=dict.fromkeys(level.errors))
+    rates = {name: _rate(*(replace(v, error=v.errors.get(name)) for v in (earlier, level))) for name in level.errors}
+    return replace(level, rate=_rate(earlier, level), rates=rates)
 
 
 def _rate(a: Level, b: Level) -> float | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,8 @@ from hilbertvi.estimates.estimate import ErrorEstimate
 from hilbertvi.result import ConvergenceWarning
 from hilbertvi.spaces.validation import require_callable, require_choice
 from hilbertvi.studies.level import Level, finite_or_none
-from hilbertvi.studies.rates import l2_distance, with_estimated_errors, with_rates, with_rates_over_doublings
+from hilbertvi.studies.measures import Measures
+from hilbertvi.studies.rates import with_estimated_errors, with_rates, with_rates_over_doublings
 from hilbertvi.studies.study import Study
 
 GEOMETRIES = ("hilbert", "euclidean")
@@ -23,20 +24,19 @@ GEOMETRIES = ("hilbert", "euclidean")
 class Recording:
     """`levels` are kept by their place in the study."""
 
-    def __init__(self, build: Any, name: str | None, geometry: str, exact: Any, error: Any) -> None:
+    def __init__(self, build: Any, name: str | None, geometry: str, measures: Measures) -> None:
         require_callable("build", build)
         require_choice("geometry", geometry, GEOMETRIES)
-        require_one_error(exact, error)
         self.title = name_of(build) if name is None else str(name)
-        self._geometry, self._exact, self._error = geometry, exact, error
+        self._geometry, self._measures = geometry, measures
         self.levels: dict[int, Level] = {}
         self.interrupted = False
 
     def add(self, place: int, level: Level, estimate: ErrorEstimate | None = None) -> None:
-        level = measured(level, self._exact, self._error)
+        level = self._measures.of(level)
         if estimate is not None:
-            found = {"guaranteed": estimate.guaranteed, "assumptions": estimate.assumptions}
-            level = replace(level, estimate=finite_or_none(estimate.value), indicators=estimate.indicators, **found)
+            level = replace(level, estimate=finite_or_none(estimate.value), guaranteed=estimate.guaranteed)
+            level = replace(level, assumptions=estimate.assumptions, indicators=estimate.indicators)
         self.levels[place] = level
 
     @contextlib.contextmanager
@@ -58,7 +58,7 @@ class Recording:
 
     def study(self, **fields: Any) -> Study:
         levels = [self.levels[place] for place in sorted(self.levels)]
-        kind = "custom" if self._error is not None else "estimated" if self._exact is None else "exact"
+        kind = self._measures.kind
         if kind == "estimated" and any(level.estimate is not None for level in levels):
             levels = [replace(level, error=level.estimate) for level in levels]
         elif kind == "estimated":
@@ -70,25 +70,9 @@ class Recording:
             geometry=self._geometry,
             error_kind=kind,
             interrupted=self.interrupted,
-            exact=self._exact if any(isinstance(level.solution, MeshVector) for level in levels) else None,
+            exact=self._measures.exact if any(isinstance(level.solution, MeshVector) for level in levels) else None,
             **fields,
         )
-
-
-def require_one_error(exact: Any, error: Any) -> None:
-    if exact is not None and error is not None:
-        raise ValueError("give exact or error, not both: error(x) replaces the comparison with exact")
-    if error is not None:
-        require_callable("error", error)
-
-
-def measured(level: Level, exact: Any, error: Callable[[Any], float] | None) -> Level:
-    if level.result is None or (exact is None and error is None):
-        return level
-    distance = l2_distance(level.solution, exact) if error is None else abs(float(error(level.solution)))
-    if distance is None:
-        raise TypeError("exact needs a space on a mesh, and for a product one function a factor; else give error=")
-    return replace(level, error=finite_or_none(distance))
 
 
 def name_of(build: Any) -> str:

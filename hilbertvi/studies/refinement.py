@@ -5,22 +5,22 @@ from __future__ import annotations
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.meshes.mesh import require_mesh
-from hilbertvi.driver import require_stopping
 from hilbertvi.estimates.estimator import Estimator
 from hilbertvi.estimates.stated import stated
 from hilbertvi.progress import Progress
 from hilbertvi.solvers.method import Method
 from hilbertvi.solvers.selection import as_method
 from hilbertvi.spaces.validation import describe
-from hilbertvi.studies.jobs import Job, finished
+from hilbertvi.studies.jobs import Job, finished, run_options
 from hilbertvi.studies.level import Level
+from hilbertvi.studies.measures import Measures
 from hilbertvi.studies.recording import Recording
 from hilbertvi.studies.study import Study
 
@@ -42,6 +42,11 @@ def refinement_study(
     atol: float = 0,
     max_iterations: int = 10_000,
     progress: bool | None = None,
+    errors: Mapping[str, Callable[[Any], float]] | None = None,
+    track: Mapping[str, Any] | bool | None = None,
+    stop: Callable[[int, Any], Any] | None = None,
+    iterations: int | None = None,
+    max_seconds: float | None = None,
     name: str | None = None,
 ) -> Study:
     """Solves ``build(mesh)`` on each mesh, and compares errors and work.
@@ -56,6 +61,11 @@ def refinement_study(
         error is estimated as its distance to the solution on the next finer mesh.
     error
         ``error(x)`` in place of `exact`. The meshes may then be any objects.
+    errors
+        Several of those by name, as in ``{"L2": f, "H1": g}``. Each gets a column and a rate.
+    track, stop, iterations, max_seconds
+        As for `solve`. Here ``track=True`` also follows ``"distance"``, the relative distance to that mesh's own
+        solution, or to the one nearest the start if there are many. So does the entry ``"distance": True``.
     start
         A function, or a vector on any mesh, that starts every level.
     warm_start
@@ -72,16 +82,16 @@ def refinement_study(
     name
         The title of tables and plots. By default, the name of `build`.
     """
-    recording = Recording(build, name, geometry, exact, error)
+    recording = Recording(build, name, geometry, Measures(exact, error, errors))
     meshes, chosen = require_meshes(meshes), None if method is None else as_method(method)
-    require_stopping(tol, atol, max_iterations)
+    options = run_options(tol, atol, max_iterations, track, stop=stop, iterations=iterations, max_seconds=max_seconds)
     if warm_start and executor is not None:
         raise ValueError("a warm start needs the level before, so the levels cannot run at once; drop one of the two")
     if strong_monotonicity is not None and not estimate:
         raise ValueError("strong_monotonicity serves only the bound on the error; add estimate=True")
     for mesh in meshes if estimate else ():
         require_mesh(mesh)
-    stopping = {"tol": tol, "atol": atol, "max_iterations": max_iterations, "progress": False if executor else progress}
+    stopping = {**options, "progress": False if executor else progress}
     jobs = [Job(build, mesh, chosen, start, geometry, stopping) for mesh in meshes]
     estimator = Estimator(build, strong_monotonicity, chosen)
     with recording.guarded(len(meshes)), Progress(progress, recording.title, len(meshes), "mesh") as bar:

@@ -24,7 +24,8 @@ STUDY_TYPES = {
 }
 LEVEL_TYPES = {
     **dict.fromkeys(("cells", "dofs"), (int, NoneType)),
-    **dict.fromkeys(("iterations", "inner_iterations", "evaluations"), (int,)),
+    **dict.fromkeys(("iterations", "inner_iterations", "evaluations", "projections", "active_set_steps"), (int,)),
+    **dict.fromkeys(("errors", "rates", "trace"), (dict,)),
     **dict.fromkeys(("residual", "error", "rate", "size", "solver_error", "estimate"), NUMBER),
     **dict.fromkeys(("status", "certificate", "message"), (str,)),
     **dict.fromkeys(("converged", "guaranteed"), (bool,)),
@@ -66,8 +67,12 @@ def level_from(entry: Any, where: str) -> Level:
     fields = checked(entry, LEVEL_TYPES, COLUMNS, where)
     fields["history"] = tuple(fields.get("history", ()))
     fields["assumptions"] = tuple(map(str, fields.get("assumptions", ())))
-    if not all(is_of(value, NUMBER) for value in fields["history"]):
-        raise ValueError(f"the history of {where} holds something other than numbers")
+    fields["trace"] = {name: tuple(curve) for name, curve in fields.get("trace", {}).items() if isinstance(curve, list)}
+    lists = fields["history"], *fields["trace"].values(), *(fields.get(key, {}).values() for key in ("errors", "rates"))
+    if not all(is_of(value, NUMBER) for values in lists for value in values):
+        raise ValueError(f"the history, the trace or the errors of {where} hold something other than numbers")
+    if any(len(curve) != len(fields["history"]) for curve in fields["trace"].values()):
+        raise ValueError(f"the trace of {where} is not as long as its history")
     if fields["converged"] != (fields["status"] == "converged"):
         raise ValueError(f"'converged' and 'status' disagree in {where}")
     return Level(**fields)

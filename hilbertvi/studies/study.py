@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from hilbertvi.spaces.files import PathLike
+from hilbertvi.spaces.validation import require_finite
 from hilbertvi.storage.documents import written
 from hilbertvi.studies.level import Level
 
@@ -54,6 +55,13 @@ class Study:
     @property
     def converged(self) -> bool:
         return not self.interrupted and all(level.converged for level in self.levels)
+
+    def iterations_to(self, threshold: float, quantity: str = "distance", cost: str = "iterations") -> list[Any]:
+        """For each level, the first iteration at which a tracked quantity is at most the threshold, or None.
+
+        With `cost`, the ``"evaluations"``, ``"projections"`` or ``"seconds"`` up to that iteration instead.
+        """
+        return [level.cost_to(require_finite("threshold", threshold), quantity, cost) for level in self.levels]
 
     def plot(self, path: PathLike | None = None) -> Any:
         """Draws solutions, errors, counts and residual histories. Returns the figure, and saves it if asked.

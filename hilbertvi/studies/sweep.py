@@ -8,84 +8,51 @@ import json
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.driver import require_stopping
 from hilbertvi.progress import Progress
 from hilbertvi.result import ConvergenceWarning
 from hilbertvi.solvers.selection import as_method
 from hilbertvi.spaces.files import PathLike
-from hilbertvi.spaces.optional import optional
-from hilbertvi.spaces.validation import require_callable
-from hilbertvi.storage import documents
-from hilbertvi.studies import tables
-from hilbertvi.studies.jobs import Job, finished
+from hilbertvi.spaces.validation import require_callable, require_choice
+from hilbertvi.studies.jobs import Job, finished, run_options
 from hilbertvi.studies.ledger import Ledger, run_key
 from hilbertvi.studies.level import COLUMNS
+from hilbertvi.studies.measures import Measures
 from hilbertvi.studies.rates import with_rates
-from hilbertvi.studies.recording import measured, name_of, require_one_error
+from hilbertvi.studies.recording import GEOMETRIES, name_of
 from hilbertvi.studies.refinement import require_meshes
-from hilbertvi.studies.study import Study
 from hilbertvi.studies.sweep_file import Run, SweepFile
-
-
-@dataclass(frozen=True, repr=False)
-class Sweep:
-    """One row for each choice of parameters, method and mesh."""
-
-    problem: str
-    runs: tuple[Run, ...]
-
-    @property
-    def rows(self) -> list[dict[str, Any]]:
-        return [{**run.parameters, "method": run.method, **{c: run.level[c] for c in COLUMNS}} for run in self.runs]
-
-    @property
-    def studies(self) -> dict[str, Study]:
-        """By a label of their parameters and method, as `compare` takes them."""
-        label = lambda run: ", ".join([*(f"{key}={value}" for key, value in run.parameters.items()), run.method])
-        groups = {name: list(runs) for name, runs in itertools.groupby(self.runs, label)}
-        return {
-            name: Study(problem=self.problem, method=name, levels=tuple(r.level for r in runs))
-            for name, runs in groups.items()
-        }
-
-    def to_pandas(self) -> Any:
-        return optional("pandas", "pip install pandas").DataFrame(self.rows)
-
-    def to_csv(self, path: PathLike | None = None) -> str:
-        return documents.written(tables.csv_text(list(self.rows[0]), [row.values() for row in self.rows]), path)
-
-    def _grid(self) -> list[list[str]]:
-        header = [*self.runs[0].parameters, "method", *tables.header("error")]
-        return [header, *([*map(str, r.parameters.values()), r.method, *tables.cells_of(r.level)] for r in self.runs)]
-
-    def __repr__(self) -> str:
-        return tables.text_table(self.problem, self._grid(), tables.failures([run.level for run in self.runs]))
-
-    def _repr_html_(self) -> str:
-        return tables.html_table(self.problem, self._grid(), tables.failures([run.level for run in self.runs]))
+from hilbertvi.studies.sweep_table import Sweep
 
 
 def sweep(
-    build: Callable[..., Any],
+    build: Callable[..., Any] | Mapping[str, Callable[..., Any]],
     meshes: Iterable[Any],
     parameters: Mapping[str, Iterable[Any]] | None = None,
     methods: Iterable[Any] | Mapping[str, Any] = (None,),
     *,
-    exact: Callable[..., Any] | None = None,
-    error: Callable[..., float] | None = None,
+    exact: Any = None,
+    error: Any = None,
+    errors: Mapping[str, Callable[..., float]] | None = None,
     start: Any = None,
+    starts: Mapping[str, Any] | None = None,
+    geometries: Iterable[str] = ("hilbert",),
     executor: Executor | None = None,
     path: PathLike | None = None,
     tol: float = 1e-8,
     atol: float = 0,
     max_iterations: int = 10_000,
     progress: bool | None = None,
+    track: Mapping[str, Any] | bool | None = None,
+    stop: Callable[[int, Any], Any] | None = None,
+    iterations: int | None = None,
+    max_seconds: float | None = None,
+    name: str | None = None,
 ) -> Sweep:
     """Solves ``build(mesh, **choice)`` for every choice of parameters, with every method, on every mesh.
 
@@ -93,40 +60,52 @@ def sweep(
 
     Parameters
     ----------
+    build
+        One function, or several by name, which gives the table a column ``problem``. `exact` and `error` may
+        then be given by the same names.
     parameters
         Lists of numbers or strings, by name.
     methods
         Methods, their names or None for the default; or a mapping from labels to those.
     exact, error
         ``exact(**choice)`` returns the solution as a function; or ``error(x, **choice)`` returns the error.
+    errors
+        Several of the latter, by name.
+    starts, geometries
+        Starts by name, in place of one `start`, and the geometries of `refinement_study`. Each gives a column.
+    track, stop, iterations, max_seconds
+        As for `refinement_study`.
     path
         A JSON file that is rewritten after each run. A run that it holds is not repeated, unless it failed or
         something that decides it has changed: the code of `build` or a value that it refers to, the method,
         the start, the mesh, `exact` or `error`. Files that `build` reads are not watched.
     """
-    require_callable("build", build)
-    require_stopping(tol, atol, max_iterations)
-    require_one_error(exact, error)
+    builds = dict(build) if isinstance(build, Mapping) else {"": build}
+    for own in builds.values():
+        require_callable("build", own)
+    options = run_options(tol, atol, max_iterations, track, stop=stop, iterations=iterations, max_seconds=max_seconds)
     meshes, labelled = require_meshes(meshes), _labelled(methods)
-    stopping = {"tol": tol, "atol": atol, "max_iterations": max_iterations}
-    settings = {"problem": name_of(build), **stopping}
-    plan = {
-        run_key(choice, label, _name(mesh)): Job(
-            functools.partial(build, **choice), mesh, method, start, "hilbert", {**stopping, "progress": False}
-        )
-        for choice in _choices(parameters or {})
-        for label, method in labelled.items()
-        for mesh in meshes
-    }
-    ledger = Ledger(path, settings, plan, (build, start, exact, error))
+    measures = {key: Measures(_own(exact, key), _own(error, key), errors) for key in builds}
+    title = (", ".join(map(str, builds)) if isinstance(build, Mapping) else name_of(build)) if name is None else name
+    plan, measured_by = {}, {}
+    for labels, choice in itertools.product(_cases(build, start, starts, geometries), _choices(parameters or {})):
+        if clash := sorted(set(labels) & set(choice)):
+            raise ValueError(f"a parameter cannot be called {clash[0]!r}, which is a column of this table; rename it")
+        own = functools.partial(builds[labels.get("problem", "")], **choice)
+        first, geometry = starts[labels["start"]] if starts else start, labels.get("geometry", "hilbert")
+        for (label, method), mesh in itertools.product(labelled.items(), meshes):
+            key = run_key(labels | choice, label, _name(mesh))
+            plan[key] = Job(own, mesh, method, first, geometry, {**options, "progress": False})
+            measured_by[key] = measures[labels.get("problem", "")], choice
+    settings = {"problem": title, "tol": tol, "atol": atol, "max_iterations": max_iterations}
+    ledger = Ledger(path, settings, plan, (build, start, exact, error, errors, starts, options))
     done = ledger.reusable()
     todo = [key for key in plan if key not in done]
     try:
-        with Progress(progress, name_of(build), len(todo), "run") as bar:
+        with Progress(progress, title, len(todo), "run") as bar:
             for count, (i, level) in enumerate(finished([plan[key] for key in todo], executor), 1):
-                choice, label, mesh = json.loads(todo[i])
-                own = exact and exact(**choice), error and functools.partial(error, **choice)
-                done[todo[i]] = Run(choice, label, mesh, measured(level, *own))
+                (row, label, mesh), (measure, choice) = json.loads(todo[i]), measured_by[todo[i]]
+                done[todo[i]] = Run(row, label, mesh, measure.for_parameters(choice).of(level))
                 ledger.keep(done)
                 bar.show(count)
     except KeyboardInterrupt:
@@ -135,7 +114,7 @@ def sweep(
         warnings.warn("interrupted: the sweep holds only the runs that had finished", ConvergenceWarning, stacklevel=2)
     finally:
         ledger.keep(done)
-    return _assembled(name_of(build), [done[key] for key in plan if key in done])
+    return _assembled(title, [done[key] for key in plan if key in done])
 
 
 def load_sweep(path: PathLike) -> Sweep:
@@ -150,6 +129,22 @@ def _assembled(problem: str, runs: list[Run]) -> Sweep:
     groups = itertools.groupby(runs, lambda run: (run.parameters, run.method))
     levels = [level for _, group in groups for level in with_rates([replace(run.level, rate=None) for run in group])]
     return Sweep(problem, tuple(run._replace(level=level) for run, level in zip(runs, levels, strict=True)))
+
+
+def _own(given: Any, problem: str) -> Any:
+    return given.get(problem) if isinstance(given, Mapping) else given
+
+
+def _cases(build: Any, start: Any, starts: Mapping[str, Any] | None, geometries: Iterable[str]) -> list[dict[str, Any]]:
+    """The labels of the problem, the start and the geometry, as far as those vary."""
+    if starts is not None and (start is not None or not isinstance(starts, Mapping) or not starts):
+        raise ValueError('give either one start, or starts by name, as in starts={"zero": 0, "ramp": lambda t: t}')
+    geometries = [geometries] if isinstance(geometries, str) else list(geometries)
+    for geometry in geometries:
+        require_choice("geometry", geometry, GEOMETRIES)
+    lists = {"problem": list(build)} if isinstance(build, Mapping) else {}
+    lists |= {"start": list(starts)} if starts else {}
+    return _choices(lists | ({} if geometries == ["hilbert"] else {"geometry": geometries}))
 
 
 def _name(mesh: Any) -> str:

@@ -36,9 +36,12 @@ class SweepFile(NamedTuple):
     runs: list[Record]
     earlier: list[Record]
 
-    def write(self, path: PathLike) -> None:
+    def text(self) -> str:
         lists = {"runs": list(map(_entry, self.runs)), "earlier": list(map(_entry, self.earlier))}
-        write_text(path, documents.dumped({"format": FORMAT, "sweep": self.settings, **lists}))
+        return documents.dumped({"format": FORMAT, "sweep": self.settings, **lists})
+
+    def write(self, path: PathLike) -> None:
+        write_text(path, self.text())
 
     @staticmethod
     def read(path: PathLike) -> SweepFile:

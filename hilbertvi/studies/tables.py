@@ -6,28 +6,16 @@ import csv
 import html
 import io
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.spaces.validation import printable
-from hilbertvi.studies.level import COLUMNS, ESTIMATE_COLUMNS, Level
+from hilbertvi.studies.level import COLUMNS, ESTIMATE_COLUMNS, WORK_COLUMNS, Level
 from hilbertvi.studies.rates import is_resolved
 from hilbertvi.studies.study import Study
 
-SHOWN = {
-    "cells": ("cells", "d"),
-    "dofs": ("dofs", "d"),
-    "iterations": ("iterations", "d"),
-    "inner_iterations": ("inner", "d"),
-    "evaluations": ("evaluations", "d"),
-    "residual": ("residual", ".1e"),
-    "error": ("error", ".4e"),
-    "rate": ("rate", ".2f"),
-    "seconds": ("seconds", ".3f"),
-    "status": ("status", "s"),
-}
-NOTE_WIDTH = 100  # LaTeX does not break a line in a table
+NOTE_WIDTH = 40  # LaTeX does not break a line in a table
 LATEX_ESCAPES = str.maketrans(
     {
         **{c: "\\" + c for c in "&%$#_{}"},
@@ -52,14 +40,6 @@ def error_label(study: Study) -> str:
     return "estimated error" if study.error_kind == "estimated" else "error"
 
 
-def header(error: str) -> list[str]:
-    return [error if name == "error" else label for name, (label, _) in SHOWN.items()]
-
-
-def cells_of(level: Level) -> list[str]:
-    return ["" if level[name] is None else format(level[name], spec) for name, (_, spec) in SHOWN.items()]
-
-
 def failures(levels: Iterable[Level]) -> list[str]:
     return [f"Failed on {level.cells} cells: {level.message}" for level in levels if level.status == "failed"]
 
@@ -72,15 +52,41 @@ def estimate_label(study: Study) -> str:
     return "bound" if all(v.guaranteed for v in study.levels if v.estimate is not None) else "estimate"
 
 
+def columns(levels: Sequence[Level], error: str | None = "error") -> list[list[str]]:
+    """Each with its heading. Those that no level has are left out, and so is the error if it has no name."""
+
+    def column(heading: str, spec: str, values: Iterable[Any]) -> list[str]:
+        return [heading, *("" if value is None else format(value, spec) for value in values)]
+
+    def own(name: str, spec: str = "d", heading: str = "") -> list[str]:
+        return column(heading or name, spec, (level[name] for level in levels))
+
+    found = [own("cells"), own("dofs"), own("iterations")]
+    found += [own("active_set_steps", heading="steps")] if any(level.active_set_steps for level in levels) else []
+    found += [own("inner_iterations", heading="inner"), own("evaluations")]
+    found += [own("projections")] if any(level.projections for level in levels) else []
+    found.append(own("residual", ".1e"))
+    if estimated := [level for level in levels if level.estimate is not None]:
+        mixed = not all(level.guaranteed for level in estimated)
+        values = column("estimate" if mixed else "bound", ".4e", (level.estimate for level in levels))
+        stars = ["", *("*" if mixed and level.guaranteed else "" for level in levels)]
+        found.append([cell + star for cell, star in zip(values, stars, strict=True)])
+    names = list(dict.fromkeys(name for level in levels for name in level.errors))
+    if not (names and all(level.error == level.errors.get(names[0]) for level in levels)):
+        found += [*([own("error", ".4e", error)] if error else []), own("rate", ".2f")]
+    for name in names:
+        found.append(column(name, ".4e", (level.errors.get(name) for level in levels)))
+        found.append(column("rate", ".2f", (level.rates.get(name) for level in levels)))
+    return [*found, own("seconds", ".3f"), own("status", "s")]
+
+
+def rows_of(table: list[list[str]]) -> list[list[str]]:
+    return list(map(list, zip(*table, strict=True)))
+
+
 def _grid(study: Study) -> list[list[str]]:
-    grid = [header(error_label(study)), *map(cells_of, study.levels)]
-    if has_estimates(study):  # before the error, or in its place if it is the same
-        place, label = list(SHOWN).index("error"), estimate_label(study)
-        star = {True: "" if label == "bound" else "*", False: ""}
-        values = ["" if v.estimate is None else f"{v.estimate:.4e}{star[v.guaranteed]}" for v in study.levels]
-        for row, cell in zip(grid, [label, *values], strict=True):
-            row[place : place + (study.error_kind == "estimated")] = [cell]
-    return grid
+    repeats_estimate = study.error_kind == "estimated" and has_estimates(study)
+    return rows_of(columns(study.levels, None if repeats_estimate else error_label(study)))
 
 
 def _estimate_notes(study: Study) -> list[str]:
@@ -99,6 +105,8 @@ def _estimate_notes(study: Study) -> list[str]:
 
 def _notes(study: Study) -> list[str]:
     notes = [f"Certificate: {', '.join(dict.fromkeys(v.certificate for v in study.levels if v.certificate))}."]
+    if any(level.active_set_steps for level in study.levels):
+        notes.append("Steps are those of the active-set method within the iterations; each solves a linear system.")
     if has_estimates(study):
         notes += _estimate_notes(study)
     elif study.error_kind == "estimated" and any(level.error is not None for level in study.levels):
@@ -114,9 +122,10 @@ def to_text(study: Study) -> str:
     return text_table(title(study), _grid(study), _notes(study))
 
 
-def text_table(caption: str, grid: list[list[str]], notes: list[str]) -> str:
+def text_table(caption: str, grid: list[list[str]], notes: list[str], last_is_text: bool = True) -> str:
     widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
-    lines = ["  ".join([*(cell.rjust(w) for cell, w in zip(row[:-1], widths, strict=False)), row[-1]]) for row in grid]
+    widths[-1] *= not last_is_text
+    lines = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in grid]
     return "\n".join(map(printable, [caption, *lines, *notes]))
 
 
@@ -141,20 +150,40 @@ def to_latex(study: Study) -> str:
     return latex_table(title(study), _grid(study), _notes(study))
 
 
-def latex_table(caption: str, grid: list[list[str]], notes: list[str]) -> str:
+def latex_table(caption: str, grid: list[list[str]], notes: list[str], alignment: str | None = None) -> str:
     width = len(grid[0])
+    alignment = alignment or "r" * (width - 1) + "l"
     escaped = lambda text: printable(text).translate(LATEX_ESCAPES)
     across = lambda text: rf"\multicolumn{{{width}}}{{l}}{{{escaped(text)}}} \\"
-    header, *body = (" & ".join(map(escaped, row)) + r" \\" for row in grid)
-    lines = [rf"\begin{{tabular}}{{{'r' * (width - 1)}l}}", across(caption), r"\hline", header, r"\hline", *body]
-    wrapped = [line for note in notes for line in textwrap.wrap(note, NOTE_WIDTH)]
+    header, *body = (_latex_row(list(map(escaped, row))) for row in grid)
+    lines = [rf"\begin{{tabular}}{{{alignment}}}", across(caption), r"\hline", header, r"\hline", *body]
+    room = max(NOTE_WIDTH, sum(max(map(len, column)) + 2 for column in zip(*grid, strict=True)))
+    wrapped = [line for note in notes for line in textwrap.wrap(note, room)]
     return "\n".join([*lines, r"\hline", *map(across, wrapped), r"\end{tabular}", ""])
+
+
+def _latex_row(cells: list[str]) -> str:
+    line = " & ".join(cells) + r" \\"
+    return "{}" + line if line.startswith(("[", "*")) else line  # or it would be read as part of the line break
 
 
 def to_csv(study: Study) -> str:
     labels = {name: getattr(study, name) for name in ("problem", "method", "geometry", "error_kind")}
-    names = [*COLUMNS, *(ESTIMATE_COLUMNS if has_estimates(study) else ())]
-    return csv_text([*names, *labels], [[*(level[name] for name in names), *labels.values()] for level in study.levels])
+    rows = [{**{name: level[name] for name in COLUMNS}, **labels, **further_fields(level)} for level in study.levels]
+    return csv_of_rows(rows)
+
+
+def further_fields(level: Level) -> dict[str, Any]:
+    """Those that follow the columns of the first release, so that these keep their places."""
+    fields = {name: level[name] for name in (*WORK_COLUMNS, *(() if level.estimate is None else ESTIMATE_COLUMNS))}
+    for name, error in level.errors.items():
+        fields |= {f"error {name}": error, f"rate {name}": level.rates.get(name)}
+    return fields
+
+
+def csv_of_rows(rows: list[dict[str, Any]]) -> str:
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    return csv_text(names, [[row.get(name) for name in names] for row in rows])
 
 
 def csv_text(names: list[str], rows: Iterable[Iterable[Any]]) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from typing import Any, ClassVar
 
+from hilbertvi.spaces.sets.tally import PROJECTING_METHODS, tallied
 from hilbertvi.spaces.space import Space, Vector, require_space
 
 
@@ -48,6 +49,9 @@ class ConvexSet:
         cls._shortcuts = frozenset(own).union(*(vars(base).get("_shortcuts", ()) for base in cls.__mro__))
         # A newer `project` may describe another set than an inherited shortcut does.
         cls._valid_shortcuts = frozenset(name for name in cls._shortcuts if not _is_newer(cls, "project", name))
+        for name in PROJECTING_METHODS:
+            if inspect.isfunction(vars(cls).get(name)):
+                setattr(cls, name, tallied(vars(cls)[name]))
         cls._breaks_ties = "near" in inspect.signature(cls.maximize).parameters
 
     def __init__(self, space: Space) -> None:

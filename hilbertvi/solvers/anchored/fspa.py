@@ -11,10 +11,12 @@ from hilbertvi.problems.relaxation import Relaxation
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers import oracles
 from hilbertvi.solvers.anchored.haugazeau import Anchor
-from hilbertvi.solvers.method import CutMethod, Evidence, Iterate
+from hilbertvi.solvers.method import CutMethod, Evidence, Iterate, ReadsRun
 from hilbertvi.solvers.oracles.base import Oracle, UsersOracle
 from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 from hilbertvi.spaces.sets.cut_pool import NoCommonPointError
+from hilbertvi.spaces.sets.cuts_only import without_projection
+from hilbertvi.spaces.sets.slater import NoSlaterPointError
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_between, require_callable, require_choice, require_integer
 
@@ -30,7 +32,7 @@ ORACLES: dict[str, type[Oracle]] = {
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class FSPA(CutMethod):
+class FSPA(CutMethod, ReadsRun):
     """For a maximal monotone T, which may be point-to-set, on a set with cuts and a Slater point.
 
     It converges in norm to the solution nearest the start x⁰, if the oracle meets the condition
@@ -40,7 +42,7 @@ class FSPA(CutMethod):
 
         the set's cuts at x,    {w : ⟨v, w − y⟩ ≤ 0},    {w : ⟨w − x, x⁰ − x⟩ ≤ 0}
 
-    and onto the cuts in memory. Whatever part of the set has a projection is projected onto. The
+    and onto the cuts in memory. The
     callback sees the iterates x, which may be infeasible. The result holds a feasible y, and its
     residual also covers the distance from x to y. `inner_iterations` counts rounds of cuts.
 
@@ -51,6 +53,9 @@ class FSPA(CutMethod):
         trial point or a list of them. They need not be feasible.
     memory
         How many earlier cuts are kept. The paper keeps none.
+    project
+        Whether to project onto whatever part of the set has a projection. If false, nothing in the run does, as in
+        the paper. By default it is false for the paper's forward oracles, if the set has cuts and an interior.
     gap_bound
         ``gap_bound(x)`` ≥ Φ₊(x). If given, ``result.details["oracle_condition"]`` says for each
         iteration whether the condition was shown to hold, with `sigma` and ``allowance(k)`` for σ and εₖ.
@@ -62,6 +67,7 @@ class FSPA(CutMethod):
 
     oracle: Any = "cut-pool"
     memory: int = 50
+    project: bool | None = None
     gap_bound: Callable[[Any], float] | None = None
     sigma: float = 1.0
     allowance: Callable[[int], float] | None = None
@@ -91,7 +97,21 @@ class FSPA(CutMethod):
         return (Evidence.BOUND,)
 
     def misfit(self, problem: VariationalInequality) -> str | None:
+        if self.project is False and (problem.nonsmooth or without_projection(problem.feasible_set) is None):
+            return f"with project=False it needs cuts without a projection, and {problem.feasible_set!r} has none"
         return super().misfit(problem) or self._oracle().misfit(problem)
+
+    def posed(self, problem: VariationalInequality) -> VariationalInequality:
+        as_published = self.project is None and isinstance(self._oracle(), oracles.Forward)
+        if not (as_published or self.project is False) or (C := without_projection(problem.feasible_set)) is None:
+            return problem
+        posed = problem.replaced(feasible_set=C)
+        if as_published:
+            try:
+                Relaxation(posed).feasible(problem.space.zero())
+            except NoSlaterPointError:
+                return problem
+        return posed
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         relaxation = Relaxation(problem, max(self.memory, 50))
@@ -110,7 +130,7 @@ class FSPA(CutMethod):
                 details = {"oracle_condition": held.copy()} if self.gap_bound else None
                 yield Iterate(x, None, None, relaxation.take_rounds(), witness, details)
                 x = anchor.project(cuts_of(problem.feasible_set).cuts_at(x), probe.cuts)
-                if anchor.frozen:
+                if anchor.frozen and not (self.run and self.run.is_fixed):
                     break
         except NoCommonPointError:
             return anchor.EMPTY

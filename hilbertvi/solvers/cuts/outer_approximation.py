@@ -109,13 +109,14 @@ class OuterApproximation(CutMethod):
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         run, least, idle = _Run(self, problem, start), INFINITY, 0
+        passes: list[int] = []
         for k in itertools.count(1):
             before = run.counts["qps"]
             if not run.major(k):
                 return "the inner solver broke down, as it can once the regularisation is tiny"
-            latest = Iterate(
-                run.x, problem.operator(run.x), run.support, run.counts["qps"] - before, None, {**run.counts}
-            )
+            passes.append(run.counts["passes"] - sum(passes))
+            details = {**run.counts, "passes_by_major": tuple(passes)}
+            latest = Iterate(run.x, problem.operator(run.x), run.support, run.counts["qps"] - before, None, details)
             yield latest
             if run.x.norm() > 1e12 * run.first_length:
                 return Unbounded(

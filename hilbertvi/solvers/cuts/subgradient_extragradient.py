@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from hilbertvi.problems.relaxation import Relaxation
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import CutMethod, Iterate
-from hilbertvi.solvers.steps import DecayingSteps, ForwardStep, RefinedProx
+from hilbertvi.solvers.steps import DecayingSteps, ForwardStep, RefinedProx, Steps, checked_steps
 from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 from hilbertvi.spaces.sets.cut_pool import CutPool
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import require_positive
 
 
 class _HalfSpaceMethod(CutMethod):
@@ -37,13 +36,12 @@ class SubgradientExtragradient(_HalfSpaceMethod):
     Y. Censor, A. Gibali and S. Reich, Journal of Optimization Theory and Applications 148 (2011), 318-335.
     """
 
-    step: float | None = None
+    step: Steps = None
 
     assumes = "F is monotone and Lipschitz, also outside the set"
 
     def __post_init__(self) -> None:
-        if self.step is not None:
-            require_positive("step", self.step)
+        object.__setattr__(self, "step", checked_steps(self.step))
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
         relaxation = Relaxation(problem)

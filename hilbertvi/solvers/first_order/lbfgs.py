@@ -9,7 +9,7 @@ from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.first_order.accelerated_gradient import GradientMethod
 from hilbertvi.solvers.method import Iterate, NotFiniteError
-from hilbertvi.solvers.steps import guarded, stretch_along_value
+from hilbertvi.solvers.steps import guarded, step_in, stretch_along_value
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, require_integer
 
@@ -48,11 +48,13 @@ class LBFGS(GradientMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if callable(self.step) or isinstance(self.step, tuple):
+            raise TypeError("the step defines the function that LBFGS minimises, so it must be one number")
         require_integer("memory", self.memory, 1)
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
         F, objective = problem.operator, cast(Minimization, problem).objective
-        step = self.step or 0.9 / stretch_along_value(problem, start, F(start))
+        step = step_in(self.step, 0) if self.step else 0.9 / stretch_along_value(problem, start, F(start))
         pairs: deque[tuple[Vector, Vector, float]] = deque(maxlen=self.memory)
 
         def at(x: Vector, gradient: Vector) -> _Point:

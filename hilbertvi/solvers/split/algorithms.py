@@ -48,6 +48,7 @@ class _Alternating(ProjectionMethod):
     beta: Sequence = four_over_k_plus_one
     delta: Sequence = 3.0
     rho: Sequence = 2.0
+    subgradient_error: Callable[[Vector, int], Vector] | None = None
 
     assumes = "the bifunction is paramonotone and is defined outside the set, and the problem has a solution"
     _kinds = ("split", "inequality")
@@ -77,7 +78,10 @@ class _Alternating(ProjectionMethod):
             return x - self._omega_for_rho * rho * (r.norm() / size) ** 2 * d
 
         def equilibrate(y: Vector) -> Vector:
-            step = beta / max(delta, (eta := problem.operator(y)).norm())
+            eta = problem.operator(y)
+            if self.subgradient_error is not None:
+                eta = eta + self.subgradient_error(y, k)
+            step = beta / max(delta, eta.norm())
             return problem.prox(y - step * eta, step)
 
         x = start if start in problem.feasible_set else problem.feasible_set.project(start)
@@ -111,6 +115,8 @@ class SplitProximal(_Alternating):
         In (0, 4).
     prox_step
         λ.
+    subgradient_error
+        ``subgradient_error(y, k)`` is added to η. The sum must be an εₖ-subgradient, with Σβεₖ/δ finite.
     """
 
     prox_step: float = 1.0

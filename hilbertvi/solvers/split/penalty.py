@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
@@ -69,7 +70,8 @@ class SplitPenalty(ReadsRun):
         return None
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
-        penalty = self._penalty(problem, start)
+        with self._aside():
+            penalty = self._penalty(problem, start)
         whole = _with_operator(problem, problem.operator if penalty is None else problem.operator + penalty)
         source, x, k = iter(self._delegate(problem).for_run(self.run).iterate(whole, start)), start, 0
         may_jump = self.method is None and isinstance(getattr(problem, "problem", problem), EquilibriumProblem)
@@ -83,10 +85,20 @@ class SplitPenalty(ReadsRun):
                 reason = end.value or "the method has no further iterate"
             if (reason or k % LOOK_FOR_JUMPS_EVERY == 0) and may_jump and jumps_near(whole, x):
                 source, may_jump = FSPA(oracle="level").iterate(whole, x), False
-            elif penalty and _balances(whole, x, penalty, 1e-5 if reason else 1e-7):
+            elif penalty and self._is_inconsistent(whole, x, penalty, 1e-5 if reason else 1e-7):
                 return INCONSISTENT
             elif reason:
                 return reason
+
+    def posed(self, problem: VariationalInequality) -> VariationalInequality:
+        return self._delegate(problem).posed(problem)
+
+    def _aside(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext() if self.run is None else self.run.uncharged()
+
+    def _is_inconsistent(self, whole: VariationalInequality, x: Vector, penalty: _Penalty, accuracy: float) -> bool:
+        with self._aside():
+            return not (self.run and self.run.is_fixed) and _balances(whole, x, penalty, accuracy)
 
     def _penalty(self, problem: VariationalInequality, x: Vector) -> Any:
         if not isinstance(problem, SplitProblem):

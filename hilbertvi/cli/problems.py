@@ -1,0 +1,104 @@
+"""The problem, its meshes, its start and its known solution, from the options."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import functools
+from typing import Any
+
+from hilbertvi.catalogue import PROBLEMS
+from hilbertvi.catalogue.entry import Entry
+from hilbertvi.cli.files import FromFile, place_of
+from hilbertvi.discretizations.files.mesh_files import read_mesh
+from hilbertvi.discretizations.meshes.grids import interval_mesh
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.spaces.validation import require_choice, require_integer
+
+FIRST_ADAPTIVE_CELLS, FILE_REFINEMENTS = 8, 2
+
+
+def entry_for(name: str) -> Entry:
+    if (place := place_of(name)) is None:
+        require_choice("problem", name, PROBLEMS)
+        return PROBLEMS[name]
+    return Entry(place[1], "", FromFile(*place))
+
+
+def parameters_for(entry: Entry, options: argparse.Namespace) -> dict[str, Any]:
+    given = {key: value for key in ("degree", "space") if (value := getattr(options, key)) is not None}
+    for setting in options.set:
+        key, equals, text = setting.partition("=")
+        if not equals:
+            raise ValueError(f"--set takes KEY=VALUE, not {setting!r}")
+        given[key] = _value(text)
+    for key in given:
+        require_choice(f"parameter of {entry.name},", key, entry.parameters)
+    return given
+
+
+def _value(text: str) -> Any:
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return {"true": True, "false": False, "none": None}.get(text.lower(), text)
+
+
+def start_for(entry: Entry, options: argparse.Namespace) -> Any:
+    if options.start is None:
+        return entry.start
+    if (place := place_of(options.start)) is not None:
+        return FromFile(*place)
+    try:
+        numbers = [float(part) for part in options.start.split(",")]
+    except ValueError:
+        raise ValueError(f"--start takes numbers with commas, or FILE.py:FUNCTION, not {options.start!r}") from None
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
+def meshes_for(entry: Entry, options: argparse.Namespace) -> list[Any]:
+    single = options.command == "solve" or options.accuracy is not None
+    if entry.mesh is None:
+        given = {"--grading": options.grading != 1, "--bounds": options.bounds, "--mesh": options.mesh}
+        given |= {"--accuracy": options.accuracy is not None, "--estimate": options.estimate}
+        if flags := [flag for flag, value in given.items() if value]:
+            raise ValueError(f"{entry.name} has no mesh; drop {flags[0]}")
+    if options.mesh is not None:
+        if options.cells or options.bounds or options.grading != 1:
+            raise ValueError("--mesh gives the mesh; drop --cells, --bounds and --grading, and use --refinements")
+        meshes, usual_times = [read_mesh(options.mesh)], 0 if single else FILE_REFINEMENTS
+        times = usual_times if options.refinements is None else options.refinements
+        for _ in range(require_integer("--refinements", times, 0)):
+            meshes.append(meshes[-1].refined())
+        return meshes[-1:] if single else meshes
+    if options.refinements is not None:
+        raise ValueError("--refinements applies to --mesh; otherwise list the sizes with --cells")
+    usual = entry.cells[1:2] or entry.cells if options.command == "solve" else entry.cells
+    cells = options.cells or (usual if options.accuracy is None else [min(entry.cells[0], FIRST_ADAPTIVE_CELLS)])
+    if entry.mesh is None:
+        return list(cells)
+    return [_stretched(entry.mesh(n, grading=options.grading), options.bounds) for n in cells]
+
+
+def _stretched(mesh: Mesh, bounds: list[float] | None) -> Mesh:
+    """So that it spans the bounds along every axis."""
+    if bounds is None:
+        return mesh
+    start, end = interval_mesh(1, (bounds[0], bounds[1])).points[:, 0]  # which checks them
+    low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
+    share = (mesh.points - low) / (high - low)
+    return Mesh((1 - share) * start + share * end, mesh.cells, mesh.boundaries, mesh.regions)
+
+
+def errors_for(entry: Entry, parameters: dict[str, Any], options: argparse.Namespace) -> dict[str, Any]:
+    """The argument `exact` or `error` of a study, if the solution is known."""
+    if entry.mesh is None:
+        return {"error": entry.exact and functools.partial(entry.distance, **parameters)}
+    if options.bounds or options.mesh or (options.start is not None and entry.solution_depends_on_start):
+        return {}
+    if entry.gradient is not None and (options.accuracy is not None or options.estimate):  # in the norm of the bound
+        return {"error": functools.partial(entry.error_in_h1, **parameters)}
+    try:
+        return {"exact": entry.solution(**parameters)}
+    except TypeError:  # `build` names the bad parameter
+        return {}

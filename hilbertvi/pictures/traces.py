@@ -1,0 +1,57 @@
+"""Pictures of what runs have tracked, and performance profiles."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.pictures.figure import COLOURS, finish, panels, style
+from hilbertvi.spaces.files import PathLike
+from hilbertvi.studies.level import Level
+from hilbertvi.studies.study import Study
+
+LABELS = {"distance": "relative distance to the solution", "evaluations": "evaluations of F"}
+MESH_DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (1, 3)))
+LONG = 100  # by this ratio of the longest run to the shortest, the axis is logarithmic
+
+
+def plot_traces(studies: Mapping[str, Study], x: str, y: str, path: PathLike | None) -> Any:
+    """A colour for each study, and dashes for each mesh."""
+    runs = [(i, v) for i, study in enumerate(studies.values()) for v in study.levels if v.status != "failed"]
+    sizes = list(dict.fromkeys(level.label for _, level in runs))
+    curves = [(i, level, _curve(level, x), _curve(level, y)) for i, level in runs]
+    with panels("", 1, path, width=9) as (figure, (ax,)):
+        for i, level, xs, ys in curves:
+            dashes = MESH_DASHES[sizes.index(level.label) % len(MESH_DASHES)]
+            ax.plot(xs, ys, color=COLOURS[i % len(COLOURS)], linestyle=dashes, marker="." if len(xs) < 15 else "")
+        if all(np.nanmin(ys, initial=0) >= 0 < np.nanmax(ys, initial=0) for *_, ys in curves):
+            ax.set_yscale("log", nonpositive="mask")
+        if len(ends := [xs[-1] for *_, xs, _ in curves if xs[-1] > 0]) and max(ends) > LONG * min(ends):
+            ax.set_xscale("log", nonpositive="mask")
+        for i, name in enumerate(studies):
+            ax.plot([], [], color=COLOURS[i % len(COLOURS)], linewidth=3, label=str(name))
+        for size, dashes in zip(sizes, MESH_DASHES * len(sizes), strict=False):
+            ax.plot([], [], color="black", linewidth=1, linestyle=dashes, label=size)
+        finish(ax, "", LABELS.get(x, x), LABELS.get(y, y), legend_outside=True)
+    return figure
+
+
+def _curve(level: Level, name: str) -> Any:
+    return np.array([np.nan if value is None else value for value in level.curve(name)], float)
+
+
+def plot_profile(ratios: Mapping[str, list[float]], cost: str, path: PathLike | None) -> Any:
+    end = 2 * max((r for found in ratios.values() for r in found if r < math.inf), default=1)
+    with panels("", 1, path, width=9) as (figure, (ax,)):
+        for i, (method, found) in enumerate(ratios.items()):
+            steps = np.unique([1, *(r for r in found if r < math.inf), end])
+            shares = (np.array(found) <= steps[:, None]).mean(axis=1)
+            ax.step(steps, shares, where="post", label=method, **style(i, marker=False))
+        ax.set(ylim=(-0.02, 1.02), xlim=(1, end))
+        ax.set_xscale("log", base=2)
+        ax.xaxis.set_major_formatter("{x:g}")
+        finish(ax, "Performance profile", f"{cost} over the least", "share of the cases", legend_outside=True)
+    return figure

@@ -1,0 +1,60 @@
+"""The distance from an iterate to the solution on its own mesh, which a study can follow."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from hilbertvi.driver import solve
+from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.result import ConvergenceWarning, Result
+from hilbertvi.solvers.anchored.tikhonov import Tikhonov
+from hilbertvi.solvers.method import Method
+from hilbertvi.spaces.space import Vector
+
+TOLERANCES = (1e-11, 1e-8, 1e-5)  # the first that can be met is used
+NEAREST_TOLERANCE = 1e-8
+SAME = 1e-5  # relative distance within which two methods have found the same solution
+MOST_ITERATIONS = 2000
+
+
+def with_distance(track: Any, problem: VariationalInequality, start: Any) -> Any:
+    """`track` as `solve` takes it. True, alone or as the entry "distance", stands for the relative distance."""
+    if track is True:
+        return {"distance": _distance(problem, start)}
+    if isinstance(track, Mapping) and track.get("distance") is True:
+        return {**track, "distance": _distance(problem, start)}
+    return track
+
+
+def _distance(problem: VariationalInequality, start: Any) -> Callable[[Vector], float]:
+    problem = problem.equivalent or problem
+    first = problem.space.zero() if start is None else problem.space.as_vector("start", start)
+    solution = _nearest_solution(problem, first, start)
+    # As for `tol`, the start stands for a solution that is zero.
+    size = solution.norm() if solution.norm() > NEAREST_TOLERANCE * first.norm() else first.norm()
+    return lambda x: (x - solution).norm() / (size or 1.0)
+
+
+def _nearest_solution(problem: VariationalInequality, first: Vector, start: Any) -> Vector:
+    for tol in TOLERANCES:
+        if (found := _quietly(problem, None, start, tol)).converged:
+            break
+    else:
+        warnings.warn(f"distances are to a point that may not be a solution: {found.message}", ConvergenceWarning, 2)
+    anchored, solution = Tikhonov(center=first), found.solution
+    if problem.operator.strong_monotonicity or problem.operator.monotone is False or anchored.misfit(problem):
+        return solution
+    if problem.family_name == "maximization":
+        return solution
+    nearest = _quietly(problem, anchored, solution, NEAREST_TOLERANCE)
+    differs = (nearest.solution - solution).norm() > SAME * max(solution.norm(), first.norm())
+    is_nearer = (nearest.solution - first).norm() < (solution - first).norm()
+    return nearest.solution if nearest.converged and differs and is_nearer else solution
+
+
+def _quietly(problem: VariationalInequality, method: Method | None, start: Any, tol: float) -> Result:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return solve(problem, method, start=start, tol=tol, max_iterations=MOST_ITERATIONS, progress=False)
