@@ -8,8 +8,8 @@ READY := .venv/.installed
 study: $(READY)
 	mkdir -p results
 	$(BIN)/hilbertvi study --plot results/study.png
-	$(BIN)/hilbertvi compare integral-operator --method extragradient --geometry hilbert euclidean --grading 2 \
-		--cells 16 64 256 1024 --iterations 100 --cost iterations --to 1e-2 --plot results/mesh-independence.png
+	$(BIN)/hilbertvi compare volterra --method extragradient --geometry hilbert euclidean --grading 2 \
+		--cells 4 8 16 64 256 --iterations 100 --cost iterations --to 1e-3 --plot results/mesh-independence.png
 	@echo "Pictures are in results/"
 
 # One BLAS thread for each worker: more would only compete.

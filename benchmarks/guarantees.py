@@ -16,6 +16,8 @@ import hilbertvi  # noqa: F401  (first, or the folder of that name in tests/ wou
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from manufactured import KINDS, checked_levels
 
+REFERENCE_NOISE = 1e-10  # the rounding in a gradient on the tiny cells where the true error is integrated
+
 
 def rows_of(seed):
     return checked_levels(seed, max_dofs=200)
@@ -28,10 +30,10 @@ if __name__ == "__main__":
             for value, guaranteed, error, assumptions in rows:
                 if not guaranteed:
                     unbounded[assumptions[-1]] += 1
-                elif value < error:
+                elif value < error - REFERENCE_NOISE:
                     false.append(seed)
                     print(f"       seed {seed}: the bound {value:.4e} is below the error {error:.4e}", flush=True)
-                elif error:
+                elif error > REFERENCE_NOISE:
                     ratios[KINDS[seed % len(KINDS)].__name__].append(value / error)
     for kind, found in ratios.items():
         print(f"       {kind}: {len(found)} ratios to the error, least {min(found):.3f}, median {np.median(found):.2f}")

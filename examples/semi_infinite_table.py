@@ -1,9 +1,13 @@
 """Table 1 of Kono's thesis beside ours. Counts are major iterations / passes / indices.
 
+The passes of each major iteration follow, and the picture shows θ after each, as in the thesis.
+
 With the thesis's inner solver Example 4 takes about a minute, so that row needs --slow.
 """
 
 import sys
+
+import matplotlib.pyplot as plt
 
 import hilbertvi as hv
 from hilbertvi.catalogue import PROBLEMS
@@ -15,6 +19,7 @@ RUNS = {
     "our default": (None, {}),
 }
 
+figure, ax = plt.subplots(layout="constrained")
 for i, published in PUBLISHED.items():
     entry = PROBLEMS[f"kono-{i}"]
     print(f"Example {i}\n  {'thesis':14}{published:>9}")
@@ -26,4 +31,10 @@ for i, published in PUBLISHED.items():
         counts = "{major}/{passes}/{points}".format(**result.details)
         figures = f"{result.details['qps']:7} QPs {result.seconds:6.2f} s   error {entry.distance(result.solution):.1e}"
         print(f"  {label:14}{counts:>9}{figures}")
+        if label == ("with Newton" if i == 4 and "--slow" not in sys.argv else "its settings"):
+            print(f"  {'its passes':14}", *result.details["passes_by_major"])
+            ax.semilogy(range(1, len(result.history)), result.history[1:], marker="osD^"[i - 1], label=f"Example {i}")
+ax.set(xlabel="major iteration", ylabel="θ", xticks=range(0, 18, 2))
+ax.legend()
+figure.savefig("semi_infinite_theta.png", dpi=110)
 result.plot("semi_infinite.png")

@@ -30,8 +30,5 @@ def nearest() -> Callable[[Array], Any]:
 
 
 SUMMARY = "every density is a solution; the error is to the one nearest the start"
-ENTRIES = (
-    Entry(
-        "which-solution", SUMMARY, build, nearest, start=start, method="fspa", tol=1e-6, solution_depends_on_start=True
-    ),
-)
+SETTINGS: dict[str, Any] = {"start": start, "method": "fspa", "tol": 1e-6, "solution_depends_on_start": True}
+ENTRIES = (Entry("which-solution", SUMMARY, build, nearest, **SETTINGS),)

@@ -171,13 +171,16 @@ class RefinedProx:
         relaxation = self._relaxation
 
         y = relaxation.prox(z, step)
-        for _ in range(self._rounds + relaxation.further_rounds()):
+        further = relaxation.further_rounds()
+        for _ in range(self._rounds + further):
             if not (cuts := relaxation.cuts(y)):
                 break
             depth = max(cut.depth(y) for cut in cuts)
             relaxation.tighten(cuts)
             y = relaxation.prox(z, step)
-            if depth <= self._accuracy * (y - self.center).norm():
+            # Where many faces meet, a shallow violation moves the projection by as much as its square root.
+            move, effect = (y - self.center).norm(), math.sqrt(max(depth, 0) * (z - y).norm()) if further else 0.0
+            if depth <= self._accuracy * move and effect <= move:
                 break
         self._projected = z, y
         return y

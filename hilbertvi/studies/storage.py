@@ -35,7 +35,9 @@ LEVEL_TYPES = {
 
 
 def to_json(study: Study, **extra: Any) -> str:
-    document = {"format": FORMAT, **_fields_of(study), **extra}
+    # A file gets the oldest format that holds all of it, so that an earlier release can open it too.
+    is_plain = study.accuracy is None and not any(v.estimate is not None or v.trace or v.errors for v in study.levels)
+    document = {"format": 1 if is_plain else FORMAT, **_fields_of(study), **extra}
     if (uniform := vars(study).get("uniform")) is not None:  # only if it has been run
         document["uniform"] = _fields_of(uniform)
     return dumped(document)

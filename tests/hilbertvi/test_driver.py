@@ -24,7 +24,7 @@ def test_callback_history_and_counts_agree():
     result = hv.solve(problem, hv.ProjectedGradient(step=0.5), callback=lambda k, x: seen.append((k, x.norm())))
     assert seen[:2] == [(0, 0), (1, pytest.approx(B.norm() / 2))]
     assert result.history == pytest.approx([B.norm() / 2**k for k in range(28)])
-    assert result.evaluations == len(calls)
+    assert result.evaluations == 28 < len(calls)  # the others were the certificate's
 
 
 def test_a_warm_start_does_not_change_the_tolerance():

@@ -28,7 +28,7 @@ PAIRS = [
     ("matrices", "elliptope"),
 ]
 # These converge sublinearly, and get a looser test.
-SLOW = ("halpern", "hybrid", "relaxed", "split-pro", "split-env", "equilibrium", "split-halpern")
+SLOW = ("halpern", "inertial", "hybrid", "relaxed", "split-pro", "split-env", "equilibrium", "split-halpern")
 
 EVERY_SET = {*GENERAL, "box", "simplex", "elliptope"}
 PROJECTED = EVERY_SET - {"sublevel", "semi-infinite", "preimage"}
@@ -42,6 +42,7 @@ MUST_FIT = {
     "outer-approximation": EVERY_SET,
     "cutting-planes": EVERY_SET,
     "subgradient-extragradient": EVERY_SET,
+    "cq": set(),  # it is for split feasibility alone
     "fspa": EVERY_SET,
     "relaxed-extragradient": EVERY_SET,
     "bundle-path-following": {"hull", "simplex"},

@@ -33,7 +33,8 @@ class OuterApproximation(CutMethod):
 
     A major iteration solves a strongly monotone problem on finitely many cuts, and adds the worst
     violated ones, pass after pass, until the violation is small. Constraints that are not linear in x
-    are replaced by their tangents. `details` counts ``"major"`` iterations, ``"passes"``, the
+    are replaced by their tangents. `details` lists ``"passes_by_major"``, and counts
+    ``"major"`` iterations, ``"passes"``, the
     ``"points"`` (cuts) held, inner ``"steps"``, and ``"qps"``: projections and linearised problems.
 
     Parameters
