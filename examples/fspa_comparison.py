@@ -1,8 +1,11 @@
 """The experiments of Díaz Millán (arXiv:2606.17640) at his settings, with the true distance beside the last step.
 
 He publishes no data, so the problems are ours, and the digits differ. A small step is no evidence of convergence:
-his oracle freezes at a wrong point wherever the constraint is active.
+his oracle freezes at a wrong point wherever the constraint is active. It takes a minute; --quick ends each
+run at 80 iterations.
 """
+
+import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -57,6 +60,7 @@ for row, (title, (test, counts)) in zip(axes, TESTS.items(), strict=True):
     print(title)
     for label, method in (PUBLISHED | ({} if title == "point-to-set" else OURS)).items():
         rows = counts if label in PUBLISHED else [OUR_ITERATIONS]
+        rows = sorted({min(k, 80) for k in rows}) if "--quick" in sys.argv else rows
         trace = traced(*test, method, rows[-1])
         for k in rows:
             step, violation, seconds, distance = (trace[q][k] for q in ("step", "violation", "seconds", "distance"))

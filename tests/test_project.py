@@ -48,6 +48,7 @@ def test_private_names_and_circles_are_refused_across_packages():
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [script.name, "--quick"])
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import hashlib
 import importlib.machinery
 import importlib.util
 import sys
@@ -28,16 +30,24 @@ class FromFile:
 def load_name(file: str, function: str) -> Any:
     if not Path(file).is_file():
         raise FileNotFoundError(f"there is no file {file}")
-    loader = importlib.machinery.SourceFileLoader(f"hilbertvi_user_{Path(file).stem}", file)
-    module = importlib.util.module_from_spec(importlib.util.spec_from_loader(loader.name, loader))  # type: ignore[arg-type]
-    sys.modules[loader.name] = module
-    sys.path.insert(0, str(Path(file).resolve().parent))
-    with contextlib.redirect_stdout(sys.stderr):
-        loader.exec_module(module)
+    module = _module_of(Path(file), Path(file).read_bytes())
     if not (callable(build := getattr(module, function, None)) or isinstance(build, Method)):
-        own = [key for key, value in vars(module).items() if getattr(value, "__module__", None) == loader.name]
+        own = [key for key, value in vars(module).items() if getattr(value, "__module__", None) == module.__name__]
         raise ValueError(f"{file} has no function or class {function!r}; it defines {', '.join(own) or 'none'}")
     return build
+
+
+@functools.cache
+def _module_of(file: Path, content: bytes) -> Any:
+    """Run once for each content, so that a class that is named twice is one class."""
+    name = f"hilbertvi_user_{hashlib.sha256(bytes(file.resolve())).hexdigest()[:8]}"
+    loader = importlib.machinery.SourceFileLoader(name, str(file))
+    module = importlib.util.module_from_spec(importlib.util.spec_from_loader(name, loader))  # type: ignore[arg-type]
+    sys.modules[name] = module
+    sys.path.insert(0, str(file.resolve().parent))
+    with contextlib.redirect_stdout(sys.stderr):
+        loader.exec_module(module)
+    return module
 
 
 def place_of(text: str) -> tuple[str, str] | None:

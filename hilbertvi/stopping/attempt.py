@@ -66,7 +66,7 @@ class Attempt:
             if observer.may_stop and (reason := observer.reason_to_stop(run.iterations, iterate.x)):
                 self.reason, judge.best = reason, found
                 return Status.STOPPED
-            if failure and not run.is_fixed:
+            if failure and not run.is_fixed and not (failure is Status.STALLED and self.method.may_pause):
                 return failure
             if run.iterations >= run.max_iterations:
                 return Status.ITERATION_LIMIT

@@ -20,6 +20,7 @@ from hilbertvi.spaces.sets.slater import NoSlaterPointError
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_between, require_callable, require_choice, require_integer
 
+LEAST_PAUSE = 100  # iterations
 ORACLES: dict[str, type[Oracle]] = {
     "cut-pool": oracles.CutPool,
     "level": oracles.Level,
@@ -93,6 +94,10 @@ class FSPA(CutMethod, ReadsRun):
         require_choice("oracle", self.oracle, ORACLES)
         return ORACLES[self.oracle]()
 
+    @property
+    def may_pause(self) -> bool:  # type: ignore[override]
+        return isinstance(self._oracle(), oracles.Forward)
+
     def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
         return (Evidence.BOUND,)
 
@@ -130,7 +135,9 @@ class FSPA(CutMethod, ReadsRun):
                 details = {"oracle_condition": held.copy()} if self.gap_bound else None
                 yield Iterate(x, None, None, relaxation.take_rounds(), witness, details)
                 x = anchor.project(cuts_of(problem.feasible_set).cuts_at(x), probe.cuts)
-                if anchor.frozen and not (self.run and self.run.is_fixed):
+                # Steps that shrink can set the iterate moving again, after a pause as long as the run so far.
+                resting = self.may_pause and anchor.still < max(LEAST_PAUSE, 0.75 * k)
+                if anchor.frozen and not resting and not (self.run and self.run.is_fixed):
                     break
         except NoCommonPointError:
             return anchor.EMPTY

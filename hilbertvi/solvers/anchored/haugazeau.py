@@ -32,7 +32,7 @@ class Anchor:
     def __init__(self, point: Vector, memory: int, within: ConvexSet | None = None) -> None:
         self._point, self._memory, self._pool = point, memory, CutPool(point.space)
         self._within = within if memory and not isinstance(within, WholeSpace) else None
-        self._last, self._still = point, 0
+        self._last, self.still = point, 0
 
     def project(self, of_the_set: Iterable[Cut], others: Iterable[Cut]) -> Vector:
         pool = self._pool
@@ -47,13 +47,13 @@ class Anchor:
             if (distance := (z - nearest).norm()) > 1e-6 * z.norm():  # else rounding would turn the normal
                 pool.add(minty_cut(nearest, (z - nearest) / distance, MARGIN * z.norm())._replace(shares=OF_THE_SET))
                 x = pool.project(self._point)
-        self._still = self._still + 1 if (x - self._last).norm() <= 1e-13 * x.norm() else 0
+        self.still = self.still + 1 if (x - self._last).norm() <= 1e-13 * x.norm() else 0
         self._last = x
         return x
 
     @property
     def frozen(self) -> bool:
-        return self._still >= FROZEN_STEPS
+        return self.still >= FROZEN_STEPS
 
 
 @dataclass(frozen=True, repr=False)
