@@ -1,6 +1,8 @@
-"""The integration operator (Ku)(t) = ∫₀ᵗ u."""
+"""The integration operator (Ku)(t) = ∫₀ᵗ u, perhaps with a kernel."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +11,9 @@ from hilbertvi.discretizations.elements.dofs import DofMap, assemble
 from hilbertvi.discretizations.elements.reference import Element, quadrature_rule, reference_weights
 from hilbertvi.discretizations.function_spaces.l2 import L2, Quadrature
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
+from hilbertvi.discretizations.kernels.far_field import IncompressibleError
+from hilbertvi.discretizations.kernels.hierarchical import HierarchicalForm, incompressible, line_kernel
+from hilbertvi.discretizations.kernels.line_kernel import checked_kernel
 from hilbertvi.discretizations.operators.state_bounds import StateBounds
 from hilbertvi.spaces.kernels.linear.realization import Realization
 from hilbertvi.spaces.operators.matrix import ArrayOperator
@@ -16,29 +21,63 @@ from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.validation import Array
 
+TOLERANCE = 1e-12
+
 
 class Volterra(ArrayOperator):
-    """The integral of u from the left end of a 1D mesh. It and its adjoint are exact and cost O(n).
+    """∫ kernel(t, s)·(t − s)^(−singularity)·u(s) ds, from the left end of a 1D mesh to t. It costs O(n).
+
+    With no kernel and no singularity it is exact. Otherwise it is compressed as an `IntegralOperator` is. The adjoint
+    is exact in both cases.
 
     Parameters
     ----------
     codomain
         By default the space that holds Ku exactly, ``L2(mesh, degree + 1, continuous=True)``; a
         `Quadrature` space maps into itself. Any other space on the mesh gives the Galerkin
-        compression, so with ``codomain=space`` the operator ``K - K.adjoint`` exists.
+        compression, so with ``codomain=space`` the operator ``K - K.adjoint`` exists. With a kernel or a singularity
+        the default is the space itself.
+    kernel
+        A number, or a callable of t and s. It is called only where s < t.
+    singularity
+        From 0 to below 1.
     """
 
     domain: MeshSpace
     codomain: MeshSpace
+    _weighted: HierarchicalForm | None = None
 
-    def __init__(self, space: MeshSpace, codomain: MeshSpace | None = None) -> None:
+    def __init__(
+        self, space: MeshSpace, codomain: MeshSpace | None = None, *, kernel: Any = None, singularity: float = 0
+    ) -> None:
         if not isinstance(space, MeshSpace) or space.mesh.points.shape[1] != 1 or not space.mesh.dim:
             raise TypeError(f"Volterra needs a space on a 1D mesh, such as L2(interval_mesh(64)), not {space!r}")
+        function, singularity = checked_kernel(1 if kernel is None else kernel, singularity)
+        is_plain = kernel is None and not singularity
         if codomain is None:
-            codomain = space if isinstance(space, Quadrature) else L2(space.mesh, space.degree + 1, continuous=True)
+            codomain = (
+                space
+                if isinstance(space, Quadrature) or not is_plain
+                else L2(space.mesh, space.degree + 1, continuous=True)
+            )
         if not isinstance(codomain, MeshSpace) or codomain.mesh != space.mesh:
             raise ValueError(f"the codomain must be a space on the same mesh, not {codomain!r}")
         self.domain, self.codomain = space, codomain
+        if is_plain:
+            self._assemble_sums(space, codomain)
+            return
+        try:
+            on_line = line_kernel(space, None if kernel is None else function, singularity, causal=True)
+            self._weighted, self.is_form = HierarchicalForm(space, codomain, on_line, TOLERANCE), True
+        except IncompressibleError:
+            raise incompressible(space, TOLERANCE) from None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is the integral of u alone."""
+        return self._weighted is None
+
+    def _assemble_sums(self, space: MeshSpace, codomain: MeshSpace) -> None:
         holds_image = isinstance(codomain, L2) and not codomain.lumped and codomain.degree > space.degree
         self.is_form = not (holds_image or isinstance(codomain, Quadrature))
 
@@ -67,6 +106,8 @@ class Volterra(ArrayOperator):
         return share * lengths * block, share * np.hstack([~at_right_end, at_right_end])
 
     def multiply(self, a: Array) -> Array:
+        if self._weighted is not None:
+            return self._weighted.multiply(a)
         sums = self._totals @ a
         result = self._spread @ sums.cumsum(out=sums)
         if self._local.nnz:
@@ -74,6 +115,8 @@ class Volterra(ArrayOperator):
         return result
 
     def multiply_transposed(self, b: Array) -> Array:
+        if self._weighted is not None:
+            return self._weighted.multiply_transposed(b)
         sums = self._spread.T @ b
         sums[::-1].cumsum(out=sums[::-1])
         result = self._totals.T @ sums
@@ -81,7 +124,9 @@ class Volterra(ArrayOperator):
             result += self._local.T @ b
         return result
 
-    def sparse_pieces(self) -> Realization:
+    def sparse_pieces(self) -> Realization | None:
+        if self._weighted is not None:
+            return self._weighted.sparse_pieces()
         n = self._totals.shape[0]
         return Realization(self._local, self._spread, sp.eye_array(n) - sp.eye_array(n, k=-1), self._totals)
 

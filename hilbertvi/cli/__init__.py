@@ -61,9 +61,6 @@ def _explain(error: Exception, name: str | None) -> str:
         return "out of memory; use fewer cells or a lower degree"
     text = str(error) if isinstance(error, ValueError | TypeError | OSError) else f"{type(error).__name__}: {error}"
     file = (name or "").rpartition(":")[0]
-    lines = [
-        frame.lineno
-        for frame in traceback.extract_tb(error.__traceback__)
-        if file and frame.filename == str(Path(file))
-    ]
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if file and frame.filename == str(Path(file))]
     return f"{file}, line {lines[-1]}: {text}" if lines else text

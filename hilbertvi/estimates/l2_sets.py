@@ -86,7 +86,7 @@ def _everywhere(rich: Stated, f: Any, default: float) -> Any:
 def _state_bounds(rich: Stated, C: Any) -> tuple[Any, Any]:
     linear, shift = unshifted(C.operator)
     (weight, K), *others = terms_of(linear)
-    if others or not (isinstance(K, Volterra) and weight and _is_plain_box(C.target)):
+    if others or not (isinstance(K, Volterra) and K.is_plain and weight and _is_plain_box(C.target)):
         raise NoGuaranteeError("of preimages, only that of a Box under a plain Volterra operator has a bound")
     offsets = [(-s.weight / weight, undiscretised(s.function, rich.mesh)) for s in sources_of(shift)] if shift else []
     lower, upper = (
