@@ -1,6 +1,7 @@
 """The part of a form between clusters of cells that lie apart, with nested Chebyshev bases: an H² matrix.
 
-Every block is checked by the size of its last coefficients. One that fails is divided, down to single cells if need be.
+Every block is checked by the size of its last coefficients, and a wide one by samples too. One that fails is divided,
+down to single cells if need be.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ ORDERS = 4, 8, 16
 APART = 0.85  # the least gap, over the length of the longer cluster
 TRIAL_CLUSTERS = 128, 4096  # into so many parts the domain is cut to choose the order
 SHARE_OF_ROW = 0.01  # of the allowed error, for one block
+SAMPLES = 500  # across the domain, at which wide blocks are compared with the kernel
 MOST_BYTES = 2**30 + 2**29
 
 
@@ -49,6 +51,7 @@ class FarField:
             self._ends.append(np.array([left[::2], right[np.minimum(np.arange(1, count + 1, 2), count - 1)]]))
         self._starts = np.cumsum([0, *(ends.shape[1] for ends in self._ends)])
         self.order = self._chosen_order()
+        self._refuse_if_hopeless()
         self._blocks: list[_Blocks] = []
         self.near = self._partition()
         self._transfers = [self._transfer(level) for level in range(len(self._ends) - 1)]
@@ -99,6 +102,19 @@ class FarField:
         fits = (n for n in ORDERS if all(self._fitted(*ends, n)[1].mean() > 0.8 for ends in sides))
         return next(fits, ORDERS[-1]) if self._kernel.is_smooth_on_each_side else ORDERS[-1]
 
+    def _refuse_if_hopeless(self) -> None:
+        """A sample of small blocks shows at once what dividing the large ones would show in many seconds."""
+        most = MOST_BYTES / (8 * self.order**2)
+        levels = [ends for ends in self._ends[1:] if ends.shape[1] ** 2 > 4 * most]
+        if not levels:
+            return
+        ends, count = levels[-1], levels[-1].shape[1]
+        columns, rows = np.sort(np.random.default_rng(0).integers(count, size=(2, 400)), axis=0)
+        apart = rows - columns > count // 100
+        failed = ~self._fitted(ends[:, rows[apart]], ends[:, columns[apart]], self.order)[1]
+        if failed.mean() * count**2 > most:  # half of the square, and each block has four parts
+            raise IncompressibleError
+
     def _fitted(self, t_ends: Array, s_ends: Array, order: int) -> tuple[Array, Array]:
         """The Chebyshev coefficients of each block, and whether they have fallen far enough."""
         nodes, transform = _chebyshev(order)
@@ -108,7 +124,21 @@ class FarField:
         coefficients = transform @ (transform @ values.reshape(order, -1)).reshape(order, order, -1)
         tails = np.maximum(*(np.abs(part).max(axis=(0, 1)) for part in (coefficients[-2:], coefficients[:, -2:])))
         size = np.abs(coefficients[0, 0]) + SHARE_OF_ROW * kernel.scale * kernel.length / np.maximum(t1 - t0, s1 - s0)
-        return coefficients.transpose(2, 0, 1), tails <= self._accuracy * size
+        blocks, fits = coefficients.transpose(2, 0, 1), tails <= self._accuracy * size
+        counts = 2 ** np.ceil(np.log2(SAMPLES * np.maximum(t1 - t0, s1 - s0) / kernel.length))
+        for count in np.unique(counts[fits & (counts >= order)]):
+            wide = np.flatnonzero(fits & (counts == count))
+            misfit = self._misfit(t_ends[:, wide], s_ends[:, wide], blocks[wide], int(count))
+            fits[wide] = misfit <= 10 * self._accuracy * size[wide]
+        return blocks, fits
+
+    def _misfit(self, t_ends: Array, s_ends: Array, blocks: Array, count: int) -> Array:
+        """The largest error of each block on an even grid, for a feature may lie between its nodes."""
+        shares = (np.arange(count) + 0.5) / count
+        basis = chebyshev.chebvander(2 * shares - 1, blocks.shape[1] - 1)
+        t, s = (start[:, None] + np.outer(end - start, shares) for start, end in (t_ends, s_ends))
+        t, s = t[:, :, None], s[:, None, :]
+        return np.abs(self._kernel(t, s, np.abs(t - s)) - basis @ blocks @ basis.T).max(axis=(1, 2))
 
     def _partition(self) -> tuple[Array, Array, Array]:
         rows, columns, stored = np.zeros(1, int), np.zeros(1, int), 0
@@ -194,6 +224,9 @@ class FarField:
 
 @functools.cache
 def _chebyshev(order: int) -> tuple[Array, Array]:
-    """Nodes in (0, 1), and the matrix from values there to coefficients."""
-    nodes = chebyshev.chebpts1(order)
+    """Nodes in (0, 1), and the matrix from values there to coefficients.
+
+    They all but reach the ends, so that a jump which cuts a corner off a block is seen.
+    """
+    nodes = chebyshev.chebpts2(order) * (1 - 1e-10)
     return (nodes + 1) / 2, np.linalg.inv(chebyshev.chebvander(nodes, order - 1))

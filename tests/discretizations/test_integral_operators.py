@@ -42,6 +42,7 @@ def test_a_kernel_with_a_kink_is_still_right(degree):
     assert (A(H.project(1)) - H.project(lambda t: t - t**2 / 2)).norm() < 1e-11
 
 
-def test_a_dense_matrix_that_cannot_fit_is_refused():
+@pytest.mark.parametrize("mesh", [hv.interval_mesh(200_000), hv.rectangle_mesh(300)], ids=["1D", "2D"])
+def test_a_dense_matrix_that_cannot_fit_is_refused(mesh):
     with pytest.raises(ValueError, match=r"does not compress.*GiB"):
-        hv.IntegralOperator(hv.L2(hv.interval_mesh(200_000)), np.minimum)
+        hv.IntegralOperator(hv.L2(mesh), lambda t, s: np.cos(1e5 * np.atleast_2d(t * s).sum(axis=0)))
