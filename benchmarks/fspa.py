@@ -1,5 +1,6 @@
 """Accuracy and mesh independence of FSPA with no arguments."""
 
+import math
 import warnings
 
 from _measure import finish, least_seconds, spread, target
@@ -25,13 +26,23 @@ def volterra(name, cells, tol, iterations=5000):
     return hv.solve(PROBLEMS[name].build(hv.interval_mesh(cells)), hv.FSPA(), tol=tol, max_iterations=iterations)
 
 
+def iterations_to_error(cells, grading, goal):
+    """On the sublevel form, to a relative distance from the solution on the same mesh."""
+    mesh = hv.interval_mesh(cells, grading=grading)
+    solution, distances = hv.solve(PROBLEMS["volterra"].build(mesh), tol=1e-12).solution, []
+    record = lambda _, x: distances.append((x - solution).norm() / solution.norm())
+    hv.solve(PROBLEMS["volterra-sublevel"].build(mesh), hv.FSPA(), callback=record, tol=0, max_iterations=60)
+    return next((k for k, distance in enumerate(distances) if distance < goal), math.inf)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hv.ConvergenceWarning)
     for name, cells in (("volterra", 256), ("volterra", 16384), ("volterra-sublevel", 256)):
         target(*relative_error(name, cells), 1e-5)
-    for name, tol in (("volterra", 1e-5), ("volterra-sublevel", 3e-2)):
-        counts = [volterra(name, n, tol).iterations for n in (256, 1024, 4096, 16384)]
-        target(f"{name}: spread of the counts {counts} to tol={tol}", spread(counts), 1.5)
+    counts = [volterra("volterra", n, 1e-5).iterations for n in (256, 1024, 4096, 16384)]
+    target(f"volterra: spread of the counts {counts} to tol=1e-5", spread(counts), 1.5)
+    counts = [iterations_to_error(n, grading, 3e-3) for n in (1024, 4096, 16384) for grading in (1, 2)]
+    target(f"volterra-sublevel: spread of the counts {counts} to a relative 3e-3", spread(counts), 1.5)
     small, large = (least_seconds(volterra, "volterra", n, 0, 100, repeats=1) for n in (2**13, 2**17))
     target("time of 100 iterations on 16 times the cells", large / small, 24)
     for name, size in (
