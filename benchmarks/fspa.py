@@ -29,10 +29,11 @@ def volterra(name, cells, tol, iterations=5000):
 def iterations_to_error(cells, grading, goal):
     """On the sublevel form, to a relative distance from the solution on the same mesh."""
     mesh = hv.interval_mesh(cells, grading=grading)
-    solution, distances = hv.solve(PROBLEMS["volterra"].build(mesh), tol=1e-12).solution, []
-    record = lambda _, x: distances.append((x - solution).norm() / solution.norm())
-    hv.solve(PROBLEMS["volterra-sublevel"].build(mesh), hv.FSPA(), callback=record, tol=0, max_iterations=60)
-    return next((k for k, distance in enumerate(distances) if distance < goal), math.inf)
+    solution = hv.solve(PROBLEMS["volterra"].build(mesh), tol=1e-12).solution
+    is_near = lambda x: (x - solution).norm() < goal * solution.norm()
+    problem = PROBLEMS["volterra-sublevel"].build(mesh)
+    result = hv.solve(problem, hv.FSPA(), stop=lambda _, x: is_near(x), tol=1e-9, max_iterations=200)
+    return result.iterations if is_near(result.solution) else math.inf
 
 
 if __name__ == "__main__":

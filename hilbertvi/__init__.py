@@ -12,6 +12,7 @@ from hilbertvi.discretizations.operators.coupling import Embedding, Load
 from hilbertvi.discretizations.operators.elliptic import EllipticOperator, PointwiseOperator
 from hilbertvi.discretizations.operators.integral_operator import IntegralOperator
 from hilbertvi.discretizations.operators.volterra import Volterra
+from hilbertvi.discretizations.weak_forms.operators import Functional, WeakForm
 from hilbertvi.driver import solve
 from hilbertvi.estimates.estimate import ErrorEstimate
 from hilbertvi.estimates.estimator import estimate_error
@@ -127,6 +128,7 @@ __all__ = [
     "Euclidean",
     "Extragradient",
     "ForwardBackwardForward",
+    "Functional",
     "GoldenRatio",
     "HalfSpace",
     "Halpern",
@@ -186,6 +188,7 @@ __all__ = [
     "VariationalInequality",
     "Vector",
     "Volterra",
+    "WeakForm",
     "adaptive_study",
     "box_mesh",
     "bundle",

@@ -35,7 +35,7 @@ def assembled_form(space: ElementSpace, diffusion: Any, advection: Any, reaction
     local = np.zeros((mesh.num_cells, count * count))
     for part in chunks(mesh.num_cells, max((len(term.points) for term in terms), default=1) * 2):
         # Entry [i, j] is ∂ξⱼ/∂xᵢ, with the cells last so that small products run along them.
-        inverse = _inverse_maps(mesh, part) if any(term.rank for term in terms) else None
+        inverse = inverse_maps(mesh, part) if any(term.rank for term in terms) else None
         for term in terms:
             local[part] += term.local_matrices(part, inverse)
     matrix = assemble(local.reshape(-1, count, count), space.dof_map, space.dof_map)
@@ -43,7 +43,7 @@ def assembled_form(space: ElementSpace, diffusion: Any, advection: Any, reaction
     return matrix
 
 
-def _inverse_maps(mesh: Any, part: slice) -> Array:
+def inverse_maps(mesh: Any, part: Any) -> Array:
     edges = mesh._frames(part)[1].T  # [i, j] is ∂xᵢ/∂ξⱼ
     if mesh.dim == 1:
         return 1 / edges

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.meshes.limits import require_cell_count
+from hilbertvi.discretizations.meshes.measures import Measures
 from hilbertvi.discretizations.meshes.origin import Axis, Refinement
 from hilbertvi.discretizations.meshes.repeats import (
     RepeatedCellsError,
@@ -25,7 +26,7 @@ from hilbertvi.spaces.validation import EPS, Array, describe, fingerprint, real_
 MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
 
 
-class Mesh:
+class Mesh(Measures):
     """An immutable mesh of simplices. Meshes with the same points, cells and boundaries are equal.
 
     Parameters

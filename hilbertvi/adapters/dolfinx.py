@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import numbers
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from hilbertvi.adapters.petsc import PetscOperator, PetscSpace
 from hilbertvi.adapters.petsc_matrix import MPI, PETSc
+from hilbertvi.discretizations.forms.calling import call_on_points
+from hilbertvi.discretizations.weak_forms.foreign import AssemblesForms
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.optional import optional
 from hilbertvi.spaces.space import Vector
@@ -22,7 +25,7 @@ ufl = optional("ufl", HOW)
 __all__ = ["DolfinxSpace"]
 
 
-class DolfinxSpace(PetscSpace):
+class DolfinxSpace(PetscSpace, AssemblesForms):
     """A DOLFINx function space with an inner product.
 
     Vectors, starts and bounds may be given as DOLFINx functions, or as callables to interpolate.
@@ -73,6 +76,46 @@ class DolfinxSpace(PetscSpace):
         if not _numbered_alike(unknown.function_space, self.function_space):
             raise ValueError("the unknown is a function of another space; make it with fem.Function(V)")
         return _Residual(self, residual, unknown)
+
+    def weak_form(self, form: Callable[..., Any], data: Sequence[Any]) -> Operator:
+        unknown, test = fem.Function(self.function_space), ufl.TestFunction(self.function_space)
+        return self._of_residual(form(unknown, test, *map(self._expression, data)), unknown)
+
+    def functional(self, form: Callable[..., Any], data: Sequence[Any]) -> tuple[Callable[[Vector], float], Operator]:
+        unknown = fem.Function(self.function_space)
+        compiled = fem.form(integral := form(unknown, *map(self._expression, data)))
+
+        def value(x: Vector) -> float:
+            self.function(x, unknown)
+            return float(self.function_space.mesh.comm.allreduce(fem.assemble_scalar(compiled)))
+
+        return value, self._of_residual(ufl.derivative(integral, unknown), unknown)
+
+    def _of_residual(self, residual: Any, unknown: Any) -> Operator:
+        F, residual = _Residual(self, residual, unknown), ufl.algorithms.expand_derivatives(residual)
+        slope = ufl.algorithms.expand_derivatives(ufl.derivative(residual, unknown))
+        # A switch, such as sign(u), vanishes from the derivative though it is not affine.
+        switches = ufl.algorithms.extract_type(residual, ufl.classes.Condition)
+        if any(unknown in ufl.algorithms.extract_coefficients(part) for part in (slope, *switches)):
+            return F
+        linear, load = F.derivative_at(self.zero()), F(self.zero())
+        return linear + load if load.norm() else linear
+
+    def _expression(self, f: Any) -> Any:
+        """A callable is interpolated, two degrees above the space."""
+        mesh = self.function_space.mesh
+        if isinstance(f, ufl.classes.Expr):
+            return f
+        if isinstance(f, Vector):
+            return f.space.function(f)
+        if isinstance(f, numbers.Real):
+            return fem.Constant(mesh, float(f))
+        if isinstance(f, list | tuple | np.ndarray):
+            return ufl.as_tensor([self._expression(part) for part in f])
+        degree = self.function_space.ufl_element().embedded_superdegree + 2
+        function = fem.Function(fem.functionspace(mesh, ("Lagrange", degree)))
+        function.interpolate(lambda x: call_on_points(f, x[: mesh.geometry.dim]))
+        return function
 
     def _assembled(self, compiled: Any) -> Array:
         vec = assembly.assemble_vector(compiled)

@@ -7,7 +7,9 @@ import operator as builtin
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from hilbertvi.spaces.kernels.linear.realization import Realization
+import scipy.sparse as sp
+
+from hilbertvi.spaces.kernels.linear.realization import Realization, fills_in
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import MatrixOperator, add_matrices, wrap_matrix
 from hilbertvi.spaces.operators.operator import Operator, require_same_spaces
@@ -95,10 +97,30 @@ class LinearComposition(Composition, LinearOperator):
     def make_adjoint(self) -> LinearOperator:
         return LinearComposition(self.inner.adjoint, self.outer.adjoint)
 
+    def form_matrix(self) -> Matrix | None:
+        """If no Riesz solve lies between the two, and their product is sparse."""
+        if (action := _sparse_action(self.inner)) is not None:
+            left, right = self.outer.form_matrix(), action
+        elif (action := _sparse_action(vars(self.outer).get("adjoint"))) is not None:
+            left, right = action.T, self.inner.form_matrix()
+        else:
+            return None
+        return left @ right if sp.issparse(left) and sp.issparse(right) and not fills_in(left, right) else None
+
     def realization(self) -> Realization | None:
         outer = self.outer.realization()
         inner = outer and self.inner.realization()
         return inner and outer @ inner
+
+
+def _sparse_action(A: Any) -> Matrix | None:
+    """The matrix from coefficients to coefficients, if it is at hand."""
+    if not (isinstance(A, MatrixOperator) and sp.issparse(A.stored_matrix)):
+        return None
+    if not A.is_form:
+        return A.stored_matrix
+    weights = A.codomain.metric.weights
+    return None if weights is None else sp.diags_array(1 / weights) @ A.stored_matrix
 
 
 class Shifted(Operator):

@@ -17,7 +17,8 @@ from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.operators.probing import probed_form
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box, box_of
-from hilbertvi.spaces.sets.nodal_model import NodalModel, Step
+from hilbertvi.spaces.sets.coarse_problem import CoarseOperator
+from hilbertvi.spaces.sets.nodal_model import Coarser, NodalModel, Step
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.terms.l1_norm import L1Norm
@@ -122,6 +123,15 @@ class Nodal(NodalModel):
     def resisted(self, x: Vector) -> Array:
         force = self._F.dual_value(x)
         return reduced_force(x.raw, force, *self._bounds) - force
+
+    def coarser(self, x: Vector) -> Coarser | None:
+        lower, upper, kinks = self._bounds
+        if self._probes or kinks is not None or not self.space.layout.coarsenings:
+            return None
+        F = CoarseOperator(self._F)
+        nodes = F.coarsening.nodes
+        model = Nodal(F, Box(F.domain, lower[nodes], upper[nodes]), None)
+        return Coarser(model, F.domain.wrap_raw(x.raw[nodes]), lambda found: self.clipped(F.prolonged(found)))
 
     def coarse_model(self) -> tuple[Operator, Box, L1Norm | None] | None:
         gram, (lower, upper, kinks) = self.space.metric.matrix, self._bounds

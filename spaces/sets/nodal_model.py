@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 from hilbertvi.spaces.operators.operator import Operator
@@ -16,6 +17,14 @@ class Step(NamedTuple):
     point: Vector
     newton_steps: int
     linear_iterations: int
+
+
+class Coarser(NamedTuple):
+    """The same problem on a coarser level, a point of it, and the way back to a feasible point of this one."""
+
+    model: NodalModel
+    start: Vector
+    prolonged: Callable[[Vector], Vector]
 
 
 class NodalModel(ABC):
@@ -55,4 +64,8 @@ class NodalModel(ABC):
 
     def coarse_model(self) -> tuple[Operator, ConvexSet, ConvexFunction | None] | None:
         """The problem on a subspace small enough to project in at no cost, if there is a need for one."""
+        return None
+
+    def coarser(self, x: Vector) -> Coarser | None:
+        """The next level, with x brought down to it, if there is one."""
         return None

@@ -1,13 +1,14 @@
 """The semismooth Newton method."""
 
 import itertools
+import math
 from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
 
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Evidence, Iterate, ProjectionMethod, ReadsRun
-from hilbertvi.solvers.newton.line_search import monotone_search
+from hilbertvi.solvers.newton.nested import from_coarser, searched
 from hilbertvi.solvers.newton.normal_map import NormalMapNewton
 from hilbertvi.solvers.run import USUAL_TOLERANCE
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
@@ -19,6 +20,8 @@ from hilbertvi.spaces.validation import require_integer
 IDLE_STEPS = 100
 LINEARIZED_STEPS = 50
 PATIENT_STEPS, MOST_PROBED = 12, 1500  # after these steps, a hard problem with so few unknowns gets a dense Jacobian
+STEPS_BEFORE_NESTING = 3
+SLOW, FAR = 0.3, 1e-3  # a step over the one before, and over the point, that call for a start from coarser levels
 NO_STEP = "no Newton step reduces the residual"
 # The linearised problems are solved to a share of the run's accuracy, and ever more closely if the run goes on.
 INNER_SHARE, LOOSEST_INNER, INNER_TIGHTENING, TIGHTEST_INNER = 1e-3, 1e-6, 1e-2, 1e-16
@@ -98,13 +101,24 @@ def _linearized_steps(
     """Josephy's method. It returns where it is if the linearised problem cannot be solved or stops helping."""
     x, steps, affine = nodal.clipped(start), 0, problem.operator.known_affine()
     rtol = min(INNER_SHARE * accuracy, LOOSEST_INNER)
+    may_nest, last_move = not affine, math.inf
     for k in range(LINEARIZED_STEPS):
         try:
             found = nodal.newton_point(x, warm or k > 0, max(rtol, TIGHTEST_INNER))
         except SingularMatrixError:
+            if may_nest and (nested := from_coarser(nodal, x)) is not None:
+                x, may_nest = nested, False
+                continue
             break
+        move = (found.point - x).norm()
+        if may_nest and k >= STEPS_BEFORE_NESTING and move > max(SLOW * last_move, FAR * x.norm()):
+            may_nest = False
+            if (nested := from_coarser(nodal, x)) is not None:
+                x = nested
+                continue
+        last_move = move
         steps, rtol = steps + found.newton_steps, rtol * INNER_TIGHTENING
-        if (following := found.point if affine else _searched(problem, nodal, x, found.point)) is None:
+        if (following := found.point if affine else searched(nodal, x, found.point, problem.nonsmooth)) is None:
             break
         if (following - x).norm() > 0:
             x = following
@@ -112,21 +126,3 @@ def _linearized_steps(
         elif rtol < TIGHTEST_INNER:
             break
     return x
-
-
-def _searched(problem: VariationalInequality, nodal: NodalModel, x: Vector, point: Vector) -> Vector | None:
-    """A point on the way from x to Newton's, or beyond. None if that way leads uphill."""
-    move, phi = point - x, problem.nonsmooth
-    gain = phi.value(point) - phi.value(x) if phi else 0.0
-    descent = nodal.slope(x, move) + gain
-    if move.norm() > 0 and not descent < 0:
-        return None
-
-    def along(length: float) -> Vector:
-        return point if length == 1 else nodal.clipped(x + length * move)
-
-    def slope(length: float) -> float:
-        trial = along(length)
-        return nodal.slope(trial, move if length <= 1 else (trial - along(length / 2)) * (2 / length)) + gain
-
-    return along(monotone_search(slope, descent, may_extend=phi is None))

@@ -71,7 +71,7 @@ class Realization:
         )
 
     def __matmul__(self, inner: Realization) -> Realization:
-        if _fills_in(self.D, inner.D):  # as KᵀK does if K has a dense row
+        if fills_in(self.D, inner.D):  # as KᵀK does if K has a dense row
             inner = inner._with_its_values_as_states()
         if self.is_explicit:
             return Realization(self.D @ inner.D, self.D @ inner.E, inner.A, inner.B)
@@ -114,7 +114,7 @@ def _diagonal_blocks(parts: Sequence[Realization], name: str) -> Matrix:
     return sp.csr_array(sp.block_diag([getattr(part, name) for part in parts]))
 
 
-def _fills_in(left: Matrix, right: Matrix) -> bool:
+def fills_in(left: Matrix, right: Matrix) -> bool:
     by_column = np.bincount(sp.csr_array(left).indices, minlength=left.shape[1]).astype(float)
     products = min(by_column @ np.diff(sp.csr_array(right).indptr), left.shape[0] * right.shape[1])
     return bool(products > MOST_FILL * (left.nnz + right.nnz))

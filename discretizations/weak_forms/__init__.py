@@ -1,0 +1,1 @@
+"""Forms in UFL. UFL differentiates them, and this package evaluates the results with NumPy."""
