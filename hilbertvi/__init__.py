@@ -10,8 +10,11 @@ from hilbertvi.discretizations.meshes.grids import box_mesh, interval_mesh, rect
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.operators.coupling import Embedding, Load
 from hilbertvi.discretizations.operators.elliptic import EllipticOperator, PointwiseOperator
+from hilbertvi.discretizations.operators.gradient import Gradient, PointwiseBall, TotalVariation
 from hilbertvi.discretizations.operators.integral_operator import IntegralOperator
 from hilbertvi.discretizations.operators.volterra import Volterra
+from hilbertvi.discretizations.solids.contact import Contact, Friction
+from hilbertvi.discretizations.solids.elasticity import Elasticity
 from hilbertvi.discretizations.weak_forms.operators import Functional, WeakForm
 from hilbertvi.driver import solve
 from hilbertvi.estimates.estimate import ErrorEstimate
@@ -52,6 +55,7 @@ from hilbertvi.solvers.homotopy.fibre_path import BundlePathFollowing
 from hilbertvi.solvers.homotopy.path_following import PathFollowing
 from hilbertvi.solvers.method import Iterate, Method
 from hilbertvi.solvers.newton.augmented_lagrangian import AugmentedLagrangian
+from hilbertvi.solvers.newton.interior_point import InteriorPoint
 from hilbertvi.solvers.newton.semismooth import Newton
 from hilbertvi.solvers.newton.sequential_qp import SequentialQP
 from hilbertvi.solvers.split.algorithms import (
@@ -112,12 +116,14 @@ __all__ = [
     "Box",
     "BundlePathFollowing",
     "ConditionalGradient",
+    "Contact",
     "ConvergenceWarning",
     "ConvexFunction",
     "ConvexHull",
     "ConvexMaximization",
     "ConvexSet",
     "CuttingPlanes",
+    "Elasticity",
     "Ellipsoid",
     "EllipticOperator",
     "Elliptope",
@@ -128,8 +134,10 @@ __all__ = [
     "Euclidean",
     "Extragradient",
     "ForwardBackwardForward",
+    "Friction",
     "Functional",
     "GoldenRatio",
+    "Gradient",
     "HalfSpace",
     "Halpern",
     "HybridExtragradient",
@@ -138,6 +146,7 @@ __all__ = [
     "InertialTseng",
     "InfiniteStep",
     "IntegralOperator",
+    "InteriorPoint",
     "Intersection",
     "Iterate",
     "IteratedLinearOptimization",
@@ -156,6 +165,7 @@ __all__ = [
     "OptimalControl",
     "OuterApproximation",
     "PathFollowing",
+    "PointwiseBall",
     "PointwiseOperator",
     "Polyhedron",
     "Preimage",
@@ -185,6 +195,7 @@ __all__ = [
     "Sweep",
     "SymmetricMatrices",
     "Tikhonov",
+    "TotalVariation",
     "VariationalInequality",
     "Vector",
     "Volterra",

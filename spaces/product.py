@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -57,7 +58,7 @@ class ProductSpace(Space):
 
     def __new__(cls, *spaces: Space) -> ProductSpace:
         flat = cls is ProductSpace and spaces and all(isinstance(s, ArraySpace) for s in spaces)
-        return super().__new__(_ArrayProduct if flat else cls)
+        return super().__new__(ArrayProduct if flat else cls)
 
     def __init__(self, *spaces: Space) -> None:
         if not spaces:
@@ -115,7 +116,7 @@ class ProductSpace(Space):
         return self.wrap_raw(_Blocks(tuple(parts)))
 
 
-class _ArrayProduct(ProductSpace, ArraySpace):
+class ArrayProduct(ProductSpace, ArraySpace):
     @property
     def _lists_numbers(self) -> bool:  # type: ignore[override]
         return all(s._lists_numbers for s in self.spaces)
@@ -177,6 +178,9 @@ class _ProductGram(Gram):
     def apply(self, a: Array) -> Array:
         return np.concatenate([gram.apply(a[part]) for gram, part in self._blocks])
 
+    def dual_norm(self, b: Array) -> float:
+        return math.hypot(*(gram.dual_norm(b[part]) for gram, part in self._blocks))
+
     def solve(self, b: Array) -> Array:
         return np.concatenate([gram.solve(b[part]) for gram, part in self._blocks])
 
@@ -191,3 +195,6 @@ def carried_over(x: Any, space: Any) -> Vector:
             f"a vector cannot be carried over to {space!r}: give a vector of it, or it a transfer(x) method"
         )
     return space.transfer(x)
+
+
+_ArrayProduct = ArrayProduct  # the name in pickles of the first release

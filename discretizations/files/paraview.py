@@ -53,7 +53,7 @@ def vtu(grid: Grid) -> Iterator[bytes]:
     names = {name: np.array([tag, grid.dim]) for name, tag in grid.region_tags.items()}
     yield from _xml_arrays("FieldData", names, ' NumberOfTuples="2"')
     yield f'<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{count}">\n'.encode()
-    yield from _xml_arrays("Points", {"Points": grid.points}, ' NumberOfComponents="3"')
+    yield from _xml_arrays("Points", {"Points": grid.points})
     for section, arrays in (("Cells", cells), ("PointData", grid.point_data), ("CellData", grid.cell_data)):
         yield from _xml_arrays(section, arrays)
     yield b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
@@ -69,7 +69,8 @@ def _xml_arrays(section: str, arrays: dict[str, Array], attributes: str = "") ->
         blocks = [zlib.compress(data[start : start + BLOCK_SIZE], 1) for start in range(0, len(data), BLOCK_SIZE)]
         last = len(data) - BLOCK_SIZE * (len(blocks) - 1)
         header = np.array([len(blocks), BLOCK_SIZE, last, *map(len, blocks)], "<u4").tobytes()
-        yield f'<DataArray type="{kind}" Name={_quoted(name)}{attributes} format="binary">\n'.encode()
+        width = ' NumberOfComponents="3"' if values.ndim == 2 and section != "Cells" else ""
+        yield f'<DataArray type="{kind}" Name={_quoted(name)}{attributes}{width} format="binary">\n'.encode()
         yield base64.b64encode(header) + base64.b64encode(b"".join(blocks)) + b"\n</DataArray>\n"
     yield f"</{section}>\n".encode()
 
@@ -91,7 +92,8 @@ def _legacy_arrays(heading: str, arrays: dict[str, Array]) -> Iterator[bytes]:
         yield f"{heading}FIELD FieldData {len(arrays)}\n".encode()
     for name, values in arrays.items():
         kind, dtype = ("double", ">f8") if values.dtype.kind == "f" else ("int", ">i4")
-        yield f"{quote(name, safe=':')} 1 {len(values)} {kind}\n".encode() + values.astype(dtype).tobytes() + b"\n"
+        sizes = f"{values.size // len(values)} {len(values)}"
+        yield f"{quote(name, safe=':')} {sizes} {kind}\n".encode() + values.astype(dtype).tobytes() + b"\n"
 
 
 def xdmf(grid: Grid) -> Iterator[bytes]:
@@ -105,7 +107,8 @@ def xdmf(grid: Grid) -> Iterator[bytes]:
     yield from _data_item("Topology", f'TopologyType="{XDMF_TYPES[grid.dim]}" {sizes}', grid.cells)
     for centre, arrays in (("Node", grid.point_data), ("Cell", grid.cell_data)):
         for name, values in arrays.items():
-            yield from _data_item("Attribute", f'Name={_quoted(name)} AttributeType="Scalar" Center="{centre}"', values)
+            kind = "Scalar" if values.ndim == 1 else "Vector"
+            yield from _data_item("Attribute", f'Name={_quoted(name)} AttributeType="{kind}" Center="{centre}"', values)
     yield b"</Grid>\n</Domain>\n</Xdmf>\n"
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from hilbertvi.discretizations.files.paraview import WRITERS, Grid
 from hilbertvi.discretizations.files.stored import OVERLAP_PREFIX, REGION_FIELD
 from hilbertvi.discretizations.forms.functions import Sites, vector_values
+from hilbertvi.discretizations.function_spaces.vector_fields import VectorField
 from hilbertvi.discretizations.meshes.mesh import Mesh, determinants
 from hilbertvi.discretizations.meshes.repeats import scrambled
 from hilbertvi.discretizations.meshes.topology import subdivision
@@ -23,8 +24,9 @@ from hilbertvi.spaces.validation import Array, describe, require_choice
 def write(path: PathLike, /, **fields: Any) -> None:
     """Writes vectors on one mesh to a ``.vtu``, ``.vtk`` or ``.xdmf`` file, as in ``write("a.vtu", y=y, u=u)``.
 
-    The components of a product vector `u` become ``u_0``, ``u_1`` and so on. The mesh's regions are written
-    too, as the field ``region``. Above degree 1, cells are subdivided.
+    A vector field with two or three components is written as one. Those of any other product vector `u` become
+    ``u_0``, ``u_1`` and so on. The mesh's regions are written too, as the field ``region``. Above degree 1, cells
+    are subdivided.
     """
     if isinstance(path, Vector):
         raise TypeError('write takes the path first and then named vectors, as in write("a.vtu", u=u)')
@@ -46,7 +48,9 @@ def write(path: PathLike, /, **fields: Any) -> None:
 def _components(name: str, x: Any) -> Iterator[tuple[str, Vector]]:
     if not name.strip() or not name.isprintable():
         raise ValueError(f"the name of a field must be printable text, not {name!r}")
-    if isinstance(x, Vector) and isinstance(x.space, ProductSpace):
+    if isinstance(x, VectorField) and len(x) in (2, 3):
+        yield name, x
+    elif isinstance(x, Vector) and isinstance(x.space, ProductSpace):
         for i, part in enumerate(x.space.parts_of(x)):
             yield from _components(f"{name}_{i}", part)
     elif isinstance(x, Vector) and isinstance(getattr(x.space, "mesh", None), Mesh):
@@ -58,7 +62,7 @@ def _components(name: str, x: Any) -> Iterator[tuple[str, Vector]]:
 def _grid(mesh: Mesh, fields: Mapping[str, Vector]) -> Grid:
     varying = {name: x for name, x in fields.items() if x.space.degree > 0 and mesh.dim > 0}
     degree = max((x.space.degree for x in varying.values()), default=1)
-    continuous = all(x.space.continuous for x in varying.values())
+    continuous = all(getattr(x.space, "scalar", x.space).continuous for x in varying.values())
     reference, local = subdivision(mesh.dim, degree)
     if degree == 1 and continuous:
         points, cells, chosen = mesh.points, mesh.cells, np.empty(len(mesh.points), int)
@@ -74,14 +78,21 @@ def _grid(mesh: Mesh, fields: Mapping[str, Vector]) -> Grid:
     if cells.shape[1] == points.shape[1] + 1 > 2:  # ParaView's integrals are signed
         inverted = determinants(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
         cells = np.where(inverted[:, None], cells[:, [1, 0, *range(2, cells.shape[1])]], cells)
-    point_data = {name: vector_values(x, slice(None), reference).ravel()[chosen] for name, x in varying.items()}
-    cell_data = {n: vector_values(x, slice(None), reference[:1])[:, 0] for n, x in fields.items() if n not in varying}
+    point_data = {name: _values(x, reference)[chosen] for name, x in varying.items()}
+    cell_data = {n: _values(x, reference[:1]) for n, x in fields.items() if n not in varying}
     regions = _region_fields(mesh)
     if clash := regions.keys() & fields.keys():
         raise ValueError(f"the field name {min(clash)!r} is taken by the mesh's regions; choose another")
-    cell_data = {name: values.repeat(len(local)) for name, values in (cell_data | regions).items()}
+    cell_data = {name: values.repeat(len(local), axis=0) for name, values in (cell_data | regions).items()}
     names = {name: tag for tag, name in enumerate(mesh.regions, 1)}
     return Grid(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), cells, point_data, cell_data, names)
+
+
+def _values(x: Vector, reference: Array) -> Array:
+    """A vector field gets three columns, which ParaView needs to warp by it."""
+    if not isinstance(x, VectorField):
+        return vector_values(x, slice(None), reference).ravel()
+    return np.pad(np.column_stack([_values(part, reference) for part in x]), ((0, 0), (0, 3 - len(x))))
 
 
 def _vertex_weights(reference: Array) -> Array:

@@ -2,13 +2,13 @@
 
 import contextlib
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
 
 from hilbertvi.discretizations.forms.calling import call_on_points
-from hilbertvi.discretizations.forms.functions import Pointwise, Sites, evaluate, is_number
+from hilbertvi.discretizations.forms.functions import OfSites, Pointwise, Sites, evaluate, is_number
 from hilbertvi.discretizations.forms.vectorization import acts_pointwise
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, real_array
@@ -105,3 +105,24 @@ def _broadcast(value: Any, count: int) -> Array:
         return np.array([_broadcast(part, count) for part in value])
     array = real_array("what a function returns", value)
     return array if array.ndim else np.full(count, array)
+
+
+def components_of(name: str, f: Any, count: int) -> list[Any]:
+    """The scalar functions that make up a field. None and a number stand for themselves in each component."""
+    if f is None or is_number(f):
+        return [f] * count
+    if isinstance(f, Mapping):
+        parts = {key: components_of(name, value, count) for key, value in f.items()}
+        return [{key: own[i] for key, own in parts.items()} for i in range(count)]
+    if callable(f) and not isinstance(f, Vector):
+        return [OfSites(functools.partial(_component, name, f, count, i)) for i in range(count)]
+    if not isinstance(f, Sized) or len(f) != count:
+        raise ValueError(f"{name} must have {count} components: give a list of functions or a callable")
+    return list(f)  # type: ignore[call-overload]
+
+
+def _component(name: str, f: Any, count: int, index: int, sites: Sites) -> Array:
+    values = _called(f, sites, (count,))
+    if values.shape[:-2] != (count,):
+        raise ValueError(f"{name} must have {count} components at each point, not shape {values.shape[:-2]}")
+    return np.asarray(values[index])

@@ -13,6 +13,7 @@ from hilbertvi.discretizations.forms.bilinear import elliptic_form, is_zero
 from hilbertvi.discretizations.forms.functions import is_number
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
+from hilbertvi.discretizations.function_spaces.vector_fields import WithComponents
 from hilbertvi.discretizations.meshes.boundary import Boundary, select_facets
 from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
@@ -32,7 +33,7 @@ from hilbertvi.spaces.validation import (
 )
 
 
-class H1(MeshSpace):
+class H1(MeshSpace, metaclass=WithComponents):
     """Continuous piecewise polynomials with the product ∫ stiffness ∇u·∇v + mass uv.
 
     Parameters
@@ -42,6 +43,8 @@ class H1(MeshSpace):
         predicate of points. For other boundary values, leave it out and use ``Box(space, fixed=...)``.
     stiffness, mass
         Numbers or functions. `stiffness` may also be a symmetric matrix.
+    components
+        If it is given, by keyword, the functions are vector fields with so many components.
     """
 
     is_in_l2 = False

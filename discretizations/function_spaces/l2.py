@@ -13,6 +13,7 @@ from hilbertvi.discretizations.forms.functions import Sites, depends_on_cells, e
 from hilbertvi.discretizations.forms.transcript import richer_degree
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
+from hilbertvi.discretizations.function_spaces.vector_fields import WithComponents
 from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
 from hilbertvi.spaces.gram import Gram
@@ -21,7 +22,7 @@ from hilbertvi.spaces.validation import Array, require_choice, require_integer
 RULES = ("gauss", "lobatto", "midpoint", "trapezoid")
 
 
-class L2(MeshSpace):
+class L2(MeshSpace, metaclass=WithComponents):
     """Piecewise polynomials with the product ∫uv.
 
     Parameters
@@ -30,6 +31,8 @@ class L2(MeshSpace):
         Whether neighbouring cells share their nodes.
     lumped
         Replaces the mass matrix by its row sums, so that projecting onto a box is clipping.
+    components
+        If it is given, by keyword, the functions are vector fields with so many components.
     """
 
     def __init__(self, mesh: Mesh, degree: int = 0, continuous: bool = False, lumped: bool = False) -> None:

@@ -32,6 +32,13 @@ class Boundary(Mesh):
         corners = self._corners[cells]
         return self._owners[cells], corners[:, :1] + reference @ (corners[:, 1:] - corners[:, :1])
 
+    @property
+    def reference_normals(self) -> Array:
+        """For each facet, an outward normal in the reference cell of its owner."""
+        centres = self._corners.mean(axis=1)
+        opposite = np.column_stack([1 - centres.sum(axis=1), centres]).argmin(axis=1)
+        return np.vstack([np.ones(self.whole.dim), -np.eye(self.whole.dim)])[opposite]
+
     def refined(self, times: int = 1, *, marked: Any = None) -> Mesh:
         raise TypeError("a boundary is refined with its mesh: write mesh.refined().boundary(...)")
 

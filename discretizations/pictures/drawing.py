@@ -28,6 +28,24 @@ def draw(x: Vector, ax: Any = None, **style: Any) -> Any:
     return ax
 
 
+def draw_field(x: Any, ax: Any, deform: float, **style: Any) -> Any:
+    """In 1D each component is a curve. Otherwise the colour is the length."""
+    ax = plt.subplots(layout="constrained")[1] if ax is None else ax
+    if x.space.mesh.points.shape[1] == 1:
+        for part in x:
+            draw(part, ax, **style)
+        return ax
+    parts = [sampled(part) for part in x]
+    values = np.column_stack([part.values for part in parts])
+    samples = parts[0]._replace(values=np.linalg.norm(values, axis=1))
+    if deform:
+        if samples.by_cell or values.shape != samples.points.shape:
+            raise ValueError("deform= needs a displacement: degree 1 or more, and a component for each direction")
+        samples = samples._replace(points=samples.points + deform * values)
+    _colours(samples, ax, **{"label": "length", **style})
+    return ax
+
+
 def _curve(x: Vector, ax: Any, style: dict[str, Any]) -> None:
     mesh = x.space.mesh
     if mesh.dim == 0:

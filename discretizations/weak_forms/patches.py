@@ -50,12 +50,10 @@ def cell_patch(mesh: Mesh, cells: Array, degree: int) -> Patch:
 def facet_patches(facets: Boundary, degree: int) -> list[Patch]:
     """One for each side of the reference cell."""
     mesh, (points, weights) = facets.whole, quadrature_rule(facets.dim, degree)
-    centres = facets._corners.mean(axis=1)
-    opposite = np.column_stack([1 - centres.sum(axis=1), centres]).argmin(axis=1)
-    normals = np.vstack([np.ones(mesh.dim), -np.eye(mesh.dim)])
+    normals, sides = np.unique(facets.reference_normals, axis=0, return_inverse=True)
     patches = []
-    for side in np.unique(opposite):
-        chosen = np.flatnonzero(opposite == side)
+    for side in range(len(normals)):
+        chosen = np.flatnonzero(sides.ravel() == side)
         cells, reference = facets.in_owners(chosen, points)
         patches.append(Patch(mesh, Sites(facets, chosen, points), cells, reference[0], weights, normals[side]))
     return patches

@@ -18,6 +18,7 @@ from hilbertvi.discretizations.weak_forms.assembly import Assembler, Term
 from hilbertvi.discretizations.weak_forms.lowering import NOT_LINEAR, Integrand, lowered
 from hilbertvi.discretizations.weak_forms.patches import Patch, cell_patch, facet_patches
 from hilbertvi.discretizations.weak_forms.tape import VALUE
+from hilbertvi.spaces.product import ProductVector
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import describe, require_integer
 
@@ -55,7 +56,7 @@ class Statement:
         return ufl.FunctionSpace(self._mesh.ufl_domain(), symbolic_element(self._mesh.dim, degree, shape))
 
     def _symbol(self, f: Any) -> Any:
-        if isinstance(f, list | tuple | np.ndarray) and not is_number(f):
+        if isinstance(f, list | tuple | np.ndarray | ProductVector) and not is_number(f):
             return ufl.as_tensor([self._symbol(part) for part in f])
         require_function("each of the data", f)
         if is_number(f) or (isinstance(f, Mapping) and all(map(is_number, f.values()))):

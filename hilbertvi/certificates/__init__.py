@@ -1,6 +1,7 @@
 """The residuals and estimates of the error on which the driver stops. They are computed apart from the method."""
 
 from hilbertvi.certificates.base import Certificate
+from hilbertvi.certificates.cones import ConeKKT
 from hilbertvi.certificates.cuts import Bound, CutKKT, GapAndViolation
 from hilbertvi.certificates.equilibrium import AcrossJumps, WithSplit
 from hilbertvi.certificates.kkt import KKT, RowsKKT
@@ -16,6 +17,7 @@ CERTIFICATES: dict[Evidence, tuple[type[Certificate], ...]] = {
     Evidence.NATURAL: (AcrossJumps, Natural),
     Evidence.KKT: (KKT,),
     Evidence.ROWS: (RowsKKT,),
+    Evidence.CONES: (ConeKKT,),
     Evidence.LINEAR_GAP: (LinearGap,),
     Evidence.CUTS: (CutKKT,),
     Evidence.BOUND: (Bound,),

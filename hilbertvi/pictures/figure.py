@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
+from hilbertvi.discretizations.function_spaces.vector_fields import VectorField
 from hilbertvi.spaces.files import PathLike, replacing, require_writable
 from hilbertvi.spaces.product import ProductVector
 from hilbertvi.spaces.validation import printable
@@ -63,6 +64,8 @@ def finish(ax: Any, heading: str, xlabel: str, ylabel: str, legend_outside: bool
 
 
 def drawable(x: Any) -> MeshVector | None:
+    if isinstance(x, VectorField):
+        return x
     if isinstance(x, ProductVector):
         return next((part for part in map(drawable, x) if part is not None), None)
     return x if isinstance(x, MeshVector) else None

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
+from hilbertvi.discretizations.function_spaces.vector_fields import VectorField
+from hilbertvi.discretizations.solids.contact import Contact
 from hilbertvi.pictures.figure import COLOURS, drawable, finish, panels, style
 from hilbertvi.result import Result
 from hilbertvi.spaces.files import PathLike
@@ -83,6 +85,9 @@ def _fields(result: Result) -> dict[str, MeshVector]:
         return {}
     fields, found = {"Solution": x}, result.multipliers
     multiplier = next((m for m in (found if isinstance(found, tuple) else [found]) if isinstance(m, MeshVector)), None)
+    if isinstance(x, VectorField):
+        is_contact = any(isinstance(C, Contact) for C in result.member_sets)
+        return fields | ({"Contact pressure": multiplier} if is_contact and multiplier is not None else {})
     if multiplier is not None:
         # Nodal forces over nodal weights: the representer itself is smeared out in H¹.
         space = multiplier.space

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.spaces.operators.probing import lists_numbers
 from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
 from hilbertvi.spaces.sets.cut import Cut, Shares, shares_under
@@ -53,6 +54,8 @@ class Relaxation:
         C = problem.feasible_set
         self.problem, self.operator, self.memory, self.rounds = problem, problem.operator, memory, 0
         self.pool = CutPool(problem.space)
+        # It pays where a mesh is refined. In ℝⁿ the active cuts of a degenerate corner churn, at a high cost.
+        keeps_active = keeps_active and not lists_numbers(problem.space)
         self._most_active = min(MOST_ACTIVE, MOST_NUMBERS // (problem.space.dim or 1)) if keeps_active else 0
         self._sets = C.sets if isinstance(C, Intersection) and not problem.has_prox() else (C,)
         self.simple: ConvexSet = WholeSpace(problem.space)

@@ -9,21 +9,25 @@ from typing import Any, Self
 
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.operator import Operator, as_operator
+from hilbertvi.spaces.sets.abilities.conic import Conic, cones_of
 from hilbertvi.spaces.sets.abilities.differentiable import linearized_projection
 from hilbertvi.spaces.sets.abilities.fused import fused_step, natural_map
 from hilbertvi.spaces.sets.abilities.multipliers import multipliers_of
 from hilbertvi.spaces.sets.abilities.polyhedral import inequalities_of
 from hilbertvi.spaces.sets.abilities.splittable import splitting_of
 from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.cone_model import ConeModel
 from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.sets.nodal import Nodal
 from hilbertvi.spaces.sets.nodal_model import NodalModel
 from hilbertvi.spaces.sets.polyhedral_model import PolyhedralModel
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
 from hilbertvi.spaces.sets.tally import tallied
+from hilbertvi.spaces.sets.turned_box import turned_model
 from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
+from hilbertvi.spaces.terms.lengths import SumOfLengths
 from hilbertvi.spaces.validation import describe
 
 
@@ -90,7 +94,16 @@ class VariationalInequality:
     @cached_property
     def nodal_model(self) -> NodalModel | None:
         parts = self.operator, self.feasible_set, self.nonsmooth
-        return self.space.own_nodal_model(*parts) or Nodal.of(*parts)
+        return self.space.own_nodal_model(*parts) or Nodal.of(*parts) or turned_model(*parts)
+
+    @cached_property
+    def cone_model(self) -> ConeModel | None:
+        return ConeModel.of(self.operator, self.feasible_set, self.nonsmooth)
+
+    def needs_cones(self) -> bool:
+        """Whether it has a `cone_model` that is more than a box. Most problems are told without building one."""
+        own = any(isinstance(C, Conic) and cones_of(C) is not None for C in members_of(self.feasible_set))
+        return (own or isinstance(self.nonsmooth, SumOfLengths)) and self.cone_model is not None
 
     @cached_property
     def polyhedral_model(self) -> PolyhedralModel | None:
@@ -137,6 +150,7 @@ class VariationalInequality:
     def replaced(self, **changes: Any) -> Self:
         changed = copy.copy(self)
         vars(changed).pop("nodal_model", None)
+        vars(changed).pop("cone_model", None)
         if "feasible_set" in changes:
             vars(changed).pop("polyhedral_model", None)
         vars(changed).update(changes)

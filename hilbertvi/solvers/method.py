@@ -50,6 +50,7 @@ class Evidence(Enum):
     NATURAL = auto()
     KKT = auto()  # with the multipliers of the set's splitting
     ROWS = auto()  # the same, with those of its polyhedral model
+    CONES = auto()  # the same, with those of its cones
     LINEAR_GAP = auto()  # for feasible iterates on a set that offers maximize
     CUTS = auto()
     BOUND = auto()  # with cuts, at a feasible point

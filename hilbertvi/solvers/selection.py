@@ -27,6 +27,7 @@ from hilbertvi.solvers.homotopy.fibre_path import BundlePathFollowing
 from hilbertvi.solvers.homotopy.path_following import PathFollowing
 from hilbertvi.solvers.method import Method
 from hilbertvi.solvers.newton.augmented_lagrangian import AugmentedLagrangian
+from hilbertvi.solvers.newton.interior_point import InteriorPoint
 from hilbertvi.solvers.newton.semismooth import Newton
 from hilbertvi.solvers.newton.sequential_qp import SequentialQP
 from hilbertvi.solvers.split import algorithms as split_algorithms
@@ -38,6 +39,7 @@ from hilbertvi.spaces.validation import describe, require_choice
 METHODS: dict[str, type[Method]] = {
     "split-penalty": SplitPenalty,
     "path-following": PathFollowing,
+    "interior-point": InteriorPoint,
     "sequential-qp": SequentialQP,
     "newton": Newton,
     "augmented-lagrangian": AugmentedLagrangian,

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.discretizations.function_spaces.l2 import L2, Quadrature
+from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.array_space import Euclidean
@@ -111,6 +112,8 @@ class _Writer:
         return self._meshes[id(mesh)]
 
     def space(self, space: Any) -> dict[str, Any]:
+        if isinstance(space, FieldSpace):
+            return {"kind": "FieldSpace", "scalar": self.space(space.scalar), "components": space.components}
         if isinstance(space, ProductSpace):
             return {"kind": "ProductSpace", "spaces": [self.space(factor) for factor in space.spaces]}
         if type(space) is Euclidean:
@@ -156,6 +159,8 @@ class _Reader:
         kind = fields["kind"]
         if fields.get("n", 0) > self._size:
             raise ValueError("a space is larger than the vector")
+        if kind == "FieldSpace":
+            return FieldSpace(self.space(fields["scalar"]), fields["components"])
         if kind == "ProductSpace":
             return ProductSpace(*map(self.space, fields["spaces"]))
         if kind == "Euclidean":

@@ -99,9 +99,9 @@ class LinearComposition(Composition, LinearOperator):
 
     def form_matrix(self) -> Matrix | None:
         """If no Riesz solve lies between the two, and their product is sparse."""
-        if (action := _sparse_action(self.inner)) is not None:
+        if (action := sparse_action(self.inner)) is not None:
             left, right = self.outer.form_matrix(), action
-        elif (action := _sparse_action(vars(self.outer).get("adjoint"))) is not None:
+        elif (action := sparse_action(vars(self.outer).get("adjoint"))) is not None:
             left, right = action.T, self.inner.form_matrix()
         else:
             return None
@@ -113,7 +113,7 @@ class LinearComposition(Composition, LinearOperator):
         return inner and outer @ inner
 
 
-def _sparse_action(A: Any) -> Matrix | None:
+def sparse_action(A: Any) -> Matrix | None:
     """The matrix from coefficients to coefficients, if it is at hand."""
     if not (isinstance(A, MatrixOperator) and sp.issparse(A.stored_matrix)):
         return None

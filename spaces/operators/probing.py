@@ -24,7 +24,7 @@ class TooDenseError(ArithmeticError):
 
 def can_be_probed(space: Any) -> bool:
     """On a mesh, one application for each unknown would make the work depend on the mesh."""
-    return isinstance(space, ArraySpace) and space._lists_numbers and space.dim <= MOST_COLUMNS
+    return lists_numbers(space) and space.dim <= MOST_COLUMNS
 
 
 def probed_form(A: LinearOperator) -> Matrix:
@@ -65,3 +65,8 @@ def row_lengths(K: LinearOperator) -> Array | None:
     if X.metric.weights is not None:
         probes /= np.sqrt(X.metric.weights)
     return np.sqrt(np.mean([K(X.wrap_raw(probe)).raw ** 2 for probe in probes], axis=0))
+
+
+def lists_numbers(space: Any) -> bool:
+    """Whether its coefficients are separate quantities, and not values of one function."""
+    return isinstance(space, ArraySpace) and space._lists_numbers

@@ -20,7 +20,7 @@ class CoarseOperator(Operator):
         layout = F.domain.layout
         self._F, self.coarsening = F, layout.coarsenings[0]
         self.domain = self.codomain = Euclidean(len(self.coarsening.nodes))
-        vars(self.domain)["layout"] = layout._replace(coarsenings=layout.coarsenings[1:])
+        vars(self.domain)["layout"] = layout.at(self.coarsening.nodes)._replace(coarsenings=layout.coarsenings[1:])
         self._restriction = sp.csr_array(self.coarsening.prolongation.T)
 
     def prolonged(self, x: Vector) -> Vector:

@@ -10,6 +10,7 @@ from hilbertvi.spaces.kernels.bounds.obstacle import Obstacle, Solution, reduced
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError, is_symmetric
 from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel, submatrix
 from hilbertvi.spaces.kernels.linear.plan import is_mass_like, suits_iteration
+from hilbertvi.spaces.kernels.linear.rigid import require_held
 from hilbertvi.spaces.kernels.linear.solver import LinearSolver, require_no_floating_part, solver_for
 from hilbertvi.spaces.operators.differences import derivative_or_differences
 from hilbertvi.spaces.operators.inverse import singular_error
@@ -62,6 +63,9 @@ class Nodal(NodalModel):
 
     def newton_point(self, x: Vector, warm: bool, rtol: float) -> Step:
         (form, symmetric), (lower, upper, kinks) = self._form(x), self._bounds
+        if self.space.layout.near_null is not None and self._F.known_affine():
+            held = np.isfinite(lower) | np.isfinite(upper) | (kinks is not None and kinks > 0)
+            require_held(form, self.space.layout, [sp.eye_array(len(held), format="csr")[np.flatnonzero(held)]])
         if not (np.isfinite(lower).any() or np.isfinite(upper).any() or kinks is not None):
             try:
                 require_no_floating_part(form)
@@ -134,6 +138,8 @@ class Nodal(NodalModel):
         return Coarser(model, F.domain.wrap_raw(x.raw[nodes]), lambda found: self.clipped(F.prolonged(found)))
 
     def coarse_model(self) -> tuple[Operator, Box, L1Norm | None] | None:
+        if self.space.layout.near_null is not None:
+            return None
         gram, (lower, upper, kinks) = self.space.metric.matrix, self._bounds
         if self.space.dim <= COARSE_MODEL_SIZE or not suits_iteration(gram, self.space.layout) or is_mass_like(gram):
             return None

@@ -7,13 +7,16 @@ import copy
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from hilbertvi.spaces.kernels.linear.realization import Realization
-from hilbertvi.spaces.operators.algebra import unshifted
+from hilbertvi.spaces.operators.algebra import sparse_action, unshifted
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import Rebased
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.operators.probing import TooDenseError, can_be_probed, probed_action
 from hilbertvi.spaces.sets.abilities.caveats import HasCaveats, caveats_of
+from hilbertvi.spaces.sets.abilities.conic import Conic, ConicForm, cones_of
 from hilbertvi.spaces.sets.abilities.cuts import Cuts, cuts_of
 from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, linearized_projection
 from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers, multipliers_of
@@ -33,7 +36,9 @@ from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import describe
 
 
-class Preimage(DifferentiableProjection, Cuts, Splittable, Polyhedral, ReportsMultipliers, Rebasable, HasCaveats):
+class Preimage(
+    DifferentiableProjection, Cuts, Splittable, Polyhedral, ReportsMultipliers, Rebasable, HasCaveats, Conic
+):
     """{x : operator(x) ∈ target}, for a linear or affine operator K.
 
     It offers a projection where the operator knows an exact one: `Volterra` on a discontinuous `L2`
@@ -75,6 +80,15 @@ class Preimage(DifferentiableProjection, Cuts, Splittable, Polyhedral, ReportsMu
 
     def __repr__(self) -> str:
         return f"Preimage({self.operator!r}, {type(self.target).__name__})"
+
+    def as_cones(self) -> ConicForm | None:
+        if not isinstance(self._target, Conic) or (K := sparse_action(self._linear)) is None:
+            return None
+        if (form := cones_of(self._target)) is None or not np.isnan(form.fixed).all():
+            return None
+        groups = [group._replace(matrix=group.matrix @ K) for group in form.groups]
+        report = lambda multipliers, _: form.report(multipliers, np.zeros(K.shape[0]))
+        return ConicForm(groups, np.full(K.shape[1], np.nan), report)
 
     def holds_point(self, x: Vector) -> bool:
         return self.operator(x) in self.target

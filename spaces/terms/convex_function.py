@@ -5,6 +5,9 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Any
 
+import scipy.sparse as sp
+
+from hilbertvi.spaces.kernels.cones.problem import Cones, Kind
 from hilbertvi.spaces.operators.differences import DifferenceQuotient
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.sets.base import ConvexSet
@@ -19,7 +22,7 @@ class ConvexFunction(ABC):
         """A newer `prox` may belong to another function than the inherited shortcuts do, so they are reset."""
         super().__init_subclass__(**options)
         if "prox" in vars(cls):
-            for shortcut in {"linearized_prox", "kinks_at_nodes", "rebased_to"} - vars(cls).keys():
+            for shortcut in {"linearized_prox", "kinks_at_nodes", "as_cones", "rebased_to"} - vars(cls).keys():
                 setattr(cls, shortcut, getattr(ConvexFunction, shortcut))
 
     @abstractmethod
@@ -45,6 +48,13 @@ class ConvexFunction(ABC):
     def kinks_at_nodes(self) -> Array | None:
         """The weights w if φ is Σ wᵢ|xᵢ| in the coefficients, which opens Newton's sparse route."""
         return None
+
+    def as_cones(self) -> list[Cones] | None:
+        """φ as sums of lengths, which opens the interior-point method."""
+        if (kinks := self.kinks_at_nodes()) is None:
+            return None
+        cones = Cones(Kind.LENGTHS, sp.eye_array(len(kinks)), kinks, kinks)
+        return [cones.keeping(kinks > 0)] if kinks.any() else []
 
     def rebased_to(self, space: Any) -> ConvexFunction:
         raise TypeError(f"{type(self).__name__} cannot be moved to another inner product. Use geometry='hilbert'.")

@@ -57,7 +57,7 @@ class Obstacle:
         """Raises SingularMatrixError."""
         if not (self.A.diagonal() > 0).all():
             raise SingularMatrixError("the matrix is not positive definite")
-        iterative = suits_iteration(self.A, self.layout)
+        iterative = suits_iteration(self.A, self.layout) and self.layout.near_null is None
         nested = (iterative or bool(self.layout.coarsenings)) and not is_mass_like(self.A)
         level = GalerkinLevel(self.A, self.layout.coarsenings) if nested else None
         if guess is not None:
@@ -76,6 +76,7 @@ class Obstacle:
                 lower=self.lower[nodes],
                 upper=self.upper[nodes],
                 kinks=None if self.kinks is None else level.restriction @ self.kinks,
+                layout=self.layout.at(nodes),
             )
             with contextlib.suppress(SingularMatrixError):
                 found = coarse._from_coarser(level.coarser, rtol, COARSE_ACCURACY)

@@ -21,18 +21,25 @@ class Coarsening(NamedTuple):
     nodes: Array
 
 
+class SystemCoarsening(Coarsening):
+    """That of a vector field. Scalar algebraic coarsening would lose its rotations, so none follows the last."""
+
+
 class GalerkinLevel:
     """A sparse matrix with its Galerkin coarse matrices, which are made when first needed.
 
     They come from the given coarsenings as far as those go, and then from algebraic ones.
     """
 
-    def __init__(self, matrix: Matrix, coarsenings: Sequence[Coarsening] = ()) -> None:
+    _is_last = False
+
+    def __init__(self, matrix: Matrix, coarsenings: Sequence[Coarsening] = (), is_last: bool = False) -> None:
+        self._is_last = is_last
         self.matrix, self._given = compact(matrix), tuple(coarsenings)
 
     @cached_property
     def coarsening(self) -> Coarsening | None:
-        if self.matrix.shape[0] <= COARSEST:
+        if self.matrix.shape[0] <= COARSEST or self._is_last:
             return None
         found = self._given[0] if self._given else _algebraic(self.matrix)
         return found if 0 < len(found.nodes) < 0.9 * self.matrix.shape[0] else None
@@ -45,7 +52,8 @@ class GalerkinLevel:
     @cached_property
     def coarser(self) -> GalerkinLevel:
         assert self.coarsening is not None
-        return GalerkinLevel(self.restriction @ (self.matrix @ self.coarsening.prolongation), self._given[1:])
+        is_last = isinstance(self.coarsening, SystemCoarsening) and len(self._given) == 1
+        return GalerkinLevel(self.restriction @ (self.matrix @ self.coarsening.prolongation), self._given[1:], is_last)
 
     def coarsenings(self) -> list[Coarsening]:
         return [] if self.coarsening is None else [self.coarsening, *self.coarser.coarsenings()]
@@ -54,9 +62,10 @@ class GalerkinLevel:
 def restricted(coarsenings: Sequence[Coarsening], keep: Array) -> list[Coarsening]:
     """For the functions that vanish where `keep` is false."""
     result = []
-    for prolongation, nodes in coarsenings:
-        coarse = keep[nodes]
-        result.append(Coarsening(submatrix(prolongation, keep, coarse), (np.cumsum(keep) - 1)[nodes[coarse]]))
+    for level in coarsenings:
+        coarse = keep[level.nodes]
+        nodes = (np.cumsum(keep) - 1)[level.nodes[coarse]]
+        result.append(level._replace(prolongation=submatrix(level.prolongation, keep, coarse), nodes=nodes))
         keep = coarse
     return result
 

@@ -20,6 +20,7 @@ from hilbertvi.spaces.kernels.linear.strategies import (
     FAST_DIAGONALIZATION,
     GEOMETRIC_MULTIGRID,
     JACOBI,
+    SMOOTHED_AGGREGATION,
 )
 from hilbertvi.spaces.kernels.linear.strategy import LinearStrategy, LinearSystem
 from hilbertvi.spaces.validation import Matrix, describe
@@ -59,14 +60,16 @@ def plan(system: LinearSystem, preferred: tuple[LinearStrategy, ...] = ()) -> li
     matrix, layout = system.matrix, system.layout
     if not suits_iteration(matrix, layout):
         return chosen
-    if system.definite and not system.once:
+    if system.definite and not system.once and layout.near_null is None:
         chosen.append(FAST_DIAGONALIZATION)
+    if layout.near_null is not None and layout.dim == 2 and not layout.coarsenings:
+        return chosen if factorization_pays_in_the_end(system) else [*chosen, SMOOTHED_AGGREGATION]
     if system.once or matrix.shape[0] > FACTORIZE_AT_ONCE[layout.dim]:
         if layout.coarsenings:
             chosen.append(GEOMETRIC_MULTIGRID)
         elif is_mass_like(matrix):
             chosen.append(JACOBI)
-        chosen.append(ALGEBRAIC_MULTIGRID)
+        chosen.append(ALGEBRAIC_MULTIGRID if layout.near_null is None else SMOOTHED_AGGREGATION)
     return chosen
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel
+from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel, compact
 from hilbertvi.spaces.kernels.linear.multigrid import Cycle, conjugate_gradients, conjugate_residuals
 from hilbertvi.spaces.kernels.linear.separable import Separable
 from hilbertvi.spaces.kernels.linear.strategy import LinearStrategy, LinearSystem, Solve
@@ -53,6 +53,25 @@ class AlgebraicMultigrid(LinearStrategy):
         return _krylov(system, Cycle(shared or GalerkinLevel(system.matrix), system.definite), ALGEBRAIC_LIMIT)
 
 
+@dataclass(frozen=True, repr=False)
+class SmoothedAggregation(LinearStrategy):
+    """For vector fields, on coarse levels that hold the rigid motions."""
+
+    def prepare(self, system: LinearSystem) -> Solve:
+        from pyamg import smoothed_aggregation_solver
+
+        smoother = "gauss_seidel", {"sweep": "symmetric"}
+        levels = smoothed_aggregation_solver(
+            compact(system.matrix),
+            system.layout.near_null,
+            smooth=("jacobi", {"weighting": "local"}),  # which needs no random estimate of a norm
+            presmoother=smoother,
+            postsmoother=smoother,
+            max_coarse=100,
+        )
+        return _krylov(system, levels.aspreconditioner().matvec, 2 * ALGEBRAIC_LIMIT)
+
+
 def _krylov(system: LinearSystem, preconditioner: Callable[[Array], Array], limit: int) -> Solve:
     method = conjugate_gradients if system.definite else conjugate_residuals
     return lambda rhs, rtol, atol: method(system.matrix, np.ascontiguousarray(rhs), preconditioner, rtol, atol, limit)
@@ -60,3 +79,4 @@ def _krylov(system: LinearSystem, preconditioner: Callable[[Array], Array], limi
 
 FAST_DIAGONALIZATION, JACOBI = FastDiagonalization(), Jacobi()
 GEOMETRIC_MULTIGRID, ALGEBRAIC_MULTIGRID = GeometricMultigrid(), AlgebraicMultigrid()
+SMOOTHED_AGGREGATION = SmoothedAggregation()

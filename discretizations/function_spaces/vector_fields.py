@@ -1,0 +1,145 @@
+"""Spaces of functions with several components, as products of one scalar space."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.discretizations.forms.fields import components_of
+from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
+from hilbertvi.discretizations.pictures.display import thumbnail
+from hilbertvi.spaces.kernels.linear.hierarchy import SystemCoarsening, compact
+from hilbertvi.spaces.kernels.linear.layout import Layout
+from hilbertvi.spaces.product import ArrayProduct, ProductVector
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array, require_integer
+
+
+class VectorField(ProductVector):
+    """It unpacks into its components, which are scalar functions."""
+
+    __slots__ = ()
+
+    def __call__(self, points: Any) -> Array:
+        """Values at one point or at points of shape (dim, n), with the components first."""
+        return np.array([part(points) for part in self.space.parts_of(self)])
+
+    def l2_error(self, f: Any) -> float:
+        """The L² distance to the field f itself."""
+        pairs = zip(self.space.parts_of(self), self.space.split_function("the exact solution", f), strict=True)
+        return math.hypot(*(part.l2_error(g) for part, g in pairs))
+
+    def write(self, path: Any, name: str = "u") -> None:
+        """Writes a file for ParaView."""
+        from hilbertvi.discretizations.files.vector_files import write
+
+        write(path, **{name: self})
+
+    def plot(self, ax: Any = None, *, deform: float = 0, **style: Any) -> Any:
+        """Draws its length, on the mesh moved by `deform` times the field, and returns the Matplotlib axes."""
+        from hilbertvi.discretizations.pictures.drawing import draw_field
+
+        return draw_field(self, ax, deform, **style)
+
+    def _repr_png_(self) -> bytes | None:
+        return thumbnail(self.space.mesh, self.plot, repr(self.space))
+
+
+class FieldSpace(ArrayProduct):
+    """What ``H1(..., components=k)`` and ``L2(..., components=k)`` return. The components lie end to end.
+
+    A *function* argument is a list of functions, a callable that returns one, or a dict of those by region.
+    """
+
+    vector_type = VectorField
+
+    def __init__(self, scalar: MeshSpace, components: int) -> None:
+        super().__init__(*[scalar] * require_integer("components", components, 1, 81))
+        self.scalar, self.components, self.mesh, self.degree = scalar, len(self.spaces), scalar.mesh, scalar.degree
+        scalar.note_obstacle("the unknown is a vector field")
+
+    @property
+    def nodes(self) -> Array:
+        """The point of each coefficient."""
+        return np.tile(self.scalar.nodes, self.components)
+
+    def project(self, f: Any) -> Vector:
+        """The nearest vector to f in L²."""
+        return self._join([self.scalar.project(g) for g in self.split_function("f", f)])
+
+    def interpolate(self, f: Any) -> Vector:
+        """The vector that agrees with f at the nodes."""
+        return self._join([self.scalar.interpolate(g) for g in self.split_function("f", f)])
+
+    def load(self, f: Any, *, on: Any = None) -> Vector:
+        """The Riesz representer of v ↦ ∫f·v, over the mesh or `on` a region or a part of the boundary."""
+        return self._join([self.scalar.load(g, on=on) for g in self.split_function("f", f)])
+
+    def transfer(self, x: Any) -> Vector:
+        """Brings a field over from another mesh or space."""
+        return self._join([self.scalar.transfer(g) for g in self.split_function("x", x)])
+
+    def split_function(self, name: str, f: Any) -> list[Any]:
+        return components_of(name, f, self.components)
+
+    def nodal_values(self, name: str, value: Any) -> Array:
+        return self.bound_values(name, value, 0.0)
+
+    def bound_values(self, name: str, value: Any, default: float) -> Array:
+        if isinstance(value, np.ndarray) and value.shape == (self.dim,):
+            return self.checked_array(name, value)
+        parts = [default if part is None else part for part in self.split_function(name, value)]
+        given = [
+            {k: g for k, g in part.items() if g is not None} if isinstance(part, Mapping) else part for part in parts
+        ]
+        return np.concatenate([self.scalar.bound_values(name, part, default) for part in given])
+
+    def require_zero_allowed(self, lower: Any, upper: Any, fixed: Any) -> None:
+        if not any(isinstance(value, np.ndarray) for value in (lower, upper)):
+            for own in zip(*(self.split_function("a bound", value) for value in (lower, upper, fixed)), strict=True):
+                given = ({k: g for k, g in v.items() if g is not None} if isinstance(v, Mapping) else v for v in own)
+                self.scalar.require_zero_allowed(*given)
+
+    def vector_from(self, name: str, value: Any) -> Vector:
+        return self.wrap_raw(np.array(self.nodal_values(name, value)))
+
+    @cached_property
+    def layout(self) -> Layout:
+        own = self.scalar.layout
+        if own.local:
+            return own
+        levels = [
+            SystemCoarsening(
+                compact(sp.block_diag([P] * self.components)),
+                (P.shape[0] * np.arange(self.components)[:, None] + nodes).ravel(),
+            )
+            for P, nodes in own.coarsenings
+        ]
+        return Layout(own.dim, levels, near_null=self._rigid_motions())
+
+    def _rigid_motions(self) -> Array:
+        """In columns: the constants and, for a displacement, the rotations."""
+        count, points = self.components, self.scalar.nodes
+        motions = [np.outer(axis, np.ones(self.scalar.dim)) for axis in np.eye(count)]
+        centred = (points - points.mean(axis=1, keepdims=True)) / (np.ptp(points, axis=1).max() or 1)
+        for i, j in itertools.combinations(range(count if count == len(points) else 0), 2):
+            motions.append(np.zeros_like(centred))
+            motions[-1][[i, j]] = -centred[j], centred[i]
+        return np.column_stack([motion.ravel() for motion in motions])
+
+    def __repr__(self) -> str:
+        return f"{repr(self.scalar)[:-1]}, components={self.components})"
+
+
+class WithComponents(type(MeshSpace)):  # type: ignore[misc]
+    """Lets the constructor of a scalar space take ``components=``."""
+
+    def __call__(cls, *arguments: Any, components: int | None = None, **options: Any) -> Any:
+        scalar = super().__call__(*arguments, **options)
+        return scalar if components is None else FieldSpace(scalar, components)

@@ -1,0 +1,117 @@
+"""The gradient as an operator, bounds on the length of a field, and the total variation."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.discretizations.elements.reference import quadrature_rule
+from hilbertvi.discretizations.forms.evaluation import gradient_matrix
+from hilbertvi.discretizations.forms.functions import Sites, evaluate, require_function
+from hilbertvi.discretizations.function_spaces.l2 import L2
+from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
+from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
+from hilbertvi.discretizations.meshes.boundary import Boundary
+from hilbertvi.spaces.kernels.cones.problem import Cones, Kind
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.operators.matrix import MatrixOperator
+from hilbertvi.spaces.sets.abilities.conic import Conic, ConicForm
+from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, self_adjoint
+from hilbertvi.spaces.sets.base import ConvexSet, within_rounding
+from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.terms.lengths import SumOfLengths
+from hilbertvi.spaces.validation import Array
+
+
+class Gradient(MatrixOperator):
+    """u ↦ ∇u, into ``L2(mesh, degree - 1, components=dim)``. For a vector field, the gradients follow one another."""
+
+    is_form = False
+
+    def __init__(self, space: Space) -> None:
+        scalar, count = _differentiable("Gradient", space)
+        slopes = L2(scalar.mesh, scalar.degree - 1)
+        self.domain, self.codomain = space, FieldSpace(slopes, count * scalar.mesh.dim)  # type: ignore[assignment]
+        own = gradient_matrix(scalar, slopes.reference_element.nodes)
+        self.stored_matrix = sp.csr_array(sp.block_diag([own] * count))
+
+
+class TotalVariation(SumOfLengths):
+    """∫ weight·|∇u|, for a nonnegative function `weight`. Above degree 1 it is a quadrature sum."""
+
+    def __init__(self, space: Space, weight: Any = 1) -> None:
+        scalar, count = _differentiable("TotalVariation", space)
+        require_function("weight", weight)
+        points, shares = quadrature_rule(scalar.mesh.dim, 2 * scalar.degree - 2)
+        measures = np.outer(scalar.mesh._measures, shares).ravel()
+        weights = evaluate(weight, Sites(scalar.mesh, slice(None), points)).ravel() * measures
+        matrix = sp.csr_array(sp.block_diag([gradient_matrix(scalar, points)] * count))
+        scalar.note_obstacle("the total variation is not continuous in L²")
+        super().__init__(space, Cones(Kind.LENGTHS, matrix, weights, measures), "the weight of TotalVariation")
+
+
+class PointwiseBall(DifferentiableProjection, Conic):
+    """{p : |p| ≤ radius at the nodes}, for a vector field. Its `Preimage` under `Gradient` bounds a gradient.
+
+    It has a projection if the Gram matrix is diagonal, as for piecewise constants.
+
+    Parameters
+    ----------
+    radius
+        A positive function. Where it is infinite there is no bound.
+    """
+
+    def __init__(self, space: Space, radius: Any = 1) -> None:
+        if not isinstance(space, FieldSpace):
+            raise TypeError(f"PointwiseBall needs a space with components, not {space!r}. For one, use Box.")
+        super().__init__(space)
+        self._radii = space.scalar.nodal_values("radius", radius)
+        if not (self._radii > 0).all():
+            raise ValueError(f"radius must be positive everywhere, but reaches {self._radii.min():g}")
+
+    def offers(self, ability: str) -> bool:
+        if ability in ("project", "cut") and self.space.metric.weights is None:
+            return False
+        return super().offers(ability)
+
+    def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
+        if self.space.metric.weights is None:
+            ConvexSet.project(self, z)  # which raises
+        values = self._by_node(z)
+        lengths = np.maximum(np.linalg.norm(values, axis=0), 1e-300)
+        shrink = np.minimum(self._radii, lengths) / lengths
+        outward = values / lengths * (shrink < 1)
+
+        def derivative(v: Vector) -> Vector:
+            change = self._by_node(v)
+            return self.space.wrap_raw((shrink * (change - outward * (outward * change).sum(axis=0))).ravel())
+
+        return self.space.wrap_raw((shrink * values).ravel()), self_adjoint(self.space, derivative)
+
+    def holds_point(self, x: Vector) -> bool:
+        return within_rounding((np.linalg.norm(self._by_node(x), axis=0) / self._radii).max() - 1, 1.0)
+
+    def as_cones(self) -> ConicForm:
+        identity, bounded = sp.eye_array(self.space.dim, format="csr"), np.isfinite(self._radii)
+        cones = Cones(Kind.BALLS, identity, self._radii, self.space.scalar.nodal_weights())
+        groups = [cones.keeping(bounded)] if bounded.any() else []
+
+        def report(multipliers: list[Array], reaction: Array) -> Vector:
+            return self.space.riesz(sum((g.matrix.T @ m for g, m in zip(groups, multipliers, strict=True)), reaction))
+
+        return ConicForm(groups, np.full(self.space.dim, np.nan), report)
+
+    def _by_node(self, x: Vector) -> Array:
+        return np.asarray(x.raw).reshape(self.space.components, -1)
+
+    def __repr__(self) -> str:
+        return f"PointwiseBall({self.space!r})"
+
+
+def _differentiable(user: str, space: Any) -> tuple[MeshSpace, int]:
+    scalar, count = (space.scalar, space.components) if isinstance(space, FieldSpace) else (space, 1)
+    if not require_mesh_space(user, scalar).continuous or isinstance(scalar.mesh, Boundary):
+        raise ValueError(f"{user} needs continuous functions on a whole mesh, not {space!r}. Use H1(mesh).")
+    return scalar, count

@@ -1,0 +1,1 @@
+"""Elasticity, contact and friction."""

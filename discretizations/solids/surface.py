@@ -1,0 +1,54 @@
+"""The nodes of a vector field on a part of the boundary, with their normals."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.forms.bilinear import inverse_maps
+from hilbertvi.discretizations.function_spaces.l2 import L2
+from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
+from hilbertvi.discretizations.meshes.boundary import Boundary
+from hilbertvi.discretizations.operators.coupling import Embedding
+from hilbertvi.spaces.validation import Array
+
+
+def require_displacements(user: str, space: Any) -> FieldSpace:
+    if not (isinstance(space, FieldSpace) and space.scalar.continuous and space.components == space.mesh.dim > 1):
+        raise TypeError(f"{user} needs displacements in 2D or 3D, such as H1(mesh, components=mesh.dim), not {space!r}")
+    return space
+
+
+class Surface:
+    """`traces` are the scalar functions on the part. `live` marks their nodes that are not clamped.
+
+    `unknowns` and `normals` have shape (components, live nodes).
+    """
+
+    def __init__(self, space: FieldSpace, part: Any) -> None:
+        facets = Boundary(space.mesh, part)
+        self.traces = L2(facets, space.degree, continuous=True)
+        trace = Embedding(space.scalar, self.traces).stored_matrix
+        self.live = trace @ np.ones(space.scalar.dim) > 0.5
+        nodes = np.rint(trace @ np.arange(space.scalar.dim)).astype(int)[self.live]
+        self.unknowns = space.scalar.dim * np.arange(space.components)[:, None] + nodes
+        self.measures = self.traces.nodal_measure()[self.live]
+        # The mean by area, for which a tangential field has no flux through a polygon that stands for a curve.
+        count = self.traces.dof_map.cells.shape[1]
+        summed = [
+            self.traces.dof_map.add_up(axis[:, None].repeat(count, 1)) for axis in _normals(facets) * facets._measures
+        ]
+        self.normals = unit("the normal of the boundary", np.array(summed)[:, self.live])
+
+
+def unit(name: str, vectors: Array) -> Array:
+    lengths = np.linalg.norm(vectors, axis=0)
+    if not (np.isfinite(lengths) & (lengths > 0)).all():
+        raise ValueError(f"{name} is zero or not finite at a node; give a direction that is neither")
+    return np.asarray(vectors / lengths)
+
+
+def _normals(facets: Boundary) -> Array:
+    normals = np.einsum("ijc,cj->ic", inverse_maps(facets.whole, facets._owners), facets.reference_normals)
+    return unit("the normal of the boundary", normals)

@@ -1,0 +1,46 @@
+"""The interior-point method, for bounds on gradients, total variation and friction."""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+
+from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.solvers.method import Evidence, Iterate, Method
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import present
+
+VANISHED = 1e-12  # of the largest iterate
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class InteriorPoint(Method):
+    """A primal-dual interior-point method for second-order cones, with Mehrotra's corrector.
+
+    It treats `PointwiseBall` and its preimages, `TotalVariation` and `Friction`, together with `Box`, `Contact` and
+    their intersections. F needs a derivative that is a sparse form. Each iteration factorises one matrix with the
+    pattern of F′. The barrier is weighted by the measure of each cell, so the count hardly depends on the mesh.
+    """
+
+    assumes = "F is smooth and monotone, and the set has an interior"
+
+    def misfit(self, problem: VariationalInequality) -> str | None:
+        if problem.cone_model is None:
+            return "it needs an F whose derivative is a sparse form, and bounds or terms that act point by point"
+        return None
+
+    def is_good_default(self, problem: VariationalInequality) -> bool:
+        return problem.needs_cones() and not problem.has_prox()
+
+    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
+        return (Evidence.CONES,)
+
+    def default_start(self, problem: VariationalInequality) -> Vector:
+        return problem.space.zero()
+
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
+        largest, zero = start.norm(), problem.space.zero()
+        for x, point in present(problem.cone_model).points(start):
+            largest = max(largest, x.norm())
+            # As for a fluid that does not yield. No relative accuracy could be reached on the way to zero.
+            has_vanished = x.norm() <= VANISHED * largest and zero in problem.feasible_set
+            yield Iterate(zero if has_vanished else x, multipliers=point, inner_iterations=1)
+        return "the barrier cannot be lowered further, because of rounding or because the set has no interior"

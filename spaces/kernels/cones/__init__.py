@@ -1,0 +1,1 @@
+"""A primal-dual interior-point method for many small second-order cones."""

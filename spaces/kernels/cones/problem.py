@@ -1,0 +1,58 @@
+"""A sparse equation with bounds on many small vectors, or with a sum of their lengths."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.spaces.validation import Array, Matrix
+
+
+class Kind(Enum):
+    ROWS = auto()  # (Gx)ᵢ ≤ sizeᵢ
+    BALLS = auto()  # |(Gx)ᵢ| ≤ sizeᵢ
+    LENGTHS = auto()  # the term Σ sizeᵢ|(Gx)ᵢ|
+
+
+class Cones(NamedTuple):
+    """The rows of G give the first component for every i, then the second, and so on.
+
+    `measures` says for how much of the domain each i stands, which makes the central path the same on every mesh.
+    """
+
+    kind: Kind
+    matrix: Matrix
+    sizes: Array
+    measures: Array
+
+    def image(self, x: Array) -> Array:
+        return np.asarray(self.matrix @ x).reshape(-1, len(self.sizes))
+
+    def lengths(self, x: Array) -> Array:
+        return np.asarray(np.linalg.norm(self.image(x), axis=0))
+
+    def keeping(self, keep: Array) -> Cones:
+        rows = np.flatnonzero(np.tile(keep, self.matrix.shape[0] // len(keep)))
+        return Cones(self.kind, sp.csr_array(self.matrix)[rows], self.sizes[keep], self.measures[keep])
+
+
+class ConeProblem(NamedTuple):
+    """`force` is the Gram matrix times F, and `stiffness` is its derivative. `fixed` is NaN where x is free."""
+
+    force: Callable[[Array], Array]
+    stiffness: Callable[[Array], Matrix]
+    groups: list[Cones]
+    fixed: Array
+
+
+def bound_rows(lower: Array, upper: Array, measures: Array) -> tuple[list[Cones], Array]:
+    """Bounds on the unknowns, as rows and fixed values."""
+    identity, groups = sp.eye_array(len(lower), format="csr"), []
+    for sign, bound in (-1, lower), (1, upper):
+        if (keep := np.isfinite(bound) & (lower < upper)).any():
+            groups.append(Cones(Kind.ROWS, sign * identity, sign * bound, measures).keeping(keep))
+    return groups, np.where(lower == upper, lower, np.nan)

@@ -1,0 +1,77 @@
+"""A problem whose F has a sparse derivative, and whose set and nonsmooth term are small cones."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.spaces.kernels.cones.interior_point import Point, central_points
+from hilbertvi.spaces.kernels.cones.problem import ConeProblem, Cones
+from hilbertvi.spaces.kernels.linear.rigid import require_held
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.sets.abilities.conic import ConicForm, cones_of
+from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.sets.intersection import members_of
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array, Matrix
+
+
+class ConeModel:
+    """The solver sees only vectors, and points that it hands on."""
+
+    def __init__(self, F: Operator, forms: list[ConicForm], terms: list[Cones]) -> None:
+        self._F, self._forms, self._space = F, forms, F.domain
+        groups = [*(group for form in forms for group in form.groups), *terms]
+        self._problem = ConeProblem(self._force, self._stiffness, groups, np.fmax.reduce([f.fixed for f in forms]))
+
+    @staticmethod
+    def of(F: Operator, C: ConvexSet, nonsmooth: Any) -> ConeModel | None:
+        terms = [] if nonsmooth is None else nonsmooth.as_cones()
+        forms = [form for member in members_of(C) if (form := cones_of(member)) is not None]
+        if terms is None or len(forms) < len(members_of(C)) or F.derivative is None:
+            return None
+        model = ConeModel(F, forms, terms)
+        return model if sp.issparse(model._stiffness(np.nan_to_num(model._problem.fixed))) else None
+
+    def points(self, start: Vector) -> Iterator[tuple[Vector, Point]]:
+        problem = self._problem
+        held = [sp.eye_array(self._space.dim, format="csr")[np.flatnonzero(~np.isnan(problem.fixed))]]
+        if self._F.known_affine():
+            require_held(self._stiffness(start.raw), self._space.layout, held + [g.matrix for g in problem.groups])
+        elif (np.abs(start.raw - problem.fixed) > 0).any():  # a jump to the boundary values could overflow F
+            limits = (np.where(np.isnan(problem.fixed), far, problem.fixed) for far in (-np.inf, np.inf))
+            start = Box(self._space, *limits).project(start)
+        return ((self._space.wrap_raw(point.x), point) for point in central_points(problem, start.raw))
+
+    def unbalanced(self, point: Point) -> float:
+        return float(self._space.metric.dual_norm(point.unbalanced))
+
+    def newton_step(self, point: Point) -> Vector:
+        """Towards the solution. Raises SingularMatrixError."""
+        return self._space.wrap_raw(point.predictor[0])
+
+    def multipliers(self, point: Point) -> Any:
+        """Those of the set, or a tuple of those of an intersection's members."""
+        pulls = (group.matrix.T @ own for group, own in zip(self._problem.groups, point.multipliers, strict=True))
+        reaction, remaining, reports = -sum(pulls, point.force), iter(point.multipliers), []
+        for form in self._forms:
+            reports.append(form.report([next(remaining) for _ in form.groups], reaction * ~np.isnan(form.fixed)))
+            reaction = reaction * np.isnan(form.fixed)
+        return reports[0] if len(reports) == 1 else tuple(reports)
+
+    def _force(self, x: Array) -> Array:
+        return np.asarray(self._F.dual_value(self._space.wrap_raw(x)))
+
+    @functools.cached_property
+    def _constant_stiffness(self) -> Matrix:
+        return self._F.derivative_at(self._space.zero()).form_matrix()
+
+    def _stiffness(self, x: Array) -> Matrix:
+        if self._F.known_affine():
+            return self._constant_stiffness
+        return self._F.derivative_at(self._space.wrap_raw(x)).form_matrix()

@@ -1,0 +1,133 @@
+"""Vector fields, elasticity, contact and friction, against closed forms."""
+
+import math
+import pickle
+
+import meshio
+import numpy as np
+import pytest
+import ufl
+
+import hilbertvi as hv
+from hilbertvi.catalogue import PROBLEMS
+
+YOUNG, POISSON = 70e9, 0.33
+
+
+def turned(mesh, seed):
+    """The mesh under a rotation, and that rotation."""
+    Q = np.linalg.qr(np.random.default_rng(seed).standard_normal((mesh.dim, mesh.dim)))[0]
+    return hv.Mesh(mesh.points @ Q.T, mesh.cells, mesh.boundaries), Q
+
+
+def test_fields_take_lists_callables_and_none():
+    V = hv.H1(hv.rectangle_mesh(4, grading=2), 2, components=2)
+    field = lambda x: [x[0] * x[1], 3]
+    for u in V.interpolate(field), V.project([lambda x: x[0] * x[1], 3]):
+        assert u([[0.3, 0.5, 1], [0.7, 0.1, 1]]) == pytest.approx(np.array([[0.21, 0.05, 1], [3, 3, 3]]))
+        assert u.l2_error(field) < 1e-12
+    x = hv.solve(hv.VariationalInequality(hv.Identity(V) - V.project([2, 2]), hv.Box(V, upper=[None, 1]))).solution
+    assert x.l2_error([2, 1]) < 1e-8
+    with pytest.raises(ValueError, match="2 components"):
+        V.project([1, 2, 3])
+    with pytest.raises(ValueError, match="2 components"):
+        V.project(lambda x: x[0])
+
+
+@pytest.mark.parametrize("suffix", [".vtu", ".vtk", ".xdmf"])
+def test_fields_are_stored_written_and_carried_over(tmp_path, suffix):
+    mesh, field = hv.rectangle_mesh(3), lambda x: [x[1], -2 * x[0]]
+    u = hv.H1(mesh, components=2).interpolate(field)
+    hv.save(tmp_path / "u", u)
+    for copy in hv.load(tmp_path / "u"), pickle.loads(pickle.dumps(u)):
+        assert (copy - u).norm() == 0 == pytest.approx(copy.l2_error(field), abs=1e-14)
+    assert hv.H1(mesh.refined(), 2, components=2).transfer(u).l2_error(field) < 1e-13
+    hv.write(path := tmp_path / f"u{suffix}", u=u, p=hv.L2(mesh, components=2).project([1, 2]))
+    read = meshio.read(path)
+    assert read.point_data["u"] == pytest.approx(read.points[:, [1, 0, 2]] * [1, -2, 0])
+    assert (read.cell_data["p"][0] == [1, 2, 0]).all()
+    assert hv.read_mesh(path).num_cells == mesh.num_cells
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("mesh", [hv.rectangle_mesh(5, grading=2), hv.box_mesh(2, grading=1.5)], ids=["2D", "3D"])
+def test_a_slanted_block_between_walls_has_a_uniform_pressure(mesh, degree):
+    mesh, Q = turned(mesh, degree)
+    V, strain, gap = hv.H1(mesh, degree, components=mesh.dim), 3e-4, 1e-4
+    squeezed = lambda x: list(np.multiply.outer(Q[:, 0], strain * (1 - Q[:, 0] @ x) + gap))
+    fixed = {name: squeezed for name in mesh.boundaries if name != "right"}
+    for method in None, hv.InteriorPoint():
+        contact = hv.Contact(V, "right", gap, fixed=fixed)
+        result = hv.solve(hv.VariationalInequality(hv.Elasticity(V, YOUNG, POISSON), contact), method)
+        assert result.solution.l2_error(squeezed) < 1e-7 * strain
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("mesh", [hv.rectangle_mesh(5, grading=2), hv.box_mesh(2, grading=1.5)], ids=["2D", "3D"])
+def test_the_pressure_on_a_slanted_side_balances_the_load(mesh, degree):
+    mesh, Q = turned(mesh, 3)
+    V = hv.H1(mesh, degree, components=mesh.dim)
+    A = hv.Elasticity(V, YOUNG, 0) + hv.WeakForm(
+        V, lambda u, v, n: 1e9 * ufl.dot(u - ufl.dot(u, n) * n, v) * ufl.dx, list(Q[:, 0])
+    )
+    F = A - V.load(list(5e6 * Q[:, 0]), on="left")
+    for method in None, hv.InteriorPoint():
+        pressure = hv.solve(hv.VariationalInequality(F, hv.Contact(V, "right", 1e-5)), method).multipliers
+        assert pressure.l2_error(5e6) < 1e-5 * 5e6
+
+
+@pytest.mark.parametrize(("pull", "slip"), [(0.4, 0), (3, 2)])
+@pytest.mark.parametrize("mesh", [hv.rectangle_mesh(4, grading=2), hv.box_mesh(2)], ids=["2D", "3D"])
+def test_friction_holds_up_to_its_bound(mesh, pull, slip):
+    """A body on springs, pulled along the side on which it rubs."""
+    mesh, Q = turned(mesh, 5)
+    V, way = hv.H1(mesh, components=mesh.dim), Q[:, 1:].sum(axis=1) / math.sqrt(mesh.dim - 1)
+    F = hv.Identity(V) - V.load(list(slip * way + Q[:, 0])) - V.load(list((pull - slip) * way), on="left")
+    u = hv.solve(hv.VariationalInequality(F, V, nonsmooth=hv.Friction(V, "left", 1))).solution
+    assert u.l2_error(list(slip * way + Q[:, 0])) < 1e-7
+
+
+def test_hertz_in_si_units(tmp_path):
+    entry, a = PROBLEMS["hertz"], math.sqrt(4 * 2e6 * 0.1 * (1 - 0.3**2) / (math.pi * 210e9))
+    result = hv.solve(entry.build(entry.mesh(24)))
+    pressure = result.multipliers
+    assert pressure.raw.max() == pytest.approx(2 * 2e6 / (math.pi * a), rel=0.01)
+    # The second moment of a half ellipse gives its width.
+    moment = pressure.space.nodal_measure() * pressure.raw @ pressure.space.nodes[0] ** 2
+    assert 2 * math.sqrt(moment / 1e6) == pytest.approx(a, rel=0.01)
+    assert [ax.get_title() for ax in result.plot().axes][:2] == ["Solution", "Contact pressure"]
+    assert result.solution.plot(deform=1e3).dataLim.y1 < 0.05
+
+
+def test_contact_can_be_refined_adaptively():
+    def pressed(mesh):
+        V = hv.H1(mesh, components=2)
+        contact = hv.Contact(V, "bottom", lambda x: 0.1 * (x[0] - 0.5) ** 2, fixed={"top": [0, -0.01]})
+        return hv.VariationalInequality(hv.Elasticity(V, 1, 0.3), contact)
+
+    study = hv.adaptive_study(pressed, hv.rectangle_mesh(4), accuracy=2e-3)
+    fine = hv.solve(pressed(hv.rectangle_mesh(4).refined(5))).solution
+    assert (fine - fine.space.transfer(study.levels[-1].solution)).norm() < 3e-3
+
+
+@pytest.mark.parametrize("method", [None, "interior-point"])
+def test_a_body_that_is_free_to_move_is_told_so(method):
+    V = hv.H1(hv.rectangle_mesh(4), components=2)
+    F = hv.Elasticity(V, YOUNG, POISSON) - V.load([0, -1e4])
+    for C in V, hv.Contact(V, "bottom"):
+        with pytest.raises(ValueError, match="free to move"):
+            hv.solve(hv.VariationalInequality(F, C), method)
+
+
+def test_bad_solids():
+    V = hv.H1(hv.rectangle_mesh(2), components=2)
+    for make, message in [
+        (lambda: hv.Elasticity(V.spaces[0], 1, 0.3), "components=mesh.dim"),
+        (lambda: hv.Elasticity(V, 1, 0.5), "poisson must lie"),
+        (lambda: hv.Contact(V, "floor"), "floor"),
+        (lambda: hv.Contact(V, "bottom", direction=[0, 0]), "direction is zero"),
+        (lambda: hv.Contact(V, "bottom", fixed={"left": [0, -1]}), "passes the obstacle"),
+        (lambda: hv.Friction(V, "bottom", -1), "nonnegative"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            make()
