@@ -53,8 +53,8 @@ def pressed_ball(cells, levels):
     for reach in 0.02 / np.repeat(2.0 ** np.arange(1, levels + 1), 3):
         mesh = mesh.refined(marked=np.linalg.norm(mesh.points[mesh.cells], axis=2).min(axis=1) < reach)
     V = hv.H1(mesh, mass=0.02**-2, components=3)
-    fixed = {"left": [0, None, None], "front": [None, 0, None], "top": [None, None, -2e-5]}
-    contact = hv.Contact(V, "bottom", lambda x: (x[0] ** 2 + x[1] ** 2) / (2 * RADIUS), fixed=fixed)
+    fixed = {"left": [0, None, None], "front": [None, None, 0], "top": [None, -2e-5, None]}
+    contact = hv.Contact(V, "bottom", lambda x: (x[0] ** 2 + x[2] ** 2) / (2 * RADIUS), fixed=fixed)
     result = hv.solve(hv.VariationalInequality(hv.Elasticity(V, YOUNG, POISSON), contact))
     assert result.converged
     force = 4 * result.multipliers.space.integrate(result.multipliers)

@@ -34,7 +34,13 @@ class Line:
         return float(f((cuts[:-1, None] + half * (1 + GAUSS)).ravel()) @ (half * WEIGHTS).ravel())
 
     def error(self, solution):
-        return lambda x: self.integral(lambda t: (x(t) - solution(t)) ** 2, x.space.mesh.points[:, 0]) ** 0.5
+        def distance(x):
+            """Each cell is cut up too, since an adaptive mesh has its tiny cells where the solution is rough."""
+            ends = np.sort(x.space.mesh.points[:, 0])
+            cuts = np.linspace(ends[:-1], ends[1:], 64, endpoint=False).ravel()
+            return self.integral(lambda t: (x(t) - solution(t)) ** 2, cuts) ** 0.5
+
+        return distance
 
 
 def rough(rng, jumps):

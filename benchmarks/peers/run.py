@@ -14,7 +14,7 @@ import sys
 import time
 from pathlib import Path
 
-MODULES = ("overhead", "volterra", "integral", "obstacle", "control", "assembly", "paths")
+MODULES = ("overhead", "volterra", "integral", "obstacle", "control", "assembly", "paths", "cones")
 MOST_SECONDS, MOST_GIB, ROUNDS, REPEATS, SECONDS_FOR_REPEATS = 120, 12, 5, 3, 2
 
 

@@ -33,7 +33,7 @@ from hilbertvi.spaces.validation import (
 )
 
 
-class H1(MeshSpace, metaclass=WithComponents):
+class H1(WithComponents):
     """Continuous piecewise polynomials with the product ∫ stiffness ∇u·∇v + mass uv.
 
     Parameters
@@ -44,12 +44,21 @@ class H1(MeshSpace, metaclass=WithComponents):
     stiffness, mass
         Numbers or functions. `stiffness` may also be a symmetric matrix.
     components
-        If it is given, by keyword, the functions are vector fields with so many components.
+        If it is given, the functions are vector fields with so many components.
     """
 
     is_in_l2 = False
 
-    def __init__(self, mesh: Mesh, degree: int = 1, dirichlet: Any = None, stiffness: Any = 1, mass: Any = 1) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        degree: int = 1,
+        dirichlet: Any = None,
+        stiffness: Any = 1,
+        mass: Any = 1,
+        *,
+        components: int | None = None,
+    ) -> None:
         if isinstance(require_mesh(mesh), Boundary):
             raise TypeError("H1 needs a whole mesh; on a boundary use L2")
         super().__init__(mesh, Lagrange(mesh.dim, require_integer("degree", degree, 1, MAX_DEGREE)), True)

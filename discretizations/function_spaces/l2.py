@@ -22,7 +22,7 @@ from hilbertvi.spaces.validation import Array, require_choice, require_integer
 RULES = ("gauss", "lobatto", "midpoint", "trapezoid")
 
 
-class L2(MeshSpace, metaclass=WithComponents):
+class L2(WithComponents):
     """Piecewise polynomials with the product ∫uv.
 
     Parameters
@@ -32,10 +32,18 @@ class L2(MeshSpace, metaclass=WithComponents):
     lumped
         Replaces the mass matrix by its row sums, so that projecting onto a box is clipping.
     components
-        If it is given, by keyword, the functions are vector fields with so many components.
+        If it is given, the functions are vector fields with so many components.
     """
 
-    def __init__(self, mesh: Mesh, degree: int = 0, continuous: bool = False, lumped: bool = False) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        degree: int = 0,
+        continuous: bool = False,
+        lumped: bool = False,
+        *,
+        components: int | None = None,
+    ) -> None:
         if richer := richer_degree(require_mesh(mesh), require_integer("degree", degree, 0, MAX_DEGREE)):
             degree, continuous, lumped = richer, False, False
         element = Lagrange(mesh.dim, int(degree))

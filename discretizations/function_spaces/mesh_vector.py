@@ -72,6 +72,7 @@ class MeshVector(Vector):
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draws the function and returns the Matplotlib axes. `style` goes to Matplotlib.
 
+        In 2D, ``levels=`` draws contours, ``surface=True`` a surface, and ``touching=obstacle`` adds the free boundary.
         In 3D it draws a slice, by default across the middle of z; ``slice=("x", 0.25)`` chooses another.
         """
         from hilbertvi.discretizations.pictures.drawing import draw

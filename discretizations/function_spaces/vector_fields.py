@@ -71,19 +71,19 @@ class FieldSpace(ArrayProduct):
 
     def project(self, f: Any) -> Vector:
         """The nearest vector to f in L²."""
-        return self._join([self.scalar.project(g) for g in self.split_function("f", f)])
+        return self.vector([self.scalar.project(g) for g in self.split_function("f", f)])
 
     def interpolate(self, f: Any) -> Vector:
         """The vector that agrees with f at the nodes."""
-        return self._join([self.scalar.interpolate(g) for g in self.split_function("f", f)])
+        return self.vector([self.scalar.interpolate(g) for g in self.split_function("f", f)])
 
     def load(self, f: Any, *, on: Any = None) -> Vector:
         """The Riesz representer of v ↦ ∫f·v, over the mesh or `on` a region or a part of the boundary."""
-        return self._join([self.scalar.load(g, on=on) for g in self.split_function("f", f)])
+        return self.vector([self.scalar.load(g, on=on) for g in self.split_function("f", f)])
 
     def transfer(self, x: Any) -> Vector:
         """Brings a field over from another mesh or space."""
-        return self._join([self.scalar.transfer(g) for g in self.split_function("x", x)])
+        return self.vector([self.scalar.transfer(g) for g in self.split_function("x", x)])
 
     def split_function(self, name: str, f: Any) -> list[Any]:
         return components_of(name, f, self.components)
@@ -137,9 +137,8 @@ class FieldSpace(ArrayProduct):
         return f"{repr(self.scalar)[:-1]}, components={self.components})"
 
 
-class WithComponents(type(MeshSpace)):  # type: ignore[misc]
-    """Lets the constructor of a scalar space take ``components=``."""
+class WithComponents(MeshSpace):
+    """A scalar space whose constructor gives a `FieldSpace` of it if it is told a number of `components`."""
 
-    def __call__(cls, *arguments: Any, components: int | None = None, **options: Any) -> Any:
-        scalar = super().__call__(*arguments, **options)
-        return scalar if components is None else FieldSpace(scalar, components)
+    def __new__(cls, *arguments: Any, components: int | None = None, **options: Any) -> Any:
+        return super().__new__(cls) if components is None else FieldSpace(cls(*arguments, **options), components)

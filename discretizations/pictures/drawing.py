@@ -11,21 +11,50 @@ from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_choice
 
 AXES = ["x", "y", "z"]
+TOUCHING = 1e-7  # of the largest value
 
 
-def draw(x: Vector, ax: Any = None, **style: Any) -> Any:
+def draw(x: Vector, ax: Any = None, *, surface: bool = False, touching: Any = None, **style: Any) -> Any:
     mesh = x.space.mesh
+    if surface or getattr(ax, "name", "") == "3d":
+        return _surface(x, ax, style)
     if ax is None:
         ax = plt.subplots(layout="constrained")[1]
-    if getattr(ax, "name", "") == "3d":
-        raise TypeError("plot draws on flat axes, not on 3D ones. For a surface, write a file for ParaView.")
     if "levels" in style and mesh.points.shape[1] == 1:
         raise TypeError("levels= is for contours, which a function of one variable does not have")
     if mesh.points.shape[1] == 1:
         _curve(x, ax, style)
     else:
         _colours(sampled(x), ax, **style)
+    if touching is not None:
+        _free_boundary(x, touching, ax)
     return ax
+
+
+def _surface(x: Vector, ax: Any, style: dict[str, Any]) -> Any:
+    if not x.space.mesh.dim == x.space.mesh.points.shape[1] == 2 or x.space.degree == 0:
+        raise TypeError("a surface on 3D axes needs a function of two variables, of degree 1 or more; use flat axes")
+    if ax is None:
+        ax = plt.subplots(layout="constrained", subplot_kw={"projection": "3d"})[1]
+    elif ax.name != "3d":
+        raise TypeError('a surface needs axes with projection="3d"')
+    points, cells, values, _ = sampled(x)
+    ax.plot_trisurf(
+        *points.T, values, triangles=cells, **{"cmap": "viridis", "linewidth": 0, "antialiased": False, **style}
+    )
+    ax.set(xlabel="x", ylabel="y")
+    return ax
+
+
+def _free_boundary(x: Vector, obstacle: Any, ax: Any) -> None:
+    """The line between the nodes where x meets the obstacle and the others."""
+    space = x.space
+    if not (space.mesh.dim == space.mesh.points.shape[1] == 2 and space.continuous):
+        raise TypeError("touching= draws a free boundary, which needs a continuous function of two variables")
+    meets = np.abs(x.raw - space.nodal_values("touching", obstacle)) <= TOUCHING * np.abs(x.raw).max()
+    if meets.any() and not meets.all():
+        points, cells, values, _ = sampled(space.vector(1.0 * meets))
+        ax.tricontour(*points.T, cells, values, [0.5], colors="red", linewidths=1.2)
 
 
 def draw_field(x: Any, ax: Any, deform: float, **style: Any) -> Any:

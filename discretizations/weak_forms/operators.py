@@ -18,7 +18,7 @@ from hilbertvi.spaces.operators.matrix import wrap_matrix
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.space import Space, Vector
-from hilbertvi.spaces.validation import Array, require_callable
+from hilbertvi.spaces.validation import Array, present, require_callable
 
 
 def WeakForm(space: Space, form: Callable[..., Any], *data: Any) -> Operator:
@@ -93,7 +93,7 @@ def _operator(space: Any, assembler: Assembler, is_gradient: bool) -> Operator:
     if not assembler.is_affine():
         return F
     linear, load = F.derivative_at(space.zero()), F.dual_value(space.zero())
-    if not (np.isfinite(load).all() and np.isfinite(linear.form_matrix().data).all()):
+    if not (np.isfinite(load).all() and np.isfinite(present(linear.form_matrix()).data).all()):
         raise ValueError("the form is NaN or infinite at a quadrature point; its data must be finite inside every cell")
     return linear + space.riesz(load) if load.any() else linear
 

@@ -82,8 +82,8 @@ class Statement:
             if [slot.number for slot in slots] != list(range(rank)):
                 fault = "a term lacks it" if not slots else "a term has it twice, or has a trial function"
                 raise ValueError(NOT_LINEAR.format(fault) if rank else "a functional cannot hold a test function")
-        slots = [("unknown", *slot[1:]) for slots in integrand.factors for slot in slots]
-        for kind, component, direction in [*integrand.tape.inputs(), *slots]:
+        arguments = [("unknown", *slot[1:]) for slots in integrand.factors for slot in slots]
+        for kind, component, direction in [*integrand.tape.inputs(), *arguments]:
             if kind == "normal" and on_cells:
                 raise ValueError("the form uses FacetNormal in an integral over cells; use it with ds")
             if direction == VALUE:

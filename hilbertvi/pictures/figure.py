@@ -63,7 +63,7 @@ def finish(ax: Any, heading: str, xlabel: str, ylabel: str, legend_outside: bool
             text.set(text=printable(line.get_label()), parse_math=False)
 
 
-def drawable(x: Any) -> MeshVector | None:
+def drawable(x: Any) -> Any:
     if isinstance(x, VectorField):
         return x
     if isinstance(x, ProductVector):

@@ -64,7 +64,7 @@ class _TurnedGram(Gram):
         self._gram, self._turn = gram, turn
 
     @cached_property
-    def matrix(self) -> Matrix:  # type: ignore[override]
+    def matrix(self) -> Matrix:
         return sp.csr_array(self._turn.T @ self._gram.matrix @ self._turn)
 
     def apply(self, a: Array) -> Array:

@@ -299,7 +299,7 @@ def test_pictures_and_rules_that_make_no_sense_say_so():
     u = hv.H1(SQUARE).interpolate(lambda x: x[0])
     assert u.plot(levels=[0, 0.5, 1]).collections[0].levels.tolist() == [0, 0.5, 1]
     with pytest.raises(TypeError, match="flat axes"):
-        u.plot(plt.figure().add_subplot(projection="3d"))
+        hv.L2(SQUARE).zero().plot(plt.figure().add_subplot(projection="3d"))
     with pytest.raises(ValueError, match="end points"):
         hv.Quadrature(hv.interval_mesh(2).boundary())
     plt.close("all")

@@ -89,3 +89,13 @@ def test_nonlinear_energies_converge_in_few_steps(name, options):
         errors.append(result.solution.l2_error(entry.solution(**options)))
         assert result.iterations <= 15
     assert errors[0] / errors[1] > 6 ** (1.5 if options or name == "minimal-surface" else 1)
+
+
+def test_the_free_boundary_and_the_surface_are_drawn():
+    entry = PROBLEMS["minimal-surface"]
+    problem = entry.build(entry.mesh(32))
+    u = hv.solve(problem).solution
+    line = u.plot(touching=problem.feasible_set.lower_values).collections[-1].get_paths()[0].vertices
+    radii = np.hypot(*line.T)
+    assert np.abs(radii[radii < 0.9] - 0.5).max() < 0.08
+    assert u.plot(surface=True).zz_dataLim.x1 == pytest.approx(0.8)
