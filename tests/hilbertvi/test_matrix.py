@@ -35,6 +35,7 @@ PROJECTED = EVERY_SET - {"sublevel", "semi-infinite", "preimage"}
 COMPACT = {"ball", "hull", "ellipsoid", "product", "box", "simplex"}
 # The sets that each method must accept, on every space. Any method that is not listed needs only a projection.
 MUST_FIT = {
+    "interior-point": (),  # it needs forms, and F is a lambda here
     "split-penalty": EVERY_SET,
     "path-following": COMPACT,
     "sequential-qp": {"half", "plane", "polyhedron", "simplex"},  # on the Euclidean space, since F has no matrix
