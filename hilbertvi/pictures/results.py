@@ -18,6 +18,7 @@ from hilbertvi.spaces.sets.semi_infinite import SemiInfinite
 from hilbertvi.spaces.sets.simplex import Simplex
 from hilbertvi.spaces.validation import EPS
 
+PRESSURE = "Contact pressure"
 STATES = {-1: "lower", 0: "neither", 1: "upper"}
 
 
@@ -35,6 +36,9 @@ def plot_result(result: Result, path: PathLike | None, **options: Any) -> Any:
         for ax, (C, active) in zip(axes[first:], families, strict=False):
             _constraint(ax, C, result.solution, active or {})
         for ax, (title, x) in zip(axes, fields.items(), strict=False):
+            if title == PRESSURE and x.space.mesh.dim == 1 and _is_graph(x):
+                _pressure(ax, x)
+                continue
             flat = x.space.mesh.points.shape[1] == 1
             states = title == "Active set"
             extra = {"cmap": "cividis", "vmin": -1, "vmax": 1, "colorbar": STATES} if states and not flat else {}
@@ -43,6 +47,26 @@ def plot_result(result: Result, path: PathLike | None, **options: Any) -> Any:
                 ax.set_yticks(list(STATES), labels=list(STATES.values()))
         _history(axes[-1], result)
     return figure
+
+
+def _is_graph(x: MeshVector) -> bool:
+    """Whether its curve runs once along its longest axis."""
+    points, cells = x.space.mesh.points, x.space.mesh.cells
+    along = points[:, np.ptp(points, axis=0).argmax()]
+    return bool(np.ptp(along[cells], axis=1).sum() < 1.001 * np.ptp(along))
+
+
+def _pressure(ax: Any, x: MeshVector) -> None:
+    """Around the contact, which is often a small part of the side."""
+    axis = int(np.ptp(x.space.nodes, axis=1).argmax())
+    order = np.argsort(x.space.nodes[axis])
+    places, values = x.space.nodes[axis, order], x.raw[order]
+    ax.plot(places, values, **style(0, marker=False))
+    if len(pressed := places[values > 1e-6 * values.max()]) > 1:
+        margin = np.ptp(pressed) / 2
+        ax.set_xlim(max(pressed[0] - margin, places[0]), min(pressed[-1] + margin, places[-1]))
+    ax.locator_params(axis="x", nbins=5)
+    finish(ax, PRESSURE, "xy"[axis], "pressure")
 
 
 def _history(ax: Any, result: Result) -> None:
@@ -87,7 +111,7 @@ def _fields(result: Result) -> dict[str, MeshVector]:
     multiplier = next((m for m in (found if isinstance(found, tuple) else [found]) if isinstance(m, MeshVector)), None)
     if isinstance(x, VectorField):
         is_contact = any(isinstance(C, Contact) for C in result.member_sets)
-        return fields | ({"Contact pressure": multiplier} if is_contact and multiplier is not None else {})
+        return fields | ({PRESSURE: multiplier} if is_contact and multiplier is not None else {})
     if multiplier is not None:
         # Nodal forces over nodal weights: the representer itself is smeared out in H¹.
         space = multiplier.space
