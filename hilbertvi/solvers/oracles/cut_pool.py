@@ -26,7 +26,7 @@ class CutPool(Oracle):
     A second trial point follows the solution of the problem for T + ε(· − x⁰), by one extragradient step
     an iteration, with ε falling as it keeps up. At that solution T(y) + n points at x⁰, so a single cut
     brings the iterate all the way there. On strongly monotone problems this makes the rate linear. If T
-    states its modulus, ε is zero and the cut touches a ball that holds the solution. This point's pool keeps its
+    states its modulus, ε is zero and the cut touches a ball that holds the solution. On a mesh its pool keeps its
     active cuts, so the count to a given error does not grow with the mesh.
 
     Parameters
