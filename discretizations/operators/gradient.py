@@ -39,7 +39,7 @@ class Gradient(MatrixOperator):
 
 
 class TotalVariation(SumOfLengths):
-    """∫ weight·|∇u|, for a nonnegative function `weight`. Above degree 1 it is a quadrature sum."""
+    """``∫ weight·|∇u|``, for a nonnegative function `weight`. Above degree 1 it is a quadrature sum."""
 
     def __init__(self, space: Space, weight: Any = 1) -> None:
         scalar, count = _differentiable("TotalVariation", space)
@@ -53,7 +53,7 @@ class TotalVariation(SumOfLengths):
 
 
 class PointwiseBall(DifferentiableProjection, Conic):
-    """{p : |p| ≤ radius at the nodes}, for a vector field. Its `Preimage` under `Gradient` bounds a gradient.
+    """``{p : |p| ≤ radius at the nodes}``, for a vector field. Its `Preimage` under `Gradient` bounds a gradient.
 
     It has a projection if the Gram matrix is diagonal, as for piecewise constants.
 

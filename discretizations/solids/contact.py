@@ -95,7 +95,7 @@ class Contact(TurnedBox, ReportsMultipliers, Conic):
 
 
 class Friction(SumOfLengths):
-    """Tresca's term ∫ bound·|u − (u·n)n| on a part of the boundary, summed over the nodes.
+    """Tresca's term ``∫ bound·|u − (u·n)n|`` on a part of the boundary, summed over the nodes.
 
     The body sticks where the tangential traction is below `bound`, which is a nonnegative function.
     """
