@@ -23,7 +23,7 @@ LARGEST_DENSE_BYTES = 2**31 + 2**24  # 16384 cells, and a node to spare
 
 
 class IntegralOperator(ArrayOperator):
-    """∫ kernel(t, s)·|t − s|^(−singularity)·u(s) ds, as a Galerkin form.
+    """``∫ kernel(t, s)·|t − s|^(−singularity)·u(s) ds``, as a Galerkin form.
 
     On a `Quadrature` space it is the Nyström sum or, if the kernel is singular, the exact integral at the points.
 
