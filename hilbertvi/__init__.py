@@ -9,9 +9,10 @@ from hilbertvi.discretizations.function_spaces.l2 import L2, Quadrature
 from hilbertvi.discretizations.meshes.grids import box_mesh, interval_mesh, rectangle_mesh
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.operators.coupling import Embedding, Load
-from hilbertvi.discretizations.operators.elliptic import EllipticOperator, PointwiseOperator
+from hilbertvi.discretizations.operators.elliptic import EllipticOperator
 from hilbertvi.discretizations.operators.gradient import Gradient, PointwiseBall, TotalVariation
 from hilbertvi.discretizations.operators.integral_operator import IntegralOperator
+from hilbertvi.discretizations.operators.pointwise import PointwiseOperator
 from hilbertvi.discretizations.operators.volterra import Volterra
 from hilbertvi.discretizations.solids.contact import Contact, Friction
 from hilbertvi.discretizations.solids.elasticity import Elasticity

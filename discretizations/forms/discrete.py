@@ -18,6 +18,7 @@ class ElementSpace(Protocol):
     mesh: Mesh
     reference_element: Element
     dof_map: DofMap
+    has_own_rule: bool  # whether every integral is a sum over its nodes
 
     @property
     def integration(self) -> Integration:

@@ -88,6 +88,7 @@ class Quadrature(MeshSpace):
         with two). Neighbouring cells share the end points of a Lobatto rule.
     """
 
+    has_own_rule = True
     can_overshoot = False  # it has values at its points alone
 
     def __new__(cls, mesh: Any = None, *rule: Any, **options: Any) -> Any:

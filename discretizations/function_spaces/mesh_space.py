@@ -50,6 +50,7 @@ class MeshSpace(ArraySpace):
     """
 
     vector_type = MeshVector
+    has_own_rule = False
     is_in_l2 = True  # whether the inner product stands for that of L², so that a load is its own representer
 
     def __init__(self, mesh: Mesh, element: Element, continuous: bool) -> None:

@@ -13,7 +13,7 @@ from hilbertvi.catalogue.entry import Entry, l2_space
 from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.meshes.grids import interval_mesh
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.operators.elliptic import PointwiseOperator
+from hilbertvi.discretizations.operators.pointwise import PointwiseOperator
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.split_feasibility import SplitFeasibility
 from hilbertvi.problems.variational_inequality import VariationalInequality

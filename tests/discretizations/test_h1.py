@@ -219,3 +219,11 @@ def test_a_load_on_a_clamped_side_is_reported(degree):
     with pytest.warns(UserWarning, match="no effect"):
         V.load(1, on="left")
     assert V.load(1, on=True).inner(V.interpolate(lambda x: x[0])) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("mesh", [hv.interval_mesh(3, grading=2), hv.rectangle_mesh(2, grading=2)], ids=["1D", "2D"])
+def test_a_pointwise_term_with_finer_data_has_an_exact_derivative(mesh):
+    V, weight = hv.H1(mesh), hv.L2(mesh.refined(2)).random(0)
+    N, u = hv.PointwiseOperator(V, lambda y, c: c * y**2, weight, derivative=lambda y, c: 2 * c * y), V.random(1)
+    assert (N.derivative(u)(u) - 2 * N(u)).norm() < 1e-12 * N(u).norm()  # Euler's identity
+    assert N(V.project(1)).inner(V.project(1)) == pytest.approx(weight.space.integrate(weight))

@@ -131,3 +131,9 @@ def test_bad_solids():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             make()
+
+
+def test_the_work_for_a_body_that_rests_on_its_contact_does_not_depend_on_the_mesh():
+    entry = PROBLEMS["hertz"]
+    counts = [hv.solve(entry.build(entry.mesh(n))).inner_iterations for n in (8, 16, 24)]
+    assert max(counts) <= 1.5 * min(counts)

@@ -85,6 +85,8 @@ class Obstacle:
                 for own, other in ((self.lower, coarse.lower), (self.upper, coarse.upper)):
                     touching = prolongation @ (~found.free & (found.x == other)) > 0.99
                     guess = np.where(touching & np.isfinite(own), own, guess)
+        else:
+            relative = 0.0  # from zero the first step can be any length, so it is no measure of what is left
         try:
             return self._newton(level, guess, rtol, relative, MOST_STEPS)
         except _UnsettledError:
