@@ -3,7 +3,7 @@ CONDA ?= $(shell command -v micromamba || command -v mamba || echo conda)
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: study test test-mpi test-oldest docs benchmark lint targets
+.PHONY: study test test-mpi test-oldest docs refresh-docs benchmark lint targets
 
 study: $(READY)
 	mkdir -p results
@@ -35,6 +35,10 @@ docs: $(READY)
 	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	$(BIN)/python -m sphinx -q -W --keep-going docs build/site
 	@echo "Open build/site/index.html"
+
+# Runs the manual's examples, and writes their output and pictures into it.
+refresh-docs: $(READY)
+	$(BIN)/python docs/refresh.py
 
 # The peers live in an environment of their own. Name cases with CASES="volterra obstacle".
 benchmark: .venv-benchmark/.installed

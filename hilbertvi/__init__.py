@@ -1,6 +1,6 @@
 """Variational inequalities in Hilbert space, solved at a rate that does not depend on the mesh."""
 
-from hilbertvi.control import OptimalControl
+from hilbertvi.control import ControlProblem, ODEControl, OptimalControl, ParabolicControl
 from hilbertvi.discretizations.files.mesh_files import read_mesh
 from hilbertvi.discretizations.files.vector_files import write
 from hilbertvi.discretizations.forms.functions import pointwise
@@ -16,10 +16,13 @@ from hilbertvi.discretizations.operators.pointwise import PointwiseOperator
 from hilbertvi.discretizations.operators.volterra import Volterra
 from hilbertvi.discretizations.solids.contact import Contact, Friction
 from hilbertvi.discretizations.solids.elasticity import Elasticity
+from hilbertvi.discretizations.time.in_time import InTime
 from hilbertvi.discretizations.weak_forms.operators import Functional, WeakForm
 from hilbertvi.driver import solve
 from hilbertvi.estimates.estimate import ErrorEstimate
 from hilbertvi.estimates.estimator import estimate_error
+from hilbertvi.evolution.evolve import evolve
+from hilbertvi.evolution.trajectory import Trajectory
 from hilbertvi.multistart import multistart
 from hilbertvi.pictures.studies import compare
 from hilbertvi.problems.equilibrium import EquilibriumProblem, SplitProblem
@@ -59,6 +62,7 @@ from hilbertvi.solvers.newton.augmented_lagrangian import AugmentedLagrangian
 from hilbertvi.solvers.newton.interior_point import InteriorPoint
 from hilbertvi.solvers.newton.semismooth import Newton
 from hilbertvi.solvers.newton.sequential_qp import SequentialQP
+from hilbertvi.solvers.newton.trust_region import TrustRegion
 from hilbertvi.solvers.split.algorithms import (
     EquilibriumThenSplit,
     SplitEnvelope,
@@ -118,6 +122,7 @@ __all__ = [
     "BundlePathFollowing",
     "ConditionalGradient",
     "Contact",
+    "ControlProblem",
     "ConvergenceWarning",
     "ConvexFunction",
     "ConvexHull",
@@ -144,6 +149,7 @@ __all__ = [
     "HybridExtragradient",
     "Hyperplane",
     "Identity",
+    "InTime",
     "InertialTseng",
     "InfiniteStep",
     "IntegralOperator",
@@ -162,9 +168,11 @@ __all__ = [
     "Minimization",
     "Newton",
     "NodalSet",
+    "ODEControl",
     "Operator",
     "OptimalControl",
     "OuterApproximation",
+    "ParabolicControl",
     "PathFollowing",
     "PointwiseBall",
     "PointwiseOperator",
@@ -197,6 +205,8 @@ __all__ = [
     "SymmetricMatrices",
     "Tikhonov",
     "TotalVariation",
+    "Trajectory",
+    "TrustRegion",
     "VariationalInequality",
     "Vector",
     "Volterra",
@@ -210,6 +220,7 @@ __all__ = [
     "check_monotone",
     "compare",
     "estimate_error",
+    "evolve",
     "interval_mesh",
     "load",
     "load_study",

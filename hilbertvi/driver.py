@@ -172,6 +172,8 @@ def _result(attempt: Attempt, observer: Observer, began: float) -> Result:
         notes.append(diagnosis.advice(attempt))
     elif problem.family_name == "maximization":
         notes.append("The point is stationary.")
+    elif problem.only_stationary:
+        notes.append("The point is stationary: the problem need not be convex, so another start may find a better one.")
     if attempt.status is Status.CONVERGED and (doubt := _doubt_about(attempt)):
         notes.append(doubt)
         run.details["doubt"] = doubt
@@ -223,6 +225,6 @@ def _assumptions(problem: VariationalInequality, method: Method) -> tuple[str, .
         *caveats_of(problem.feasible_set),
         *(problem.nonsmooth.discretization_caveats() if problem.nonsmooth else ()),
     ]
-    if isinstance(problem, Minimization):
+    if isinstance(problem, Minimization) and (problem.objective_is_users or problem.only_stationary):
         notes.append("the objective is convex, or else the solution is only a stationary point")
     return tuple(dict.fromkeys(note for note in notes if note))

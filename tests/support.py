@@ -88,3 +88,12 @@ def iterates(problem, method, count, start=None):
         warnings.simplefilter("ignore", hv.ConvergenceWarning)
         hv.solve(problem, method, start=start, tol=0, max_iterations=count, callback=lambda k, x: points.append(x))
     return points
+
+
+def taylor_orders(problem, u, direction):
+    """Those of the remainders of the objective, after the gradient's term and after the Hessian's."""
+    value, slope = problem.objective(u), problem.gradient(u).inner(direction)
+    bend, steps = problem.hessian(u)(direction).inner(direction), np.array([4e-3, 2e-3])
+    first = np.array([problem.objective(u + t * direction) - value - t * slope for t in steps])
+    second = first - steps**2 * bend / 2
+    return np.log2(first[0] / first[1]), np.log2(second[0] / second[1])

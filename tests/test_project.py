@@ -59,7 +59,7 @@ def test_examples_run(script, tmp_path, monkeypatch, capsys):
 def test_the_manual_runs_and_its_links_resolve(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
-    exec(compile("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), page.name, "exec"), {"__name__": __name__})
+    assert runpy.run_path(str(ROOT / "docs/refresh.py"))["with_outputs"](text, page.name) == text
     assert [link for link in re.findall(r"\]\(([\w./-]+)[)#]", text) if not (page.parent / link).exists()] == []
 
 

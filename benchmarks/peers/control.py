@@ -107,13 +107,16 @@ def rol(size):
     return J.corners, x.array / J.roots
 
 
-def error(size, answer):
-    """The L² error by the midpoints of the edges, over that of the best piecewise constant, and 1%."""
-    corners, u = answer
+def piecewise_constant_error(corners, u, exact):
+    """The L² error by the midpoints of the edges, over that of the best piecewise constant."""
     (a, b), (c, d) = (corners[:, 1:] - corners[:, :1]).transpose(1, 2, 0)
-    values = bounded_solution()(((corners + np.roll(corners, 1, axis=1)) / 2).T)
+    values = exact(((corners + np.roll(corners, 1, axis=1)) / 2).T)
     distance = lambda v: np.sqrt(((values - v) ** 2).mean(axis=0) @ np.abs(a * d - b * c))
-    return distance(u) / distance(values.mean(axis=0)) / 1.01
+    return distance(u) / distance(values.mean(axis=0))
+
+
+def error(size, answer):
+    return piecewise_constant_error(*answer, bounded_solution()) / 1.01
 
 
 CONTENDERS = {

@@ -14,7 +14,7 @@ import sys
 import time
 from pathlib import Path
 
-MODULES = ("overhead", "volterra", "integral", "obstacle", "control", "assembly", "paths", "cones")
+MODULES = ("overhead", "volterra", "integral", "obstacle", "control", "in_time", "assembly", "paths", "cones")
 MOST_SECONDS, MOST_GIB, ROUNDS, REPEATS, SECONDS_FOR_REPEATS = 120, 12, 5, 3, 2
 
 

@@ -28,9 +28,8 @@ def require_cell_count(count: int) -> None:
     require_memory(f"a mesh of {count:,} cells", 100 * count)
 
 
-def require_memory(what: str, size: float) -> None:
+def require_memory(what: str, size: float, remedy: str = "use fewer cells or a lower degree") -> None:
     if size > (room := available_bytes()):
         raise TooLargeError(
-            f"{what} needs at least {size / 2**30:,.1f} GiB, and there are {room / 2**30:.1f}; "
-            "use fewer cells or a lower degree"
+            f"{what} needs at least {size / 2**30:,.1f} GiB, and there are {room / 2**30:.1f}; {remedy}"
         )

@@ -50,14 +50,14 @@ class Embedding(MatrixOperator):
         )
         if isinstance(domain.mesh, Boundary) and domain.mesh != codomain.mesh:
             raise misfit
-        self.stored_matrix = _values_at_nodes(domain, codomain)
+        self.stored_matrix = values_at_nodes(domain, codomain)
         if not isinstance(codomain, Quadrature):
             u: Any = domain.random(0)
             if self(u).l2_error(u) > 1e-8 * codomain.mesh._measures.sum() ** 0.5:  # type: ignore[attr-defined]
                 raise misfit
 
 
-def _values_at_nodes(source: MeshSpace, target: MeshSpace) -> Matrix:
+def values_at_nodes(source: MeshSpace, target: MeshSpace) -> Matrix:
     cells, local = target.dof_map.owners()
     nodes = target.reference_element.nodes
     if source.mesh != target.mesh and not source.continuous:  # on this cell's side of a jump
@@ -69,7 +69,7 @@ def _mixed_mass(host: MeshSpace, other: MeshSpace) -> Matrix:
     """Rows belong to the host."""
     mesh = host.mesh
     if isinstance(host, Quadrature):
-        return host.metric.matrix @ _values_at_nodes(other, host)
+        return host.metric.matrix @ values_at_nodes(other, host)
     if host == other:
         return host.mass_gram.matrix
     if mesh == other.mesh:

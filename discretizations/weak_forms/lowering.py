@@ -35,14 +35,14 @@ class Integrand(NamedTuple):
     factors: Factors
 
 
-def lowered(expression: Any, unknown: Any, data: list[Any]) -> Integrand:
+def lowered(expression: Any, unknown: dict[str, Any], data: list[Any]) -> Integrand:
     lowering = _Lowering(unknown, data)
     factors = lowering.scalar(apply_derivatives(apply_algebra_lowering(expression)), (), {})
     return Integrand(lowering.tape, factors)
 
 
 class _Lowering:
-    def __init__(self, unknown: Any, data: list[Any]) -> None:
+    def __init__(self, unknown: dict[str, Any], data: list[Any]) -> None:
         self.tape, self._unknown, self._data = Tape(), unknown, data
         self._known: dict[Any, Factors] = {}
 
@@ -89,8 +89,8 @@ class _Lowering:
             return self._plain(float(e[component]))
         if isinstance(e, classes.Argument):
             return {(Slot(e.number(), component[0], direction),): self.tape.one}
-        if e is self._unknown:
-            return self._plain(Input("unknown", component[0], direction))
+        if kinds := [kind for kind, symbol in self._unknown.items() if symbol is e]:
+            return self._plain(Input(kinds[0], component[0], direction))
         if places := [i for i, symbol in enumerate(self._data) if symbol is e]:
             return self._plain(Input("data", places[0], direction))
         if name in GEOMETRY:

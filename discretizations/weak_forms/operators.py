@@ -87,6 +87,11 @@ class FormOperator(Operator):
         derivative.known_symmetric = self._is_gradient
         return derivative
 
+    def curvature_at(self, x: Vector, weight: Vector) -> LinearOperator:
+        """The second derivative of ⟨F(x), weight⟩."""
+        form = self._assembler.tested_with(_components(weight)).matrix(_components(x))
+        return wrap_matrix(self.domain, self.domain, form, is_form=True)
+
 
 def _operator(space: Any, assembler: Assembler, is_gradient: bool) -> Operator:
     F = FormOperator(space, assembler, is_gradient)
@@ -106,16 +111,22 @@ def _components(x: Vector) -> Sequence[Vector]:
     return x.space.parts_of(x) if isinstance(x.space, ProductSpace) else [x]
 
 
-def _assembler(user: str, space: Any, form: Callable[..., Any], data: Sequence[Any], rank: int) -> Assembler:
-    unpacks = isinstance(space, ProductSpace)
-    spaces = [require_mesh_space(user, factor) for factor in (space.spaces if unpacks else [space])]
-    require_callable("form", form)
+def form_spaces(user: str, space: Any) -> list[Any]:
+    """The scalar factors of a space that test functions can lie in."""
+    factors = space.spaces if isinstance(space, ProductSpace) else [space]
+    spaces = [require_mesh_space(user, factor) for factor in factors]
     for factor in spaces:
         if isinstance(factor, Quadrature) or isinstance(factor.mesh, Boundary):
             raise TypeError(f"{user} needs finite elements on a whole mesh, such as H1 or L2, not {factor!r}")
         if factor.mesh != spaces[0].mesh:
             raise ValueError(f"{user} needs all factors of the space on one mesh")
     spaces[0].note_obstacle("F holds a UFL form, whose quadrature is not bounded")
+    return spaces
+
+
+def _assembler(user: str, space: Any, form: Callable[..., Any], data: Sequence[Any], rank: int) -> Assembler:
+    spaces = form_spaces(user, space)
+    require_callable("form", form)
     from hilbertvi.discretizations.weak_forms.statement import Statement  # it imports UFL
 
-    return Statement(spaces, unpacks, rank).assembler(form, data)
+    return Statement([(spaces, isinstance(space, ProductSpace))], rank).assembler(form, data)

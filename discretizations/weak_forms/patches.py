@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hilbertvi.discretizations.elements.dofs import chunks
+from hilbertvi.discretizations.elements.dofs import DofMap, chunks
 from hilbertvi.discretizations.elements.reference import quadrature_rule
 from hilbertvi.discretizations.forms.bilinear import inverse_maps
-from hilbertvi.discretizations.forms.functions import Sites, evaluate
+from hilbertvi.discretizations.forms.functions import Sites, evaluate, is_number
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.topology import number_rows
 from hilbertvi.discretizations.weak_forms.tape import VALUE, Input
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
@@ -39,11 +40,26 @@ class Patch(NamedTuple):
     def basis(self, space: Any, differentiated: bool) -> Array:
         """Shape (directions, points, nodes), with one direction for the values."""
         element = space.reference_element
+        if space.has_own_rule:
+            return np.eye(len(self.weights))[None]
+        if isinstance(space.mesh, Boundary):
+            return element.tabulate(self.own.reference)[None]
         return element.gradients(self.reference) if differentiated else element.tabulate(self.reference)[None]
 
+    def dofs(self, space: Any) -> DofMap:
+        """The unknowns of each cell or facet. A function on a part of the boundary has none on the rest."""
+        own = space.dof_map
+        if not isinstance(space.mesh, Boundary):
+            is_whole = len(self.cells) == len(own.cells) and (np.diff(self.cells) == 1).all()
+            return own if is_whole else own.on(self.cells)
+        known, wanted = space.mesh.facet_points, self.own.mesh.facet_points[self.own.cells]  # type: ignore[attr-defined]
+        numbers, count = number_rows(np.vstack([known, wanted]))
+        cells = np.full((count, own.cells.shape[1]), own.size, own.cells.dtype)
+        cells[numbers[: len(known)]] = own.cells
+        return DofMap(cells[numbers[len(known) :]], own.size, constrained=True)
 
-def cell_patch(mesh: Mesh, cells: Array, degree: int) -> Patch:
-    points, weights = quadrature_rule(mesh.dim, degree)
+
+def cell_patch(mesh: Mesh, cells: Array, points: Array, weights: Array) -> Patch:
     return Patch(mesh, Sites(mesh, cells, points), cells, points, weights)
 
 
@@ -62,8 +78,9 @@ def facet_patches(facets: Boundary, degree: int) -> list[Patch]:
 class Values:
     """The inputs of a tape on one block, in shapes that broadcast to (points, cells)."""
 
-    def __init__(self, patch: Patch, unknown: Sequence[Vector], data: Sequence[Any]) -> None:
-        self._patch, self._functions = patch, {"unknown": unknown, "data": data}
+    def __init__(self, patch: Patch, functions: Mapping[str, Sequence[Any]], kept: dict[int, Array]) -> None:
+        """`kept` holds the values of the data that are known on this block, and gains the others."""
+        self._patch, self._functions, self._kept = patch, functions, kept
         self._gradients: dict[tuple[str, int], Array] = {}
 
     @cached_property
@@ -79,7 +96,7 @@ class Values:
         patch, (kind, component, direction) = self._patch, wanted
         if kind in self._functions:
             if direction == VALUE:
-                return evaluate(self._functions[kind][component], patch.own).T
+                return self._data(component) if kind == "data" else self._values(self._functions[kind][component])
             if (kind, component) not in self._gradients:
                 self._gradients[kind, component] = self._gradient(self._functions[kind][component])
             return self._gradients[kind, component][direction]
@@ -92,6 +109,18 @@ class Values:
             return patch.mesh._measures[patch.cells]
         corners = patch.mesh.points[patch.mesh.cells[patch.cells]]
         return np.linalg.norm(corners[:, :, None] - corners[:, None], axis=-1).max(axis=(1, 2))
+
+    def _data(self, i: int) -> Array:
+        if i not in self._kept:
+            f = self._functions["data"][i]
+            self._kept[i] = np.full((1, 1), float(f)) if is_number(f) else evaluate(f, self._patch.own).T
+        return self._kept[i]
+
+    def _values(self, f: Vector) -> Array:
+        table = self._patch.basis(f.space, False)[0]
+        if f.space.degree == 0:  # it is constant on each cell, and so is all that is computed from it alone
+            table = table[:1]
+        return table @ self._patch.dofs(f.space).gather(f.raw).T
 
     def _gradient(self, f: Vector) -> Array:
         table = self._patch.basis(f.space, True)

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
+from hilbertvi.discretizations.elements.reference import quadrature_rule, reference_weights
 from hilbertvi.discretizations.forms.functions import is_number, require_function, vectors_in
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.measures import symbolic_element
@@ -26,20 +27,23 @@ CALLABLE_DEGREE = 4  # that of the polynomial which a callable counts as, in cho
 
 
 class Statement:
-    """For a functional (`rank` 0) or a weak form (`rank` 1), on the product of `spaces`."""
+    """For a functional (`rank` 0) or a weak form (`rank` 1).
 
-    def __init__(self, spaces: Sequence[Any], unpacks: bool, rank: int) -> None:
-        self._spaces, self._unpacks, self._rank, self._mesh = spaces, unpacks, rank, spaces[0].mesh
-        self._degree = max(1, *(space.degree for space in spaces))
-        symbolic = self._symbolic_space(self._degree, (len(spaces),))
-        self._unknown = ufl.Coefficient(symbolic)
+    The form gets one unknown for each group, which is a list of scalar spaces and whether they make a vector. Its test
+    function is that of the first group.
+    """
+
+    def __init__(self, groups: Sequence[tuple[Sequence[Any], bool]], rank: int) -> None:
+        self._groups, self._spaces, self._rank = groups, [space for spaces, _ in groups for space in spaces], rank
+        self._mesh, self._degree = self._spaces[0].mesh, max(1, *(space.degree for space in self._spaces))
+        symbolic = self._symbolic_space(self._degree, (len(self._spaces),))
+        self._unknown, self._weight = ufl.Coefficient(symbolic), ufl.Coefficient(symbolic)
         self._arguments = ufl.TestFunction(symbolic), ufl.TrialFunction(symbolic)
         self._functions: list[Any] = []
         self._symbols: list[Any] = []
 
-    def assembler(self, form: Callable[..., Any], data: Sequence[Any]) -> Assembler:
-        own = [self._unknown, *self._arguments[: self._rank]]
-        own = [f if self._unpacks else f[0] for f in own]
+    def assembler(self, form: Callable[..., Any], data: Sequence[Any], keeps_data: bool = False) -> Assembler:
+        own = self._grouped(self._unknown) + self._grouped(self._arguments[0])[: self._rank]
         symbols = [self._symbol(f) for f in data]
         try:
             stated = form(*own, *symbols)
@@ -50,7 +54,20 @@ class Statement:
             ) from error
         if not isinstance(stated, ufl.Form):
             raise TypeError(f"form must return an integral, such as u * v * ufl.dx, not {describe(stated)}")
-        return Assembler(self._spaces, [self._term(integral) for integral in stated.integrals()], self._functions)
+        has_own_rule = any(space.has_own_rule for space in self._spaces)
+        terms = [
+            self._term(integral.reconstruct(integrand=part))
+            for integral in stated.integrals()
+            for part in (_summands(integral.integrand()) if has_own_rule else [integral.integrand()])
+        ]
+        return Assembler(self._spaces, terms, self._functions, keeps_data)
+
+    def _grouped(self, f: Any) -> list[Any]:
+        if len(self._groups) == 1:
+            return [f if self._groups[0][1] else f[0]]
+        components = iter(f)
+        listed = [([next(components) for _ in spaces], unpacks) for spaces, unpacks in self._groups]
+        return [ufl.as_vector(parts) if unpacks else parts[0] for parts, unpacks in listed]
 
     def _symbolic_space(self, degree: int, shape: tuple[int, ...] | None = None) -> Any:
         return ufl.FunctionSpace(self._mesh.ufl_domain(), symbolic_element(self._mesh.dim, degree, shape))
@@ -69,13 +86,33 @@ class Statement:
 
     def _term(self, integral: Any) -> Term:
         """The derivatives share the integral's rule, so that they are exact for the discrete problem."""
-        patches, expression, integrands = self._patches(integral), integral.integrand(), {}
+        expression, integrands, kind = integral.integrand(), {}, integral.integral_type()
+        if kind not in ("cell", "exterior_facet"):
+            raise ValueError(f"the form has an integral of the kind {kind!r}; only dx and ds are evaluated")
         for rank in range(self._rank, 3):
-            integrands[rank] = lowered(expression, self._unknown, self._symbols)
-            self._check(integrands[rank], rank, integral.integral_type() == "cell")
+            integrands[rank] = self._lowered(expression)
+            self._check(integrands[rank], rank, kind == "cell")
+            if rank == 1:
+                tested = ufl.replace(expand_derivatives(expression), {self._arguments[0]: self._weight})
             if rank < 2:
                 expression = ufl.derivative(expression, self._unknown, self._arguments[rank])
-        return Term(patches, integrands)
+        used = {wanted.component for wanted in integrands[self._rank].tape.inputs() if wanted.kind == "unknown"}
+        rules = [self._spaces[i].reference_element for i in sorted(used) if self._spaces[i].has_own_rule]
+        if rules and (
+            kind != "cell"
+            or len(set(rules)) > 1
+            or any(isinstance(s.mesh, Boundary) and s.has_own_rule for s in self._spaces)
+        ):
+            raise ValueError("a function in a Quadrature space has values only at its own points, inside the cells")
+        return Term(self._patches(integral, rules[0] if rules else None), integrands, _Bent(self, tested))
+
+    def _lowered(self, expression: Any) -> Integrand:
+        return lowered(expression, {"unknown": self._unknown, "weight": self._weight}, self._symbols)
+
+    def second_derivative(self, expression: Any) -> Integrand:
+        for argument in self._arguments:
+            expression = expand_derivatives(ufl.derivative(expression, self._unknown, argument))
+        return self._lowered(expression)
 
     def _check(self, integrand: Integrand, rank: int, on_cells: bool) -> None:
         for slots in integrand.factors:
@@ -86,17 +123,19 @@ class Statement:
         for kind, component, direction in [*integrand.tape.inputs(), *arguments]:
             if kind == "normal" and on_cells:
                 raise ValueError("the form uses FacetNormal in an integral over cells; use it with ds")
+            if kind == "unknown" and on_cells and isinstance(self._spaces[component].mesh, Boundary):
+                raise ValueError("the form uses a function on the boundary in an integral over cells; use it with ds")
             if direction == VALUE:
                 continue
             f = self._functions[component] if kind == "data" else self._spaces[component].zero()
-            if not (isinstance(f, Vector) and f.space.mesh == self._mesh and f.space.continuous):
+            if not (
+                isinstance(f, Vector) and f.space.mesh == self._mesh and f.space.continuous and not f.space.has_own_rule
+            ):
                 what = "data that are not a continuous vector on the mesh" if kind == "data" else f"{f.space!r}"
                 raise ValueError(f"the form takes a derivative of {what}. Use H1(mesh), and interpolate data into it.")
 
-    def _patches(self, integral: Any) -> list[Patch]:
+    def _patches(self, integral: Any, own_rule: Any) -> list[Patch]:
         kind, part, mesh = integral.integral_type(), integral.subdomain_data(), self._mesh
-        if kind not in ("cell", "exterior_facet"):
-            raise ValueError(f"the form has an integral of the kind {kind!r}; only dx and ds are evaluated")
         if integral.subdomain_id() != "everywhere":
             raise ValueError(
                 f"the form names the subdomain {integral.subdomain_id()!r} by a number; use mesh.dx(name) or "
@@ -106,7 +145,10 @@ class Statement:
             raise ValueError("the form uses a measure of another mesh than that of its space")
         degree = self._quadrature_degree(integral)
         if kind == "cell":
-            return [cell_patch(mesh, _cells(mesh, None if part is None else part.where), degree)]
+            rule = (
+                quadrature_rule(mesh.dim, degree) if own_rule is None else (own_rule.nodes, reference_weights(own_rule))
+            )
+            return [cell_patch(mesh, _cells(mesh, None if part is None else part.where), *rule)]
         return facet_patches(_facets(mesh, True if part is None else part.where), degree)
 
     def _quadrature_degree(self, integral: Any) -> int:
@@ -116,6 +158,35 @@ class Statement:
         highest = max([self._degree, *(x.space.degree for f in self._functions for x in vectors_in(f))])
         most = self._spaces[0].integration.nonlinear_degree(highest) + CALLABLE_DEGREE
         return min(estimate_total_polynomial_degree(expand_derivatives(integral.integrand())), most)
+
+
+class _Bent:
+    """Lowers the second derivative of an integrand when it is first needed. UFL's objects do not pickle, so a copy
+    takes the result."""
+
+    def __init__(self, statement: Statement, tested: Any) -> None:
+        self._source: Any = statement, tested
+        self._integrand: Integrand | None = None
+
+    def __call__(self) -> Integrand:
+        if self._integrand is None:
+            self._integrand, self._source = self._source[0].second_derivative(self._source[1]), None
+        return self._integrand
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_integrand": self(), "_source": None}
+
+
+def _summands(expression: Any) -> list[Any]:
+    """So that only the terms that hold a function in a Quadrature space need take its rule."""
+    if isinstance(expression, ufl.classes.Sum):
+        return [part for operand in expression.ufl_operands for part in _summands(operand)]
+    if isinstance(expression, ufl.classes.Product):
+        left, right = map(_summands, expression.ufl_operands)
+        return [a * b for a in left for b in right]
+    if isinstance(expression, ufl.classes.Division):
+        return [part / expression.ufl_operands[1] for part in _summands(expression.ufl_operands[0])]
+    return [expression]
 
 
 def _cells(mesh: Mesh, region: Any) -> Any:

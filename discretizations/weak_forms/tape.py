@@ -13,7 +13,7 @@ VALUE = -1  # in place of the direction of a derivative
 
 
 class Input(NamedTuple):
-    """`kind` is "unknown", "data", "position", "normal", "diameter" or "volume"."""
+    """`kind` is "unknown", "weight" (in place of v), "data", "position", "normal", "diameter" or "volume"."""
 
     kind: str
     component: int = 0

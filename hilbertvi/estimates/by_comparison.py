@@ -51,6 +51,8 @@ def by_comparison(
             raise ignored_mesh("a finer one gives the same space and the same solution")
         if not result.converged:
             break
+    if np.array_equal(getattr(x.space, "times", [0]), getattr(latest.space, "times", [1])):
+        notes.append("the error of the time steps is left out, since build does not refine them with the mesh")
     difference = latest - carried_over(x, latest.space)
     fall = _fall(plain, mesh, changes)
     # What is left beyond the finest solution is nearly orthogonal to the difference.

@@ -9,6 +9,7 @@ from typing import Any
 
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.function_spaces.vector_fields import VectorField
+from hilbertvi.discretizations.time.in_time import TimeVector
 from hilbertvi.spaces.files import PathLike, replacing, require_writable
 from hilbertvi.spaces.product import ProductVector
 from hilbertvi.spaces.validation import printable
@@ -64,7 +65,7 @@ def finish(ax: Any, heading: str, xlabel: str, ylabel: str, legend_outside: bool
 
 
 def drawable(x: Any) -> Any:
-    if isinstance(x, VectorField):
+    if isinstance(x, VectorField | TimeVector):
         return x
     if isinstance(x, ProductVector):
         return next((part for part in map(drawable, x) if part is not None), None)

@@ -9,6 +9,7 @@ import numpy as np
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.function_spaces.vector_fields import VectorField
 from hilbertvi.discretizations.solids.contact import Contact
+from hilbertvi.discretizations.time.in_time import TimeVector
 from hilbertvi.pictures.figure import COLOURS, drawable, finish, panels, style
 from hilbertvi.result import Result
 from hilbertvi.spaces.files import PathLike
@@ -104,9 +105,14 @@ def _constraint(ax: Any, C: SemiInfinite, x: Any, active: dict[Any, float]) -> N
     finish(ax, "Constraint at the solution", *(("t", "g(x, t)") if flat else ("t₁", "t₂")))
 
 
-def _fields(result: Result) -> dict[str, MeshVector]:
+def _fields(result: Result) -> dict[str, Any]:
     if (x := drawable(result.solution)) is None:
         return {}
+    if isinstance(x, TimeVector):
+        times = x.space.middles[np.linspace(0, len(x.space.middles) - 1, 3).round().astype(int)]
+        return (
+            {"Solution": x} if x.space.mesh.points.shape[1] == 1 else {f"Solution at t = {t:.3g}": x(t) for t in times}
+        )
     fields, found = {"Solution": x}, result.multipliers
     multiplier = next((m for m in (found if isinstance(found, tuple) else [found]) if isinstance(m, MeshVector)), None)
     if isinstance(x, VectorField):

@@ -46,6 +46,8 @@ class VariationalInequality:
     """
 
     family_name = "inequality"
+    needs_descent = False  # whether it can be so far from convex that steps must lower the objective
+    only_stationary = False  # whether it stands for a minimisation that may not be convex
     equivalent: VariationalInequality | None = None  # one with the same solutions that is easier to solve closely
 
     def __init__(

@@ -30,6 +30,7 @@ from hilbertvi.solvers.newton.augmented_lagrangian import AugmentedLagrangian
 from hilbertvi.solvers.newton.interior_point import InteriorPoint
 from hilbertvi.solvers.newton.semismooth import Newton
 from hilbertvi.solvers.newton.sequential_qp import SequentialQP
+from hilbertvi.solvers.newton.trust_region import TrustRegion
 from hilbertvi.solvers.split import algorithms as split_algorithms
 from hilbertvi.solvers.split.cq import CQ
 from hilbertvi.solvers.split.penalty import SplitPenalty
@@ -41,6 +42,7 @@ METHODS: dict[str, type[Method]] = {
     "path-following": PathFollowing,
     "interior-point": InteriorPoint,
     "sequential-qp": SequentialQP,
+    "trust-region": TrustRegion,
     "newton": Newton,
     "augmented-lagrangian": AugmentedLagrangian,
     "outer-approximation": OuterApproximation,

@@ -16,6 +16,7 @@ from hilbertvi.discretizations.function_spaces.l2 import L2, Quadrature
 from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.time.in_time import InTime
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.files import PathLike, replacing
 from hilbertvi.spaces.gram import IdentityGram
@@ -112,6 +113,8 @@ class _Writer:
         return self._meshes[id(mesh)]
 
     def space(self, space: Any) -> dict[str, Any]:
+        if isinstance(space, InTime):
+            return {"kind": "InTime", "space": self.space(space.space), "times": self.array(space.times)}
         if isinstance(space, FieldSpace):
             return {"kind": "FieldSpace", "scalar": self.space(space.scalar), "components": space.components}
         if isinstance(space, ProductSpace):
@@ -159,6 +162,8 @@ class _Reader:
         kind = fields["kind"]
         if fields.get("n", 0) > self._size:
             raise ValueError("a space is larger than the vector")
+        if kind == "InTime":
+            return InTime(self.space(fields["space"]), self._arrays[fields["times"]])
         if kind == "FieldSpace":
             return FieldSpace(self.space(fields["scalar"]), fields["components"])
         if kind == "ProductSpace":

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
+from hilbertvi.discretizations.time.in_time import TimeVector
 from hilbertvi.studies.level import Level, finite_or_none
 
 
@@ -31,7 +32,7 @@ def with_estimated_errors(levels: Sequence[Level]) -> list[Level]:
 
 def l2_distance(x: object, f: object) -> float | None:
     """For a vector on a mesh, or a product of them with one function for each factor. Otherwise None."""
-    if isinstance(x, MeshVector):
+    if isinstance(x, MeshVector | TimeVector):
         return x.l2_error(f)
     if hasattr(x, "__iter__") and hasattr(f, "__iter__"):
         parts = [l2_distance(*pair) for pair in zip(x, f, strict=True)]

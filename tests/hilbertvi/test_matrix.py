@@ -109,7 +109,7 @@ def test_the_answer_or_a_refusal(name, kind):
             if kind not in ("ball", "ellipsoid"):  # elsewhere the normal has other maximisers, or none
                 continue
             problem = hv.ConvexMaximization(lambda x: x.inner(x) / 2, lambda x, seen=calls: seen.append(0) or x, C)
-        elif name in ("lbfgs", "accelerated-gradient"):
+        elif name in ("lbfgs", "trust-region", "accelerated-gradient"):
             pulled = solution + 0.5 * normal
             problem = hv.Minimization(lambda x, p=pulled: (x - p).norm() ** 2 / 2, problem.operator, C)
         elif method._kinds:

@@ -1,71 +1,168 @@
-"""The objective as a function of the control alone."""
+"""A control problem as a minimisation in the control alone."""
 
 from __future__ import annotations
 
-import numpy as np
+import math
+from collections.abc import Sequence
+from typing import Any
 
-from hilbertvi.problems.control.objective import StateObjective
-from hilbertvi.problems.control.state_equation import Sensitivity, StateEquation
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.problems.control.objective import Objective
+from hilbertvi.problems.control.state_equation import Curvature, Linearization, NoStateError, Sensitivity, StateEquation
+from hilbertvi.problems.minimization import Minimization
+from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
 from hilbertvi.spaces.kernels.linear.realization import Realization
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import ArrayOperator
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.preimage import Preimage
 from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import Array, Matrix
 
 HESSIAN_ACCURACY = 1e-7  # it shapes the steps, and plays no part in the certificate
 
 
 class ReducedObjective:
-    """J(u) = j(y(u)) + (cost/2)‖u‖², with its gradient and Hessian by the adjoint equation."""
+    """J(u) = j(y(u), u) + (cost/2)‖u‖², with its gradient and Hessian by the adjoint equation.
 
-    def __init__(self, equation: StateEquation, objective: StateObjective, cost: float) -> None:
-        self.equation, self._objective, self._cost = equation, objective, cost
-        self._last_adjoint: tuple[Vector | None, Array] = None, np.empty(0)
+    Where the state equation fails they are NaN, from which a method steps back.
+    """
 
-    @property
-    def has_hessian(self) -> bool:
-        """Whether every nonlinear term of the equation knows its second derivative."""
-        return all(isinstance(A, LinearOperator) or hasattr(A, "curvature_at") for _, A in self.equation.terms)
+    def __init__(self, equation: StateEquation, objective: Objective, cost: float) -> None:
+        self.equation, self._objective, self.cost = equation, objective, cost
+        self._last: tuple[Vector | None, Array, Array | None] = None, np.empty(0), None
 
-    def adjoint(self, u: Vector) -> Vector:
-        y = self.equation.state(u)
-        control, adjoint = self._last_adjoint
-        if control is not u:
-            adjoint = self.equation.solve(self.equation.solver(y), self._objective.derivative(y), transposed=True)
-            self._last_adjoint = u, adjoint
-        return y.space.wrap_raw(adjoint)
+    def adjoint(self, u: Vector) -> Array:
+        if self._last[0] is not u:
+            in_y, in_u = self._objective.derivatives(self.equation.state(u), u.raw)
+            self._last = u, self.equation.linearization(u).solve(in_y, transposed=True), in_u
+        return self._last[1]
 
     def value(self, u: Vector) -> float:
-        return self._objective.value(self.equation.state(u)) + self._cost * u.inner(u) / 2
+        self.equation.controls.require_member("the control", u)
+        try:
+            return self._objective.value(self.equation.state(u), u.raw) + self.cost * u.inner(u) / 2
+        except NoStateError:
+            return math.inf
 
     def gradient(self, u: Vector) -> Vector:
-        return self._cost * u + u.space.wrap_raw(u.space.metric.solve(self.equation.coupling.T @ self.adjoint(u).raw))
+        try:
+            adjoint = self.adjoint(u)
+        except (NoStateError, SingularMatrixError):
+            return math.nan * u
+        derivative = self.equation.linearization(u).coupling.T @ adjoint
+        pull = u.space.wrap_raw(
+            u.space.metric.solve(derivative if self._last[2] is None else derivative + self._last[2])
+        )
+        return self.cost * u + pull if self.cost else pull
 
     def hessian(self, u: Vector) -> LinearOperator:
         equation = self.equation
-        y = equation.space.zero() if equation.linear else equation.state(u)
-        weight = self._objective.curvature(y)
-        for factor, term in equation.terms:
-            if hasattr(term, "curvature_at"):
-                weight = weight - factor * term.curvature_at(y, self.adjoint(u)).form_matrix()
-        return self._cost * Identity(u.space) + _Misfit(Sensitivity(equation, y, HESSIAN_ACCURACY), weight)
+        try:
+            y = equation.state(u)
+            parts = [(1.0, self._objective.curvature(y, u.raw))]
+            if not equation.linear:
+                parts.append((-1.0, equation.curvature(y, u.raw, self.adjoint(u))))
+            through_state = _Hessian(u.space, equation.linearization(u), parts)
+        except (NoStateError, SingularMatrixError):
+            return LinearOperator(u.space, u.space, lambda v: math.nan * v)
+        return self.cost * Identity(u.space) + through_state if self.cost else through_state
+
+    def constraint(self, bounds: ConvexSet, observed: Matrix = None) -> ConvexSet:
+        """The controls whose state, or `observed` times it, lies in the set. The equation must be linear."""
+        zero = self.equation.controls.zero()
+        rest, S = (
+            self.equation.state(zero),
+            Sensitivity(zero.space, bounds.space, self.equation.linearization(zero), observed),
+        )
+        return Preimage(S + bounds.space.wrap_raw(rest if observed is None else observed @ rest), bounds)
 
 
-class _Misfit(ArrayOperator):
-    """The form (Su)ᵀ·weight·(Sv)."""
+class ReducedProblem(Minimization):
+    """What all control problems share. `convex` says that j(y(u), u) is known to be."""
+
+    objective_is_users = False
+
+    def __init__(
+        self, reduced: ReducedObjective, feasible_set: ConvexSet, convex: bool, nonsmooth: ConvexFunction | None = None
+    ) -> None:
+        self._reduced, self.only_stationary, self.needs_descent = reduced, not convex, not convex
+        gradient = Operator(
+            feasible_set.space,
+            reduced.gradient,
+            derivative=reduced.hessian if reduced.equation.has_curvature else None,
+            monotone=convex or None,
+            strong_monotonicity=reduced.cost if convex and reduced.cost else None,
+        )
+        super().__init__(reduced.value, gradient, feasible_set, nonsmooth=nonsmooth)
+
+    @property
+    def pde_solves(self) -> int:
+        """How many linear systems of the state equation have been solved so far. A sweep through time is one."""
+        return self._reduced.equation.solves
+
+    def state(self, u: Vector) -> Any:
+        """The solution of the state equation for this control."""
+        self.space.require_member("the control", u)
+        return self.as_state(self._reduced.equation.state(u))
+
+    def adjoint(self, u: Vector) -> Any:
+        """The solution p of the adjoint equation, whose right-hand side is the objective's derivative in the state."""
+        self.space.require_member("the control", u)
+        return self.as_adjoint(self._reduced.adjoint(u))
+
+    def as_state(self, coefficients: Array) -> Any:
+        return self._reduced.equation.space.wrap_raw(coefficients)
+
+    def as_adjoint(self, coefficients: Array) -> Any:
+        return self.as_state(coefficients)
+
+    def check_start(self, x: Vector) -> None:
+        try:
+            self._reduced.equation.state(x)
+        except NoStateError as error:
+            raise NoStateError(f"at the start, {error} Or give another start=.") from None
+
+
+class _Hessian(ArrayOperator):
+    """The form of a sum of curvatures, with the state's change following from the control's."""
 
     is_form = True
 
-    def __init__(self, S: Sensitivity, weight: Matrix) -> None:
-        self.domain = self.codomain = S.domain
-        self._S, self._weight = S, weight
+    def __init__(self, space: Any, linearization: Linearization, parts: Sequence[tuple[float, Curvature]]) -> None:
+        self.domain = self.codomain = space
+        self._linearization, self._parts = linearization, parts
 
     def multiply(self, a: Array) -> Array:
-        return self._S.multiply_transposed(self._weight @ self._S.multiply(a))
+        L = self._linearization
+        change = L.solve(L.coupling @ a, False, HESSIAN_ACCURACY)
+        on_state, on_control = np.zeros(len(change)), []
+        for sign, (yy, yu, uu) in self._parts:
+            if yy is not None:
+                on_state += sign * (yy @ change)
+            if yu is not None:
+                on_state += sign * (yu @ a)
+                on_control.append(sign * (yu.T @ change))
+            if uu is not None:
+                on_control.append(sign * (uu @ a))
+        return sum(on_control, L.coupling.T @ L.solve(on_state, True, HESSIAN_ACCURACY))
 
     def multiply_transposed(self, b: Array) -> Array:
         return self.multiply(b)
 
-    def sparse_pieces(self) -> Realization:
-        pieces = self._S.sparse_pieces()
-        return pieces.transposed() @ (Realization.of(self._weight) @ pieces)
+    def sparse_pieces(self) -> Realization | None:
+        if (inverse := self._linearization.inverse_pieces()) is None:
+            return None
+        (n, m), B = self._linearization.coupling.shape, self._linearization.coupling
+        yy, yu, uu = (
+            sum((sign * part[i] for sign, part in self._parts if part[i] is not None), sp.csr_array(shape))
+            for i, shape in enumerate([(n, n), (n, m), (m, m)])
+        )
+        # Its states are the changes of y and of p.
+        E, A, B = inverse.E, inverse.A, inverse.B @ B
+        states = sp.block_array([[A.T, -E.T @ yy @ E], [None, A]], format="csr")
+        return Realization(uu, sp.hstack([B.T, yu.T @ E], format="csr"), states, sp.vstack([E.T @ yu, B], format="csr"))

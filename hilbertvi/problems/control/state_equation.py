@@ -1,118 +1,101 @@
-"""The map from a control to its state, and the derivative of that map."""
+"""What the reduced problem needs of a state equation e(y, u) = 0. States are arrays of coefficients."""
 
 from __future__ import annotations
 
-from typing import Any
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
-from hilbertvi.spaces.kernels.linear.hierarchy import submatrix
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.kernels.linear.realization import Realization
-from hilbertvi.spaces.kernels.linear.solver import FULL_ACCURACY, LinearSolver, solver_for
-from hilbertvi.spaces.operators.algebra import terms_of, unshifted
-from hilbertvi.spaces.operators.inverse import singular_error
-from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.kernels.linear.solver import FULL_ACCURACY
 from hilbertvi.spaces.operators.matrix import ArrayOperator
-from hilbertvi.spaces.operators.operator import Operator
-from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, Matrix
 
 
-class StateEquation:
-    """A(y) = Bu + source. It keeps the last state, and the solver for the derivative there, and counts its solves."""
+class NoStateError(ValueError):
+    """The state equation could not be solved for this control."""
 
-    def __init__(self, A: Operator, B: LinearOperator, source: Array, fixed: Any) -> None:
-        self._A, self._source, self.solves = A, source, 0
-        self.space, self.controls = A.domain, B.domain
-        self.coupling: Matrix = B.form_matrix()
-        self.terms = terms_of(unshifted(A)[0])
-        self.linear = all(isinstance(term, LinearOperator) for _, term in self.terms)
-        pinned = Box(self.space, fixed=fixed)
-        self.free = pinned.lower_values < pinned.upper_values
-        self._last: tuple[Any, Vector] = None, self.space.wrap_raw(np.where(self.free, 0, pinned.lower_values))
-        self._solver: tuple[Any, Any] = None, None
-        if self.linear:
-            self.solver(self._last[1]).expect_many_solves()
-        self._rest = self._last[1]
 
-    def solver(self, y: Vector) -> LinearSolver:
-        if self._solver[0] is None or not (self.linear or self._solver[0] is y):
-            J = self._A.derivative_at(y)
-            if (form := J.form_matrix()) is None:
-                raise TypeError(
-                    "the derivative of the state equation must be a sparse form, such as an EllipticOperator"
-                )
-            try:
-                layout = self.space.layout.keeping(self.free)
-                self._solver = y, solver_for(submatrix(form, self.free, self.free), layout, J.known_symmetric or None)
-            except SingularMatrixError:
-                raise singular_error(J) from None
-        return self._solver[1]
+class Curvature(NamedTuple):
+    """The second derivatives of a function of (y, u): matrices, or objects with ``@`` and ``.T``. None is zero."""
 
-    def solve(self, solver: LinearSolver, rhs: Array, transposed: bool = False, rtol: float = FULL_ACCURACY) -> Array:
-        self.solves += 1
-        result = np.zeros(len(rhs))
-        result[self.free] = solver.solve(rhs[self.free], transposed, rtol)
-        return result
+    yy: Matrix = None
+    yu: Matrix = None
+    uu: Matrix = None
 
-    def state(self, u: Vector) -> Vector:
-        if self._last[0] is not u:
-            load = self.coupling @ u.raw + self._source
-            if self.linear:
-                y = self._rest + self.space.wrap_raw(
-                    self.solve(self.solver(self._rest), load - self._A.dual_value(self._rest))
-                )
-            else:
-                y = self._newton(self._last[1], load)
-            self._last = u, y
-        return self._last[1]
 
-    def _newton(self, y: Vector, load: Array) -> Vector:
-        """Damped so that the next correction, with the same matrix, is smaller than this one."""
-        if not np.isfinite(y.raw).all():
-            y = self._rest
-        rounding = 1e-16 * np.abs(y.raw).max()  # of the first guess, without which a zero state is never reached
-        for _ in range(100):
-            solver = self.solver(y)
-            step, length = self.solve(solver, load - self._A.dual_value(y)), 1.0
-            size = np.abs(step).max()
-            if not size > max(1e-13 * np.abs(y.raw).max(), rounding):
-                return y if np.isfinite(size) else np.nan * y
-            while length > 1e-10:
-                trial = y + length * self.space.wrap_raw(step)
-                following = self.solve(solver, load - self._A.dual_value(trial))
-                if np.abs(following).max() <= 1e-10 * np.abs(trial.raw).max():
-                    return trial + self.space.wrap_raw(following)
-                if np.abs(following).max() <= (1 - length / 4) * size:
-                    break
-                length /= 2
-            else:
-                break
-            y = trial
-        raise ValueError(
-            "Newton's method could not solve the state equation for a trial control. Check that its "
-            "nonlinear term is increasing, or bound the control."
-        )
+class Linearization(ABC):
+    """∂e/∂y, with `coupling` = −∂e/∂u, at one state."""
+
+    coupling: Matrix
+
+    @abstractmethod
+    def solve(self, rhs: Array, transposed: bool = False, rtol: float = FULL_ACCURACY) -> Array:
+        """With ∂e/∂y, for a change of the state that leaves its fixed values alone."""
+
+    def inverse_pieces(self) -> Realization | None:
+        """That solve in sparse pieces, if they are small enough to join a factorisation."""
+        return None
+
+
+class StateEquation(ABC):
+    """It keeps the last state, and its linearisation, and counts its `solves`. `linear` means affine in y and u."""
+
+    space: Any
+    controls: ArraySpace
+    size: int
+    linear: bool
+    has_curvature = True
+    solves = 0
+    _last_state: tuple[Any, Any] = None, None
+    _last_linearization: tuple[Any, Any] = None, None
+
+    def state(self, u: Vector) -> Array:
+        """Raises NoStateError."""
+        if self._last_state[0] is not u:
+            if not np.isfinite(u.raw).all():
+                raise NoStateError("the control is not finite")
+            with np.errstate(all="ignore"):
+                self._last_state = u, self._solve(u.raw, self._last_state[1])
+        return self._last_state[1]
+
+    def linearization(self, u: Vector) -> Linearization:
+        control, found = self._last_linearization
+        if found is None or not (self.linear or control is u):
+            self._last_linearization = None, None  # which frees its memory first
+            self._last_linearization = u, (found := self._linearize(self.state(u), u.raw))
+        return found
+
+    @abstractmethod
+    def curvature(self, y: Array, u: Array, adjoint: Array) -> Curvature:
+        """That of adjoint·e."""
+
+    @abstractmethod
+    def _solve(self, u: Array, guess: Array | None) -> Array: ...
+
+    @abstractmethod
+    def _linearize(self, y: Array, u: Array) -> Linearization: ...
 
 
 class Sensitivity(ArrayOperator):
-    """The derivative of the state with respect to the control."""
+    """The derivative of the state, or of `observed` times it, with respect to the control."""
 
-    def __init__(self, equation: StateEquation, y: Vector, rtol: float = FULL_ACCURACY) -> None:
-        self._rtol = rtol
-        self.domain, self.codomain = equation.controls, equation.space
-        self._equation, self._solver = equation, equation.solver(y)
+    def __init__(self, domain: Any, codomain: Any, linearization: Linearization, observed: Matrix = None) -> None:
+        self.domain, self.codomain, self._linearization, self._observed = domain, codomain, linearization, observed
 
     def multiply(self, a: Array) -> Array:
-        return self._equation.solve(self._solver, self._equation.coupling @ a, False, self._rtol)
+        change = self._linearization.solve(self._linearization.coupling @ a)
+        return change if self._observed is None else self._observed @ change
 
     def multiply_transposed(self, b: Array) -> Array:
-        return self._equation.coupling.T @ self._equation.solve(self._solver, b, True, self._rtol)
+        rhs = b if self._observed is None else self._observed.T @ b
+        return self._linearization.coupling.T @ self._linearization.solve(rhs, True)
 
-    def sparse_pieces(self) -> Realization:
-        free, shape = self._equation.free, self._equation.coupling.shape
-        extend = sp.eye_array(len(free), format="csc")[:, free]
-        return Realization(sp.csr_array(shape), extend, self._solver.matrix, self._equation.coupling[free])
+    def sparse_pieces(self) -> Realization | None:
+        if (inverse := self._linearization.inverse_pieces()) is None:
+            return None
+        pieces = inverse @ Realization.of(self._linearization.coupling)
+        return pieces if self._observed is None else Realization.of(self._observed) @ pieces

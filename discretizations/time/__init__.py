@@ -1,0 +1,1 @@
+"""Functions of time with values in a space on a mesh."""

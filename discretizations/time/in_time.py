@@ -1,0 +1,201 @@
+"""L²(0, T; space), with functions that are constant on each step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.discretizations.meshes.limits import require_memory
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.operators.mass import load_and_square
+from hilbertvi.discretizations.time.data import (
+    at_time,
+    depends_on_time,
+    require_time_within,
+    require_times,
+    steps_between,
+)
+from hilbertvi.discretizations.time.sampling import FixedRule, at_many_times
+from hilbertvi.spaces.array_space import ArraySpace
+from hilbertvi.spaces.gram import DiagonalGram, Gram
+from hilbertvi.spaces.kernels.linear.layout import Layout
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array, Matrix, describe, fingerprint
+
+LOAD_TOLERANCE, ERROR_TOLERANCE = 1e-4, 2e-3  # for a fixed rule; the error of a step in time is larger
+GAUSS = 0.5 + np.array([-0.5, 0.5]) / 3**0.5
+
+
+class TimeVector(Vector):
+    """A function of time, whose values are vectors on a mesh."""
+
+    __slots__ = ()
+
+    def __call__(self, t: float) -> Any:
+        """The vector on the step that holds t. A step includes its end, and the first also its start."""
+        times = self.space.times
+        require_time_within(times, t)
+        step = np.searchsorted(times, t - 1e-9 * self.space.steps.min()) - 1
+        return self.on_steps[int(np.clip(step, 0, len(times) - 2))]
+
+    @property
+    def on_steps(self) -> list[Any]:
+        """The vector of each step."""
+        return [self.space.space.wrap_raw(row) for row in self.raw.reshape(len(self.space.steps), -1)]
+
+    def l2_error(self, f: Any) -> float:
+        """The distance in L² over time and space to f(t, x), or to a vector on other times and another mesh."""
+        times, vectors = self.space.times, self.on_steps
+        if isinstance(f, TimeVector):
+            cuts = np.union1d(times, f.space.times.clip(times[0], times[-1]))
+            points, weights = (cuts[:-1] + cuts[1:]) / 2, np.diff(cuts)
+        else:
+            points, weights = (times[:-1, None] + np.outer(np.diff(times), GAUSS)).ravel(), np.diff(times).repeat(2) / 2
+        owners = (np.searchsorted(times, points) - 1).clip(0)
+        careful = lambda i: np.array([vectors[owners[i]].l2_error(at_time(f, points[i])) ** 2])
+
+        def quick(rule: FixedRule, i: int) -> Array:
+            return np.array(
+                [rule.weights @ (rule.basis @ vectors[owners[i]].raw - rule.values(at_time(f, points[i]))) ** 2]
+            )
+
+        least = 2 * self.space.space.degree + 4
+        squares = at_many_times(self.space.space, len(points), careful, quick, (least, least + 8), ERROR_TOLERANCE)
+        return math.sqrt(weights @ squares[:, 0])
+
+    def plot(self, ax: Any = None, *, times: Any = None, **style: Any) -> Any:
+        """Draws it at some `times`: as curves in 1D, and else side by side or, given axes, at the last of them."""
+        from hilbertvi.discretizations.time.series import draw_series
+
+        return draw_series(self, self.space.middles, ax, times, style)
+
+    def write(self, path: Any, name: str = "u") -> None:
+        """Writes a ``.pvd`` series for ParaView, with a ``.vtu`` file for the end of each step."""
+        from hilbertvi.discretizations.time.series import write_series
+
+        write_series(path, name, self.space.times[1:], self.on_steps)
+
+
+class InTime(ArraySpace):
+    """L²(0, T; space), with one vector of `space` on each step between the `times`.
+
+    A *function* argument is a callable of (t, x), or anything that `space` takes, which then does not change with
+    time. It is taken at the middle of each step.
+    """
+
+    vector_type = TimeVector
+
+    def __init__(self, space: Any, times: Any) -> None:
+        mesh: Any = getattr(space, "mesh", None)
+        if not (isinstance(space, ArraySpace) and isinstance(mesh, Mesh)) or isinstance(space, InTime):
+            raise TypeError(f"InTime needs a space on a mesh, such as L2(mesh), not {describe(space)}")
+        self.space: Any = space
+        self.mesh, self.times = mesh, require_times(times)
+        self.steps, self.middles = steps_between(self.times), (self.times[:-1] + self.times[1:]) / 2
+        self.dim = len(self.steps) * space.dim
+        require_memory(f"a function on {len(self.steps):,} steps", 16 * self.dim, "use fewer steps or cells")
+
+    def project(self, f: Any) -> Vector:
+        """The projection of f, on each step."""
+        return self.wrap_raw(self.each_step(lambda g: self.space.project(g).raw, f).ravel())
+
+    def interpolate(self, f: Any) -> Vector:
+        """The vector that agrees with f at the nodes."""
+        return self.wrap_raw(self.each_step(lambda g: self.space.interpolate(g).raw, f).ravel())
+
+    def transfer(self, x: Vector) -> Vector:
+        """Brings a vector over from other times and another mesh."""
+        return self.wrap_raw(self.each_step(lambda g: self.space.transfer(g).raw, x).ravel())
+
+    def each_step(self, convert: Callable[[Any], Array], f: Any) -> Array:
+        """A row for each step. If f does not depend on time, the rows share their memory."""
+        first = convert(at_time(f, self.middles[0]))
+        if not depends_on_time(f):
+            return np.broadcast_to(first, (len(self.steps), len(first)))
+        rows = np.empty((len(self.steps), len(first)))
+        for k, t in enumerate(self.middles):
+            rows[k] = convert(at_time(f, t)) if k else first
+        return rows
+
+    def loads(self, f: Any, weight: Any = 1) -> Array:
+        """For each step, ∫weight·f·φ for each basis function, and then ∫weight·f²."""
+        careful = lambda k: np.append(*load_and_square(self.space, at_time(f, self.middles[k]), weight))
+        if not depends_on_time(f):
+            return np.broadcast_to(careful(0), (len(self.steps), self.space.dim + 1))
+        squares = np.empty(len(self.steps))
+
+        def carefully(k: int) -> Array:
+            row = careful(k)
+            squares[k] = row[-1]
+            return row[:-1]
+
+        def quickly(rule: FixedRule, k: int) -> Array:
+            values = rule.values(at_time(f, self.middles[k]))
+            weighted = rule.weights * rule.values(weight) * values
+            squares[k] = weighted @ values
+            return rule.basis.T @ weighted
+
+        least = max(2 * self.space.degree, 2)
+        rows = at_many_times(
+            self.space, len(squares), carefully, quickly, (least, least + 3, least + 8), LOAD_TOLERANCE
+        )
+        return np.column_stack([rows, squares])
+
+    def nodal_values(self, name: str, value: Any) -> Array:
+        return self.bound_values(name, value, 0.0)
+
+    def bound_values(self, name: str, value: Any, default: float) -> Array:
+        is_own = value in self or (isinstance(value, np.ndarray) and value.shape == (self.dim,))
+        if is_own or isinstance(value, int | float):
+            return super().nodal_values(name, value)
+        rows = self.each_step(lambda g: self.space.bound_values(name, g, default), value)
+        return np.broadcast_to(rows[0, 0], self.dim) if rows.min() == rows.max() else rows.ravel()
+
+    def nodal_weights(self) -> Array:
+        return np.outer(self.steps, self.space.nodal_weights()).ravel()
+
+    def nodal_measure(self) -> Array:
+        return np.outer(self.steps, self.space.nodal_measure()).ravel()
+
+    @cached_property
+    def metric(self) -> Gram:  # type: ignore[override]
+        own = self.space.metric
+        return (
+            _TimeGram(own, self.steps)
+            if own.weights is None
+            else DiagonalGram(np.outer(self.steps, own.weights).ravel())
+        )
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.space.layout.dim, local=self.space.layout.local)
+
+    @cached_property
+    def equality_key(self) -> Hashable:  # type: ignore[override]
+        return self.space, fingerprint(self.times)
+
+    def __repr__(self) -> str:
+        return f"InTime({self.space!r}, {len(self.steps)} steps from {self.times[0]:g} to {self.times[-1]:g})"
+
+
+class _TimeGram(Gram):
+    def __init__(self, gram: Gram, steps: Array) -> None:
+        self._gram, self._steps = gram, steps
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return sp.kron(sp.diags_array(self._steps), self._gram.matrix, format="csr")
+
+    def apply(self, a: Array) -> Array:
+        return self._by_step(self._gram.apply, a, self._steps)
+
+    def solve(self, b: Array) -> Array:
+        return self._by_step(self._gram.solve, b, 1 / self._steps)
+
+    def _by_step(self, act: Callable[[Array], Array], a: Array, weights: Array) -> Array:
+        return np.concatenate([w * act(row) for w, row in zip(weights, a.reshape(len(weights), -1), strict=True)])

@@ -1,0 +1,67 @@
+"""Optimal control of linear and semilinear equations, with the adjoint worked out here."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from hilbertvi.control import parts
+from hilbertvi.discretizations.forms.functions import require_function
+from hilbertvi.discretizations.operators.mass import load_and_square, weighted_mass
+from hilbertvi.problems.control.objective import Quadratic
+from hilbertvi.problems.control.reduced import ReducedObjective, ReducedProblem
+from hilbertvi.problems.control.steady import OperatorResidual, SteadyEquation
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.whole_space import as_set
+from hilbertvi.spaces.space import Space
+from hilbertvi.spaces.validation import require_nonnegative
+
+
+class OptimalControl(ReducedProblem):
+    """Minimise ½∫observed·(y − target)² + (cost/2)‖u‖² + sparsity·∫|u|, where A(y) = Bu + source.
+
+    It is a `Minimization` in u alone, with its gradient and Hessian. `state(u)` and `adjoint(u)` give y and p, with
+    A′(y)*p = observed·(y − target), so that the gradient is cost·u + B*p.
+
+    Parameters
+    ----------
+    equation
+        A, on the space of the state: an `EllipticOperator`, plus `PointwiseOperator` terms if it is semilinear.
+    controls
+        The space of u, or a set in it such as a `Box`. A space on ``mesh.boundary(...)`` gives Neumann control.
+    target, source, observed
+        Functions.
+    state_bounds
+        A `Box` in the space of the state, for a linear equation.
+    fixed
+        Boundary values of the state, as in ``{"left": g}``, where its space does not already vanish.
+    control_operator
+        B. By default the `Load` from the controls to the state.
+    """
+
+    def __init__(
+        self,
+        equation: Operator,
+        controls: ConvexSet | Space,
+        target: Any,
+        *,
+        cost: float,
+        source: Any = 0,
+        sparsity: Any = 0,
+        state_bounds: ConvexSet | None = None,
+        observed: Any = 1,
+        fixed: Any = None,
+        control_operator: LinearOperator | None = None,
+    ) -> None:
+        V, C = parts.state_space_of(equation), as_set("controls", controls)
+        for name, f in (("target", target), ("source", source), ("observed", observed)):
+            require_function(name, f)
+        B, self.cost = parts.coupling_matrix(C.space, V, control_operator), require_nonnegative("cost", cost)
+        steady = SteadyEquation(V, C.space, OperatorResidual(equation, B, V.load_vector(source)), fixed)
+        tracking = Quadratic(weighted_mass(V, observed), *load_and_square(V, target, observed))
+        reduced = ReducedObjective(steady, tracking, self.cost)
+        convex = steady.linear and parts.is_nonnegative(V, observed)
+        C = parts.with_state_bounds(C, reduced, state_bounds)
+        super().__init__(reduced, C, convex, parts.sparsity_term(C.space, sparsity))
+        self.needs_descent = False  # tracking with an increasing term is nearly convex, and Newton's method is quicker

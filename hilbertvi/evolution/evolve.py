@@ -1,0 +1,151 @@
+"""`evolve`: one variational inequality for each time step."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.forms.fields import components_of
+from hilbertvi.discretizations.forms.functions import require_function
+from hilbertvi.discretizations.meshes.limits import require_memory
+from hilbertvi.discretizations.time.data import at_time, depends_on_time, require_times, steps_between
+from hilbertvi.driver import require_stopping, solve
+from hilbertvi.evolution.stepping import Inertia, StepOperator, backward_difference
+from hilbertvi.evolution.trajectory import Trajectory
+from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.progress import Progress
+from hilbertvi.result import ConvergenceWarning, Result
+from hilbertvi.solvers.method import Method
+from hilbertvi.spaces.operators.operator import as_operator
+from hilbertvi.spaces.product import ProductSpace, carried_over
+from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.whole_space import as_set
+from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.terms.convex_function import ConvexFunction
+from hilbertvi.spaces.validation import Array, require_choice
+from hilbertvi.spaces.warm_starts import remembering
+
+ORDERS = {"bdf2": 2, "euler": 1, "implicit-euler": 1, "bdf1": 1}
+
+
+def evolve(
+    operator: Callable[[Any], Vector],
+    feasible_set: ConvexSet | Space | Callable[[float], ConvexSet],
+    initial: Any,
+    times: Any,
+    *,
+    source: Any = None,
+    scheme: str = "bdf2",
+    nonsmooth: ConvexFunction | None = None,
+    method: Method | str | None = None,
+    tol: float = 1e-8,
+    max_iterations: int = 10_000,
+    progress: bool | None = None,
+) -> Trajectory:
+    """Finds u(t) in the set with ∫u′(v − u) + ⟨F(u), v − u⟩ ≥ ∫source·(v − u) for all v in it.
+
+    After Ctrl-C or a step that does not converge, it warns and returns the steps that were finished. If a step raises
+    an error, they are in the error's `trajectory` attribute.
+
+    Parameters
+    ----------
+    feasible_set
+        A set, a space, or a function of t that returns a set.
+    initial
+        A vector, or a function that is taken at the nodes. It must lie in the set at the first time.
+    times
+        Increasing, with the start first. The steps need not be equal.
+    source
+        A function of (t, x). In a space with no mesh, it is a function of t that returns a vector.
+    scheme
+        ``"bdf2"``, of order 2, or ``"euler"``, the implicit method of order 1.
+    nonsmooth, method, tol, max_iterations
+        Those of each step's inequality and of its `solve`.
+    """
+    began, times = time.perf_counter(), require_times(times)
+    require_choice("scheme", scheme, ORDERS)
+    require_stopping(tol, 0, max_iterations)
+    moves = callable(feasible_set) and not isinstance(feasible_set, ConvexSet | Space)
+    set_at: Any = lambda t: as_set("feasible_set", feasible_set(float(t)) if moves else feasible_set)  # type: ignore[operator]
+    first = set_at(times[0])
+    space = first.space
+    require_memory(
+        f"a trajectory of {len(times):,} states", 8 * len(times) * (space.dim or 0), "use fewer steps or cells"
+    )
+    F, inertia, steps = as_operator("operator", operator, space), Inertia(space), steps_between(times)
+    states, load_at = [_initial_state(initial, first, times[0])], _loads(space, source)
+    counts: list[int] = []
+
+    def step_to(t: float) -> Result:
+        weight, past = backward_difference(steps, states, ORDERS[scheme])
+        problem = VariationalInequality(
+            StepOperator(F, inertia, weight, past, load_at(t)), set_at(t), nonsmooth=nonsmooth
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            return solve(problem, method, start=states[-1], tol=tol, max_iterations=max_iterations, progress=False)
+
+    def ended(failure: str = "") -> Trajectory:
+        done = len(states) - 1
+        message = f"Reached t = {times[done]:g} in {done} of {len(steps)} steps. {failure}".strip()
+        return Trajectory(
+            times[: done + 1], tuple(states), not failure, tuple(counts[:done]), message, time.perf_counter() - began
+        )
+
+    failure, doubt = "", ""
+    try:
+        with remembering(), Progress(progress if space.is_printing else False, "evolve", len(steps), "step") as bar:
+            for t in times[1:]:
+                if not (result := step_to(t)).converged:
+                    failure = f"The step to t = {t:g} failed: the state may blow up there, or need shorter steps. "
+                    failure += result.message
+                    break
+                counts.append(result.inner_iterations)
+                states.append(result.solution)
+                doubt = doubt or ("doubt" in result.details and f"At t = {t:g}: {result.details['doubt']}") or ""
+                bar.show(len(counts), "t = {:g}", t)
+    except KeyboardInterrupt:
+        failure = "It was interrupted."
+    except Exception as error:
+        error.trajectory = ended("The next step raised an error.")  # type: ignore[attr-defined]
+        error.add_note(
+            f"In the step to t = {times[len(states)]:g}. The steps before it are in this error's trajectory."
+        )
+        raise
+    if (failure or doubt) and space.is_printing:
+        warnings.warn(ended(failure).message if failure else doubt, ConvergenceWarning, stacklevel=2)
+    return ended(failure)
+
+
+def _initial_state(initial: Any, C: ConvexSet, t: float) -> Vector:
+    given = at_time(initial, t)
+    x = C.space.as_vector("initial", carried_over(given, C.space) if isinstance(given, Vector) else given)
+    if x not in C:
+        raise ValueError(
+            f"the initial value lies outside the set at t = {t:g}. Give one that meets its bounds and boundary "
+            "values, such as C.project(space.interpolate(f))."
+        )
+    return x
+
+
+def _loads(space: Any, source: Any) -> Callable[[float], Any]:
+    if source is None:
+        return lambda t: None
+    if not hasattr(space.spaces[0] if isinstance(space, ProductSpace) else space, "mesh"):
+        return lambda t: space.as_vector("source", source(t) if callable(source) else source)
+    if depends_on_time(source):
+        return lambda t: _load(space, at_time(source, t))
+    steady = _load(space, source)
+    return lambda t: steady
+
+
+def _load(space: Any, f: Any) -> Array:
+    if not isinstance(space, ProductSpace):
+        require_function("source", f)
+        return space.load_vector(f)
+    parts = components_of("source", f, len(space.spaces))
+    return np.concatenate([_load(factor, part) for factor, part in zip(space.spaces, parts, strict=True)])

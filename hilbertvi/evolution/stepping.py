@@ -1,0 +1,77 @@
+"""The inequality of one implicit time step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from hilbertvi.discretizations.operators.mass import mass_matrix
+from hilbertvi.spaces.array_space import ArraySpace
+from hilbertvi.spaces.operators.linear import Identity, LinearOperator
+from hilbertvi.spaces.operators.matrix import wrap_matrix
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array
+
+STEEPEST_RATIO = 2.4  # of successive steps, beyond which BDF2 is unstable
+
+
+def backward_difference(steps: Array, states: Sequence[Vector], order: int) -> tuple[float, Vector]:
+    """The weight and the past in u′ ≈ weight·(u − past), for the step that follows the states.
+
+    Where the step grows too fast, BDF2 reaches back to an older state, and so keeps its order.
+    """
+    step, back = steps[len(states) - 1], 0.0
+    for k in range(len(states) - 2, -1, -1) if order == 2 else ():
+        if (ratio := step / (back := back + steps[k])) <= STEEPEST_RATIO:
+            weight = (1 + 2 * ratio) / (1 + ratio)
+            return weight / step, states[-1] + ratio**2 / (1 + 2 * ratio) * (states[-1] - states[k])
+    return 1 / step, states[-1]
+
+
+class Inertia:
+    """The mass operator of a space, and the last sum of it and a constant derivative, which equal steps share."""
+
+    def __init__(self, space: Any) -> None:
+        has_matrix = isinstance(space, ArraySpace) and Identity(space).form_matrix() is not None
+        self.operator = wrap_matrix(space, space, mass_matrix(space), True) if has_matrix else Identity(space)
+        self.operator.known_symmetric, self.has_matrix = True, has_matrix
+        self._last: tuple[Any, float, Any] = None, 0.0, None
+
+    def added_to(self, A: LinearOperator, weight: float) -> LinearOperator:
+        if self._last[0] is not A or self._last[1] != weight:
+            self._last = A, weight, A + weight * self.operator
+        return self._last[2]
+
+
+class StepOperator(Operator):
+    """F(u) + weight·M(u − past) − load, where the load is a derivative, so that a form costs no Riesz map."""
+
+    def __init__(self, F: Operator, inertia: Inertia, weight: float, past: Vector, load: Any) -> None:
+        self.domain = self.codomain = F.domain
+        self._F, self._inertia, self._weight, self._past, self._load = F, inertia, weight, past, load
+        self.monotone = F.monotone
+
+    @cached_property
+    def _source(self) -> Vector:
+        return self._load if isinstance(self._load, Vector) else self.domain.riesz(self._load)
+
+    def apply_unchecked(self, x: Vector) -> Vector:
+        value = self._F.apply_unchecked(x) + self._weight * self._inertia.operator.apply_unchecked(x - self._past)
+        return value if self._load is None else value - self._source
+
+    def dual_value(self, x: Vector) -> Any:
+        value = self._F.dual_value(x) + self._weight * self._inertia.operator.dual_value(x - self._past)
+        if self._load is None:
+            return value
+        return value - (self.domain.dual(self._load) if isinstance(self._load, Vector) else self._load)
+
+    def known_affine(self) -> bool:
+        return self._F.known_affine()
+
+    def knows_derivative(self) -> bool:
+        return self._F.knows_derivative()
+
+    def derivative_at(self, x: Vector) -> LinearOperator:
+        return self._inertia.added_to(self._F.derivative_at(x), self._weight)

@@ -1,0 +1,66 @@
+"""What `evolve` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.time.data import require_time_within
+from hilbertvi.discretizations.time.series import draw_series, write_series
+from hilbertvi.spaces.files import PathLike
+from hilbertvi.spaces.validation import Array
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Trajectory:
+    """The states at the times that were reached. ``trajectory(t)`` interpolates linearly between them.
+
+    Attributes
+    ----------
+    times, states
+        Of equal length, with the start first.
+    converged
+        Whether every step was solved, up to the last time that was asked for.
+    inner_iterations
+        Those of the linear solver, in each step.
+    message
+        How it ended, with a remedy if a step failed.
+    """
+
+    times: Array
+    states: tuple[Any, ...]
+    converged: bool
+    inner_iterations: tuple[int, ...]
+    message: str
+    seconds: float
+
+    def __call__(self, t: float) -> Any:
+        require_time_within(self.times, t)
+        k = min(int(np.searchsorted(self.times, t)), len(self.times) - 1)
+        if k == 0 or t >= self.times[k]:
+            return self.states[k]
+        share = (self.times[k] - t) / (self.times[k] - self.times[k - 1])
+        return self.states[k] + share * (self.states[k - 1] - self.states[k])
+
+    def plot(self, ax: Any = None, *, times: Any = None, **style: Any) -> Any:
+        """Draws the state at some `times`: as curves in 1D, and else side by side. Returns the Matplotlib axes.
+
+        Without a mesh, it draws each coefficient against time.
+        """
+        if hasattr(self.states[0], "plot"):
+            return draw_series(self, self.times, ax, times, style)
+        import matplotlib.pyplot as plt
+
+        ax = ax or plt.subplots(layout="constrained")[1]
+        ax.plot(self.times, [x.coefficients for x in self.states], **style)
+        ax.set(xlabel="t", ylabel="coefficient")
+        return ax
+
+    def write(self, path: PathLike, name: str = "u") -> None:
+        """Writes a ``.pvd`` series for ParaView, with a ``.vtu`` file for each time beside it."""
+        write_series(path, name, self.times, self.states)
+
+    def __repr__(self) -> str:
+        return f"{self.message}\n{sum(self.inner_iterations)} inner iterations, {self.seconds:.3g} s"

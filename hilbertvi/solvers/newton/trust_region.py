@@ -1,0 +1,177 @@
+"""Newton's method in a trust region, for objectives that need not be convex."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from hilbertvi.problems.minimization import Minimization
+from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.solvers.method import Iterate, ProjectionMethod
+from hilbertvi.solvers.steps import guarded, stretch_along_value
+from hilbertvi.spaces.operators.differences import derivative_or_differences
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import clamped, require_integer
+
+SUFFICIENT = 0.01  # the share of a predicted fall that must come true
+NOISE = 1e-11  # of the objective. A smaller fall cannot be seen in its values.
+MOST_FACES, MOST_CUTS, MOST_FAILURES = 5, 30, 30
+LOOSEST_FORCING, TIGHTEST_FORCING = 0.1, 1e-4
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class TrustRegion(ProjectionMethod):
+    """Projected Newton steps that lower the objective (Lin and Moré, 1999), in the inner product of the space.
+
+    An iteration takes a projected gradient step on the quadratic model, and goes on by conjugate gradients along the
+    face that it has reached. It follows negative curvature downhill, and a trial point with no finite objective only
+    shortens the step. It finds a stationary point of a `Minimization`, and is the default for control problems that
+    need not be convex.
+
+    Parameters
+    ----------
+    max_inner_iterations
+        The most conjugate gradient iterations on one face.
+    """
+
+    max_inner_iterations: int = 500
+    assumes = "the objective is smooth"
+    improves_start = True
+
+    def __post_init__(self) -> None:
+        require_integer("max_inner_iterations", self.max_inner_iterations, 1)
+
+    def misfit(self, problem: VariationalInequality) -> str | None:
+        return super().misfit(problem) if isinstance(problem, Minimization) else "it needs a Minimization"
+
+    def is_good_default(self, problem: VariationalInequality) -> bool:
+        return problem.needs_descent
+
+    def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
+        x = start if start in problem.feasible_set else problem.feasible_set.project(start)
+        value, height = problem.operator(x), _height(problem, x)
+        step, radius, forcing = 1 / stretch_along_value(problem, x, value), math.inf, LOOSEST_FORCING
+        while True:
+            model = _Model(problem, x, value, NOISE * abs(height), self.max_inner_iterations)
+            for _ in range(MOST_FAILURES):
+                trial, step = model.cauchy_point(step, radius)
+                if trial.move.norm() == 0:
+                    return "no step lowers the objective"
+                if radius == math.inf:
+                    radius = 10 * trial.move.norm()
+                trial = model.along_faces(trial, step, radius, forcing)
+                lower, length = _height(problem, trial.x), trial.move.norm()
+                ratio = (height - lower + model.noise) / (max(-trial.change, 0) + model.noise or math.inf)
+                if ratio > SUFFICIENT and math.isfinite((following := guarded(problem.operator, trial.x)).norm()):
+                    break
+                radius = length / 4
+            else:
+                return "no step lowers the objective"
+            radius = length / 2 if ratio < 0.25 else max(radius, 3 * length) if ratio > 0.75 else radius
+            forcing = clamped(length / (trial.x.norm() or length), TIGHTEST_FORCING, LOOSEST_FORCING)
+            x, value, height = trial.x, following, lower
+            yield Iterate(x, value, inner_iterations=model.products)
+
+
+def _height(problem: Any, x: Vector) -> float:
+    try:
+        return float(problem.objective(x)) + (problem.nonsmooth.value(x) if problem.nonsmooth else 0.0)
+    except (OverflowError, ZeroDivisionError):
+        return math.inf
+
+
+class _Trial(NamedTuple):
+    """x is the prox of z. `bend` is the Hessian times the `move` to it, and `change` the model's."""
+
+    z: Vector
+    x: Vector
+    projector: LinearOperator
+    move: Vector
+    bend: Vector
+    change: float
+
+
+class _Model:
+    """The quadratic model at x, plus the nonsmooth term."""
+
+    def __init__(self, problem: Any, x: Vector, value: Vector, noise: float, most_iterations: int) -> None:
+        self._problem, self._x, self._value, self.noise, self._most = problem, x, value, noise, most_iterations
+        self._hessian, self.products = derivative_or_differences(problem.operator, x, x.norm()), 0
+        self._term = problem.nonsmooth.value if problem.nonsmooth else lambda x: 0.0
+
+    def _times(self, v: Vector) -> Vector:
+        self.products += 1
+        return self._hessian(v) if v.norm() else v
+
+    def _at(self, z: Vector, step: float, expected: tuple[Vector, Vector] | None = None) -> _Trial:
+        """`expected` is a move whose product with the Hessian is known."""
+        x, projector = self._problem.linearized_prox(z, step)
+        move = x - self._x
+        is_known = expected is not None and (move - expected[0]).norm() <= 1e-7 * move.norm()
+        bend = expected[1] if expected is not None and is_known else self._times(move)
+        change = self._value.inner(move) + bend.inner(move) / 2 + self._term(x) - self._term(self._x)
+        return _Trial(z, x, projector, move, bend, change)
+
+    def cauchy_point(self, step: float, radius: float) -> tuple[_Trial, float]:
+        """A gradient step inside the radius that lowers the model, and its length."""
+        step *= 2
+        for _ in range(MOST_CUTS):
+            if (length := self._problem.natural_map(self._x, self._value, step).norm()) > radius:
+                step *= 0.9 * radius / length
+                if self._problem.natural_map(self._x, self._value, step).norm() > radius:
+                    step /= 2
+                    continue
+            trial = self._at(self._x - step * self._value, step)
+            curvature = trial.bend.inner(trial.move) / (trial.move.norm() ** 2 or 1.0)
+            if step * curvature <= 1.8:
+                break
+            step = 1 / curvature if curvature < math.inf else step / 4
+        return trial, step
+
+    def along_faces(self, trial: _Trial, step: float, radius: float, forcing: float) -> _Trial:
+        goal = forcing * trial.move.norm() / step
+        for _ in range(MOST_FACES):
+            slope = trial.projector(self._value + trial.bend + (trial.z - trial.x) / step)
+            if not slope.norm() > goal:
+                break
+            way, image, at_radius = self._conjugate_gradients(trial, slope, goal, radius)
+            for length in (1.0, 0.5, 0.25, 0.06, 0.01):
+                ahead = self._at(trial.z + length * way, step, (trial.move + length * way, trial.bend + length * image))
+                if ahead.change <= trial.change + SUFFICIENT * length * slope.inner(way) + self.noise:
+                    break
+            else:
+                break
+            trial = ahead
+            if at_radius:
+                break
+        return trial
+
+    def _conjugate_gradients(
+        self, at: _Trial, slope: Vector, goal: float, radius: float
+    ) -> tuple[Vector, Vector, bool]:
+        """Steihaug's: the step, the Hessian times it, and whether it ended on the radius."""
+        way = image = 0 * slope
+        residual = direction = -slope
+        for _ in range(self._most):
+            bend, square = self._times(direction), residual.norm() ** 2
+            curvature, reach = bend.inner(direction), _to_radius(at.move + way, direction, radius)
+            if not curvature * reach > square:
+                return way + reach * direction, image + reach * bend, True
+            length = square / curvature
+            way, image, residual = (
+                way + length * direction,
+                image + length * bend,
+                residual - length * at.projector(bend),
+            )
+            if residual.norm() <= goal:
+                break
+            direction = residual + residual.norm() ** 2 / square * direction
+        return way, image, False
+
+
+def _to_radius(start: Vector, direction: Vector, radius: float) -> float:
+    along, room = start.inner(direction) / direction.norm(), max(radius**2 - start.norm() ** 2, 0)
+    return (math.sqrt(along**2 + room) - along) / direction.norm()
