@@ -88,6 +88,8 @@ def solve(
     # Overflow and NaN end in a status, so NumPy need not warn of them too.
     bar = Progress(progress if problem.space.is_printing else False, repr(chosen))
     with np.errstate(all="ignore"), remembering(), bar:
+        if chosen.bears_inexact_values and tol:
+            run.problem.allow_inexact_values(tol)
         attempt = Attempt(run, chosen, _first_point(run.problem, chosen, start))
         attempt.carry_out(observer, bar)
         if method is None and _path_following_may_help(attempt):

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace, Overshoot
 from hilbertvi.spaces.gram import DiagonalGram, Gram
-from hilbertvi.spaces.kernels.linear.layout import Layout
+from hilbertvi.spaces.kernels.linear.layout import Layout, side_by_side
 from hilbertvi.spaces.space import Space, Vector, require_space
 from hilbertvi.spaces.validation import Array, Matrix
 
@@ -158,7 +158,9 @@ class ArrayProduct(ProductSpace, ArraySpace):
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(blocks=tuple(s.dim for s in self.spaces))
+        layouts = [s.layout for s in self.spaces]
+        is_nested = all(own.coarsenings and own.dim == layouts[0].dim and own.near_null is None for own in layouts)
+        return (side_by_side(layouts) if is_nested else Layout())._replace(blocks=tuple(s.dim for s in self.spaces))
 
     def split_raw(self, data: Array) -> tuple[Vector, ...]:
         return tuple(s.wrap_raw(data[part]) for s, part in zip(self.spaces, self._slices, strict=True))

@@ -1,3 +1,5 @@
+import os
+
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -13,3 +15,6 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+os.environ.setdefault("HILBERTVI_CHOLMOD", "0")  # the tests are of the default install, but for one

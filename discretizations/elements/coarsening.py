@@ -10,13 +10,14 @@ from hilbertvi.discretizations.elements.reference import Element, Lagrange
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.origin import Refinement
 from hilbertvi.spaces.kernels.linear.hierarchy import COARSEST, Coarsening, compact
+from hilbertvi.spaces.kernels.linear.scattered import scattered_coarsenings
 from hilbertvi.spaces.validation import Array
 
 LEAST_GAIN = 0.7  # the share of the points that a useful coarser level keeps at most
 
 
 def coarsenings(mesh: Mesh, element: Element, dofs: DofMap) -> list[Coarsening]:
-    """From the element to linears, and then down the meshes that this one refines or the lattice that it is."""
+    """To linears, down the meshes that this one refines, and down the lattice or the points of the first."""
     first = [_to_linears(mesh, element, dofs)] if element.degree > 1 else []
     return [*first, *_of_vertices(mesh)]
 
@@ -42,6 +43,9 @@ def _of_vertices(mesh: Mesh) -> Iterator[Coarsening]:
     while mesh.parent is not None:
         mesh = mesh.parent
     lattice: tuple[tuple[int, float], ...] = mesh._lattice
+    if not lattice and len(mesh.points) > COARSEST:
+        on_boundary = np.bincount(mesh._exterior.ravel(), minlength=len(mesh.points)) > 0
+        yield from scattered_coarsenings(mesh._axes, mesh.cells, on_boundary, mesh._local_order)
     while lattice and np.prod([n + 1 for n, _ in lattice]) > COARSEST:
         # Only the finest directions are halved, since a smoother cannot treat stretched cells.
         finest = min(h for n, h in lattice if n > 1)

@@ -99,21 +99,17 @@ def number_dofs(mesh: Mesh, element: Element, continuous: bool) -> DofMap:
 
 def assemble(local: Array, test: DofMap, trial: DofMap) -> Matrix:
     """The sparse sum of local matrices of shape (cells, test nodes, trial nodes)."""
-    rows, columns = test.cells, trial.cells
-    # Each local row is already a sparse row, so one product adds them up with no sorting.
-    pieces = sp.csr_array(
-        (local.reshape(-1), np.repeat(columns, rows.shape[1], axis=0).reshape(-1), _offsets(rows.size, columns)),
-        shape=(rows.size, trial.size + 1),
-    )
-    matrix = test.incidence @ pieces
+    incidence, width = test.incidence, trial.cells.shape[1]
+    places, starts = incidence.indices[: incidence.indptr[-2]], incidence.indptr[:-1]
+    # The local rows are first brought next to each other, which is quick however the cells are numbered.
+    entries = local.reshape(-1, width).take(places, axis=0).reshape(-1)
+    columns = trial.cells.take(places // test.cells.shape[1], axis=0).reshape(-1)
+    starts = width * (starts if len(entries) < 2**31 else starts.astype(np.int64))
+    repeated = sp.csr_array((entries, columns, starts), shape=(test.size, trial.size + 1))
+    matrix = sp.eye_array(test.size, format="csr") @ repeated  # which adds up repeats with no sorting
     matrix.resize(test.size, trial.size)
     matrix.sort_indices()
     return matrix
-
-
-def _offsets(count: int, columns: Array) -> Array:
-    width = columns.shape[1]
-    return np.arange(0, (count + 1) * width, width, dtype=columns.dtype if count * width < 2**31 else np.int64)
 
 
 def chunks(count: int, points_each: int) -> Iterator[slice]:

@@ -38,6 +38,7 @@ from hilbertvi.discretizations.meshes.regions import region_cells
 from hilbertvi.spaces.array_space import ArraySpace, Overshoot
 from hilbertvi.spaces.gram import BlockGram, DiagonalGram, Gram, MatrixGram
 from hilbertvi.spaces.kernels.linear.layout import Layout
+from hilbertvi.spaces.kernels.linear.scattered import local_order
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, Matrix, describe
 
@@ -182,7 +183,10 @@ class MeshSpace(ArraySpace):
     def layout(self) -> Layout:
         if not self.continuous or isinstance(self.mesh, Boundary):
             return Layout(self.mesh.dim, local=True)
-        return Layout(self.mesh.dim, coarsenings(self.mesh, self.reference_element, self.dof_map))
+        levels, order = coarsenings(self.mesh, self.reference_element, self.dof_map), None
+        if levels and self.mesh.dim > 1 and not (self.mesh._lattice and self.degree == 1):
+            order = self.mesh._local_order if self.degree == 1 else local_order(self.nodes)
+        return Layout(self.mesh.dim, levels, order=order)
 
     def _restricted(self, f: Any, on: Any) -> tuple[Any, Any]:
         """If `on` is a region, f made zero outside it, and None."""

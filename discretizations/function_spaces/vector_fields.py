@@ -9,13 +9,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from hilbertvi.discretizations.forms.fields import components_of
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.pictures.display import thumbnail
-from hilbertvi.spaces.kernels.linear.hierarchy import SystemCoarsening, compact
-from hilbertvi.spaces.kernels.linear.layout import Layout
+from hilbertvi.spaces.kernels.linear.layout import Layout, side_by_side
 from hilbertvi.spaces.product import ArrayProduct, ProductVector
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, require_integer
@@ -112,16 +110,7 @@ class FieldSpace(ArrayProduct):
     @cached_property
     def layout(self) -> Layout:
         own = self.scalar.layout
-        if own.local:
-            return own
-        levels = [
-            SystemCoarsening(
-                compact(sp.block_diag([P] * self.components)),
-                (P.shape[0] * np.arange(self.components)[:, None] + nodes).ravel(),
-            )
-            for P, nodes in own.coarsenings
-        ]
-        return Layout(own.dim, levels, near_null=self._rigid_motions())
+        return own if own.local else side_by_side([own] * self.components)._replace(near_null=self._rigid_motions())
 
     def _rigid_motions(self) -> Array:
         """In columns: the constants and, for a displacement, the rotations."""

@@ -21,6 +21,7 @@ from hilbertvi.discretizations.meshes.repeats import (
     require_merge,
 )
 from hilbertvi.discretizations.meshes.topology import find_rows, local_entities, lone_rows, number_rows
+from hilbertvi.spaces.kernels.linear.scattered import local_order
 from hilbertvi.spaces.validation import EPS, Array, describe, fingerprint, real_array, require_integer
 
 MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
@@ -226,6 +227,10 @@ class Mesh(Measures):
     def _axes(self) -> Array:
         """The coordinates, each contiguous."""
         return np.ascontiguousarray(self.points.T)
+
+    @cached_property
+    def _local_order(self) -> Array:
+        return local_order(self._axes)
 
     @cached_property
     def cells_in_order(self) -> Array:

@@ -13,17 +13,14 @@ from hilbertvi.discretizations.solids.surface import Surface, require_displaceme
 from hilbertvi.spaces.kernels.cones.problem import Cones, Kind, bound_rows
 from hilbertvi.spaces.sets.abilities.conic import Conic, ConicForm
 from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers
-from hilbertvi.spaces.sets.base import EmptySetError
 from hilbertvi.spaces.sets.box import Box
-from hilbertvi.spaces.sets.turned_box import TurnedBox
+from hilbertvi.spaces.sets.node_rows import NodeRows, least_turn
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.terms.lengths import SumOfLengths
-from hilbertvi.spaces.validation import Array, Matrix
-
-LEAST_FREEDOM = 1e-8  # of a normal, in the components that are not fixed
+from hilbertvi.spaces.validation import Array
 
 
-class Contact(TurnedBox, ReportsMultipliers, Conic):
+class Contact(NodeRows, ReportsMultipliers, Conic):
     """{u : u·n ≤ gap at the nodes of a part of the boundary}.
 
     Its multiplier is the contact pressure, as a function on that part.
@@ -38,6 +35,8 @@ class Contact(TurnedBox, ReportsMultipliers, Conic):
         Displacements by part of the boundary, as in ``{"left": [0, None]}``, where None leaves a component free.
     """
 
+    contradiction = "a fixed displacement passes the obstacle, so the set is empty. Change fixed= or gap=."
+
     def __init__(
         self, space: Space, part: Any, gap: Any = 0, direction: Any = None, fixed: Mapping[Any, Any] | None = None
     ) -> None:
@@ -51,23 +50,7 @@ class Contact(TurnedBox, ReportsMultipliers, Conic):
             )
         if np.isnan(room).any():
             raise ValueError("gap holds NaN. Where there is no obstacle, use inf.")
-        pinned = Box(field, fixed=fixed)
-        lower, upper = np.array(pinned.lower_values), np.array(pinned.upper_values)
-        # Only the free components of a node are turned, and the fixed ones use up some of its gap.
-        is_free = lower[surface.unknowns] < upper[surface.unknowns]
-        used = (normals * np.where(is_free, 0, lower[surface.unknowns])).sum(axis=0)
-        freedom = np.linalg.norm(normals * is_free, axis=0)
-        self._moves = moves = freedom > LEAST_FREEDOM
-        if ((used - room)[~moves] > 1e-12 * np.abs(used).max(initial=0)).any():
-            raise EmptySetError("a fixed displacement passes the obstacle, so the set is empty. Change fixed= or gap=.")
-        turn, self._axes, signs = _turn(
-            (normals * is_free)[:, moves] / freedom[moves], surface.unknowns[:, moves], field.dim
-        )
-        self._rates = signs * freedom[moves]  # of u·n, in the turned unknown
-        bounds = (room - used)[moves] / self._rates
-        upper[self._axes[signs > 0]], lower[self._axes[signs < 0]] = bounds[signs > 0], bounds[signs < 0]
-        super().__init__(field, turn, lower, upper)
-        self._limits, self._rotation = (lower, upper), turn
+        super().__init__(field, normals, surface.unknowns, -np.inf, room, Box(field, fixed=fixed).bounds_at_nodes())
 
     def multipliers_at(self, x: Vector, normal: Vector) -> Vector:
         return self._pressure(self.space.dual(normal))
@@ -75,15 +58,15 @@ class Contact(TurnedBox, ReportsMultipliers, Conic):
     def _pressure(self, force: Array) -> Vector:
         traces = self._surface.traces
         forces = np.zeros(traces.dim)
-        forces[np.flatnonzero(self._surface.live)[self._moves]] = (self._rotation.T @ force)[self._axes] / self._rates
+        forces[self._surface.live] = self.row_forces(force)
         can_lump = reference_weights(traces.reference_element).min() > 1e-10
         return traces.vector(forces / traces.nodal_measure()) if can_lump else traces.riesz(forces)
 
     def as_cones(self) -> ConicForm:
         measures = np.ones(self.space.dim)
-        measures[self._axes] = self._surface.measures[self._moves]
-        turned, fixed = bound_rows(*self._limits, measures)
-        groups = [group._replace(matrix=sp.csr_array(group.matrix @ self._rotation.T)) for group in turned]
+        measures[self.axes] = self._surface.measures[self.moves]
+        turned, fixed = bound_rows(*self.limits, measures)
+        groups = [group._replace(matrix=sp.csr_array(group.matrix @ self.turn.T)) for group in turned]
 
         def report(multipliers: list[Array], reaction: Array) -> Vector:
             return self._pressure(sum((g.matrix.T @ m for g, m in zip(groups, multipliers, strict=True)), 0 * reaction))
@@ -103,24 +86,8 @@ class Friction(SumOfLengths):
     def __init__(self, space: Space, part: Any, bound: Any) -> None:
         field = require_displacements("Friction", space)
         surface = Surface(field, part)
-        turn, axes, _ = _turn(surface.normals, surface.unknowns, field.dim)
+        turn, axes, _ = least_turn(surface.normals, surface.unknowns, field.dim)
         tangents = surface.unknowns.T[surface.unknowns.T != axes[:, None]].reshape(len(axes), -1).T
         weights = surface.traces.nodal_values("bound", bound)[surface.live] * surface.measures
         slips = sp.csr_array(turn.T)[tangents.ravel()]
         super().__init__(field, Cones(Kind.LENGTHS, slips, weights, surface.measures), "the bound of Friction")
-
-
-def _turn(normals: Array, unknowns: Array, size: int) -> tuple[Matrix, Array, Array]:
-    """An orthogonal matrix that takes one unknown of each node to ± its normal; those unknowns; and the signs.
-
-    It is the least rotation that does so, which leaves a side along an axis as it is.
-    """
-    nodes, nearest = np.arange(normals.shape[1]), np.abs(normals).argmax(axis=0)
-    signs, axis = np.sign(normals[nearest, nodes]), np.eye(len(normals))[:, nearest]
-    middle = axis + signs * normals
-    change = 2 * (signs * normals)[:, None] * axis - middle[:, None] * middle / middle[nearest, nodes]
-    rows, columns = np.broadcast_arrays(unknowns[:, None], unknowns)
-    turn = sp.eye_array(size, format="csr") + sp.csr_array(
-        (change.ravel(), (rows.ravel(), columns.ravel())), (size, size)
-    )
-    return turn, unknowns[nearest, nodes], signs

@@ -20,6 +20,7 @@ from hilbertvi.spaces.sets.cone_model import ConeModel
 from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.sets.nodal import Nodal
 from hilbertvi.spaces.sets.nodal_model import NodalModel
+from hilbertvi.spaces.sets.nodal_planes import model_with_planes
 from hilbertvi.spaces.sets.polyhedral_model import PolyhedralModel
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
 from hilbertvi.spaces.sets.tally import tallied
@@ -96,7 +97,9 @@ class VariationalInequality:
     @cached_property
     def nodal_model(self) -> NodalModel | None:
         parts = self.operator, self.feasible_set, self.nonsmooth
-        return self.space.own_nodal_model(*parts) or Nodal.of(*parts) or turned_model(*parts)
+        return (
+            self.space.own_nodal_model(*parts) or Nodal.of(*parts) or turned_model(*parts) or model_with_planes(*parts)
+        )
 
     @cached_property
     def cone_model(self) -> ConeModel | None:
@@ -117,6 +120,9 @@ class VariationalInequality:
         if isinstance(self.feasible_set, WholeSpace) and self.nonsmooth is None:
             return []
         return [self.feasible_set, *members_of(self.feasible_set)]
+
+    def allow_inexact_values(self, tol: float) -> None:
+        """For the length of this run, F need only be accurate enough to reach this tolerance."""
 
     def check_start(self, x: Vector) -> None:
         """Raises if what the user gave is plainly wrong at the start."""

@@ -81,6 +81,7 @@ class Method(Parameters, ABC):
     stall_reason: ClassVar[str] = ""
     selects_solution: ClassVar[bool] = False  # whether it goes on from a start that solves the problem
     may_pause: ClassVar[bool] = False  # whether its iterate can rest and then move on, so that it alone tells a stall
+    bears_inexact_values: ClassVar[bool] = False  # whether F may be wrong by a small share of the residual
     improves_start: ClassVar[bool] = False  # whether it takes a step from any start that is not exact to rounding
 
     @abstractmethod

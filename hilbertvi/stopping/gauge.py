@@ -78,6 +78,8 @@ class Gauge:
 
     def _try_zero(self, iterate: Iterate) -> bool:
         problem, zero = self._problem, iterate.x.space.zero()
+        if self._is_plainly_pushed_from_zero():
+            return False
         if iterate.x.norm() == 0 and iterate.value is not None:
             zero, value = iterate.x, iterate.value
         elif zero not in problem.feasible_set:
@@ -93,6 +95,13 @@ class Gauge:
             return value.norm() <= rounding and zero in problem.feasible_set
         step = 1 / (self.stiffness or 1.0)
         return problem.natural_map(zero, value, step).norm() <= step * rounding
+
+    def _is_plainly_pushed_from_zero(self) -> bool:
+        """The forces at the nodes can show that without a projection, which costs as much as the problem."""
+        if self._certificate.needs_values or self._start.x.norm():
+            return False
+        resisted = present(self._problem.nodal_model).resisted(self._start.x)
+        return bool(self.first_force > 1e-6 * self._problem.space.metric.dual_norm(resisted))
 
     def follow(self, x: Vector) -> None:
         """Without values of F, the stiffness is its slope between the last two points."""

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from hilbertvi.spaces.array_space import ArraySpace, Euclidean, require_array_space
 from hilbertvi.spaces.kernels.bounds.obstacle import Obstacle
 from hilbertvi.spaces.kernels.linear.factorization import is_symmetric
+from hilbertvi.spaces.kernels.linear.hierarchy import in_rows
 from hilbertvi.spaces.kernels.linear.realization import Realization
 from hilbertvi.spaces.kernels.linear.solver import LinearSolver, block_solver
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
@@ -216,7 +217,7 @@ class Box(DifferentiableProjection, NodalBounds, FusedSteps, Cuts, Polyhedral, C
         gram, a = self.space.metric, z.raw
         if not np.isfinite(a).all():
             return z, Identity(self.space)
-        matrix = sp.csr_array(gram.matrix)
+        matrix = in_rows(gram.matrix)
         problem = Obstacle(matrix, gram.apply(a), self.lower_values, self.upper_values, kinks, True, self.space.layout)
         notes = self._notebook.notes()
         found = problem.solve(notes.get("projection"))

@@ -58,10 +58,7 @@ class ConeModel:
     def multipliers(self, point: Point) -> Any:
         """Those of the set, or a tuple of those of an intersection's members."""
         pulls = (group.matrix.T @ own for group, own in zip(self._problem.groups, point.multipliers, strict=True))
-        reaction, remaining, reports = -sum(pulls, point.force), iter(point.multipliers), []
-        for form in self._forms:
-            reports.append(form.report([next(remaining) for _ in form.groups], reaction * ~np.isnan(form.fixed)))
-            reaction = reaction * np.isnan(form.fixed)
+        reports = reported(self._forms, point.multipliers, -sum(pulls, point.force))
         return reports[0] if len(reports) == 1 else tuple(reports)
 
     def _force(self, x: Array) -> Array:
@@ -75,3 +72,12 @@ class ConeModel:
         if self._F.known_affine():
             return self._constant_stiffness
         return self._F.derivative_at(self._space.wrap_raw(x)).form_matrix()
+
+
+def reported(forms: list[ConicForm], multipliers: list[Array], reaction: Array) -> list[Any]:
+    """The multipliers of each set, from those of the groups and the force at the fixed unknowns."""
+    remaining, reports = iter(multipliers), []
+    for form in forms:
+        reports.append(form.report([next(remaining) for _ in form.groups], reaction * ~np.isnan(form.fixed)))
+        reaction = reaction * np.isnan(form.fixed)
+    return reports

@@ -5,24 +5,36 @@ Each searches for the multipliers of the cut, and projects onto the rest with th
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.optimize import brentq
 
+from hilbertvi.spaces.array_space import ArraySpace
+from hilbertvi.spaces.gram import OperatorGram
+from hilbertvi.spaces.kernels.bounds.obstacle import Obstacle
+from hilbertvi.spaces.kernels.bounds.planes import Planes, solve_with_planes
+from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
+from hilbertvi.spaces.kernels.linear.hierarchy import in_rows
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, linearized_projection, self_adjoint
 from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers, multipliers_of
 from hilbertvi.spaces.sets.ball import Ball
 from hilbertvi.spaces.sets.base import ConvexSet, within_rounding
+from hilbertvi.spaces.sets.box import Box, box_of, in_lumped_space
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.cut_pool import CutPool, NoCommonPointError
 from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array
 from hilbertvi.spaces.warm_starts import Notebook
+
+FEW_PLANES = 30
 
 
 class CutByBall(DifferentiableProjection, ReportsMultipliers):
@@ -68,13 +80,25 @@ class CutByPlanes(DifferentiableProjection, ReportsMultipliers):
             self.space, (Cut(s * planes.plane_normals[i], s * planes.plane_offsets[i], {i: s}) for i, s in sides)
         )
         self._notebook = Notebook()
-        self._pool.project(
-            self.space.zero(), functools.partial(linearized_projection, rest)
-        )  # raises if the set is empty
+        self.box_and_planes = _box_and_planes(rest, planes)
+        if self.box_and_planes is None:  # either raises if the set is empty
+            self._pool.project(self.space.zero(), functools.partial(linearized_projection, rest))
+        else:  # that does not depend on the inner product, and clipping is cheap
+            lumped = in_lumped_space(self.box_and_planes[0])
+            CutByPlanes(lumped, cast(LinearConstraints, planes.rebased_to(lumped.space)))
 
     def _pushed(self, z: Vector) -> tuple[Vector, Array]:
         """z − Σλᵢaᵢ, and λ."""
         notes = self._notebook.notes()
+        if self.box_and_planes is not None and math.isfinite(z.norm()):
+            (box, planes), gram = self.box_and_planes, self.space.metric
+            problem = Obstacle(
+                in_rows(gram.matrix), gram.apply(z.raw), *box.bounds_at_nodes(), None, True, self.space.layout
+            )
+            with contextlib.suppress(SingularMatrixError):
+                found, forces = solve_with_planes(problem, planes, *notes.get("last", (None, None)), 1e-13)
+                notes["last"] = found.x, forces
+                return self.space.linear_combination(-forces, self._planes.plane_normals, z), forces
         if "pool" not in notes:
             notes["pool"] = self._pool.with_own_forces()
         notes["pool"].project(z, functools.partial(linearized_projection, self._rest))
@@ -92,6 +116,22 @@ class CutByPlanes(DifferentiableProjection, ReportsMultipliers):
     def multipliers_at(self, x: Vector, normal: Vector) -> tuple[Any, Array]:
         pushed, forces = self._pushed(x + normal)
         return multipliers_of(self._rest, x, pushed - x), forces
+
+
+def _box_and_planes(rest: ConvexSet, planes: LinearConstraints) -> tuple[Box, Planes] | None:
+    """For a box whose own projection is a sparse obstacle problem, of which a search would need too many."""
+    space = rest.space
+    if not isinstance(space, ArraySpace) or len(planes.plane_normals) > FEW_PLANES or (box := box_of(rest)) is None:
+        return None
+    if (
+        space.metric.weights is not None
+        or isinstance(space.metric, OperatorGram)
+        or not sp.issparse(space.metric.matrix)
+    ):
+        return None
+    return box, Planes(
+        np.array([space.dual(a) for a in planes.plane_normals]), planes.plane_offsets, planes.is_equality
+    )
 
 
 def _along_cuts(derivative: LinearOperator, normals: Sequence[Vector]) -> LinearOperator:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hilbertvi.spaces.kernels.bounds.planes import Planes
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.sets.abilities.bounded import Bounded, reach_of
 from hilbertvi.spaces.sets.abilities.caveats import HasCaveats, caveats_of
@@ -24,8 +25,10 @@ from hilbertvi.spaces.sets.box import Box, share_multiplier, tightest
 from hilbertvi.spaces.sets.cut import Cut, Shares, shares_under
 from hilbertvi.spaces.sets.cut_sets import CutByBall, CutByPlanes
 from hilbertvi.spaces.sets.inequalities import Inequalities, intersected
+from hilbertvi.spaces.sets.node_rows import NodewisePreimage
 from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
+from hilbertvi.spaces.sets.turned_box import turned_box_of
 from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array
@@ -79,6 +82,8 @@ class Intersection(
         others, planes = list(self._others().values()), list(self._members(LinearConstraints).values())
         if len(others) > 1 and (bounds := _all_bounds(others)) is not None:
             others = [Box(self.space, *tightest(bounds))]
+        if (joined := _rows_within_boxes(self.sets)) is not None:
+            return joined
         if len(others) > 1 or not all(C.offers("project") for C in others):
             return None
         joint: ConvexSet = others[0] if others else WholeSpace(self.space)
@@ -126,6 +131,8 @@ class Intersection(
     def multipliers_at(self, x: Vector, normal: Vector) -> tuple[Any, ...]:
         """Unwraps the layers of `_join`, outermost first."""
         assert self._joint is not None
+        if isinstance(self._joint, NodewisePreimage):
+            return _with_rows(self.sets, *self._joint.split(normal))
         rest, others, found = multipliers_of(self._joint, x, normal), self._others(), {}
         for i in reversed(self._members(Ball)):
             rest, found[i] = rest
@@ -164,6 +171,14 @@ class Intersection(
     def fused_step(self, x: Vector, step: float, value: Vector) -> Vector | None:
         return None if self._joint is None else fused_step(self._joint, x, step, value)
 
+    def box_and_planes(self) -> tuple[Box, Planes] | None:
+        """If it is just those, in a space where projecting onto the box is not clipping."""
+        is_own = isinstance(self._joint, CutByPlanes) and self.may_skip_project("linearized_projection")
+        return self._joint.box_and_planes if is_own else None  # type: ignore[union-attr]
+
+    def turned_box(self) -> Any:
+        return None if self._joint is None else turned_box_of(self._joint)
+
     def plane_count(self) -> int:
         return sum(len(C.plane_normals) for C in self._members(LinearConstraints).values()) if self._others() else 0
 
@@ -185,3 +200,15 @@ def members_of(C: ConvexSet) -> tuple[ConvexSet, ...]:
 def _all_bounds(sets: list[ConvexSet]) -> list[tuple[Array, Array]] | None:
     found = [bounds for C in sets if (bounds := bounds_of(C)) is not None]
     return found if len(found) == len(sets) else None
+
+
+def _rows_within_boxes(sets: tuple[ConvexSet, ...]) -> ConvexSet | None:
+    bounds = [found for C in sets if (found := bounds_of(C)) is not None]
+    rows = [own for C in sets if isinstance(own := turned_box_of(C), NodewisePreimage)]
+    return rows[0].within(*tightest(bounds)) if len(rows) == 1 and len(bounds) == len(sets) - 1 > 0 else None
+
+
+def _with_rows(sets: tuple[ConvexSet, ...], of_rows: Vector, rest: Vector) -> tuple[Any, ...]:
+    bounds = [bounds_of(C) for C in sets]
+    shares = iter(share_multiplier([found for found in bounds if found is not None], rest))
+    return tuple(of_rows if found is None else next(shares) for found in bounds)

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace, Euclidean
 from hilbertvi.spaces.kernels.bounds.obstacle import Obstacle, Solution, reduced_force, resistance
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError, is_symmetric
-from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel, submatrix
+from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel, in_rows, submatrix
 from hilbertvi.spaces.kernels.linear.plan import is_mass_like, suits_iteration
 from hilbertvi.spaces.kernels.linear.rigid import require_held
-from hilbertvi.spaces.kernels.linear.solver import LinearSolver, require_no_floating_part, solver_for
+from hilbertvi.spaces.kernels.linear.solver import require_no_floating_part, solver_for
 from hilbertvi.spaces.operators.differences import derivative_or_differences
 from hilbertvi.spaces.operators.inverse import singular_error
 from hilbertvi.spaces.operators.operator import Operator
@@ -36,6 +39,7 @@ class Nodal(NodalModel):
         self._F, self.space, self._probes = F, box.space, probes
         self._bounds = box.lower_values, box.upper_values, kinks
         self._last_form: tuple[Vector | None, Matrix, bool] = None, None, False
+        self._last_size: tuple[Vector | None, float] = None, 0.0
         self._last_solution: tuple[Matrix, Solution] | None = None
 
     @staticmethod
@@ -62,26 +66,41 @@ class Nodal(NodalModel):
         return x if np.array_equal(inside, x.raw) else self.space.wrap_raw(inside)
 
     def newton_point(self, x: Vector, warm: bool, rtol: float) -> Step:
-        (form, symmetric), (lower, upper, kinks) = self._form(x), self._bounds
+        self._require_solvable(x)
+        (form, symmetric), b = self._form(x), self._F.dual_value(x)
+        if (
+            self._is_unbounded and not (form.diagonal() > 0).all()
+        ):  # as for a saddle point, where active sets make no sense
+            return Step(self.space.wrap_raw(x.raw - solver_for(form, self.space.layout).solve(b)), 1, 1)
+        problem = Obstacle(form, form @ x.raw - b, *self._bounds, symmetric, self.space.layout)
+        found = self._solved(problem, x.raw if warm else None, rtol)
+        self._last_solution = form, found
+        return Step(self.space.wrap_raw(found.x), found.steps, found.iterations)
+
+    def _solved(self, problem: Obstacle, guess: Array | None, rtol: float) -> Solution:
+        return problem.solve(guess, rtol)
+
+    @cached_property
+    def _is_unbounded(self) -> bool:
+        lower, upper, kinks = self._bounds
+        return not (np.isfinite(lower).any() or np.isfinite(upper).any() or kinks is not None)
+
+    def _require_solvable(self, x: Vector) -> None:
+        form, (lower, upper, kinks) = self._form(x)[0], self._bounds
         if self.space.layout.near_null is not None and self._F.known_affine():
             held = np.isfinite(lower) | np.isfinite(upper) | (kinks is not None and kinks > 0)
             require_held(form, self.space.layout, [sp.eye_array(len(held), format="csr")[np.flatnonzero(held)]])
-        if not (np.isfinite(lower).any() or np.isfinite(upper).any() or kinks is not None):
+        if self._is_unbounded:
             try:
                 require_no_floating_part(form)
             except SingularMatrixError:
                 if not self._probes and not (self._form(x + self.space.random(0))[0] - form).count_nonzero():  # affine
                     raise ValueError(str(singular_error("the operator"))) from None
                 raise
-            if not (form.diagonal() > 0).all():  # as for a saddle point, where active sets make no sense
-                step = solver_for(form, self.space.layout).solve(self._F.dual_value(x))
-                return Step(self.space.wrap_raw(x.raw - step), 1, 1)
-        problem = Obstacle(
-            form, form @ x.raw - self._F.dual_value(x), lower, upper, kinks, symmetric, self.space.layout
-        )
-        found = problem.solve(x.raw if warm else None, rtol)
-        self._last_solution = form, found
-        return Step(self.space.wrap_raw(found.x), found.steps, found.iterations)
+
+    def _force(self, x: Vector) -> Array:
+        """What the bounds have to resist."""
+        return self._F.dual_value(x)
 
     def _form(self, x: Vector) -> tuple[Matrix, bool]:
         """That of F′(x), and whether it is symmetric. The method and the certificate both ask for it."""
@@ -89,44 +108,46 @@ class Nodal(NodalModel):
         if point is None or not (point is x or self._F.known_affine()):
             A = derivative_or_differences(self._F, x, x.norm())
             form = A.form_matrix()
-            form = probed_form(A) if form is None else sp.csr_array(form)
+            form = probed_form(A) if form is None else in_rows(form)
             self._last_form = x, form, (symmetric := A.known_symmetric or is_symmetric(form))
         return form, symmetric
 
     def correction(self, x: Vector) -> Vector:
         (form, symmetric), force = self._form(x), self._F.dual_value(x)
         left = reduced_force(x.raw, force, *self._bounds)
-        free, solver = self._known_block(form, left)
-        if solver is None:
-            low, high = resistance(x.raw, *self._bounds)
-            free = (left != 0) | (low == high)
-            layout = self.space.layout.keeping(free)
-            solver = solver_for(submatrix(form, free, free), layout, symmetric, once=True)
-        step = np.zeros(len(left))
-        step[free] = solver.solve(-left[free], rtol=CORRECTION_ACCURACY)
-        return self.space.wrap_raw(step)
+        return self.space.wrap_raw(self._response(x, form, symmetric, left)(-left, CORRECTION_ACCURACY))
 
-    def _known_block(self, form: Matrix, left: Array) -> tuple[Array, LinearSolver | None]:
-        """The free unknowns of the last solve and their solver, if they still fit."""
+    def _response(self, x: Vector, form: Matrix, symmetric: bool, left: Array) -> Callable[[Array, float], Array]:
+        """That of the free unknowns to a force. The last solve's will do if they still fit."""
         if self._last_solution is not None:
             solved, found = self._last_solution
-            if solved is form and found.solver is not None and not left[~found.free].any():
-                return found.free, found.solver
-        return np.zeros(0, bool), None
+            if solved is form and found.respond is not None and not left[~found.free].any():
+                return found.respond
+        low, high = resistance(x.raw, *self._bounds)
+        free = (left != 0) | (low == high)
+        solver = solver_for(submatrix(form, free, free), self.space.layout.keeping(free), symmetric, once=True)
+
+        def respond(force: Array, rtol: float) -> Array:
+            change = np.zeros(len(force))
+            change[free] = solver.solve(force[free], rtol=rtol)
+            return change
+
+        return respond
 
     def unbalanced_slope(self, x: Vector, direction: Vector) -> float:
-        return float(reduced_force(x.raw, self._F.dual_value(x), *self._bounds) @ direction.raw)
+        return float(reduced_force(x.raw, self._force(x), *self._bounds) @ direction.raw)
 
     def slope(self, x: Vector, direction: Vector) -> float:
         return float(self._F.dual_value(x) @ direction.raw)
 
     def unbalanced(self, x: Vector) -> float:
-        left = reduced_force(x.raw, self._F.dual_value(x), *self._bounds)
-        return self.space.metric.dual_norm(left) if np.isfinite(left).all() else np.nan
+        if self._last_size[0] is not x:
+            left = reduced_force(x.raw, self._force(x), *self._bounds)
+            self._last_size = x, self.space.metric.dual_norm(left) if np.isfinite(left).all() else np.nan
+        return self._last_size[1]
 
     def resisted(self, x: Vector) -> Array:
-        force = self._F.dual_value(x)
-        return reduced_force(x.raw, force, *self._bounds) - force
+        return reduced_force(x.raw, self._force(x), *self._bounds) - self._F.dual_value(x)
 
     def coarser(self, x: Vector) -> Coarser | None:
         lower, upper, kinks = self._bounds

@@ -28,9 +28,11 @@ from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box, in_lumped_space
 from hilbertvi.spaces.sets.cut import Cut, Shares
 from hilbertvi.spaces.sets.inequalities import Inequalities, pulled_back
+from hilbertvi.spaces.sets.node_rows import NodewisePreimage
 from hilbertvi.spaces.sets.rows import with_unit_rows
 from hilbertvi.spaces.sets.slater import checked_slater_point
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
+from hilbertvi.spaces.sets.turned_box import turned_box_of
 from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import describe
@@ -67,7 +69,7 @@ class Preimage(
                 "Build the target on operator.codomain."
             )
         self._linear, self._target = (linear, self.target if shift is None else _translated(self.target, -shift))
-        self._exact = linear.exact_preimage(self._target)
+        self._exact = linear.exact_preimage(self._target) or NodewisePreimage.of(linear, self._target)
         self.slater_point = checked_slater_point(self, slater_point)
 
     def offers(self, ability: str) -> bool:
@@ -80,6 +82,9 @@ class Preimage(
 
     def __repr__(self) -> str:
         return f"Preimage({self.operator!r}, {type(self.target).__name__})"
+
+    def turned_box(self) -> Any:
+        return self._exact and turned_box_of(self._exact)
 
     def as_cones(self) -> ConicForm | None:
         if not isinstance(self._target, Conic) or (K := sparse_action(self._linear)) is None:

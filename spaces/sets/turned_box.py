@@ -29,11 +29,12 @@ class TurnedBox(DifferentiableProjection):
 
     def __init__(self, space: ArraySpace, turn: Matrix, lower: Array, upper: Array) -> None:
         super().__init__(space)
+        self._magnitudes = abs(turn).T
         self._turn, self._box = turn, Box(_TurnedSpace(space, turn), lower, upper)
 
     def _into(self, x: Vector) -> Vector:
         """Values that the rounding of the turn has moved off a bound are put back."""
-        w, noise = self._turn.T @ x.raw, 16 * EPS * (abs(self._turn).T @ np.abs(x.raw))
+        w, noise = self._turn.T @ x.raw, 16 * EPS * (self._magnitudes @ np.abs(x.raw))
         for bound in self._box.lower_values, self._box.upper_values:
             w = np.where(np.abs(w - bound) <= noise, bound, w)
         return self._box.space.wrap_raw(w)
@@ -52,11 +53,18 @@ class TurnedBox(DifferentiableProjection):
         return self._box.holds_point(self._into(x))
 
 
-def turned_model(F: Operator, C: ConvexSet, nonsmooth: Any) -> NodalModel | None:
-    if not isinstance(C, TurnedBox) or not C.may_skip_project("linearized_projection") or nonsmooth is not None:
+def turned_box_of(C: Any) -> TurnedBox | None:
+    """The set itself, or the one that a preimage or an intersection has found itself to be."""
+    if not C.may_skip_project("linearized_projection"):
         return None
-    inner = Nodal.of(_TurnedOperator(F, C), C._box, None)
-    return None if inner is None else _TurnedModel(inner, C)
+    return C if isinstance(C, TurnedBox) else C.turned_box() if hasattr(C, "turned_box") else None
+
+
+def turned_model(F: Operator, C: ConvexSet, nonsmooth: Any) -> NodalModel | None:
+    if nonsmooth is not None or (turned := turned_box_of(C)) is None:
+        return None
+    inner = Nodal.of(_TurnedOperator(F, turned), turned._box, None)
+    return None if inner is None else _TurnedModel(inner, turned)
 
 
 class _TurnedGram(Gram):
@@ -116,6 +124,13 @@ class _TurnedOperator(Operator):
         return self._F.knows_derivative()
 
     def derivative_at(self, x: Vector) -> LinearOperator:
+        return self._constant_derivative if self.known_affine() else self._turned_derivative(x)
+
+    @cached_property
+    def _constant_derivative(self) -> LinearOperator:
+        return self._turned_derivative(self.domain.zero())
+
+    def _turned_derivative(self, x: Vector) -> LinearOperator:
         A, turn = self._F.derivative_at(self._set._back(x)), self._set._turn
         if not sp.issparse(form := A.form_matrix()):
             return LinearOperator(self.domain, self.domain, lambda v: self._set._direction(A(self._set._back(v))))

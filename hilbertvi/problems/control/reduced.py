@@ -3,25 +3,34 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.problems.control.objective import Objective
+from hilbertvi.problems.control.inexact import InexactGradient
+from hilbertvi.problems.control.lifted import LiftedModel, StateBounds
+from hilbertvi.problems.control.objective import Objective, Quadratic
 from hilbertvi.problems.control.state_equation import Curvature, Linearization, NoStateError, Sensitivity, StateEquation
+from hilbertvi.problems.control.steady import SteadyEquation
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
 from hilbertvi.spaces.kernels.linear.realization import Realization
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import ArrayOperator
 from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.sets.abilities.conic import cones_of
+from hilbertvi.spaces.sets.abilities.nodal import bounds_of
 from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.sets.preimage import Preimage
+from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import Array, Matrix
+from hilbertvi.spaces.warm_starts import Notebook
 
 HESSIAN_ACCURACY = 1e-7  # it shapes the steps, and plays no part in the certificate
 
@@ -35,6 +44,36 @@ class ReducedObjective:
     def __init__(self, equation: StateEquation, objective: Objective, cost: float) -> None:
         self.equation, self._objective, self.cost = equation, objective, cost
         self._last: tuple[Vector | None, Array, Array | None] = None, np.empty(0), None
+        self._notebook, self._bounded = Notebook(), None
+
+    _bounded: tuple[ConvexSet, StateBounds] | None
+
+    def allow_inexact(self, tol: float, residual: Callable[[Vector, Vector], float]) -> None:
+        equation, objective = self.equation, self._objective
+        if (
+            isinstance(equation, SteadyEquation)
+            and equation.iterates
+            and isinstance(objective, Quadratic)
+            and self.cost
+        ):
+            self._notebook.notes()["inexact"] = InexactGradient(equation, objective, self.cost, tol, residual)
+
+    @property
+    def _inexact(self) -> InexactGradient | None:
+        return self._notebook.notes().get("inexact")
+
+    def lifted(self, C: ConvexSet, nonsmooth: Any) -> LiftedModel | None:
+        """For a convex quadratic problem, if C is made of bounds on the control and of those on the state."""
+        if C.space != self.equation.controls or self.equation.linearization(C.space.zero()).inverse_pieces() is None:
+            return None
+        members, bounds = list(members_of(C)), None
+        if self._bounded is not None and members[-1] is self._bounded[0]:
+            members, bounds = members[:-1], self._bounded[1]
+        forms = [form for member in members if (form := cones_of(member)) is not None]
+        if len(forms) < len(members) or (terms := [] if nonsmooth is None else nonsmooth.as_cones()) is None:
+            return None
+        model = LiftedModel(self.equation, self._objective, self.cost, forms, terms, bounds)
+        return None if model.is_contradictory else model
 
     def adjoint(self, u: Vector) -> Array:
         if self._last[0] is not u:
@@ -45,11 +84,14 @@ class ReducedObjective:
     def value(self, u: Vector) -> float:
         self.equation.controls.require_member("the control", u)
         try:
-            return self._objective.value(self.equation.state(u), u.raw) + self.cost * u.inner(u) / 2
+            y = rough.state if (rough := self._inexact) and rough.control is u else self.equation.state(u)
+            return self._objective.value(y, u.raw) + self.cost * u.inner(u) / 2
         except NoStateError:
             return math.inf
 
     def gradient(self, u: Vector) -> Vector:
+        if self._inexact is not None and math.isfinite(u.norm()):
+            return self._inexact(u)
         try:
             adjoint = self.adjoint(u)
         except (NoStateError, SingularMatrixError):
@@ -63,11 +105,11 @@ class ReducedObjective:
     def hessian(self, u: Vector) -> LinearOperator:
         equation = self.equation
         try:
-            y = equation.state(u)
+            y = np.empty(0) if equation.linear and isinstance(self._objective, Quadratic) else equation.state(u)
             parts = [(1.0, self._objective.curvature(y, u.raw))]
             if not equation.linear:
                 parts.append((-1.0, equation.curvature(y, u.raw, self.adjoint(u))))
-            through_state = _Hessian(u.space, equation.linearization(u), parts)
+            through_state = _Hessian(u.space, equation.linearization(u), parts, self._inexact)
         except (NoStateError, SingularMatrixError):
             return LinearOperator(u.space, u.space, lambda v: math.nan * v)
         return self.cost * Identity(u.space) + through_state if self.cost else through_state
@@ -79,7 +121,11 @@ class ReducedObjective:
             self.equation.state(zero),
             Sensitivity(zero.space, bounds.space, self.equation.linearization(zero), observed),
         )
-        return Preimage(S + bounds.space.wrap_raw(rest if observed is None else observed @ rest), bounds)
+        found = Preimage(S + bounds.space.wrap_raw(rest if observed is None else observed @ rest), bounds)
+        if (limits := bounds_of(bounds)) is not None:
+            rows = sp.eye_array(len(rest), format="csr") if observed is None else observed
+            self._bounded = found, StateBounds(bounds.space, rows, *limits)
+        return found
 
 
 class ReducedProblem(Minimization):
@@ -91,7 +137,7 @@ class ReducedProblem(Minimization):
         self, reduced: ReducedObjective, feasible_set: ConvexSet, convex: bool, nonsmooth: ConvexFunction | None = None
     ) -> None:
         self._reduced, self.only_stationary, self.needs_descent = reduced, not convex, not convex
-        gradient = Operator(
+        self._gradient = gradient = Operator(
             feasible_set.space,
             reduced.gradient,
             derivative=reduced.hessian if reduced.equation.has_curvature else None,
@@ -121,9 +167,23 @@ class ReducedProblem(Minimization):
     def as_adjoint(self, coefficients: Array) -> Any:
         return self.as_state(coefficients)
 
+    @cached_property
+    def cone_model(self) -> Any:
+        is_own = getattr(self.operator, "operator", self.operator) is self._gradient and not self.only_stationary
+        return self._reduced.lifted(self.feasible_set, self.nonsmooth) if is_own else None
+
+    def needs_cones(self) -> bool:
+        return not self.has_prox() and self.cone_model is not None
+
+    def allow_inexact_values(self, tol: float) -> None:
+        cheap = self.has_prox() and (self.space.metric.weights is not None or isinstance(self.feasible_set, WholeSpace))
+        cost = self._reduced.cost
+        self._reduced.allow_inexact(tol, lambda u, g: cost * self.natural_map(u, g, 1 / cost).norm() if cheap else 0.0)
+
     def check_start(self, x: Vector) -> None:
         try:
-            self._reduced.equation.state(x)
+            if not self._reduced.equation.linear:
+                self._reduced.equation.state(x)
         except NoStateError as error:
             raise NoStateError(f"at the start, {error} Or give another start=.") from None
 
@@ -133,13 +193,25 @@ class _Hessian(ArrayOperator):
 
     is_form = True
 
-    def __init__(self, space: Any, linearization: Linearization, parts: Sequence[tuple[float, Curvature]]) -> None:
+    def __init__(
+        self,
+        space: Any,
+        linearization: Linearization,
+        parts: Sequence[tuple[float, Curvature]],
+        inexact: InexactGradient | None,
+    ) -> None:
         self.domain = self.codomain = space
-        self._linearization, self._parts = linearization, parts
+        self._linearization, self._parts, self._inexact = linearization, parts, inexact
+
+    def apply_unchecked(self, x: Vector) -> Vector:
+        image = super().apply_unchecked(x)
+        if self._inexact is not None and x.norm():
+            self._inexact.stiffness = max(self._inexact.stiffness, image.norm() / x.norm())
+        return image
 
     def multiply(self, a: Array) -> Array:
-        L = self._linearization
-        change = L.solve(L.coupling @ a, False, HESSIAN_ACCURACY)
+        L, accuracy = self._linearization, HESSIAN_ACCURACY if self._inexact is None else self._inexact.product_accuracy
+        change = L.solve(L.coupling @ a, False, accuracy)
         on_state, on_control = np.zeros(len(change)), []
         for sign, (yy, yu, uu) in self._parts:
             if yy is not None:
@@ -149,7 +221,7 @@ class _Hessian(ArrayOperator):
                 on_control.append(sign * (yu.T @ change))
             if uu is not None:
                 on_control.append(sign * (uu @ a))
-        return sum(on_control, L.coupling.T @ L.solve(on_state, True, HESSIAN_ACCURACY))
+        return sum(on_control, L.coupling.T @ L.solve(on_state, True, accuracy))
 
     def multiply_transposed(self, b: Array) -> Array:
         return self.multiply(b)

@@ -102,6 +102,25 @@ class SteadyEquation(StateEquation):
         result[self.free] = solver.solve(rhs[self.free], transposed, rtol)
         return result
 
+    @property
+    def iterates(self) -> bool:
+        """Whether it is linear, and a rough solve costs less than a full one."""
+        return self.linear and self._last_solver[1].iterates
+
+    def improved_state(self, u: Array, guess: Array, accuracy: float) -> Array:
+        return self._rest + self.improved(-self._residual.value(self._rest, u), guess, False, accuracy)
+
+    def improved(self, rhs: Array, guess: Array, transposed: bool, accuracy: float) -> Array:
+        """A solve of the linear equation from the best multiple of a guess, to an accuracy relative to its solution."""
+        solver, b, x = self._last_solver[1], rhs[self.free], guess[self.free]
+        image = (solver.matrix.T if transposed else solver.matrix) @ x
+        factor = (x @ b) / (x @ image or np.inf)
+        result = np.zeros(len(rhs))
+        result[self.free] = factor * x + solver.solve(
+            b - factor * image, transposed, accuracy, accuracy * abs(factor * x @ b) ** 0.5
+        )
+        return result
+
     def _solver(self, y: Array, u: Array) -> LinearSolver:
         """Kept while the matrix stays the same, as it does for one control if e is affine in y."""
         (form, symmetric), known = self._residual.slope(y, u), self._last_solver[0]

@@ -51,7 +51,7 @@ class Newton(ProjectionMethod, ReadsRun):
     max_inner_iterations: int = 1000
 
     assumes = "F is piecewise smooth, and monotone unless the start is near a solution"
-    improves_start = True
+    improves_start = bears_inexact_values = True
 
     def __post_init__(self) -> None:
         require_integer("max_inner_iterations", self.max_inner_iterations, 1)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,12 +16,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.kernels.bounds.active_set import solve_on_box
+from hilbertvi.spaces.kernels.bounds.levels import Level
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
-from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel
+from hilbertvi.spaces.kernels.linear.hierarchy import places_in
 from hilbertvi.spaces.kernels.linear.layout import Layout
-from hilbertvi.spaces.kernels.linear.plan import is_mass_like, suits_iteration
-from hilbertvi.spaces.kernels.linear.solver import LinearSolver, block_solver
-from hilbertvi.spaces.validation import EPS, Array, Matrix
+from hilbertvi.spaces.validation import EPS, Array, Matrix, present
 
 MOST_STEPS = 40
 STEPS_FROM_A_GUESS, FAR_GUESS = 6, 0.1  # a guess is dropped for a coarser level after so many, or so long a step
@@ -31,14 +31,23 @@ COARSE_ACCURACY = 1e-2  # of the correction that a level makes to its start
 class Solution(NamedTuple):
     """`steps` and `iterations` count the Newton steps and the linear solver's iterations on the finest level.
 
-    `solver` is that of the free block, if one is at hand.
+    `respond` maps forces on all unknowns to the change of the free ones, to a given accuracy, if that is at hand.
     """
 
     x: Array
     free: Array
     steps: int
     iterations: int
-    solver: LinearSolver | None = None
+    respond: Callable[[Array, float], Array] | None = None
+
+    def numbered_back(self, level: Level) -> Solution:
+        respond = level.responder(self.free)
+        if (order := level.order) is None:
+            return self._replace(respond=respond)
+        back = places_in(order)
+        return self._replace(
+            x=self.x[back], free=self.free[back], respond=lambda f, rtol: respond(f[order], rtol)[back]
+        )
 
 
 @dataclass(frozen=True)
@@ -55,29 +64,34 @@ class Obstacle:
 
     def solve(self, guess: Array | None = None, rtol: float = 1e-13) -> Solution:
         """Raises SingularMatrixError."""
-        if not (self.A.diagonal() > 0).all():
+        level = Level.of(self.A, self.symmetric, self.layout)
+        if not (level.diagonal > 0).all():
             raise SingularMatrixError("the matrix is not positive definite")
-        iterative = suits_iteration(self.A, self.layout) and self.layout.near_null is None
-        nested = (iterative or bool(self.layout.coarsenings)) and not is_mass_like(self.A)
-        level = GalerkinLevel(self.A, self.layout.coarsenings) if nested else None
+        guess = guess if guess is None or level.order is None else guess[level.order]
+        return self.renumbered(level).on_level(level, guess, rtol).numbered_back(level)
+
+    def renumbered(self, level: Level) -> Obstacle:
+        into = slice(None) if level.order is None else level.order
+        kinks = None if self.kinks is None else self.kinks[into]
+        return replace(self, A=level.A, b=self.b[into], lower=self.lower[into], upper=self.upper[into], kinks=kinks)
+
+    def on_level(self, level: Level, guess: Array | None, rtol: float) -> Solution:
         if guess is not None:
             with contextlib.suppress(_UnsettledError):
-                return self._newton(level, guess, rtol, 0.0, STEPS_FROM_A_GUESS if nested else MOST_STEPS)
+                return self._newton(level, guess, rtol, 0.0, STEPS_FROM_A_GUESS if level.galerkin else MOST_STEPS)
         return self._from_coarser(level, rtol, 0.0)
 
-    def _from_coarser(self, level: GalerkinLevel | None, rtol: float, relative: float) -> Solution:
+    def coarser(self, level: Level) -> Obstacle:
+        galerkin = present(level.galerkin)
+        restriction, nodes = galerkin.restriction, present(galerkin.coarsening).nodes
+        kinks = None if self.kinks is None else np.maximum(restriction @ self.kinks, 0)
+        bounds = self.lower[nodes], self.upper[nodes]
+        return Obstacle(galerkin.coarser.matrix, restriction @ self.b, *bounds, kinks, self.symmetric, self.layout)
+
+    def _from_coarser(self, level: Level, rtol: float, relative: float) -> Solution:
         guess = np.zeros(len(self.b))
-        if level is not None and level.coarsening is not None:
-            prolongation, nodes = level.coarsening
-            coarse = replace(
-                self,
-                A=level.coarser.matrix,
-                b=level.restriction @ self.b,
-                lower=self.lower[nodes],
-                upper=self.upper[nodes],
-                kinks=None if self.kinks is None else level.restriction @ self.kinks,
-                layout=self.layout.at(nodes),
-            )
+        if level.coarser is not None:
+            prolongation, coarse = present(present(level.galerkin).coarsening).prolongation, self.coarser(level)
             with contextlib.suppress(SingularMatrixError):
                 found = coarse._from_coarser(level.coarser, rtol, COARSE_ACCURACY)
                 guess = prolongation @ found.x
@@ -92,59 +106,54 @@ class Obstacle:
         except _UnsettledError:
             return self._by_interior_points()
 
-    def _newton(self, level: GalerkinLevel | None, x: Array, rtol: float, relative: float, limit: int) -> Solution:
-        A, diagonal = self.A if level is None else level.matrix, self.A.diagonal()
-        layout = self.layout._replace(coarsenings=level.coarsenings() if level and self.layout.suits_multigrid else ())
-        magnitudes = abs(A)
-        damping = 1.4 / np.maximum(magnitudes @ np.ones(len(x)), 1.4 * diagonal)
-        x = x.clip(self.lower, self.upper)
-        solver: LinearSolver | None = None
-        free, iterations, target, solved_to, first = np.zeros(0, bool), 0, 0.0, math.inf, 0.0
+    def _newton(self, level: Level, x: Array, rtol: float, relative: float, limit: int) -> Solution:
+        A, diagonal, nested = level.A, level.diagonal, level.galerkin is not None
+        rounding = lambda x: 8 * EPS * (level.magnitudes @ np.abs(x) + np.abs(self.b))
+        x, pinned = x.clip(self.lower, self.upper), self.lower == self.upper
+        free, iterations, target, solved_to, first, noise = np.zeros(0, bool), 0, 0.0, math.inf, 0.0, rounding(x)
         for steps in range(limit + 1):
             force = A @ x - self.b
-            if not steps:
-                noise = 8 * EPS * (magnitudes @ np.abs(x) + np.abs(self.b))
             reduced = self.reduced_force(x, force)
             error = math.sqrt((np.maximum(np.abs(reduced) - noise, 0) ** 2 / diagonal).sum())
             size = math.sqrt(abs(x @ (force + self.b)) + EPS * (x * x) @ diagonal)
             target = max(rtol * size, relative * first)
             if error <= target and solved_to <= target:
-                return Solution(x, free, steps, iterations, solver)
+                return Solution(x, free, steps, iterations)
             if steps == limit or not math.isfinite(error):
                 break
-            for _ in range(SWEEPS * min(steps + 1, 6) if level and error > target else 0):
-                x = self._pointwise(x - damping * force, damping)
-                force = A @ x - self.b
-            reduced, noise = self.reduced_force(x, force), 8 * EPS * (magnitudes @ np.abs(x) + np.abs(self.b))
+            for _ in range(SWEEPS * min(steps + 1, 6) if nested and error > target else 0):
+                force *= level.damping
+                x = self._pointwise(np.subtract(x, force, out=force), level.damping)
+                force = A @ x
+                force -= self.b
+            reduced, noise = self.reduced_force(x, force), rounding(x)
             # An unknown that rests on a bound with no force stays free, or it would be released a layer at a time.
-            previous, free = free, ~(self._held(x, force, noise) | (self.lower == self.upper))
-            settled = np.array_equal(previous, free)
+            previous, free = free, ~(self._held(x, force, noise) | pinned)
+            loose = 0.0 if np.array_equal(previous, free) or not nested else 1e-2
             try:
-                if solver is None or not settled:
-                    solver = block_solver(A, free, self.symmetric, layout, once=True)
-                before, loose = solver.iterations, 0.0 if settled or level is None else 1e-2
-                step = solver.solve(-reduced[free], rtol=max(loose, 1e-14), atol=0.5 * target)
+                block = level.block(free)
+                before = block.iterations
+                step = block.solve(-reduced[free], max(loose, 1e-14), 0.5 * target)
             except SingularMatrixError:
+                level.last_block = None
                 break
             length = math.sqrt(abs(step @ reduced[free]))
-            iterations += solver.iterations - before
+            iterations += block.iterations - before
             first = first or length
             if limit == STEPS_FROM_A_GUESS and first > FAR_GUESS * size:
                 break
-            solved_to = 0.0 if solver.iterations - before <= 1 else loose * length
-            if solver.gave_up_on_coarsenings:
-                layout = layout._replace(coarsenings=())
+            solved_to = 0.0 if block.iterations - before <= 1 else loose * length
             moved = x.copy()
             moved[free] += step
             if self.kinks is not None:
                 moved[(self.kinks > 0) & (moved * np.where(x == 0, -reduced, x) < 0)] = 0
-            x = moved.clip(self.lower, self.upper)
+            x = moved.clip(self.lower, self.upper, out=moved)
         raise _UnsettledError
 
     def _pointwise(self, y: Array, step: Array) -> Array:
         if self.kinks is not None:
             y = y - y.clip(-step * self.kinks, step * self.kinks)
-        return y.clip(self.lower, self.upper)
+        return np.minimum(np.maximum(y, self.lower, out=y), self.upper, out=y)
 
     def reduced_force(self, x: Array, force: Array) -> Array:
         return reduced_force(x, force, self.lower, self.upper, self.kinks)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from hilbertvi.spaces.kernels.cones import algebra
 from hilbertvi.spaces.kernels.cones.problem import ConeProblem, Cones, Kind
 from hilbertvi.spaces.kernels.linear.factorization import Factorization, SingularMatrixError, is_symmetric
 from hilbertvi.spaces.kernels.linear.hierarchy import submatrix
-from hilbertvi.spaces.validation import Array, Matrix
+from hilbertvi.spaces.validation import Array, Matrix, present
 
 MOST_STEPS = 150
 TO_BOUNDARY = 0.98
@@ -110,15 +110,16 @@ class Point:
         return sum(float(np.abs(group.infeasibility).sum(axis=0) @ group.pair.z[0]) for group in self._groups)
 
     @cached_property
-    def _factor(self) -> Factorization:
+    def _solve(self) -> Callable[[Array], Array]:
         own = self._problem.stiffness(self.x)
         matrix = sp.csr_array(sum((group.stiffness() for group in self._groups), own))
-        return Factorization(submatrix(matrix, self._free, self._free), is_symmetric(own))
+        matrix = submatrix(matrix, self._free, self._free)
+        return self._problem.solver(matrix) if self._problem.solver else Factorization(matrix, is_symmetric(own)).solve
 
     def _direction(self, aims: list[Array]) -> tuple[Array, list[Pair]]:
         dx = np.zeros(len(self.x))
         responses = lambda: [group.response(dx, aim) for group, aim in zip(self._groups, aims, strict=True)]
-        dx[self._free] = -self._factor.solve((self.unbalanced + self._pulls([z for _, z in responses()]))[self._free])
+        dx[self._free] = -self._solve((self.unbalanced + self._pulls([z for _, z in responses()]))[self._free])
         return dx, responses()
 
     @cached_property
@@ -174,6 +175,7 @@ def central_points(problem: ConeProblem, start: Array) -> Iterator[Point]:
         diagonal = np.abs(A.diagonal())
         diagonal[diagonal == 0] = diagonal.mean() or 1.0
         pairs = _first_pairs(problem, x, force, A, diagonal)
+        diagonal = diagonal if problem.scales is None else np.where(problem.scales > 0, problem.scales, np.inf)
         softness = [(cones.matrix.power(2) @ (1 / diagonal)).reshape(-1, len(cones.sizes)) for cones in problem.groups]
         point: Point | None = Point(problem, x, pairs, force, [COMPLIANCE * own.mean(axis=0) for own in softness])
         first = sum(float(s[0] @ z[0]) for s, z in pairs)
@@ -190,7 +192,11 @@ def _first_pairs(problem: ConeProblem, x: Array, force: Array, A: Matrix, diagon
     """On the axes of the cones, with sizes taken from a step that ignores them."""
     free, typical, ridge = np.isnan(problem.fixed), float(diagonal.mean()), sp.diags_array(RIDGE * diagonal)
     step = np.zeros(len(x))
-    step[free] = -Factorization(submatrix(sp.csr_array(A + ridge), free, free)).solve(force[free])
+    if problem.solver is None:
+        step[free] = -Factorization(submatrix(sp.csr_array(A + ridge), free, free)).solve(force[free])
+    else:
+        ridge = sp.diags_array(RIDGE * present(problem.scales))
+        step[free] = -problem.solver(submatrix(sp.csr_array(A + ridge), free, free))(force[free])
     rows = [cones for cones in problem.groups if cones.kind is Kind.ROWS]
     violation = max(((cones.image(x) - cones.sizes).max(initial=0) for cones in rows), default=0.0)
     reach = max(np.abs(step).max(), np.abs(x).max(), violation) or 1.0

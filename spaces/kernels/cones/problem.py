@@ -41,12 +41,18 @@ class Cones(NamedTuple):
 
 
 class ConeProblem(NamedTuple):
-    """`force` is the Gram matrix times F, and `stiffness` is its derivative. `fixed` is NaN where x is free."""
+    """`force` is the Gram matrix times F, and `stiffness` is its derivative. `fixed` is NaN where x is free.
+
+    A problem whose matrix has a zero block gives its own `solver` for the free unknowns, and `scales` in the place of
+    the diagonal.
+    """
 
     force: Callable[[Array], Array]
     stiffness: Callable[[Array], Matrix]
     groups: list[Cones]
     fixed: Array
+    solver: Callable[[Matrix], Callable[[Array], Array]] | None = None
+    scales: Array | None = None
 
 
 def bound_rows(lower: Array, upper: Array, measures: Array) -> tuple[list[Cones], Array]:

@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
+from hilbertvi.spaces.kernels.linear import cholmod
 from hilbertvi.spaces.validation import EPS, Array, Matrix
 
 Solver = Callable[[Array, bool], Array]
@@ -130,6 +131,10 @@ def _dense(matrix: Array, definite: bool) -> Solver:
 
 
 def _sparse(matrix: Matrix, definite: bool) -> Solver:
+    if definite and cholmod.is_available():
+        if (found := cholmod.cholesky(matrix)) is None or not found[1] > 32 * EPS:
+            raise SingularMatrixError("the matrix is singular to working precision")
+        return lambda rhs, transposed: found[0](rhs)
     diagonal = matrix.diagonal()
     scales = np.ones(len(diagonal)) if definite else _row_scales(abs(matrix).sum(axis=1))
     scaled = sp.csc_array(sp.diags_array(scales) @ matrix)

@@ -82,6 +82,23 @@ def submatrix(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
     return part
 
 
+def renumbered(matrix: Matrix, order: Array) -> Matrix:
+    """With its rows and its columns in this order."""
+    rows = compact(matrix)[order]
+    return sp.csr_array((rows.data, places_in(order)[rows.indices], rows.indptr), rows.shape)
+
+
+def places_in(order: Array) -> Array:
+    places = np.empty(len(order), np.int32)
+    places[order] = np.arange(len(order))
+    return places
+
+
+def in_rows(matrix: Matrix) -> Matrix:
+    """The same object if it already is, so that what was prepared for it can be found again."""
+    return matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(matrix)
+
+
 def compact(matrix: Matrix) -> Matrix:
     """In rows, with the 32-bit indices that PyAMG needs."""
     matrix = sp.csr_array(matrix)

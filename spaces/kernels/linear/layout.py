@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from hilbertvi.spaces.kernels.linear.hierarchy import Coarsening, restricted
+from hilbertvi.spaces.kernels.linear.hierarchy import Coarsening, SystemCoarsening, compact, places_in, restricted
 from hilbertvi.spaces.validation import Array
 
 
@@ -19,19 +20,45 @@ class Layout(NamedTuple):
     blocks: tuple[int, ...] = ()  # how many belong to each factor of a product
     local: bool = False  # whether they couple only within cells, or along a boundary
     near_null: Array | None = None  # for a vector field, its rigid motions in columns
+    order: Array | None = None  # one in which neighbours stay close in memory, if their own is not like that
 
     @property
     def suits_multigrid(self) -> bool:
-        """On a line or cell by cell a factorisation has no fill, and no cycle here knows how factors are coupled."""
-        return self.dim > 1 and not self.local and not self.blocks
+        """On a line or cell by cell a factorisation has no fill, and a product needs coarse levels of its factors."""
+        return self.dim > 1 and not self.local and (not self.blocks or bool(self.coarsenings))
 
     def at(self, nodes: Array) -> Layout:
         """With the rigid motions of the coarse unknowns that sit at these fine ones."""
-        return self if self.near_null is None else self._replace(near_null=self.near_null[nodes])
+        return self._replace(near_null=None if self.near_null is None else self.near_null[nodes], order=None)
+
+    def renumbered(self) -> Layout:
+        """That of the unknowns in their `order`."""
+        if self.order is None or not self.coarsenings:
+            return self._replace(order=None)
+        first = self.coarsenings[0]
+        first = first._replace(prolongation=first.prolongation[self.order], nodes=places_in(self.order)[first.nodes])
+        return self.at(self.order)._replace(coarsenings=[first, *self.coarsenings[1:]])
 
     def keeping(self, keep: Array) -> Layout:
         """That of the unknowns where `keep` is true."""
+        if keep.all():
+            return self
         parts = np.split(keep, np.cumsum(self.blocks)[:-1]) if self.blocks else []
         blocks = tuple(int(part.sum()) for part in parts)
         near_null = None if self.near_null is None else self.near_null[keep]
-        return self._replace(coarsenings=restricted(self.coarsenings, keep), blocks=blocks, near_null=near_null)
+        order = None if self.order is None else (np.cumsum(keep) - 1)[self.order[keep[self.order]]]
+        return Layout(self.dim, restricted(self.coarsenings, keep), blocks, self.local, near_null, order)
+
+
+def side_by_side(layouts: Sequence[Layout]) -> Layout:
+    """That of functions on one mesh whose unknowns lie end to end, as far as all of them have coarse levels."""
+    levels = []
+    for parts in zip(*(layout.coarsenings for layout in layouts), strict=False):
+        starts = np.cumsum([0, *(part.prolongation.shape[0] for part in parts)])
+        nodes = np.concatenate([start + part.nodes for start, part in zip(starts, parts, strict=False)])
+        levels.append(SystemCoarsening(compact(sp.block_diag([part.prolongation for part in parts])), nodes))
+    orders = [layout.order for layout in layouts if layout.order is not None]
+    if len(orders) < len(layouts):
+        return Layout(layouts[0].dim, levels)
+    starts = np.cumsum([0, *map(len, orders)])
+    return Layout(layouts[0].dim, levels, order=np.concatenate([a + b for a, b in zip(starts, orders, strict=False)]))

@@ -12,32 +12,37 @@ from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel
 from hilbertvi.spaces.validation import Array, Matrix
 
 Preconditioner = Callable[[Array], Array]
+WIDE_ROWS = 16  # with more entries than this, a second sweep on a coarse level costs more than it gains
 
 
 class Cycle:
     """A V-cycle with Gauss-Seidel sweeps, forward and then backward, which is symmetric if the matrix is."""
 
-    def __init__(self, level: GalerkinLevel, definite: bool, sweeps: int = 1) -> None:
-        self._level, self._sweeps = level, sweeps
-        if level.coarsening is None:
-            self._direct = Factorization(level.matrix, definite)
-        else:
-            self._coarser = Cycle(level.coarser, definite, 2)  # where sweeps are cheap
+    def __init__(self, matrix: Matrix, prolongation: Matrix, coarser: Preconditioner, sweeps: int = 1) -> None:
+        self.matrix, self._prolongation, self._coarser = matrix, prolongation, coarser
+        self._sweeps = sweeps if matrix.nnz < WIDE_ROWS * matrix.shape[0] else 1
+        self._restriction = prolongation.T
+
+    def with_sweeps(self, sweeps: int) -> Cycle:
+        return Cycle(self.matrix, self._prolongation, self._coarser, sweeps)
 
     def __call__(self, b: Array) -> Array:
         from pyamg.amg_core import gauss_seidel
 
-        level = self._level
-        if level.coarsening is None:
-            return self._direct.solve(b)
-        A, n, x = level.matrix, len(b), np.zeros(len(b))
+        A, n, x = self.matrix, len(b), np.zeros(len(b))
         for _ in range(self._sweeps):
             gauss_seidel(A.indptr, A.indices, A.data, x, b, 0, n, 1)
         residual = A @ x
-        x += level.coarsening.prolongation @ self._coarser(level.restriction @ np.subtract(b, residual, out=residual))
+        x += self._prolongation @ self._coarser(self._restriction @ np.subtract(b, residual, out=residual))
         for _ in range(self._sweeps):
             gauss_seidel(A.indptr, A.indices, A.data, x, b, n - 1, -1, -1)
         return x
+
+
+def cycle_on(level: GalerkinLevel, definite: bool, sweeps: int = 1) -> Preconditioner:
+    if level.coarsening is None:
+        return Factorization(level.matrix, definite).solve
+    return Cycle(level.matrix, level.coarsening.prolongation, cycle_on(level.coarser, definite, 2), sweeps)
 
 
 def conjugate_gradients(

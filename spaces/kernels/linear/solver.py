@@ -16,7 +16,12 @@ from hilbertvi.spaces.kernels.linear.factorization import Factorization, Singula
 from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel, submatrix
 from hilbertvi.spaces.kernels.linear.layout import Layout
 from hilbertvi.spaces.kernels.linear.plan import PREFERRED, factorization_pays_in_the_end, plan
-from hilbertvi.spaces.kernels.linear.strategies import ALGEBRAIC_MULTIGRID, FAST_DIAGONALIZATION, GEOMETRIC_MULTIGRID
+from hilbertvi.spaces.kernels.linear.strategies import (
+    ALGEBRAIC_MULTIGRID,
+    FAST_DIAGONALIZATION,
+    GEOMETRIC_MULTIGRID,
+    SMOOTHED_AGGREGATION,
+)
 from hilbertvi.spaces.kernels.linear.strategy import LinearSystem, Solve
 from hilbertvi.spaces.validation import EPS, Array, Matrix
 from hilbertvi.spaces.warm_starts import Notebook
@@ -73,6 +78,10 @@ class LinearSolver:
         """Skips algebraic multigrid where a factorisation would take over from it anyway."""
         if self._strategies == [ALGEBRAIC_MULTIGRID]:
             self._accurate_solves = SOLVES_THAT_PAY_FOR_A_FACTORIZATION + 1
+
+    @property
+    def iterates(self) -> bool:
+        return self._strategies[:1] in ([GEOMETRIC_MULTIGRID], [ALGEBRAIC_MULTIGRID], [SMOOTHED_AGGREGATION])
 
     @property
     def gave_up_on_coarsenings(self) -> bool:

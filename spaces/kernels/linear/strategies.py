@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel, compact
-from hilbertvi.spaces.kernels.linear.multigrid import Cycle, conjugate_gradients, conjugate_residuals
+from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel, compact, places_in, renumbered
+from hilbertvi.spaces.kernels.linear.multigrid import conjugate_gradients, conjugate_residuals, cycle_on
 from hilbertvi.spaces.kernels.linear.separable import Separable
 from hilbertvi.spaces.kernels.linear.strategy import LinearStrategy, LinearSystem, Solve
 from hilbertvi.spaces.validation import Array
@@ -40,8 +40,17 @@ class GeometricMultigrid(LinearStrategy):
     """On the coarse levels that the layout gives."""
 
     def prepare(self, system: LinearSystem) -> Solve:
-        level = system.level or GalerkinLevel(system.matrix, system.layout.coarsenings)
-        return _krylov(system, Cycle(level, system.definite), GEOMETRIC_LIMIT)
+        if (order := system.layout.order) is None:
+            level = system.level or GalerkinLevel(system.matrix, system.layout.coarsenings)
+            return _krylov(system, cycle_on(level, system.definite), GEOMETRIC_LIMIT)
+        local = LinearSystem(renumbered(system.matrix, order), system.definite, system.layout.renumbered())
+        solve, places = self.prepare(local), places_in(order)
+
+        def in_own_order(rhs: Array, rtol: float, atol: float) -> tuple[Array | None, int]:
+            x, count = solve(rhs[order], rtol, atol)
+            return None if x is None else x[places], count
+
+        return in_own_order
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,7 +59,7 @@ class AlgebraicMultigrid(LinearStrategy):
 
     def prepare(self, system: LinearSystem) -> Solve:
         shared = None if system.layout.coarsenings else system.level
-        return _krylov(system, Cycle(shared or GalerkinLevel(system.matrix), system.definite), ALGEBRAIC_LIMIT)
+        return _krylov(system, cycle_on(shared or GalerkinLevel(system.matrix), system.definite), ALGEBRAIC_LIMIT)
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,0 +1,148 @@
+"""A convex control problem in the control, the state and the adjoint together, for the interior-point method."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.problems.control.objective import Objective
+from hilbertvi.problems.control.state_equation import StateEquation
+from hilbertvi.spaces.kernels.cones.interior_point import Point, central_points
+from hilbertvi.spaces.kernels.cones.problem import ConeProblem, Cones, Kind
+from hilbertvi.spaces.kernels.linear.factorization import Factorization
+from hilbertvi.spaces.kernels.linear.saddle import control_system_solver
+from hilbertvi.spaces.sets.abilities.conic import ConicForm
+from hilbertvi.spaces.sets.cone_model import reported
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array, Matrix, present
+
+
+class StateBounds(NamedTuple):
+    """lower ≤ observed·y ≤ upper, with values in `space`."""
+
+    space: Any
+    observed: Matrix
+    lower: Array
+    upper: Array
+
+
+class LiftedModel:
+    """It has the interface of `ConeModel`. The unknowns are u, the free part w of the state's change, the adjoint,
+    and the multipliers of those state bounds that are equalities. Their optimality conditions are monotone."""
+
+    def __init__(
+        self,
+        equation: StateEquation,
+        objective: Objective,
+        cost: float,
+        forms: list[ConicForm],
+        terms: list[Cones],
+        bounds: StateBounds | None,
+    ) -> None:
+        self._objective, self._cost, self._forms, self._terms = objective, cost, forms, terms
+        self._space, self._linearization = equation.controls, equation.linearization(zero := equation.controls.zero())
+        self._rest, pieces = equation.state(zero), present(self._linearization.inverse_pieces())
+        self._extend, self._A, self._B = sp.csr_array(pieces.E), pieces.A, pieces.B @ self._linearization.coupling
+        self._reports_bounds = bounds is not None
+        self._bounds = bounds or StateBounds(None, sp.csr_array((0, equation.size)), np.zeros(0), np.zeros(0))
+        self._rows, offsets = sp.csr_array(self._bounds.observed @ self._extend), self._bounds.observed @ self._rest
+        self._low, self._high, moves = (
+            self._bounds.lower - offsets,
+            self._bounds.upper - offsets,
+            np.diff(self._rows.indptr) > 0,
+        )
+        self.is_contradictory = bool(
+            (np.maximum(self._low, -self._high)[~moves] > 1e-12 * np.abs(offsets).max(initial=0)).any()
+        )
+        self._equal = moves & (self._low == self._high)
+        self._sides = [
+            (sign, moves & ~self._equal & np.isfinite(b), b) for sign, b in ((-1, self._low), (1, self._high))
+        ]
+        self._sides = [side for side in self._sides if side[1].any()]
+        self._ends = np.cumsum([self._space.dim, *self._A.shape, self._equal.sum()])
+
+    def _placed(self, matrix: Matrix, block: int) -> Matrix:
+        return sp.csr_array(
+            matrix @ sp.eye_array(matrix.shape[1], self._ends[-1], k=self._ends[block] - matrix.shape[1])
+        )
+
+    @functools.cached_property
+    def _problem(self) -> ConeProblem:
+        on_control = [*(group for form in self._forms for group in form.groups), *self._terms]
+        groups = [group._replace(matrix=self._placed(group.matrix, 0)) for group in on_control]
+        for sign, keep, bound in self._sides:
+            rows, measures = self._placed(sign * self._rows[keep], 1), self._bounds.space.nodal_weights()[keep]
+            groups.append(Cones(Kind.ROWS, rows, sign * bound[keep], measures))
+        fixed = np.full(self._ends[-1], np.nan)
+        fixed[: self._ends[0]] = np.fmax.reduce([form.fixed for form in self._forms])
+        return ConeProblem(self._force, lambda x: self._stiffness, groups, fixed, self._solver, self._scales())
+
+    @functools.cached_property
+    def _stiffness(self) -> Matrix:
+        (yy, yu, uu), E, G = (
+            self._objective.curvature(self._rest, np.zeros(self._space.dim)),
+            self._extend,
+            self._rows[self._equal],
+        )
+        own = self._cost * sp.csr_array(self._space.metric.matrix)
+        mixed = None if yu is None else E.T @ yu
+        return sp.block_array(
+            [
+                [own if uu is None else own + uu, None if mixed is None else mixed.T, self._B.T, None],
+                [mixed, E.T @ yy @ E, -self._A.T, G.T],
+                [-self._B, self._A, None, None],
+                [None, -G, None, sp.csr_array((G.shape[0],) * 2)],
+            ],
+            format="csr",
+        )
+
+    def _scales(self) -> Array:
+        """How stiff each unknown is. A state is as stiff as the control that it takes to move it alone."""
+        own, (m, n, _, _) = np.abs(self._stiffness.diagonal()), self._ends
+        weights = self._space.nodal_weights()
+        own[:m] = np.maximum(own[:m], 1e-6 * weights * (own[m:n].sum() or own[:m].sum() or 1.0) / weights.sum())
+        reach = self._B.power(2) @ (1 / own[:m])
+        own[m:n] += self._A.diagonal() ** 2 / (reach + reach[reach > 0].mean() if reach.any() else 1.0)
+        return own
+
+    def _force(self, x: Array) -> Array:
+        u, w, p, pulls = np.split(x, self._ends[:-1])
+        (in_y, in_u), G = self._objective.derivatives(self._rest + self._extend @ w, u), self._rows[self._equal]
+        on_control = self._cost * self._space.metric.apply(u) + self._B.T @ p + (0 if in_u is None else in_u)
+        on_state = self._extend.T @ in_y - self._A.T @ p + G.T @ pulls
+        return np.concatenate([on_control, on_state, self._A @ w - self._B @ u, self._low[self._equal] - G @ w])
+
+    def _solver(self, matrix: Matrix) -> Callable[[Array], Array]:
+        if self._equal.any():
+            return Factorization(matrix).solve
+        return control_system_solver(matrix, self._A.shape[0])
+
+    def points(self, start: Vector) -> Iterator[tuple[Vector, Point]]:
+        m, fixed = self._space.dim, self._problem.fixed
+        x = np.zeros(len(fixed))
+        x[:m] = np.where(np.isnan(fixed[:m]), start.raw, fixed[:m])
+        x[m : self._ends[1]] = self._extend.T @ self._linearization.solve(self._linearization.coupling @ x[:m])
+        return ((self._space.wrap_raw(point.x[:m].copy()), point) for point in central_points(self._problem, x))
+
+    def unbalanced(self, point: Point) -> float:
+        on_control, on_state = np.split(point.unbalanced, self._ends)[:2]
+        carried = self._linearization.coupling.T @ self._linearization.solve(self._extend @ on_state, True)
+        return self._space.metric.dual_norm((on_control + carried) * np.isnan(self._problem.fixed[: len(carried)]))
+
+    def newton_step(self, point: Point) -> Vector:
+        return self._space.wrap_raw(point.predictor[0][: self._space.dim])
+
+    def multipliers(self, point: Point) -> Any:
+        pulls = (group.matrix.T @ own for group, own in zip(self._problem.groups, point.multipliers, strict=True))
+        reports = reported(self._forms, point.multipliers, -sum(pulls, point.force)[: self._space.dim])
+        if not self._reports_bounds:
+            return reports[0] if len(reports) == 1 else tuple(reports)
+        forces = np.zeros(len(self._equal))
+        forces[self._equal] = point.x[self._ends[2] :]
+        for (sign, keep, _), own in zip(self._sides[::-1], point.multipliers[::-1], strict=False):
+            forces[keep] += sign * own
+        return *reports, self._bounds.space.riesz(forces)

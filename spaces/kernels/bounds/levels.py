@@ -1,0 +1,147 @@
+"""The matrix of an obstacle problem, with all that successive solves with it can share."""
+
+from __future__ import annotations
+
+import math
+import weakref
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel, compact, renumbered, restricted, submatrix
+from hilbertvi.spaces.kernels.linear.layout import Layout
+from hilbertvi.spaces.kernels.linear.multigrid import (
+    Cycle,
+    Preconditioner,
+    conjugate_gradients,
+    conjugate_residuals,
+    cycle_on,
+)
+from hilbertvi.spaces.kernels.linear.plan import PREFERRED, is_mass_like, suits_iteration
+from hilbertvi.spaces.kernels.linear.solver import FULL_ACCURACY, LinearSolver, block_solver
+from hilbertvi.spaces.validation import Array, Matrix
+from hilbertvi.spaces.warm_starts import Notebook
+
+PATIENCE = 2.5  # iterations for each digit, with coarse matrices that were made for other free unknowns
+MOST_CHANGE = 4  # in layers around the free unknowns, beyond which such matrices are not tried
+_KNOWN = Notebook()
+
+
+class Level:
+    """`A` is in the numbering `order`, if there is one, and so are all arrays that its methods take."""
+
+    def __init__(self, A: Matrix, symmetric: bool, layout: Layout, galerkin: GalerkinLevel | None = None) -> None:
+        self.symmetric, self.order = symmetric, None
+        if galerkin is None:
+            iterative = suits_iteration(A, layout) and layout.near_null is None
+            if (iterative or layout.coarsenings) and not is_mass_like(A):
+                if layout.order is not None:
+                    A, layout, self.order = renumbered(A, layout.order), layout.renumbered(), layout.order
+                galerkin = GalerkinLevel(A, layout.coarsenings)
+        self.A, self.galerkin, self._layout = A if galerkin is None else galerkin.matrix, galerkin, layout
+        self.diagonal, self.last_block = self.A.diagonal(), None
+        self._trusts_coarsenings = galerkin is not None and layout.suits_multigrid
+
+    last_block: FreeBlock | None
+
+    @staticmethod
+    def of(A: Matrix, symmetric: bool, layout: Layout) -> Level:
+        """Within a run, the last two matrices are known again: that of the problem, and that of the projection."""
+        known = _KNOWN.notes().setdefault("levels", [])
+        found = next((pair for pair in known if pair[0] is A), None) or (A, Level(A, symmetric, layout))
+        known[:] = [found, *(pair for pair in known if pair is not found)][:2]
+        return found[1]
+
+    @cached_property
+    def magnitudes(self) -> Matrix:
+        return type(self.A)((np.abs(self.A.data), self.A.indices, self.A.indptr), self.A.shape)
+
+    @cached_property
+    def damping(self) -> Array:
+        """Of pointwise sweeps."""
+        return 1.4 / np.maximum(self.magnitudes @ np.ones(len(self.diagonal)), 1.4 * self.diagonal)
+
+    @cached_property
+    def coarser(self) -> Level | None:
+        if self.galerkin is None or self.galerkin.coarsening is None:
+            return None
+        layout = self._layout.at(self.galerkin.coarsening.nodes)
+        return Level(self.galerkin.coarser.matrix, self.symmetric, layout, self.galerkin.coarser)
+
+    def block(self, free: Array) -> FreeBlock:
+        if self.last_block is None or not np.array_equal(self.last_block.free, free):
+            self.last_block = FreeBlock(self, free)
+        return self.last_block
+
+    def responder(self, free: Array) -> Callable[[Array, float], Array]:
+        """From forces on all unknowns, and an accuracy, to the change of the free ones."""
+
+        def respond(force: Array, rtol: float) -> Array:
+            change = np.zeros(len(force))
+            change[free] = self.block(free).solve(force[free], rtol)
+            return change
+
+        return respond
+
+    def own_solver(self, free: Array) -> LinearSolver:
+        coarsenings = self.galerkin.coarsenings() if self.galerkin and self._trusts_coarsenings else ()
+        return block_solver(self.A, free, self.symmetric, self._layout._replace(coarsenings=coarsenings), once=True)
+
+    def distrust_coarsenings(self) -> None:
+        self._trusts_coarsenings = False
+
+    def borrowed_cycle(self, free: Array) -> Cycle | None:
+        """A cycle for the free unknowns that corrects by the one which the coarser level ended with.
+
+        That level's free unknowns are nearly the same, so no coarse matrix has to be formed as the active set changes.
+        """
+        coarser = self.coarser if self._trusts_coarsenings and not PREFERRED.get() else None
+        if coarser is None or coarser.last_block is None or self.galerkin is None or self.galerkin.coarsening is None:
+            return None
+        prolongation, nodes = self.galerkin.coarsening
+        coarse_free = coarser.last_block.free
+        layer = len(nodes) ** (1 - 1 / self._layout.dim)
+        if not coarse_free.any() or np.count_nonzero(free[nodes] != coarse_free) > MOST_CHANGE * layer:
+            return None
+        matrix, prolongation = compact(submatrix(self.A, free, free)), submatrix(prolongation, free, coarse_free)
+        return Cycle(matrix, prolongation, coarser.last_block.cycle)
+
+
+class FreeBlock:
+    """Solves for the free unknowns, and counts its `iterations`. Raises SingularMatrixError."""
+
+    def __init__(self, level: Level, free: Array) -> None:
+        self.free, self.iterations, self._level = free, 0, weakref.proxy(level)
+        self._borrowed = level.borrowed_cycle(free)
+
+    @cached_property
+    def _solver(self) -> LinearSolver:
+        return self._level.own_solver(self.free)
+
+    @cached_property
+    def cycle(self) -> Preconditioner:
+        """An approximate inverse, for the next finer level."""
+        if self._borrowed is not None:
+            return self._borrowed.with_sweeps(2)
+        levels = self._level.galerkin.coarsenings()
+        matrix = submatrix(self._level.A, self.free, self.free)
+        return cycle_on(GalerkinLevel(matrix, restricted(levels, self.free)), self._level.symmetric, 2)
+
+    def solve(self, rhs: Array, rtol: float = FULL_ACCURACY, atol: float = 0.0) -> Array:
+        if self._borrowed is not None:
+            method = conjugate_gradients if self._level.symmetric else conjugate_residuals
+            x, count = method(
+                self._borrowed.matrix, rhs, self._borrowed, rtol, atol, 3 - int(PATIENCE * math.log10(rtol))
+            )
+            self.iterations += count
+            if x is not None:
+                return x
+            self._borrowed = None
+            vars(self).pop("cycle", None)
+        before = self._solver.iterations
+        x = self._solver.solve(rhs, rtol=rtol, atol=atol)
+        self.iterations += self._solver.iterations - before
+        if self._solver.gave_up_on_coarsenings:
+            self._level.distrust_coarsenings()
+        return x
