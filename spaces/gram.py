@@ -20,6 +20,7 @@ from hilbertvi.spaces.kernels.linear.solver import LinearSolver, require_no_floa
 from hilbertvi.spaces.validation import Array, Matrix, real_array, real_matrix
 
 MOST_PROBED_COLUMNS = 20_000
+BLOCK = 2**15  # a temporary of this length stays in the cache
 
 
 class Gram(ABC):
@@ -57,6 +58,12 @@ class DiagonalGram(Gram):
 
     def apply(self, a: Array) -> Array:
         return self.weights * a
+
+    def dot(self, a: Array, b: Array) -> float:
+        if len(a) <= BLOCK:
+            return a.dot(self.weights * b)
+        parts = (slice(start, start + BLOCK) for start in range(0, len(a), BLOCK))
+        return sum(a[part].dot(self.weights[part] * b[part]) for part in parts)
 
     def solve(self, b: Array) -> Array:
         return b / self.weights

@@ -1,5 +1,7 @@
 """One row of the comparison."""
 
+import contextlib
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,3 +18,14 @@ class Case(NamedTuple):
     contenders: dict[str, Callable]
     error: Callable
     rivals: list[tuple[tuple[str, ...], float]]
+
+
+SOLVING = []
+
+
+@contextlib.contextmanager
+def solving():
+    """Marks the part of a contender's time that is the solve alone, without meshes and matrices."""
+    began = time.perf_counter()
+    yield
+    SOLVING.append(time.perf_counter() - began)

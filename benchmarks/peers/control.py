@@ -1,13 +1,16 @@
 """Poisson control with bounds. The peers get scikit-fem's matrices, and one factorisation or multigrid."""
 
 import functools
+import os
 
 import numpy as np
 from case import Case
+from meshes import HOLE, jittered
 from scipy.sparse.linalg import splu
 
 import hilbertvi as hv
 from hilbertvi.catalogue.control import LOWER, UPPER, bounded, bounded_solution, bump, wave
+from hilbertvi.spaces.kernels.linear.cholmod import cholesky
 
 ALPHA, TOLERANCE = 0.01, 1e-4
 
@@ -18,11 +21,17 @@ def warped(x):
 
 
 def ours(size):
-    n, grading, warp = size
-    mesh = hv.rectangle_mesh(n, grading=grading)
-    mesh = hv.Mesh(warped(mesh.points.T).T, mesh.cells) if warp else mesh
+    n, kind = size[:2]
+    os.environ["HILBERTVI_CHOLMOD"] = str(int("CHOLMOD" in kind))
+    mesh = hv.Mesh(*holed(n)) if "hole" in kind else hv.rectangle_mesh(n, grading=1 + (kind == "graded"))
+    mesh = hv.Mesh(warped(mesh.points.T).T, mesh.cells) if kind == "warped" else mesh
     u = hv.solve(bounded(mesh), tol=TOLERANCE).solution
     return mesh.points[mesh.cells], u.coefficients
+
+
+@functools.cache
+def holed(n):
+    return jittered(n, hole=True)
 
 
 class Reduced:
@@ -32,11 +41,18 @@ class Reduced:
         import skfem
         from skfem.models import laplace, mass
 
-        axis = np.linspace(0, 1, size[0] + 1) ** size[1]
-        mesh = skfem.MeshTri.init_tensor(axis, axis)
-        mesh = skfem.MeshTri(warped(mesh.p), mesh.t) if size[2] else mesh
+        n, kind = size
+        axis, exact = np.linspace(0, 1, n + 1) ** (1 + (kind == "graded")), bounded_solution()
+        if "hole" in kind:
+            mesh = skfem.MeshTri(*(np.ascontiguousarray(a.T) for a in holed(n)))
+            on_rim = np.linalg.norm(mesh.p.T - HOLE[0], axis=1) < HOLE[1] * (1 + 1e-9)
+        else:
+            mesh, on_rim = skfem.MeshTri.init_tensor(axis, axis), False
+            mesh = skfem.MeshTri(warped(mesh.p), mesh.t) if kind == "warped" else mesh
         V = skfem.Basis(mesh, skfem.ElementTriP1())
-        inside, exact = np.flatnonzero(np.abs(mesh.p - 0.5).max(axis=0) < 0.5), bounded_solution()
+        inside = np.flatnonzero((np.abs(mesh.p - 0.5).max(axis=0) < 0.5) > on_rim)
+        if "hole" in kind:  # in strips, for locality
+            inside = inside[np.lexsort((mesh.p[0, inside], np.rint(n * mesh.p[1, inside])))]
         load = lambda f: skfem.LinearForm(lambda v, w: w.f * v).assemble(V, f=f(V.global_coordinates().value))[inside]
         self.corners, self.roots = mesh.p.T[mesh.t.T], np.sqrt(V.dx.sum(axis=1))
         self.M, A = (form.assemble(V)[inside][:, inside] for form in (mass, laplace))
@@ -48,6 +64,8 @@ class Reduced:
             import pyamg
 
             self.solve = functools.partial(pyamg.ruge_stuben_solver(A).solve, tol=1e-7, accel="cg")
+        elif "CHOLMOD" in kind:
+            self.solve = cholesky(A)[0]
         else:
             self.solve = splu(A.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
         self._at = None
@@ -72,8 +90,8 @@ def lbfgsb(multigrid, size):
     return J.corners, minimize(J, 0 * J.roots, jac=True, bounds=bounds, options=options).x / J.roots
 
 
-def rol(size):
-    """Projected quasi-Newton, with the bounds vectorised: ROL's own call Python once for each entry."""
+def rol(step, size):
+    """With the bounds vectorised: ROL's own call Python once for each entry."""
     import pyrol
     from pyrol.vectors import NumPyVector
 
@@ -94,6 +112,17 @@ def rol(size):
         def project(self, x):
             x.array.clip(lower, upper, out=x.array)
 
+        def pruneUpperActive(self, v, *point):
+            self._prune(v, upper - point[-3 if len(point) > 2 else 0].array, -1, point)
+
+        def pruneLowerActive(self, v, *point):
+            self._prune(v, point[-3 if len(point) > 2 else 0].array - lower, 1, point)
+
+        def _prune(self, v, room, sign, point):
+            """`point` is (x, width), or (gradient, x, width, least gradient)."""
+            pushed = len(point) == 2 or sign * point[0].array > point[3]
+            v.array[(room <= point[-2 if len(point) > 2 else 1] * J.roots) & pushed] = 0
+
         def isFeasible(self, x):
             return bool(((lower <= x.array) & (x.array <= upper)).all())
 
@@ -102,7 +131,9 @@ def rol(size):
     problem = pyrol.Problem(objective, x)
     problem.addBoundConstraint(bounds)
     settings["Step"], settings["Status Test"] = pyrol.ParameterList(), pyrol.ParameterList()
-    settings["Step"]["Type"], settings["Status Test"]["Gradient Tolerance"] = "Spectral Gradient", TOLERANCE
+    settings["Step"]["Type"], settings["Status Test"]["Gradient Tolerance"] = step, TOLERANCE
+    settings["Step"]["Trust Region"] = pyrol.ParameterList()
+    settings["Step"]["Trust Region"]["Subproblem Model"] = "Lin-More"
     pyrol.Solver(problem, settings).solve()
     return J.corners, x.array / J.roots
 
@@ -116,18 +147,28 @@ def piecewise_constant_error(corners, u, exact):
 
 
 def error(size, answer):
-    return piecewise_constant_error(*answer, bounded_solution()) / 1.01
+    """With a hole the solution is not known, so the peers' own optimality condition is tested."""
+    if "hole" not in size[1]:
+        return piecewise_constant_error(*answer, bounded_solution()) / 1.01
+    J = Reduced((size[0], "hole, CHOLMOD"), False)
+    z = answer[1] * J.roots
+    return np.linalg.norm(z - (z - J(z)[1]).clip(LOWER * J.roots, UPPER * J.roots)) / (3 * TOLERANCE)
 
 
 CONTENDERS = {
     "hilbertvi": ours,
-    "ROL": rol,
+    "ROL, spectral gradient": functools.partial(rol, "Spectral Gradient"),
+    "ROL, trust region": functools.partial(rol, "Trust Region"),
+    "ROL, quasi-Newton": functools.partial(rol, "Line Search"),
     "L-BFGS-B, LU": functools.partial(lbfgsb, False),
     "L-BFGS-B, AMG": functools.partial(lbfgsb, True),
 }
-MESHES = {"uniform": (1, False), "graded": (2, False), "warped": (1, True)}
+SIZES = [
+    (128, "uniform"),
+    (128, "warped"),
+    *((512, kind) for kind in ("graded", "warped", "with a hole", "with a hole, CHOLMOD")),
+]
 CASES = [
-    Case(f"control, {n}, {name}", (n, *mesh), (32, *mesh), CONTENDERS, error, [(tuple(CONTENDERS)[1:], 0.5)])
-    for n in (128, 512)
-    for name, mesh in MESHES.items()
+    Case(f"control, {n}, {kind}", (n, kind), (32, kind), CONTENDERS, error, [(tuple(CONTENDERS)[1:], 0.5)])
+    for n, kind in SIZES
 ]

@@ -3,7 +3,7 @@
 import numpy as np
 from case import Case
 
-STEP, TOLERANCE = 0.4, 1e-8
+STEP, TOLERANCE, SHORT_STEPS = 0.4, 1e-8, 100
 
 
 def data(n):
@@ -43,7 +43,39 @@ def error(n, x):
     return np.linalg.norm(x - (b / d).clip(-1, 1)) / (5 * TOLERANCE * n**0.5)
 
 
+def rank_one(n):
+    t = (np.arange(n) + 0.5) / n
+    return np.cos(3 * t), 2 * np.sin(40 * t)
+
+
+def ours_in_l2(n):
+    import hilbertvi as hv
+
+    H = hv.L2(hv.interval_mesh(n))
+    q, b = map(H.vector, rank_one(n))
+    problem = hv.VariationalInequality(lambda u: u + 0.5 * u.inner(q) * q - b, hv.Box(H, -1, 1))
+    return hv.solve(problem, hv.Extragradient(0.01), iterations=SHORT_STEPS, tol=0).solution.coefficients
+
+
+def bare_in_l2(n):
+    (q, b), h, u, residuals = rank_one(n), np.diff(np.linspace(0, 1, n + 1)), np.zeros(n), []
+    F = lambda u: u + 0.5 * (u @ (h * q)) * q - b
+    for _ in range(SHORT_STEPS):
+        residual = u - (u - (value := F(u))).clip(-1, 1)
+        residuals.append(np.sqrt(residual @ (h * residual)))
+        u = (u - 0.01 * F((u - 0.01 * value).clip(-1, 1))).clip(-1, 1)
+    return u
+
+
 CASES = [
+    Case(
+        "extragradient in L², 10⁶",
+        10**6,
+        10,
+        {"hilbertvi": ours_in_l2, "NumPy": bare_in_l2},
+        lambda n, u: np.abs(u - bare_in_l2(n)).max() / 1e-9,
+        [(("NumPy",), 1.15)],
+    ),
     Case("extragradient, 10⁶", 10**6, 10, {"hilbertvi": ours, "NumPy": bare}, error, [(("NumPy",), 1.15)]),
     Case(
         "extragradient, 100",

@@ -23,6 +23,6 @@ def error(n, points):
     return max(x.coefficients @ F - F.min() for x, F in zip(points, values, strict=True)) / 1e-5
 
 
-METHODS = {"hilbertvi": hv.PathFollowing(), "the paper's": hv.BundlePathFollowing(gap=1e-5)}
+METHODS = {"hilbertvi": hv.PathFollowing(), "our version of the paper's": hv.BundlePathFollowing(gap=1e-5)}
 CONTENDERS = {name: functools.partial(solved, method) for name, method in METHODS.items()}
-CASES = [Case("path following, 200", 200, 3, CONTENDERS, error, [(("the paper's",), 0.1)])]
+CASES = [Case("path following, 200", 200, 3, CONTENDERS, error, [(("our version of the paper's",), 0.1)])]

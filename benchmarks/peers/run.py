@@ -7,6 +7,7 @@ a machine drifts, so close rivals take turns for several rounds.
 import importlib
 import json
 import math
+import os
 import resource
 import statistics
 import subprocess
@@ -14,21 +15,37 @@ import sys
 import time
 from pathlib import Path
 
-MODULES = ("overhead", "volterra", "integral", "obstacle", "control", "in_time", "assembly", "paths", "cones")
-MOST_SECONDS, MOST_GIB, ROUNDS, REPEATS, SECONDS_FOR_REPEATS = 120, 12, 5, 3, 2
+from case import SOLVING
+
+MODULES = (
+    "overhead",
+    "volterra",
+    "integral",
+    "obstacle",
+    "control",
+    "state_bounds",
+    "in_time",
+    "assembly",
+    "paths",
+    "cones",
+)
+MOST_SECONDS, MOST_GIB, ROUNDS, REPEATS, SECONDS_FOR_REPEATS = 120, 12, 3, 3, 2
 
 
 def child(module, index, name):
+    os.environ["HILBERTVI_CHOLMOD"] = "0"  # the default install, unless a case says otherwise
     resource.setrlimit(resource.RLIMIT_AS, (MOST_GIB * 2**30,) * 2)
     case = importlib.import_module(module).CASES[int(index)]
     case.contenders[name](case.warm_up)
     times, peaks = [], []
     while len(times) < REPEATS and sum(times) < SECONDS_FOR_REPEATS:
+        SOLVING.clear()
         began = time.perf_counter()
         answer = case.contenders[name](case.size)
         times.append(time.perf_counter() - began)
         peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
-    print("\n" + json.dumps({"times": times, "peak": peaks[0], "error": float(case.error(case.size, answer))}))
+    found = {"times": times, "peak": peaks[0], "solving": sum(SOLVING) / times[-1]}
+    print("\n" + json.dumps({**found, "error": float(case.error(case.size, answer))}))
 
 
 def measured(module, index, name):
@@ -58,7 +75,9 @@ def contest(module, index, case):
 
 
 def described(name, run):
-    figures = f"{statistics.median(run['times']):.3g} s, {run['peak']:.2f} GiB" if "times" in run else ""
+    seconds = statistics.median(run.get("times", [0]))
+    alone = f" (solve {seconds * run['solving']:.2g})" if run.get("solving") else ""
+    figures = f"{seconds:.3g} s{alone}, {run['peak']:.2f} GiB" if "times" in run else ""
     return f"{name}: {figures}" + (f"{', ' if figures else ''}failed ({run['failure']})" if "failure" in run else "")
 
 
@@ -88,8 +107,10 @@ def draw(bars, path):
 
 def main(modules):
     lines, bars = ["| Case | hilbertvi | Peers | Ratio (range) | Aim |", "|---|---|---|---|---|"], []
-    for module in modules:
+    for module, _, pattern in (name.partition(":") for name in modules):
         for index, case in enumerate(importlib.import_module(module).CASES):
+            if pattern not in case.name:
+                continue
             runs = contest(module, index, case)
             for names, aim in case.rivals:
                 ratio = compared(runs["hilbertvi"], [runs[name] for name in names])

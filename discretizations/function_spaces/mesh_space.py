@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Hashable, Mapping
 from functools import cached_property
@@ -37,8 +38,9 @@ from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
 from hilbertvi.discretizations.meshes.regions import region_cells
 from hilbertvi.spaces.array_space import ArraySpace, Overshoot
 from hilbertvi.spaces.gram import BlockGram, DiagonalGram, Gram, MatrixGram
+from hilbertvi.spaces.kernels.linear.hierarchy import COARSEST, Deferred
 from hilbertvi.spaces.kernels.linear.layout import Layout
-from hilbertvi.spaces.kernels.linear.scattered import local_order
+from hilbertvi.spaces.kernels.linear.scattered import FITS_IN_CACHE, local_order, with_like_rows_together
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, Matrix, describe
 
@@ -183,10 +185,14 @@ class MeshSpace(ArraySpace):
     def layout(self) -> Layout:
         if not self.continuous or isinstance(self.mesh, Boundary):
             return Layout(self.mesh.dim, local=True)
-        levels, order = coarsenings(self.mesh, self.reference_element, self.dof_map), None
-        if levels and self.mesh.dim > 1 and not (self.mesh._lattice and self.degree == 1):
-            order = self.mesh._local_order if self.degree == 1 else local_order(self.nodes)
-        return Layout(self.mesh.dim, levels, order=order)
+        mesh, make = self.mesh, functools.partial(coarsenings, self.mesh, self.reference_element, self.dof_map)
+        if mesh.dim == 1 or (mesh._lattice and self.degree == 1) or len(mesh.points) <= COARSEST:
+            return Layout(mesh.dim, make())
+        if self.dim <= FITS_IN_CACHE or not (levels := make()):
+            return Layout(mesh.dim, Deferred(make))
+        order = mesh._local_order if self.degree == 1 else local_order(self.nodes)
+        lengths = np.diff(levels[0].prolongation.indptr), np.diff(self.dof_map.incidence.indptr)
+        return Layout(mesh.dim, levels, order=with_like_rows_together(order, *lengths))
 
     def _restricted(self, f: Any, on: Any) -> tuple[Any, Any]:
         """If `on` is a region, f made zero outside it, and None."""

@@ -22,8 +22,10 @@ def obstacle(cells):
 
 
 if __name__ == "__main__":
-    problem = obstacle(int(sys.argv[1]) if sys.argv[1:] else 64)
-    result, H = hv.solve(problem), problem.space
-    H.print(result, result.details)
-    H.print("H1 distance to the interpolated exact solution:", (result.solution - H.vector(membrane)).norm())
+    finest = int(sys.argv[1]) if sys.argv[1:] else 64
+    sizes = [finest // 3**k for k in range(4, -1, -1) if finest // 3**k >= 8]
+    # Each level starts from the one before, so the finest needs only a few steps.
+    study = hv.refinement_study(obstacle, sizes, warm_start=True, error=lambda u: (u - u.space.vector(membrane)).norm())
+    result, H = study.levels[-1].result, study.levels[-1].solution.space
+    H.print(study, f"\n{sum(level.seconds for level in study.levels):.3g} s in all")
     height = H.function(result.solution)  # a DOLFINx function, for its writers

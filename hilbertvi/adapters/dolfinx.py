@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hilbertvi.adapters.dolfinx_transfer import has_flat_simplices, values_at
 from hilbertvi.adapters.petsc import PetscOperator, PetscSpace
 from hilbertvi.adapters.petsc_matrix import MPI, PETSc
 from hilbertvi.discretizations.forms.calling import call_on_points
@@ -61,6 +62,22 @@ class DolfinxSpace(PetscSpace, AssemblesForms):
         out.x.array[: self.local_size] = x.raw
         out.x.scatter_forward()
         return out
+
+    def transfer(self, x: Vector) -> Vector:
+        """Interpolates a vector of a `DolfinxSpace` on another mesh of the same domain, as studies do for a start."""
+        if not isinstance(getattr(x, "space", None), DolfinxSpace):
+            raise TypeError(f"transfer takes a vector of a DolfinxSpace, not {describe(x)}; for a function use vector")
+        source, V, W = x.space.function(x), self.function_space, x.space.function_space
+        if source.ufl_shape != (target := fem.Function(V)).ufl_shape:
+            raise ValueError(f"the vector has values of shape {source.ufl_shape}, and this space {target.ufl_shape}")
+        if V.mesh is W.mesh:
+            target.interpolate(source)
+        elif has_flat_simplices(W.mesh) and _has_nodes(V) and W.element.interpolation_ident:
+            return self.vector(values_at(source, V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]).ravel())
+        else:  # DOLFINx's own way takes any element, and is several times slower
+            cells = np.arange(V.mesh.topology.index_map(V.mesh.topology.dim).size_local, dtype=np.int32)
+            target.interpolate_nonmatching(source, cells, fem.create_interpolation_data(V, W, cells, padding=1e-8))
+        return self.vector(target)
 
     def load(self, form: Any) -> Vector:
         """The Riesz representer of a linear form."""
@@ -155,6 +172,10 @@ class DolfinxSpace(PetscSpace, AssemblesForms):
                 )
             condition.set(values)
         return values[: self.local_size]
+
+
+def _has_nodes(V: Any) -> bool:
+    return bool(V.element.interpolation_ident and not V.ufl_element().is_mixed)
 
 
 def _core(V: Any) -> Any:

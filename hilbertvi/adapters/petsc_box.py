@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.adapters.petsc_matrix import PETSc, Solver, diagonal_of, multiply
-from hilbertvi.spaces.kernels.bounds.obstacle import reduced_force
+from hilbertvi.adapters.petsc_matrix import HeldSolver, PETSc, Solver, diagonal_of, multiply, row_magnitudes
+from hilbertvi.spaces.kernels.bounds.obstacle import SWEEPS, reduced_force
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
 from hilbertvi.spaces.operators.algebra import terms_of
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
@@ -20,7 +20,7 @@ from hilbertvi.spaces.sets.box import box_of
 from hilbertvi.spaces.sets.nodal_model import NodalModel, Step
 from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import EPS, Array
+from hilbertvi.spaces.validation import EPS, Array, clamped
 from hilbertvi.spaces.warm_starts import Notebook
 
 MOST_STEPS = 200
@@ -59,43 +59,58 @@ class DistributedBox(DifferentiableProjection, NodalBounds):
         if not math.isfinite(z.norm()):
             return z, Identity(space)
         notes = self._notebook.notes()
-        nearest, held, _, _ = self._solve(gram.mat, gram.apply(a), notes.get("projection"))
+        solver = notes.setdefault("solver", HeldSolver(gram.mat))
+        nearest, held, _, _ = self._solve(solver, gram.apply(a), notes.get("projection"))
         notes["projection"] = nearest
         block = functools.cache(lambda: Solver(gram.mat, held=held))
         return space.wrap_raw(nearest), self_adjoint(space, lambda v: space.wrap_raw(block().solve(gram.apply(v.raw))))
 
-    def _solve(self, A: Any, b: Array, guess: Array | None, rtol: float = 1e-13) -> tuple[Array, Array, int, int]:
-        """Active sets. From a cold start they creep, so a growing penalty finds the free boundary first."""
-        space, lower, upper, diagonal = self.space, self.lower_values, self.upper_values, diagonal_of(A)
-        pinned, steps, iterations = lower == upper, 0, 0
-        x = (np.zeros(len(b)) if guess is None else guess).clip(lower, upper)
-
-        def corrected(force: Array, rtol: float, held: Array, shift: Array | None = None) -> Array:
-            nonlocal steps, iterations
-            solver = Solver(A, held=held, shift=shift)
-            step = solver.solve(force, rtol=rtol)
-            steps, iterations = steps + 1, iterations + solver.iterations
-            PETSc.garbage_cleanup(A.comm)
-            return x - step
-
-        if guess is None and space._any(np.isfinite(lower) & ~pinned | np.isfinite(upper) & ~pinned):
-            for penalty in np.geomspace(10 / space.dim, 3, max(2, round(math.log10(space.dim)) + 1)):
-                shift = penalty * diagonal * ((x <= lower) | (x >= upper))
-                x = corrected(multiply(A, x) - b + shift * (x - x.clip(lower, upper)), 1e-3, pinned, shift)
-        held = pinned
+    def _solve(
+        self, solver: HeldSolver, b: Array, guess: Array | None, rtol: float = 1e-13
+    ) -> tuple[Array, Array, int, int]:
+        """Active sets, with pointwise sweeps before each step. It gives x, what is held, and two counts."""
+        space, lower, upper, A = self.space, self.lower_values, self.upper_values, solver.mat
+        held, diagonal, before = lower == upper, diagonal_of(A), solver.iterations
+        x, steps, iterations = (guess, 0, 0) if guess is not None else self._by_penalty(A, b)
+        x, pinned, damping = x.clip(lower, upper), held, None
         for k in range(MOST_STEPS):
-            x = x.clip(lower, upper)
             force = multiply(A, x) - b
             noise = 100 * EPS * (diagonal * np.abs(x) + np.abs(b))
             left = np.maximum(np.abs(reduced_force(x, force, lower, upper, None)) - noise, 0)
             error, size = space._sum(
                 [(left**2 / diagonal).sum(), (x * x) @ diagonal / space.dim + abs(x @ (force + b))]
             )
-            before, held = held, pinned | (x <= lower) & (force > noise) | (x >= upper) & (force < -noise)
-            if error <= rtol**2 * size:
-                return x, held, steps, iterations
-            x = corrected(force, 1e-3 if k == 0 or space._any(before != held) else 1e-10, held)
+            is_done = error <= rtol**2 * size
+            for _ in range(0 if is_done or not self._has_bounds else SWEEPS * min(k + 1, 6)):
+                damping = 1.4 / np.maximum(row_magnitudes(A), 1.4 * diagonal) if damping is None else damping
+                x = (x - damping * force).clip(lower, upper)
+                force = multiply(A, x) - b
+            previous, held = held, pinned | (x <= lower) & (force > noise) | (x >= upper) & (force < -noise)
+            if is_done:
+                return x, held, steps + k, iterations + solver.iterations - before
+            settled = not self._has_bounds or (k > 0 and not space._any(previous != held))
+            accuracy = clamped(1e-2 * rtol * math.sqrt(size / error), 1e-12, 1e-2) if settled else 1e-2
+            x = (x - solver.solve(force, held, accuracy)).clip(lower, upper)
         raise SingularMatrixError("the active sets did not settle; the matrix may not be positive definite")
+
+    @functools.cached_property
+    def _has_bounds(self) -> bool:
+        lower, upper = self.lower_values, self.upper_values
+        return bool(self.space._any((np.isfinite(lower) | np.isfinite(upper)) & (lower < upper)))
+
+    def _by_penalty(self, A: Any, b: Array) -> tuple[Array, int, int]:
+        """From a cold start active sets creep, so a growing penalty finds the free boundary first."""
+        lower, upper, n = self.lower_values, self.upper_values, self.space.dim
+        x, iterations = np.zeros(len(b)).clip(lower, upper), 0
+        penalties = np.geomspace(10 / n, 3, max(2, round(math.log10(n)) + 1) * self._has_bounds)
+        for penalty in penalties:
+            shift = penalty * diagonal_of(A) * ((x <= lower) | (x >= upper))
+            solver = Solver(A, held=lower == upper, shift=shift)
+            x = x - solver.solve(multiply(A, x) - b + shift * (x - x.clip(lower, upper)), rtol=1e-3)
+            iterations += solver.iterations
+            del solver
+            PETSc.garbage_cleanup(A.comm)
+        return x, len(penalties), iterations
 
 
 class DistributedNodal(NodalModel):
@@ -103,6 +118,7 @@ class DistributedNodal(NodalModel):
 
     def __init__(self, F: Any, box: DistributedBox) -> None:
         self._F, self._box, self.space = F, box, box.space
+        self._last: tuple[Vector | None, Any] = None, None
 
     @staticmethod
     def of(F: Any, C: Any, nonsmooth: Any) -> DistributedNodal | None:
@@ -110,7 +126,13 @@ class DistributedNodal(NodalModel):
         if nonsmooth is not None or F.derivative is None or box is None:
             return None
         found = DistributedNodal(F, box)
-        return found if found._form(found.clipped(C.space.zero())) is not None else None
+        return found if found._solver_at(found.clipped(C.space.zero())) is not None else None
+
+    def _solver_at(self, x: Vector) -> Any:
+        """None if F′ is no matrix."""
+        if self._last[1] is None or not (self._last[0] is x or self._F.known_affine()):
+            self._last = x, None if (form := self._form(x)) is None else HeldSolver(form)
+        return self._last[1]
 
     def _form(self, x: Vector) -> Any:
         J, total = self._F.derivative_at(x), None
@@ -129,10 +151,9 @@ class DistributedNodal(NodalModel):
         return self.space.wrap_raw(inside) if self.space._any(inside != x.raw) else x
 
     def newton_point(self, x: Vector, warm: bool, rtol: float) -> Step:
-        form = self._form(x)
-        found, _, steps, iterations = self._box._solve(
-            form, multiply(form, x.raw) - self._F.dual_value(x), x.raw if warm else None, rtol
-        )
+        solver = self._solver_at(x)
+        b = multiply(solver.mat, x.raw) - self._F.dual_value(x)
+        found, _, steps, iterations = self._box._solve(solver, b, x.raw if warm else None, rtol)
         return Step(self.space.wrap_raw(found), steps, iterations)
 
     def slope(self, x: Vector, direction: Vector) -> float:
@@ -144,7 +165,7 @@ class DistributedNodal(NodalModel):
     def correction(self, x: Vector) -> Vector:
         left = self._left(x)
         held = (left == 0) & ((x.raw <= self._box.lower_values) | (x.raw >= self._box.upper_values))
-        return self.space.wrap_raw(-Solver(self._form(x), held=held).solve(left, rtol=1e-3))
+        return self.space.wrap_raw(-self._solver_at(x).solve(left, held, 1e-2))
 
     def unbalanced_slope(self, x: Vector, direction: Vector) -> float:
         return float(self.space._sum(self._left(x) @ direction.raw))

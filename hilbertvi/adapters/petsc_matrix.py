@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import warnings
 from functools import cached_property
@@ -16,6 +17,16 @@ from hilbertvi.spaces.validation import Array
 HOW = "conda install -c conda-forge petsc4py mpi4py"
 MPI, PETSc = optional("mpi4py.MPI", HOW), optional("petsc4py.PETSc", HOW, least=(3, 18))
 MOST_REFINEMENTS = 60
+# Sparser coarse levels and one sweep each way, which take less time than PETSc's defaults.
+BOOMERAMG = {
+    "coarsen_type": "HMIS",
+    "interp_type": "ext+i",
+    "P_max": 4,
+    "relax_type_down": "l1-Gauss-Seidel",
+    "relax_type_up": "backward-l1-Gauss-Seidel",
+}
+MOST_CHANGE = 0.5  # of the held unknowns, over size^(2/3): about a layer in 3D, and a few in 2D
+PATIENCE = 30  # iterations with a preconditioner that was made for other held unknowns
 ROUNDING_RESIDUAL = 1e-7  # relative. Rounding can stop the refinement below it, but not above.
 
 
@@ -37,10 +48,28 @@ def diagonal_of(mat: Any) -> Array:
     return mat.getDiagonal(_work(mat)[1]).array_r.copy()
 
 
+def row_magnitudes(mat: Any) -> Array:
+    """The sum of the absolute values in each of this rank's rows."""
+    starts, _, entries = (
+        mat if "aij" in mat.getType() and "baij" not in mat.getType() else mat.convert("aij", PETSc.Mat())
+    ).getValuesCSR()
+    return np.add.reduceat(np.append(np.abs(entries), 0), starts[:-1])
+
+
 def is_symmetric(mat: Any) -> bool:
     v = np.random.default_rng(mat.comm.rank).random(mat.getLocalSize()[0])
     agrees = np.abs(multiply(mat, v) - multiply(mat, v, transposed=True)) <= 1e-11 * np.abs(diagonal_of(mat))
     return mat.comm.tompi4py().allreduce(bool(agrees.all()), MPI.LAND)
+
+
+def _with_held_rows(mat: Any, held: Array | None, shift: Array | None = None) -> Any:
+    diagonal, mat = diagonal_of(mat), mat.copy()
+    if held is not None:
+        mat.zeroRowsColumns((mat.getOwnershipRange()[0] + np.flatnonzero(held)).astype(PETSc.IntType))
+    work = _work(mat)[0]
+    work.array_w[:] = np.where(diagonal != 0, diagonal, 1.0) + (0 if shift is None else shift)
+    mat.setDiagonal(work)
+    return mat
 
 
 class Solver:
@@ -48,15 +77,10 @@ class Solver:
 
     def __init__(self, mat: Any, ksp: Any = None, held: Array | None = None, shift: Array | None = None) -> None:
         comm, self.iterations = mat.comm.tompi4py(), 0
-        self._free = 1.0 if held is None else ~held
+        self._free, self._given = 1.0 if held is None else ~held, mat
         holds = held is not None and comm.allreduce(bool(held.any()), MPI.LOR)
         if holds or shift is not None:
-            diagonal, mat = diagonal_of(mat), mat.copy()
-            if held is not None and holds:
-                mat.zeroRowsColumns((mat.getOwnershipRange()[0] + np.flatnonzero(held)).astype(PETSc.IntType))
-            work = _work(mat)[0]
-            work.array_w[:] = np.where(diagonal != 0, diagonal, 1.0) + (0 if shift is None else shift)
-            mat.setDiagonal(work)
+            mat = _with_held_rows(mat, held if holds else None, shift)
         self._mat, self._own, self._symmetric = mat, ksp is None, is_symmetric(mat)
         self._ksp = ksp or PETSc.KSP().create(mat.comm)
         if self._own:
@@ -69,9 +93,22 @@ class Solver:
             )
             self._ksp.setTolerances(atol=0, max_it=1000)
             self._ksp.setOptionsPrefix("hilbertvi_")
+            options = PETSc.Options("hilbertvi_pc_hypre_boomeramg_")
+            missing = [name for name in BOOMERAMG if self._ksp.pc.getType() == "hypre" and not options.hasName(name)]
+            for name in missing:
+                options[name] = BOOMERAMG[name]
             self._ksp.setFromOptions()
+            for name in missing:
+                del options[name]
         tolerances = (PETSc.Options("hilbertvi_").hasName(name) for name in ("ksp_rtol", "ksp_atol"))
         self._sets_tolerance = self._own and not any(tolerances)
+
+    def hold(self, held: Array) -> None:
+        """Other unknowns are zero from now on. The preconditioner stays as it is."""
+        self._free, self._mat = ~held, _with_held_rows(self._given, held)
+        self._ksp.pc.setReusePreconditioner(True)
+        self._ksp.setOperators(self._mat, self._ksp.getOperators()[1])
+        self._ksp.setTolerances(max_it=PATIENCE)
 
     def solve(self, b: Array, transposed: bool = False, rtol: float = 1e-13) -> Array:
         if self._sets_tolerance:
@@ -117,6 +154,36 @@ class Solver:
         return self._free * x.array_r
 
 
+class HeldSolver:
+    """Solves with one matrix as the held unknowns change, and keeps its preconditioner while that serves."""
+
+    def __init__(self, mat: Any) -> None:
+        self.mat, self.iterations = mat, 0
+        self._solver: Solver | None = None
+        self._held = self._first_held = np.zeros(0, bool)
+
+    def solve(self, b: Array, held: Array, rtol: float) -> Array:
+        comm = self.mat.comm.tompi4py()
+        if self._solver is not None:
+            changes = comm.allreduce(np.array([(held != self._held).sum(), (held != self._first_held).sum()]))
+            if changes[1] <= MOST_CHANGE * self.mat.getSize()[0] ** (2 / 3):
+                if changes[0]:
+                    self._solver.hold(held)
+                with contextlib.suppress(SingularMatrixError):
+                    return self._counted(self._solver, b, held, rtol)
+        self._solver = None
+        PETSc.garbage_cleanup(self.mat.comm)
+        self._solver, self._first_held = Solver(self.mat, held=held), held
+        return self._counted(self._solver, b, held, rtol)
+
+    def _counted(self, solver: Solver, b: Array, held: Array, rtol: float) -> Array:
+        self._held, solver.iterations = held, 0
+        try:
+            return solver.solve(b, rtol=rtol)
+        finally:
+            self.iterations += solver.iterations
+
+
 class DistributedGram:
     """`free` is false for unknowns that the space holds at zero."""
 
@@ -140,5 +207,5 @@ class DistributedGram:
         return self._solver.solve(b) if self.weights is None else self.free * b / self.weights
 
     def dual_norm(self, b: Array) -> float:
-        representer = self._solver.solve(b, rtol=1e-3) if self.weights is None else self.solve(b)
+        representer = self._solver.solve(b, rtol=3e-2) if self.weights is None else self.solve(b)
         return math.sqrt(abs(self._space._sum(b @ representer)))

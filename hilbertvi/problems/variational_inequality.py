@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, Self
@@ -47,6 +48,7 @@ class VariationalInequality:
     """
 
     family_name = "inequality"
+    steps_before_barrier = math.inf  # of Newton's method, after which its `cone_model` is the better way on
     needs_descent = False  # whether it can be so far from convex that steps must lower the objective
     only_stationary = False  # whether it stands for a minimisation that may not be convex
     equivalent: VariationalInequality | None = None  # one with the same solutions that is easier to solve closely

@@ -151,7 +151,7 @@ class Nodal(NodalModel):
 
     def coarser(self, x: Vector) -> Coarser | None:
         lower, upper, kinks = self._bounds
-        if self._probes or kinks is not None or not self.space.layout.coarsenings:
+        if self._probes or kinks is not None or len(self.space.layout.coarsenings) == 0:
             return None
         F = CoarseOperator(self._F)
         nodes = F.coarsening.nodes

@@ -82,6 +82,22 @@ def semilinear():
     return gathered(hv.VariationalInequality(F, hv.Box(H, upper=2.5)))
 
 
+def transfers():
+    """The errors in carrying polynomials between unrelated meshes, and the steps of a study that does so."""
+    from dolfinx import fem, mesh
+
+    from hilbertvi.adapters.dolfinx import DolfinxSpace
+
+    errors, field = [], lambda x: np.array([x[0] * x[1], 1 - x[1] ** 2])
+    for kind in mesh.CellType.triangle, mesh.CellType.quadrilateral:
+        grids = (mesh.create_unit_square(MPI.COMM_WORLD, *cells, kind) for cells in ((3, 5), (11, 7)))
+        coarse, fine = (DolfinxSpace(fem.functionspace(grid, ("Lagrange", 2, (2,)))) for grid in grids)
+        errors.append((fine.transfer(coarse.vector(field)) - fine.vector(field)).norm())
+    build = runpy.run_path(str(EXAMPLES / "obstacle.py"))["obstacle"]
+    study = hv.refinement_study(build, [16, 32, 64, 128], warm_start=True, error=lambda u: u.norm())
+    return errors, [level.active_set_steps for level in study.levels[1:]]
+
+
 def users_solvers():
     """The errors of two Riesz maps that share one loose solver, and whether an option reaches the default one."""
     ksp = PETSc.KSP().create(MPI.COMM_WORLD)

@@ -55,6 +55,12 @@ def test_dolfinx_agrees_with_our_elements(name):
         assert np.abs(reference(values[:2]) - values[2]).max() < 1e-8
 
 
+def test_vectors_are_carried_between_meshes_on_two_ranks():
+    errors, steps = output(2, "transfers")
+    assert max(errors) < 1e-12
+    assert max(steps) <= 6
+
+
 def test_a_users_solver_is_shared_safely_and_refined():
     errors, tolerance = output(2, "users_solvers")
     assert max(errors) < 1e-11
@@ -83,4 +89,4 @@ def test_a_study_on_an_mpi_executor():
 @pytest.mark.parametrize("script", ["obstacle", "poisson_control"])
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_examples(script, ranks):
-    assert launch(ranks, f"examples/mpi/{script}.py", "16").stdout.count("converged") == 1
+    assert launch(ranks, f"examples/mpi/{script}.py", "16").stdout.count(" converged") == 1

@@ -12,9 +12,9 @@ from hilbertvi.spaces.kernels.linear.solver import FULL_ACCURACY
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, clamped
 
-SHARE = 0.02  # of the outer residual, or of the one that would end the run, by which a gradient may be wrong
+SHARE = 0.1  # of the outer residual, or of the one that would end the run, by which a gradient may be wrong
 LOOSEST, EXPECTED_FALL = 1e-3, 0.03
-LOOSEST_PRODUCT, TIGHTEST_PRODUCT = 3e-3, 1e-7
+LOOSEST_PRODUCT, TIGHTEST_PRODUCT = 1e-2, 1e-7
 
 
 class InexactGradient:

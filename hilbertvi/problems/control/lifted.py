@@ -14,7 +14,7 @@ from hilbertvi.problems.control.state_equation import StateEquation
 from hilbertvi.spaces.kernels.cones.interior_point import Point, central_points
 from hilbertvi.spaces.kernels.cones.problem import ConeProblem, Cones, Kind
 from hilbertvi.spaces.kernels.linear.factorization import Factorization
-from hilbertvi.spaces.kernels.linear.saddle import control_system_solver
+from hilbertvi.spaces.kernels.linear.saddle import ControlSystems
 from hilbertvi.spaces.sets.abilities.conic import ConicForm
 from hilbertvi.spaces.sets.cone_model import reported
 from hilbertvi.spaces.space import Vector
@@ -47,7 +47,7 @@ class LiftedModel:
         self._space, self._linearization = equation.controls, equation.linearization(zero := equation.controls.zero())
         self._rest, pieces = equation.state(zero), present(self._linearization.inverse_pieces())
         self._extend, self._A, self._B = sp.csr_array(pieces.E), pieces.A, pieces.B @ self._linearization.coupling
-        self._reports_bounds = bounds is not None
+        self._reports_bounds, self._systems = bounds is not None, ControlSystems(self._A.shape[0])
         self._bounds = bounds or StateBounds(None, sp.csr_array((0, equation.size)), np.zeros(0), np.zeros(0))
         self._rows, offsets = sp.csr_array(self._bounds.observed @ self._extend), self._bounds.observed @ self._rest
         self._low, self._high, moves = (
@@ -119,7 +119,7 @@ class LiftedModel:
     def _solver(self, matrix: Matrix) -> Callable[[Array], Array]:
         if self._equal.any():
             return Factorization(matrix).solve
-        return control_system_solver(matrix, self._A.shape[0])
+        return self._systems.solver(matrix)
 
     def points(self, start: Vector) -> Iterator[tuple[Vector, Point]]:
         m, fixed = self._space.dim, self._problem.fixed

@@ -17,6 +17,7 @@ from hilbertvi.problems.control.state_equation import Curvature, Linearization, 
 from hilbertvi.problems.control.steady import SteadyEquation
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
+from hilbertvi.spaces.kernels.linear.layout import Layout
 from hilbertvi.spaces.kernels.linear.realization import Realization
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import ArrayOperator
@@ -137,6 +138,8 @@ class ReducedProblem(Minimization):
         self, reduced: ReducedObjective, feasible_set: ConvexSet, convex: bool, nonsmooth: ConvexFunction | None = None
     ) -> None:
         self._reduced, self.only_stationary, self.needs_descent = reduced, not convex, not convex
+        # On a line the optimality system is banded, and costs little more than the state equation.
+        self.steps_before_barrier = 3 if getattr(feasible_set.space, "layout", Layout()).dim == 1 else 25
         self._gradient = gradient = Operator(
             feasible_set.space,
             reduced.gradient,

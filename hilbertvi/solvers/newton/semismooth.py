@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
 from hilbertvi.spaces.sets.nodal import Nodal
 from hilbertvi.spaces.sets.nodal_model import NodalModel
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import require_integer
+from hilbertvi.spaces.validation import present, require_integer
 
 IDLE_STEPS = 100
 LINEARIZED_STEPS = 50
@@ -24,7 +24,7 @@ STEPS_BEFORE_NESTING = 3
 SLOW, FAR = 0.3, 1e-3  # a step over the one before, and over the point, that call for a start from coarser levels
 NO_STEP = "no Newton step reduces the residual"
 # The linearised problems are solved to a share of the run's accuracy, and ever more closely if the run goes on.
-INNER_SHARE, LOOSEST_INNER, INNER_TIGHTENING, TIGHTEST_INNER = 1e-3, 1e-6, 1e-2, 1e-16
+INNER_SHARE, LOOSEST_INNER, INNER_TIGHTENING, TIGHTEST_INNER = 1e-2, 1e-6, 1e-2, 1e-16
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -40,7 +40,8 @@ class Newton(ProjectionMethod, ReadsRun):
     solves the linearised problem whole, by active sets with nested iteration and multigrid. Then
     `inner_iterations` are those of the linear solver on the finest level, and ``details["newton_steps"]``
     counts the active-set steps there. A small problem on a box whose active sets will not settle takes that
-    route too, with a Jacobian that is found column by column.
+    route too, with a Jacobian that is found column by column. If they will not settle in a convex control problem,
+    the iterates of `InteriorPoint` follow.
 
     Parameters
     ----------
@@ -82,7 +83,7 @@ class Newton(ProjectionMethod, ReadsRun):
         """Returns None when no step helps, or the best point once a whole Jacobian would be the cheaper way on."""
         stretch = None if self.run is None else self.run.stretch_at(problem, start)
         newton = NormalMapNewton(problem, start, self.max_inner_iterations, stretch=stretch)
-        least, idle, work = float("inf"), 0, 0
+        least, idle, work, patience = math.inf, 0, 0, problem.steps_before_barrier
         for k in itertools.count():
             point, count = newton.point, newton.take_krylov_count()
             yield Iterate(point.x, point.value, inner_iterations=count)
@@ -90,9 +91,17 @@ class Newton(ProjectionMethod, ReadsRun):
             least, idle = (merit, 0) if merit < 0.99 * least else (least, idle + 1)
             if may_yield_to_matrix and k >= PATIENT_STEPS and work >= problem.space.dim / 2 and newton.has_struggled:
                 return newton.best.x
+            if k >= patience and newton.has_struggled and problem.cone_model is not None:
+                patience = math.inf
+                yield from (Iterate(x, inner_iterations=1) for x in _central_path(problem, start))
             if idle >= IDLE_STEPS or not newton.step():
                 break
         return None
+
+
+def _central_path(problem: VariationalInequality, start: Vector) -> Iterator[Vector]:
+    """The interior-point method's iterates, whose number hardly depends on the conditioning."""
+    return (problem.feasible_set.project(x) for x, _ in present(problem.cone_model).points(start))
 
 
 def _linearized_steps(

@@ -18,6 +18,7 @@ from hilbertvi.spaces.validation import clamped, require_integer
 
 SUFFICIENT = 0.01  # the share of a predicted fall that must come true
 NOISE = 1e-11  # of the objective. A smaller fall cannot be seen in its values.
+SHORT = 1e-3  # of the size of x: a step over which the mean of the slopes at its ends gives the fall
 MOST_FACES, MOST_CUTS, MOST_FAILURES = 5, 30, 30
 LOOSEST_FORCING, TIGHTEST_FORCING = 0.1, 1e-4
 
@@ -51,7 +52,11 @@ class TrustRegion(ProjectionMethod):
         return problem.needs_descent
 
     def iterate(self, problem: Any, start: Vector) -> Generator[Iterate, None, str]:
-        x = start if start in problem.feasible_set else problem.feasible_set.project(start)
+        x = problem.feasible_set.project(start) if problem.feasible_set.offers("project") else start
+        if (x - start).norm() == 0:
+            x = start
+        else:
+            yield Iterate(x)
         value, height = problem.operator(x), _height(problem, x)
         step, radius, forcing = 1 / stretch_along_value(problem, x, value), math.inf, LOOSEST_FORCING
         while True:
@@ -64,9 +69,14 @@ class TrustRegion(ProjectionMethod):
                     radius = 10 * trial.move.norm()
                 trial = model.along_faces(trial, step, radius, forcing)
                 lower, length = _height(problem, trial.x), trial.move.norm()
-                ratio = (height - lower + model.noise) / (max(-trial.change, 0) + model.noise or math.inf)
-                if ratio > SUFFICIENT and math.isfinite((following := guarded(problem.operator, trial.x)).norm()):
-                    break
+                predicted = max(-trial.change, 0) + model.noise or math.inf
+                ratio = (height - lower + model.noise) / predicted
+                if ratio > SUFFICIENT or (length <= SHORT * x.norm() and math.isfinite(lower)):
+                    following = guarded(problem.operator, trial.x)
+                    if ratio <= SUFFICIENT:  # the values may be lost in their rounding, which slopes are not
+                        ratio = (predicted - (following - value - trial.bend).inner(trial.move) / 2) / predicted
+                    if ratio > SUFFICIENT and math.isfinite(following.norm()):
+                        break
                 radius = length / 4
             else:
                 return "no step lowers the objective"

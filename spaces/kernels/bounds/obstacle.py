@@ -24,6 +24,7 @@ from hilbertvi.spaces.validation import EPS, Array, Matrix, present
 
 MOST_STEPS = 40
 STEPS_FROM_A_GUESS, FAR_GUESS = 6, 0.1  # a guess is dropped for a coarser level after so many, or so long a step
+STEPS_WITHOUT_SEARCH, SHORTEST = 10, 1e-4
 SWEEPS = 4
 COARSE_ACCURACY = 1e-2  # of the correction that a level makes to its start
 
@@ -143,12 +144,40 @@ class Obstacle:
             if limit == STEPS_FROM_A_GUESS and first > FAR_GUESS * size:
                 break
             solved_to = 0.0 if block.iterations - before <= 1 else loose * length
-            moved = x.copy()
-            moved[free] += step
-            if self.kinks is not None:
-                moved[(self.kinks > 0) & (moved * np.where(x == 0, -reduced, x) < 0)] = 0
-            x = moved.clip(self.lower, self.upper, out=moved)
+            move = np.zeros(len(x))
+            move[free] = step
+            careful = self.kinks is not None or steps >= STEPS_WITHOUT_SEARCH
+            x, is_whole = self._advanced(x, move, force, reduced, careful)
+            solved_to = solved_to if is_whole else length
         raise _UnsettledError
+
+    def _advanced(self, x: Array, move: Array, force: Array, reduced: Array, careful: bool) -> tuple[Array, bool]:
+        """The step, cut off at bounds and kinks, and whether it is the whole one.
+
+        A `careful` step is shortened until it lowers the energy, without which active sets can go round in circles.
+        """
+        lower, upper = self.lower, self.upper
+        if self.kinks is not None:
+            side = np.where(x == 0, -reduced, x) * (self.kinks > 0)
+            lower, upper = np.where(side > 0, lower.clip(0), lower), np.where(side < 0, upper.clip(None, 0), upper)
+        whole = (x + move).clip(lower, upper)
+        if not careful or np.array_equal(whole, x + move):
+            return whole, True
+
+        def rise(point: Array) -> float:
+            d = point - x
+            kinked = 0.0 if self.kinks is None else self.kinks @ (np.abs(point) - np.abs(x))
+            return float(d @ (force + self.A @ d / 2) + kinked)
+
+        best, least, length = whole, rise(whole), 1.0
+        reach = ((whole - x) / np.where(move == 0, 1, move))[whole != x + move]
+        first_stop = (1 + 1e-12) * reach[reach > 0].min(initial=1.0)
+        while length > max(first_stop, SHORTEST):
+            point = (x + (length := max(length / 2, first_stop)) * move).clip(lower, upper)
+            if (found := rise(point)) >= least and least < 0:
+                break
+            best, least = (point, found) if found < least else (best, least)
+        return best, best is whole
 
     def _pointwise(self, y: Array, step: Array) -> Array:
         if self.kinks is not None:

@@ -1,4 +1,4 @@
-"""An obstacle problem with a few dense linear conditions, such as integrals, by Newton's method on their multipliers."""
+"""An obstacle problem with a few linear conditions, such as integrals, by Newton's method on their multipliers."""
 
 from __future__ import annotations
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +23,26 @@ class Coarsening(NamedTuple):
 
 class SystemCoarsening(Coarsening):
     """That of a vector field. Scalar algebraic coarsening would lose its rotations, so none follows the last."""
+
+
+class Deferred(Sequence[Coarsening]):
+    """Coarse levels that are made when one is first asked for, since a factorisation needs none."""
+
+    def __init__(self, make: Callable[[], list[Coarsening]]) -> None:
+        self._make = make
+
+    @cached_property
+    def _levels(self) -> list[Coarsening]:
+        return self._make()
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._levels[index]
+
+    def __len__(self) -> int:
+        return len(self._levels)
+
+    def __bool__(self) -> bool:
+        return "_levels" not in vars(self) or bool(self._levels)
 
 
 class GalerkinLevel:

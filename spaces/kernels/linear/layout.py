@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.spaces.kernels.linear.hierarchy import Coarsening, SystemCoarsening, compact, places_in, restricted
+from hilbertvi.spaces.kernels.linear.hierarchy import (
+    Coarsening,
+    Deferred,
+    SystemCoarsening,
+    compact,
+    places_in,
+    restricted,
+)
 from hilbertvi.spaces.validation import Array
 
 
@@ -33,7 +41,7 @@ class Layout(NamedTuple):
 
     def renumbered(self) -> Layout:
         """That of the unknowns in their `order`."""
-        if self.order is None or not self.coarsenings:
+        if self.order is None or len(self.coarsenings) == 0:
             return self._replace(order=None)
         first = self.coarsenings[0]
         first = first._replace(prolongation=first.prolongation[self.order], nodes=places_in(self.order)[first.nodes])
@@ -47,7 +55,8 @@ class Layout(NamedTuple):
         blocks = tuple(int(part.sum()) for part in parts)
         near_null = None if self.near_null is None else self.near_null[keep]
         order = None if self.order is None else (np.cumsum(keep) - 1)[self.order[keep[self.order]]]
-        return Layout(self.dim, restricted(self.coarsenings, keep), blocks, self.local, near_null, order)
+        levels = Deferred(functools.partial(restricted, self.coarsenings, keep)) if self.coarsenings else ()
+        return Layout(self.dim, levels, blocks, self.local, near_null, order)
 
 
 def side_by_side(layouts: Sequence[Layout]) -> Layout:

@@ -5,53 +5,77 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from hilbertvi.spaces.kernels.linear.factorization import Factorization
+from hilbertvi.spaces.kernels.linear.hierarchy import places_in
 from hilbertvi.spaces.validation import Array, Matrix, present
 
 Solve = Callable[[Array], Array]
-MOST_REFINEMENTS, BACKWARD_ERROR = 3, 1e-11
+MOST_REFINEMENTS, BACKWARD_ERROR = 4, 1e-9
 
 
-def control_system_solver(matrix: Matrix, n: int) -> Solve:
-    """The last 2n unknowns are the state and the adjoint. Controls with a diagonal block are eliminated first."""
-    m = matrix.shape[0] - 2 * n
-    own, diagonal = matrix[:m, :m], matrix.diagonal()[:m]
-    if own.count_nonzero() > m or not (diagonal > 0).all():
-        return _without_pivoting(matrix, n)
-    right, below = sp.diags_array(1 / diagonal) @ matrix[:m, m:], matrix[m:, :m]
-    rest = _without_pivoting(sp.csr_array(matrix[m:, m:] - below @ right), n)
+class ControlSystems:
+    """Solvers for matrices of one pattern, whose last 2n unknowns are the state and the adjoint."""
 
-    def solve(rhs: Array) -> Array:
-        alone = rhs[:m] / diagonal
-        others = rest(rhs[m:] - below @ alone)
-        return np.append(alone - right @ others, others)
+    def __init__(self, n: int) -> None:
+        self._n = n
+        self._nodes: Array | None = None
 
-    return solve
+    def solver(self, matrix: Matrix) -> Solve:
+        """Controls with a diagonal block are eliminated first."""
+        m = matrix.shape[0] - 2 * self._n
+        own, diagonal = matrix[:m, :m], matrix.diagonal()[:m]
+        if own.count_nonzero() > m or not (diagonal > 0).all():
+            return self._checked(matrix)
+        right, below = sp.diags_array(1 / diagonal) @ matrix[:m, m:], matrix[m:, :m]
+        rest = self._checked(sp.csr_array(matrix[m:, m:] - below @ right))
+
+        def solve(rhs: Array) -> Array:
+            alone = rhs[:m] / diagonal
+            others = rest(rhs[m:] - below @ alone)
+            return np.append(alone - right @ others, others)
+
+        return solve
+
+    def _checked(self, matrix: Matrix) -> Solve:
+        """Pivoting takes over if a residual shows the need."""
+        magnitudes, careful, quick = abs(matrix), functools.cache(lambda: Factorization(matrix)), None
+        if matrix.diagonal(-self._n)[-self._n :].all():
+            with contextlib.suppress(RuntimeError):
+                quick = self._without_pivoting(matrix)
+
+        def solve(rhs: Array) -> Array:
+            x, left = np.zeros(len(rhs)), rhs
+            for _ in range(MOST_REFINEMENTS if quick else 0):
+                x += present(quick)(left)
+                left, terms = rhs - matrix @ x, magnitudes @ np.abs(x) + np.abs(rhs)
+                if (np.abs(left) <= BACKWARD_ERROR * (terms + 1e-6 * terms.mean())).all():
+                    return x
+            return careful().solve(rhs)
+
+        return solve
+
+    def _without_pivoting(self, matrix: Matrix) -> Solve:
+        """With the two equations swapped, the state's matrix lies on the diagonal. The fill is then that of one
+        equation with two components, where pivoting would multiply it."""
+        n, m = self._n, matrix.shape[0] - 2 * self._n
+        if m:
+            rows = np.concatenate([np.arange(m), m + n + np.arange(n), m + np.arange(n)])
+            factors = _lu(matrix[rows], "MMD_AT_PLUS_A")
+            return lambda rhs: factors.solve(rhs[rows])
+        if self._nodes is None:  # the order is found once, on the graph of the nodes
+            graph = abs(matrix[:n, :n]) + abs(matrix[n:, :n]) + abs(matrix[n:, n:])
+            graph = (graph + graph.T).astype(bool).astype(float)
+            self._nodes = np.argsort(_lu(graph + sp.diags_array(graph.sum(axis=1) + 1), "MMD_AT_PLUS_A").perm_c)
+        rows, columns = ((self._nodes[:, None] + pair).ravel() for pair in ([n, 0], [0, n]))
+        factors, places = _lu(matrix[rows][:, columns], "NATURAL"), places_in(columns)
+        return lambda rhs: factors.solve(rhs[rows])[places]
 
 
-def _without_pivoting(matrix: Matrix, n: int) -> Solve:
-    """With the two equations swapped, the state's matrix lies on the diagonal. The fill is then that of one equation
-    with two components, where pivoting would multiply it. Pivoting takes over if a residual shows the need."""
-    size = matrix.shape[0]
-    order = np.concatenate([np.arange(size - 2 * n), np.arange(size - n, size), np.arange(size - 2 * n, size - n)])
-    magnitudes, careful = abs(matrix), functools.cache(lambda: Factorization(matrix))
-    quick = None
-    if matrix.diagonal(-n)[-n:].all():
-        with contextlib.suppress(RuntimeError):
-            quick = splu(sp.csc_array(matrix[order]), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-
-    def solve(rhs: Array) -> Array:
-        x, left = np.zeros(size), rhs
-        for _ in range(MOST_REFINEMENTS if quick else 0):
-            x += present(quick).solve(left[order])
-            left, terms = rhs - matrix @ x, magnitudes @ np.abs(x) + np.abs(rhs)
-            if (np.abs(left) <= BACKWARD_ERROR * (terms + 1e-6 * np.median(terms))).all():
-                return x
-        return careful().solve(rhs)
-
-    return solve
+def _lu(matrix: Matrix, order: str) -> Any:
+    return splu(sp.csc_array(matrix), order, 0.0, relax=4, panel_size=4, options={"SymmetricMode": True})

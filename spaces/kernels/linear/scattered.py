@@ -19,6 +19,7 @@ WEAK_EDGE = 0.25  # of the mean of 1/length² at both its ends. Stretched cells 
 RIDGE = 3e-3  # of the spread of the coarse points, so that nearly collinear ones give moderate weights
 MISPLACED = 0.1  # how far, over that spread, the weights may leave a point from its place before more are taken
 LEAST_GAIN = 0.75
+FITS_IN_CACHE = 20_000  # unknowns, whose numbering then hardly matters
 
 
 def local_order(axes: Array) -> Array:
@@ -29,6 +30,12 @@ def local_order(axes: Array) -> Array:
     for k, cell in enumerate(((axes - low) * ((4**bits - 1) / (axes - low).max())).astype(np.int64)):
         keys |= (spread[cell >> bits] << bits * len(axes) | spread[cell & (2**bits - 1)]) << k  # type: ignore[index]
     return np.argsort(keys)
+
+
+def with_like_rows_together(order: Array, first: Array, second: Array) -> Array:
+    """Sorts each stretch of `order` by two lengths of rows. Sparse loops whose lengths repeat run a third faster."""
+    kinds = (np.minimum(first[order], 15) << 6) + np.minimum(second[order], 63)
+    return order[np.argsort((np.arange(len(order)) >> 12 << 10) + kinds, kind="stable")]
 
 
 def scattered_coarsenings(axes: Array, cells: Array, on_boundary: Array, order: Array) -> Iterator[Coarsening]:
