@@ -21,5 +21,5 @@ if __name__ == "__main__":
     for name, (*_, reductions) in json.loads(output(2, "tests/mpi/ranks.py", "methods")).items():
         print(f"{name.replace('True', '(lumped)').replace('False', '')}: {reductions:.0f} reductions in an iteration")
     reports = [output(ranks, "examples/mpi/obstacle.py", "1000") for ranks in (1, 2)]
-    one, two = (float(re.search(r"(\S+) s in all", report)[1]) for report in reports)
-    print(*reports, f"speed-up: {one / two:.2f}", sep="\n")
+    one, two = ([float(s) for s in re.search(r"(\S+) s in all, after (\S+)", text).groups()] for text in reports)
+    print(*reports, f"speed-up: {one[0] / two[0]:.2f}, or {sum(one) / sum(two):.2f} with the meshes", sep="\n")

@@ -1,5 +1,6 @@
 """Finds the cells that hold given points."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -44,14 +45,17 @@ def locate(mesh: Mesh, points: Array, reach: float = ROUNDING) -> tuple[Array, A
 
 
 def nearest_cells(mesh: Mesh, points: Array, reach: float = ROUNDING) -> tuple[Array, Array, Array]:
-    """Like `locate`, with how far outside its cell each point lies in place of an error."""
+    """Like `locate`, with how far outside its cell each point lies in place of an error.
+
+    With an infinite `reach` there is one quick search, which can miss a point's cell in a domain that is not convex.
+    """
     if mesh.dim < mesh.points.shape[1]:
         return _nearest_facets(mesh, points)
     if "_locator" not in vars(mesh):
         vars(mesh)["_locator"] = _Line(mesh) if mesh.dim == 1 else _Walker(mesh)
     cells = vars(mesh)["_locator"].find(mesh, points, reach)
     reference = reference_points(mesh, cells, points)
-    return cells, reference, -_barycentric(reference).min(axis=1)
+    return cells, reference, _overshoot(reference)
 
 
 def reference_points(mesh: Mesh, cells: Array, points: Array) -> Array:
@@ -68,13 +72,18 @@ def _nearest_facets(mesh: Mesh, points: Array) -> tuple[Array, Array, Array]:
     reference = np.einsum("ci,cij->cj", offsets, np.linalg.pinv(edges))
     away = np.linalg.norm(offsets - np.einsum("cj,cji->ci", reference, edges), axis=1)
     sizes = mesh._measures[near.ravel()] ** (1 / max(mesh.dim, 1))
-    overshoot = np.maximum(-_barycentric(reference).min(axis=1), away / sizes)
+    overshoot = np.maximum(_overshoot(reference), away / sizes)
     best = overshoot.reshape(near.shape).argmin(axis=1) + near.shape[1] * np.arange(len(points))
     return near.ravel()[best], reference[best], overshoot[best]
 
 
 def _barycentric(reference: Array) -> Array:
     return np.column_stack([1 - reference.sum(axis=1), reference])
+
+
+def _overshoot(reference: Array) -> Array:
+    """Minus the least barycentric coordinate. NumPy is slow to reduce along short rows."""
+    return np.maximum(sum(reference.T, -np.ones(len(reference))), functools.reduce(np.maximum, -reference.T, -np.inf))
 
 
 class _Line:
@@ -98,6 +107,8 @@ class _Walker:
         self._neighbours = np.bincount(numbers.ravel(), own.ravel()).astype(np.int64)[numbers] - own - 1
 
     def find(self, mesh: Mesh, points: Array, reach: float) -> Array:
+        if reach == np.inf:
+            return self._find_quickly(mesh, points)
         cells = self._tree.query(points)[1]
         lost = np.flatnonzero(self._walk(mesh, points, cells) > ROUNDING)
         # A walk can end at a wall with the point behind it, so try from further starts.
@@ -117,12 +128,22 @@ class _Walker:
                 break
         return cells
 
+    def _find_quickly(self, mesh: Mesh, points: Array) -> Array:
+        """Points that are far from all cells get the first."""
+        longest = np.abs(mesh._frames(slice(None))[1]).max() * mesh.dim
+        cells = self._tree.query(points, distance_upper_bound=longest)[1]
+        near = cells < mesh.num_cells
+        self._walk(mesh, points[near], found := cells[near])
+        cells[near], cells[~near] = found, 0
+        return cells
+
     def _walk(self, mesh: Mesh, points: Array, cells: Array) -> Array:
         """Moves `cells` in place, and returns how far outside them the points still lie."""
         overshoot, moving = np.zeros(len(points)), np.arange(len(points))
         for steps_left in range(1000, -1, -1):
-            weights = _barycentric(reference_points(mesh, cells[moving], points[moving]))
-            overshoot[moving] = -weights.min(axis=1)
+            reference = reference_points(mesh, cells[moving], points[moving])
+            overshoot[moving] = found = _overshoot(reference)
+            moving, weights = moving[found > 1e-13], _barycentric(reference[found > 1e-13])
             neighbours = self._neighbours[cells[moving]]
             weights[neighbours < 0] = 0
             onward = weights.min(axis=1) < -1e-13

@@ -1,6 +1,8 @@
 """A membrane over a hemisphere, in FEniCSx. Run it alone, or as `mpiexec -n 2 python obstacle.py [CELLS]`."""
 
+import functools
 import sys
+import time
 
 import numpy as np
 import ufl
@@ -12,9 +14,13 @@ from hilbertvi.adapters.dolfinx import DolfinxSpace
 from hilbertvi.catalogue.obstacles import dome, membrane
 
 
+@functools.cache
+def square(cells):
+    return mesh.create_rectangle(MPI.COMM_WORLD, [(-2, -2), (2, 2)], (cells, cells))
+
+
 def obstacle(cells):
-    domain = mesh.create_rectangle(MPI.COMM_WORLD, [(-2, -2), (2, 2)], (cells, cells))
-    V = fem.functionspace(domain, ("Lagrange", 1))
+    V = fem.functionspace(square(cells), ("Lagrange", 1))
     H, u, v = DolfinxSpace(V, "h1"), ufl.TrialFunction(V), ufl.TestFunction(V)
     rim = fem.locate_dofs_geometrical(V, lambda x: np.isclose(np.abs(x[:2]).max(axis=0), 2))
     C = hv.Box(H, lower=dome, fixed=[fem.dirichletbc(H.function(H.vector(membrane)), rim)])
@@ -24,8 +30,14 @@ def obstacle(cells):
 if __name__ == "__main__":
     finest = int(sys.argv[1]) if sys.argv[1:] else 64
     sizes = [finest // 3**k for k in range(4, -1, -1) if finest // 3**k >= 8]
+    began = time.perf_counter()
+    meshes = [square(cells) for cells in sizes]
+    meshing = time.perf_counter() - began
     # Each level starts from the one before, so the finest needs only a few steps.
     study = hv.refinement_study(obstacle, sizes, warm_start=True, error=lambda u: (u - u.space.vector(membrane)).norm())
     result, H = study.levels[-1].result, study.levels[-1].solution.space
-    H.print(study, f"\n{sum(level.seconds for level in study.levels):.3g} s in all")
+    H.print(
+        study,
+        f"\n{sum(level.seconds for level in study.levels):.3g} s in all, after {meshing:.3g} s for {len(meshes)} meshes",
+    )
     height = H.function(result.solution)  # a DOLFINx function, for its writers

@@ -96,7 +96,8 @@ class CutByPlanes(DifferentiableProjection, ReportsMultipliers):
                 in_rows(gram.matrix), gram.apply(z.raw), *box.bounds_at_nodes(), None, True, self.space.layout
             )
             with contextlib.suppress(SingularMatrixError):
-                found, forces = solve_with_planes(problem, planes, *notes.get("last", (None, None)), 1e-13)
+                guess, forces = notes.get("last", (None, None))
+                found, forces = solve_with_planes(problem, planes, guess, forces, 1e-13)
                 notes["last"] = found.x, forces
                 return self.space.linear_combination(-forces, self._planes.plane_normals, z), forces
         if "pool" not in notes:

@@ -15,6 +15,8 @@ from hilbertvi.spaces.validation import Array, clamped
 SHARE = 0.1  # of the outer residual, or of the one that would end the run, by which a gradient may be wrong
 LOOSEST, EXPECTED_FALL = 1e-3, 0.03
 LOOSEST_PRODUCT, TIGHTEST_PRODUCT = 1e-2, 1e-7
+COARSE_ERROR, PRODUCTS_BETWEEN_CHECKS = 3e-2, 16  # the first is a share of the least eigenvalue
+Solve = Callable[[Array, bool], Array]
 
 
 class InexactGradient:
@@ -31,14 +33,10 @@ class InexactGradient:
         tol: float,
         residual: Callable[[Vector, Vector], float],
     ) -> None:
-        self._equation, self._objective, self._cost, self._tol, self._residual = (
-            equation,
-            objective,
-            cost,
-            tol,
-            residual,
-        )
-        self._accuracy, self._gain, self.stiffness = LOOSEST, 0.0, cost
+        self._equation, self._objective, self._residual = equation, objective, residual
+        self._cost, self._tol = cost, tol
+        self._accuracy, self._gain, self._stiffness = LOOSEST, 0.0, cost
+        self._products, self._coarse_level_serves = 0, True
         self.control: Vector | None = None
         self.state: Array = np.zeros(equation.size)
         self._adjoint = np.zeros(equation.size)
@@ -64,7 +62,24 @@ class InexactGradient:
                 return gradient
             accuracy = max(needed / 2, FULL_ACCURACY)
 
-    @property
-    def product_accuracy(self) -> float:
-        """For the Hessian, whose least eigenvalue the errors must not reach."""
-        return clamped(LOOSEST_PRODUCT * self._cost / self.stiffness, TIGHTEST_PRODUCT, LOOSEST_PRODUCT)
+    def hessian_times(self, x: Vector, product: Callable[[Solve], Array]) -> Array:
+        """`product(solve)` is the Hessian's form at x, with that way to solve the state equation.
+
+        The Hessian smooths twice, so a coarse level usually gives it well enough. That is checked now and then.
+        """
+        equation, metric, size = self._equation, x.space.metric, x.norm()
+        # The errors must not reach the least eigenvalue.
+        rtol = clamped(LOOSEST_PRODUCT * self._cost / self._stiffness, TIGHTEST_PRODUCT, LOOSEST_PRODUCT)
+        linearization = equation.linearization(x)
+        finely = lambda: product(lambda rhs, transposed: linearization.solve(rhs, transposed, rtol))
+        if self._coarse_level_serves:
+            image = product(lambda rhs, transposed: equation.solve_coarsely(rhs, transposed, rtol))
+            if self._products % PRODUCTS_BETWEEN_CHECKS == 0:
+                coarse, image = image, finely()
+                self._coarse_level_serves = metric.dual_norm(image - coarse) <= COARSE_ERROR * self._cost * size
+        else:
+            image = finely()
+        if size:
+            self._products += 1
+            self._stiffness = max(self._stiffness, metric.dual_norm(image) / size)
+        return image

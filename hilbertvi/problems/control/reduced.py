@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.problems.control.inexact import InexactGradient
+from hilbertvi.problems.control.inexact import InexactGradient, Solve
 from hilbertvi.problems.control.lifted import LiftedModel, StateBounds
 from hilbertvi.problems.control.objective import Objective, Quadratic
 from hilbertvi.problems.control.state_equation import Curvature, Linearization, NoStateError, Sensitivity, StateEquation
@@ -206,15 +207,14 @@ class _Hessian(ArrayOperator):
         self.domain = self.codomain = space
         self._linearization, self._parts, self._inexact = linearization, parts, inexact
 
-    def apply_unchecked(self, x: Vector) -> Vector:
-        image = super().apply_unchecked(x)
-        if self._inexact is not None and x.norm():
-            self._inexact.stiffness = max(self._inexact.stiffness, image.norm() / x.norm())
-        return image
-
     def multiply(self, a: Array) -> Array:
-        L, accuracy = self._linearization, HESSIAN_ACCURACY if self._inexact is None else self._inexact.product_accuracy
-        change = L.solve(L.coupling @ a, False, accuracy)
+        if self._inexact is not None:
+            return self._inexact.hessian_times(self.domain.wrap_raw(a), functools.partial(self._product, a))
+        return self._product(a, lambda rhs, transposed: self._linearization.solve(rhs, transposed, HESSIAN_ACCURACY))
+
+    def _product(self, a: Array, solve: Solve) -> Array:
+        coupling = self._linearization.coupling
+        change = solve(coupling @ a, False)
         on_state, on_control = np.zeros(len(change)), []
         for sign, (yy, yu, uu) in self._parts:
             if yy is not None:
@@ -224,7 +224,7 @@ class _Hessian(ArrayOperator):
                 on_control.append(sign * (yu.T @ change))
             if uu is not None:
                 on_control.append(sign * (uu @ a))
-        return sum(on_control, L.coupling.T @ L.solve(on_state, True, accuracy))
+        return sum(on_control, coupling.T @ solve(on_state, True))
 
     def multiply_transposed(self, b: Array) -> Array:
         return self.multiply(b)

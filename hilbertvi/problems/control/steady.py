@@ -102,6 +102,13 @@ class SteadyEquation(StateEquation):
         result[self.free] = solver.solve(rhs[self.free], transposed, rtol)
         return result
 
+    def solve_coarsely(self, rhs: Array, transposed: bool, rtol: float) -> Array:
+        """For the linear equation, on a coarse level."""
+        self.solves += 1
+        result = np.zeros(len(rhs))
+        result[self.free] = self._last_solver[1].solve_coarsely(rhs[self.free], transposed, rtol)
+        return result
+
     @property
     def iterates(self) -> bool:
         """Whether it is linear, and a rough solve costs less than a full one."""

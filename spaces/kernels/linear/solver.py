@@ -21,6 +21,7 @@ from hilbertvi.spaces.kernels.linear.strategies import (
     FAST_DIAGONALIZATION,
     GEOMETRIC_MULTIGRID,
     SMOOTHED_AGGREGATION,
+    OnLevels,
 )
 from hilbertvi.spaces.kernels.linear.strategy import LinearSystem, Solve
 from hilbertvi.spaces.validation import EPS, Array, Matrix
@@ -73,6 +74,14 @@ class LinearSolver:
             self._direct = Factorization(self.matrix, self.definite)
         self.iterations += 1
         return self._direct.solve(rhs, transposed)
+
+    def solve_coarsely(self, rhs: Array, transposed: bool = False, rtol: float = FULL_ACCURACY) -> Array:
+        """On a coarse level if multigrid is in use, and otherwise as `solve` does. Nothing bounds its error."""
+        if transposed and not self.definite and self._direct is None:
+            return self._transpose.solve_coarsely(rhs, False, rtol)
+        if isinstance(self._prepared, OnLevels) and (x := self._prepared.coarsely(rhs, rtol)) is not None:
+            return x
+        return self.solve(rhs, transposed, rtol)
 
     def expect_many_solves(self) -> None:
         """Skips algebraic multigrid where a factorisation would take over from it anyway."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel, compact, pl
 from hilbertvi.spaces.kernels.linear.multigrid import conjugate_gradients, conjugate_residuals, cycle_on
 from hilbertvi.spaces.kernels.linear.separable import Separable
 from hilbertvi.spaces.kernels.linear.strategy import LinearStrategy, LinearSystem, Solve
-from hilbertvi.spaces.validation import Array
+from hilbertvi.spaces.validation import Array, Matrix
 
 # Several times what each takes on a matrix that it suits, so that reaching the limit means that it does not.
 JACOBI_LIMIT, GEOMETRIC_LIMIT, ALGEBRAIC_LIMIT = 300, 60, 200
+FAR_FEWER = 7  # two levels down in 2D, and one in 3D
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,17 +42,45 @@ class GeometricMultigrid(LinearStrategy):
     """On the coarse levels that the layout gives."""
 
     def prepare(self, system: LinearSystem) -> Solve:
-        if (order := system.layout.order) is None:
-            level = system.level or GalerkinLevel(system.matrix, system.layout.coarsenings)
-            return _krylov(system, cycle_on(level, system.definite), GEOMETRIC_LIMIT)
-        local = LinearSystem(renumbered(system.matrix, order), system.definite, system.layout.renumbered())
-        solve, places = self.prepare(local), places_in(order)
+        return OnLevels(system)
 
-        def in_own_order(rhs: Array, rtol: float, atol: float) -> tuple[Array | None, int]:
-            x, count = solve(rhs[order], rtol, atol)
-            return None if x is None else x[places], count
 
-        return in_own_order
+class OnLevels:
+    """Solves by multigrid, with the unknowns in the order that the layout prefers."""
+
+    def __init__(self, system: LinearSystem) -> None:
+        self._order: Array | slice = slice(None)
+        self._places: Array | slice = slice(None)
+        if (order := system.layout.order) is not None:
+            system = LinearSystem(renumbered(system.matrix, order), system.definite, system.layout.renumbered())
+            self._order, self._places = order, places_in(order)
+        self._system, self._level = system, system.level or GalerkinLevel(system.matrix, system.layout.coarsenings)
+        self._solve = _krylov(system, cycle_on(self._level, system.definite), GEOMETRIC_LIMIT)
+
+    def __call__(self, rhs: Array, rtol: float, atol: float) -> tuple[Array | None, int]:
+        x, count = self._solve(rhs[self._order], rtol, atol)
+        return None if x is None else x[self._places], count
+
+    def coarsely(self, rhs: Array, rtol: float) -> Array | None:
+        """The Galerkin solution on a level with far fewer unknowns. `rtol` is that of the solve there."""
+        prolongations, solve = self._far_coarser
+        rhs = rhs[self._order]
+        for prolongation in prolongations:
+            rhs = prolongation.T @ rhs
+        if (x := solve(rhs, rtol, 0.0)[0]) is None:
+            return None
+        for prolongation in reversed(prolongations):
+            x = prolongation @ x
+        return x[self._places]
+
+    @cached_property
+    def _far_coarser(self) -> tuple[list[Matrix], Solve]:
+        prolongations, level, system = [], self._level, self._system
+        while level.coarsening is not None and level.matrix.shape[0] * FAR_FEWER > system.matrix.shape[0]:
+            prolongations.append(level.coarsening.prolongation)
+            level = level.coarser
+        coarse = LinearSystem(level.matrix, system.definite, system.layout)
+        return prolongations, _krylov(coarse, cycle_on(level, system.definite), GEOMETRIC_LIMIT)
 
 
 @dataclass(frozen=True, repr=False)
