@@ -36,8 +36,6 @@ if __name__ == "__main__":
     # Each level starts from the one before, so the finest needs only a few steps.
     study = hv.refinement_study(obstacle, sizes, warm_start=True, error=lambda u: (u - u.space.vector(membrane)).norm())
     result, H = study.levels[-1].result, study.levels[-1].solution.space
-    H.print(
-        study,
-        f"\n{sum(level.seconds for level in study.levels):.3g} s in all, after {meshing:.3g} s for {len(meshes)} meshes",
-    )
+    solving = sum(level.seconds for level in study.levels)
+    H.print(study, f"\n{solving:.3g} s in all, after {meshing:.3g} s for {len(meshes)} meshes")
     height = H.function(result.solution)  # a DOLFINx function, for its writers

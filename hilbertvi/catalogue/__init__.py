@@ -5,10 +5,34 @@ import pkgutil
 
 from hilbertvi.catalogue.entry import Entry
 
-_MODULES = [importlib.import_module(f"{__name__}.{module.name}") for module in pkgutil.iter_modules(__path__)]
-PROBLEMS: dict[str, Entry] = {entry.name: entry for module in _MODULES for entry in getattr(module, "ENTRIES", ())}
+_MODULES = {
+    module.name: importlib.import_module(f"{__name__}.{module.name}") for module in pkgutil.iter_modules(__path__)
+}
+_ENTRIES = {name: getattr(module, "ENTRIES", ()) for name, module in _MODULES.items()}
+PROBLEMS: dict[str, Entry] = {entry.name: entry for entries in _ENTRIES.values() for entry in entries}
 
 # What `hilbertvi study` runs when it is given no name.
 MAIN_PROBLEMS = ("volterra", "integral-operator", "unit-ball")
+
+_TOPICS = {
+    "Obstacles, contact and nonlinear energies": ("obstacles", "corners", "forms"),
+    "Control, and problems in time": ("control", "in_time"),
+    "Integral operators": ("kernels",),
+    "Tests for projection methods": ("comparisons", "which_solution"),
+    "Sets without a projection": ("volterra", "planted", "semi_infinite"),
+    "Equilibrium and split problems": ("split",),
+    "Games, markets and networks": ("nonmonotone",),
+    "Convex maximisation": ("maximization",),
+}
+
+
+def by_topic() -> dict[str, list[Entry]]:
+    """Each problem once, with the main ones first."""
+    left = dict(PROBLEMS)
+    groups = {"The main problems": [left.pop(name) for name in MAIN_PROBLEMS]}
+    for topic, modules in _TOPICS.items():
+        groups[topic] = [left.pop(e.name) for module in modules for e in _ENTRIES[module] if e.name in left]
+    return groups | ({"Other problems": list(left.values())} if left else {})
+
 
 __all__ = ["PROBLEMS"]

@@ -109,9 +109,17 @@ ENTRIES = (
     ),
     _on_square("box-control", "Poisson control with bounds", bounded, bounded_solution),
     _on_square(
-        "semilinear-control", "the same with a cubic term", functools.partial(bounded, kappa=1.0), bounded_solution
+        "semilinear-control",
+        "control with bounds of a semilinear equation",
+        functools.partial(bounded, kappa=1.0),
+        bounded_solution,
     ),
-    _on_square("sparse-control", "the same with an L1 cost", functools.partial(bounded, beta=0.005), bounded_solution),
+    _on_square(
+        "sparse-control",
+        "Poisson control with bounds and an L¹ cost",
+        functools.partial(bounded, beta=0.005),
+        bounded_solution,
+    ),
     Entry(
         "bryson-denham",
         "a state bound whose multiplier is two point masses",

@@ -93,7 +93,7 @@ ENTRIES = (
         functools.partial(rectangle_mesh, bounds=((-2, 2), (-2, 2))),
         gradient=membrane_gradient,
     ),
-    Entry("torsion", "elastic-plastic torsion of a square bar", torsion, None, SQUARES, rectangle_mesh),
+    Entry("torsion", "elastic-plastic torsion, as an obstacle problem", torsion, None, SQUARES, rectangle_mesh),
     Entry(
         "tresca",
         "a bar with friction at its end",

@@ -102,6 +102,6 @@ def exact(
 ENTRIES = (
     Entry("volterra", "optimal control of an integrator, with bounds on the state", build, exact),
     Entry(
-        "volterra-sublevel", "the same, with the bounds as one nonsmooth inequality", build_sublevel, exact, tol=1e-5
+        "volterra-sublevel", "volterra, with its bounds as one nonsmooth inequality", build_sublevel, exact, tol=1e-5
     ),
 )

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 import sys
+import textwrap
 import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from hilbertvi.catalogue import PROBLEMS
+from hilbertvi.catalogue import PROBLEMS, by_topic
 from hilbertvi.cli.commands import run_comparison, run_studies
 from hilbertvi.cli.options import make_parser
 from hilbertvi.solvers.selection import METHODS
@@ -42,16 +43,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _list() -> int:
     width = max(map(len, PROBLEMS)) + 2
-    for entry in PROBLEMS.values():
-        print(f"{entry.name:{width}}{entry.summary}")
-        settings = [f"{key}={value}" for key, value in entry.parameters.items()]
-        if entry.method:
-            settings.append(f"--method {entry.method}")
-        if entry.tol != 1e-8:
-            settings.append(f"--tol {entry.tol:g}")
-        if settings:
-            print(" " * width + " ".join(settings))
-    print(f"\nMethods: {', '.join(METHODS)}")
+    for topic, entries in by_topic().items():
+        print(topic)
+        for entry in entries:
+            print(f"  {entry.name:{width}}{entry.summary}")
+            settings = [f"{key}={value}" for key, value in entry.parameters.items()]
+            if entry.method:
+                settings.append(f"--method {entry.method}")
+            if entry.tol != 1e-8:
+                settings.append(f"--tol {entry.tol:g}")
+            if settings:
+                print(" " * (width + 4) + " ".join(settings))
+        print()
+    print(textwrap.fill(f"Methods: {', '.join(METHODS)}", 100, subsequent_indent="  ", break_on_hyphens=False))
     return 0
 
 

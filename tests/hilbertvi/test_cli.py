@@ -1,7 +1,9 @@
 import json
+import re
 
 import pytest
 
+from hilbertvi.catalogue import PROBLEMS
 from hilbertvi.cli import main
 
 FIELDS = "cells dofs iterations inner_iterations evaluations converged status residual certificate error rate seconds"
@@ -9,7 +11,10 @@ FIELDS = "cells dofs iterations inner_iterations evaluations converged status re
 
 def test_list(capsys):
     assert main(["list"]) == 0
-    assert "rho=0.05" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    names = [line.split()[0] for line in printed.partition("Methods:")[0].splitlines() if re.match(r"  \S", line)]
+    assert names[:3] == ["volterra", "integral-operator", "unit-ball"]
+    assert sorted(names) == sorted(PROBLEMS) and "rho=0.05" in printed
 
 
 def test_study_writes_json_alone_to_standard_output(capsys):

@@ -146,3 +146,10 @@ def test_two_membranes_part_into_a_mean_and_an_obstacle_problem():
         assert (A(result.solution[0] + result.solution[1]) - f - g).norm() < 1e-6
         counts.append(result.inner_iterations)
     assert max(counts) < 60
+
+
+@pytest.mark.parametrize("n", [33, 35])
+def test_the_barrier_is_not_blocked_on_meshes_whose_multipliers_are_not_unique(n):
+    V = hv.H1(hv.rectangle_mesh(n), dirichlet=True)
+    G, F = hv.Gradient(V), hv.EllipticOperator(V) - V.load(10)
+    assert hv.solve(hv.VariationalInequality(F, hv.Preimage(G, hv.PointwiseBall(G.codomain, 1)))).iterations <= 22

@@ -90,3 +90,9 @@ def test_a_study_on_an_mpi_executor():
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_examples(script, ranks):
     assert launch(ranks, f"examples/mpi/{script}.py", "16").stdout.count(" converged") == 1
+
+
+def test_the_manuals_fenicsx_example_gives_our_answer(tmp_path):
+    page = (ROOT / "docs/coming-from.md").read_text(encoding="utf-8")
+    (script := tmp_path / "obstacle.py").write_text(page.partition("```py\n")[2].partition("```")[0], encoding="utf-8")
+    assert f"```text\n{launch(1, str(script)).stdout}```" in page

@@ -20,6 +20,7 @@ TO_BOUNDARY = 0.98
 LEAST_GAP = 1e-28  # of the first
 SHORTEST_STEP = 1e-6
 COMPLIANCE = 1e-9  # of that which the diagonal of F′ gives a cone
+LEAST_SOFTNESS, BLOCKING, NEARLY_FEASIBLE = 2e-3, 1e-3, 1e-8
 RIDGE = 1e-9  # of the diagonal, for the step that only sets the scales
 
 
@@ -91,11 +92,18 @@ class Point:
     """x with its slacks and multipliers. The factorisation there is made when it is first needed."""
 
     def __init__(
-        self, problem: ConeProblem, x: Array, pairs: list[Pair], force: Array, compliances: list[Array]
+        self,
+        problem: ConeProblem,
+        x: Array,
+        pairs: list[Pair],
+        force: Array,
+        compliances: list[Array],
+        softness: float = 1.0,
     ) -> None:
         self._problem, self.x, self.force, self._free = problem, x, force, np.isnan(problem.fixed)
         self._compliances, parts = compliances, zip(problem.groups, pairs, compliances, strict=True)
-        self._groups = [_Group(cones, pair, x, compliance) for cones, pair, compliance in parts]
+        self._softness = softness
+        self._groups = [_Group(cones, pair, x, softness * compliance) for cones, pair, compliance in parts]
         self.gap = sum(float((s * z).sum()) for s, z in pairs)
         self.multipliers = [group.multiplier(group.pair.z) for group in self._groups]
         self.unbalanced = (force + self._pulls([pair.z for pair in pairs])) * self._free
@@ -108,6 +116,17 @@ class Point:
     def violation_energy(self) -> float:
         """The work of the multipliers over what the slacks miss."""
         return sum(float(np.abs(group.infeasibility).sum(axis=0) @ group.pair.z[0]) for group in self._groups)
+
+    @property
+    def _next_softness(self) -> float:
+        """What the cones yield must stay below the gap, or it blocks the steps."""
+        is_blocked = self._softness > LEAST_SOFTNESS and self.violation_energy > BLOCKING * self.gap
+        return self._softness / 10 if is_blocked and self._has_yielded else self._softness
+
+    @property
+    def _has_yielded(self) -> bool:
+        """Whether the slacks miss by so little that the compliance, and not the start, is the cause."""
+        return self.violation_energy < NEARLY_FEASIBLE * sum(float(g.pair.s[0] @ g.pair.z[0]) for g in self._groups)
 
     @cached_property
     def _solve(self) -> Callable[[Array], Array]:
@@ -155,7 +174,7 @@ class Point:
             if self._is_near_linear(force, length, dx, changes) and all(
                 (algebra.radius(u) > 0).all() for pair in pairs for u in pair
             ):
-                return Point(self._problem, x, pairs, force, self._compliances)
+                return Point(self._problem, x, pairs, force, self._compliances, self._next_softness)
             length /= 2
         return None
 
