@@ -15,7 +15,7 @@ from hilbertvi.discretizations.operators.integral_operator import IntegralOperat
 from hilbertvi.discretizations.operators.pointwise import PointwiseOperator
 from hilbertvi.discretizations.operators.volterra import Volterra
 from hilbertvi.discretizations.solids.contact import Contact, Friction
-from hilbertvi.discretizations.solids.elasticity import Elasticity
+from hilbertvi.discretizations.solids.elasticity import Elasticity, stress, von_mises
 from hilbertvi.discretizations.time.in_time import InTime
 from hilbertvi.discretizations.weak_forms.operators import Functional, WeakForm
 from hilbertvi.driver import solve
@@ -237,6 +237,8 @@ __all__ = [
     "regularized_gap_gradient",
     "save",
     "solve",
+    "stress",
     "sweep",
+    "von_mises",
     "write",
 ]

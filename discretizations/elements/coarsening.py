@@ -9,7 +9,7 @@ from hilbertvi.discretizations.elements.dofs import DofMap
 from hilbertvi.discretizations.elements.reference import Element, Lagrange
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.origin import Refinement
-from hilbertvi.spaces.kernels.linear.hierarchy import COARSEST, Coarsening, compact
+from hilbertvi.spaces.kernels.linear.hierarchy import COARSEST, SHORTEST_LINE, Coarsening, compact
 from hilbertvi.spaces.kernels.linear.scattered import scattered_coarsenings
 from hilbertvi.spaces.validation import Array
 
@@ -94,7 +94,7 @@ def _without_finest(between: Array) -> tuple[Coarsening, Array]:
 
 
 def _of_line(points: Array) -> Iterator[Coarsening]:
-    while len(points) > COARSEST:
+    while len(points) > SHORTEST_LINE:
         order = np.argsort(points)
         nodes = np.append(order[:-1:2], order[-1])
         coarse = points[nodes]

@@ -37,7 +37,9 @@ def write(path: PathLike, /, **fields: Any) -> None:
     first, mesh = named[0][0], named[0][1].space.mesh
     for name, x in named:
         if x.space.mesh != mesh:
-            raise ValueError(f"{name} and {first} lie on different meshes. Transfer one, or write two files.")
+            raise ValueError(
+                f"{name} and {first} lie on different meshes. Write a file for each; ParaView shows several together."
+            )
     if len(dict(named)) < len(named):
         raise ValueError("two fields have the same name, once the components of products are numbered; rename one")
     mesh = next((x.space.mesh for _, x in named if x.space.mesh.regions), mesh)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -28,6 +29,7 @@ def call_on_points(f: Callable[..., Any], *points: Array) -> Array:
         return call_on_points(f, *(np.hstack([p, p[:, :1]]) for p in points))[:-1]
     values = _all_at_once(f, points, count)
     if values is None:
+        _require_arguments(f, len(points))
         return _point_by_point(f, points)
     if acts_pointwise(f, points, values, f):
         return values
@@ -35,6 +37,21 @@ def call_on_points(f: Callable[..., Any], *points: Array) -> Array:
         return _point_by_point(f, points)
     except (TypeError, IndexError, ValueError):  # it takes only arrays, so each point goes as a column
         return _one_by_one(f, zip(*(np.array(p.T)[:, :, None] for p in points), strict=True))
+
+
+def _require_arguments(f: Callable[..., Any], count: int) -> None:
+    try:
+        signature = inspect.signature(f)
+    except (TypeError, ValueError):
+        return
+    if (
+        count == 1
+        and sum(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in signature.parameters.values()) > 1
+    ):
+        raise TypeError(
+            f"a function of points takes one argument x, whose coordinates are x[0], x[1] and so on, not {signature}. "
+            "For a set that moves in time, give evolve a function of t that returns the set."
+        )
 
 
 def _point_by_point(f: Callable[..., Any], points: tuple[Array, ...]) -> Array:

@@ -26,6 +26,8 @@ from hilbertvi.spaces.validation import EPS, Array, describe, fingerprint, real_
 
 MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
 
+MEASURES = "sizes", "lengths", "areas", "volumes"  # of cells, by their dimension
+
 
 class Mesh(Measures):
     """An immutable mesh of simplices. Meshes with the same points, cells and boundaries are equal.
@@ -198,7 +200,7 @@ class Mesh(Measures):
     def __repr__(self) -> str:
         box = " x ".join(f"({column.min():g}, {column.max():g})" for column in self.points.T)
         low, high = self._measures.min(), self._measures.max()
-        spread = f", sizes {low:.2g} to {high:.2g}" if high > 1.001 * low else ""
+        spread = f", {MEASURES[self.dim]} {low:.2g} to {high:.2g}" if high > 1.001 * low else ""
         return f"Mesh({self.num_cells} cells in {box}{spread})"
 
     @cached_property

@@ -131,6 +131,7 @@ def _colours(samples: Samples, ax: Any, slice: Any = None, label: str = "", colo
         ax.margins(0)
     extent = np.ptp(points, axis=0)
     ax.set(xlabel=names[0], ylabel=names[1], aspect="equal" if extent.max() < 6 * extent.min() else "auto")
+    ax.locator_params(axis="x", nbins=4)  # the labels of a small part in metres are long
     if colorbar:
         bar = ax.figure.colorbar(artist, cax=ax.inset_axes((1.04, 0, 0.05, 1)))
         bar.set_label(label, parse_math=False)

@@ -9,7 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.discretizations.elements.reference import reference_weights
-from hilbertvi.discretizations.solids.surface import Surface, require_displacements, unit
+from hilbertvi.discretizations.function_spaces.l2 import L2
+from hilbertvi.discretizations.operators.coupling import Embedding
+from hilbertvi.discretizations.solids.surface import Surface, require_displacements
 from hilbertvi.spaces.kernels.cones.problem import Cones, Kind, bound_rows
 from hilbertvi.spaces.sets.abilities.conic import Conic, ConicForm
 from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers
@@ -42,12 +44,7 @@ class Contact(NodeRows, ReportsMultipliers, Conic):
     ) -> None:
         field = require_displacements("Contact", space)
         self._surface = surface = Surface(field, part)
-        at_nodes = lambda name, f: surface.traces.nodal_values(name, f)[surface.live]
-        normals, room = surface.normals, at_nodes("gap", gap)
-        if direction is not None:
-            normals = unit(
-                "direction", np.array([at_nodes("direction", f) for f in field.split_function("direction", direction)])
-            )
+        normals, room = surface.directions(direction), surface.at_nodes("gap", gap)
         if np.isnan(room).any():
             raise ValueError("gap holds NaN. Where there is no obstacle, use inf.")
         super().__init__(field, normals, surface.unknowns, -np.inf, room, Box(field, fixed=fixed).bounds_at_nodes())
@@ -59,8 +56,12 @@ class Contact(NodeRows, ReportsMultipliers, Conic):
         traces = self._surface.traces
         forces = np.zeros(traces.dim)
         forces[self._surface.live] = self.row_forces(force)
-        can_lump = reference_weights(traces.reference_element).min() > 1e-10
-        return traces.vector(forces / traces.nodal_measure()) if can_lump else traces.riesz(forces)
+        if reference_weights(traces.reference_element).min() > 1e-10:
+            return traces.vector(forces / traces.nodal_measure())
+        # Some nodes have no area, as at degree 2 in 3D. Their forces are gathered at the vertices, and stay positive.
+        linear = L2(traces.mesh, 1, continuous=True)
+        hats = Embedding(linear, traces).stored_matrix
+        return traces.vector(hats @ (hats.T @ forces / linear.nodal_measure()))
 
     def as_cones(self) -> ConicForm:
         measures = np.ones(self.space.dim)
@@ -80,14 +81,15 @@ class Contact(NodeRows, ReportsMultipliers, Conic):
 class Friction(SumOfLengths):
     """Tresca's term ``∫ bound·|u − (u·n)n|`` on a part of the boundary, summed over the nodes.
 
-    The body sticks where the tangential traction is below `bound`, which is a nonnegative function.
+    The body sticks where the tangential traction is below `bound`, which is a nonnegative function. The term acts on
+    the whole part, in contact or not. `direction` is n, as for `Contact`.
     """
 
-    def __init__(self, space: Space, part: Any, bound: Any) -> None:
+    def __init__(self, space: Space, part: Any, bound: Any, direction: Any = None) -> None:
         field = require_displacements("Friction", space)
         surface = Surface(field, part)
-        turn, axes, _ = least_turn(surface.normals, surface.unknowns, field.dim)
+        turn, axes, _ = least_turn(surface.directions(direction), surface.unknowns, field.dim)
         tangents = surface.unknowns.T[surface.unknowns.T != axes[:, None]].reshape(len(axes), -1).T
-        weights = surface.traces.nodal_values("bound", bound)[surface.live] * surface.measures
+        weights = surface.at_nodes("bound", bound) * surface.measures
         slips = sp.csr_array(turn.T)[tangents.ravel()]
         super().__init__(field, Cones(Kind.LENGTHS, slips, weights, surface.measures), "the bound of Friction")

@@ -7,10 +7,14 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.forms.functions import Sites, evaluate, require_function
+from hilbertvi.discretizations.function_spaces.l2 import L2
+from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
 from hilbertvi.discretizations.solids.surface import require_displacements
-from hilbertvi.discretizations.weak_forms.operators import Functional
+from hilbertvi.discretizations.weak_forms.operators import Functional, WeakForm
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Space
+
+STRESS_ENTRIES = (0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (0, 2)  # in ParaView's order
 
 
 def Elasticity(space: Space, young: Any, poisson: Any) -> Operator:
@@ -36,3 +40,31 @@ def _energy(u: Any, young: Any, poisson: Any) -> Any:
 
     strain, shear = ufl.sym(ufl.grad(u)), young / (2 + 2 * poisson)
     return shear * (ufl.inner(strain, strain) + poisson / (1 - 2 * poisson) * ufl.tr(strain) ** 2) * ufl.dx
+
+
+def stress(u: Any, young: Any, poisson: Any) -> Any:
+    """The stress of a displacement in the material that `Elasticity` has for the same arguments.
+
+    It is a discontinuous field, whose components are xx, yy, zz and xy in 2D, and xx, yy, zz, xy, yz and xz in 3D.
+    """
+    import ufl
+
+    space = require_displacements("stress", getattr(u, "space", u))
+    entries = STRESS_ENTRIES[: 2 * space.mesh.dim]
+
+    def misfit(s: Any, v: Any, u: Any, young: Any, poisson: Any) -> Any:
+        plane, dim = ufl.sym(ufl.grad(u)), space.mesh.dim
+        strain = ufl.as_matrix([[plane[i, j] if max(i, j) < dim else 0 for j in range(3)] for i in range(3)])
+        tensor = young / (1 + poisson) * (strain + poisson / (1 - 2 * poisson) * ufl.tr(strain) * ufl.Identity(3))
+        return ufl.inner(s - ufl.as_vector([tensor[entry] for entry in entries]), v) * ufl.dx
+
+    stresses = FieldSpace(L2(space.mesh, space.degree - 1), len(entries))
+    return -WeakForm(stresses, misfit, u, young, poisson)(stresses.zero())
+
+
+def von_mises(u: Any, young: Any, poisson: Any) -> Any:
+    """The equivalent stress, from the values of `stress` at its nodes."""
+    parts = list(stress(u, young, poisson))
+    normal, shear = np.split(np.array([part.coefficients for part in parts]), [3])
+    deviation = normal - normal.mean(axis=0)
+    return parts[0].space.vector(np.sqrt(1.5 * (deviation**2).sum(axis=0) + 3 * (shear**2).sum(axis=0)))

@@ -27,7 +27,7 @@ class Surface:
     """
 
     def __init__(self, space: FieldSpace, part: Any) -> None:
-        facets = Boundary(space.mesh, part)
+        self._space, facets = space, Boundary(space.mesh, part)
         self.traces = L2(facets, space.degree, continuous=True)
         trace = Embedding(space.scalar, self.traces).stored_matrix
         self.live = trace @ np.ones(space.scalar.dim) > 0.5
@@ -40,6 +40,16 @@ class Surface:
             self.traces.dof_map.add_up(axis[:, None].repeat(count, 1)) for axis in _normals(facets) * facets._measures
         ]
         self.normals = unit("the normal of the boundary", np.array(summed)[:, self.live])
+
+    def at_nodes(self, name: str, f: Any) -> Array:
+        return np.asarray(self.traces.nodal_values(name, f)[self.live])
+
+    def directions(self, given: Any) -> Array:
+        """Unit vectors along a user's list of functions, or else the normals."""
+        if given is None:
+            return self.normals
+        parts = self._space.split_function("direction", given)
+        return unit("direction", np.array([self.at_nodes("direction", f) for f in parts]))
 
 
 def unit(name: str, vectors: Array) -> Array:

@@ -103,7 +103,10 @@ class Statement:
             or len(set(rules)) > 1
             or any(isinstance(s.mesh, Boundary) and s.has_own_rule for s in self._spaces)
         ):
-            raise ValueError("a function in a Quadrature space has values only at its own points, inside the cells")
+            raise ValueError(
+                "a form takes a function in a Quadrature space only at its own points, inside the cells of the "
+                " domain. On a boundary, or beside another rule, use an L2 space."
+            )
         return Term(self._patches(integral, rules[0] if rules else None), integrands, _Bent(self, tested))
 
     def _lowered(self, expression: Any) -> Integrand:

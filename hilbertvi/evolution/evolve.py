@@ -14,7 +14,7 @@ from hilbertvi.discretizations.forms.functions import require_function
 from hilbertvi.discretizations.meshes.limits import require_memory
 from hilbertvi.discretizations.time.data import at_time, depends_on_time, require_times, steps_between
 from hilbertvi.driver import require_stopping, solve
-from hilbertvi.evolution.stepping import Inertia, StepOperator, backward_difference
+from hilbertvi.evolution.stepping import Inertia, StepOperator, backward_difference, breaks_with_the_past
 from hilbertvi.evolution.trajectory import Trajectory
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.progress import Progress
@@ -22,6 +22,7 @@ from hilbertvi.result import ConvergenceWarning, Result
 from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.operators.operator import as_operator
 from hilbertvi.spaces.product import ProductSpace, carried_over
+from hilbertvi.spaces.sets.abilities.nodal import bounds_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.whole_space import as_set
 from hilbertvi.spaces.space import Space, Vector
@@ -56,13 +57,15 @@ def evolve(
     feasible_set
         A set, a space, or a function of t that returns a set.
     initial
-        A vector, or a function that is taken at the nodes. It must lie in the set at the first time.
+        A vector, or a function that is taken at the nodes. It must lie in the set at the first time, though it
+        need not have the fixed boundary values of a `Box`.
     times
         Increasing, with the start first. The steps need not be equal.
     source
         A function of (t, x). In a space with no mesh, it is a function of t that returns a vector.
     scheme
-        ``"bdf2"``, of order 2, or ``"euler"``, the implicit method of order 1.
+        ``"bdf2"``, of order 2, or ``"euler"``, the implicit method of order 1. Where the velocity changes
+        abruptly, BDF2 would overshoot, so that step is repeated with Euler's method.
     nonsmooth, method, tol, max_iterations
         Those of each step's inequality and of its `solve`.
     """
@@ -81,7 +84,13 @@ def evolve(
     counts: list[int] = []
 
     def step_to(t: float) -> Result:
-        weight, past = backward_difference(steps, states, ORDERS[scheme])
+        result = attempt(t, ORDERS[scheme])
+        if ORDERS[scheme] == 2 and result.converged and breaks_with_the_past(steps, states, result.solution, tol):
+            return attempt(t, 1)
+        return result
+
+    def attempt(t: float, order: int) -> Result:
+        weight, past = backward_difference(steps, states, order)
         problem = VariationalInequality(
             StepOperator(F, inertia, weight, past, load_at(t)), set_at(t), nonsmooth=nonsmooth
         )
@@ -124,10 +133,13 @@ def evolve(
 def _initial_state(initial: Any, C: ConvexSet, t: float) -> Vector:
     given = at_time(initial, t)
     x = C.space.as_vector("initial", carried_over(given, C.space) if isinstance(given, Vector) else given)
-    if x not in C:
+    checked = x
+    if (bounds := bounds_of(C)) is not None:  # a body may be put in a bath of another temperature
+        checked = C.space.wrap_raw(np.where(bounds[0] == bounds[1], bounds[0], x.raw))
+    if checked not in C:
         raise ValueError(
-            f"the initial value lies outside the set at t = {t:g}. Give one that meets its bounds and boundary "
-            "values, such as C.project(space.interpolate(f))."
+            f"the initial value lies outside the set at t = {t:g}. Give one that meets its bounds, such as "
+            "np.maximum of your function and a lower obstacle."
         )
     return x
 

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from hilbertvi.discretizations.operators.mass import mass_matrix
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
@@ -15,6 +17,8 @@ from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
 STEEPEST_RATIO = 2.4  # of successive steps, beyond which BDF2 is unstable
+ABRUPT = 0.4  # a change of the velocity in one step. After a jolt BDF2 finds one of at least a half.
+NOISE = 10  # times the tolerance of the solves
 
 
 def backward_difference(steps: Array, states: Sequence[Vector], order: int) -> tuple[float, Vector]:
@@ -28,6 +32,21 @@ def backward_difference(steps: Array, states: Sequence[Vector], order: int) -> t
             weight = (1 + 2 * ratio) / (1 + ratio)
             return weight / step, states[-1] + ratio**2 / (1 + 2 * ratio) * (states[-1] - states[k])
     return 1 / step, states[-1]
+
+
+def breaks_with_the_past(steps: Array, states: Sequence[Vector], following: Vector, tol: float) -> bool:
+    """Whether the velocity that BDF2 has carried on is far from the one that it found.
+
+    After a jolt, as from an obstacle that jumps, it carries on half of the jump however short the steps are. A smooth
+    solution breaks with its past only in the few steps where it turns round, so its order is kept.
+    """
+    weight, past = backward_difference(steps, states, 2)
+    step, last = steps[len(states) - 1], states[-1]
+    if past is last:
+        return False
+    carried = weight * step / (weight * step - 1) * (past - last)  # what the old velocity would do in this step
+    size = lambda v: float(np.abs(v.raw).max()) if isinstance(v.raw, np.ndarray) else v.norm()
+    return size(following - last - carried) > max(ABRUPT * size(carried), NOISE * tol * size(last))
 
 
 class Inertia:

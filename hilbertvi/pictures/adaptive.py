@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.pictures.figure import COLOURS, drawable, finish, panels
+from hilbertvi.pictures.figure import COLOURS, drawable, finish, panels, tick_at_counts
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.studies.study import Study
 from hilbertvi.studies.tables import estimate_label, title
@@ -38,7 +38,9 @@ def _errors(ax: Any, study: Study, uniform: Study | None) -> None:
             if points := [(level.dofs, level[quantity]) for level in own.levels if level.dofs and level[quantity]]:
                 marks = {"marker": marker, "markersize": 4} if quantity == "estimate" else {}
                 ax.loglog(*np.array(points).T, dashes, color=colour, label=f"{name}: {label}", **marks)
-    ax.xaxis.set_minor_formatter("")
+    low, high = ax.get_xlim()
+    if high < 300 * low:  # too few powers of ten would be labelled
+        tick_at_counts(ax, [n for k in range(10) for n in (10**k, 2 * 10**k, 5 * 10**k) if low <= n <= high])
     ax.axhline(study.accuracy, color="grey", linestyle=":", label="accuracy asked for")
     finish(ax, "Distance to the true solution", "unknowns", "distance")
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from hilbertvi.spaces.validation import printable
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 MARKERS = "osD^vPX"
 DASHES = ("-", "--", "-.", ":")
+CHARACTERS_ACROSS = 40  # a panel, in its tick labels
 FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
@@ -51,17 +53,27 @@ def style(i: int, marker: bool = True) -> dict[str, Any]:
     return {**style, "marker": MARKERS[i % len(MARKERS)]} if marker else style
 
 
-def finish(ax: Any, heading: str, xlabel: str, ylabel: str, legend_outside: bool = False) -> None:
+def finish(ax: Any, heading: str, xlabel: str, ylabel: str, legend_outside: bool = False, **place: Any) -> None:
     ax.set_title(heading)
     ax.set_xlabel(printable(xlabel), parse_math=False)
     ax.set_ylabel(printable(ylabel), parse_math=False)
     ax.grid(alpha=0.25)
     if lines := [line for line in ax.lines if not line.get_label().startswith("_child")]:
         # Matplotlib would drop a label that starts with an underscore, and typeset one with dollar signs.
-        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 3} if legend_outside else {}
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 3} if legend_outside else place
         legend = ax.legend(lines, [""] * len(lines), fontsize="small", **place)
         for text, line in zip(legend.get_texts(), lines, strict=True):
             text.set(text=printable(line.get_label()), parse_math=False)
+
+
+def tick_at_counts(ax: Any, counts: Sequence[int]) -> None:
+    """Labels as many of these increasing numbers on a logarithmic x-axis as have room, the last among them."""
+    width, ticks = math.log(counts[-1] / counts[0]) if counts else 0, list(counts[-1:])
+    for count in reversed(counts[:-1]):
+        if math.log(ticks[-1] / count) > width * (len(f"{ticks[-1]:,}") + 2) / CHARACTERS_ACROSS:
+            ticks.append(count)
+    ax.set_xticks(ticks, labels=[f"{count:,}" for count in ticks])
+    ax.set_xticks([], minor=True)
 
 
 def drawable(x: Any) -> Any:

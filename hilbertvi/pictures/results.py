@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from hilbertvi.discretizations.function_spaces.h1 import H1
+from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.function_spaces.vector_fields import VectorField
 from hilbertvi.discretizations.solids.contact import Contact
@@ -17,7 +19,7 @@ from hilbertvi.spaces.kernels.small.local_maxima import on_grid
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.semi_infinite import SemiInfinite
 from hilbertvi.spaces.sets.simplex import Simplex
-from hilbertvi.spaces.validation import EPS
+from hilbertvi.spaces.validation import EPS, Array
 
 PRESSURE = "Contact pressure"
 STATES = {-1: "lower", 0: "neither", 1: "upper"}
@@ -46,6 +48,7 @@ def plot_result(result: Result, path: PathLike | None, **options: Any) -> Any:
             x.plot(ax, **{**extra, **options}).set_title(title)
             if states and flat:
                 ax.set_yticks(list(STATES), labels=list(STATES.values()))
+                ax.set_ylim(-1.1, 1.1)
         _history(axes[-1], result)
     return figure
 
@@ -114,24 +117,38 @@ def _fields(result: Result) -> dict[str, Any]:
             {"Solution": x} if x.space.mesh.points.shape[1] == 1 else {f"Solution at t = {t:.3g}": x(t) for t in times}
         )
     fields, found = {"Solution": x}, result.multipliers
+    boxes = [C for C in result.member_sets if isinstance(C, Box) and x is result.solution][:1]
     multiplier = next((m for m in (found if isinstance(found, tuple) else [found]) if isinstance(m, MeshVector)), None)
     if isinstance(x, VectorField):
         is_contact = any(isinstance(C, Contact) for C in result.member_sets)
         return fields | ({PRESSURE: multiplier} if is_contact and multiplier is not None else {})
     if multiplier is not None:
         # Nodal forces over nodal weights: the representer itself is smeared out in H¹.
-        space = multiplier.space
-        force = space.dual(multiplier)
-        signs = np.sign(force) * (np.abs(force) > 1e-7 * np.abs(force).max())
-        fields["Active set"] = space.vector(signs)
-        fields["Multiplier, as a density"] = space.vector(force * np.abs(signs) / space.nodal_measure())
+        space, force = multiplier.space, multiplier.space.dual(multiplier)
+        for box in boxes if multiplier in x.space else ():  # the reactions at fixed nodes would dwarf the rest
+            force = force * (box.lower_values < box.upper_values)
+        force = force * (np.abs(force) > 1e-7 * np.abs(force).max())
+        if (traction := _on_the_boundary(space, force)) is not None:
+            return fields | {"Force on the boundary": traction}
+        if force.any():
+            fields["Active set"] = space.vector(np.sign(force))
+            fields["Multiplier, as a density"] = space.vector(force / space.nodal_measure())
     if x is result.solution and any(isinstance(C, Simplex) for C in result.member_sets):
         fields["Active set"] = x.space.vector(-1.0 * (x.raw <= 0))
-    for box in [C for C in result.member_sets if isinstance(C, Box)][:1] if x is result.solution else ():
+    for box in boxes:
         slack = 10 * np.abs(x.raw).max() * min(result.residual / (result.scale or 1.0), 1e-5)
         touching = (x.raw >= box.upper_values - slack).astype(float) - (x.raw <= box.lower_values + slack)
-        fields["Active set"] = x.space.vector(touching)
-        if multiplier is not None and multiplier in x.space:  # the reactions at fixed nodes would dwarf the rest
-            density = fields["Multiplier, as a density"].raw
-            fields["Multiplier, as a density"] = x.space.vector(density * (box.lower_values < box.upper_values))
+        if touching.any():
+            fields["Active set"] = x.space.vector(touching)
     return fields
+
+
+def _on_the_boundary(space: Any, force: Array) -> MeshVector | None:
+    """Nodal forces as a function on the boundary, if they all act there."""
+    if not isinstance(space, H1) or not force.any():
+        return None
+    weights = space.boundary_weights(True, 1.0)
+    if force[weights == 0].any():
+        return None
+    traces = L2(space.mesh.boundary(True), space.degree, continuous=True)
+    return traces.interpolate(space.vector(force / np.where(weights > 0, weights, 1)))

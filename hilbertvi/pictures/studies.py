@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,12 +10,14 @@ import numpy as np
 
 from hilbertvi.discretizations.forms.functions import Sites, evaluate
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
-from hilbertvi.pictures.figure import drawable, finish, panels, style
+from hilbertvi.pictures.figure import drawable, finish, panels, style, tick_at_counts
 from hilbertvi.pictures.traces import plot_traces
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.studies.level import Level
 from hilbertvi.studies.study import Study
 from hilbertvi.studies.tables import error_label, title
+
+LEGEND_ROW = 0.075  # of a panel's height
 
 
 def plot_study(study: Study, path: PathLike | None) -> Any:
@@ -95,7 +98,7 @@ def _counts(ax: Any, study: Study) -> None:
 
 
 def _count_lines(ax: Any, ylabel: str, lines: Sequence[tuple[str, Study, str]]) -> None:
-    everything = [1]
+    everything, labels = [1], [""] + [label for label, _, _ in lines]
     for i, (label, study, quantity) in enumerate(lines):
         cells = np.array([level.cells or level.dofs or k + 1 for k, level in enumerate(study.levels)])
         counts = np.array([level[quantity] for level in study.levels])
@@ -103,13 +106,18 @@ def _count_lines(ax: Any, ylabel: str, lines: Sequence[tuple[str, Study, str]]) 
         _mark_failures(ax, study.levels, cells, counts)
         everything += counts.tolist()
     ax.set_xscale("log", base=2)
-    ax.xaxis.set_major_formatter("{x:.0f}")
-    ax.xaxis.get_major_locator().set_params(numticks=6)  # long numbers would collide
-    if max(everything) > 30 * max(min(everything[1:], default=1), 10):
+    tick_at_counts(ax, sorted({int(x) for line in ax.lines for x in line.get_xdata()}))
+    # The legend gets a band of its own above the curves.
+    rows = math.ceil(len(ax.get_legend_handles_labels()[0]) / (columns := 2 if len(max(labels, key=len)) < 22 else 1))
+    room = 1 / max(1 - LEGEND_ROW * (rows + 1), 0.4)
+    least, most = max(min(everything[1:], default=1), 1) / 1.5, max(everything)
+    if most > 30 * max(least, 10):
         ax.set_yscale("log")
-    else:  # from zero, so that a flat count looks flat, and with room for the legend
-        ax.set_ylim(0, 1.45 * max(everything))
-    finish(ax, "Work", "cells", ylabel)
+        ax.set_ylim(least, least * (most / least) ** room)
+    else:  # from zero, so that a flat count looks flat
+        ax.set_ylim(0, room * most)
+        ax.locator_params(axis="y", integer=True)
+    finish(ax, "Work", "cells", ylabel, loc="upper center", ncols=columns)
 
 
 def _mark_failures(ax: Any, levels: Sequence[Level], xs: Any, ys: Any) -> None:

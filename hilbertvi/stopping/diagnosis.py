@@ -11,6 +11,8 @@ from hilbertvi.solvers.method import Final
 from hilbertvi.solvers.selection import misfit
 from hilbertvi.solvers.steps import jumps_between
 from hilbertvi.spaces.operators.differences import value_if_defined
+from hilbertvi.spaces.sets.intersection import members_of
+from hilbertvi.spaces.sets.sublevel import Sublevel
 from hilbertvi.spaces.space import Vector
 from hilbertvi.stopping.attempt import Attempt
 from hilbertvi.stopping.judge import LEEWAY
@@ -49,6 +51,8 @@ def summary(attempt: Attempt) -> str:
 def advice(attempt: Attempt) -> str:
     """The likely cause of a failure, and the remedy."""
     status, reason = attempt.status, attempt.reason
+    if complaint := _wrong_subgradient(attempt):  # its cuts are false, and so is whatever was concluded from them
+        return complaint
     if isinstance(reason, Final):
         return _sentence(reason)
     if status is Status.NOT_FINITE:
@@ -115,6 +119,18 @@ def _wrong_derivative(attempt: Attempt) -> str:
     far, near = ((value_if_defined(F, x + t * move) - value) / t for t in (1e-1, 1e-2))
     if (near - claimed).norm() > 1e-2 * near.norm() > 10 * (far - near).norm():
         return "The derivative does not fit F at the best point. Test it with check_derivative."
+    return ""
+
+
+def _wrong_subgradient(attempt: Attempt) -> str:
+    sets = [C for C in members_of(attempt.run.problem.feasible_set) if isinstance(C, Sublevel)]
+    x = attempt.judge.best.iterate.x
+    points = (x, attempt.judge.latest.iterate.x, x - value_if_defined(attempt.run.problem.operator, x)) if sets else ()
+    if any(C.falls_along_subgradient(x) for C in sets for x in points if 0 < x.norm() < 1e50):
+        return (
+            "The function of a Sublevel set falls along its subgradient, which a convex one cannot do. Check the "
+            "subgradient's sign, and test it with check_gradient."
+        )
     return ""
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 
 from hilbertvi.spaces.validation import require_choice
@@ -32,13 +33,27 @@ def cost_table(runs: Sequence[Run], quantity: str, to: float | None) -> tuple[li
         value = cost_of(run.level, quantity, to) if quantity in COSTS else _final(run.level, quantity)
         text = MISSING if value is None else format(value, SHOWN.get(quantity, ".0f" if quantity in COSTS else ".2e"))
         rows.setdefault((*map(str, run.parameters.values()), run.method), {})[run.mesh] = text
-    header = [*runs[0].parameters, "method", *(str(size or mesh) for mesh, size in meshes.items())]
+    sizes = [str(size or mesh) for mesh, size in meshes.items()]
+    # Meshes of one size, such as a uniform and a graded one, are numbered in their order.
+    sizes = [
+        f"{size} ({sizes[: k + 1].count(size)})" if sizes.count(size) > 1 else size for k, size in enumerate(sizes)
+    ]
+    header = [*runs[0].parameters, "method", *sizes]
     grid = [header, *([*labels, *(found.get(mesh, "") for mesh in meshes)] for labels, found in rows.items())]
     if quantity not in COSTS:
         return grid, [f"The {quantity} at the end of each run, by the size of the mesh."]
     goal = "the end of each run" if to is None else f"a relative distance of {to:g} from the solution"
     dashes = " A dash marks a run that did not get there." if any(MISSING in row for row in grid) else ""
-    return grid, [f"{quantity.capitalize()} to {goal}, by the size of the mesh.{dashes}"]
+    notes = [f"{quantity.capitalize()} to {goal}, by the size of the mesh.{dashes}"]
+    if quantity == "seconds":
+        notes.append("They include set-up and the stopping test." if to is None else "They are the method's own.")
+    return grid, notes + _ended_too_soon(runs, quantity, to)
+
+
+def _ended_too_soon(runs: Sequence[Run], cost: str, to: float | None) -> list[str]:
+    if count := sum(run.level.converged and cost_of(run.level, cost, to) is None for run in runs):
+        return [f"{count} of the runs met their tolerance before that distance; run them with a smaller tol."]
+    return []
 
 
 def _final(level: Level, quantity: str) -> float | None:
@@ -51,6 +66,8 @@ def _final(level: Level, quantity: str) -> float | None:
 
 def performance_ratios(runs: Sequence[Run], cost: str, to: float | None) -> dict[str, list[float]]:
     """For each method, its cost on each case over the least that any needed (Dolan and Moré, 2002)."""
+    for note in _ended_too_soon(runs, cost, to):
+        warnings.warn(f"{note} They count as failures in this profile.", stacklevel=3)
     cases: dict[str, dict[str, float]] = {}
     for run in runs:
         found = cost_of(run.level, cost, to)

@@ -169,5 +169,8 @@ def _labelled(methods: Any) -> dict[str, Any]:
     found = [m and as_method(m) for m in (methods if isinstance(methods, list | tuple) else [methods])]
     labelled = {"default" if method is None else repr(method): method for method in found}
     if len(labelled) < len(found) or not found:
-        raise ValueError("give one or more methods that print differently, or a mapping from labels to methods")
+        raise ValueError(
+            f"give one or more methods that print differently, not {found}. A method that is a dataclass prints its "
+            'parameters; or label them yourself, as in methods={"slow": a, "fast": b}.'
+        )
     return labelled

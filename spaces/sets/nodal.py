@@ -13,7 +13,7 @@ from hilbertvi.spaces.kernels.bounds.obstacle import Obstacle, Solution, reduced
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError, is_symmetric
 from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel, in_rows, submatrix
 from hilbertvi.spaces.kernels.linear.plan import is_mass_like, suits_iteration
-from hilbertvi.spaces.kernels.linear.rigid import require_held
+from hilbertvi.spaces.kernels.linear.rigid import free_motions, require_borne, require_held, require_supported
 from hilbertvi.spaces.kernels.linear.solver import require_no_floating_part, solver_for
 from hilbertvi.spaces.operators.differences import derivative_or_differences
 from hilbertvi.spaces.operators.inverse import singular_error
@@ -72,8 +72,11 @@ class Nodal(NodalModel):
             self._is_unbounded and not (form.diagonal() > 0).all()
         ):  # as for a saddle point, where active sets make no sense
             return Step(self.space.wrap_raw(x.raw - solver_for(form, self.space.layout).solve(b)), 1, 1)
-        problem = Obstacle(form, form @ x.raw - b, *self._bounds, symmetric, self.space.layout)
+        motions = self._motions(x)
+        problem = Obstacle(form, form @ x.raw - b, *self._bounds, symmetric, self.space.layout, motions)
         found = self._solved(problem, x.raw if warm else None, rtol)
+        if motions is not None and self._F.dual_value(self.space.zero()).any():
+            require_borne(motions, (form @ found.x - problem.b) * ~found.free, problem.lower == problem.upper)
         self._last_solution = form, found
         return Step(self.space.wrap_raw(found.x), found.steps, found.iterations)
 
@@ -97,6 +100,16 @@ class Nodal(NodalModel):
                 if not self._probes and not (self._form(x + self.space.random(0))[0] - form).count_nonzero():  # affine
                     raise ValueError(str(singular_error("the operator"))) from None
                 raise
+
+    def _motions(self, x: Vector) -> Array | None:
+        """Those of a body that only its bounds can hold."""
+        lower, upper, kinks = self._bounds
+        if self.space.layout.near_null is None or kinks is not None or not self._F.known_affine():
+            return None
+        fixed = sp.eye_array(len(lower), format="csr")[np.flatnonzero(lower == upper)]
+        if (motions := free_motions(self._form(x)[0], self.space.layout, [fixed])) is not None:
+            require_supported(motions, self._F.dual_value(self.space.zero()), lower, upper)
+        return motions
 
     def _force(self, x: Vector) -> Array:
         """What the bounds have to resist."""

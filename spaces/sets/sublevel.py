@@ -72,6 +72,12 @@ class Sublevel(Cuts, Rebasable):
             raise ValueError("of the pairs that subgradient returns, one must have the function's value at x")
         return [linearized(x, value, slope, {None: 1.0}) for value, slope in pairs if value > above]
 
+    def falls_along_subgradient(self, x: Vector) -> bool:
+        """True is proof that the subgradient is wrong, or that the function is not convex."""
+        value, slope = max(self._minorants(x), key=lambda pair: pair[0])
+        rise = 1e-3 * x.norm() * slope.norm()
+        return 1e-9 * abs(value) < rise < math.inf and self.level_at(x + rise / slope.norm() ** 2 * slope) < value
+
     def local_pieces(self, x: Vector, shares: Shares) -> list[Piece]:
         def at(y: Vector, t: Array) -> tuple[float, Cut, Array]:
             value, slope = max(self._minorants(y), key=lambda pair: pair[0])

@@ -137,3 +137,66 @@ def test_the_work_for_a_body_that_rests_on_its_contact_does_not_depend_on_the_me
     entry = PROBLEMS["hertz"]
     counts = [hv.solve(entry.build(entry.mesh(n))).inner_iterations for n in (8, 16, 24)]
     assert max(counts) <= 1.5 * min(counts)
+
+
+def roller(n):
+    """The lower half of a disc of radius 0.01, with evenly spaced nodes on its tread."""
+    grid = hv.rectangle_mesh(n)
+    radius, angle = 0.01 * (0.3 + 0.7 * grid.points[:, 1]), np.pi * grid.points[:, 0]
+    names = {"tread": grid.boundaries["top"], "hub": grid.boundaries["bottom"], "flat": grid.boundaries["left"]}
+    return hv.H1(
+        hv.Mesh(np.column_stack([radius * np.cos(angle), -radius * np.sin(angle)]), grid.cells, names), components=2
+    )
+
+
+@pytest.mark.parametrize("n", [8, 17, 30, 64])
+@pytest.mark.parametrize("lift", [0, 1e-4])
+def test_a_body_that_only_the_contact_holds_is_solved_in_one_step(n, lift):
+    V = roller(n)
+    plane = hv.Contact(V, "tread", lambda x: x[1] + 0.01 + lift, [0, -1], {"hub": [0, None]})
+    result = hv.solve(hv.VariationalInequality(hv.Elasticity(V, 2e9, 0.3) - V.load([0, -1e7], on="hub"), plane))
+    pressure, hub = result.multipliers, hv.L2(V.mesh.boundary("hub"))
+    assert pressure.space.integrate(pressure) == pytest.approx(1e7 * hub.integrate(1), rel=1e-6)
+    assert result.iterations == 1 and result.details["newton_steps"] < 12
+    with pytest.raises(ValueError, match="pull or tip"):
+        hv.solve(hv.VariationalInequality(hv.Elasticity(V, 2e9, 0.3) - V.load([0, 1e7], on="hub"), plane))
+
+
+@pytest.mark.parametrize("n", [8, 17, 30])
+def test_a_round_body_that_can_turn_on_its_own_normals_is_refused(n):
+    V = roller(n)
+    round_ = hv.Contact(V, "tread", lambda x: x[1] + 0.01, fixed={"flat": [0, None]})
+    with pytest.raises(ValueError, match="free to move"):
+        hv.solve(hv.VariationalInequality(hv.Elasticity(V, 2e9, 0.3) - V.load([0, -1e7], on="tread"), round_))
+
+
+def test_the_pressure_at_degree_two_in_3d_is_positive_and_balances_the_load():
+    V = hv.H1(hv.box_mesh(3), 2, components=3)
+    dome = hv.Contact(V, "left", lambda x: (x[1] - 0.5) ** 2 + (x[2] - 0.5) ** 2, fixed={"right": [None, 0, 0]})
+    pressure = hv.solve(hv.VariationalInequality(hv.Elasticity(V, 1, 0.3) - V.load([-0.03, 0, 0]), dome)).multipliers
+    assert pressure.coefficients.min() > -1e-9 and pressure.space.integrate(pressure) == pytest.approx(0.03)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_stress_follows_hookes_law_in_each_material(dim, degree):
+    grid = (hv.rectangle_mesh if dim == 2 else hv.box_mesh)(2)
+    soft = grid.points[grid.cells].mean(axis=1)[:, 0] < 0.5
+    mesh, gradient = hv.Mesh(grid.points, grid.cells, regions={"soft": soft, "hard": ~soft}), np.zeros((3, 3))
+    gradient[:dim, :dim] = np.random.default_rng(dim).normal(size=(dim, dim))
+    u = hv.H1(mesh, degree, components=dim).interpolate(lambda x: list(gradient[:dim, :dim] @ x))
+    material, strain = ({"soft": 2.5, "hard": 250}, 0.25), (gradient + gradient.T) / 2  # both of Lamé's constants are 1
+    tensor = 2 * strain + np.trace(strain) * np.eye(3)
+    entries = tensor[[0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]][: 2 * dim]
+    for factor, x in (1, 0.2), (100, 0.7):
+        assert hv.stress(u, *material)([x, 0.3, 0.6][:dim]) == pytest.approx(factor * entries)
+    principal = np.linalg.eigvalsh(tensor)
+    equivalent = np.linalg.norm(principal - np.roll(principal, 1)) / 2**0.5
+    assert hv.von_mises(u, *material)([0.2, 0.3, 0.6][:dim]) == pytest.approx(equivalent)
+
+
+def test_friction_along_a_given_plane_does_not_resist_motion_across_it():
+    V = roller(6)
+    sinking, sliding = V.interpolate([0, -1]), V.interpolate([1, 0])
+    friction, length = hv.Friction(V, "tread", 2, direction=[0, -1]), hv.L2(V.mesh.boundary("tread")).integrate(1)
+    assert (friction.value(sinking), friction.value(sliding)) == pytest.approx((0, 2 * length))

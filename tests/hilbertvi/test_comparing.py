@@ -198,3 +198,13 @@ def test_compare_on_the_command_line(tmp_path, capsys):
     hv.write(tmp_path / "m.vtu", u=hv.L2(hv.rectangle_mesh(4)).zero())
     assert main(["study", "torsion", "--mesh", str(tmp_path / "m.vtu"), "--json", "-"]) == 0
     assert [level["cells"] for level in json.loads(capsys.readouterr().out)["levels"]] == [32, 128, 512]
+
+
+def test_a_distance_below_the_tolerance_is_not_blamed_on_the_methods():
+    meshes = [hv.interval_mesh(8), hv.interval_mesh(8, grading=2)]
+    method = hv.Extragradient(step=0.5)
+    table = hv.sweep(PROBLEMS["volterra"].build, meshes, methods=[method], tol=1e-3, track=True)
+    assert "smaller tol" in table.table(to=1e-9) and "8 (2)" in table.table()
+    with pytest.warns(UserWarning, match="smaller tol"):
+        table.performance_profile(to=1e-9)
+    assert [row["evaluations"] for row in table.rows] == [2 * row["iterations"] for row in table.rows]

@@ -87,3 +87,32 @@ def test_bad_evolutions():
     ]:
         with pytest.raises(ValueError, match=message):
             make()
+
+
+@pytest.mark.parametrize("times", [np.linspace(0, 10, 101), [0, 4.5, 4.502, *4.5 + 0.004 * 2.0 ** np.arange(11)]])
+def test_an_obstacle_that_jumps_does_not_fling_the_state_beyond_it(times):
+    V = hv.H1(hv.interval_mesh(20, (0, 0.01)))
+    floor = lambda t: hv.Box(V, lower=300 + 50 * (t > 4.501))
+    assert hv.evolve(hv.EllipticOperator(V, 1e-5), floor, 300, times).states[-1](0.005) == pytest.approx(350, rel=1e-6)
+
+
+def test_bdf2_keeps_its_order_where_the_solution_turns_round():
+    H, errors = hv.Euclidean(1), []
+    for n in 100, 400:
+        found = hv.evolve(hv.Identity(H), H, [0], np.linspace(0, 10, n), source=lambda t: [np.cos(t) + np.sin(t)])
+        errors.append(np.abs(np.ravel([x.coefficients for x in found.states]) - np.sin(found.times)).max())
+    assert errors[0] > 12 * errors[1]
+
+
+def test_the_initial_value_need_not_have_the_boundary_values():
+    k, errors = (np.arange(50) + 0.5) * np.pi, []
+    for n in 25, 100:
+        V = hv.H1(hv.interval_mesh(n, (0, 0.01)))
+        found = hv.evolve(hv.EllipticOperator(V, 1e-5), hv.Box(V, fixed={"left": 400}), 300, np.linspace(0, 1, 2 * n))
+        errors.append(abs(found(1)(0.01) - 400 + 200 * (np.sin(k) / k) @ np.exp(-0.1 * k**2)))
+    assert 10 * errors[1] < errors[0] < 0.1
+
+
+def test_a_bound_that_takes_the_time_is_told_how_to_move():
+    with pytest.raises(TypeError, match="function of t that returns the set"):
+        hv.Box(hv.H1(hv.interval_mesh(4)), lower=lambda t, x: t)

@@ -286,3 +286,11 @@ def test_bad_input():
         hv.solve(hv.VariationalInequality(lambda x: -x, disc(PLANE)), hv.FSPA(oracle=oracle), start=[0.1, 0.5])
     with pytest.raises(ValueError, match=r"Methods that fit:.*CuttingPlanes"):
         hv.solve(hv.VariationalInequality(identity, disc(PLANE)), hv.Halpern())
+
+
+@pytest.mark.parametrize("method", [None, "fspa", "relaxed-extragradient"])
+def test_a_subgradient_of_the_wrong_sign_is_named(method):
+    H = hv.Euclidean(3)
+    ball = hv.Sublevel(H, lambda x: x.inner(x) - 1, lambda x: -2 * x)
+    with pytest.warns(hv.ConvergenceWarning, match="subgradient's sign"):
+        hv.solve(hv.VariationalInequality(hv.Identity(H) - H.vector([1, 2, 3]), ball), method)

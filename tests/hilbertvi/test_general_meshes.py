@@ -153,3 +153,12 @@ def test_the_barrier_is_not_blocked_on_meshes_whose_multipliers_are_not_unique(n
     V = hv.H1(hv.rectangle_mesh(n), dirichlet=True)
     G, F = hv.Gradient(V), hv.EllipticOperator(V) - V.load(10)
     assert hv.solve(hv.VariationalInequality(F, hv.Preimage(G, hv.PointwiseBall(G.codomain, 1)))).iterations <= 22
+
+
+@pytest.mark.parametrize("n", [16, 100, 256, 399, 3000])
+@pytest.mark.parametrize("grading", [1, 2])
+def test_an_obstacle_on_a_line_takes_a_few_steps_at_any_size(n, grading):
+    V = hv.H1(hv.interval_mesh(n, grading=grading), dirichlet=True)
+    result = hv.solve(hv.VariationalInequality(hv.EllipticOperator(V) + V.load(8), hv.Box(V, lower=-0.25)))
+    assert result.solution.l2_error(lambda x: 4 * np.maximum(np.abs(x - 0.5) - 0.25, 0) ** 2 - 0.25) < 2 / n**2
+    assert result.details["newton_steps"] <= 4

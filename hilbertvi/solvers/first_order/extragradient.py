@@ -34,7 +34,6 @@ class Extragradient(SteppedMethod):
     def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
         forward, x = ForwardStep(problem, self.step), start
         while True:
-            value = problem.operator(x)
-            yield Iterate(x, value)
-            _, ahead, step = forward(x, value)
+            yield Iterate(x)
+            _, ahead, step = forward(x, problem.operator(x))
             x = problem.forward_step(x, step, ahead)

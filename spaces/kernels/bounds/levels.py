@@ -9,7 +9,15 @@ from functools import cached_property
 
 import numpy as np
 
-from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel, compact, renumbered, restricted, submatrix
+from hilbertvi.spaces.kernels.linear.hierarchy import (
+    COARSEST,
+    SHORTEST_LINE,
+    GalerkinLevel,
+    compact,
+    renumbered,
+    restricted,
+    submatrix,
+)
 from hilbertvi.spaces.kernels.linear.layout import Layout
 from hilbertvi.spaces.kernels.linear.multigrid import (
     Cycle,
@@ -38,7 +46,7 @@ class Level:
             if (iterative or layout.coarsenings) and not is_mass_like(A):
                 if layout.order is not None:
                     A, layout, self.order = renumbered(A, layout.order), layout.renumbered(), layout.order
-                galerkin = GalerkinLevel(A, layout.coarsenings)
+                galerkin = GalerkinLevel(A, layout.coarsenings, coarsest=SHORTEST_LINE if layout.dim == 1 else COARSEST)
         self.A, self.galerkin, self._layout = A if galerkin is None else galerkin.matrix, galerkin, layout
         self.diagonal, self.last_block = self.A.diagonal(), None
         self._trusts_coarsenings = galerkin is not None and layout.suits_multigrid

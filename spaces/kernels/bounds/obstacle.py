@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from hilbertvi.spaces.kernels.bounds.levels import Level
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
 from hilbertvi.spaces.kernels.linear.hierarchy import places_in
 from hilbertvi.spaces.kernels.linear.layout import Layout
+from hilbertvi.spaces.kernels.linear.rigid import settled
 from hilbertvi.spaces.validation import EPS, Array, Matrix, present
 
 MOST_STEPS = 40
@@ -62,6 +63,7 @@ class Obstacle:
     kinks: Array | None
     symmetric: bool
     layout: Layout
+    motions: Array | None = None  # in columns, those of a body that only its bounds hold
 
     def solve(self, guess: Array | None = None, rtol: float = 1e-13) -> Solution:
         """Raises SingularMatrixError."""
@@ -74,7 +76,9 @@ class Obstacle:
     def renumbered(self, level: Level) -> Obstacle:
         into = slice(None) if level.order is None else level.order
         kinks = None if self.kinks is None else self.kinks[into]
-        return replace(self, A=level.A, b=self.b[into], lower=self.lower[into], upper=self.upper[into], kinks=kinks)
+        motions = None if self.motions is None else self.motions[into]
+        bounds = self.lower[into], self.upper[into]
+        return Obstacle(level.A, self.b[into], *bounds, kinks, self.symmetric, self.layout, motions)
 
     def on_level(self, level: Level, guess: Array | None, rtol: float) -> Solution:
         if guess is not None:
@@ -87,7 +91,9 @@ class Obstacle:
         restriction, nodes = galerkin.restriction, present(galerkin.coarsening).nodes
         kinks = None if self.kinks is None else np.maximum(restriction @ self.kinks, 0)
         bounds = self.lower[nodes], self.upper[nodes]
-        return Obstacle(galerkin.coarser.matrix, restriction @ self.b, *bounds, kinks, self.symmetric, self.layout)
+        motions = None if self.motions is None else self.motions[nodes]
+        A, b = galerkin.coarser.matrix, restriction @ self.b
+        return Obstacle(A, b, *bounds, kinks, self.symmetric, self.layout, motions)
 
     def _from_coarser(self, level: Level, rtol: float, relative: float) -> Solution:
         guess = np.zeros(len(self.b))
@@ -130,6 +136,9 @@ class Obstacle:
             reduced, noise = self.reduced_force(x, force), rounding(x)
             # An unknown that rests on a bound with no force stays free, or it would be released a layer at a time.
             previous, free = free, ~(self._held(x, force, noise) | pinned)
+            if self.motions is not None:
+                x, free = settled(self.motions, x, force, free, self.lower, self.upper)
+                reduced = self.reduced_force(x, force := A @ x - self.b)
             loose = 0.0 if np.array_equal(previous, free) or not nested else 1e-2
             try:
                 block = level.block(free)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from hilbertvi.spaces.validation import Array, Matrix
 
 COARSEST = 400
+SHORTEST_LINE = 10  # on a line an active set moves by one node in a step, so coarse starts must go far down
 
 
 class Coarsening(NamedTuple):
@@ -53,13 +54,17 @@ class GalerkinLevel:
 
     _is_last = False
 
-    def __init__(self, matrix: Matrix, coarsenings: Sequence[Coarsening] = (), is_last: bool = False) -> None:
-        self._is_last = is_last
+    def __init__(
+        self, matrix: Matrix, coarsenings: Sequence[Coarsening] = (), is_last: bool = False, coarsest: int = COARSEST
+    ) -> None:
+        self._is_last, self._coarsest = is_last, coarsest
         self.matrix, self._given = compact(matrix), tuple(coarsenings)
 
     @cached_property
     def coarsening(self) -> Coarsening | None:
-        if self.matrix.shape[0] <= COARSEST or self._is_last:
+        if self.matrix.shape[0] <= self._coarsest or self._is_last:
+            return None
+        if not self._given and self.matrix.shape[0] <= COARSEST:
             return None
         found = self._given[0] if self._given else _algebraic(self.matrix)
         return found if 0 < len(found.nodes) < 0.9 * self.matrix.shape[0] else None
@@ -73,7 +78,8 @@ class GalerkinLevel:
     def coarser(self) -> GalerkinLevel:
         assert self.coarsening is not None
         is_last = isinstance(self.coarsening, SystemCoarsening) and len(self._given) == 1
-        return GalerkinLevel(self.restriction @ (self.matrix @ self.coarsening.prolongation), self._given[1:], is_last)
+        matrix = self.restriction @ (self.matrix @ self.coarsening.prolongation)
+        return GalerkinLevel(matrix, self._given[1:], is_last, self._coarsest)
 
     def coarsenings(self) -> list[Coarsening]:
         return [] if self.coarsening is None else [self.coarsening, *self.coarser.coarsenings()]
