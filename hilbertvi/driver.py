@@ -209,6 +209,7 @@ def _doubt_about(attempt: Attempt) -> str:
     """Why a point that has converged may still not be what the user asked for."""
     problem, best = attempt.run.problem, attempt.judge.best
     doubts = [problem.warning_at(best.iterate.x, best.iterate.value, attempt.start, best.units.scale)]
+    doubts.append(attempt.certificate.doubt_at(best.iterate.x))
     if found := list(overshoots(problem.feasible_set, best.iterate.x)):
         attempt.run.details["overshoot"] = max(overshoot.size for overshoot in found)
         doubts += [overshoot.warning for overshoot in found]

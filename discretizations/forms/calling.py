@@ -49,7 +49,7 @@ def _require_arguments(f: Callable[..., Any], count: int) -> None:
         and sum(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in signature.parameters.values()) > 1
     ):
         raise TypeError(
-            f"a function of points takes one argument x, whose coordinates are x[0], x[1] and so on, not {signature}. "
+            f"a function of points takes one argument, not {signature}. {ABOUT_POINTS} "
             "For a set that moves in time, give evolve a function of t that returns the set."
         )
 

@@ -71,5 +71,9 @@ class Certificate(ABC):
     def multipliers(self, iterate: Iterate, units: Units) -> Any:
         """Or a `functools.partial` that gives them, if they are costly."""
 
+    def doubt_at(self, x: Vector) -> str:
+        """Why x, even if it passes, may not be what was meant."""
+        return ""
+
     def error_bound(self, residual: float, units: Units) -> float | None:
         return None

@@ -32,6 +32,9 @@ class NodalNatural(Natural):
     def _model(self) -> NodalModel:
         return present(self.problem.nodal_model)
 
+    def doubt_at(self, x: Vector) -> str:
+        return present(self.problem.nodal_model).doubt_at(x)
+
     def error(self, iterate: Iterate, units: Units, aim: Aim, extra: Operator | None = None) -> float:
         if (found := self._by_sparse_solve(iterate.x, aim)) is not None:
             return found

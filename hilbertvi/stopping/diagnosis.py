@@ -60,6 +60,7 @@ def advice(attempt: Attempt) -> str:
     if status is Status.STALLED and not reason:
         reason = attempt.method.stall_reason
     checks: tuple[Callable[[Attempt], str], ...] = (
+        lambda attempt: attempt.certificate.doubt_at(attempt.judge.best.iterate.x),
         _wrong_derivative,
         _ill_conditioned,
         _not_monotone,

@@ -13,7 +13,7 @@ from hilbertvi.spaces.kernels.bounds.obstacle import Obstacle, Solution, reduced
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError, is_symmetric
 from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel, in_rows, submatrix
 from hilbertvi.spaces.kernels.linear.plan import is_mass_like, suits_iteration
-from hilbertvi.spaces.kernels.linear.rigid import free_motions, require_borne, require_held, require_supported
+from hilbertvi.spaces.kernels.linear.rigid import free_motions, is_borne, require_held, require_supported
 from hilbertvi.spaces.kernels.linear.solver import require_no_floating_part, solver_for
 from hilbertvi.spaces.operators.differences import derivative_or_differences
 from hilbertvi.spaces.operators.inverse import singular_error
@@ -75,8 +75,6 @@ class Nodal(NodalModel):
         motions = self._motions(x)
         problem = Obstacle(form, form @ x.raw - b, *self._bounds, symmetric, self.space.layout, motions)
         found = self._solved(problem, x.raw if warm else None, rtol)
-        if motions is not None and self._F.dual_value(self.space.zero()).any():
-            require_borne(motions, (form @ found.x - problem.b) * ~found.free, problem.lower == problem.upper)
         self._last_solution = form, found
         return Step(self.space.wrap_raw(found.x), found.steps, found.iterations)
 
@@ -110,6 +108,18 @@ class Nodal(NodalModel):
         if (motions := free_motions(self._form(x)[0], self.space.layout, [fixed])) is not None:
             require_supported(motions, self._F.dual_value(self.space.zero()), lower, upper)
         return motions
+
+    def doubt_at(self, x: Vector) -> str:
+        if (motions := self._motions(x)) is None:
+            return ""
+        lower, upper, _ = self._bounds
+        if is_borne(motions, self._force(x) * ((x.raw <= lower) | (x.raw >= upper)), lower == upper):
+            return ""
+        return (
+            "The body is free to move on the nodes that bear it, so its displacement is not unique and may be far too "
+            "large. Hold it with fixed=, or refine the mesh there. On a curved side, give Contact the obstacle's "
+            "normal as direction=."
+        )
 
     def _force(self, x: Vector) -> Array:
         """What the bounds have to resist."""

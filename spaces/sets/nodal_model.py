@@ -69,3 +69,7 @@ class NodalModel(ABC):
     def coarser(self, x: Vector) -> Coarser | None:
         """The next level, with x brought down to it, if there is one."""
         return None
+
+    def doubt_at(self, x: Vector) -> str:
+        """Why x, even if it solves the problem, may not be what was meant."""
+        return ""

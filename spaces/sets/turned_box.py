@@ -172,3 +172,6 @@ class _TurnedModel(NodalModel):
 
     def correction(self, x: Vector) -> Vector:
         return self._set._back(self._inner.correction(self._into(x)))
+
+    def doubt_at(self, x: Vector) -> str:
+        return self._inner.doubt_at(self._into(x))

@@ -163,10 +163,10 @@ def test_a_body_that_only_the_contact_holds_is_solved_in_one_step(n, lift):
 
 
 @pytest.mark.parametrize("n", [8, 17, 30])
-def test_a_round_body_that_can_turn_on_its_own_normals_is_refused(n):
+def test_a_round_body_that_can_turn_on_its_own_normals_gets_a_warning(n):
     V = roller(n)
     round_ = hv.Contact(V, "tread", lambda x: x[1] + 0.01, fixed={"flat": [0, None]})
-    with pytest.raises(ValueError, match="free to move"):
+    with pytest.warns(hv.ConvergenceWarning, match="free to move"):
         hv.solve(hv.VariationalInequality(hv.Elasticity(V, 2e9, 0.3) - V.load([0, -1e7], on="tread"), round_))
 
 

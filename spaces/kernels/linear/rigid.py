@@ -10,10 +10,6 @@ from hilbertvi.spaces.validation import Array, Matrix
 UNRESISTED = 1e-13  # of the forces that would have to cancel
 NEGLIGIBLE = 1e-9  # of a motion's largest entry, or of the work that would have to cancel
 BEARING = 1e-5  # of the largest reaction
-FREE_TO_MOVE = (
-    "the body is free to move: a translation or a rotation meets no resistance, so the solution is not unique "
-    "or does not exist. Hold it with dirichlet= or fixed=, for example on a line of symmetry."
-)
 
 
 def free_motions(form: Matrix, layout: Layout, constraints: list[Matrix]) -> Array | None:
@@ -29,7 +25,10 @@ def free_motions(form: Matrix, layout: Layout, constraints: list[Matrix]) -> Arr
 
 def require_held(form: Matrix, layout: Layout, constraints: list[Matrix]) -> None:
     if free_motions(form, layout, constraints) is not None:
-        raise ValueError(FREE_TO_MOVE)
+        raise ValueError(
+            "the body is free to move: a translation or a rotation meets no resistance, so the solution is not unique "
+            "or does not exist. Hold it with dirichlet= or fixed=, for example on a line of symmetry."
+        )
 
 
 def leaving_at_rest(motions: Array, held: Array, negligible: float = NEGLIGIBLE) -> Array:
@@ -39,11 +38,10 @@ def leaving_at_rest(motions: Array, held: Array, negligible: float = NEGLIGIBLE)
     return np.asarray(motions @ mixtures[sizes < negligible].T)
 
 
-def require_borne(motions: Array, reactions: Array, is_fixed: Array) -> None:
+def is_borne(motions: Array, reactions: Array, is_fixed: Array) -> bool:
     """A round body can turn on the nodes that bear it, though others would stop it in the end."""
     sizes = np.abs(reactions)
-    if sizes.any() and leaving_at_rest(motions, is_fixed | (sizes > BEARING * sizes.max()), BEARING / 10).size:
-        raise ValueError(f"{FREE_TO_MOVE} On a curved side, give Contact the obstacle's normal as direction=.")
+    return not leaving_at_rest(motions, is_fixed | (sizes > BEARING * sizes.max()), BEARING / 10).size
 
 
 def require_supported(motions: Array, force: Array, lower: Array, upper: Array) -> None:

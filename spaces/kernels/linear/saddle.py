@@ -72,7 +72,7 @@ class ControlSystems:
             graph = abs(matrix[:n, :n]) + abs(matrix[n:, :n]) + abs(matrix[n:, n:])
             graph = (graph + graph.T).astype(bool).astype(float)
             self._nodes = places_in(_lu(graph + sp.diags_array(graph.sum(axis=1) + 1), "MMD_AT_PLUS_A").perm_c)
-        rows, columns = ((self._nodes[:, None] + pair).ravel() for pair in ([n, 0], [0, n]))
+        rows, columns = (np.add.outer(self._nodes, pair).ravel() for pair in ([n, 0], [0, n]))
         factors, places = _lu(matrix[rows][:, columns], "NATURAL"), places_in(columns)
         return lambda rhs: factors.solve(rhs[rows])[places]
 
