@@ -13,6 +13,7 @@ project, release = "hilbertvi", hv.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 html_theme, html_math_renderer, html_show_copyright = "furo", "mathml", False
+html_static_path, html_css_files = ["static"], ["manual.css"]
 exclude_patterns = ["statements.md"]
 highlight_language = "none"
 default_role, autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "code", "none", "bysource", True

@@ -11,7 +11,7 @@ import numpy as np
 
 from hilbertvi.driver import require_problem, solve
 from hilbertvi.problems.variational_inequality import VariationalInequality
-from hilbertvi.result import ConvergenceWarning, Result
+from hilbertvi.result import ConvergenceWarning, Result, without_convergence_warnings
 from hilbertvi.spaces.validation import require_integer
 
 
@@ -38,8 +38,7 @@ def multistart(
         )
         feasible = C.project if C.offers("project") else C.maximize if C.offers("maximize") else lambda x: x
         starts = [feasible(problem.space.random(int(k))) for k in seeds]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with without_convergence_warnings():
         results = [solve(problem, method, start=start, **options) for start in starts]
     if not results:
         raise ValueError("starts is empty; give at least one")

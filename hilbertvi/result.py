@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import html
+import warnings
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -140,3 +141,8 @@ class Result:
 def _plain_box(C: ConvexSet | None) -> Box | None:
     bounds = None if C is None or isinstance(C, WholeSpace) else bounds_of(C)
     return None if C is None or bounds is None else Box(C.space, *bounds)
+
+
+def without_convergence_warnings() -> warnings.catch_warnings[None]:
+    """For a caller that reports a failed run in its own way."""
+    return warnings.catch_warnings(action="ignore", category=ConvergenceWarning)

@@ -11,8 +11,9 @@ from hilbertvi.discretizations.elements.dofs import chunks
 from hilbertvi.discretizations.elements.reference import quadrature_rule
 from hilbertvi.discretizations.forms.functions import is_number
 from hilbertvi.discretizations.function_spaces.h1 import H1
+from hilbertvi.discretizations.meshes.affine import reference_gradients
 from hilbertvi.discretizations.meshes.boundary import Boundary
-from hilbertvi.discretizations.meshes.mesh import Mesh, reference_gradients
+from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 

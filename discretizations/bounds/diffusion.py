@@ -16,8 +16,9 @@ from hilbertvi.discretizations.forms.fields import evaluate_field, is_constant
 from hilbertvi.discretizations.forms.functions import Sites, is_number
 from hilbertvi.discretizations.forms.transcript import NoGuaranteeError
 from hilbertvi.discretizations.function_spaces.h1 import H1
+from hilbertvi.discretizations.meshes.affine import reference_gradients
 from hilbertvi.discretizations.meshes.boundary import select_facets
-from hilbertvi.discretizations.meshes.mesh import Mesh, reference_gradients
+from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.topology import find_rows, subdivision
 from hilbertvi.spaces.validation import Array
 

@@ -16,7 +16,7 @@ from hilbertvi.discretizations.bounds.diffusion import Diffusion
 from hilbertvi.discretizations.bounds.flux_element import flux_element
 from hilbertvi.discretizations.bounds.residual import Residual
 from hilbertvi.discretizations.elements.dofs import chunks
-from hilbertvi.discretizations.meshes.mesh import reference_gradients
+from hilbertvi.discretizations.meshes.affine import reference_gradients
 from hilbertvi.spaces.validation import Array
 
 BATCH_ENTRIES = 2**19  # in the matrices of the patches that are solved together

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from hilbertvi.discretizations.bounds.flux_element import hat_gradients
 from hilbertvi.discretizations.elements.dofs import chunks
 from hilbertvi.discretizations.forms.functions import Sites
-from hilbertvi.discretizations.meshes.mesh import Mesh, reference_gradients
+from hilbertvi.discretizations.meshes.affine import reference_gradients
+from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.topology import find_rows, subdivision
 from hilbertvi.spaces.validation import Array
 

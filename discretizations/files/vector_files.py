@@ -12,7 +12,8 @@ from hilbertvi.discretizations.files.paraview import WRITERS, Grid
 from hilbertvi.discretizations.files.stored import OVERLAP_PREFIX, REGION_FIELD
 from hilbertvi.discretizations.forms.functions import Sites, vector_values
 from hilbertvi.discretizations.function_spaces.vector_fields import VectorField
-from hilbertvi.discretizations.meshes.mesh import Mesh, determinants
+from hilbertvi.discretizations.meshes.affine import determinants
+from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.repeats import scrambled
 from hilbertvi.discretizations.meshes.topology import subdivision
 from hilbertvi.spaces.files import PathLike, replacing

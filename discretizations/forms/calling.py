@@ -29,7 +29,11 @@ def call_on_points(f: Callable[..., Any], *points: Array) -> Array:
         return call_on_points(f, *(np.hstack([p, p[:, :1]]) for p in points))[:-1]
     values = _all_at_once(f, points, count)
     if values is None:
-        _require_arguments(f, len(points))
+        if len(points) == 1 and (count := required_arguments(f) or 0) > 1:
+            raise TypeError(
+                f"a function of points takes one argument, not {count}. {ABOUT_POINTS} For a set that moves in time, "
+                "give evolve a function of t that returns the set."
+            )
         return _point_by_point(f, points)
     if acts_pointwise(f, points, values, f):
         return values
@@ -39,19 +43,13 @@ def call_on_points(f: Callable[..., Any], *points: Array) -> Array:
         return _one_by_one(f, zip(*(np.array(p.T)[:, :, None] for p in points), strict=True))
 
 
-def _require_arguments(f: Callable[..., Any], count: int) -> None:
+def required_arguments(f: Callable[..., Any]) -> int | None:
+    """None if its signature is hidden."""
     try:
-        signature = inspect.signature(f)
+        parameters = inspect.signature(f).parameters.values()
     except (TypeError, ValueError):
-        return
-    if (
-        count == 1
-        and sum(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in signature.parameters.values()) > 1
-    ):
-        raise TypeError(
-            f"a function of points takes one argument, not {signature}. {ABOUT_POINTS} "
-            "For a set that moves in time, give evolve a function of t that returns the set."
-        )
+        return None
+    return sum(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in parameters)
 
 
 def _point_by_point(f: Callable[..., Any], points: tuple[Array, ...]) -> Array:

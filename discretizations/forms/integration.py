@@ -14,9 +14,10 @@ from hilbertvi.discretizations.elements.dofs import chunks
 from hilbertvi.discretizations.elements.reference import Element, Lagrange, quadrature_rule, reference_weights
 from hilbertvi.discretizations.forms.functions import Sites, evaluate, is_number, pointwise, vectors_in
 from hilbertvi.discretizations.forms.policy import SMOOTH_MISFIT, Integration
+from hilbertvi.discretizations.meshes.affine import determinants
 from hilbertvi.discretizations.meshes.ancestry import corners_in_ancestor, descends_from
 from hilbertvi.discretizations.meshes.location import nearest_cells, reference_points
-from hilbertvi.discretizations.meshes.mesh import Mesh, determinants
+from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.topology import reference_corners, split_corners
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array, present

@@ -12,8 +12,8 @@ from hilbertvi.discretizations.forms.calling import Coordinate
 from hilbertvi.discretizations.forms.fields import evaluate_field
 from hilbertvi.discretizations.forms.functions import OfSites, Sites, pointwise, require_function, vector_values
 from hilbertvi.discretizations.forms.integration import adaptive_moments
+from hilbertvi.discretizations.meshes.affine import reference_gradients
 from hilbertvi.discretizations.meshes.location import as_points, locate
-from hilbertvi.discretizations.meshes.mesh import reference_gradients
 from hilbertvi.discretizations.pictures.display import thumbnail
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array

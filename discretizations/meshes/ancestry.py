@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.meshes.mesh import Mesh, reference_gradients
+from hilbertvi.discretizations.meshes.affine import reference_gradients
+from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.validation import Array
 
 

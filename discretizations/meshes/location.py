@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from hilbertvi.discretizations.meshes.mesh import Mesh, reference_gradients
+from hilbertvi.discretizations.meshes.affine import reference_gradients
+from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.topology import local_entities
 from hilbertvi.spaces.validation import Array, real_array
 

@@ -11,6 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from hilbertvi.discretizations.meshes.affine import determinants
+from hilbertvi.discretizations.meshes.arguments import (
+    cells_of_region,
+    essential_coordinates,
+    frozen,
+    marked_mask,
+    point_indices,
+    stray_facet,
+)
 from hilbertvi.discretizations.meshes.limits import require_cell_count
 from hilbertvi.discretizations.meshes.measures import Measures
 from hilbertvi.discretizations.meshes.origin import Axis, Refinement
@@ -25,8 +34,6 @@ from hilbertvi.spaces.kernels.linear.scattered import local_order
 from hilbertvi.spaces.validation import EPS, Array, describe, fingerprint, real_array, require_integer
 
 MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
-
-MEASURES = "sizes", "lengths", "areas", "volumes"  # of cells, by their dimension
 
 
 class Mesh(Measures):
@@ -76,30 +83,30 @@ class Mesh(Measures):
             raise ValueError("the mesh has no cells; give at least one")
         if points.ndim != 2 or not np.isfinite(points).all():
             raise ValueError("points must be finite coordinates in an array of shape (n, dim)")
-        cells = _indices("cells", cells, len(points))
+        cells = point_indices("cells", cells, len(points))
         if cells.ndim != 2 or not 2 <= cells.shape[1] <= 4:
             raise ValueError(f"cells must have shape (m, dim + 1) with dim 1, 2 or 3, not {cells.shape}")
         require_cell_count(len(cells))
         self.dim: int = cells.shape[1] - 1
         named = {
-            str(name): _indices(f"boundary {name!r}", facets, len(points))
+            str(name): point_indices(f"boundary {name!r}", facets, len(points))
             for name, facets in (boundaries or {}).items()
         }
         if merge:
             joint = representatives(points, cells)
             cells, named = joint[cells], {name: joint[facets] for name, facets in named.items()}
-        self._regions = {str(name): _cells_of(name, given, len(cells)) for name, given in (regions or {}).items()}
+        self._regions = {str(name): cells_of_region(name, given, len(cells)) for name, given in (regions or {}).items()}
         if not (used := np.bincount(cells.ravel(), minlength=len(points)) > 0).all():
             number = np.where(used, np.cumsum(used) - 1, -1)
             points, cells, named = points[used], number[cells], {name: number[f] for name, f in named.items()}
-        self.points, self.cells = _frozen(_essential_coordinates(points, self.dim)), _frozen(cells)
+        self.points, self.cells = frozen(essential_coordinates(points, self.dim)), frozen(cells)
         self._require_proper_cells()
         if self.dim == 1:
             named = {"left": np.array([self.points.argmin()]), "right": np.array([self.points.argmax()]), **named}
         self._boundaries = {name: self._facets_of(name, facets) for name, facets in named.items()}
         if named and (stray := self._owners_of(np.vstack(list(self._boundaries.values()))) < 0).any():
             names = [name for name, facets in self._boundaries.items() for _ in facets]
-            raise _stray_facet(names[stray.argmax()])
+            raise stray_facet(names[stray.argmax()])
 
     @classmethod
     def as_stored(cls, points: Array, cells: Array, boundaries: Any, regions: Any) -> Mesh:
@@ -158,7 +165,7 @@ class Mesh(Measures):
             raise TypeError("the first argument is how often to refine. To refine some cells, write marked=cells.")
         require_integer("times", times, 0)
         if marked is not None:
-            mask = _mask_of(marked, self.num_cells)
+            mask = marked_mask(marked, self.num_cells)
             require_cell_count(int(mask.sum()) << min(times, 64))
             return bisect(self, mask * times) if mask.any() and times else self
         require_cell_count(self.num_cells << self.dim * min(times, 64))
@@ -200,7 +207,7 @@ class Mesh(Measures):
     def __repr__(self) -> str:
         box = " x ".join(f"({column.min():g}, {column.max():g})" for column in self.points.T)
         low, high = self._measures.min(), self._measures.max()
-        spread = f", {MEASURES[self.dim]} {low:.2g} to {high:.2g}" if high > 1.001 * low else ""
+        spread = f", {MEASURE_NAMES.get(self.dim, 'size')}s {low:.2g} to {high:.2g}" if high > 1.001 * low else ""
         return f"Mesh({self.num_cells} cells in {box}{spread})"
 
     @cached_property
@@ -306,98 +313,11 @@ class Mesh(Measures):
         if facets.ndim != 2 or facets.shape[1] != self.dim or not len(facets):
             raise ValueError(f"boundary {name!r} must list facets of the cells, in shape (k, {self.dim})")
         if facets.min() < 0:
-            raise _stray_facet(name)
-        return _frozen(np.unique(np.sort(facets, axis=1), axis=0))
-
-
-def determinants(edges: Array) -> Array:
-    if edges.shape[1] == 1:
-        return edges[:, 0, 0]
-    if edges.shape[1] == 2:
-        return edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]
-    return np.einsum("ci,ci->c", edges[:, 0], np.cross(edges[:, 1], edges[:, 2]))
-
-
-def reference_gradients(edges: Array) -> Array:
-    """The inverses of the edge matrices: entry [c, i, j] is ∂ξⱼ/∂xᵢ."""
-    dim = edges.shape[1]
-    if dim == 1:
-        return 1 / edges
-    if dim == 2:
-        adjugate = edges[:, ::-1, ::-1].transpose(0, 2, 1) * [[1, -1], [-1, 1]]
-    else:
-        adjugate = np.stack([np.cross(edges[:, j - 2], edges[:, j - 1]) for j in range(3)], axis=2)
-    return adjugate / determinants(edges)[:, None, None]
+            raise stray_facet(name)
+        return frozen(np.unique(np.sort(facets, axis=1), axis=0))
 
 
 def require_mesh(mesh: Any) -> Mesh:
     if not isinstance(mesh, Mesh):
         raise TypeError(f"expected a mesh, such as interval_mesh(64), not {describe(mesh)}")
     return mesh
-
-
-def _indices(name: str, values: Any, count: int) -> Array:
-    array = np.asarray(values)
-    if array.dtype.kind not in "iu":
-        raise TypeError(f"{name} must hold integer indices of points, not values of type {array.dtype}")
-    if array.size and not 0 <= array.min() <= array.max() < count:
-        raise ValueError(
-            f"{name} has indices out of range: they run from {array.min()} to {array.max()}, but the points "
-            f"are numbered 0 to {count - 1}. If yours count from 1, subtract 1."
-        )
-    return np.array(array, dtype=np.int64, order="C")
-
-
-def _cells_of(name: str, given: Any, count: int) -> Array:
-    array = np.asarray(given if not isinstance(given, set | frozenset) else list(given))
-    if array.dtype.kind == "b" and array.shape == (count,):
-        array = np.flatnonzero(array)
-    if array.ndim != 1 or not array.size or array.dtype.kind not in "iu" or not 0 <= array.min() <= array.max() < count:
-        raise ValueError(
-            f"region {name!r} must hold indices of cells from 0 to {count - 1}, or a mask, and not be empty"
-        )
-    ordered = (array[1:] > array[:-1]).all()
-    return _frozen(np.array(array if ordered else np.unique(array), np.int64))
-
-
-def _mask_of(marked: Any, count: int) -> Array:
-    array = np.asarray(list(marked) if isinstance(marked, set | frozenset) else marked)
-    if array.dtype.kind == "b":
-        if array.shape != (count,):
-            raise ValueError(f"a mask of marked cells needs one entry for each of the {count} cells, not {array.shape}")
-        return array
-    if array.size and array.dtype.kind not in "iu":
-        raise TypeError(f"marked must hold indices of cells or be a mask, not values of type {array.dtype}")
-    if array.size and not 0 <= array.min() <= array.max() < count:
-        raise ValueError(
-            f"marked is out of range: it runs from {array.min()} to {array.max()}, but the cells are numbered 0 to "
-            f"{count - 1}. Marks belong to the mesh that they were computed on."
-        )
-    return np.bincount(array.ravel().astype(np.int64), minlength=count) > 0
-
-
-def _stray_facet(name: str) -> ValueError:
-    return ValueError(
-        f"boundary {name!r} lists a facet that no cell has. Check its indices, and that no part of the domain is "
-        "missing: Gmsh saves only the surfaces and volumes that are in a physical group"
-    )
-
-
-def _essential_coordinates(points: Array, dim: int) -> Array:
-    if points.shape[1] > dim:
-        spans = np.array([np.ptp(axis) for axis in points.T])  # ten times as quick as along axis 0
-        varying = spans > 1e-12 * spans.max()
-        if varying.sum() <= dim:
-            return points.take(np.sort(np.argsort(~varying, kind="stable")[:dim]), axis=1)
-    if points.shape[1] != dim:
-        raise ValueError(
-            f"cells with {dim + 1} vertices need points in {dim} dimensions, but these vary in {points.shape[1]}. "
-            "Give points of shape (n, dim) and simplices of shape (m, dim + 1); curves and surfaces in space "
-            "are not supported. If this is the skin of a body from Gmsh, add a Physical Volume."
-        )
-    return points
-
-
-def _frozen(array: Array) -> Array:
-    array.flags.writeable = False
-    return array

@@ -14,7 +14,7 @@ from hilbertvi.discretizations.weak_forms.operators import Functional, WeakForm
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Space
 
-STRESS_ENTRIES = (0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (0, 2)  # in ParaView's order
+STRESS_ENTRIES = (0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (0, 2)
 
 
 def Elasticity(space: Space, young: Any, poisson: Any) -> Operator:

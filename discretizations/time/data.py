@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import functools
-import inspect
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.forms.calling import Coordinate
+from hilbertvi.discretizations.forms.calling import Coordinate, required_arguments
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array, real_array
 
@@ -47,11 +46,7 @@ def depends_on_time(f: Any) -> bool:
         return any(map(depends_on_time, f.values() if isinstance(f, Mapping) else f))
     if isinstance(f, Vector) or not callable(f):
         return hasattr(getattr(f, "space", None), "times")
-    try:
-        parameters = inspect.signature(f).parameters.values()
-    except (TypeError, ValueError):
-        return True
-    return sum(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in parameters) != 1
+    return required_arguments(f) != 1
 
 
 def at_time(f: Any, t: float) -> Any:

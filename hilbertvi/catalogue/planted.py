@@ -142,7 +142,7 @@ def cournot(n: int, seed: int = 0, cuts: str = "several") -> VariationalInequali
 
 def point_to_set_solution(n: int, seed: int = 0, variant: str = "shifted") -> Array:
     require_choice("variant", variant, ("shifted", "published"))
-    return sparse_solution(n, seed) * (variant == "shifted")
+    return sparse_solution(n, seed) if variant == "shifted" else np.zeros(n)
 
 
 def point_to_set(

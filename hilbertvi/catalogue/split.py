@@ -21,7 +21,7 @@ from hilbertvi.spaces.validation import Array, require_choice
 
 def market_solution(n: int, variant: str = "M1") -> Array:
     require_choice("variant", variant, ("M0", "M1"))
-    return np.array([0, 0, 0.5, 1, 1.5, 2, 2, 1, 0.5, 1.5]) * (variant == "M1")
+    return np.array([0, 0, 0.5, 1, 1.5, 2, 2, 1, 0.5, 1.5]) if variant == "M1" else np.zeros(10)
 
 
 def market(n: int, variant: str = "M1") -> SplitProblem:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,7 +17,7 @@ from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.driver import solve
 from hilbertvi.estimates.estimate import ErrorEstimate, indicators_from
 from hilbertvi.estimates.stated import Stated, factors_of, ignored_mesh, stated
-from hilbertvi.result import ConvergenceWarning, Result
+from hilbertvi.result import Result, without_convergence_warnings
 from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.product import ProductVector, carried_over
 from hilbertvi.spaces.space import Vector
@@ -79,8 +78,7 @@ def _solved(finer: Stated, start: Vector, method: Method | None) -> Result:
     """From the coarse solution, so that it stays with that one if there are several."""
 
     def run(chosen: Method | None, first: Vector, tol: float) -> Result:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        with without_convergence_warnings():
             return solve(finer.problem, chosen, start=first, tol=tol, progress=False)
 
     chosen, result = None, run(None, start, LOOSEST)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.driver import require_problem, solve
 from hilbertvi.problems.variational_inequality import VariationalInequality
-from hilbertvi.result import ConvergenceWarning
+from hilbertvi.result import without_convergence_warnings
 from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.space import Vector
 
@@ -41,8 +40,7 @@ def stated(build: Callable[[Any], Any], mesh: Mesh, degree: int | None = None) -
 
 def solved_closely(plain: Stated, x: Vector) -> Vector:
     """The discrete solution, for a bound that is sharper from there. Any point would give a true one."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with without_convergence_warnings():
         return solve(plain.problem, start=x, tol=1e-11, max_iterations=50, progress=False).solution
 
 

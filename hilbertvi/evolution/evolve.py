@@ -18,7 +18,7 @@ from hilbertvi.evolution.stepping import Inertia, StepOperator, backward_differe
 from hilbertvi.evolution.trajectory import Trajectory
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.progress import Progress
-from hilbertvi.result import ConvergenceWarning, Result
+from hilbertvi.result import ConvergenceWarning, Result, without_convergence_warnings
 from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.operators.operator import as_operator
 from hilbertvi.spaces.product import ProductSpace, carried_over
@@ -94,8 +94,7 @@ def evolve(
         problem = VariationalInequality(
             StepOperator(F, inertia, weight, past, load_at(t)), set_at(t), nonsmooth=nonsmooth
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        with without_convergence_warnings():
             return solve(problem, method, start=states[-1], tol=tol, max_iterations=max_iterations, progress=False)
 
     def ended(failure: str = "") -> Trajectory:

@@ -8,7 +8,7 @@ from typing import Any
 
 from hilbertvi.driver import solve
 from hilbertvi.problems.variational_inequality import VariationalInequality
-from hilbertvi.result import ConvergenceWarning, Result
+from hilbertvi.result import ConvergenceWarning, Result, without_convergence_warnings
 from hilbertvi.solvers.anchored.tikhonov import Tikhonov
 from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.space import Vector
@@ -55,6 +55,5 @@ def _nearest_solution(problem: VariationalInequality, first: Vector, start: Any)
 
 
 def _quietly(problem: VariationalInequality, method: Method | None, start: Any, tol: float) -> Result:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with without_convergence_warnings():
         return solve(problem, method, start=start, tol=tol, max_iterations=MOST_ITERATIONS, progress=False)

@@ -13,7 +13,7 @@ from typing import Any, cast
 
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.driver import require_problem, require_stopping, solve
-from hilbertvi.result import ConvergenceWarning
+from hilbertvi.result import ConvergenceWarning, without_convergence_warnings
 from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.product import ProductSpace, carried_over
 from hilbertvi.spaces.space import Vector
@@ -72,8 +72,7 @@ def _mesh_of(space: Any) -> Mesh | None:
 
 
 def _quietly(job: Job) -> Level:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # the caller gives it
+    with without_convergence_warnings():  # the caller gives it
         return job()
 
 

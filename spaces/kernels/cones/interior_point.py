@@ -20,7 +20,9 @@ TO_BOUNDARY = 0.98
 LEAST_GAP = 1e-28  # of the first
 SHORTEST_STEP = 1e-6
 COMPLIANCE = 1e-9  # of that which the diagonal of F′ gives a cone
-LEAST_SOFTNESS, BLOCKING, NEARLY_FEASIBLE = 2e-3, 1e-3, 1e-8
+LEAST_SOFTNESS = 2e-3  # the share of that compliance below which it is lowered no further
+BLOCKING = 1e-3  # of the gap: a violation above this shortens the steps
+NEARLY_FEASIBLE = 1e-8  # of the work that the multipliers do over the slacks
 RIDGE = 1e-9  # of the diagonal, for the step that only sets the scales
 
 

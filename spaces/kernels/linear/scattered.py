@@ -19,6 +19,7 @@ WEAK_EDGE = 0.25  # of the mean of 1/length² at both its ends. Stretched cells 
 RIDGE = 3e-3  # of the spread of the coarse points, so that nearly collinear ones give moderate weights
 MISPLACED = 0.1  # how far, over that spread, the weights may leave a point from its place before more are taken
 LEAST_GAIN = 0.75
+STRETCH = 4096  # unknowns, within which the order hardly changes the use of the cache
 FITS_IN_CACHE = 20_000  # unknowns, whose numbering then hardly matters
 
 
@@ -34,8 +35,9 @@ def local_order(axes: Array) -> Array:
 
 def with_like_rows_together(order: Array, first: Array, second: Array) -> Array:
     """Sorts each stretch of `order` by two lengths of rows. Sparse loops whose lengths repeat run a third faster."""
-    kinds = (np.minimum(first[order], 15) << 6) + np.minimum(second[order], 63)
-    return order[np.argsort((np.arange(len(order)) >> 12 << 10) + kinds, kind="stable")]
+    kinds = 64 * np.minimum(first[order], 15) + np.minimum(second[order], 63)  # below 1024
+    stretches = np.arange(len(order)) // STRETCH
+    return order[np.argsort(1024 * stretches + kinds, kind="stable")]
 
 
 def scattered_coarsenings(axes: Array, cells: Array, on_boundary: Array, order: Array) -> Iterator[Coarsening]:
