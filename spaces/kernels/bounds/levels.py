@@ -104,7 +104,9 @@ class Level:
 
         That level's free unknowns are nearly the same, so no coarse matrix has to be formed as the active set changes.
         """
-        coarser = self.coarser if self._trusts_coarsenings and not PREFERRED.get() else None
+        # For a body, one node more or less in contact changes a soft mode, and the cycle would take twice as long.
+        may_borrow = self._trusts_coarsenings and self._layout.near_null is None and not PREFERRED.get()
+        coarser = self.coarser if may_borrow else None
         if coarser is None or coarser.last_block is None or self.galerkin is None or self.galerkin.coarsening is None:
             return None
         prolongation, nodes = self.galerkin.coarsening
