@@ -78,4 +78,6 @@ class ControlSystems:
 
 
 def _lu(matrix: Matrix, order: str) -> Any:
-    return splu(sp.csc_array(matrix), order, 0.0, relax=4, panel_size=4, options={"SymmetricMode": True})
+    return splu(
+        sp.csc_array(matrix), order, 0.0, relax=8, panel_size=8, options={"SymmetricMode": True, "Equil": False}
+    )
