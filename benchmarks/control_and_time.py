@@ -9,6 +9,7 @@ import hilbertvi as hv
 from hilbertvi.catalogue import PROBLEMS
 from hilbertvi.catalogue.control import LOWER, UPPER, bounded_solution, bump, wave
 from hilbertvi.catalogue.in_time import heating, prices, put_values
+from hilbertvi.spaces.kernels.linear.factorization import SYMMETRIC_PATTERN
 
 
 def as_forms(name, mesh):
@@ -46,9 +47,7 @@ def time_steps():
     rising = lambda t: hv.Box(V, lower=lambda x: 4 * t - 0.1 - 4 * ((x[0] - 0.4 - t) ** 2 + (x[1] - 0.5) ** 2))
     A = hv.EllipticOperator(V)
     matrix = hv.EllipticOperator(V, reaction=1.5 / times[1]).form_matrix().tocsc()
-    bare = least_seconds(
-        lambda: splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve(np.ones(V.dim))
-    )
+    bare = least_seconds(lambda: splu(matrix, diag_pivot_thresh=0, **SYMMETRIC_PATTERN).solve(np.ones(V.dim)))
     seconds = hv.evolve(A, rising, 0, times, source=lambda t, x: -np.sin(9 * t * x[0])).seconds / 20
     target(f"a step with a moving obstacle on mesh 256, {seconds:.2f} s, over a bare solve", seconds / bare, 3)
     put = put_values(prices(800), np.linspace(0, 1, 401))

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 import hilbertvi as hv
 from hilbertvi.catalogue.control import LOWER, UPPER, bounded, bounded_solution, bump, wave
 from hilbertvi.spaces.kernels.linear.cholmod import cholesky
+from hilbertvi.spaces.kernels.linear.factorization import SYMMETRIC_PATTERN
 
 ALPHA, TOLERANCE = 0.01, 1e-4
 
@@ -32,6 +33,11 @@ def ours(size):
 @functools.cache
 def holed(n):
     return jittered(n, hole=True)
+
+
+def superlu(A):
+    """With the settings that we found quickest, and use ourselves."""
+    return functools.partial(splu(A.tocsc(), diag_pivot_thresh=0, **SYMMETRIC_PATTERN).solve, trans="T")
 
 
 class Reduced:
@@ -67,7 +73,7 @@ class Reduced:
         elif "CHOLMOD" in kind:
             self.solve = cholesky(A)[0]
         else:
-            self.solve = splu(A.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
+            self.solve = superlu(A)
         self._at = None
 
     def __call__(self, z):

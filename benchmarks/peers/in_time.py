@@ -2,8 +2,7 @@
 
 import numpy as np
 from case import Case
-from control import ALPHA, TOLERANCE, piecewise_constant_error
-from scipy.sparse.linalg import splu
+from control import ALPHA, TOLERANCE, piecewise_constant_error, superlu
 
 import hilbertvi as hv
 from hilbertvi.catalogue.control import LOWER, UPPER, bump, wave
@@ -28,7 +27,7 @@ def lbfgsb(n):
     inside, x = V.complement_dofs(V.get_dofs()), V.global_coordinates().value
     M, A = (form.assemble(V)[inside][:, inside] for form in (mass, laplace))
     B = mass.assemble(V.with_element(skfem.ElementTriP0()), V)[inside] * (step / root)
-    solve = splu((M + step * A).tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
+    solve = superlu(M + step * A)
     load = lambda f: step * skfem.LinearForm(lambda v, w: w.f * v).assemble(V, f=f)[inside]
     middles = (np.arange(n) + 0.5) * step
     sources = [load((1 + 2 * np.pi**2 * t) * bump(x) - heating(t, x)) for t in middles]

@@ -13,7 +13,7 @@ VANISHED = 1e-12  # of the largest iterate
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class InteriorPoint(Method):
-    """A primal-dual interior-point method for second-order cones, with Mehrotra's corrector.
+    """A primal-dual interior-point method for second-order cones, with Mehrotra's and Gondzio's correctors.
 
     It treats `PointwiseBall` and its preimages, `TotalVariation` and `Friction`, together with `Box`, `Contact` and
     their intersections. F needs a derivative that is a sparse form. Each iteration factorises one matrix with the

@@ -35,6 +35,14 @@ def quotient(q: Array, u: Array) -> Array:
     return np.vstack([first, (q[1:] - first * u[1:]) / u[0]])
 
 
+def towards_centre(u: Array, centre: Array) -> Array:
+    """The change that brings both eigenvalues of u within a factor of ten of `centre`. Large ones fall by little."""
+    tail = np.sqrt(dots(u[1:], u[1:]))
+    values = np.array([u[0] + tail, u[0] - tail])
+    high, low = np.maximum(values.clip(centre / 10, 10 * centre) - values, -10 * centre)
+    return np.vstack([(high + low) / 2, (high - low) / 2 * u[1:] / np.where(tail > 0, tail, 1)])
+
+
 def boosted(w: Array, v: Array) -> Array:
     """v under the hyperbolic rotation that takes (1, 0) to w."""
     along = dots(w[1:], v[1:])

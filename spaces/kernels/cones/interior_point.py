@@ -1,4 +1,4 @@
-"""Mehrotra's predictor and corrector. The cones are eliminated, so each step factorises one matrix like F′."""
+"""A primal-dual interior-point method. The cones are eliminated, so each step factorises one matrix like F′."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ from hilbertvi.spaces.validation import Array, Matrix, present
 
 MOST_STEPS = 150
 TO_BOUNDARY = 0.98
+MOST_CORRECTIONS = 2  # of a direction, each at the cost of a solve
+HOPED_GAIN, LEAST_GAIN, LONG_ENOUGH = 0.3, 0.02, 0.9  # in the length of a step, from one of them
 LEAST_GAP = 1e-28  # of the first
 SHORTEST_STEP = 1e-6
 COMPLIANCE = 1e-9  # of that which the diagonal of F′ gives a cone
@@ -31,6 +33,13 @@ class Pair(NamedTuple):
 
     s: Array
     z: Array
+
+
+class _Step(NamedTuple):
+    dx: Array
+    changes: list[Pair]
+    scaled: list[Pair]
+    length: float  # that stays inside the cones
 
 
 class _Group:
@@ -76,6 +85,12 @@ class _Group:
         pair = self._completed(ds, wanted)
         pair.z[self._seen] = change
         return pair
+
+    def recentring(self, scaled: Pair, length: float, centre: Array) -> Array:
+        """What to add to the aim, so that a step of this length leaves each cone's product near its `centre`."""
+        point = self.scaling.point
+        products = algebra.product(point + length * scaled.s, point + length * scaled.z)
+        return algebra.quotient(algebra.towards_centre(products, centre), point)
 
     def _completed(self, ds: Array, wanted: Array) -> Pair:
         dz = wanted - _times(self._full, ds)
@@ -164,8 +179,7 @@ class Point:
             wanted = -algebra.product(ds, dz)
             wanted[0] += centring * self.gap * share
             aims.append(algebra.quotient(wanted, group.scaling.point) - group.scaling.point)
-        dx, changes = self._direction(aims)
-        length = min(1.0, TO_BOUNDARY * self._reach(self._scaled(changes)))
+        dx, changes, _, length = self._recentred(aims, [centring * self.gap * share for share in shares])
         while length > SHORTEST_STEP:
             x = self.x + length * dx
             pairs = [
@@ -179,6 +193,26 @@ class Point:
                 return Point(self._problem, x, pairs, force, self._compliances, self._next_softness)
             length /= 2
         return None
+
+    def _step(self, aims: list[Array]) -> _Step:
+        dx, changes = self._direction(aims)
+        scaled = self._scaled(changes)
+        return _Step(dx, changes, scaled, min(1.0, TO_BOUNDARY * self._reach(scaled)))
+
+    def _recentred(self, aims: list[Array], centres: list[Array]) -> _Step:
+        """After Gondzio's corrections of the cones that would cut a longer step short."""
+        step = self._step(aims)
+        for _ in range(MOST_CORRECTIONS):
+            if step.length > LONG_ENOUGH:
+                break
+            hoped = min(1.0, step.length + HOPED_GAIN)
+            parts = zip(self._groups, aims, step.scaled, centres, strict=True)
+            aims = [aim + group.recentring(change, hoped, centre) for group, aim, change, centre in parts]
+            corrected = self._step(aims)
+            if not corrected.length >= step.length + LEAST_GAIN:
+                break
+            step = corrected
+        return step
 
     def _is_near_linear(self, force: Array, length: float, dx: Array, changes: list[Pair]) -> bool:
         """Whether a nonlinear F has not stiffened along the step so much that it overshoots."""
