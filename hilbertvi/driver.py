@@ -176,6 +176,8 @@ def _result(attempt: Attempt, observer: Observer, began: float) -> Result:
         notes.append("The point is stationary.")
     elif problem.only_stationary:
         notes.append("The point is stationary: the problem need not be convex, so another start may find a better one.")
+    if attempt.status is Status.CONVERGED:
+        notes.append(diagnosis.hidden_factors(x, best.estimate))
     if attempt.status is Status.CONVERGED and (doubt := _doubt_about(attempt)):
         notes.append(doubt)
         run.details["doubt"] = doubt

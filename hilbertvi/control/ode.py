@@ -16,7 +16,7 @@ from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
 from hilbertvi.problems.control.collocation import STAGES, Collocation, PathCost, cubics
-from hilbertvi.problems.control.derivatives import OverTime
+from hilbertvi.problems.control.derivatives import OverTime, is_constant
 from hilbertvi.problems.control.reduced import ReducedObjective, ReducedProblem
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.product import ProductSpace
@@ -24,11 +24,11 @@ from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.intersection import Intersection
 from hilbertvi.spaces.sets.whole_space import as_set
-from hilbertvi.spaces.space import Space
+from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import Array, Matrix, real_array, require_callable
 
-PROBED_SIZES = (1e-3, 1.0, 1e3)  # of the random arguments at which a function is tested for being linear
+PROBED_SIZES = (1.0, 1e-3, 1e3, 1e6, 1e12)  # of the random arguments at which a function is tested for being linear
 
 
 class ODEControl(ReducedProblem):
@@ -78,12 +78,22 @@ class ODEControl(ReducedProblem):
         probes = _probes(equation, start)
         for f in equation.dynamics, running, final:  # so that a wrong shape is reported here
             f(*probes[0])
-        equation.linear = _is_constant([equation.dynamics.jacobian(*probe) for probe in probes])
+        equation.test_linearity(probes)
         reduced = ReducedObjective(equation, PathCost(equation, running, final), 0.0)
         conditions = _conditions(reduced, ends, state_bounds, final_state)
         convex = equation.linear and _is_convex_quadratic(running, probes) and _is_convex_quadratic(final, probes)
         super().__init__(reduced, Intersection(C, *conditions) if conditions else C, convex, nonsmooth)
-        self._width = len(start)
+        self._width, self._seemed_linear = len(start), equation.linear
+
+    def warning_at(self, x: Vector, value: Vector | None, start: Vector, scale: float) -> str:
+        equation = self._reduced.equation
+        equation.state(x)
+        if equation.linear or not self._seemed_linear:
+            return ""
+        return (
+            "The dynamics are linear at random arguments, but not along the states that were met. So the point is only "
+            "stationary, and state_bounds and final_state may not hold: penalise the state in the costs instead."
+        )
 
     def as_state(self, coefficients: Array) -> Any:
         V, values = H1(self._mesh, 3), coefficients.reshape(-1, self._width)
@@ -130,13 +140,13 @@ def _probes(equation: Collocation, start: Array) -> list[tuple[Array, Array, Arr
     return [(t, size * rng.standard_normal(shapes[0]), size * rng.standard_normal(shapes[1])) for size in sizes]
 
 
-def _is_constant(samples: list[Array]) -> bool:
-    return bool(np.abs(np.array(samples) - samples[1]).max() <= 1e-6 * np.abs(samples[1]).max() < np.inf)
-
-
 def _is_convex_quadratic(f: OverTime, probes: list[tuple[Array, Array, Array]]) -> bool:
-    hessians = [f.hessian(*probe, np.ones((1, len(probe[0])))) for probe in probes]
-    return _is_constant(hessians) and np.linalg.eigvalsh(hessians[1].T).min() >= -1e-8 * np.abs(hessians[1]).max()
+    hessians = np.array([f.hessian(*probe, np.ones((1, len(probe[0])))) for probe in probes])
+    roots = np.sqrt(np.abs(hessians[0].diagonal()).max(axis=0))
+    sizes = np.outer(roots, roots)
+    if not is_constant(hessians, sizes) or hessians[0][sizes == 0].any():
+        return False
+    return bool(np.linalg.eigvalsh(hessians[0].T / np.where(sizes > 0, sizes, 1)).min() >= -1e-8)
 
 
 def _conditions(reduced: ReducedObjective, ends: Array, state_bounds: Any, final_state: Any) -> list[ConvexSet]:

@@ -11,6 +11,7 @@ from hilbertvi.solvers.method import Final
 from hilbertvi.solvers.selection import misfit
 from hilbertvi.solvers.steps import jumps_between
 from hilbertvi.spaces.operators.differences import value_if_defined
+from hilbertvi.spaces.product import ProductVector
 from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.sets.sublevel import Sublevel
 from hilbertvi.spaces.space import Vector
@@ -33,6 +34,7 @@ REMEDIES = {
     Status.NOT_FINITE: "F gave NaN or infinity. Give a start and a set on which F is finite, or a shorter step.",
 }
 RUNAWAY = 1e4  # times the first size of x
+SMALL_FACTOR = 1e-3
 PROBE = 1e-3  # of the size of x
 
 
@@ -46,6 +48,19 @@ def summary(attempt: Attempt) -> str:
     if best.estimate is not None and math.isfinite(best.estimate):
         text += f", estimated error {best.estimate:.1e}"
     return text + "."
+
+
+def hidden_factors(x: Vector, error: float | None) -> str:
+    """The tolerance is in the norm of the whole product, which a factor in small units hardly enters."""
+    if not isinstance(x, ProductVector) or hasattr(x.space, "components") or not error:
+        return ""
+    for i, part in enumerate(x):
+        if 0 < part.norm() < SMALL_FACTOR * x.norm() and error > SMALL_FACTOR * part.norm():
+            return (
+                f"Factor {i} has the norm {part.norm():.1e}, so that error leaves it with few digits or none. "
+                "Unless it should be zero, choose units in which the factors have like sizes."
+            )
+    return ""
 
 
 def advice(attempt: Attempt) -> str:

@@ -109,6 +109,42 @@ def test_a_stiff_state_follows_its_control():
     assert hv.solve(problem).solution.l2_error(8) < 1e-5
 
 
+@pytest.mark.parametrize("rate", [1e7, 1e9])
+def test_a_fast_actuator_does_not_hide_the_pendulum(rate):
+    """In the limit the actuator's state is the control itself."""
+    U, cost = hv.L2(hv.interval_mesh(40, (0, 3))), lambda t, x, u: x[0] ** 2 + u**2 / 10
+    direct = hv.ODEControl(lambda t, x, u: [x[1], u - 5 * np.sin(x[0])], [2, 0], U, cost)
+    lagged = hv.ODEControl(lambda t, x, u: [x[1], x[2] - 5 * np.sin(x[0]), rate * (u - x[2])], [2, 0, 0], U, cost)
+    assert hv.solve(lagged).objective == pytest.approx(hv.solve(direct).objective, rel=1e-6)
+
+
+@pytest.mark.parametrize(("a", "b"), [(1e7, 1e-6), (1e12, 1e-3), (1, 1e-9)])
+def test_each_component_of_the_state_may_have_its_own_units(a, b):
+    def least(a, b):
+        dynamics = lambda t, x, u: [a * u - x[0], b * (x[0] / a - 3 * (x[1] / b) ** 3)]
+        cost = lambda t, x, u: (x[1] / b - 0.5) ** 2 + u**2 / 10
+        return hv.solve(hv.ODEControl(dynamics, [a, 2 * b], hv.L2(hv.interval_mesh(20, (0, 3))), cost)).objective
+
+    assert least(a, b) == pytest.approx(least(1, 1), rel=1e-8)
+
+
+def test_a_bend_that_the_probes_miss_is_still_found():
+    U = hv.L2(hv.interval_mesh(30))
+    dynamics = lambda t, x, u: u - 3 * np.exp(-((x - 77777) ** 2))
+    problem = hv.ODEControl(dynamics, 77775, U, lambda t, x, u: (x - 77779) ** 2 + u**2 / 50)
+    with pytest.warns(hv.ConvergenceWarning, match="not along the states"):
+        found = hv.solve(problem)
+    centred = hv.ODEControl(lambda t, x, u: u - 3 * np.exp(-(x**2)), -2, U, lambda t, x, u: (x - 2) ** 2 + u**2 / 50)
+    assert found.objective == pytest.approx(hv.solve(centred).objective, rel=1e-6)
+
+
+def test_a_cost_that_is_linear_in_the_state_is_convex():
+    """x′ = u with the cost 0.3 x + u² has u = −0.15 (1 − t)."""
+    problem = hv.ODEControl(lambda t, x, u: u, 0, hv.L2(hv.interval_mesh(5), 1), lambda t, x, u: 0.3 * x + u**2)
+    result = hv.solve(problem)
+    assert result.solution.l2_error(lambda t: 0.15 * (t - 1)) < 1e-8 and "stationary" not in result.message
+
+
 def test_bad_problems_in_time():
     U, cost = hv.L2(hv.interval_mesh(40, (0, 2))), lambda t, x, u: u**2
     A = hv.EllipticOperator(hv.H1(U.mesh))

@@ -129,6 +129,33 @@ def test_a_control_with_no_state_only_shortens_the_step():
         hv.solve(problem, start=[4])
 
 
+def coupled(y, v, source, a, b):
+    """The first field has the unit a, and the second b."""
+    reaction = 50 * b * ((y[1] / b) ** 3 - y[0] / a)
+    return (inner(grad(y), grad(v)) - 20 * a * source * v[0] + reaction * v[1]) * dx
+
+
+@pytest.mark.parametrize(("a", "b"), [(1e7, 1e-6), (1e12, 1e-3)])
+def test_each_field_of_the_state_may_have_its_own_units(a, b):
+    mesh = hv.rectangle_mesh(6)
+    W = hv.ProductSpace(*[hv.H1(mesh, dirichlet=True)] * 2)
+
+    def least(a, b):
+        cost = lambda y, u: ((y[1] / b - 0.8) ** 2 + u**2 / 100) * dx
+        return hv.solve(hv.ControlProblem(W, hv.L2(mesh), lambda y, u, v: coupled(y, v, u, a, b), cost)).objective
+
+    assert least(a, b) == pytest.approx(least(1, 1), rel=1e-8)
+
+
+def test_a_factor_that_the_tolerance_cannot_see_is_named():
+    W = hv.ProductSpace(*[hv.H1(hv.rectangle_mesh(6), dirichlet=True)] * 2)
+
+    def message(a, b):
+        return hv.solve(hv.VariationalInequality(hv.WeakForm(W, lambda y, v: coupled(y, v, 1, a, b)), W)).message
+
+    assert "Factor 1" in message(1e7, 1e-6) and "Factor" not in message(1, 1)
+
+
 def test_state_bounds_and_boundary_values_match_the_operator_form():
     V, U = hv.H1(MESH), hv.L2(MESH)
     options = {"fixed": {True: 0.1}, "state_bounds": hv.Box(V, upper=0.15)}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.problems.control.derivatives import OverTime
+from hilbertvi.problems.control.derivatives import OverTime, is_constant
 from hilbertvi.problems.control.newton import damped_newton
 from hilbertvi.problems.control.state_equation import Curvature, Linearization, NoStateError, StateEquation
 from hilbertvi.spaces.kernels.linear.factorization import Factorization
@@ -40,13 +40,8 @@ class Collocation(StateEquation):
     """
 
     def __init__(self, dynamics: OverTime, initial: Array, ends: Array, controls: Any, sampled: Matrix) -> None:
-        self.dynamics, self._initial, self._ends, self.controls, self.sampled = (
-            dynamics,
-            initial,
-            ends,
-            controls,
-            sampled,
-        )
+        self.dynamics, self.controls, self.sampled = dynamics, controls, sampled
+        self._initial, self._ends = initial, ends
         steps, self.width = np.diff(ends), len(initial)
         # The last stage lies a little inside its step, since data may jump at the end.
         self.times = (ends[:-1, None] + steps[:, None] * np.minimum(STAGES, 1 - 1e-10)).ravel()
@@ -57,7 +52,14 @@ class Collocation(StateEquation):
         rates = sp.csr_array((entries.ravel(), columns.ravel(), 4 * np.arange(len(self.times) + 1)))
         self._rates = sp.kron(rates, sp.eye_array(self.width), format="csr")
         self.at_stages = sp.eye_array(self.size - self.width, self.size, k=self.width, format="csr")
-        self.linear = False
+        self.linear, self._probe = False, None
+
+    _probe: tuple[Array, Array, Array] | None
+
+    def test_linearity(self, probes: list[Any]) -> None:
+        """At these (t, x, u). Probes can miss a bend, so the test goes on with every state that is found."""
+        slopes = np.array([self.dynamics.jacobian(*probe) for probe in probes])
+        self.linear, self._probe = is_constant(slopes, np.abs(slopes[0]).max(axis=-1)), probes[0]
 
     def arguments(self, y: Array, u: Array) -> tuple[Array, Array, Array]:
         return self.times, y[self.width :].reshape(-1, self.width).T, (self.sampled @ u).reshape(len(self.times), -1).T
@@ -92,6 +94,8 @@ class Collocation(StateEquation):
                 )
             start, guess = 3 * done * self.width, None
             y[start:] = np.tile(y[start : start + self.width], 3 * (steps - done) + 1)
+        if self.linear:
+            self.test_linearity([self._probe, self.arguments(y, u)])
         return y
 
     def _on_window(self, y: Array, controls: Array, stages: slice) -> Array | None:
@@ -108,7 +112,10 @@ class Collocation(StateEquation):
             slopes = self.dynamics.jacobian(t, z.reshape(-1, n).T, u, range(n))
             return Factorization(rates - in_blocks(weights * slopes)).solve
 
-        return damped_newton(residual, solver_at, y[first:last], STEPS_IN_A_WINDOW * (4 if len(t) == 3 else 1))
+        def sizes(z: Array) -> Array:
+            return np.array([np.abs(z[i::n]).max() for i in range(n)])
+
+        return damped_newton(residual, solver_at, y[first:last], sizes, STEPS_IN_A_WINDOW * (4 if len(t) == 3 else 1))
 
     def _linearize(self, y: Array, u: Array) -> Linearization:
         n, slopes = self.width, self.weights * self.dynamics.jacobian(*self.arguments(y, u))

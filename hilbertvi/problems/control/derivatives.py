@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +12,8 @@ import numpy as np
 from hilbertvi.spaces.validation import Array, require_callable
 
 AGREEMENT = 1e-5  # between the complex step and differences, for the first to be believed
+CONSTANT = 1e-6  # the share by which the derivative of a linear function may vary
+SMALL, ROUNDING = 1e-3, 1e-11  # a variable whose size may mislead, and the share of a value that is not trusted
 
 
 class _OneComponent(np.ndarray):
@@ -79,9 +82,9 @@ class OverTime:
         with np.errstate(all="ignore"):
             for i in range(len(z)):
                 slope = self._by_complex_step if self._takes_complex and not self._was_doubted else self._slope
-                weighted = lambda z, i=i, slope=slope: (weights * slope(f, z, i)).sum(axis=0)
                 for j in range(i + 1):
-                    found[i, j] = found[j, i] = _central(weighted, z, j, 1e-5 if self._takes_complex else 1e-4)
+                    rows = _central(functools.partial(slope, f, i=i), z, j, 1e-5 if self._takes_complex else 1e-4)
+                    found[i, j] = found[j, i] = (weights * rows).sum(axis=0)
         return np.nan_to_num(found, posinf=0, neginf=0)
 
     def _slope(self, f: Callable[[Array], Array], z: Array, i: int) -> Array:
@@ -100,7 +103,8 @@ class OverTime:
 
     def _by_complex_step(self, f: Callable[[Array], Array], z: Array, i: int) -> Array | None:
         if self._takes_complex:
-            moved, step = z.astype(complex), 1e-40 * _size(z[i])
+            # A power of two, so that a constant slope comes out with the same bits everywhere.
+            moved, step = z.astype(complex), 2.0 ** (np.frexp(_size(z[i]))[1] - 132)
             moved[i] += 1j * step
             try:
                 with warnings.catch_warnings():
@@ -111,11 +115,28 @@ class OverTime:
         return None
 
 
+def is_constant(samples: Array, sizes: Array) -> bool:
+    """Of matrices in shape (probes, rows, columns, times). Each entry has its own size, as it has its own units."""
+    return bool(np.isfinite(sizes).all() and (np.abs(samples - samples[0]).max(axis=(0, 3)) <= CONSTANT * sizes).all())
+
+
 def _size(values: Array) -> float:
     return float(np.abs(values).max()) or 1.0
 
 
-def _central(f: Callable[[Array], Array], z: Array, i: int, share: float) -> Array:
+def _central(f: Callable[[Array], Any], z: Array, i: int, share: float) -> Array:
+    """A variable may be small by its units, or by chance. In the second case rounding hides a share of its size."""
+    size = _size(z[i])
+    found, noise = _quotient(f, z, i, share * size)
+    if size >= SMALL:
+        return found
+    wide, _ = _quotient(f, z, i, share)
+    return np.where(np.abs(wide - found) <= noise, wide, found)
+
+
+def _quotient(f: Callable[[Array], Array], z: Array, i: int, increment: float) -> tuple[Array, Array]:
+    """The central difference, and a bound on its rounding."""
     move = np.zeros((len(z), 1))
-    move[i] = share * _size(z[i])
-    return (f(z + move) - f(z - move)) / (2 * move[i])
+    move[i] = increment
+    ahead, behind = f(z + move), f(z - move)
+    return (ahead - behind) / (2 * increment), ROUNDING * (np.abs(ahead) + np.abs(behind)) / increment

@@ -3,20 +3,70 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
+from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.validation import Array
 
-Solve = Callable[[Array], Array]
+Map = Callable[[Array], Array]
+NEGLIGIBLE, SETTLED = 1e-13, 1e-10  # of the state: a step that need not be taken, and a correction that ends the search
+SHORTEST = 1e-10
+NOISE_PROBE, NOISE_MARGIN = 1e-14, 100
+LOST_IN_ROUNDING = 1e-12  # of the largest component. One below it may be nothing but the rounding of the others.
+
+
+class _Found(NamedTuple):
+    y: Array
+    last_correction: Array
+    solve: Map
+
+
+def component_sizes(space: Any) -> Map:
+    """From coefficients to the largest of each factor of the space."""
+    factors = space.spaces if isinstance(space, ProductSpace) else [space]
+    starts = np.cumsum([0, *(factor.dim for factor in factors[:-1])])
+    return lambda v: np.maximum.reduceat(np.abs(v), starts)
 
 
 def damped_newton(
-    residual: Callable[[Array], Array], solver_at: Callable[[Array], Solve], y: Array, most_steps: int = 100
+    residual: Map, solver_at: Callable[[Array], Map], y: Array, sizes: Map, most_steps: int = 100
 ) -> Array | None:
-    """Damped so that the next correction, with the same matrix, is smaller than this one. None if that fails."""
-    rounding = 1e-16 * np.abs(y).max()  # of the first guess, without which a zero state is never reached
+    """None if it fails. `sizes` gives the largest entry of each component, since each may have units of its own.
+
+    The large components settle first. It then goes on for the smaller ones, which they have hidden.
+    """
+    watched = np.ones(len(sizes(y)), bool)
+
+    def size_of(v: Array) -> float:
+        return float(sizes(v)[watched].max())
+
+    while watched.any():
+        found = _search(residual, solver_at, y, size_of, most_steps)
+        if found is None:
+            is_noise = not watched.all() and size_of(y) <= LOST_IN_ROUNDING * sizes(y).max()
+            return y if is_noise else None
+        y, left = found.y, sizes(found.last_correction)
+        watched[np.where(watched, sizes(y), -1).argmax()] = False
+        watched &= left > SETTLED * sizes(y)
+        if watched.any():
+            watched &= left > NOISE_MARGIN * sizes(found.solve(_rounding(residual, y)))
+    return y
+
+
+def _rounding(residual: Map, y: Array) -> Array:
+    """A sample of that in the residual, as a second difference over a tiny distance."""
+    move = NOISE_PROBE * np.random.default_rng(0).standard_normal(len(y)) * y
+    return residual(y + move) + residual(y - move) - 2 * residual(y)
+
+
+def _search(
+    residual: Map, solver_at: Callable[[Array], Map], y: Array, size_of: Callable[[Array], float], most_steps: int
+) -> _Found | None:
+    """Damped so that the next correction, with the same matrix, is smaller than this one."""
+    rounding = 1e-16 * size_of(y)  # of the first guess, without which a zero state is never reached
     try:
         value = residual(y)
         for _ in range(most_steps):
@@ -24,16 +74,16 @@ def damped_newton(
                 return None
             solve = solver_at(y)
             step, length = solve(value), 1.0
-            if not (size := np.abs(step).max()) > max(1e-13 * np.abs(y).max(), rounding):
-                return y if np.isfinite(size) else None
+            if not (size := size_of(step)) > max(NEGLIGIBLE * size_of(y), rounding):
+                return _Found(y - step, step, solve) if np.isfinite(step).all() else None
             while True:
                 trial = y - length * step
                 following = solve(value := residual(trial))
-                if np.abs(following).max() <= 1e-10 * np.abs(trial).max() < np.inf:
-                    return trial - following
-                if np.abs(following).max() <= (1 - length / 4) * size:
+                if size_of(following) <= SETTLED * size_of(trial) < np.inf:
+                    return _Found(trial - following, following, solve)
+                if size_of(following) <= (1 - length / 4) * size:
                     break
-                if (length := length / 2) < 1e-10:
+                if (length := length / 2) < SHORTEST:
                     return None
             y = trial
     except SingularMatrixError:

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.problems.control.newton import damped_newton
+from hilbertvi.problems.control.newton import component_sizes, damped_newton
 from hilbertvi.problems.control.state_equation import Curvature, Linearization, NoStateError, StateEquation
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
 from hilbertvi.spaces.kernels.linear.hierarchy import submatrix
@@ -147,7 +147,8 @@ class SteadyEquation(StateEquation):
             return lambda rhs: self.solve_with(solver, rhs)
 
         for start in [self._rest] if guess is None else [guess, self._rest]:
-            if (y := damped_newton(lambda y: self._residual.value(y, u), solver_at, start)) is not None:
+            y = damped_newton(lambda y: self._residual.value(y, u), solver_at, start, component_sizes(self.space))
+            if y is not None:
                 return y
         raise NoStateError(FAILURE)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.problems.control.newton import damped_newton
+from hilbertvi.problems.control.newton import component_sizes, damped_newton
 from hilbertvi.problems.control.state_equation import Curvature, Linearization, NoStateError, StateEquation
 from hilbertvi.problems.control.steady import OperatorResidual
 from hilbertvi.spaces.kernels.linear.nearby import NearbySolvers, Solve
@@ -75,7 +75,7 @@ class SteppedEquation(StateEquation):
         if self.linear:
             return self._solver(step, y)(load - step * self._force_at_zero)
         residual = lambda y: self.mass @ y + step * self._residual.force(y) - load
-        return damped_newton(residual, lambda y: self._solver(step, y), y, most_steps=30)
+        return damped_newton(residual, lambda y: self._solver(step, y), y, component_sizes(self.space.space), 30)
 
     def _linearize(self, y: Array, u: Array) -> Linearization:
         solvers = [self._solver(*pair) for pair in zip(self.steps, y.reshape(len(self.steps), -1), strict=True)]
