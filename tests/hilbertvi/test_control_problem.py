@@ -147,6 +147,18 @@ def test_each_field_of_the_state_may_have_its_own_units(a, b):
     assert least(a, b) == pytest.approx(least(1, 1), rel=1e-8)
 
 
+def test_multigrid_resolves_a_field_in_small_units():
+    mesh = hv.rectangle_mesh(104)
+    W, U = hv.ProductSpace(*[hv.H1(mesh, dirichlet=True)] * 2), hv.L2(mesh)
+
+    def gradient(a, b):
+        equation = lambda y, u, v: (inner(grad(y), grad(v)) - a * u * v[0] - b * y[0] / a * v[1]) * dx
+        return hv.ControlProblem(W, U, equation, lambda y, u: (y[1] / b - 1) ** 2 * dx).gradient(U.interpolate(1))
+
+    plain = gradient(1, 1)
+    assert (gradient(1e7, 1e-6) - plain).norm() < 1e-7 * plain.norm()
+
+
 def test_a_factor_that_the_tolerance_cannot_see_is_named():
     W = hv.ProductSpace(*[hv.H1(hv.rectangle_mesh(6), dirichlet=True)] * 2)
 

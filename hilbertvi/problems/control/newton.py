@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from hilbertvi.problems.control.components import Map
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
-from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.validation import Array
 
-Map = Callable[[Array], Array]
 NEGLIGIBLE, SETTLED = 1e-13, 1e-10  # of the state: a step that need not be taken, and a correction that ends the search
 SHORTEST = 1e-10
 NOISE_PROBE, NOISE_MARGIN = 1e-14, 100
@@ -22,13 +21,6 @@ class _Found(NamedTuple):
     y: Array
     last_correction: Array
     solve: Map
-
-
-def component_sizes(space: Any) -> Map:
-    """From coefficients to the largest of each factor of the space."""
-    factors = space.spaces if isinstance(space, ProductSpace) else [space]
-    starts = np.cumsum([0, *(factor.dim for factor in factors[:-1])])
-    return lambda v: np.maximum.reduceat(np.abs(v), starts)
 
 
 def damped_newton(

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.problems.control.newton import component_sizes, damped_newton
+from hilbertvi.problems.control.components import component_of_each_unknown, component_sizes, refined
+from hilbertvi.problems.control.newton import damped_newton
 from hilbertvi.problems.control.state_equation import Curvature, Linearization, NoStateError, StateEquation
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
 from hilbertvi.spaces.kernels.linear.hierarchy import submatrix
@@ -83,6 +85,7 @@ class SteadyEquation(StateEquation):
         self.free = pinned.lower_values < pinned.upper_values
         self._rest = np.where(self.free, 0.0, pinned.lower_values)
         self._layout = space.layout.keeping(self.free)
+        self._component = component_of_each_unknown(space)[self.free]
         self._last_solver: tuple[Matrix, Any] = None, None
         if self.linear:
             try:
@@ -98,8 +101,12 @@ class SteadyEquation(StateEquation):
         self, solver: LinearSolver, rhs: Array, transposed: bool = False, rtol: float = FULL_ACCURACY
     ) -> Array:
         self.solves += 1
+        solve = functools.partial(solver.solve, transposed=transposed, rtol=rtol)
+        x = solve(b := rhs[self.free])
+        if solver.iterates:
+            x = refined(x, solve, solver.matrix.T if transposed else solver.matrix, b, self._component, rtol)
         result = np.zeros(len(rhs))
-        result[self.free] = solver.solve(rhs[self.free], transposed, rtol)
+        result[self.free] = x
         return result
 
     def solve_coarsely(self, rhs: Array, transposed: bool, rtol: float) -> Array:
@@ -111,8 +118,8 @@ class SteadyEquation(StateEquation):
 
     @property
     def iterates(self) -> bool:
-        """Whether it is linear, and a rough solve costs less than a full one."""
-        return self.linear and self._last_solver[1].iterates
+        """Whether it is linear, and a rough solve costs less than a full one and loses no component in small units."""
+        return self.linear and self._last_solver[1].iterates and not self._component.any()
 
     def improved_state(self, u: Array, guess: Array, accuracy: float) -> Array:
         return self._rest + self.improved(-self._residual.value(self._rest, u), guess, False, accuracy)

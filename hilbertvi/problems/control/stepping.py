@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.problems.control.newton import component_sizes, damped_newton
+from hilbertvi.problems.control.components import component_sizes
+from hilbertvi.problems.control.newton import damped_newton
 from hilbertvi.problems.control.state_equation import Curvature, Linearization, NoStateError, StateEquation
 from hilbertvi.problems.control.steady import OperatorResidual
 from hilbertvi.spaces.kernels.linear.nearby import NearbySolvers, Solve

@@ -1,0 +1,40 @@
+"""States with several components, each of which may have units of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.spaces.product import ProductSpace
+from hilbertvi.spaces.validation import Array, Matrix
+
+Map = Callable[[Array], Array]
+SLACK = 100  # times the accuracy asked for, which one component's residual may reach
+
+
+def component_sizes(space: Any) -> Map:
+    """From coefficients to the largest of each factor of the space."""
+    starts = np.cumsum([0, *_dimensions(space)[:-1]])
+    return lambda v: np.maximum.reduceat(np.abs(v), starts)
+
+
+def component_of_each_unknown(space: Any) -> Array:
+    dimensions = _dimensions(space)
+    return np.repeat(np.arange(len(dimensions)), dimensions)
+
+
+def refined(x: Array, solve: Map, matrix: Matrix, rhs: Array, component: Array, rtol: float) -> Array:
+    """An iterative solve stops on the whole residual, and so can leave the small components wrong. This mends them."""
+    for _ in range(2 * component.max()):
+        residual, terms = rhs - matrix @ x, np.abs(rhs) + abs(matrix) @ np.abs(x)
+        is_wrong = np.bincount(component, np.abs(residual)) > SLACK * rtol * np.bincount(component, terms)
+        if not is_wrong.any():
+            break
+        x = x + solve(np.where(is_wrong[component], residual, 0))
+    return x
+
+
+def _dimensions(space: Any) -> list[int]:
+    return [factor.dim for factor in (space.spaces if isinstance(space, ProductSpace) else [space])]
