@@ -68,5 +68,6 @@ for row, (title, (test, counts)) in zip(axes, TESTS.items(), strict=True):
         for ax, quantity in zip(row, ("violation", "step", "distance"), strict=True):
             ax.loglog(np.arange(1, rows[-1] + 1), np.maximum(trace[quantity][1:], 1e-16), label=label)
             ax.set(title=f"{title}: {quantity}", xlabel="iteration")
+            ax.minorticks_off()
     row[-1].legend(fontsize="small")
 figure.savefig("fspa_comparison.png", dpi=100)

@@ -2,7 +2,8 @@
 
 The passes of each major iteration follow, and the picture shows θ after each, as in the thesis.
 
-With the thesis's inner solver Example 4 takes about a minute, so that row needs --slow.
+With the thesis's inner solver Example 4 takes about a minute, so that row needs --slow. With --quick only
+Example 1 uses that solver.
 """
 
 import sys
@@ -19,19 +20,21 @@ RUNS = {
     "our default": (None, {}),
 }
 
+LAST_WITH_ITS_SOLVER = 4 if "--slow" in sys.argv else 1 if "--quick" in sys.argv else 3
+
 figure, ax = plt.subplots(layout="constrained")
 for i, published in PUBLISHED.items():
     entry = PROBLEMS[f"kono-{i}"]
     print(f"Example {i}\n  {'thesis':14}{published:>9}")
     for label, (method, stopping) in RUNS.items():
-        if (i, label) == (4, "its settings") and "--slow" not in sys.argv:
+        if label == "its settings" and i > LAST_WITH_ITS_SOLVER:
             print(f"  {label:14}   run with --slow")
             continue
         result = hv.solve(entry.build(entry.cells[0]), method, start=entry.start, **stopping)
         counts = "{major}/{passes}/{points}".format(**result.details)
         figures = f"{result.details['qps']:7} QPs {result.seconds:6.2f} s   error {entry.distance(result.solution):.1e}"
         print(f"  {label:14}{counts:>9}{figures}")
-        if label == ("with Newton" if i == 4 and "--slow" not in sys.argv else "its settings"):
+        if label == ("with Newton" if i > LAST_WITH_ITS_SOLVER else "its settings"):
             print(f"  {'its passes':14}", *result.details["passes_by_major"])
             ax.semilogy(range(1, len(result.history)), result.history[1:], marker="osD^"[i - 1], label=f"Example {i}")
 ax.set(xlabel="major iteration", ylabel="θ", xticks=range(0, 18, 2))

@@ -32,10 +32,8 @@ def multistart(
     if not hasattr(problem, "objective"):
         raise TypeError("multistart compares objectives, so it needs a ConvexMaximization or a Minimization")
     if not isinstance(starts, Iterable):
-        C, seeds = (
-            problem.feasible_set,
-            np.random.default_rng(seed).integers(2**32, size=require_integer("starts", starts, 1)),
-        )
+        C = problem.feasible_set
+        seeds = np.random.default_rng(seed).integers(2**32, size=require_integer("starts", starts, 1))
         feasible = C.project if C.offers("project") else C.maximize if C.offers("maximize") else lambda x: x
         starts = [feasible(problem.space.random(int(k))) for k in seeds]
     with without_convergence_warnings():

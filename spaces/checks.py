@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.spaces.krylov import orthogonalize
+from hilbertvi.spaces.krylov import least_monotone_direction
 from hilbertvi.spaces.operators.differences import DifferenceQuotient
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator, as_operator
@@ -112,7 +112,7 @@ def check_monotone(
     pairs = list(itertools.combinations(graph, 2))
     for (x, value), direction in zip(graph, [*points[1:], points[0]], strict=True):
         length = x.norm() or 1.0
-        if (v := _least_monotone(DifferenceQuotient(operator, x, value, length), direction)) is not None:
+        if (v := least_monotone_direction(DifferenceQuotient(operator, x, value, length), direction, 20)) is not None:
             y = x + 1e-3 * length * v
             pairs.append(((x, value), (y, operator(y))))
     errors = [0.0]
@@ -122,22 +122,6 @@ def check_monotone(
         errors.append(_ratio(-(Fx - Fy).inner(x - y), size))
     advice = "⟨F(x) − F(y), x − y⟩ is negative for some pair, so methods for monotone problems may fail."
     return CheckReport("check_monotone", float(np.nanmax(errors)), tol, advice)
-
-
-def _least_monotone(J: LinearOperator, v: Vector) -> Vector | None:
-    """The Ritz vector of the symmetric part of J with the least value. Random vectors miss smooth ones."""
-    basis: list[Vector] = []
-    images: list[Vector] = []
-    for _ in range(20):
-        _, remainder, length = orthogonalize(basis, v)
-        if not length > 1e-6 * v.norm():
-            break
-        basis.append(remainder / length)
-        images.append(v := J(basis[-1]))
-    small = np.array([J.domain.inner_products(basis, image) for image in images])
-    if not basis or not np.isfinite(small).all():
-        return None
-    return J.domain.linear_combination(np.linalg.eigh(small + small.T)[1][:, 0], basis)
 
 
 def _directions(space: Space, samples: Samples, seed: int = 0) -> list[Vector]:

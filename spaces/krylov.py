@@ -135,3 +135,19 @@ def largest_eigenvalue(A: Map, start: Vector, rtol: float, max_iterations: int) 
         off_diagonal.append(length)
         previous, v = v, w / length
     return estimates[-1], change
+
+
+def least_monotone_direction(J: Map, v: Vector, steps: int) -> Vector | None:
+    """The unit Ritz vector of the symmetric part of J with the least value. Random vectors miss smooth ones."""
+    basis: list[Vector] = []
+    images: list[Vector] = []
+    for _ in range(steps):
+        _, remainder, length = orthogonalize(basis, v)
+        if not length > 1e-7 * v.norm() or not math.isfinite((v := J(remainder / length)).norm()):
+            break
+        basis.append(remainder / length)
+        images.append(v)
+    if not basis:
+        return None
+    small = np.array([v.space.inner_products(basis, image) for image in images])
+    return v.space.linear_combination(np.linalg.eigh(small + small.T)[1][:, 0], basis)

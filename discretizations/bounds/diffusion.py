@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.bounds.sampling import diameters, halvings_for, sampled
+from hilbertvi.discretizations.bounds.sampling import halvings_for, sampled
 from hilbertvi.discretizations.elements.dofs import chunks
 from hilbertvi.discretizations.forms.calling import call_on_points
 from hilbertvi.discretizations.forms.fields import evaluate_field, is_constant
 from hilbertvi.discretizations.forms.functions import Sites, is_number
 from hilbertvi.discretizations.forms.transcript import NoGuaranteeError
 from hilbertvi.discretizations.function_spaces.h1 import H1
-from hilbertvi.discretizations.meshes.affine import reference_gradients
+from hilbertvi.discretizations.meshes.affine import diameters, reference_gradients
 from hilbertvi.discretizations.meshes.boundary import select_facets
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.meshes.topology import find_rows, subdivision
+from hilbertvi.discretizations.meshes.topology import barycentric, find_rows, reference_centre, subdivision
 from hilbertvi.spaces.validation import Array
 
 
@@ -110,8 +110,7 @@ def cell_values(name: str, mesh: Mesh, f: Any, rank: int) -> Array:
     """Of a coefficient that is constant on each cell: shape (cells,), or (cells, dim, dim) for a matrix."""
     if is_number(f):
         return np.full(mesh.num_cells, float(f))
-    centre = np.full((1, mesh.dim), 1 / (mesh.dim + 1))
-    values = evaluate_field(name, f, Sites(mesh, slice(None), centre), rank)
+    values = evaluate_field(name, f, Sites(mesh, slice(None), reference_centre(mesh.dim)[None]), rank)
     plainly = is_constant(f) or (isinstance(f, dict) and all(map(is_constant, f.values())))
     for sites, _ in () if plainly else sampled(mesh, np.arange(mesh.num_cells), 0):
         samples, own = evaluate_field(name, f, sites, rank), values[..., sites.cells, :]
@@ -130,7 +129,7 @@ def whole_facets(mesh: Mesh, part: Any) -> Array:
         chosen = select_facets(mesh, predicate)
         candidates = np.vstack([chosen, mesh._exterior[find_rows(facets, mesh._exterior) < 0]])
         lattice = subdivision(mesh.dim - 1, 2 ** (3 + min(int(halvings_for(mesh, slice(None)).max()), 2)))[0]
-        weights = np.column_stack([1 - lattice.sum(axis=1), lattice])
+        weights = barycentric(lattice)
         corners = mesh.points[candidates]
         # From the first corner, so that a coordinate that the facet's corners share stays exact.
         points = corners[:, :1] + weights[weights.min(axis=1) > 0, 1:] @ (corners[:, 1:] - corners[:, :1])

@@ -114,7 +114,8 @@ class _Patches:
         count = dim * per_facet
         places = ((slots - first_slot)[:, :, None] * per_facet + np.arange(per_facet)).reshape(len(cells), count)
         # The outflows are an equal share of the source, and a part that sums to zero.
-        own, balanced = (facets[:, None] * per_facet + np.arange(per_facet)).ravel(), np.diff(np.eye(count), axis=0)
+        own = (facets[:, None] * per_facet + np.arange(per_facet)).ravel()
+        balanced = np.diff(np.eye(count), axis=0)
         mass, sources, resistance = self.element.mass[:, own], self.sources(corner, cells), self.resistance[cells]
         share = sources.mean(axis=1, keepdims=True) * sources.shape[1] / count
         given = np.hstack([share, self.without_mean(sources)])

@@ -88,7 +88,8 @@ class Feasibility:
         problem, vertices = self._problem, self._problem.mesh.sorted_cells[sites.cells]
         hats = Lagrange(problem.mesh.dim, 1).tabulate(sites.reference).T
         u = _values(problem, self._nodal, sites)
-        bounds, v = {1: evaluate(problem.lower, sites), -1: evaluate(problem.upper, sites)}, u + self._lifting(sites)
+        bounds = {1: evaluate(problem.lower, sites), -1: evaluate(problem.upper, sites)}
+        v = u + self._lifting(sites)
         for side, resting in self._resting.items():
             share = resting[vertices] @ hats
             v += np.where(share > 0, share * (bounds[side] - u), 0)

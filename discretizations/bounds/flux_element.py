@@ -11,13 +11,13 @@ import functools
 import numpy as np
 
 from hilbertvi.discretizations.elements.reference import Lagrange, quadrature_rule, reference_mass, reference_weights
-from hilbertvi.discretizations.meshes.topology import reference_corners
+from hilbertvi.discretizations.meshes.topology import barycentric, reference_corners
 from hilbertvi.spaces.validation import Array
 
 
 def hat_values(element: Lagrange) -> Array:
     """The barycentric coordinates of the nodes. They turn moments into integrals against the hat functions."""
-    return np.column_stack([1 - element.nodes.sum(axis=1), element.nodes]) if element.dim else np.ones((1, 1))
+    return barycentric(element.nodes) if element.dim else np.ones((1, 1))
 
 
 def hat_gradients(dim: int) -> Array:
@@ -67,7 +67,9 @@ class FluxElement:
         """Entry [a·dim + b, i, j] is the mean of component a of the i-th flux times component b of the j-th."""
         dim, test = self.dim, self.cell_test
         points, weights = quadrature_rule(dim, 2 * self.cell.degree)
-        fields, values, slopes = self._spanning_fields(points), test.tabulate(points), test.gradients(points)
+        fields = self._spanning_fields(points)
+        values = test.tabulate(points)
+        slopes = test.gradients(points)
         divergence = np.hstack([*slopes, dim * values + np.einsum("qa,aqk->qk", points, slopes)])
         sources = (weights[:, None] * values).T @ divergence
         sources -= np.outer(reference_weights(test), sources.sum(axis=0))

@@ -11,8 +11,9 @@ import numpy as np
 from hilbertvi.discretizations.elements.dofs import chunks
 from hilbertvi.discretizations.elements.reference import Lagrange, quadrature_rule, reference_mass
 from hilbertvi.discretizations.forms.functions import Sites
+from hilbertvi.discretizations.meshes.affine import diameters
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.meshes.topology import local_edges, reference_corners, subdivision
+from hilbertvi.discretizations.meshes.topology import drawn_inwards, reference_corners, subdivision
 from hilbertvi.spaces.validation import EPS, Array
 
 PIECES = 2**12  # no piece that is sampled is larger than this share of the domain
@@ -25,12 +26,13 @@ class Sampling:
     def __init__(self, dim: int, degree: int, halvings: int) -> None:
         inner, weights = quadrature_rule(dim, 2 * degree + 4)
         lattice, simplices = subdivision(dim, 2**halvings)
-        pieces, centre = lattice[simplices], np.full(dim, 1 / (dim + 1))
+        pieces = lattice[simplices]
         inside = (pieces[:, :1] + inner @ (pieces[:, 1:] - pieces[:, :1])).reshape(-1, dim)
-        self.points = np.vstack([inside, centre + (1 - 1e-7) * (reference_corners(dim) - centre)])
+        self.points = np.vstack([inside, drawn_inwards(reference_corners(dim), 1e-7)])
         weights = np.tile(weights, len(pieces)) / len(pieces)
         element = Lagrange(dim, degree)
-        self._table, self._weights = element.tabulate(self.points), np.append(weights, [weights.min()] * (dim + 1))
+        self._table = element.tabulate(self.points)
+        self._weights = np.append(weights, [weights.min()] * (dim + 1))
         moments = np.append(weights, np.zeros(dim + 1))[:, None] * self._table
         self._projection = np.linalg.solve(reference_mass(element, element), moments.T).T
 
@@ -71,12 +73,6 @@ def top_modes_matrix(dim: int, degree: int) -> Array:
 
 def mean_squares(nodal: Array, element: Any) -> Array:
     return np.einsum("ck,ck->c", nodal @ reference_mass(element, element), nodal).clip(0)
-
-
-def diameters(mesh: Mesh, cells: Any = slice(None)) -> Array:
-    corners = mesh._axes[:, mesh.cells[cells].T]
-    squares = [((corners[:, i] - corners[:, j]) ** 2).sum(axis=0) for i, j in local_edges(mesh.dim)]
-    return np.sqrt(functools.reduce(np.maximum, squares))
 
 
 def halvings_left(mesh: Mesh, cells: Any = slice(None)) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.meshes.topology import cell_type
+from hilbertvi.discretizations.meshes.topology import barycentric, cell_type
 from hilbertvi.spaces.validation import Array
 
 
@@ -66,7 +66,7 @@ class Lagrange:
         if self.degree == 0 or self.dim == 0:
             return np.ones((*points.shape[:-1], 1))
         if self.degree == 1:
-            return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
+            return barycentric(points)
         return self._table(0, points)[0]
 
     def gradients(self, points: Array) -> Array:

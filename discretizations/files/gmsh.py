@@ -136,7 +136,8 @@ class _Reader:
             dim, _, parametric, count = self._block_header(numbers)
             width = 3 + (dim if parametric else 0)
             if self._version > 4:
-                tags, rows = numbers.take("size_t", count), numbers.take("double", count * width).reshape(count, width)
+                tags = numbers.take("size_t", count)
+                rows = numbers.take("double", count * width).reshape(count, width)
             else:
                 tags, rows = numbers.tagged_rows(count, width)
             self._nodes.append((tags, rows[:, :3]))

@@ -132,3 +132,8 @@ def _tag_fields(fields: Mapping[str, Array], positions: Array) -> list[str]:
         if whole and values.any() and (rank == 0 or len(np.unique(values)) <= MOST_GUESSED_GROUPS):
             found[rank].append(name)
     return sorted(found[0], key=KNOWN_TAGS.index)[:1] or found[1] or found[2]
+
+
+def in_three_columns(rows: Array) -> Array:
+    """Points or vectors, filled up with zeros."""
+    return np.pad(rows, ((0, 0), (0, 3 - rows.shape[1])))

@@ -7,7 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from hilbertvi.discretizations.files.stored import CORNERS, Block, StoredMesh, UnusableError, group_by_fields, unusable
+from hilbertvi.discretizations.files.stored import (
+    CORNERS,
+    Block,
+    StoredMesh,
+    UnusableError,
+    group_by_fields,
+    in_three_columns,
+    unusable,
+)
 from hilbertvi.discretizations.files.vtk_xml import names_in
 
 
@@ -39,7 +47,7 @@ def read_through_meshio(file: Path, module: str) -> StoredMesh:
     fields = {name: np.concatenate([np.ravel(part) for part in parts]) for name, parts in found.cell_data.items()}
     names = names_in({name: np.ravel(values) for name, values in found.field_data.items()})
     points = np.asarray(found.points, float)
-    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1]))) if points.ndim == 2 else np.zeros((0, 3))
+    points = in_three_columns(points) if points.ndim == 2 else np.zeros((0, 3))
     return StoredMesh(points, blocks, doubts=group_by_fields(blocks, fields, names))
 
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.files.paraview import WRITERS, Grid
-from hilbertvi.discretizations.files.stored import OVERLAP_PREFIX, REGION_FIELD
+from hilbertvi.discretizations.files.stored import OVERLAP_PREFIX, REGION_FIELD, in_three_columns
 from hilbertvi.discretizations.forms.functions import Sites, vector_values
 from hilbertvi.discretizations.function_spaces.vector_fields import VectorField
 from hilbertvi.discretizations.meshes.affine import determinants
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.repeats import scrambled
-from hilbertvi.discretizations.meshes.topology import subdivision
+from hilbertvi.discretizations.meshes.topology import barycentric, subdivision
 from hilbertvi.spaces.files import PathLike, replacing
 from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.space import Vector
@@ -69,7 +69,7 @@ def _grid(mesh: Mesh, fields: Mapping[str, Vector]) -> Grid:
     reference, local = subdivision(mesh.dim, degree)
     if degree == 1 and continuous:
         points, cells, chosen = mesh.points, mesh.cells, np.empty(len(mesh.points), int)
-        vertices = mesh.sorted_cells[:, _vertex_weights(reference).argmax(axis=1)]
+        vertices = mesh.sorted_cells[:, barycentric(reference).argmax(axis=1)]
         chosen[vertices.ravel()] = np.arange(vertices.size)
     else:
         points = Sites(mesh, slice(None), reference).points.T
@@ -88,23 +88,19 @@ def _grid(mesh: Mesh, fields: Mapping[str, Vector]) -> Grid:
         raise ValueError(f"the field name {min(clash)!r} is taken by the mesh's regions; choose another")
     cell_data = {name: values.repeat(len(local), axis=0) for name, values in (cell_data | regions).items()}
     names = {name: tag for tag, name in enumerate(mesh.regions, 1)}
-    return Grid(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), cells, point_data, cell_data, names)
+    return Grid(in_three_columns(points), cells, point_data, cell_data, names)
 
 
 def _values(x: Vector, reference: Array) -> Array:
     """A vector field gets three columns, which ParaView needs to warp by it."""
     if not isinstance(x, VectorField):
         return vector_values(x, slice(None), reference).ravel()
-    return np.pad(np.column_stack([_values(part, reference) for part in x]), ((0, 0), (0, 3 - len(x))))
-
-
-def _vertex_weights(reference: Array) -> Array:
-    return np.column_stack([1 - reference.sum(axis=1), reference])
+    return in_three_columns(np.column_stack([_values(part, reference) for part in x]))
 
 
 def _point_keys(mesh: Mesh, reference: Array) -> Array:
     """Equal where cells share a point, whatever the rounding, and different across a slit."""
-    weights = np.rint(_vertex_weights(reference) * 2**8).astype(np.uint64)  # subdivision only halves
+    weights = np.rint(barycentric(reference) * 2**8).astype(np.uint64)  # subdivision only halves
     return (scrambled(mesh.sorted_cells) @ weights.T).ravel()
 
 

@@ -13,7 +13,14 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from hilbertvi.discretizations.files.parsing import numbers_at, numbers_in, without_byte_order_mark
-from hilbertvi.discretizations.files.stored import DamagedError, StoredMesh, UnusableError, group_by_fields, joined
+from hilbertvi.discretizations.files.stored import (
+    DamagedError,
+    StoredMesh,
+    UnusableError,
+    group_by_fields,
+    in_three_columns,
+    joined,
+)
 from hilbertvi.discretizations.files.vtk_cells import POLY_DATA, vtk_blocks
 from hilbertvi.discretizations.meshes.limits import require_memory
 from hilbertvi.spaces.optional import optional
@@ -59,7 +66,7 @@ def _piece(document: _Document, piece: Element, names: dict[tuple[int, int], str
     points = document.array(coordinates).astype(float).reshape(-1, int(coordinates.get("NumberOfComponents", 3)))
     if len(points) != count:
         raise DamagedError(f"it claims {count:,} points and has {len(points):,}")
-    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    points = in_three_columns(points)
     blocks, first = [], 0
     for section, kind in {"Cells": None, **POLY_DATA}.items():
         if not (count := int(piece.get(f"NumberOf{section}") or 0)):

@@ -17,6 +17,7 @@ from hilbertvi.discretizations.files.stored import (
     StoredMesh,
     UnusableError,
     group_by_fields,
+    in_three_columns,
     joined,
     unusable,
 )
@@ -111,18 +112,18 @@ class _Reader:
 
     def _points(self, geometry: Element) -> Array:
         kind = (geometry.get("GeometryType") or geometry.get("Type") or "XYZ").upper()
-        arrays = [self.checked_array(item).astype(float) for item in geometry.findall("DataItem")]
+        arrays = [self._values(item).astype(float) for item in geometry.findall("DataItem")]
         if kind not in ("X", "XY", "XYZ", "X_Y", "X_Y_Z"):
             raise UnusableError(f"its geometry is of type {kind}, which is not read. Save an unstructured mesh.")
         points = np.column_stack(arrays) if "_" in kind else arrays[0].reshape(-1, len(kind))
-        return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+        return in_three_columns(points)
 
     def _add_cells(self, piece: StoredMesh, grid: Element, topology: Element) -> None:
         name = (topology.get("TopologyType") or topology.attrib["Type"]).lower()
         if name != "mixed":
             _topology(name)
         item = self._resolved(topology.findall("DataItem")[0])
-        nodes = self.checked_array(item).astype(np.int64)
+        nodes = self._values(item).astype(np.int64)
         if name == "mixed":
             starts, counts, types = _mixed(nodes)
         else:
@@ -130,7 +131,9 @@ class _Reader:
             shape = item.get("Dimensions", "").split()
             width = width or int(topology.get("NodesPerElement") or (shape[1] if shape[1:] else 2))
             count = len(nodes.reshape(-1, width))
-            starts, counts, types = width * np.arange(count), np.full(count, width), np.full(count, kind)
+            starts = width * np.arange(count)
+            counts = np.full(count, width)
+            types = np.full(count, kind)
         blocks: list[Block] = vtk_blocks(
             piece.points, nodes - int(topology.get("BaseOffset", 0)), starts, counts, types
         )
@@ -140,7 +143,7 @@ class _Reader:
                 attribute.get("Center") == "Cell"
                 and (item := attribute.findall("DataItem")[0]).find("DataItem") is None
             ):
-                fields[attribute.get("Name", "")] = self.checked_array(item)
+                fields[attribute.get("Name", "")] = self._values(item)
         fields = {name: values for name, values in fields.items() if len(values) == len(types)}
         top = max((block.dim for block in piece.blocks), default=0)
         piece.doubts += group_by_fields(blocks, fields, _names(grid), top)
@@ -148,7 +151,7 @@ class _Reader:
             block.positions = present(block.positions) + sum(len(earlier.corners) for earlier in piece.blocks)
         piece.blocks += blocks
 
-    def checked_array(self, item: Element) -> Array:
+    def _values(self, item: Element) -> Array:
         item = self._resolved(item)
         if item.get("ItemType", "Uniform") != "Uniform":
             raise UnusableError(f"it has data of the type {item.get('ItemType')}, which is not read. Save it anew.")
@@ -193,9 +196,8 @@ def _topology(name: str) -> tuple[int, int | None]:
     if match is None or match[1] not in TOPOLOGIES:
         raise unusable(name)
     if match[2]:
-        return TOPOLOGIES[{"triangle": "tri", "quadrilateral": "quad", "tetrahedron": "tet"}.get(match[1], match[1])][
-            0
-        ], int(match[2])
+        higher_order = {"triangle": "tri", "quadrilateral": "quad", "tetrahedron": "tet"}.get(match[1], match[1])
+        return TOPOLOGIES[higher_order][0], int(match[2])
     return TOPOLOGIES[match[1]]
 
 

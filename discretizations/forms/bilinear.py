@@ -44,6 +44,7 @@ def assembled_form(space: ElementSpace, diffusion: Any, advection: Any, reaction
 
 
 def inverse_maps(mesh: Any, part: Any) -> Array:
+    """As `reference_gradients`, but with the cells along the last axis, where assembly wants them."""
     edges = mesh._frames(part)[1].T  # [i, j] is ∂xᵢ/∂ξⱼ
     if mesh.dim == 1:
         return 1 / edges

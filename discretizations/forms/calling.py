@@ -45,6 +45,8 @@ def call_on_points(f: Callable[..., Any], *points: Array) -> Array:
 
 def required_arguments(f: Callable[..., Any]) -> int | None:
     """None if its signature is hidden."""
+    if isinstance(f, np.ufunc):
+        return f.nin
     try:
         parameters = inspect.signature(f).parameters.values()
     except (TypeError, ValueError):

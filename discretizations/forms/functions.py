@@ -16,6 +16,7 @@ from hilbertvi.discretizations.meshes.ancestry import corners_in_ancestor, desce
 from hilbertvi.discretizations.meshes.location import locate
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.regions import region_labels
+from hilbertvi.discretizations.meshes.topology import barycentric
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, describe, require_callable
 
@@ -122,7 +123,7 @@ class Sites:
     def points(self) -> Array:
         """Shape (dim, cells·q)."""
         corners = self.mesh._axes.take(self.mesh.sorted_cells[self.cells], axis=1)
-        weights = np.concatenate([1 - self.reference.sum(axis=-1, keepdims=True), self.reference], axis=-1)
+        weights = barycentric(self.reference)
         points = corners @ weights.T if weights.ndim == 2 else (weights @ corners.transpose(1, 2, 0)).transpose(2, 0, 1)
         return points.reshape(len(corners), -1)
 

@@ -18,7 +18,7 @@ from hilbertvi.discretizations.meshes.affine import determinants
 from hilbertvi.discretizations.meshes.ancestry import corners_in_ancestor, descends_from
 from hilbertvi.discretizations.meshes.location import nearest_cells, reference_points
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.meshes.topology import reference_corners, split_corners
+from hilbertvi.discretizations.meshes.topology import drawn_inwards, reference_centre, reference_corners, split_corners
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array, present
 
@@ -160,8 +160,7 @@ def _screening_rule(dim: int, degree: int) -> tuple[Array, Array, Array]:
 
 
 def _near_corners(dim: int) -> Array:
-    centre = np.full(dim, 1 / (dim + 1))
-    return centre + (1 - 1e-6) * (reference_corners(dim) - centre)
+    return drawn_inwards(reference_corners(dim), 1e-6)
 
 
 @functools.cache
@@ -174,8 +173,8 @@ def _rule_pair(dim: int, degree: int) -> tuple[Array, Array, Array]:
         lobatto = Lagrange(1, len(points) - 1)
         other_weights = np.linalg.solve(lobatto.tabulate(others).T, reference_weights(lobatto))
     elif degree <= 4:  # so few inner points would miss a jump that cuts off a corner
-        centre, share = np.full(dim, 1 / (dim + 1)), 1 / ((dim + 1) * (dim + 2))
-        others = np.vstack([centre, _near_corners(dim)])
+        share = 1 / ((dim + 1) * (dim + 2))
+        others = np.vstack([reference_centre(dim), _near_corners(dim)])
         other_weights = np.array([1 - (dim + 1) * share] + [share] * (dim + 1))
     else:
         others, other_weights = quadrature_rule(dim, degree - 2)

@@ -119,10 +119,8 @@ class _Watched(np.ndarray):
 
     def _noted(self, name: str, result: Any) -> Any:
         if PROBE_SIZE in self.shape and isinstance(result, np.ndarray | np.generic | bool | float):
-            kind, points_gone = (
-                np.asarray(result).dtype.kind,
-                np.size(result) < PROBE_SIZE and np.ndim(result) <= self.ndim,
-            )
+            kind = np.asarray(result).dtype.kind
+            points_gone = np.size(result) < PROBE_SIZE and np.ndim(result) <= self.ndim
             if points_gone and (np.ndim(result) == 0 or name in ("add", "norm", "sum", "mean")):
                 self.log.append(Mixing.TRUTH if kind != "f" else Mixing.EXTREMUM if name in EXTREMA else Mixing.SUM)
         return _Watched.of(result, self.log) if isinstance(result, np.ndarray) and not np.ma.isMA(result) else result

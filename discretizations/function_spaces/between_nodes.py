@@ -19,7 +19,9 @@ def excess_over(space: ElementSpace, values: Array, upper: Array) -> float:
         return 0.0
     element, dofs, largest = space.reference_element, space.dof_map, 0.0
     table = element.tabulate(subdivision(space.mesh.dim, PARTS_FOR_EACH_DEGREE * element.degree)[0])
-    finite, unbounded, ones = np.where(bounded, upper, 0), (~bounded).astype(float), np.ones(len(upper))
+    finite = np.where(bounded, upper, 0)
+    unbounded = (~bounded).astype(float)
+    ones = np.ones(len(upper))
     for part in chunks(space.mesh.num_cells, len(table)):
         bound, is_unknown = dofs.gather(finite, part), dofs.gather(ones, part) > 0
         # Nodes that the space holds at zero have no bound of their own. They get the loosest of their cell.

@@ -36,6 +36,7 @@ from hilbertvi.discretizations.meshes.limits import require_memory
 from hilbertvi.discretizations.meshes.location import as_points, locate
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
 from hilbertvi.discretizations.meshes.regions import region_cells
+from hilbertvi.discretizations.meshes.topology import drawn_inwards
 from hilbertvi.spaces.array_space import ArraySpace, Overshoot
 from hilbertvi.spaces.gram import BlockGram, DiagonalGram, Gram, MatrixGram
 from hilbertvi.spaces.kernels.linear.hierarchy import COARSEST, Deferred
@@ -297,7 +298,7 @@ class MeshSpace(ArraySpace):
             parts = (Sites(mesh, cells[part], nodes[local[part], None]) for part in chunks(self.dim, 1))
             return np.concatenate([evaluate(value, sites)[:, 0] for sites in parts])
         if not self.continuous and any(v.space.mesh != mesh for v in vectors_in(value)):
-            nodes = nodes + 1e-10 * (nodes.mean(axis=0) - nodes)  # on this cell's side of a jump
+            nodes = drawn_inwards(nodes, 1e-10)
         parts = (Sites(mesh, part, nodes) for part in chunks(mesh.num_cells, len(nodes)))
         return self.dof_map.pick(np.concatenate([evaluate(value, sites) for sites in parts]))
 

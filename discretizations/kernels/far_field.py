@@ -145,10 +145,8 @@ class FarField:
         for level in reversed(range(len(self._ends))):
             ends = self._ends[level]
             if level < len(self._ends) - 1:
-                rows, columns = (
-                    (2 * rows[:, None] + [0, 0, 1, 1]).ravel(),
-                    (2 * columns[:, None] + [0, 1, 0, 1]).ravel(),
-                )
+                rows = (2 * rows[:, None] + [0, 0, 1, 1]).ravel()
+                columns = (2 * columns[:, None] + [0, 1, 0, 1]).ravel()
                 real = (np.maximum(rows, columns) < ends.shape[1]) & ((rows >= columns) | (not self._kernel.causal))
                 rows, columns = rows[real], columns[real]
             (t0, t1), (s0, s1) = ends[:, rows], ends[:, columns]

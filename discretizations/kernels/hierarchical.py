@@ -42,7 +42,8 @@ class HierarchicalForm(ArrayOperator):
     ) -> None:
         self.domain, self.codomain = domain, codomain
         test, trial = LineCells(codomain, isinstance(codomain, Quadrature)), LineCells(domain, as_sum)
-        leaf, accuracy = max(2, LEAF_UNKNOWNS // max(test.count, trial.count)), CHECK_MARGIN * max(tol, 1e-14)
+        leaf = max(2, LEAF_UNKNOWNS // max(test.count, trial.count))
+        accuracy = CHECK_MARGIN * max(tol, 1e-14)
         self._far = FarField(kernel, test, trial, leaf, accuracy)
         if len(self._far.near[0]) * leaf**2 * (48 + 20 * test.count * trial.count) > MOST_BYTES:
             raise IncompressibleError

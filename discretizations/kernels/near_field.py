@@ -143,7 +143,9 @@ class NearField:
     def _distances(self, gap: Array, A: Array, B: Array, points: int) -> tuple[Array, Array, Array]:
         """A rule in r for each pair, with the power in its weights. It has breaks where a corner is passed."""
         breaks = (gap + np.array([0 * A, np.minimum(A, B), np.maximum(A, B), A + B])).clip(0)
-        starts, ends, pair = breaks[:-1].ravel(), breaks[1:].ravel(), np.tile(np.arange(len(gap)), 3)
+        starts = breaks[:-1].ravel()
+        ends = breaks[1:].ravel()
+        pair = np.tile(np.arange(len(gap)), 3)
         real = ends - starts > 1e-14 * ends
         first, later = real & (starts == 0), real & (starts > 0)
         x, weights = _singular_rule(self._kernel.power, self._kernel.is_rough, points)
@@ -156,7 +158,8 @@ class NearField:
         starts, ends, pair = starts[later], ends[later], pair[later]
         counts = np.ceil(np.log2(ends / starts) - 0.1).clip(1).astype(int)
         own = np.arange(len(counts)).repeat(counts)
-        ratio, place = ((ends / starts) ** (1 / counts))[own], np.arange(len(own)) - (np.cumsum(counts) - counts)[own]
+        ratio = ((ends / starts) ** (1 / counts))[own]
+        place = np.arange(len(own)) - (np.cumsum(counts) - counts)[own]
         low = starts[own] * ratio**place
         x, weights = quadrature_rule(1, 2 * points - 1)
         r = low[:, None] * (1 + np.outer(ratio - 1, x))

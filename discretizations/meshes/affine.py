@@ -1,7 +1,11 @@
 """The affine maps of many simplices at once, given by the matrices of their edges."""
 
+import functools
+from typing import Any
+
 import numpy as np
 
+from hilbertvi.discretizations.meshes.topology import local_edges
 from hilbertvi.spaces.validation import Array
 
 
@@ -23,3 +27,9 @@ def reference_gradients(edges: Array) -> Array:
     else:
         adjugate = np.stack([np.cross(edges[:, j - 2], edges[:, j - 1]) for j in range(3)], axis=2)
     return adjugate / determinants(edges)[:, None, None]
+
+
+def diameters(mesh: Any, cells: Any = slice(None)) -> Array:
+    corners = mesh._axes[:, mesh.cells[cells].T]
+    squares = [((corners[:, i] - corners[:, j]) ** 2).sum(axis=0) for i, j in local_edges(mesh.dim)]
+    return np.sqrt(functools.reduce(np.maximum, squares))

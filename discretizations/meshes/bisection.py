@@ -21,7 +21,9 @@ KEY_BASE = 2**31  # an edge is known by low·KEY_BASE + high
 def bisect(mesh: Mesh, times: Array) -> Mesh:
     """Halves each cell at least so many times."""
     edges = _HalvedEdges(mesh.points)
-    cells, parents, owed = mesh.cells.copy(), np.arange(mesh.num_cells), times.astype(np.int8)
+    cells = mesh.cells.copy()
+    parents = np.arange(mesh.num_cells)
+    owed = times.astype(np.int8)
     chosen = np.flatnonzero(owed > 0)
     while len(chosen):
         require_cell_count(len(cells) + len(chosen))
@@ -85,7 +87,9 @@ class _HalvedEdges:
         return (self._keys[np.searchsorted(self._keys, keys)] == keys).any(axis=0)
 
     def halve(self, simplices: Array) -> tuple[Array, Array]:
-        pairs, keys, rows = local_edges(simplices.shape[1] - 1), _edge_keys(simplices), np.arange(len(simplices))
+        pairs = local_edges(simplices.shape[1] - 1)
+        keys = _edge_keys(simplices)
+        rows = np.arange(len(simplices))
         corners = [axis[simplices.T] for axis in self.points.T]
         squares = np.array([sum((axis[i] - axis[j]) ** 2 for axis in corners) for i, j in pairs])
         longest = np.where(squares == squares.max(axis=0), keys, -1).argmax(axis=0)  # ties go by the key

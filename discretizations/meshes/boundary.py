@@ -10,7 +10,7 @@ import numpy as np
 
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.predicates import matching_facets
-from hilbertvi.discretizations.meshes.topology import reference_corners
+from hilbertvi.discretizations.meshes.topology import barycentric, reference_corners
 from hilbertvi.spaces.validation import Array, describe, require_choice
 
 
@@ -36,7 +36,7 @@ class Boundary(Mesh):
     def reference_normals(self) -> Array:
         """For each facet, an outward normal in the reference cell of its owner."""
         centres = self._corners.mean(axis=1)
-        opposite = np.column_stack([1 - centres.sum(axis=1), centres]).argmin(axis=1)
+        opposite = barycentric(centres).argmin(axis=1)
         return np.vstack([np.ones(self.whole.dim), -np.eye(self.whole.dim)])[opposite]
 
     def refined(self, times: int = 1, *, marked: Any = None) -> Mesh:

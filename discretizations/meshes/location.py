@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 
 from hilbertvi.discretizations.meshes.affine import reference_gradients
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.meshes.topology import local_entities
+from hilbertvi.discretizations.meshes.topology import barycentric, local_entities
 from hilbertvi.spaces.validation import Array, real_array
 
 ROUNDING = 1e-9  # of a cell's size
@@ -78,10 +78,6 @@ def _nearest_facets(mesh: Mesh, points: Array) -> tuple[Array, Array, Array]:
     return near.ravel()[best], reference[best], overshoot[best]
 
 
-def _barycentric(reference: Array) -> Array:
-    return np.column_stack([1 - reference.sum(axis=1), reference])
-
-
 def _overshoot(reference: Array) -> Array:
     """Minus the least barycentric coordinate. NumPy is slow to reduce along short rows."""
     return np.maximum(sum(reference.T, -np.ones(len(reference))), functools.reduce(np.maximum, -reference.T, -np.inf))
@@ -123,7 +119,7 @@ class _Walker:
             lost = lost[overshoot.min(axis=1) > reach][: 2**14 if count > 4 else None]
         for i in lost:  # ends at the first point that truly lies outside
             everywhere = np.arange(mesh.num_cells)
-            inside = _barycentric(reference_points(mesh, everywhere, points[i])).min(axis=1)
+            inside = barycentric(reference_points(mesh, everywhere, points[i])).min(axis=1)
             cells[i] = inside.argmax()
             if inside.max() < -reach:
                 break
@@ -144,7 +140,7 @@ class _Walker:
         for steps_left in range(1000, -1, -1):
             reference = reference_points(mesh, cells[moving], points[moving])
             overshoot[moving] = found = _overshoot(reference)
-            moving, weights = moving[found > 1e-13], _barycentric(reference[found > 1e-13])
+            moving, weights = moving[found > 1e-13], barycentric(reference[found > 1e-13])
             neighbours = self._neighbours[cells[moving]]
             weights[neighbours < 0] = 0
             onward = weights.min(axis=1) < -1e-13

@@ -40,6 +40,20 @@ def reference_corners(dim: int) -> Array:
     return np.vstack([np.zeros(dim), np.eye(dim)])
 
 
+def reference_centre(dim: int) -> Array:
+    return np.full(dim, 1 / (dim + 1))
+
+
+def drawn_inwards(points: Array, share: float) -> Array:
+    """Towards their mean, so that data which jump between cells are read on this cell's side."""
+    return points + share * (points.mean(axis=0) - points)
+
+
+def barycentric(reference: Array) -> Array:
+    """The weights of the corners, for reference coordinates along the last axis."""
+    return np.concatenate([1 - reference.sum(axis=-1, keepdims=True), reference], axis=-1)
+
+
 def split_corners(corners: Array) -> Array:
     """From shape (m, dim + 1, coordinates) to the children's, 2^dim for each simplex in turn."""
     dim = corners.shape[1] - 1

@@ -15,6 +15,7 @@ from hilbertvi.discretizations.forms.integration import common_refinement
 from hilbertvi.discretizations.function_spaces.l2 import Quadrature
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
 from hilbertvi.discretizations.meshes.boundary import Boundary
+from hilbertvi.discretizations.meshes.topology import drawn_inwards
 from hilbertvi.spaces.operators.matrix import MatrixOperator
 from hilbertvi.spaces.validation import Matrix
 
@@ -60,8 +61,8 @@ class Embedding(MatrixOperator):
 def values_at_nodes(source: MeshSpace, target: MeshSpace) -> Matrix:
     cells, local = target.dof_map.owners()
     nodes = target.reference_element.nodes
-    if source.mesh != target.mesh and not source.continuous:  # on this cell's side of a jump
-        nodes = nodes + 1e-10 * (nodes.mean(axis=0) - nodes)
+    if source.mesh != target.mesh and not source.continuous:
+        nodes = drawn_inwards(nodes, 1e-10)
     return evaluation_matrix(source, Sites(target.mesh, cells, nodes[local, None]))
 
 

@@ -97,7 +97,9 @@ class _ProductRule:
         w = np.outer(weights, weights).ravel()
         if offset == 0:  # two triangles, each with |t − s| = a⁴
             low = b * (1 - a**4)
-            t, s, w = (np.append(low + a**4, low), np.append(low, low + a**4), np.tile(w * 4 * a**3 * (1 - a**4), 2))
+            t = np.append(low + a**4, low)
+            s = np.append(low, low + a**4)
+            w = np.tile(w * 4 * a**3 * (1 - a**4), 2)
         else:
             t, s, w = (1 - a**3, b**3, 9 * w * (a * b) ** 2) if offset > 0 else (a**3, 1 - b**3, 9 * w * (a * b) ** 2)
         mesh, element = self.space.mesh, self.space.reference_element

@@ -101,10 +101,8 @@ def _colours(samples: Samples, ax: Any, slice: Any = None, label: str = "", colo
             samples, note = sliced(samples, AXES.index(name), position), f"slice at {name} = {position:g}"
         else:  # a surface, seen along its thinnest direction
             name = name if slice else AXES[np.ptp(samples.points, axis=0).argmin()]
-            samples, note = (
-                samples._replace(points=np.delete(samples.points, AXES.index(name), 1)),
-                f"seen along {name}",
-            )
+            samples = samples._replace(points=np.delete(samples.points, AXES.index(name), 1))
+            note = f"seen along {name}"
         names = [other for other in AXES if other != name]
         label = f"{label}, {note}" if label else note
     points, cells, values, by_cell = samples

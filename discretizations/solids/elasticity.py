@@ -9,6 +9,7 @@ import numpy as np
 from hilbertvi.discretizations.forms.functions import Sites, evaluate, require_function
 from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
+from hilbertvi.discretizations.meshes.topology import reference_centre
 from hilbertvi.discretizations.solids.surface import require_displacements
 from hilbertvi.discretizations.weak_forms.operators import Functional, WeakForm
 from hilbertvi.spaces.operators.operator import Operator
@@ -26,7 +27,7 @@ def Elasticity(space: Space, young: Any, poisson: Any) -> Operator:
         Young's modulus and Poisson's ratio. Each is a function, so it may be given by region.
     """
     mesh = require_displacements("Elasticity", space).mesh
-    centres = Sites(mesh, slice(None), np.full((1, mesh.dim), 1 / (mesh.dim + 1)))
+    centres = Sites(mesh, slice(None), reference_centre(mesh.dim)[None])
     for name, f, low, high in ("young", young, 0, np.inf), ("poisson", poisson, -1, 0.5):
         require_function(name, f)
         values = evaluate(f, centres)

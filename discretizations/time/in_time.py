@@ -55,7 +55,8 @@ class TimeVector(Vector):
             cuts = np.union1d(times, f.space.times.clip(times[0], times[-1]))
             points, weights = (cuts[:-1] + cuts[1:]) / 2, np.diff(cuts)
         else:
-            points, weights = (times[:-1, None] + np.outer(np.diff(times), GAUSS)).ravel(), np.diff(times).repeat(2) / 2
+            points = (times[:-1, None] + np.outer(np.diff(times), GAUSS)).ravel()
+            weights = np.diff(times).repeat(2) / 2
         owners = (np.searchsorted(times, points) - 1).clip(0)
         careful = lambda i: np.array([vectors[owners[i]].l2_error(at_time(f, points[i])) ** 2])
 

@@ -12,9 +12,10 @@ from hilbertvi.discretizations.elements.dofs import DofMap, chunks
 from hilbertvi.discretizations.elements.reference import quadrature_rule
 from hilbertvi.discretizations.forms.bilinear import inverse_maps
 from hilbertvi.discretizations.forms.functions import Sites, evaluate, is_number
+from hilbertvi.discretizations.meshes.affine import diameters
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.meshes.topology import number_rows
+from hilbertvi.discretizations.meshes.topology import find_rows
 from hilbertvi.discretizations.weak_forms.tape import VALUE, Input
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
@@ -53,10 +54,8 @@ class Patch(NamedTuple):
             is_whole = len(self.cells) == len(own.cells) and (np.diff(self.cells) == 1).all()
             return own if is_whole else own.on(self.cells)
         known, wanted = space.mesh.facet_points, self.own.mesh.facet_points[self.own.cells]  # type: ignore[attr-defined]
-        numbers, count = number_rows(np.vstack([known, wanted]))
-        cells = np.full((count, own.cells.shape[1]), own.size, own.cells.dtype)
-        cells[numbers[: len(known)]] = own.cells
-        return DofMap(cells[numbers[len(known) :]], own.size, constrained=True)
+        position = find_rows(known, wanted)
+        return DofMap(np.where(position[:, None] < 0, own.size, own.cells[position]), own.size, constrained=True)
 
 
 def cell_patch(mesh: Mesh, cells: Array, points: Array, weights: Array) -> Patch:
@@ -107,8 +106,7 @@ class Values:
             return normal[component] / np.linalg.norm(normal, axis=0)
         if kind == "volume":
             return patch.mesh._measures[patch.cells]
-        corners = patch.mesh.points[patch.mesh.cells[patch.cells]]
-        return np.linalg.norm(corners[:, :, None] - corners[:, None], axis=-1).max(axis=(1, 2))
+        return diameters(patch.mesh, patch.cells)
 
     def _data(self, i: int) -> Array:
         if i not in self._kept:

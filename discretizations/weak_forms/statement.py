@@ -15,6 +15,7 @@ from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.measures import symbolic_element
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.regions import region_cells
+from hilbertvi.discretizations.meshes.topology import find_rows
 from hilbertvi.discretizations.weak_forms.assembly import Assembler, Term
 from hilbertvi.discretizations.weak_forms.lowering import NOT_LINEAR, Integrand, lowered
 from hilbertvi.discretizations.weak_forms.patches import Patch, cell_patch, facet_patches
@@ -23,6 +24,7 @@ from hilbertvi.spaces.product import ProductVector
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import describe, require_integer
 
+MOST_COMPONENTS = 81  # as for a field
 CALLABLE_DEGREE = 4  # that of the polynomial which a callable counts as, in choosing the quadrature
 
 
@@ -74,6 +76,11 @@ class Statement:
 
     def _symbol(self, f: Any) -> Any:
         if isinstance(f, list | tuple | np.ndarray | ProductVector) and not is_number(f):
+            if len(f) > MOST_COMPONENTS:
+                raise ValueError(
+                    f"an array of {len(f)} numbers among the data would be a vector with that many components. For the "
+                    "coefficients of a function, give space.vector(coefficients)."
+                )
             return ufl.as_tensor([self._symbol(part) for part in f])
         require_function("each of the data", f)
         if is_number(f) or (isinstance(f, Mapping) and all(map(is_number, f.values()))):
@@ -105,7 +112,7 @@ class Statement:
         ):
             raise ValueError(
                 "a form takes a function in a Quadrature space only at its own points, inside the cells of the "
-                " domain. On a boundary, or beside another rule, use an L2 space."
+                "domain. On a boundary, or beside another rule, use an L2 space."
             )
         return Term(self._patches(integral, rules[0] if rules else None), integrands, _Bent(self, tested))
 
@@ -202,6 +209,6 @@ def _cells(mesh: Mesh, region: Any) -> Any:
 
 def _facets(mesh: Mesh, part: Any) -> Boundary:
     facets, exterior = Boundary(mesh, part), np.sort(mesh._exterior, axis=1)
-    if len(np.unique(np.vstack([exterior, facets.facet_points]), axis=0)) > len(exterior):
+    if (find_rows(exterior, facets.facet_points) < 0).any():
         raise ValueError(f"the part {part!r} has interior facets, over which forms are not evaluated")
     return facets

@@ -213,11 +213,9 @@ def _matrix(compiled: Any) -> Any:
 class _Residual(Operator):
     def __init__(self, space: DolfinxSpace, residual: Any, unknown: Any) -> None:
         self.domain = self.codomain = space
-        self._unknown, self._residual, self._jacobian = (
-            unknown,
-            _compiled("the residual", residual, space.function_space),
-            fem.form(ufl.derivative(residual, unknown)),
-        )
+        self._unknown = unknown
+        self._residual = _compiled("the residual", residual, space.function_space)
+        self._jacobian = fem.form(ufl.derivative(residual, unknown))
 
     def dual_value(self, x: Vector) -> Array:
         self.domain.function(x, self._unknown)

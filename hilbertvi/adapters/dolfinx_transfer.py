@@ -41,7 +41,8 @@ def _from_all_ranks(function: Any, own: Mesh | None, points: Array, reach: float
     inside = (((low <= points[:, :dim]) & (points[:, :dim] <= high)).all(axis=1) for low, high in comm.allgather(box))
     asked = [np.flatnonzero(mask) for mask in inside]
     answers = [_evaluated(function, own, part, reach) for part in comm.alltoall([points[index] for index in asked])]
-    values, outside = np.zeros((len(points), function.function_space.dofmap.bs)), np.full(len(points), np.inf)
+    values = np.zeros((len(points), function.function_space.dofmap.bs))
+    outside = np.full(len(points), np.inf)
     for index, (found, overshoot) in zip(asked, comm.alltoall(answers), strict=True):
         better = overshoot < outside[index]
         values[index[better]], outside[index[better]] = found[better], overshoot[better]

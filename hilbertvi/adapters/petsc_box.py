@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.adapters.petsc_matrix import HeldSolver, PETSc, Solver, diagonal_of, multiply, row_magnitudes
+from hilbertvi.spaces.kernels.bounds.levels import sweep_damping
 from hilbertvi.spaces.kernels.bounds.obstacle import SWEEPS, reduced_force
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
 from hilbertvi.spaces.operators.algebra import terms_of
@@ -82,7 +83,7 @@ class DistributedBox(DifferentiableProjection, NodalBounds):
             )
             is_done = error <= rtol**2 * size
             for _ in range(0 if is_done or not self._has_bounds else SWEEPS * min(k + 1, 6)):
-                damping = 1.4 / np.maximum(row_magnitudes(A), 1.4 * diagonal) if damping is None else damping
+                damping = sweep_damping(row_magnitudes(A), diagonal) if damping is None else damping
                 x = (x - damping * force).clip(lower, upper)
                 force = multiply(A, x) - b
             previous, held = held, pinned | (x <= lower) & (force > noise) | (x >= upper) & (force < -noise)

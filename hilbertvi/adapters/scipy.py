@@ -14,7 +14,8 @@ from hilbertvi.spaces.array_space import require_array_space
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 from hilbertvi.spaces.sets.ball import Ball
-from hilbertvi.spaces.sets.box import Box, tightest
+from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.sets.inequalities import tightest
 from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.sets.simplex import Simplex

@@ -73,7 +73,8 @@ def oscillator(mesh: Mesh, degree: int = 0, space: str = "l2") -> Minimization:
 def rocket_car(mesh: Mesh, degree: int = 0, space: str = "l2") -> Minimization:
     """Minimises ½(x² + x′²) at the end of the mesh, where x″ = u from x = 6 and x′ = 1, and |u| ≤ 1."""
     H, end = l2_space(mesh, degree, space), mesh.points.max()
-    responses, drifts = [H.project(lambda t: end - t), H.project(1)], np.array([6 + end - mesh.points.min(), 1])
+    responses = [H.project(lambda t: end - t), H.project(1)]
+    drifts = np.array([6 + end - mesh.points.min(), 1])
     cost = lambda u: float(((H.inner_products(responses, u) + drifts) ** 2).sum() / 2)
     return Minimization(cost, LowRank(responses, responses) + H.linear_combination(drifts, responses), Box(H, -1, 1))
 

@@ -6,11 +6,10 @@ bounded ones is built by the recipe in F. Tröltzsch, Optimal Control of Partial
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from hilbertvi.catalogue.entry import Entry, l2_space
+from hilbertvi.catalogue.entry import Entry, nodal_l2_space
 from hilbertvi.control import OptimalControl
 from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.discretizations.function_spaces.l2 import L2
@@ -38,13 +37,9 @@ def wave(x: Array) -> Array:
     return np.sin(2 * np.pi * x[0]) * np.sin(np.pi * x[1])
 
 
-def _controls(mesh: Mesh, degree: int, space: str, lumped: bool) -> Any:
-    return L2(mesh, degree, degree > 0, lumped) if space == "l2" else l2_space(mesh, degree, space)
-
-
 def mother(mesh: Mesh, degree: int = 1, space: str = "l2", alpha: float = 0.01) -> OptimalControl:
     """The example in the documentation of dolfin-adjoint."""
-    A, U = EllipticOperator(H1(mesh, dirichlet=True)), _controls(mesh, degree, space, False)
+    A, U = EllipticOperator(H1(mesh, dirichlet=True)), nodal_l2_space(mesh, degree, space, False)
     return OptimalControl(A, U, lambda x: bump(x) / (2 * np.pi**2), cost=require_positive("alpha", alpha))
 
 
@@ -80,7 +75,7 @@ def bounded(
         y = bump(x)
         return (2 * np.pi**2 + kappa * y * y) * y - control(x)
 
-    C = Box(_controls(mesh, degree, space, lumped), LOWER, UPPER)
+    C = Box(nodal_l2_space(mesh, degree, space, lumped), LOWER, UPPER)
     return OptimalControl(A, C, target, cost=alpha, source=source, sparsity=beta)
 
 

@@ -81,6 +81,17 @@ def l2_space(mesh: Mesh, degree: int, space: str) -> MeshSpace:
     return L2(mesh, degree) if space == "l2" else Quadrature(mesh, require_integer("degree", degree, 0) + 1)
 
 
+def nodal_l2_space(mesh: Mesh, degree: int, space: str, lumped: bool = False) -> MeshSpace:
+    """As `l2_space`, but elements above degree zero are continuous."""
+    return L2(mesh, degree, degree > 0, lumped) if space == "l2" else l2_space(mesh, degree, space)
+
+
+def without_mesh(*arguments: Any, **options: Any) -> Entry:
+    """The entry for a problem in ℝⁿ."""
+    options["mesh"] = None
+    return Entry(*arguments, **options)
+
+
 def of_size(n: int, size: int) -> Euclidean:
     if n != size:
         raise ValueError(f"this problem has {size} unknowns, not {n}; drop --cells")

@@ -92,7 +92,9 @@ def coefficient(mesh: Mesh, degree: int = 1, alpha: float = 1e-3) -> ControlProb
 
     V, x = H1(mesh), ufl.SpatialCoordinate(mesh)
     s = ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1])
-    k, state, adjoint = 1 + s, x[0] + x[1], require_positive("alpha", alpha) * s / 10
+    k = 1 + s
+    state = x[0] + x[1]
+    adjoint = require_positive("alpha", alpha) * s / 10
     source, measured = -ufl.div(k * ufl.grad(state)), state + ufl.div(k * ufl.grad(adjoint))
     prior = k - ufl.inner(ufl.grad(state), ufl.grad(adjoint)) / alpha
     return ControlProblem(

@@ -34,7 +34,9 @@ def fading_memory(
     mesh: Mesh, degree: int = 0, space: str = "l2", rho: float = 0.05, rate: float = 3.0
 ) -> VariationalInequality:
     """Minimises ½‖y − target‖² + (ρ/2)‖u‖² − ⟨shift, u⟩ over 0 ≤ u ≤ 1, where y(t) = ∫₀ᵗ exp(−rate·(t − s))u(s)ds."""
-    H, rho, rate = l2_space(mesh, degree, space), require_positive("rho", rho), require_positive("rate", rate)
+    H = l2_space(mesh, degree, space)
+    rho = require_positive("rho", rho)
+    rate = require_positive("rate", rate)
     K = Volterra(H, kernel=lambda t, s: np.exp(-rate * (t - s)))
 
     def after(r: Array) -> Array:

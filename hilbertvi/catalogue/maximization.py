@@ -1,14 +1,12 @@
 """Convex and linear maximisation. The ellipse and the square are sketched by Felzenszwalb and Lee; the data is ours."""
 
-import functools
 import itertools
 import math
 from typing import Any
 
 import numpy as np
 
-from hilbertvi.catalogue.entry import Entry, l2_space, of_size
-from hilbertvi.discretizations.function_spaces.l2 import L2
+from hilbertvi.catalogue.entry import Entry, l2_space, nodal_l2_space, of_size, without_mesh
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.operators.volterra import Volterra
 from hilbertvi.problems.maximization import ConvexMaximization
@@ -43,7 +41,7 @@ def square(n: int, tilt: float = 0.05) -> ConvexMaximization:
 
 def volterra_norm(mesh: Mesh, degree: int = 1, space: str = "l2") -> ConvexMaximization:
     """The maximum is ‖K‖²/2 = 2/π²."""
-    H = L2(mesh, degree, degree > 0) if space == "l2" else l2_space(mesh, degree, space)
+    H = nodal_l2_space(mesh, degree, space)
     return _half_square(Volterra(H), Ball(H))
 
 
@@ -85,12 +83,13 @@ def _cuts(dim: int) -> Array:
     return np.array([np.outer(s, s)[np.triu_indices(3)] for s in itertools.product([1], [1, -1], [1, -1])])
 
 
-_small = functools.partial(Entry, mesh=None)
 ENTRIES = (
-    _small(
+    without_mesh(
         "ellipse", "the farthest point of an ellipse", ellipse, lambda n: [[2, 0], [-2, 0]], (2,), start=(1, 0.75**0.5)
     ),
-    _small("square", "a linear function that is nearly flat on an edge", square, lambda n: [1, 1], (2,), start=0.0),
+    without_mesh(
+        "square", "a linear function that is nearly flat on an edge", square, lambda n: [1, 1], (2,), start=0.0
+    ),
     Entry(
         "volterra-norm",
         "the norm of integration, as a maximum on the unit ball",
@@ -115,8 +114,10 @@ ENTRIES = (
         (20, 80, 320, 1280),
         start=switch,
     ),
-    _small("max-cut", "the relaxed max-cut of a cycle, on the elliptope", max_cut, max_cut_solution, (5,), start=0.0),
-    _small(
+    without_mesh(
+        "max-cut", "the relaxed max-cut of a cycle, on the elliptope", max_cut, max_cut_solution, (5,), start=0.0
+    ),
+    without_mesh(
         "elliptope",
         "the farthest correlation matrix of order 3",
         elliptope_vertex,

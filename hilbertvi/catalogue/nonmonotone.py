@@ -1,11 +1,10 @@
 """Games, markets and networks."""
 
-import functools
 from typing import Any
 
 import numpy as np
 
-from hilbertvi.catalogue.entry import Entry, l2_space, of_size
+from hilbertvi.catalogue.entry import Entry, l2_space, of_size, without_mesh
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.operators.integral_operator import IntegralOperator
 from hilbertvi.problems.variational_inequality import VariationalInequality
@@ -57,7 +56,9 @@ def kojima_shindo(n: int) -> VariationalInequality:
 
 def cournot(n: int) -> VariationalInequality:
     """Of Murphy, Sherali and Soyster (1982). F is not defined at zero."""
-    H, costs, exponents = of_size(n, 5), np.array([10, 8, 6, 4, 2]), np.array([1.2, 1.1, 1, 0.9, 0.8])
+    H = of_size(n, 5)
+    costs = np.array([10, 8, 6, 4, 2])
+    exponents = np.array([1.2, 1.1, 1, 0.9, 0.8])
 
     def F(x: Vector) -> Vector:
         q = x.raw
@@ -103,17 +104,16 @@ def crowd(mesh: Mesh, degree: int = 0, space: str = "l2") -> VariationalInequali
     return VariationalInequality(Operator(H, F, derivative=F.derivative, monotone=False), Simplex(H))
 
 
-_small = functools.partial(Entry, mesh=None)
 ENTRIES = (
-    _small("random-network", "a random neural network on the simplex", network, None, (3, 12, 50, 200)),
-    _small(
+    without_mesh("random-network", "a random neural network on the simplex", network, None, (3, 12, 50, 200)),
+    without_mesh(
         "kojima-shindo",
         "a complementarity problem with two solutions, one degenerate",
         kojima_shindo,
         lambda n: [[1, 0, 3, 0], [6**0.5 / 2, 0, 0, 0.5]],
         (4,),
     ),
-    _small(
+    without_mesh(
         "cournot",
         "five firms with nonlinear costs and demand",
         cournot,
@@ -121,7 +121,9 @@ ENTRIES = (
         (5,),
         start=10.0,
     ),
-    _small("braess", "traffic on a network where a new road slows everyone", braess, lambda n: [6 / n] * n, (2, 3)),
-    _small("three-player-game", "a random game in mixed strategies", game, None, (2, 4, 8)),
+    without_mesh(
+        "braess", "traffic on a network where a new road slows everyone", braess, lambda n: [6 / n] * n, (2, 3)
+    ),
+    without_mesh("three-player-game", "a random game in mixed strategies", game, None, (2, 4, 8)),
     Entry("crowd", "a non-monotone problem for densities", crowd, lambda: crowd_density, (32, 64, 128, 256)),
 )

@@ -37,7 +37,8 @@ def _maximum(H: Euclidean, pieces: _Pieces, cuts: str, slater_point: Any) -> Sub
 
     def minorants(x: Vector) -> list[tuple[float, Vector]]:
         values = pieces.values(x.raw)
-        worst, positive = np.argsort(-values)[: MOST_CUTS if cuts == "several" else 1], np.maximum(values, 0)
+        worst = np.argsort(-values)[: MOST_CUTS if cuts == "several" else 1]
+        positive = np.maximum(values, 0)
         mixtures = [(np.arange(len(values)) == i) * 1.0 for i in worst if i == worst[0] or values[i] > 0]
         if cuts == "several" and np.count_nonzero(positive) > MOST_CUTS:
             mixtures.append(positive / positive.sum())
@@ -68,10 +69,13 @@ def quadratics_solution(n: int, seed: int = 0) -> Array:
 
 def quadratics(n: int, seed: int = 0, cuts: str = "several") -> VariationalInequality:
     """F = (AᵀA + S)x + q, under 100 convex quadratics of which ten are active; for n < 100, five and two."""
-    rng, solution, H = np.random.default_rng(seed), quadratics_solution(n, seed), Euclidean(n)
+    rng = np.random.default_rng(seed)
+    solution = quadratics_solution(n, seed)
+    H = Euclidean(n)
     count = 100 if n >= 100 else 5
     active = max(2, count // 10)
-    curvatures, slopes = rng.uniform(0.5, 1.5, (count, n)), 0.3 * rng.standard_normal((count, n)) / n**0.5
+    curvatures = rng.uniform(0.5, 1.5, (count, n))
+    slopes = 0.3 * rng.standard_normal((count, n)) / n**0.5
     offsets = curvatures @ solution**2 / 2 + slopes @ solution
     slopes[offsets < 0.05] *= -1  # so that zero is a Slater point
     offsets = (
@@ -88,7 +92,8 @@ def quadratics(n: int, seed: int = 0, cuts: str = "several") -> VariationalInequ
 
 def sparse_solution(n: int, seed: int = 0) -> Array:
     """A tenth of the entries are nonzero, and the first is the largest."""
-    rng, count = np.random.default_rng([seed, 1]), max(2, require_integer("the size", n, 2, 10**7) // 10)
+    rng = np.random.default_rng([seed, 1])
+    count = max(2, require_integer("the size", n, 2, 10**7) // 10)
     return np.pad(np.append(2.0, rng.uniform(0.5, 1.5, count - 1) * rng.choice([-1, 1], count - 1)), (0, n - count))
 
 
@@ -100,7 +105,9 @@ def _sign_at(solution: Array, rng: np.random.Generator) -> Array:
 def mixed_norms(n: int, seed: int = 0, cuts: str = "several") -> VariationalInequality:
     """Regularised least squares with a skew term, on ‖x‖₁ + ‖x‖∞ ≤ τ."""
     require_choice("cuts", cuts, ("one", "several"))
-    rng, solution, H = np.random.default_rng(seed), sparse_solution(n, seed), Euclidean(n)
+    rng = np.random.default_rng(seed)
+    solution = sparse_solution(n, seed)
+    H = Euclidean(n)
     radius = np.abs(solution).sum() + np.abs(solution).max()
 
     def minorants(x: Vector) -> list[tuple[float, Vector]]:
@@ -128,7 +135,9 @@ def cournot_solution(n: int, seed: int = 0) -> Array:
 
 def cournot(n: int, seed: int = 0, cuts: str = "several") -> VariationalInequality:
     """Firms in 15 markets share 25 resources, ten of which run out."""
-    rng, solution, H = np.random.default_rng(seed), cournot_solution(n, seed), Euclidean(n)
+    rng = np.random.default_rng(seed)
+    solution = cournot_solution(n, seed)
+    H = Euclidean(n)
     firms, prices = n // MARKETS, sp.diags_array(rng.uniform(0.05, 0.15, MARKETS))
     matrix = sp.diags_array(rng.uniform(0.5, 1.5, n)) + sp.kron(np.ones((firms, firms)) + np.eye(firms), prices)
     use = rng.random((RESOURCES, n)) * (rng.random((RESOURCES, n)) < 0.3) / n**0.5
@@ -153,7 +162,9 @@ def point_to_set(
     The published variant has d = 0, so its solution is the Slater point. With `resolvent` the ℓ¹ term
     is given by its prox, and otherwise by the selection sign(x).
     """
-    rng, solution, H = np.random.default_rng(seed), point_to_set_solution(n, seed, variant), Euclidean(n)
+    rng = np.random.default_rng(seed)
+    solution = point_to_set_solution(n, seed, variant)
+    H = Euclidean(n)
     rows = rng.standard_normal((50, n)) / n**0.5 + 0.3 * solution / (np.linalg.norm(solution) or 1.0)
     rows[rows @ solution < 0] *= -1
     binding = (np.arange(50) < min(5, n // 10)) & solution.any()

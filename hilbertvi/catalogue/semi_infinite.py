@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.catalogue.entry import Entry, l2_space, of_size
-from hilbertvi.discretizations.function_spaces.l2 import L2
+from hilbertvi.catalogue.entry import Entry, nodal_l2_space, of_size
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.operators.volterra import Volterra
 from hilbertvi.problems.minimization import Minimization
@@ -80,7 +79,7 @@ def tfi3(n: int) -> Minimization:
 
 def moments(mesh: Mesh, degree: int = 1, space: str = "l2") -> VariationalInequality:
     """∫e^(ts)u(s)ds ≤ b(t) for all t. The solution is sin πs, and only t = ⅓ is active."""
-    H = L2(mesh, degree, degree > 0) if space == "l2" else l2_space(mesh, degree, space)
+    H = nodal_l2_space(mesh, degree, space)
     V = Volterra(H, codomain=H)
     shift = H.project(lambda s: np.sin(np.pi * s) - 2 / np.pi * np.cos(np.pi * s) + np.exp(s / 3))
     # e^(ts) = Σ tᵏ·sᵏ/k!, so one set of moments of u serves a whole search over t.

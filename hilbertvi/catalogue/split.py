@@ -1,12 +1,11 @@
 """Split problems after Dong, Li, Kitkuan, Cho and Kumam (J. Inequal. Appl. 2019:77), with data of our own."""
 
-import functools
 from typing import Any
 
 import numpy as np
 
 from hilbertvi.catalogue import unit_ball
-from hilbertvi.catalogue.entry import Entry, of_size
+from hilbertvi.catalogue.entry import Entry, of_size, without_mesh
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.problems.equilibrium import EquilibriumProblem, SplitProblem
 from hilbertvi.problems.variational_inequality import VariationalInequality
@@ -29,8 +28,12 @@ def market(n: int, variant: str = "M1") -> SplitProblem:
 
     M0 is the paper's regime, where nothing is produced. In M1 some firms are at each bound.
     """
-    H, materials, solution = of_size(n, 10), Euclidean(15), market_solution(n, variant)
-    firm, material, pollutant = np.arange(1, 11), np.arange(1, 16), np.arange(1, 6)[:, None]
+    H = of_size(n, 10)
+    materials = Euclidean(15)
+    solution = market_solution(n, variant)
+    firm = np.arange(1, 11)
+    material = np.arange(1, 16)
+    pollutant = np.arange(1, 6)[:, None]
     slopes, curvatures = (1 + 3 * firm % 10) / 10, 1 + firm % 5 / 2
     use = (material[:, None] * (firm + 1) + 2 * firm) % 11 / 2
     emission = (1 + (pollutant * material + pollutant + 3 * material) % 9) / 10
@@ -77,12 +80,11 @@ def hammerstein(mesh: Mesh, degree: int = 1, space: str = "l2", variant: str = "
     return SplitProblem(problem, 3 * Identity(H), HalfSpace(H.project(lambda t: np.sin(10 * t)), 1), **g)
 
 
-_small = functools.partial(Entry, mesh=None)
 ENTRIES = (
-    _small(
+    without_mesh(
         "electricity-market", "a Nash equilibrium with limits on emissions", market, market_solution, (10,), start=2.0
     ),
-    _small(
+    without_mesh(
         "split-selection", "the split condition picks one of many equilibria", selection, lambda n: [1.5, 0.5], (2,)
     ),
     Entry(

@@ -95,7 +95,8 @@ def exact(
     before, after = min(1, -100 / r2), min(1, 100 / r1)  # short of overflow
     if state(-before) >= 0 or natural_end(after) >= 0:
         return None
-    t1, t2 = brentq(lambda t: state(-t), 0, before, xtol=1e-16), 1 - brentq(natural_end, 0, after, xtol=1e-16)
+    t1 = brentq(lambda t: state(-t), 0, before, xtol=1e-16)
+    t2 = 1 - brentq(natural_end, 0, after, xtol=1e-16)
     return (lambda x: slope(x[0] - np.clip(x[0], t1, t2))) if t1 <= t2 else None
 
 

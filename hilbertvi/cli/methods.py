@@ -44,5 +44,9 @@ def _literals(brackets: str, text: str) -> tuple[list[Any], dict[str, Any]]:
 
 def _literal(node: ast.expr) -> Any:
     if isinstance(node, ast.Name):  # a shell takes the quotes from a word
-        return {"true": True, "false": False, "none": None}.get(node.id, node.id)
+        return word_value(node.id)
     return ast.literal_eval(node)
+
+
+def word_value(word: str) -> Any:
+    return {"true": True, "false": False, "none": None}.get(word.lower(), word)

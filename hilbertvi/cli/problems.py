@@ -10,6 +10,7 @@ from typing import Any
 from hilbertvi.catalogue import PROBLEMS
 from hilbertvi.catalogue.entry import Entry
 from hilbertvi.cli.files import FromFile, place_of
+from hilbertvi.cli.methods import word_value
 from hilbertvi.discretizations.files.mesh_files import read_mesh
 from hilbertvi.discretizations.meshes.grids import interval_mesh
 from hilbertvi.discretizations.meshes.mesh import Mesh
@@ -41,7 +42,7 @@ def _value(text: str) -> Any:
     for kind in (int, float):
         with contextlib.suppress(ValueError):
             return kind(text)
-    return {"true": True, "false": False, "none": None}.get(text.lower(), text)
+    return word_value(text)
 
 
 def start_for(entry: Entry, options: argparse.Namespace) -> Any:

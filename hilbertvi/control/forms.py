@@ -22,7 +22,8 @@ class Variables:
 
     def __init__(self, states: Any, controls: Any) -> None:
         mesh = form_spaces("ControlProblem", states)[0].mesh
-        self.state, self.control = Unknown("the state", states, mesh), Unknown("the control", controls, mesh)
+        self.state = Unknown("the state", states, mesh)
+        self.control = Unknown("the control", controls, mesh)
         count = len(self.state.spaces)
         self.of_state, self.of_control = range(count), range(count, count + len(self.control.spaces))
         self.zero = np.zeros(states.dim), np.zeros(controls.dim)

@@ -83,12 +83,11 @@ class ODEControl(ReducedProblem):
         conditions = _conditions(reduced, ends, state_bounds, final_state)
         convex = equation.linear and _is_convex_quadratic(running, probes) and _is_convex_quadratic(final, probes)
         super().__init__(reduced, Intersection(C, *conditions) if conditions else C, convex, nonsmooth)
-        self._width, self._seemed_linear = len(start), equation.linear
+        self._equation, self._seemed_linear = equation, equation.linear
 
     def warning_at(self, x: Vector, value: Vector | None, start: Vector, scale: float) -> str:
-        equation = self._reduced.equation
-        equation.state(x)
-        if equation.linear or not self._seemed_linear:
+        self._equation.state(x)
+        if self._equation.linear or not self._seemed_linear:
             return ""
         return (
             "The dynamics are linear at random arguments, but not along the states that were met. So the point is only "
@@ -96,18 +95,22 @@ class ODEControl(ReducedProblem):
         )
 
     def as_state(self, coefficients: Array) -> Any:
-        V, values = H1(self._mesh, 3), coefficients.reshape(-1, self._width)
+        V, values = H1(self._mesh, 3), coefficients.reshape(-1, self._equation.width)
         by_cell = values[3 * np.arange(self._mesh.num_cells)[:, None] + np.arange(4)]
         return self._function(V, cubics(V.reference_element.nodes[:, 0]) @ by_cell)
 
     def as_adjoint(self, coefficients: Array) -> Any:
-        V, values = L2(self._mesh, 2), coefficients[self._width :].reshape(-1, 3, self._width)
+        V, values = L2(self._mesh, 2), coefficients[self._equation.width :].reshape(-1, 3, self._equation.width)
         return self._function(V, np.linalg.solve(V.reference_element.tabulate(STAGES[:, None]), values))
 
     def _function(self, V: MeshSpace, at_nodes: Array) -> Any:
         """From values in shape (cells in order, nodes, components)."""
         values = V.dof_map.on(self._mesh.cells_in_order).pick(at_nodes)
-        return V.vector(values[:, 0]) if self._is_scalar else FieldSpace(V, self._width).wrap_raw(values.T.ravel())
+        return (
+            V.vector(values[:, 0])
+            if self._is_scalar
+            else FieldSpace(V, self._equation.width).wrap_raw(values.T.ravel())
+        )
 
 
 def _of_state(final_cost: Any, t: Array, x: Array, u: Array) -> Any:

@@ -57,7 +57,8 @@ class OptimalControl(ReducedProblem):
         V, C = parts.state_space_of(equation), as_set("controls", controls)
         for name, f in (("target", target), ("source", source), ("observed", observed)):
             require_function(name, f)
-        B, self.cost = parts.coupling_matrix(C.space, V, control_operator), require_nonnegative("cost", cost)
+        B = parts.coupling_matrix(C.space, V, control_operator)
+        self.cost = require_nonnegative("cost", cost)
         steady = SteadyEquation(V, C.space, OperatorResidual(equation, B, V.load_vector(source)), fixed)
         tracking = Quadratic(weighted_mass(V, observed), *load_and_square(V, target, observed))
         reduced = ReducedObjective(steady, tracking, self.cost)

@@ -62,7 +62,9 @@ class ParabolicControl(ReducedProblem):
         observed: Any = 1,
         control_operator: LinearOperator | None = None,
     ) -> None:
-        V, given, times = parts.state_space_of(equation), as_set("controls", controls), require_times(times)
+        V = parts.state_space_of(equation)
+        given = as_set("controls", controls)
+        times = require_times(times)
         self.cost, self.times = require_nonnegative("cost", cost), times
         U = given.space.space if isinstance(given.space, InTime) else given.space
         size = 8 * (len(times) - 1) * (CONTROLS_HELD * (U.dim or 0) + STATES_HELD * V.dim)
@@ -96,9 +98,13 @@ def _tracking(Y: InTime, target: Any, final_target: Any, observed: Any) -> Quadr
     if target is not None:
         require_function("target", target)
         rows = Y.loads(target, observed)
-        weights, pull, constant = Y.steps.copy(), Y.steps[:, None] * rows[:, :-1], float(Y.steps @ rows[:, -1])
+        weights = Y.steps.copy()
+        pull = Y.steps[:, None] * rows[:, :-1]
+        constant = float(Y.steps @ rows[:, -1])
     if final_target is not None:
         require_function("final_target", final_target)
         last, square = load_and_square(Y.space, at_time(final_target, Y.times[-1]), observed)
-        weights[-1], pull[-1], constant = weights[-1] + 1, pull[-1] + last, constant + square
+        weights[-1] = weights[-1] + 1
+        pull[-1] = pull[-1] + last
+        constant = constant + square
     return Quadratic(StepByStep([weighted_mass(Y.space, observed)], weights), pull.ravel(), constant)

@@ -58,7 +58,8 @@ class H1Bounds:
         u = settled(problem, u, lower, upper)
         energy = energy_bound(problem, u, lower, upper, eigenvalue)
         stiffness, mass = _norm_in_terms_of_energy(plain, problem)
-        moved, rounding = (x - u).norm(), ROUNDING * u.norm() * max(space.dim ** (1 / plain.mesh.dim), LEAST_LINE)
+        moved = (x - u).norm()
+        rounding = ROUNDING * u.norm() * max(space.dim ** (1 / plain.mesh.dim), LEAST_LINE)
         bound = (1 + QUADRATURE) * math.sqrt(stiffness * energy.value**2 + mass * energy.in_l2**2)
         value = bound + moved + rounding
         modulus = 1 / (stiffness + mass / eigenvalue)

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from hilbertvi.discretizations.bounds.cell_norms import top_modes
 from hilbertvi.discretizations.forms.transcript import NoGuaranteeError
 from hilbertvi.discretizations.function_spaces.stated import weighted_sum
 from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.spaces.krylov import least_monotone_direction
 from hilbertvi.spaces.operators.algebra import terms_of, unshifted, without_skew_pairs
 from hilbertvi.spaces.operators.differences import value_if_defined
 from hilbertvi.spaces.operators.linear import LinearOperator
@@ -110,29 +109,11 @@ def require_modulus(problem: VariationalInequality, x: Vector, modulus: float) -
     feasible = problem.feasible_set.project
     x = feasible(x)
     value, length = F(x), x.norm() or 1.0
-    softest = _softest_direction(lambda v: value_if_defined(F, x + PROBE_LENGTH * length * v) - value, space)
+    secant = lambda v: value_if_defined(F, x + PROBE_LENGTH * length * v) - value
+    first = space.random(0)
+    softest = least_monotone_direction(secant, first, min(PROBE_STEPS, space.dim)) or first / first.norm()
     for move in (-x, *(share * length * softest for share in (PROBE_LENGTH, -PROBE_LENGTH, 1, -1))):
         other = feasible(x + move)
         if (other - x).norm() > 1e-6 * length and math.isfinite((change := value_if_defined(F, other) - value).norm()):
             size = value.norm() + change.norm() * length / (other - x).norm()
             require_secant(modulus, other - x, change, size)
-
-
-def _softest_direction(change: Callable[[Vector], Vector], space: Any) -> Vector:
-    """In the Krylov space of the secants, the unit vector along which they are least."""
-    basis, images, v = space.new_stack(), [], space.random(0)
-    v = first = v / v.norm()
-    for _ in range(min(PROBE_STEPS, space.dim)):
-        if not math.isfinite((image := change(v)).norm()):
-            break
-        basis.append(v)
-        images.append(v := image)
-        for _ in range(2):
-            v = v - basis.combine(basis.inners(v))
-        if v.norm() <= 1e-8 * image.norm():
-            break
-        v = v / v.norm()
-    if not images:
-        return first
-    matrix = np.array([basis.inners(image) for image in images])
-    return basis.combine(np.linalg.eigh(matrix + matrix.T)[1][:, 0])

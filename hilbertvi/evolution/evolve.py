@@ -79,7 +79,9 @@ def evolve(
     require_memory(
         f"a trajectory of {len(times):,} states", 8 * len(times) * (space.dim or 0), "use fewer steps or cells"
     )
-    F, inertia, steps = as_operator("operator", operator, space), Inertia(space), steps_between(times)
+    F = as_operator("operator", operator, space)
+    inertia = Inertia(space)
+    steps = steps_between(times)
     states, load_at = [_initial_state(initial, first, times[0])], _loads(space, source)
     counts: list[int] = []
 

@@ -1,8 +1,6 @@
 """The built-in methods by name, and the choice among them."""
 
 import inspect
-from collections.abc import Iterator
-from types import CodeType
 from typing import Any
 
 from hilbertvi.problems.equilibrium import as_split
@@ -34,6 +32,7 @@ from hilbertvi.solvers.newton.trust_region import TrustRegion
 from hilbertvi.solvers.split import algorithms as split_algorithms
 from hilbertvi.solvers.split.cq import CQ
 from hilbertvi.solvers.split.penalty import SplitPenalty
+from hilbertvi.spaces.introspection import names_in_code
 from hilbertvi.spaces.validation import describe, require_choice
 
 # Fastest first: with no method given, the first that fits and suits is taken.
@@ -99,15 +98,9 @@ def _treats_split_condition(method: Method, problem: VariationalInequality) -> b
     if method._kinds is not None or isinstance(method, tuple(METHODS.values())):
         return method._kinds is not None
     functions = [f for kind in type(method).__mro__ for f in vars(kind).values() if inspect.isfunction(f)]
-    if any(name in SPLIT_NAMES for f in functions for name in _names_in(f.__code__)):
+    if any(name in SPLIT_NAMES for f in functions for name in names_in_code(f.__code__)):
         return True
     return method.misfit(as_split(problem).problem) is not None
-
-
-def _names_in(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for inner in code.co_consts:
-        yield from _names_in(inner) if isinstance(inner, CodeType) else ()
 
 
 def choose_method(problem: VariationalInequality, requested: Any) -> Method:

@@ -179,7 +179,8 @@ class RefinedProx:
             relaxation.tighten(cuts)
             y = relaxation.prox(z, step)
             # Where many faces meet, a shallow violation moves the projection by as much as its square root.
-            move, effect = (y - self.center).norm(), math.sqrt(max(depth, 0) * (z - y).norm()) if further else 0.0
+            move = (y - self.center).norm()
+            effect = math.sqrt(max(depth, 0) * (z - y).norm()) if further else 0.0
             if depth <= self._accuracy * move and effect <= move:
                 break
         self._projected = z, y

@@ -16,6 +16,7 @@ import numpy as np
 
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.spaces.introspection import names_in_code
 from hilbertvi.spaces.space import Vector
 
 LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")})
@@ -49,13 +50,6 @@ def _is_library(module_name: str | None) -> bool:
         return True
     file = getattr(sys.modules.get(module_name or ""), "__file__", None) or ""
     return module_name != "__main__" and (file.startswith(LIBRARY_FOLDERS) or "site-packages" in file)
-
-
-def _names_in(code: types.CodeType) -> list[str]:
-    inner = (
-        name for constant in code.co_consts if isinstance(constant, types.CodeType) for name in _names_in(constant)
-    )
-    return sorted({*code.co_names, *inner})
 
 
 class _Walk:
@@ -106,9 +100,11 @@ class _Walk:
             bound = [thing.__defaults__, thing.__kwdefaults__, vars(thing), *map(_content, thing.__closure__ or ())]
             if _is_library(thing.__globals__.get("__name__")):
                 return [thing.__module__, thing.__qualname__, thing.__code__.co_code, *bound]
-            read = [name for name in _names_in(thing.__code__) if name in thing.__globals__]
+            read = [name for name in names_in_code(thing.__code__) if name in thing.__globals__]
             imported = [
-                sys.modules[name] for name in _names_in(thing.__code__) if name in sys.modules and not _is_library(name)
+                sys.modules[name]
+                for name in names_in_code(thing.__code__)
+                if name in sys.modules and not _is_library(name)
             ]
             return [thing.__code__, *bound, *read, *(thing.__globals__[name] for name in read), *imported]
         if isinstance(thing, types.MethodType):
@@ -133,7 +129,7 @@ class _Walk:
 
 
 def _mentioned(thing: Any) -> tuple[str, ...]:
-    return tuple(_names_in(thing.__code__)) if isinstance(thing, types.FunctionType) else ()
+    return tuple(names_in_code(thing.__code__)) if isinstance(thing, types.FunctionType) else ()
 
 
 def _content(cell: types.CellType) -> Any:

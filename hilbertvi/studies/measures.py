@@ -37,7 +37,8 @@ class Measures:
     def for_parameters(self, choice: dict[str, Any]) -> Measures:
         """From those of a sweep, which also take the parameters."""
         errors = {name: functools.partial(f, **choice) for name, f in (self.errors or {}).items()}
-        exact, error = self.exact and self.exact(**choice), self.error and functools.partial(self.error, **choice)
+        exact = self.exact and self.exact(**choice)
+        error = self.error and functools.partial(self.error, **choice)
         return Measures(exact, error, errors)
 
     def of(self, level: Level) -> Level:

@@ -93,8 +93,8 @@ def sweep(
             raise ValueError(f"a parameter cannot be called {clash[0]!r}, which is a column of this table; rename it")
         own = functools.partial(builds[labels.get("problem", "")], **choice)
         first, geometry = starts[labels["start"]] if starts else start, labels.get("geometry", "hilbert")
-        for (label, method), mesh in itertools.product(labelled.items(), meshes):
-            key = run_key(labels | choice, label, _name(mesh))
+        for (label, method), (mesh_name, mesh) in itertools.product(labelled.items(), _by_name(meshes).items()):
+            key = run_key(labels | choice, label, mesh_name)
             plan[key] = Job(own, mesh, method, first, geometry, {**options, "progress": False})
             measured_by[key] = measures[labels.get("problem", "")], choice
     settings = {"problem": title, "tol": tol, "atol": atol, "max_iterations": max_iterations}
@@ -147,8 +147,15 @@ def _cases(build: Any, start: Any, starts: Mapping[str, Any] | None, geometries:
     return _choices(lists | ({} if geometries == ["hilbert"] else {"geometry": geometries}))
 
 
-def _name(mesh: Any) -> str:
-    return mesh.equality_key[0].hex()[:24] if isinstance(mesh, Mesh) else repr(mesh)
+def _by_name(meshes: list[Any]) -> dict[str, Any]:
+    """Meshes that differ only in their regions have one fingerprint, so the later ones are numbered."""
+    found: dict[str, Any] = {}
+    for mesh in meshes:
+        name = mesh.equality_key[0].hex()[:24] if isinstance(mesh, Mesh) else repr(mesh)
+        if name in found and isinstance(mesh, Mesh) and found[name] is not mesh:
+            name = f"{name}-{len(found)}"
+        found[name] = mesh
+    return found
 
 
 def _choices(parameters: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:

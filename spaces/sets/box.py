@@ -4,21 +4,19 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.spaces.array_space import ArraySpace, Euclidean, require_array_space
+from hilbertvi.spaces.array_space import Euclidean, require_array_space
 from hilbertvi.spaces.kernels.bounds.obstacle import Obstacle
 from hilbertvi.spaces.kernels.linear.factorization import is_symmetric
 from hilbertvi.spaces.kernels.linear.hierarchy import in_rows
-from hilbertvi.spaces.kernels.linear.realization import Realization
-from hilbertvi.spaces.kernels.linear.solver import LinearSolver, block_solver
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
-from hilbertvi.spaces.operators.matrix import ArrayOperator, Diagonal
+from hilbertvi.spaces.operators.matrix import Diagonal
 from hilbertvi.spaces.operators.operator import as_operator
 from hilbertvi.spaces.sets.abilities.bounded import Bounded
 from hilbertvi.spaces.sets.abilities.caveats import HasCaveats
@@ -32,9 +30,10 @@ from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, UnboundedSetError, within_rounding
 from hilbertvi.spaces.sets.chart import Chart
 from hilbertvi.spaces.sets.cut import Cut
+from hilbertvi.spaces.sets.face_projector import FaceProjector
 from hilbertvi.spaces.sets.inequalities import Inequalities
 from hilbertvi.spaces.space import Space, Vector
-from hilbertvi.spaces.validation import EPS, Array, Matrix
+from hilbertvi.spaces.validation import EPS, Array
 from hilbertvi.spaces.warm_starts import Notebook, is_in_run
 
 FAR_BOUND = 1e6  # times the size of a chart. Weights could not place a point between bounds so far apart.
@@ -141,10 +140,8 @@ class Box(DifferentiableProjection, NodalBounds, FusedSteps, Cuts, Polyhedral, C
         gains = self.space.dual(direction)
         if self.space.metric.weights is None:  # the zeros have been through a Riesz map
             gains = gains * (np.abs(gains) > 1e3 * EPS * (abs(self.space.metric.matrix) @ np.abs(direction.raw)))
-        lower, upper = (
-            np.where(gains > 0, self.upper_values, self.lower_values),
-            np.where(gains < 0, self.lower_values, self.upper_values),
-        )
+        lower = np.where(gains > 0, self.upper_values, self.lower_values)
+        upper = np.where(gains < 0, self.lower_values, self.upper_values)
         if (lower == math.inf).any() or (upper == -math.inf).any():
             raise UnboundedSetError(
                 "the box is unbounded in this direction, so there is no maximum. Give it finite bounds."
@@ -167,10 +164,8 @@ class Box(DifferentiableProjection, NodalBounds, FusedSteps, Cuts, Polyhedral, C
         """Each coefficient is a block, with a weight on each of its bounds."""
         space, corner = self.space, np.zeros(self.space.dim).clip(self.lower_values, self.upper_values)
         open_ends = np.column_stack([corner - self.lower_values, self.upper_values - corner]) > FAR_BOUND * size
-        lower, upper = (
-            np.where(open_ends[:, 0], corner - size, self.lower_values),
-            np.where(open_ends[:, 1], corner + size, self.upper_values),
-        )
+        lower = np.where(open_ends[:, 0], corner - size, self.lower_values)
+        upper = np.where(open_ends[:, 1], corner + size, self.upper_values)
         widths, masses = upper - lower, space.nodal_measure() / space.nodal_measure().sum()
         pairs = lambda low, high: np.column_stack([low, high]).ravel()
         shares = lambda x: ((x.raw - lower) / np.where(widths > 0, widths, 1)).clip(0, 1)
@@ -222,7 +217,7 @@ class Box(DifferentiableProjection, NodalBounds, FusedSteps, Cuts, Polyhedral, C
         notes = self._notebook.notes()
         found = problem.solve(notes.get("projection"))
         notes["projection"] = found.x  # successive projections are mostly of nearby points
-        return self.space.wrap_raw(found.x), _FaceProjector(self.space, matrix, found.free)
+        return self.space.wrap_raw(found.x), FaceProjector(self.space, matrix, found.free)
 
     def solve_affine(self, A: LinearOperator, b: Vector) -> Vector:
         """The x in the box with ⟨Ax − b, y − x⟩ ≥ 0 for all y in it. A must be a positive definite matrix or form."""
@@ -277,41 +272,3 @@ def in_lumped_space(C: ConvexSet) -> ConvexSet:
     if not isinstance(C, Box) or bounds_of(C) is None or C.space.metric.weights is not None:
         return C
     return C.rebased_to(Euclidean(C.space.dim, C.space.nodal_weights()))
-
-
-def tightest(bounds: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
-    lowers, uppers = zip(*bounds, strict=True)
-    return np.max(lowers, axis=0), np.min(uppers, axis=0)
-
-
-def share_multiplier(bounds: Sequence[tuple[Array, Array]], normal: Vector) -> list[Vector]:
-    """Gives the force at each node to the pair of bounds that is the tightest there."""
-    lowers, uppers = zip(*bounds, strict=True)
-    force = normal.space.dual(normal)
-    owner = np.where(force > 0, np.argmin(uppers, axis=0), np.argmax(lowers, axis=0))
-    return [normal.space.riesz(force * (owner == i)) for i in range(len(bounds))]
-
-
-class _FaceProjector(ArrayOperator):
-    """The orthogonal projector onto the vectors that vanish at the active nodes."""
-
-    def __init__(self, space: ArraySpace, gram: Matrix, free: Array) -> None:
-        self.domain = self.codomain = space
-        self._gram, self._free = gram, free
-
-    @cached_property
-    def _block(self) -> LinearSolver:
-        return block_solver(self._gram, self._free, True, self.domain.layout)
-
-    def multiply(self, a: Array) -> Array:
-        result = np.zeros(len(a))
-        result[self._free] = self._block.solve(self.domain.metric.apply(a)[self._free])
-        return result
-
-    def make_adjoint(self) -> LinearOperator:
-        return self
-
-    def sparse_pieces(self) -> Realization:
-        n, gram = self.domain.dim, self._gram
-        extend = sp.eye_array(n, format="csc")[:, self._free]
-        return Realization(sp.csr_array((n, n)), extend, self._block.matrix, gram[self._free])

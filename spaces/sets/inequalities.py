@@ -39,16 +39,27 @@ class Inequalities:
         return Inequalities(-no_bound, no_bound, rows, low, high, lambda at_bounds, at_rows: report(at_rows))
 
 
+def tightest(bounds: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+    lowers, uppers = zip(*bounds, strict=True)
+    return np.max(lowers, axis=0), np.min(uppers, axis=0)
+
+
+def shared_force(bounds: Sequence[tuple[Array, Array]], force: Array) -> list[Array]:
+    """Gives the force at each node to the pair of bounds that is the tightest there."""
+    lowers, uppers = zip(*bounds, strict=True)
+    owner = np.where(force > 0, np.argmin(uppers, axis=0), np.argmax(lowers, axis=0))
+    return [force * (owner == i) for i in range(len(bounds))]
+
+
 def intersected(parts: Sequence[Inequalities]) -> Inequalities:
-    lowers, uppers = [part.lower for part in parts], [part.upper for part in parts]
+    bounds = [(part.lower, part.upper) for part in parts]
 
     def report(at_bounds: Array, at_rows: Array) -> tuple[Any, ...]:
-        tightest = np.where(at_bounds > 0, np.argmin(uppers, 0), np.argmax(lowers, 0))
-        shares = _split(at_rows, [part.low for part in parts])
-        return tuple(part.report(at_bounds * (tightest == i), shares[i]) for i, part in enumerate(parts))
+        shares = zip(parts, shared_force(bounds, at_bounds), _split(at_rows, [part.low for part in parts]), strict=True)
+        return tuple(part.report(*forces) for part, *forces in shares)
 
     rows = stacked([part.rows for part in parts])
-    return Inequalities(np.max(lowers, 0), np.min(uppers, 0), rows, *_row_bounds(parts), report)
+    return Inequalities(*tightest(bounds), rows, *_row_bounds(parts), report)
 
 
 def multiplied(parts: Sequence[Inequalities]) -> Inequalities:
@@ -68,7 +79,8 @@ def pulled_back(target: Inequalities, K: Realization, riesz: Callable[[Array], A
     bounded = np.flatnonzero(np.isfinite(target.lower) | np.isfinite(target.upper))
     pick = Realization.of(sp.eye_array(len(target.lower), format="csr")[bounded])
     of_image = stacked([pick, target.rows])
-    low, high = np.append(target.lower[bounded], target.low), np.append(target.upper[bounded], target.high)
+    low = np.append(target.lower[bounded], target.low)
+    high = np.append(target.upper[bounded], target.high)
     return Inequalities.of_rows(of_image @ K, low, high, lambda forces: riesz(of_image.multiply(forces, True)))
 
 

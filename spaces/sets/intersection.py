@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,10 @@ from hilbertvi.spaces.sets.abilities.rebasable import Rebasable, rebased
 from hilbertvi.spaces.sets.abilities.splittable import Splittable, splitting_of
 from hilbertvi.spaces.sets.ball import Ball
 from hilbertvi.spaces.sets.base import ConvexSet
-from hilbertvi.spaces.sets.box import Box, share_multiplier, tightest
+from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.cut import Cut, Shares, shares_under
 from hilbertvi.spaces.sets.cut_sets import CutByBall, CutByPlanes
-from hilbertvi.spaces.sets.inequalities import Inequalities, intersected
+from hilbertvi.spaces.sets.inequalities import Inequalities, intersected, shared_force, tightest
 from hilbertvi.spaces.sets.node_rows import NodewisePreimage
 from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
@@ -141,7 +141,7 @@ class Intersection(
             for i, C in planes.items():
                 found[i], forces = C._reported(forces[: len(C.plane_normals)]), forces[len(C.plane_normals) :]
         bounds = _all_bounds(list(others.values())) if len(others) > 1 else None
-        shares = [rest] if bounds is None else share_multiplier(bounds, rest)
+        shares = [rest] if bounds is None else _shared_multiplier(bounds, rest)
         found.update(zip(others, shares, strict=False))
         return tuple(found.get(i) for i in range(len(self.sets)))
 
@@ -210,5 +210,9 @@ def _rows_within_boxes(sets: tuple[ConvexSet, ...]) -> ConvexSet | None:
 
 def _with_rows(sets: tuple[ConvexSet, ...], of_rows: Vector, rest: Vector) -> tuple[Any, ...]:
     bounds = [bounds_of(C) for C in sets]
-    shares = iter(share_multiplier([found for found in bounds if found is not None], rest))
+    shares = iter(_shared_multiplier([found for found in bounds if found is not None], rest))
     return tuple(of_rows if found is None else next(shares) for found in bounds)
+
+
+def _shared_multiplier(bounds: Sequence[tuple[Array, Array]], normal: Vector) -> list[Vector]:
+    return [normal.space.riesz(force) for force in shared_force(bounds, normal.space.dual(normal))]

@@ -22,7 +22,7 @@ from hilbertvi.spaces.operators.probing import probed_form
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box, box_of
 from hilbertvi.spaces.sets.coarse_problem import CoarseOperator
-from hilbertvi.spaces.sets.nodal_model import Coarser, NodalModel, Step
+from hilbertvi.spaces.sets.nodal_model import Coarser, NodalModel, Step, clipped_to
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.terms.l1_norm import L1Norm
@@ -62,15 +62,12 @@ class Nodal(NodalModel):
             return None
 
     def clipped(self, x: Vector) -> Vector:
-        inside = x.raw.clip(*self._bounds[:2])
-        return x if np.array_equal(inside, x.raw) else self.space.wrap_raw(inside)
+        return clipped_to(x, *self._bounds[:2])
 
     def newton_point(self, x: Vector, warm: bool, rtol: float) -> Step:
         self._require_solvable(x)
         (form, symmetric), b = self._form(x), self._F.dual_value(x)
-        if (
-            self._is_unbounded and not (form.diagonal() > 0).all()
-        ):  # as for a saddle point, where active sets make no sense
+        if self._is_unbounded and not (form.diagonal() > 0).all():  # a saddle point, which active sets do not suit
             return Step(self.space.wrap_raw(x.raw - solver_for(form, self.space.layout).solve(b)), 1, 1)
         motions = self._motions(x)
         problem = Obstacle(form, form @ x.raw - b, *self._bounds, symmetric, self.space.layout, motions)

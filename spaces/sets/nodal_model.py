@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.space import Vector
@@ -73,3 +75,9 @@ class NodalModel(ABC):
     def doubt_at(self, x: Vector) -> str:
         """Why x, even if it solves the problem, may not be what was meant."""
         return ""
+
+
+def clipped_to(x: Vector, lower: Array, upper: Array) -> Vector:
+    """x itself, not a copy, if it lies inside."""
+    inside = x.raw.clip(lower, upper)
+    return x if np.array_equal(inside, x.raw) else x.space.wrap_raw(inside)

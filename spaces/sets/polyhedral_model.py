@@ -15,6 +15,7 @@ from hilbertvi.spaces.operators.matrix import Realized
 from hilbertvi.spaces.operators.probing import probed_form
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.inequalities import Inequalities
+from hilbertvi.spaces.sets.nodal_model import clipped_to
 from hilbertvi.spaces.sets.rows import with_unit_rows
 from hilbertvi.spaces.sets.splitting import Forces, Splitting
 from hilbertvi.spaces.sets.whole_space import WholeSpace
@@ -52,8 +53,7 @@ class PolyhedralModel:
         self.splitting = Splitting(simple, tuple(constraints), report)
 
     def clipped(self, x: Vector) -> Vector:
-        inside = x.raw.clip(self._given.lower, self._given.upper)
-        return x if np.array_equal(inside, x.raw) else self._space.wrap_raw(inside)
+        return clipped_to(x, self._given.lower, self._given.upper)
 
     def solve_linearized(
         self, x: Vector, value: Vector, derivative: LinearOperator, exact: bool, zoom: float

@@ -81,10 +81,8 @@ def find_slater_point(simple: ConvexSet, members: Sequence[ConvexSet]) -> Vector
     for x in (*given, simple.project(simple.space.zero())):
         if x in simple and all(x is C.slater_point or cuts_of(C).level_at(x) < 0 for C in members):
             return x
-    pool, backward = (
-        CutPool(simple.space),
-        None if isinstance(simple, WholeSpace) else functools.partial(linearized_projection, simple),
-    )
+    pool = CutPool(simple.space)
+    backward = None if isinstance(simple, WholeSpace) else functools.partial(linearized_projection, simple)
     first = [cuts_of(C).cuts_at(x, -math.inf) for C in members]
     # Each constraint counts in units of its slope.
     units = [(cuts[0].normal.norm() if cuts else 0.0) or 1.0 for cuts in first]

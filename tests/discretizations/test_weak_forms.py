@@ -147,6 +147,12 @@ def test_bad_forms_are_refused_by_name(form, message):
         hv.WeakForm(hv.H1(HALVES), form, lambda x: x[0])
 
 
+def test_bare_coefficients_are_refused_as_data():
+    V = hv.H1(hv.rectangle_mesh(12))
+    with pytest.raises(ValueError, match=r"space\.vector"):
+        hv.WeakForm(V, lambda u, v, f: (u - f) * v * dx, np.ones(V.dim))
+
+
 def test_discontinuous_functions_have_no_gradient():
     with pytest.raises(ValueError, match="derivative of L2"):
         hv.WeakForm(hv.L2(SQUARE), lambda u, v: inner(grad(u), grad(v)) * dx)

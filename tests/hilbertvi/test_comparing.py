@@ -165,6 +165,20 @@ def test_several_norms_and_the_work_of_an_obstacle_problem(tmp_path):
     assert hv.load_study(tmp_path / "s.json").levels == study.levels
 
 
+def test_a_sweep_tells_apart_meshes_that_differ_only_in_their_regions():
+    line = hv.interval_mesh(4)
+    meshes = [
+        hv.Mesh(line.points, line.cells, regions={"hot": np.arange(4) < n, "cold": np.arange(4) >= n}) for n in (1, 3)
+    ]
+
+    def build(mesh):
+        H = hv.L2(mesh)
+        return hv.VariationalInequality(hv.Identity(H) - H.project({"hot": 1, "cold": 0}), H)
+
+    found = hv.sweep(build, meshes, error=lambda x: x.space.integrate(x))
+    assert [run.level.error for run in found.runs] == pytest.approx([0.25, 0.75])
+
+
 def test_a_sweep_over_problems_and_starts(tmp_path):
     builds, starts = {"a & b": VOLTERRA, "ball": PROBLEMS["unit-ball"].build}, {"zero": 0, "[one]": 1}
     methods = {"tseng": Tseng(), "short": hv.Extragradient(1e-3)}

@@ -74,6 +74,13 @@ def test_finished_steps_are_kept():
     assert found(0.5)(0.5) == pytest.approx(2, rel=0.03)
 
 
+def test_a_numpy_function_is_one_of_the_position():
+    """With no diffusion and the source sin x, the state at time 2 is 2 sin x."""
+    V = hv.H1(hv.interval_mesh(40))
+    problem = hv.ParabolicControl(hv.EllipticOperator(V, 1e-12), hv.L2(V.mesh), 0, [0, 1, 2], cost=1, source=np.sin)
+    assert problem.state(problem.space.zero())(2).l2_error(lambda x: 2 * np.sin(x)) < 1e-3
+
+
 def test_bad_evolutions():
     V = hv.H1(hv.interval_mesh(4))
     A = hv.EllipticOperator(V)

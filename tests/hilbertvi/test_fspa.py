@@ -156,8 +156,8 @@ def test_which_solution(cells):
 
 
 def test_more_kinks_than_the_bundle_holds():
-    H, d = hv.Euclidean(300), np.linspace(-1.2, 1.2, 300)
-    weights = np.resize([1, 30], 300)
+    H, d = hv.Euclidean(150), np.linspace(-1.2, 1.2, 150)
+    weights = np.resize([1, 30], 150)
     T = lambda x: H.vector(weights * x.coefficients - d + np.sign(x.coefficients))
     solution = H.vector(np.maximum(d - 1, 0) / weights)
     with pytest.warns(hv.ConvergenceWarning, match="iteration limit"):
@@ -165,7 +165,7 @@ def test_more_kinks_than_the_bundle_holds():
             hv.VariationalInequality(T, hv.Box(H, lower=np.where(d < -0.9, 0, -1))),
             hv.FSPA(oracle="level", memory=5),
             start=1.0,
-            max_iterations=500,
+            max_iterations=350,
         )
     assert (result.solution - solution).norm() < 3e-2 * solution.norm()
 

@@ -100,7 +100,9 @@ class Collocation(StateEquation):
 
     def _on_window(self, y: Array, controls: Array, stages: slice) -> Array | None:
         n, t, u, weights = self.width, self.times[stages], controls[:, stages], self.weights[stages]
-        known, first, last = stages.start * n, (stages.start + 1) * n, (stages.stop + 1) * n
+        known = stages.start * n
+        first = (stages.start + 1) * n
+        last = (stages.stop + 1) * n
         rows = self._rates[known : last - n]
         rates, from_start = rows[:, first:last], rows[:, known:first] @ y[known:first]
 

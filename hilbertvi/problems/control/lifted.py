@@ -83,11 +83,9 @@ class LiftedModel:
 
     @functools.cached_property
     def _stiffness(self) -> Matrix:
-        (yy, yu, uu), E, G = (
-            self._objective.curvature(self._rest, np.zeros(self._space.dim)),
-            self._extend,
-            self._rows[self._equal],
-        )
+        (yy, yu, uu) = self._objective.curvature(self._rest, np.zeros(self._space.dim))
+        E = self._extend
+        G = self._rows[self._equal]
         own = self._cost * sp.csr_array(self._space.metric.matrix)
         mixed = None if yu is None else E.T @ yu
         return sp.block_array(

@@ -119,10 +119,8 @@ class ReducedObjective:
     def constraint(self, bounds: ConvexSet, observed: Matrix = None) -> ConvexSet:
         """The controls whose state, or `observed` times it, lies in the set. The equation must be linear."""
         zero = self.equation.controls.zero()
-        rest, S = (
-            self.equation.state(zero),
-            Sensitivity(zero.space, bounds.space, self.equation.linearization(zero), observed),
-        )
+        rest = self.equation.state(zero)
+        S = Sensitivity(zero.space, bounds.space, self.equation.linearization(zero), observed)
         found = Preimage(S + bounds.space.wrap_raw(rest if observed is None else observed @ rest), bounds)
         if (limits := bounds_of(bounds)) is not None:
             rows = sp.eye_array(len(rest), format="csr") if observed is None else observed

@@ -43,9 +43,8 @@ class FSPA(CutMethod, ReadsRun):
 
         the set's cuts at x,    {w : ⟨v, w − y⟩ ≤ 0},    {w : ⟨w − x, x⁰ − x⟩ ≤ 0}
 
-    and onto the cuts in memory. The
-    callback sees the iterates x, which may be infeasible. The result holds a feasible y, and its
-    residual also covers the distance from x to y. `inner_iterations` counts rounds of cuts.
+    and onto the cuts in memory. The callback sees the iterates x, which may be infeasible. The result holds a
+    feasible y, and its residual also covers the distance from x to y. `inner_iterations` counts rounds of cuts.
 
     Parameters
     ----------

@@ -43,7 +43,9 @@ class Subproblem:
         self, outer: Relaxation, cuts: Sequence[Cut], weight: float, center: Vector, counts: dict[str, int]
     ) -> None:
         self._F, self._weight, self._center, self._cuts, self._counts = outer.operator, weight, center, cuts, counts
-        self._plain, self.forces, self.normal = isinstance(outer.simple, WholeSpace), np.zeros(len(cuts)), 0 * center
+        self._plain = isinstance(outer.simple, WholeSpace)
+        self.forces = np.zeros(len(cuts))
+        self.normal = 0 * center
         try:
             normals, offsets = [cut.normal for cut in cuts] or [self.normal], [cut.offset for cut in cuts] or [0.0]
             self._planes = LinearConstraints(normals, np.array(offsets), np.zeros(len(normals), bool))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from typing import Any
@@ -24,7 +25,6 @@ ALGORITHMS = ("proximal", "regularized", "strongly-monotone")
 ROUNDING_DEPTH = 1e-13  # of the size of x
 MOST_PASSES = 200
 IDLE_ITERATIONS = 30
-INFINITY = float("inf")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -33,9 +33,8 @@ class OuterApproximation(CutMethod):
 
     A major iteration solves a strongly monotone problem on finitely many cuts, and adds the worst
     violated ones, pass after pass, until the violation is small. Constraints that are not linear in x
-    are replaced by their tangents. `details` lists ``"passes_by_major"``, and counts
-    ``"major"`` iterations, ``"passes"``, the
-    ``"points"`` (cuts) held, inner ``"steps"``, and ``"qps"``: projections and linearised problems.
+    are replaced by their tangents. `details` lists ``"passes_by_major"``, and counts ``"major"`` iterations,
+    ``"passes"``, the ``"points"`` (cuts) held, inner ``"steps"``, and ``"qps"``: projections and linearised problems.
 
     Parameters
     ----------
@@ -109,7 +108,7 @@ class OuterApproximation(CutMethod):
         return super().misfit(problem)
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
-        run, least, idle = _Run(self, problem, start), INFINITY, 0
+        run, least, idle = _Run(self, problem, start), math.inf, 0
         passes: list[int] = []
         for k in itertools.count(1):
             before = run.counts["qps"]
@@ -149,7 +148,7 @@ class _Run:
 
     def _term(self, name: str, k: int, default: float | None) -> Any:
         sequence = getattr(self._method, name)
-        return default if sequence is None else term_in(name, sequence, k, 0, INFINITY)
+        return default if sequence is None else term_in(name, sequence, k, 0, math.inf)
 
     def major(self, k: int) -> bool:
         method, F, proximal = self._method, self._problem.operator, self._algorithm == "proximal"

@@ -150,7 +150,9 @@ class Curve:
 
     def _jumped(self, point: _Point) -> _Point | None:
         """The paper's move along the fibre: the barrier gains a multiple of p, which gives another curve through p."""
-        (_, r, _), p, mu = self._parts(point.y), self._weights(point.y), math.exp(point.y[-1])
+        (_, r, _) = self._parts(point.y)
+        p = self._weights(point.y)
+        mu = math.exp(point.y[-1])
         self._w = (self._w + p) / 2
         y = np.concatenate([p / self._w - r - mu, point.y[self._n : -1] - mu, [math.log(2 * mu)]])
         return self._corrected(y, np.zeros(self._n), -1.0, 1e-4)

@@ -171,11 +171,9 @@ class _Model:
             if not curvature * reach > square:
                 return way + reach * direction, image + reach * bend, True
             length = square / curvature
-            way, image, residual = (
-                way + length * direction,
-                image + length * bend,
-                residual - length * at.projector(bend),
-            )
+            way = way + length * direction
+            image = image + length * bend
+            residual = residual - length * at.projector(bend)
             if residual.norm() <= goal:
                 break
             direction = residual + residual.norm() ** 2 / square * direction

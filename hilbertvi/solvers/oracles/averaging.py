@@ -52,7 +52,8 @@ class Averaging:
     def _close(self) -> None:
         offset, value = self._points / self._count, self._values / self._count
         mean, zero = self._origin + offset, 0 * offset
-        slack, size = abs(self._products / self._count - value.inner(offset)), (self._squares / self._count) ** 0.5
+        slack = abs(self._products / self._count - value.inner(offset))
+        size = (self._squares / self._count) ** 0.5
         self.latest = (
             Iterate(mean, value, Support(zero, mean, slack, zero, None, True)),
             minty_cut(mean, value, slack, size),

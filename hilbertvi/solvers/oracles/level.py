@@ -28,9 +28,8 @@ class Level(Oracle):
 
     The next trial point is the projection of x onto {w : ⟨vᵢ, w − yᵢ⟩ ≤ −δ for all i}, and δ shrinks
     when that set is about to vanish and grows when it is wide. The multipliers average the pairs (yᵢ, vᵢ)
-    into one that lies
-    in the ε-enlargement of T plus the normal cone, if T is monotone. The certificate judges that
-    pair, since no single value of T need be small near a solution.
+    into one that lies in the ε-enlargement of T plus the normal cone, if T is monotone. The certificate judges
+    that pair, since no single value of T need be small near a solution.
 
     Convergence is fast while the bundle can hold a cut for each kink at the solution. Beyond that,
     averages of short forward steps supply the pair, and on a strongly monotone T its error falls like 1/k.
@@ -129,9 +128,8 @@ class _Search:
 
     def _project_at(self, x: Vector, depth: float) -> tuple[Vector, float]:
         masses = np.array([factor * shares.get("mass", 0.0) for factor, shares in self._bundle.shares])
-        return self._bundle.project(x, self._relaxation.backward(1.0), depth * masses), float(
-            masses @ self._bundle.forces
-        )
+        nearest = self._bundle.project(x, self._relaxation.backward(1.0), depth * masses)
+        return nearest, float(masses @ self._bundle.forces)
 
     def _project(self, x: Vector) -> tuple[Vector, float]:
         for _ in range(60):

@@ -80,7 +80,9 @@ def _interior_point(
     A: Matrix, b: Array, lower: Array, upper: Array, guess: Array, definite: bool
 ) -> tuple[Array, Array]:
     """Mehrotra's predictor-corrector on the unknowns that are not pinned."""
-    result, state, loose = np.where(lower == upper, lower, 0.0), np.full(len(b), -1, np.int8), lower < upper
+    result = np.where(lower == upper, lower, 0.0)
+    state = np.full(len(b), -1, np.int8)
+    loose = lower < upper
     b, A, lower, upper = (b - A @ result)[loose], A[loose][:, loose], lower[loose], upper[loose]
     margin = np.minimum(0.1 * (np.abs(guess).max() or 1.0), (upper - lower) / 2)
     x, diagonal = np.clip(guess[loose], lower + margin, upper - margin), A.diagonal()

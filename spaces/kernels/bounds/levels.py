@@ -36,6 +36,11 @@ MOST_CHANGE = 4  # in layers around the free unknowns, beyond which such matrice
 _KNOWN = Notebook()
 
 
+def sweep_damping(row_magnitudes: Array, diagonal: Array) -> Array:
+    """Jacobi's step, shortened where a row's other entries are large enough to make it diverge."""
+    return 1.4 / np.maximum(row_magnitudes, 1.4 * diagonal)
+
+
 class Level:
     """`A` is in the numbering `order`, if there is one, and so are all arrays that its methods take."""
 
@@ -68,7 +73,7 @@ class Level:
     @cached_property
     def damping(self) -> Array:
         """Of pointwise sweeps."""
-        return 1.4 / np.maximum(self.magnitudes @ np.ones(len(self.diagonal)), 1.4 * self.diagonal)
+        return sweep_damping(self.magnitudes @ np.ones(len(self.diagonal)), self.diagonal)
 
     @cached_property
     def coarser(self) -> Level | None:
@@ -114,7 +119,8 @@ class Level:
         layer = len(nodes) ** (1 - 1 / self._layout.dim)
         if not coarse_free.any() or np.count_nonzero(free[nodes] != coarse_free) > MOST_CHANGE * layer:
             return None
-        matrix, prolongation = compact(submatrix(self.A, free, free)), submatrix(prolongation, free, coarse_free)
+        matrix = compact(submatrix(self.A, free, free))
+        prolongation = submatrix(prolongation, free, coarse_free)
         return Cycle(matrix, prolongation, coarser.last_block.cycle)
 
 

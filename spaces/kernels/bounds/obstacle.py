@@ -117,7 +117,12 @@ class Obstacle:
         A, diagonal, nested = level.A, level.diagonal, level.galerkin is not None
         rounding = lambda x: 8 * EPS * (level.magnitudes @ np.abs(x) + np.abs(self.b))
         x, pinned = x.clip(self.lower, self.upper), self.lower == self.upper
-        free, iterations, target, solved_to, first, noise = np.zeros(0, bool), 0, 0.0, math.inf, 0.0, rounding(x)
+        free = np.zeros(0, bool)
+        iterations = 0
+        target = 0.0
+        solved_to = math.inf
+        first = 0.0
+        noise = rounding(x)
         for steps in range(limit + 1):
             force = A @ x - self.b
             reduced = self.reduced_force(x, force)
@@ -168,7 +173,8 @@ class Obstacle:
         lower, upper = self.lower, self.upper
         if self.kinks is not None:
             side = np.where(x == 0, -reduced, x) * (self.kinks > 0)
-            lower, upper = np.where(side > 0, lower.clip(0), lower), np.where(side < 0, upper.clip(None, 0), upper)
+            lower = np.where(side > 0, lower.clip(0), lower)
+            upper = np.where(side < 0, upper.clip(None, 0), upper)
         whole = (x + move).clip(lower, upper)
         if not careful or np.array_equal(whole, x + move):
             return whole, True

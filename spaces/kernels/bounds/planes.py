@@ -80,10 +80,8 @@ def _on_level(
             free, responses = found.free, planes.responses(level.responder(found.free))
         push = planes.push(found.x, forces, responses, level.diagonal)
         x = found.x - push @ responses
-        rise, energy = (
-            push @ planes.excess(found.x),
-            abs(found.x @ (level.A @ found.x)) + EPS * found.x**2 @ level.diagonal,
-        )
+        rise = push @ planes.excess(found.x)
+        energy = abs(found.x @ (level.A @ found.x)) + EPS * found.x**2 @ level.diagonal
         change = np.sqrt(abs(rise) / energy) if energy else float(rise != 0)
         if accuracy <= rtol and change <= max(10 * rtol, 1e-14):
             return Solution(x.clip(problem.lower, problem.upper), found.free, steps, iterations), forces + push

@@ -245,7 +245,9 @@ def central_points(problem: ConeProblem, start: Array) -> Iterator[Point]:
 
 def _first_pairs(problem: ConeProblem, x: Array, force: Array, A: Matrix, diagonal: Array) -> list[Pair]:
     """On the axes of the cones, with sizes taken from a step that ignores them."""
-    free, typical, ridge = np.isnan(problem.fixed), float(diagonal.mean()), sp.diags_array(RIDGE * diagonal)
+    free = np.isnan(problem.fixed)
+    typical = float(diagonal.mean())
+    ridge = sp.diags_array(RIDGE * diagonal)
     step = np.zeros(len(x))
     if problem.solver is None:
         step[free] = -Factorization(submatrix(sp.csr_array(A + ridge), free, free)).solve(force[free])

@@ -77,11 +77,9 @@ def _coarsened(graph: Matrix, axes: Array, on_boundary: Array) -> tuple[Coarseni
     again = others[poor := np.flatnonzero(poor)]
     wider = _linear_weights(near[again] @ reach, axes[:, again], axes[:, nodes])[0]
     row = np.empty(n, int)
-    row[nodes], row[others], row[again] = (
-        np.arange(len(nodes)),
-        len(nodes) + np.arange(len(others)),
-        n + np.arange(len(again)),
-    )
+    row[nodes] = np.arange(len(nodes))
+    row[others] = len(nodes) + np.arange(len(others))
+    row[again] = n + np.arange(len(again))
     prolongation = compact(sp.vstack([sp.eye_array(len(nodes), format="csr"), weights, wider], format="csr"))[row]
     return Coarsening(prolongation, nodes), sp.csr_array(members.T.tocsr() @ (graph @ members))
 
