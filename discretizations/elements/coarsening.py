@@ -1,6 +1,6 @@
 """Coarser levels of the continuous functions on a mesh, as far as the mesh knows them."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +10,7 @@ from hilbertvi.discretizations.elements.reference import Element, Lagrange
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.origin import Refinement
 from hilbertvi.spaces.kernels.linear.hierarchy import COARSEST, SHORTEST_LINE, Coarsening, compact
-from hilbertvi.spaces.kernels.linear.scattered import scattered_coarsenings
+from hilbertvi.spaces.kernels.linear.scattered import local_order, scattered_coarsenings, with_like_rows_together
 from hilbertvi.spaces.validation import Array
 
 LEAST_GAIN = 0.7  # the share of the points that a useful coarser level keeps at most
@@ -20,6 +20,14 @@ def coarsenings(mesh: Mesh, element: Element, dofs: DofMap) -> list[Coarsening]:
     """To linears, down the meshes that this one refines, and down the lattice or the points of the first."""
     first = [_to_linears(mesh, element, dofs)] if element.degree > 1 else []
     return [*first, *_of_vertices(mesh)]
+
+
+def order_for_multigrid(mesh: Mesh, dofs: DofMap, nodes: Array | None, levels: Sequence[Coarsening]) -> Array | None:
+    """`nodes` are the points of the unknowns, unless those are the mesh's own."""
+    if not len(levels):
+        return None
+    order = mesh._local_order if nodes is None else local_order(nodes)
+    return with_like_rows_together(order, np.diff(levels[0].prolongation.indptr), np.diff(dofs.incidence.indptr))
 
 
 def _to_linears(mesh: Mesh, element: Element, dofs: DofMap) -> Coarsening:

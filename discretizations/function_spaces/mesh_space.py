@@ -10,7 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from hilbertvi.discretizations.elements.coarsening import coarsenings
+from hilbertvi.discretizations.elements.coarsening import coarsenings, order_for_multigrid
 from hilbertvi.discretizations.elements.dofs import DofMap, assemble, chunks, number_dofs
 from hilbertvi.discretizations.elements.reference import Element, Lagrange, reference_mass, reference_weights
 from hilbertvi.discretizations.forms.bilinear import assembled_form
@@ -40,8 +40,8 @@ from hilbertvi.discretizations.meshes.topology import drawn_inwards
 from hilbertvi.spaces.array_space import ArraySpace, Overshoot
 from hilbertvi.spaces.gram import BlockGram, DiagonalGram, Gram, MatrixGram
 from hilbertvi.spaces.kernels.linear.hierarchy import COARSEST, Deferred
-from hilbertvi.spaces.kernels.linear.layout import Layout
-from hilbertvi.spaces.kernels.linear.scattered import FITS_IN_CACHE, local_order, with_like_rows_together
+from hilbertvi.spaces.kernels.linear.layout import Layout, Ordering
+from hilbertvi.spaces.kernels.linear.scattered import FITS_IN_CACHE
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, Matrix, describe
 
@@ -189,11 +189,11 @@ class MeshSpace(ArraySpace):
         mesh, make = self.mesh, functools.partial(coarsenings, self.mesh, self.reference_element, self.dof_map)
         if mesh.dim == 1 or (mesh._lattice and self.degree == 1) or len(mesh.points) <= COARSEST:
             return Layout(mesh.dim, make())
-        if self.dim <= FITS_IN_CACHE or not (levels := make()):
-            return Layout(mesh.dim, Deferred(make))
-        order = mesh._local_order if self.degree == 1 else local_order(self.nodes)
-        lengths = np.diff(levels[0].prolongation.indptr), np.diff(self.dof_map.incidence.indptr)
-        return Layout(mesh.dim, levels, order=with_like_rows_together(order, *lengths))
+        levels = Deferred(make)
+        if self.dim <= FITS_IN_CACHE:
+            return Layout(mesh.dim, levels)
+        nodes = None if self.degree == 1 else self.nodes
+        return Layout(mesh.dim, levels, ordering=Ordering(order_for_multigrid, mesh, self.dof_map, nodes, levels))
 
     def _restricted(self, f: Any, on: Any) -> tuple[Any, Any]:
         """If `on` is a region, f made zero outside it, and None."""
