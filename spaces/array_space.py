@@ -58,12 +58,19 @@ class ArraySpace(Space):
 
     def riesz(self, derivative: Any) -> Vector:
         """The vector g with ⟨g, v⟩ = derivative · v.coefficients for all v."""
-        return self.wrap_raw(self.metric.solve(self.checked_array("derivative", derivative)))
+        derivative = self.checked_array("derivative", derivative)
+        return self.standing_for(derivative, self.wrap_raw(self.metric.solve(derivative)))
+
+    def standing_for(self, derivative: Array | None, representer: Any) -> Any:
+        """The representer, which now remembers its derivative unless the way back is exact."""
+        if self.metric.weights is None:
+            representer.known_dual = derivative
+        return representer
 
     def dual(self, x: Vector) -> Array:
         """The inverse of `riesz`: the Gram matrix times the coefficients."""
         self.require_member("the argument of dual", x)
-        return self.metric.apply(x.raw)
+        return self.metric.apply(x.raw) if x.known_dual is None else np.array(x.known_dual)
 
     def __eq__(self, other: object) -> bool:
         return self is other or (

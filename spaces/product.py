@@ -166,7 +166,11 @@ class ArrayProduct(ProductSpace, ArraySpace):
         return tuple(s.wrap_raw(data[part]) for s, part in zip(self.spaces, self._slices, strict=True))
 
     def _join(self, parts: Sequence[Vector]) -> Vector:
-        return self.wrap_raw(np.concatenate([part.raw for part in parts]))
+        joined = self.wrap_raw(np.concatenate([part.raw for part in parts]))
+        is_known = [part.known_dual is not None for part in parts]
+        if any(is_known) and all(known or not part.raw.any() for known, part in zip(is_known, parts, strict=True)):
+            joined.known_dual = np.concatenate([part.space.dual(part) for part in parts])
+        return joined
 
 
 class _ProductGram(Gram):

@@ -25,12 +25,15 @@ class Vector:
     """An immutable element of a real Hilbert space. Make one with ``space.vector(coefficients)``."""
 
     # The library reads `raw` directly: it never writes to it, and skips the cost of the guard.
-    __slots__ = ("_norm", "_space", "raw")
+    # A Riesz representer may keep the derivative that it stands for as `known_dual`. If the Gram matrix is
+    # ill-conditioned, as that of H¹ is on a tiny domain, the way back from the coefficients would lose its digits.
+    __slots__ = ("_norm", "_space", "known_dual", "raw")
 
     def __init__(self, space: Space, coefficients: Any) -> None:
         self._space: Any = space
         self.raw = coefficients
         self._norm: float | None = None
+        self.known_dual: Any = None
 
     @property
     def space(self) -> Any:
@@ -46,7 +49,9 @@ class Vector:
         space = self._space
         if not (isinstance(other, Vector) and other._space is space):
             self._require_partner(other, "take the inner product of")
-        return float(space.dot(self.raw, other.raw))
+        if self.known_dual is not None:
+            return float(self.known_dual @ other.raw)
+        return float(space.dot(self.raw, other.raw) if other.known_dual is None else other.known_dual @ self.raw)
 
     def norm(self) -> float:
         if self._norm is None:
@@ -58,7 +63,10 @@ class Vector:
             if _is_operator(other):
                 return NotImplemented
             self._require_partner(other, "add")
-        return type(self)(self._space, self.raw + other.raw)
+        found = type(self)(self._space, self.raw + other.raw)
+        if self.known_dual is not None and other.known_dual is not None:
+            found.known_dual = self.known_dual + other.known_dual
+        return found
 
     def __radd__(self, other: Any) -> Self:
         if isinstance(other, int) and other == 0:  # the start of sum()
@@ -70,7 +78,10 @@ class Vector:
             if _is_operator(other):
                 return NotImplemented
             self._require_partner(other, "subtract")
-        return type(self)(self._space, self.raw - other.raw)
+        found = type(self)(self._space, self.raw - other.raw)
+        if self.known_dual is not None and other.known_dual is not None:
+            found.known_dual = self.known_dual - other.known_dual
+        return found
 
     def __rsub__(self, other: Any) -> Self:
         return -(self - other)
@@ -84,9 +95,12 @@ class Vector:
                 )
             factor = float(factor)
         try:
-            return type(self)(self._space, factor * self.raw)
+            found = type(self)(self._space, factor * self.raw)
         except TypeError:  # a user's coefficients may define only the product from the right
             return type(self)(self._space, self.raw * factor)
+        if self.known_dual is not None:
+            found.known_dual = factor * self.known_dual
+        return found
 
     __rmul__ = __mul__
 

@@ -111,7 +111,7 @@ def adaptive_moments(
             values, errors, sizes = _integrate(mesh, f, element, pieces, *rule, square)
         else:
             values, errors, sizes = _integrate(mesh, f, element, pieces, *_screening_rule(mesh.dim, screen), square)
-            rough = np.flatnonzero(~(errors <= SMOOTH_MISFIT * (sizes + sizes.mean())))
+            rough = np.flatnonzero(~(errors <= SMOOTH_MISFIT * _variations(mesh, pieces, values[:, : len(element.nodes)], sizes)))
             errors = np.zeros(len(errors))
             values[rough], errors[rough], sizes[rough] = _integrate(
                 mesh, f, element, pieces.among(rough), *rule, square
@@ -143,6 +143,13 @@ def adaptive_moments(
             stacklevel=3,
         )
     return result
+
+
+def _variations(mesh: Mesh, pieces: _Pieces, moments: Array, sizes: Array) -> Array:
+    """Sizes by which to judge each piece, without a constant that could hide a jump, as 300 K does one of 1 K."""
+    integrals, measures = moments @ np.ones(moments.shape[1]), pieces.measures(mesh)
+    varying = np.abs(integrals - integrals.sum() / measures.sum() * measures)
+    return np.minimum(sizes + sizes.mean(), 4 * (varying + varying.mean()) + 1e-6 * sizes)
 
 
 @functools.cache

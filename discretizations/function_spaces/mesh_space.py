@@ -107,7 +107,8 @@ class MeshSpace(ArraySpace):
         """The Riesz representer of v ↦ ∫fv, over the mesh or `on` a region or a part of the boundary."""
         f, on = self._restricted(f, on)
         load = self.load_vector(f) if on is None else self._boundary_load(on, f)
-        return self._stated(self.metric.solve(load), Source(1.0, f, on is not None or not self.is_in_l2, on))
+        source = Source(1.0, f, on is not None or not self.is_in_l2, on)
+        return self.standing_for(load, self._stated(self.metric.solve(load), source))
 
     def dirac(self, point: Any) -> MeshVector:
         """The Riesz representer of v ↦ v(point). Its norm stays bounded under refinement only in H¹ in 1D."""
@@ -116,7 +117,8 @@ class MeshSpace(ArraySpace):
             raise ValueError(f"dirac takes one point, not {len(points)}")
         self.note_obstacle("a value at a point is not continuous in L²")
         cells, reference = locate(self.mesh, points)
-        return self._function(self.metric.solve(self.dof_map.add_up(self.reference_element.tabulate(reference), cells)))
+        values = self.dof_map.add_up(self.reference_element.tabulate(reference), cells)
+        return self.standing_for(values, self._function(self.metric.solve(values)))
 
     def transfer(self, x: Vector) -> MeshVector:
         """Brings a vector over from another mesh or space. It is unchanged if this space contains it."""

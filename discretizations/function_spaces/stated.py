@@ -35,12 +35,15 @@ class StatedVector(MeshVector):
         self.sources = sources
 
     def _plain(self) -> MeshVector:
-        return MeshVector(self.space, self.raw)
+        return self.space.standing_for(self.known_dual, MeshVector(self.space, self.raw))
+
+    def _like(self, x: Vector, sources: tuple[Source, ...]) -> StatedVector:
+        return self.space.standing_for(x.known_dual, StatedVector(self.space, x.raw, sources))
 
     def __add__(self, other: Any) -> Any:
         total = self._plain().__add__(other)
         if isinstance(other, StatedVector):
-            return StatedVector(self.space, total.raw, self.sources + other.sources)
+            return self._like(total, self.sources + other.sources)
         return total
 
     def __sub__(self, other: Any) -> Any:
@@ -48,12 +51,12 @@ class StatedVector(MeshVector):
 
     def __mul__(self, factor: Any) -> Any:
         scaled = self._plain() * factor
-        return StatedVector(self.space, scaled.raw, tuple(s._replace(weight=factor * s.weight) for s in self.sources))
+        return self._like(scaled, tuple(s._replace(weight=factor * s.weight) for s in self.sources))
 
     __rmul__ = __mul__
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return MeshVector, (self.space, self.raw)  # the functions may not pickle
+        return MeshVector, (self.space, self.raw), (None, {"known_dual": self.known_dual})  # functions may not pickle
 
 
 def sources_of(x: Vector) -> tuple[Source, ...]:

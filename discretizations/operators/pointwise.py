@@ -17,7 +17,8 @@ from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, Matrix, require_callable
 
-MOST_SHRINKS = 4
+MOST_SHRINKS = 6
+CRUDE = 1e-2  # of a slope: an error that is not rounding
 
 
 class PointwiseOperator(Operator):
@@ -42,7 +43,7 @@ class PointwiseOperator(Operator):
             require_callable("derivative", derivative)
         for f in data:
             require_function("each of the data", f)
-        self._g, self._slope, self._evaluation = g, derivative or _Slope(g, 6e-6), Evaluation(space, data)
+        self._g, self._slope, self._evaluation = g, derivative or _Slope(g, 6e-6, 1e-7), Evaluation(space, data)
 
     def dual_value(self, x: Vector) -> Array:
         return self._evaluation.load(self._g, x)
@@ -58,7 +59,7 @@ class PointwiseOperator(Operator):
 
     def curvature_at(self, x: Vector, weight: Vector) -> LinearOperator:
         """The form ∫ g″(x)·weight·uv."""
-        return self._symmetric(self._evaluation.form(_Slope(self._slope, 1e-4), x, weight))
+        return self._symmetric(self._evaluation.form(_Slope(self._slope, 1e-4, 1e-3), x, weight))
 
     def _symmetric(self, form: Matrix) -> LinearOperator:
         operator = wrap_matrix(self.domain, self.domain, form, is_form=True)
@@ -67,26 +68,42 @@ class PointwiseOperator(Operator):
 
 
 class _Slope:
-    """Central differences, with a step that shrinks wherever g bends within it, as it does near a singularity."""
+    """Central differences of order four, with a step that shrinks wherever it proves too long.
+
+    It does so near a singularity, and where g varies on a scale far below the size of u, or below one if u is zero.
+    """
 
     takes_arrays = True
 
-    def __init__(self, g: Callable[..., Any], step: float) -> None:
-        self._g, self._step = g, step
+    def __init__(self, g: Callable[..., Any], step: float, accuracy: float) -> None:
+        self._g, self._step, self._accuracy = g, step, accuracy
 
     def __call__(self, *arguments: Any) -> Array:
         u, *data = np.broadcast_arrays(*(np.atleast_1d(a) for a in arguments))
         step = self._step * np.maximum(np.abs(u), 0.1 * max(np.abs(u).max() or 1.0, 1e-280))
-        slope, bent = self._differences(u, data, step)
+        slope, error = self._differences(u, data, step)
+        is_open = ~(error <= self._accuracy * np.abs(slope))
+        typical = 0.0 if is_open.all() else np.abs(slope[~is_open]).mean()
         for _ in range(MOST_SHRINKS):
-            if not bent.any():
+            is_open &= ~(error <= self._accuracy * np.maximum(np.abs(slope), typical / 10)) & (step > 1e-11 * np.abs(u))
+            if not is_open.any():
                 break
             step = step / 100
-            slope[bent], bent[bent] = self._differences(u[bent], [a[bent] for a in data], step[bent])
+            finer, its_error = self._differences(u[is_open], [a[is_open] for a in data], step[is_open])
+            # Rounding makes the error grow, but so does the approach to a singularity while the step still spans it.
+            is_crude = (~(error <= CRUDE * np.abs(slope)) & (u != 0))[is_open]
+            is_better = is_crude | (its_error < error[is_open]) | np.isnan(error[is_open])
+            is_open[is_open] = is_better
+            slope[is_open], error[is_open] = finer[is_better], its_error[is_better]
         return slope
 
     def _differences(self, u: Array, data: list[Array], step: Array) -> tuple[Array, Array]:
-        behind, here, ahead = (call_on_values(self._g, [u + shift, *data]) for shift in (-step, 0, step))
-        rounding = 1e-9 * np.abs(here)  # below which a shorter step would only find noise
-        straight = np.abs(ahead - 2 * here + behind) <= 0.05 * np.abs(ahead - behind) + rounding
-        return (ahead - behind) / (2 * step), ~straight & (step > 1e-11 * np.abs(u))
+        """The slopes, and what their error exceeds the rounding of g by."""
+        quotients = []
+        for length in step, 2 * step:
+            right, left = u + length, u - length
+            ahead, behind = (call_on_values(self._g, [at, *data]) for at in (right, left))
+            quotients.append((ahead - behind) / (right - left))
+        near, far = quotients
+        rounding = self._accuracy * 1e-7 * np.abs(ahead) / step
+        return near + (near - far) / 3, np.maximum(np.abs(near - far) - rounding, 0)

@@ -136,7 +136,7 @@ class Shifted(Operator):
         return self.operator.apply_unchecked(x) + self.shift
 
     def dual_value(self, x: Vector) -> Any:
-        return self.operator.dual_value(x) + self.codomain.metric.apply(self.shift.raw)
+        return self.operator.dual_value(x) + self.codomain.dual(self.shift)
 
     def knows_derivative(self) -> bool:
         return self.operator.knows_derivative()

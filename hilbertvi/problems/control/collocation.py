@@ -47,6 +47,7 @@ class Collocation(StateEquation):
         self.times = (ends[:-1, None] + steps[:, None] * np.minimum(STAGES, 1 - 1e-10)).ravel()
         self.weights = np.outer(steps, WEIGHTS).ravel()
         self.size = self.width * (len(self.times) + 1)
+        self.components = np.arange(self.size) % self.width
         columns = 3 * np.arange(len(steps)).repeat(3)[:, None] + np.arange(4)
         entries = np.tile(WEIGHTS[:, None] * cubics(STAGES, 1), (len(steps), 1))
         rates = sp.csr_array((entries.ravel(), columns.ravel(), 4 * np.arange(len(self.times) + 1)))

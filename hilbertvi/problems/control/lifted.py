@@ -46,24 +46,45 @@ class LiftedModel:
         self._objective, self._cost, self._forms, self._terms = objective, cost, forms, terms
         self._space, self._linearization = equation.controls, equation.linearization(zero := equation.controls.zero())
         self._rest, pieces = equation.state(zero), present(self._linearization.inverse_pieces())
-        self._extend, self._A, self._B = sp.csr_array(pieces.E), pieces.A, pieces.B @ self._linearization.coupling
-        self._reports_bounds, self._systems = bounds is not None, ControlSystems(self._A.shape[0])
+        self._reports_bounds, self._systems = bounds is not None, ControlSystems(pieces.A.shape[0])
         self._bounds = bounds or StateBounds(None, sp.csr_array((0, equation.size)), np.zeros(0), np.zeros(0))
-        self._rows, offsets = sp.csr_array(self._bounds.observed @ self._extend), self._bounds.observed @ self._rest
-        self._low, self._high, moves = (
-            self._bounds.lower - offsets,
-            self._bounds.upper - offsets,
-            np.diff(self._rows.indptr) > 0,
-        )
-        self.is_contradictory = bool(
-            (np.maximum(self._low, -self._high)[~moves] > 1e-12 * np.abs(offsets).max(initial=0)).any()
-        )
-        self._equal = moves & (self._low == self._high)
+        self._curvature = objective.curvature(self._rest, zero.raw)
+        self._free = sp.csr_array(pieces.E)
+        self._choose_units(equation, pieces.B @ self._linearization.coupling)
+        to_state = sp.diags_array(self._state_units)
+        to_equation = sp.diags_array(self._equation_weight / self._state_units)
+        self._extend, self._A = sp.csr_array(self._free @ to_state), sp.csr_array(to_equation @ pieces.A @ to_state)
+        self._B = to_equation @ pieces.B @ self._linearization.coupling
+        self._place_bounds()
+        self._ends = np.cumsum([self._space.dim, *self._A.shape, self._equal.sum()])
+
+    def _choose_units(self, equation: StateEquation, B: Matrix) -> None:
+        """Each component of the state is measured by its response to a control of size one, and the state equation is
+        weighted like the cost. The blocks of the optimality system then have like sizes, whatever the user's units."""
+        probe = np.random.default_rng(0).uniform(0.5, 1.5, self._space.dim)
+        response = self._linearization.solve(self._linearization.coupling @ probe)
+        yy, _, uu = self._curvature
+        self._cost_through_state = abs(response @ (yy @ response))
+        direct = self._cost * probe @ self._space.metric.apply(probe) + (0 if uu is None else abs(probe @ (uu @ probe)))
+        self._cost_of_one = (direct + self._cost_through_state) / len(probe) or 1.0
+        largest = np.zeros(equation.components.max() + 1)
+        np.maximum.at(largest, equation.components, np.abs(response))
+        self._state_units = self._free.T @ _round(largest)[equation.components]
+        push = (abs(B).sum(axis=1) / self._state_units).max()
+        self._equation_weight = float(_round(self._cost_of_one / (push or 1.0)))
+
+    def _place_bounds(self) -> None:
+        rows, offsets = sp.csr_array(self._bounds.observed @ self._extend), self._bounds.observed @ self._rest
+        low, high, moves = self._bounds.lower - offsets, self._bounds.upper - offsets, np.diff(rows.indptr) > 0
+        self.is_contradictory = bool((np.maximum(low, -high)[~moves] > 1e-12 * np.abs(offsets).max(initial=0)).any())
+        self._equal = moves & (low == high)
+        self._row_weights = np.where(self._equal, _round(self._cost_of_one), 1) / _round(abs(rows).sum(axis=1))
+        self._rows = sp.csr_array(sp.diags_array(self._row_weights) @ rows)
+        self._low, self._high = self._row_weights * low, self._row_weights * high
         self._sides = [
             (sign, moves & ~self._equal & np.isfinite(b), b) for sign, b in ((-1, self._low), (1, self._high))
         ]
         self._sides = [side for side in self._sides if side[1].any()]
-        self._ends = np.cumsum([self._space.dim, *self._A.shape, self._equal.sum()])
 
     def _placed(self, matrix: Matrix, block: int) -> Matrix:
         return sp.csr_array(
@@ -83,7 +104,7 @@ class LiftedModel:
 
     @functools.cached_property
     def _stiffness(self) -> Matrix:
-        (yy, yu, uu) = self._objective.curvature(self._rest, np.zeros(self._space.dim))
+        yy, yu, uu = self._curvature
         E = self._extend
         G = self._rows[self._equal]
         own = self._cost * sp.csr_array(self._space.metric.matrix)
@@ -102,7 +123,8 @@ class LiftedModel:
         """How stiff each unknown is. A state is as stiff as the control that it takes to move it alone."""
         own, (m, n, _, _) = np.abs(self._stiffness.diagonal()), self._ends
         weights = self._space.nodal_weights()
-        own[:m] = np.maximum(own[:m], 1e-6 * weights * (own[m:n].sum() or own[:m].sum() or 1.0) / weights.sum())
+        whole = self._cost_through_state or own[:m].sum() or 1.0
+        own[:m] = np.maximum(own[:m], 1e-6 * whole * weights / weights.sum())
         reach = self._B.power(2) @ (1 / own[:m])
         own[m:n] += self._A.diagonal() ** 2 / (reach + reach[reach > 0].mean() if reach.any() else 1.0)
         return own
@@ -123,12 +145,14 @@ class LiftedModel:
         m, fixed = self._space.dim, self._problem.fixed
         x = np.zeros(len(fixed))
         x[:m] = np.where(np.isnan(fixed[:m]), start.raw, fixed[:m])
-        x[m : self._ends[1]] = self._extend.T @ self._linearization.solve(self._linearization.coupling @ x[:m])
+        change = self._linearization.solve(self._linearization.coupling @ x[:m])
+        x[m : self._ends[1]] = self._free.T @ change / self._state_units
         return ((self._space.wrap_raw(point.x[:m].copy()), point) for point in central_points(self._problem, x))
 
     def unbalanced(self, point: Point) -> float:
         on_control, on_state = np.split(point.unbalanced, self._ends)[:2]
-        carried = self._linearization.coupling.T @ self._linearization.solve(self._extend @ on_state, True)
+        on_state = self._free @ (on_state / self._state_units)
+        carried = self._linearization.coupling.T @ self._linearization.solve(on_state, True)
         return self._space.metric.dual_norm((on_control + carried) * np.isnan(self._problem.fixed[: len(carried)]))
 
     def newton_step(self, point: Point) -> Vector:
@@ -143,4 +167,9 @@ class LiftedModel:
         forces[self._equal] = point.x[self._ends[2] :]
         for (sign, keep, _), own in zip(self._sides[::-1], point.multipliers[::-1], strict=False):
             forces[keep] += sign * own
-        return *reports, self._bounds.space.riesz(forces)
+        return *reports, self._bounds.space.riesz(self._row_weights * forces)
+
+
+def _round(sizes: Any) -> Array:
+    """To powers of two, which change no digit. Zero becomes one."""
+    return np.asarray(np.ldexp(1.0, np.frexp(sizes)[1]))

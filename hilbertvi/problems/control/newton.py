@@ -14,6 +14,7 @@ from hilbertvi.spaces.validation import Array
 NEGLIGIBLE, SETTLED = 1e-13, 1e-10  # of the state: a step that need not be taken, and a correction that ends the search
 SHORTEST = 1e-10
 NOISE_PROBE, NOISE_MARGIN = 1e-14, 100
+LINEAR, FAR_FROM_LINEAR = 1e-3, 10  # misfits of a linearisation, as shares of the change that it predicts
 LOST_IN_ROUNDING = 1e-12  # of the largest component. One below it may be nothing but the rounding of the others.
 
 
@@ -75,9 +76,28 @@ def _search(
                     return _Found(trial - following, following, solve)
                 if size_of(following) <= (1 - length / 4) * size:
                     break
+                if length == 1 and _is_noise(residual, solve, y, step, size_of):
+                    return _Found(trial, 0 * step, solve)
                 if (length := length / 2) < SHORTEST:
                     return None
             y = trial
     except SingularMatrixError:
         pass
     return None
+
+
+def _is_noise(residual: Map, solve: Map, y: Array, step: Array, size_of: Callable[[Array], float]) -> bool:
+    """Whether the linearisation fails over a part of the step, but holds far beyond it.
+
+    So it is for (1 + y)⁴ − 1 at a tiny y, whose rounding is that of the 1 and not of y.
+    """
+
+    def misfit(length: float) -> float:
+        return size_of(solve(residual(y - length * step)) - (1 - length) * step) / (length * size_of(step))
+
+    if misfit(1e-5) <= LINEAR:
+        return False
+    for length in 10.0 ** np.arange(4, 60, 4):
+        if not LINEAR < (found := misfit(length)) < FAR_FROM_LINEAR:
+            return found <= LINEAR
+    return False

@@ -47,6 +47,7 @@ class StateEquation(ABC):
     space: Any
     controls: ArraySpace
     size: int
+    components: Array  # that to which each coefficient belongs, for an equation that has `inverse_pieces`
     linear: bool
     has_curvature = True
     solves = 0

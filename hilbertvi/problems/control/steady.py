@@ -85,7 +85,8 @@ class SteadyEquation(StateEquation):
         self.free = pinned.lower_values < pinned.upper_values
         self._rest = np.where(self.free, 0.0, pinned.lower_values)
         self._layout = space.layout.keeping(self.free)
-        self._component = component_of_each_unknown(space)[self.free]
+        self.components = component_of_each_unknown(space)
+        self._component = self.components[self.free]
         self._last_solver: tuple[Matrix, Any] = None, None
         if self.linear:
             try:

@@ -38,10 +38,10 @@ def nearest_correlation(matrix: Array) -> tuple[Array, int]:
             if (error := np.abs(dual.excess).max()) <= target:
                 break
             step, length = _newton_step(dual, min(0.1, error)), 1.0
-            while (
-                trial := at(dual.shift + length * step)
-            ).excess @ step > -0.5 * dual.excess @ step and length > 1e-10:
+            trial = at(dual.shift + step)
+            while trial.excess @ step > -0.5 * dual.excess @ step and length > 1e-10:
                 length /= 3
+                trial = at(dual.shift + length * step)
             if error <= 100 * target and np.abs(trial.excess).max() >= error:
                 break
             dual = trial
