@@ -111,7 +111,9 @@ def adaptive_moments(
             values, errors, sizes = _integrate(mesh, f, element, pieces, *rule, square)
         else:
             values, errors, sizes = _integrate(mesh, f, element, pieces, *_screening_rule(mesh.dim, screen), square)
-            rough = np.flatnonzero(~(errors <= SMOOTH_MISFIT * _variations(mesh, pieces, values[:, : len(element.nodes)], sizes)))
+            rough = np.flatnonzero(
+                ~(errors <= SMOOTH_MISFIT * _variations(mesh, pieces, values[:, : len(element.nodes)], sizes))
+            )
             errors = np.zeros(len(errors))
             values[rough], errors[rough], sizes[rough] = _integrate(
                 mesh, f, element, pieces.among(rough), *rule, square

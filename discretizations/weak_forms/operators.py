@@ -77,7 +77,8 @@ class FormOperator(Operator):
         return self._assembler.vector(_components(x))
 
     def apply_unchecked(self, x: Vector) -> Vector:
-        return self.domain.wrap_raw(self.domain.metric.solve(self.dual_value(x)))
+        space, dual = self.domain, self.dual_value(x)
+        return space.standing_for(dual, space.wrap_raw(space.metric.solve(dual)))
 
     def knows_derivative(self) -> bool:
         return True

@@ -154,6 +154,19 @@ class Nodal(NodalModel):
 
         return respond
 
+    def steepest_descent(self, x: Vector) -> Vector | None:
+        if self._bounds[2] is not None or not sp.issparse(gram := self.space.metric.matrix):
+            return None
+        left = reduced_force(x.raw, self._F.dual_value(x), *self._bounds)
+        return self.space.wrap_raw(self._response(x, in_rows(gram), True, left)(-left, CORRECTION_ACCURACY))
+
+    def stiffened_point(self, x: Vector, stiffness: float, rtol: float) -> Step:
+        form, symmetric = self._form(x)
+        form = sp.csr_array(form + stiffness * self.space.metric.matrix)
+        problem = Obstacle(form, form @ x.raw - self._F.dual_value(x), *self._bounds, symmetric, self.space.layout)
+        found = self._solved(problem, x.raw, rtol)
+        return Step(self.space.wrap_raw(found.x), found.steps, found.iterations)
+
     def unbalanced_slope(self, x: Vector, direction: Vector) -> float:
         return float(reduced_force(x.raw, self._force(x), *self._bounds) @ direction.raw)
 

@@ -72,6 +72,14 @@ class NodalModel(ABC):
         """The next level, with x brought down to it, if there is one."""
         return None
 
+    def steepest_descent(self, x: Vector) -> Vector | None:
+        """That direction in the space's inner product, moving only the unknowns that the bounds leave free."""
+        return None
+
+    def stiffened_point(self, x: Vector, stiffness: float, rtol: float) -> Step:
+        """As `newton_point`, with so many times the identity added to F′. It is needed if `steepest_descent` is."""
+        raise NotImplementedError
+
     def doubt_at(self, x: Vector) -> str:
         """Why x, even if it solves the problem, may not be what was meant."""
         return ""

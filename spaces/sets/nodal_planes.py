@@ -84,6 +84,9 @@ class _NodalWithPlanes(Nodal):
         push = self._planes.push(x.raw + step, self._fitted(x), responses, form.diagonal())
         return self.space.wrap_raw(step - push @ responses)
 
+    def steepest_descent(self, x: Vector) -> None:
+        return None
+
     def coarser(self, x: Vector) -> None:
         return None
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 
+from hilbertvi.solvers.newton.degenerate import bounded_step
 from hilbertvi.solvers.newton.line_search import monotone_search
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
 from hilbertvi.spaces.sets.nodal_model import NodalModel
@@ -54,7 +55,7 @@ def _roughly_solved(nodal: NodalModel, start: Vector, is_coarsest: bool) -> Vect
     if x is None:
         return None
     for _ in range(MOST_COARSE_STEPS):
-        point = nodal.newton_point(x, True, 1e-8).point
+        point = bounded_step(nodal, x, True, 1e-8).point
         move, first = (point - x).norm(), first or (point - x).norm()
         if (following := searched(nodal, x, point)) is None:
             break

@@ -1,5 +1,6 @@
 """The semismooth Newton method."""
 
+import functools
 import itertools
 import math
 from collections.abc import Generator, Iterator
@@ -8,6 +9,7 @@ from typing import Any
 
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Evidence, Iterate, ProjectionMethod, ReadsRun
+from hilbertvi.solvers.newton.degenerate import bounded_step, off_zero
 from hilbertvi.solvers.newton.nested import from_coarser, searched
 from hilbertvi.solvers.newton.normal_map import NormalMapNewton
 from hilbertvi.solvers.run import USUAL_TOLERANCE
@@ -111,10 +113,14 @@ def _linearized_steps(
     x, steps, affine = nodal.clipped(start), 0, problem.operator.known_affine()
     rtol = min(INNER_SHARE * accuracy, LOOSEST_INNER)
     may_nest, last_move = not affine, math.inf
+    step_from = nodal.newton_point if affine else functools.partial(bounded_step, nodal)
     for k in range(LINEARIZED_STEPS):
         try:
-            found = nodal.newton_point(x, warm or k > 0, max(rtol, TIGHTEST_INNER))
+            found = step_from(x, warm or k > 0, max(rtol, TIGHTEST_INNER))
         except SingularMatrixError:
+            if not affine and not x.norm() and (moved := off_zero(nodal, x)) is not None:
+                x = moved
+                continue
             if may_nest and (nested := from_coarser(nodal, x)) is not None:
                 x, may_nest = nested, False
                 continue
