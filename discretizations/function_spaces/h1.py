@@ -32,6 +32,9 @@ from hilbertvi.spaces.validation import (
     require_positive,
 )
 
+LEAST_MASS = 1e-13  # of the Gram matrix's trace: the least that a constant weighs, lest rounding erase it
+NEGLIGIBLE_MASS = 1e-6  # of the stiffness over the domain's width squared. The mass is never raised further.
+
 
 class H1(WithComponents):
     """Continuous piecewise polynomials with the product ∫ stiffness ∇u·∇v + mass uv.
@@ -42,7 +45,8 @@ class H1(WithComponents):
         Where the functions vanish: True for the whole boundary, a name, a list of names, or a
         predicate of points. For other boundary values, leave it out and use ``Box(space, fixed=...)``.
     stiffness, mass
-        Numbers or functions. `stiffness` may also be a symmetric matrix.
+        Numbers or functions. `stiffness` may also be a symmetric matrix. On a domain so tiny that rounding would erase
+        the mass term, and make the product singular, `mass` is raised until it shows.
     components
         If it is given, the functions are vector fields with so many components.
     """
@@ -65,16 +69,11 @@ class H1(WithComponents):
         self._whole: MeshSpace | None = None
         self._kept: Any = None
         self.dirichlet_facets: Array | None = None
-        if (
-            dirichlet is not None
-            and dirichlet is not False
-            and not (isinstance(dirichlet, list | tuple) and not dirichlet)
-        ):
+        is_empty = isinstance(dirichlet, list | tuple) and not dirichlet
+        if dirichlet is not None and dirichlet is not False and not is_empty:
             self.dirichlet_facets = select_facets(mesh, dirichlet)
-            self._whole, self._kept = (
-                MeshSpace(mesh, self.reference_element, True),
-                ~self._on_boundary(self.dirichlet_facets),
-            )
+            self._whole = MeshSpace(mesh, self.reference_element, True)
+            self._kept = ~self._on_boundary(self.dirichlet_facets)
             if not self._kept.any():
                 raise ValueError("every node lies on the Dirichlet boundary, so nothing is unknown; refine the mesh")
             self.dof_map = self.dof_map.without(~self._kept)
@@ -106,7 +105,14 @@ class H1(WithComponents):
 
     @cached_property
     def metric(self) -> Gram:  # type: ignore[override]
-        return MatrixGram(elliptic_form(self, self.product_weights[0], None, self.product_weights[1]), self.layout)
+        stiffness, mass = self.product_weights
+        matrix = elliptic_form(self, stiffness, None, mass)
+        if self._whole is None and is_number(stiffness) and is_number(mass) and mass > 0:
+            volume = self.mesh._measures.sum()
+            negligible = NEGLIGIBLE_MASS * stiffness / volume ** (2 / self.mesh.dim)
+            least = min(LEAST_MASS * matrix.diagonal().sum() / volume, negligible)
+            matrix = matrix if mass >= least else elliptic_form(self, stiffness, None, least)
+        return MatrixGram(matrix, self.layout)
 
     @cached_property
     def layout(self) -> Layout:

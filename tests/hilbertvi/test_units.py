@@ -68,9 +68,10 @@ def cubic_cooling(side=1, size=1, stiffness=1):
 
 
 @pytest.mark.parametrize("solved", [torsion, sagging_beam, quartic_energy, bounded_state, radiation, cubic_cooling])
-def test_micrometres_and_gigapascals(solved):
+def test_nanometres_and_gigapascals(solved):
     plain = solved()
-    assert solved(1e-6, 1e-9, 1e11) == pytest.approx(plain, abs=1e-5 * np.abs(plain).max())
+    for side in 1e-6, 1e-9:
+        assert solved(side, 1e-9, 1e11) == pytest.approx(plain, abs=1e-5 * np.abs(plain).max())
 
 
 @pytest.mark.parametrize(("length", "force", "price"), [(1e-9, 1, 1), (1, 1, 1e14), (1e-12, 1e6, 1e25)])
