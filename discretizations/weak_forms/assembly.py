@@ -41,6 +41,10 @@ class Assembler:
     def is_affine(self) -> bool:
         return all(tape.is_affine(factors.values()) for tape, factors in (term.integrands[1] for term in self._terms))
 
+    def has_logarithm(self) -> bool:
+        """Whether the functional has one. Its derivative is then finite at points where it is not defined itself."""
+        return any(term.integrands[0].tape.uses("Ln") for term in self._terms)
+
     def tested_with(self, weight: Sequence[Any]) -> Assembler:
         """One whose matrix is the second derivative of this one's vector times the weight."""
         twin = copy.copy(self)

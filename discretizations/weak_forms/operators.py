@@ -72,8 +72,11 @@ class FormOperator(Operator):
     def __init__(self, space: Any, assembler: Assembler, is_gradient: bool) -> None:
         self.domain = self.codomain = space
         self._assembler, self._is_gradient = assembler, is_gradient
+        self._may_leave_domain = is_gradient and assembler.has_logarithm()
 
     def dual_value(self, x: Vector) -> Array:
+        if self._may_leave_domain and np.isnan(_number(self._assembler, x)):  # as ln det F does if a cell inverts
+            return np.full(self.domain.dim, np.nan)
         return self._assembler.vector(_components(x))
 
     def apply_unchecked(self, x: Vector) -> Vector:

@@ -96,6 +96,9 @@ class Tape:
     def inputs(self) -> list[Input]:
         return [entry for entry in self._entries if isinstance(entry, Input)]
 
+    def uses(self, operation: str) -> bool:
+        return any(isinstance(entry, Step) and entry.operation == operation for entry in self._entries)
+
     def is_affine(self, places: Iterable[int]) -> bool:
         """Whether these values are, in the unknown."""
         degrees: list[float] = []

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.control import parts
+from hilbertvi.control.first_state import rough_state
 from hilbertvi.control.forms import FormObjective, FormResidual, Variables
 from hilbertvi.discretizations.forms.evaluation import evaluation_matrix
 from hilbertvi.discretizations.forms.functions import Sites
@@ -63,7 +64,7 @@ class ControlProblem(ReducedProblem):
     ) -> None:
         C = as_set("controls", controls)
         variables = Variables(state_space, C.space)
-        steady = SteadyEquation(state_space, C.space, FormResidual(variables, equation, data), fixed)
+        steady = SteadyEquation(state_space, C.space, FormResidual(variables, equation, data), fixed, rough_state)
         terms: list[Any] = [] if observations is None else [_at_points(variables.state.spaces, observations)]
         cost, convex = 0.0, steady.linear
         if objective is not None or not terms:

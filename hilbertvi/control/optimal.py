@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from hilbertvi.control import parts
+from hilbertvi.control.first_state import rough_state
 from hilbertvi.discretizations.forms.functions import require_function
 from hilbertvi.discretizations.operators.mass import load_and_square, weighted_mass
 from hilbertvi.problems.control.objective import Quadratic
@@ -59,7 +60,7 @@ class OptimalControl(ReducedProblem):
             require_function(name, f)
         B = parts.coupling_matrix(C.space, V, control_operator)
         self.cost = require_nonnegative("cost", cost)
-        steady = SteadyEquation(V, C.space, OperatorResidual(equation, B, V.load_vector(source)), fixed)
+        steady = SteadyEquation(V, C.space, OperatorResidual(equation, B, V.load_vector(source)), fixed, rough_state)
         tracking = Quadratic(weighted_mass(V, observed), *load_and_square(V, target, observed))
         reduced = ReducedObjective(steady, tracking, self.cost)
         convex = steady.linear and parts.is_nonnegative(V, observed)

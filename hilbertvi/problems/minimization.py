@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -67,7 +68,9 @@ class Minimization(VariationalInequality):
         """Compares the gradient with the objective's slope towards the start, a direction that stays feasible."""
         if not self.objective_is_users or (way := start - x).norm() == 0:
             return ""
-        claimed, here = (value or self.operator(x)).inner(way), float(self.objective(x))
+        if math.isnan(here := float(self.objective(x))):
+            return "The objective is NaN at this point, although its gradient is finite. Start inside its domain."
+        claimed = (value or self.operator(x)).inner(way)
         far, near = ((float(self.objective(x + t * way)) - here) / t - claimed for t in (1e-3, 1e-5))
         floor = 1e-3 * abs(claimed) + 1e-6 * scale * way.norm() + 1e8 * EPS * abs(here)
         # With the step, the error of a true gradient shrinks and that from noise grows.

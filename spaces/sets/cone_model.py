@@ -17,6 +17,8 @@ from hilbertvi.spaces.sets.abilities.conic import ConicForm, cones_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.intersection import members_of
+from hilbertvi.spaces.sets.nodal import Nodal
+from hilbertvi.spaces.sets.nodal_model import NodalModel
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, Matrix
 
@@ -44,9 +46,16 @@ class ConeModel:
         if self._F.known_affine():
             require_held(self._stiffness(start.raw), self._space.layout, held + [g.matrix for g in problem.groups])
         elif (np.abs(start.raw - problem.fixed) > 0).any():  # a jump to the boundary values could overflow F
-            limits = (np.where(np.isnan(problem.fixed), far, problem.fixed) for far in (-np.inf, np.inf))
-            start = Box(self._space, *limits).project(start)
+            start = self._held().project(start)
         return ((self._space.wrap_raw(point.x), point) for point in central_points(problem, start.raw))
+
+    def without_cones(self) -> NodalModel | None:
+        """For a nonlinear F, the problem with its fixed values alone."""
+        return None if self._F.known_affine() else Nodal(self._F, self._held(), None)
+
+    def _held(self) -> Box:
+        fixed = self._problem.fixed
+        return Box(self._space, *(np.where(np.isnan(fixed), far, fixed) for far in (-np.inf, np.inf)))
 
     def unbalanced(self, point: Point) -> float:
         return float(self._space.metric.dual_norm(point.unbalanced))

@@ -145,6 +145,28 @@ def test_a_cost_that_is_linear_in_the_state_is_convex():
     assert result.solution.l2_error(lambda t: 0.15 * (t - 1)) < 1e-8 and "stationary" not in result.message
 
 
+def test_linear_programmes_in_time():
+    """A mass comes to rest: as far away as it can, or at a given place with the least fuel."""
+    U, mass = hv.L2(hv.interval_mesh(40, (0, 4))), lambda t, x, u: [x[1], u]
+    free = lambda t, x, u: 0
+    far = hv.ODEControl(mass, [0, 0], hv.Box(U, -1, 1), free, final_cost=lambda x: -x[0], final_state=[None, 0])
+    thrifty = hv.ODEControl(mass, [1.75, 0], hv.Box(U, -1, 1), free, final_state=[0, 0], nonsmooth=hv.L1Norm(U, 1))
+    assert [hv.solve(far).objective, hv.solve(thrifty).objective] == pytest.approx([-4, 1], rel=1e-6)
+
+
+def test_a_thrust_of_bounded_length_raises_an_orbit():
+    """Bryson and Ho reach the radius 1.525 with exact final conditions. The penalty for those allows a little more."""
+
+    def motion(t, x, u):
+        thrust = 0.1405 / (1 - 0.0749 * t)
+        return [x[1], x[2] ** 2 / x[0] - x[0] ** -2 + thrust * u[0], thrust * u[1] - x[1] * x[2] / x[0]]
+
+    cost = lambda x: 100 * (x[1] ** 2 + (x[2] - x[0] ** -0.5) ** 2) - x[0]
+    C = hv.PointwiseBall(hv.L2(hv.interval_mesh(40, (0, 3.32)), components=2), 1)
+    result = hv.solve(hv.ODEControl(motion, [1, 0, 1], C, lambda t, x, u: 0, final_cost=cost), max_iterations=40)
+    assert 1.525 < -result.objective < 1.54
+
+
 def test_bad_problems_in_time():
     U, cost = hv.L2(hv.interval_mesh(40, (0, 2))), lambda t, x, u: u**2
     A = hv.EllipticOperator(hv.H1(U.mesh))

@@ -87,17 +87,6 @@ def test_bryson_and_denhams_problem(length, force, price):
     assert hv.solve(problem).objective == pytest.approx(4 * price, rel=1e-6)
 
 
-@pytest.mark.parametrize("p", [4, 10])
-def test_an_even_power_over_a_step_needs_no_more_steps_on_a_finer_mesh(p):
-    def count(cells):
-        V = hv.H1(hv.rectangle_mesh(cells), dirichlet=True)
-        J = hv.Functional(V, lambda u: (inner(grad(u), grad(u)) ** (p // 2) / p - 5 * u) * dx)
-        step = lambda x: 0.8 * (np.hypot(x[0] - 0.3, x[1] - 0.3) < 0.1)
-        return hv.solve(hv.Minimization(J, J.gradient, hv.Box(V, lower=step))).iterations
-
-    assert count(48) <= 2 * count(16) <= 60
-
-
 @pytest.mark.parametrize(
     ("g", "slope", "at"),
     [

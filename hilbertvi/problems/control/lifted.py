@@ -66,12 +66,20 @@ class LiftedModel:
         yy, _, uu = self._curvature
         self._cost_through_state = abs(response @ (yy @ response))
         direct = self._cost * probe @ self._space.metric.apply(probe) + (0 if uu is None else abs(probe @ (uu @ probe)))
-        self._cost_of_one = (direct + self._cost_through_state) / len(probe) or 1.0
+        self._cost_of_one = (direct + self._cost_through_state or self._linear_cost(probe, response)) / len(probe)
         largest = np.zeros(equation.components.max() + 1)
         np.maximum.at(largest, equation.components, np.abs(response))
         self._state_units = self._free.T @ _round(largest)[equation.components]
         push = (abs(B).sum(axis=1) / self._state_units).max()
         self._equation_weight = float(_round(self._cost_of_one / (push or 1.0)))
+
+    def _linear_cost(self, probe: Array, response: Array) -> float:
+        """For a linear programme, which has no curvature to go by."""
+        in_y, in_u = self._objective.derivatives(self._rest, 0 * probe)
+        direct = (0 if in_u is None else np.abs(in_u) @ probe) + sum(
+            term.sizes @ term.lengths(probe) for term in self._terms
+        )
+        return float(np.abs(in_y) @ np.abs(response) + direct) or 1.0
 
     def _place_bounds(self) -> None:
         rows, offsets = sp.csr_array(self._bounds.observed @ self._extend), self._bounds.observed @ self._rest
@@ -123,7 +131,7 @@ class LiftedModel:
         """How stiff each unknown is. A state is as stiff as the control that it takes to move it alone."""
         own, (m, n, _, _) = np.abs(self._stiffness.diagonal()), self._ends
         weights = self._space.nodal_weights()
-        whole = self._cost_through_state or own[:m].sum() or 1.0
+        whole = self._cost_through_state or own[:m].sum() or 1e6 * m * self._cost_of_one
         own[:m] = np.maximum(own[:m], 1e-6 * whole * weights / weights.sum())
         reach = self._B.power(2) @ (1 / own[:m])
         own[m:n] += self._A.diagonal() ** 2 / (reach + reach[reach > 0].mean() if reach.any() else 1.0)
@@ -148,6 +156,9 @@ class LiftedModel:
         change = self._linearization.solve(self._linearization.coupling @ x[:m])
         x[m : self._ends[1]] = self._free.T @ change / self._state_units
         return ((self._space.wrap_raw(point.x[:m].copy()), point) for point in central_points(self._problem, x))
+
+    def without_cones(self) -> None:
+        return None
 
     def unbalanced(self, point: Point) -> float:
         on_control, on_state = np.split(point.unbalanced, self._ends)[:2]

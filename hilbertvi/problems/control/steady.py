@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -77,11 +78,17 @@ class OperatorResidual:
         return Curvature(sum(parts[1:], parts[0]) if parts else None)
 
 
+RoughState = Callable[[Residual, Box, Array], Array]
+
+
 class SteadyEquation(StateEquation):
-    def __init__(self, space: Any, controls: Any, residual: Residual, fixed: Any) -> None:
+    """``rough_state(residual, box, u)`` gives a guess if Newton's method finds no first state from rest."""
+
+    def __init__(self, space: Any, controls: Any, residual: Residual, fixed: Any, rough_state: RoughState) -> None:
         self.space, self.controls, self.size, self._residual = space, controls, space.dim, residual
         self.linear, self.has_curvature = residual.linear, residual.has_curvature
         pinned = Box(space, fixed=fixed)
+        self._rough_state = functools.partial(rough_state, residual, pinned)
         self.free = pinned.lower_values < pinned.upper_values
         self._rest = np.where(self.free, 0.0, pinned.lower_values)
         self._layout = space.layout.keeping(self.free)
@@ -154,11 +161,14 @@ class SteadyEquation(StateEquation):
             solver = self._solver(y, u)
             return lambda rhs: self.solve_with(solver, rhs)
 
-        for start in [self._rest] if guess is None else [guess, self._rest]:
-            y = damped_newton(lambda y: self._residual.value(y, u), solver_at, start, component_sizes(self.space))
-            if y is not None:
-                return y
-        raise NoStateError(FAILURE)
+        def found_from(start: Array) -> Array | None:
+            return damped_newton(lambda y: self._residual.value(y, u), solver_at, start, component_sizes(self.space))
+
+        if (y := found_from(self._rest if guess is None else guess)) is None:
+            y = found_from(self._rough_state(u) if guess is None else self._rest)
+        if y is None:
+            raise NoStateError(FAILURE)
+        return y
 
     def _linearize(self, y: Array, u: Array) -> Linearization:
         return _Sparse(self, self._solver(y, u), self._residual.coupling(y, u))

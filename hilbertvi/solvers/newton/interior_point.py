@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Evidence, Iterate, Method
+from hilbertvi.solvers.newton.degenerate import off_zero
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import present
 
@@ -37,8 +38,10 @@ class InteriorPoint(Method):
         return problem.space.zero()
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
-        largest, zero = start.norm(), problem.space.zero()
-        for x, point in present(problem.cone_model).points(start):
+        model, largest, zero = present(problem.cone_model), start.norm(), problem.space.zero()
+        if not largest and (nodal := model.without_cones()) is not None and nodal.clipped(zero) is zero:
+            start = off_zero(nodal, zero) or zero  # the scales come from F′, which may vanish at zero
+        for x, point in model.points(start):
             largest = max(largest, x.norm())
             # As for a fluid that does not yield. No relative accuracy could be reached on the way to zero.
             has_vanished = x.norm() <= VANISHED * largest and zero in problem.feasible_set

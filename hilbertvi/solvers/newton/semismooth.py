@@ -63,7 +63,12 @@ class Newton(ProjectionMethod, ReadsRun):
         return Evidence.NODAL, Evidence.NATURAL
 
     def default_start(self, problem: VariationalInequality) -> Vector | None:
-        return None if problem.nodal_model is None else problem.nodal_model.clipped(problem.space.zero())
+        """Zero, clipped to the bounds. If F fails at the cliffs which that leaves, the projection of zero follows."""
+        if (nodal := problem.nodal_model) is None:
+            return None
+        start = nodal.clipped(problem.space.zero())
+        is_safe = problem.operator.known_affine() or not start.norm() or math.isfinite(nodal.slope(start, start))
+        return start if is_safe else None
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         accuracy = USUAL_TOLERANCE if self.run is None else self.run.accuracy

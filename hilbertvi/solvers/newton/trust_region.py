@@ -19,7 +19,10 @@ from hilbertvi.spaces.validation import clamped, require_integer
 SUFFICIENT = 0.01  # the share of a predicted fall that must come true
 NOISE = 1e-11  # of the objective. A smaller fall cannot be seen in its values.
 SHORT = 1e-3  # of the size of x: a step over which the mean of the slopes at its ends gives the fall
-MOST_FACES, MOST_CUTS, MOST_FAILURES = 5, 30, 30
+MOST_FACES, MOST_CUTS, MOST_FAILURES = 10, 30, 30
+LENGTHS = 1.0, 0.5, 0.25, 0.06, 1e-2, 2e-3, 3e-4, 3e-5, 3e-6  # of a step along a face, which is projected onto the set
+SHORTENED = 0.1  # a length below which new bounds, and not the radius, have ended the step
+FLAT = 1e-9  # how much the derivative of the prox may differ from a projector
 LOOSEST_FORCING, TIGHTEST_FORCING = 0.1, 1e-4
 
 
@@ -104,6 +107,17 @@ class _Trial(NamedTuple):
     change: float
 
 
+class _Way(NamedTuple):
+    """A change of z, with the move of x and the product with the Hessian that go with it to first order."""
+
+    z: Vector
+    move: Vector
+    bend: Vector
+
+    def plus(self, factor: float, other: _Way) -> _Way:
+        return _Way(*(own + factor * added for own, added in zip(self, other, strict=True)))
+
+
 class _Model:
     """The quadratic model at x, plus the nonsmooth term."""
 
@@ -147,37 +161,42 @@ class _Model:
             slope = trial.projector(self._value + trial.bend + (trial.z - trial.x) / step)
             if not slope.norm() > goal:
                 break
-            way, image, at_radius = self._conjugate_gradients(trial, slope, goal, radius)
-            for length in (1.0, 0.5, 0.25, 0.06, 0.01):
-                ahead = self._at(trial.z + length * way, step, (trial.move + length * way, trial.bend + length * image))
-                if ahead.change <= trial.change + SUFFICIENT * length * slope.inner(way) + self.noise:
+            way, at_radius = self._conjugate_gradients(trial, slope, step, goal, radius)
+            for length in LENGTHS:
+                expected = trial.move + length * way.move, trial.bend + length * way.bend
+                ahead = self._at(trial.z + length * way.z, step, expected)
+                if ahead.change <= trial.change + SUFFICIENT * length * slope.inner(way.z) + self.noise:
                     break
             else:
                 break
             trial = ahead
-            if at_radius:
+            if at_radius and length > SHORTENED:
                 break
         return trial
 
     def _conjugate_gradients(
-        self, at: _Trial, slope: Vector, goal: float, radius: float
-    ) -> tuple[Vector, Vector, bool]:
-        """Steihaug's: the step, the Hessian times it, and whether it ended on the radius."""
-        way = image = 0 * slope
+        self, at: _Trial, slope: Vector, step: float, goal: float, radius: float
+    ) -> tuple[_Way, bool]:
+        """Steihaug's step in z, and whether it ended on the radius.
+
+        On a curved face, as of a ball, the derivative P of the prox shortens a move, and (I − P)/step is the stiffness
+        that the curvature adds.
+        """
+        way = _Way(*[0 * slope] * 3)
         residual = direction = -slope
+        is_curved = (at.projector(slope) - slope).norm() > FLAT * slope.norm()
         for _ in range(self._most):
-            bend, square = self._times(direction), residual.norm() ** 2
-            curvature, reach = bend.inner(direction), _to_radius(at.move + way, direction, radius)
+            move = at.projector(direction) if is_curved else direction
+            along, square = _Way(direction, move, self._times(move)), residual.norm() ** 2
+            force = along.bend + (direction - move) / step if is_curved else along.bend
+            curvature, reach = force.inner(move), _to_radius(at.move + way.move, move, radius)
             if not curvature * reach > square:
-                return way + reach * direction, image + reach * bend, True
-            length = square / curvature
-            way = way + length * direction
-            image = image + length * bend
-            residual = residual - length * at.projector(bend)
+                return way.plus(reach, along), True
+            way, residual = way.plus(square / curvature, along), residual - square / curvature * at.projector(force)
             if residual.norm() <= goal:
                 break
             direction = residual + residual.norm() ** 2 / square * direction
-        return way, image, False
+        return way, False
 
 
 def _to_radius(start: Vector, direction: Vector, radius: float) -> float:

@@ -1,0 +1,49 @@
+"""A rough first state, for an equation that plain Newton steps cannot solve from rest.
+
+Radiation is such a case: with temperatures in kelvin, the derivative of T⁴ vanishes at the first guess.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+from hilbertvi.problems.control.steady import Residual
+from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.solvers.newton.semismooth import Newton
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.operators.matrix import wrap_matrix
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array
+
+MOST_STEPS, CLOSE = 30, 1e-4
+
+
+def rough_state(residual: Residual, held: Box, u: Array) -> Array:
+    """By the safeguarded steps that an inequality gets. `held` has the boundary values."""
+    problem, y = VariationalInequality(_InTheState(held.space, residual, u), held), held.project(held.space.zero())
+    for iterate in itertools.islice(Newton().iterate(problem, y), MOST_STEPS):
+        move, y = (iterate.x - y).norm(), iterate.x
+        if not move > CLOSE * y.norm():
+            break
+    return y.raw
+
+
+class _InTheState(Operator):
+    def __init__(self, space: Any, residual: Residual, u: Array) -> None:
+        self.domain = self.codomain = space
+        self._residual, self._u = residual, u
+
+    def dual_value(self, x: Vector) -> Array:
+        return self._residual.value(x.raw, self._u)
+
+    def apply_unchecked(self, x: Vector) -> Vector:
+        return self.domain.wrap_raw(self.domain.metric.solve(self.dual_value(x)))
+
+    def knows_derivative(self) -> bool:
+        return True
+
+    def derivative_at(self, x: Vector) -> LinearOperator:
+        return wrap_matrix(self.domain, self.domain, self._residual.slope(x.raw, self._u)[0], is_form=True)
