@@ -168,6 +168,14 @@ def test_a_factor_that_the_tolerance_cannot_see_is_named():
     assert "Factor 1" in message(1e7, 1e-6) and "Factor" not in message(1, 1)
 
 
+def test_bounds_on_state_and_control_with_a_tiny_cost():
+    V = hv.H1(hv.rectangle_mesh(20), dirichlet=True)
+    A, C = hv.EllipticOperator(V, 0.1, advection=[1, 0]), hv.Box(hv.L2(V.mesh, 1, continuous=True), 0, 5)
+    problem = hv.OptimalControl(A, C, 1, cost=1e-6, sparsity=1e-3, state_bounds=hv.Box(V, upper=0.2))
+    state = problem.state(hv.solve(problem, max_iterations=45).solution)
+    assert state.coefficients.max() == pytest.approx(0.2, abs=1e-8)
+
+
 def test_state_bounds_and_boundary_values_match_the_operator_form():
     V, U = hv.H1(MESH), hv.L2(MESH)
     options = {"fixed": {True: 0.1}, "state_bounds": hv.Box(V, upper=0.15)}

@@ -22,6 +22,10 @@ class InteriorPoint(Method):
     """
 
     assumes = "F is smooth and monotone, and the set has an interior"
+    stall_reason = (
+        "the barrier cannot be lowered further. If the residual is small, rounding is the cause. If not, check that "
+        "some point meets all the constraints strictly, and that the loads can be borne"
+    )
 
     def misfit(self, problem: VariationalInequality) -> str | None:
         if problem.cone_model is None:
@@ -46,4 +50,4 @@ class InteriorPoint(Method):
             # As for a fluid that does not yield. No relative accuracy could be reached on the way to zero.
             has_vanished = x.norm() <= VANISHED * largest and zero in problem.feasible_set
             yield Iterate(zero if has_vanished else x, multipliers=point, inner_iterations=1)
-        return "the barrier cannot be lowered further, because of rounding or because the set has no interior"
+        return self.stall_reason

@@ -22,6 +22,9 @@ HOPED_GAIN, LEAST_GAIN, LONG_ENOUGH = 0.3, 0.02, 0.9  # in the length of a step,
 LEAST_GAP = 1e-28  # of the first
 SHORTEST_STEP = 1e-6
 COMPLIANCE = 1e-9  # of that which the diagonal of F′ gives a cone
+ROW_COMPLIANCE = (
+    1e-13  # for the bounds of a control problem, whose scales only estimate a stiffness that may be far higher
+)
 LEAST_SOFTNESS = 2e-3  # the share of that compliance below which it is lowered no further
 BLOCKING = 1e-3  # of the gap: a violation above this shortens the steps
 NEARLY_FEASIBLE = 1e-8  # of the work that the multipliers do over the slacks
@@ -230,9 +233,7 @@ def central_points(problem: ConeProblem, start: Array) -> Iterator[Point]:
         diagonal = np.abs(A.diagonal())
         diagonal[diagonal == 0] = diagonal.mean() or 1.0
         pairs = _first_pairs(problem, x, force, A, diagonal)
-        diagonal = diagonal if problem.scales is None else np.where(problem.scales > 0, problem.scales, np.inf)
-        softness = [(cones.matrix.power(2) @ (1 / diagonal)).reshape(-1, len(cones.sizes)) for cones in problem.groups]
-        point: Point | None = Point(problem, x, pairs, force, [COMPLIANCE * own.mean(axis=0) for own in softness])
+        point: Point | None = Point(problem, x, pairs, force, _compliances(problem, diagonal))
         first = sum(float(s[0] @ z[0]) for s, z in pairs)
         shares = [s[0] * z[0] / first for s, z in pairs]
         for _ in range(MOST_STEPS):
@@ -241,6 +242,15 @@ def central_points(problem: ConeProblem, start: Array) -> Iterator[Point]:
             yield point
     except SingularMatrixError:
         return
+
+
+def _compliances(problem: ConeProblem, diagonal: Array) -> list[Array]:
+    diagonal = diagonal if problem.scales is None else np.where(problem.scales > 0, problem.scales, np.inf)
+    found = []
+    for cones in problem.groups:
+        share = ROW_COMPLIANCE if problem.scales is not None and cones.kind is Kind.ROWS else COMPLIANCE
+        found.append(share * (cones.matrix.power(2) @ (1 / diagonal)).reshape(-1, len(cones.sizes)).mean(axis=0))
+    return found
 
 
 def _first_pairs(problem: ConeProblem, x: Array, force: Array, A: Matrix, diagonal: Array) -> list[Pair]:
