@@ -23,8 +23,8 @@ class InteriorPoint(Method):
 
     assumes = "F is smooth and monotone, and the set has an interior"
     stall_reason = (
-        "the barrier cannot be lowered further. If the residual is small, rounding is the cause. If not, check that "
-        "some point meets all the constraints strictly, and that the loads can be borne"
+        "the barrier cannot be lowered further. If the residual is small, rounding is the cause. If not, the set may "
+        "be empty or have no interior, or the loads may be more than friction or a yield stress can bear"
     )
 
     def misfit(self, problem: VariationalInequality) -> str | None:
