@@ -16,7 +16,8 @@ Solver = Callable[[Array, bool], Array]
 
 WIDEST_BAND = 32  # beyond this a general sparse factorisation stores less
 # With a usable diagonal this ordering about halves the fill. Narrow panels suit the small supernodes of a mesh.
-SYMMETRIC_PATTERN = {"permc_spec": "MMD_AT_PLUS_A", "relax": 2, "panel_size": 4, "options": {"SymmetricMode": True}}
+# Supernodes are not relaxed: on an unstructured mesh, relax=2 can double the fill and take ten times as long.
+SYMMETRIC_PATTERN = {"permc_spec": "MMD_AT_PLUS_A", "relax": 1, "panel_size": 4, "options": {"SymmetricMode": True}}
 
 
 class SingularMatrixError(ValueError):

@@ -79,5 +79,5 @@ class ControlSystems:
 
 def _lu(matrix: Matrix, order: str) -> Any:
     return splu(
-        sp.csc_array(matrix), order, 0.0, relax=2, panel_size=4, options={"SymmetricMode": True, "Equil": False}
+        sp.csc_array(matrix), order, 0.0, relax=1, panel_size=4, options={"SymmetricMode": True, "Equil": False}
     )
