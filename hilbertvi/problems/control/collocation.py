@@ -53,14 +53,14 @@ class Collocation(StateEquation):
         rates = sp.csr_array((entries.ravel(), columns.ravel(), 4 * np.arange(len(self.times) + 1)))
         self._rates = sp.kron(rates, sp.eye_array(self.width), format="csr")
         self.at_stages = sp.eye_array(self.size - self.width, self.size, k=self.width, format="csr")
-        self.linear, self._probe = False, None
-
-    _probe: tuple[Array, Array, Array] | None
+        self.linear = False
+        self._probed_slopes: Array | None = None
 
     def test_linearity(self, probes: list[Any]) -> None:
         """At these (t, x, u). Probes can miss a bend, so the test goes on with every state that is found."""
-        slopes = np.array([self.dynamics.jacobian(*probe) for probe in probes])
-        self.linear, self._probe = is_constant(slopes, np.abs(slopes[0]).max(axis=-1)), probes[0]
+        slopes = [self.dynamics.jacobian(*probe) for probe in probes]
+        first = self._probed_slopes = slopes[0] if self._probed_slopes is None else self._probed_slopes
+        self.linear = is_constant(np.array([first, *slopes]), np.abs(first).max(axis=-1))
 
     def arguments(self, y: Array, u: Array) -> tuple[Array, Array, Array]:
         return self.times, y[self.width :].reshape(-1, self.width).T, (self.sampled @ u).reshape(len(self.times), -1).T
@@ -96,7 +96,7 @@ class Collocation(StateEquation):
             start, guess = 3 * done * self.width, None
             y[start:] = np.tile(y[start : start + self.width], 3 * (steps - done) + 1)
         if self.linear:
-            self.test_linearity([self._probe, self.arguments(y, u)])
+            self.test_linearity([self.arguments(y, u)])
         return y
 
     def _on_window(self, y: Array, controls: Array, stages: slice) -> Array | None:

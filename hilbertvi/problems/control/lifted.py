@@ -50,11 +50,12 @@ class LiftedModel:
         self._bounds = bounds or StateBounds(None, sp.csr_array((0, equation.size)), np.zeros(0), np.zeros(0))
         self._curvature = objective.curvature(self._rest, zero.raw)
         self._free = sp.csr_array(pieces.E)
-        self._choose_units(equation, pieces.B @ self._linearization.coupling)
+        B = pieces.B @ self._linearization.coupling
+        self._choose_units(equation, B)
         to_state = sp.diags_array(self._state_units)
         to_equation = sp.diags_array(self._equation_weight / self._state_units)
         self._extend, self._A = sp.csr_array(self._free @ to_state), sp.csr_array(to_equation @ pieces.A @ to_state)
-        self._B = to_equation @ pieces.B @ self._linearization.coupling
+        self._B = to_equation @ B
         self._place_bounds()
         self._ends = np.cumsum([self._space.dim, *self._A.shape, self._equal.sum()])
 
@@ -76,9 +77,8 @@ class LiftedModel:
     def _linear_cost(self, probe: Array, response: Array) -> float:
         """For a linear programme, which has no curvature to go by."""
         in_y, in_u = self._objective.derivatives(self._rest, 0 * probe)
-        direct = (0 if in_u is None else np.abs(in_u) @ probe) + sum(
-            term.sizes @ term.lengths(probe) for term in self._terms
-        )
+        direct = 0 if in_u is None else np.abs(in_u) @ probe
+        direct += sum(term.sizes @ term.lengths(probe) for term in self._terms)
         return float(np.abs(in_y) @ np.abs(response) + direct) or 1.0
 
     def _place_bounds(self) -> None:
