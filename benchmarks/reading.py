@@ -10,7 +10,7 @@ import numpy as np
 from _measure import finish, isolated, least_seconds, target
 
 import hilbertvi as hv
-from hilbertvi.discretizations.forms.calling import call_on_points
+from hilbertvi.discretizations.assembly.evaluation import call_on_points
 
 FORMATS = {
     "MSH 4.1 text": ("msh", {"file_format": "gmsh", "binary": False}),

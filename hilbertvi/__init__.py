@@ -1,23 +1,23 @@
 """Variational inequalities in Hilbert space, solved at a rate that does not depend on the mesh."""
 
 from hilbertvi.control import ControlProblem, ODEControl, OptimalControl, ParabolicControl
+from hilbertvi.discretizations.assembly.functions import pointwise
 from hilbertvi.discretizations.files.mesh_files import read_mesh
 from hilbertvi.discretizations.files.vector_files import write
-from hilbertvi.discretizations.forms.functions import pointwise
 from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.discretizations.function_spaces.l2 import L2, Quadrature
+from hilbertvi.discretizations.integral.integral_operator import IntegralOperator
+from hilbertvi.discretizations.integral.volterra import Volterra
 from hilbertvi.discretizations.meshes.grids import box_mesh, interval_mesh, rectangle_mesh
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.operators.coupling import Embedding, Load
 from hilbertvi.discretizations.operators.elliptic import EllipticOperator
+from hilbertvi.discretizations.operators.forms import Functional, WeakForm
 from hilbertvi.discretizations.operators.gradient import Gradient, PointwiseBall, TotalVariation
-from hilbertvi.discretizations.operators.integral_operator import IntegralOperator
 from hilbertvi.discretizations.operators.pointwise import PointwiseOperator
-from hilbertvi.discretizations.operators.volterra import Volterra
 from hilbertvi.discretizations.solids.contact import Contact, Friction
 from hilbertvi.discretizations.solids.elasticity import Elasticity, stress, von_mises
 from hilbertvi.discretizations.time.in_time import InTime
-from hilbertvi.discretizations.weak_forms.operators import Functional, WeakForm
 from hilbertvi.driver import solve
 from hilbertvi.estimates.estimate import ErrorEstimate
 from hilbertvi.estimates.estimator import estimate_error

@@ -126,6 +126,7 @@ def _first_point(problem: VariationalInequality, method: Method, given: Any) -> 
     if (maximizing or method.stays_feasible) and C.offers("project"):
         nearest = C.project(start)
         start = start if (nearest - start).norm() == 0 else nearest
+    start = start.defined_as(None)  # an iterate stands for nothing but itself
     problem.check_start(start)
     return start
 

@@ -112,10 +112,6 @@ class Result:
         boxes = tuple(_plain_box(C) for C in self.member_sets)
         return {**vars(self), "lazy_multipliers": self.multipliers, "member_sets": boxes}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        renamed = {"_multipliers": "lazy_multipliers", "_sets": "member_sets"}  # as the first release pickled them
-        vars(self).update({"trace": {}} | {renamed.get(name, name): value for name, value in state.items()})
-
     @property
     def converged(self) -> bool:
         return self.status is Status.CONVERGED

@@ -116,8 +116,9 @@ class ArraySpace(Space):
     def overshoot(self, x: Vector, lower: Array, upper: Array) -> Overshoot:
         return Overshoot(0.0, 0.0)
 
-    def note_arguments(self, made: Any, **arguments: Any) -> None:
-        """A set or a term says what it was given, for the sake of bounds on the error of the discretisation."""
+    def read(self, name: str, value: Any) -> Any:
+        """A bound or a weight with its functions traced, in a form that `bound_values` takes."""
+        return value
 
     def require_zero_allowed(self, lower: Any, upper: Any, fixed: Any) -> None:
         """Checks bounds against the boundary conditions that the space has built in."""

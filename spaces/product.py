@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace, Overshoot
+from hilbertvi.spaces.definitions import Factors
 from hilbertvi.spaces.gram import DiagonalGram, Gram
 from hilbertvi.spaces.kernels.linear.layout import Layout, side_by_side
 from hilbertvi.spaces.space import Space, Vector, require_space
@@ -170,6 +171,8 @@ class ArrayProduct(ProductSpace, ArraySpace):
         is_known = [part.known_dual is not None for part in parts]
         if any(is_known) and all(known or not part.raw.any() for known, part in zip(is_known, parts, strict=True)):
             joined.known_dual = np.concatenate([part.space.dual(part) for part in parts])
+        if any(part.definition is not None for part in parts):
+            joined.definition = Factors(tuple(part.definition for part in parts))
         return joined
 
 
@@ -201,6 +204,3 @@ def carried_over(x: Any, space: Any) -> Vector:
             f"a vector cannot be carried over to {space!r}: give a vector of it, or it a transfer(x) method"
         )
     return space.transfer(x)
-
-
-_ArrayProduct = ArrayProduct  # the name in pickles of the first release

@@ -27,13 +27,32 @@ class Vector:
     # The library reads `raw` directly: it never writes to it, and skips the cost of the guard.
     # A Riesz representer may keep the derivative that it stands for as `known_dual`. If the Gram matrix is
     # ill-conditioned, as that of H¹ is on a tiny domain, the way back from the coefficients would lose its digits.
-    __slots__ = ("_norm", "_space", "known_dual", "raw")
+    # A vector that was made from functions keeps them as its `definition`, and so do its sums and multiples.
+    __slots__ = ("_norm", "_space", "definition", "known_dual", "raw")
+    is_symbolic = False  # true for the stand-in with which a function on vectors is traced
 
     def __init__(self, space: Space, coefficients: Any) -> None:
         self._space: Any = space
         self.raw = coefficients
         self._norm: float | None = None
         self.known_dual: Any = None
+        self.definition: Any = None
+
+    def defined_as(self, definition: Any) -> Self:
+        """The same vector, standing for this."""
+        if definition is self.definition:
+            return self
+        twin = type(self)(self._space, self.raw)
+        twin.known_dual, twin.definition = self.known_dual, definition
+        return twin
+
+    def __getstate__(self) -> Any:
+        return None, {name: getattr(self, name) for name in Vector.__slots__ if name != "definition"}
+
+    def __setstate__(self, state: Any) -> None:
+        self.known_dual = self.definition = None
+        for name, value in state[1].items():
+            setattr(self, name, value)
 
     @property
     def space(self) -> Any:
@@ -49,6 +68,8 @@ class Vector:
         space = self._space
         if not (isinstance(other, Vector) and other._space is space):
             self._require_partner(other, "take the inner product of")
+        if other.is_symbolic:
+            return other.inner(self)
         if self.known_dual is not None:
             return float(self.known_dual @ other.raw)
         return float(space.dot(self.raw, other.raw) if other.known_dual is None else other.known_dual @ self.raw)
@@ -66,6 +87,8 @@ class Vector:
         found = type(self)(self._space, self.raw + other.raw)
         if self.known_dual is not None and other.known_dual is not None:
             found.known_dual = self.known_dual + other.known_dual
+        if self.definition is not None and other.definition is not None:
+            found.definition = self.definition + other.definition
         return found
 
     def __radd__(self, other: Any) -> Self:
@@ -81,6 +104,8 @@ class Vector:
         found = type(self)(self._space, self.raw - other.raw)
         if self.known_dual is not None and other.known_dual is not None:
             found.known_dual = self.known_dual - other.known_dual
+        if self.definition is not None and other.definition is not None:
+            found.definition = self.definition + -1.0 * other.definition
         return found
 
     def __rsub__(self, other: Any) -> Self:
@@ -88,6 +113,8 @@ class Vector:
 
     def __mul__(self, factor: float) -> Self:
         if type(factor) is not float:
+            if getattr(type(factor), "is_symbolic", False):
+                return self.space.symbolic_multiple(self, factor)
             if not isinstance(factor, numbers.Real):
                 raise TypeError(
                     f"a vector can be multiplied by a real number only, not by {describe(factor)}. Use "
@@ -100,6 +127,8 @@ class Vector:
             return type(self)(self._space, self.raw * factor)
         if self.known_dual is not None:
             found.known_dual = factor * self.known_dual
+        if self.definition is not None:
+            found.definition = factor * self.definition
         return found
 
     __rmul__ = __mul__

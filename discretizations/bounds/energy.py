@@ -13,15 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hilbertvi.discretizations.assembly.evaluation import evaluate
 from hilbertvi.discretizations.bounds.diffusion import Diffusion
 from hilbertvi.discretizations.bounds.equilibration import equilibrate
 from hilbertvi.discretizations.bounds.feasibility import Feasibility
 from hilbertvi.discretizations.bounds.leftover import dual_norm_bound
 from hilbertvi.discretizations.bounds.residual import Residual
 from hilbertvi.discretizations.elements.reference import Lagrange
-from hilbertvi.discretizations.forms.functions import Sites, evaluate, is_number
-from hilbertvi.discretizations.forms.transcript import NoGuaranteeError
-from hilbertvi.discretizations.meshes.boundary import Boundary
+from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
@@ -42,10 +41,10 @@ class EnergyBound(NamedTuple):
 def settled(problem: Diffusion, u: Vector, lower: Array, upper: Array) -> Vector:
     """u within the nodal bounds, and laid on a constant obstacle in the cells where only a solver's noise lifts it."""
     mesh, dofs, values = problem.mesh, problem.space.dof_map, u.raw.clip(lower, upper)
-    for bound in (b for b in (problem.lower, problem.upper) if is_number(b) and math.isfinite(b)):
+    for bound in (f.number for f in problem.obstacles.values() if f.number is not None):
         gaps = np.maximum.reduce(list(np.abs(dofs.gather(values) - bound).T))
         if len(cells := np.flatnonzero((gaps > 0) & (gaps < NOISE * np.abs(values).max()))):
-            loads = evaluate(problem.load, Sites(mesh, cells, Lagrange(mesh.dim, 0).nodes))[:, 0]
+            loads = evaluate(problem.load, Geometry(mesh, cells, Lagrange(mesh.dim, 0).nodes))[:, 0]
             loads = np.abs(loads - problem.reaction[cells] * bound)
             sag = loads * problem.diameters[cells] ** 2 / problem.weakest[cells]
             nodes = dofs.cells[cells[gaps[cells] < NOISE * sag]]
@@ -56,21 +55,25 @@ def settled(problem: Diffusion, u: Vector, lower: Array, upper: Array) -> Vector
 def energy_bound(problem: Diffusion, u: Vector, lower: Array, upper: Array, eigenvalue: float) -> EnergyBound:
     """u must lie within the nodal bounds `lower` and `upper`, which include the fixed values."""
     mesh, dofs = problem.mesh, problem.space.dof_map
-    _require_boundary_values(problem, u)
     nodal = dofs.gather(u.raw)
     contact = _contact(problem, nodal, u.raw, lower, upper)
-    residual = Residual(problem, nodal, contact)
+    feasibility = Feasibility(problem, nodal, contact)
+    residual = Residual(problem, nodal, contact, feasibility.is_unmoved)
     fluxes, loads = equilibrate(problem, residual)
     squares = (fluxes + residual.oscillations()) ** 2
     balanced = math.sqrt(squares.sum())
     unbalanced = dual_norm_bound(problem, loads, eigenvalue, NEGLIGIBLE * balanced)
-    feasibility = Feasibility(problem, nodal, contact, residual)
-    costs = feasibility.costs(balanced**2)
-    value = math.sqrt((balanced + unbalanced) ** 2 + costs.sum())
-    lifted_energy, lifted_l2 = feasibility.boundary_misfit()
-    origins = (loads * problem.diameters) ** 2 / (mesh._measures * problem.weakest)
-    squares += costs + unbalanced**2 / (origins.sum() or 1.0) * origins
-    return EnergyBound(value, (value + lifted_energy) / math.sqrt(eigenvalue) + lifted_l2, unbalanced, squares)
+    negligible = NEGLIGIBLE * balanced if problem.is_fixed.any() else math.inf
+    unknown = dual_norm_bound(problem, residual.unknown_loads, eigenvalue, negligible)
+    costs = feasibility.costs(residual.pressure, balanced)
+    value = math.sqrt((balanced + unbalanced + unknown) ** 2 + costs.sum())
+    lifting = feasibility.lifting
+    in_l2 = (value + math.sqrt(lifting.energies.sum())) / math.sqrt(eigenvalue) + math.sqrt(lifting.squares.sum())
+    squares += costs
+    for size, own in (unbalanced, loads), (unknown, residual.unknown_loads):
+        origins = (own * problem.diameters) ** 2 / (mesh._measures * problem.weakest)
+        squares += size**2 / (origins.sum() or 1.0) * origins
+    return EnergyBound(value, in_l2, unbalanced, squares)
 
 
 def _contact(problem: Diffusion, nodal: Array, values: Array, lower: Array, upper: Array) -> Array:
@@ -80,17 +83,8 @@ def _contact(problem: Diffusion, nodal: Array, values: Array, lower: Array, uppe
     contact = problem.space.dof_map.gather(at_unknowns).astype(np.int8)
     # Where the value is fixed the nodal bounds say nothing of the obstacles.
     cells = np.flatnonzero((problem.space.dof_map.gather(lower != upper) == 0).any(axis=1))
-    sites = Sites(problem.mesh, cells, problem.space.reference_element.nodes)
     if len(cells):
-        low, high = evaluate(problem.lower, sites), evaluate(problem.upper, sites)
+        nodes = Geometry(problem.mesh, cells, problem.space.reference_element.nodes)
+        low, high = evaluate(problem.lower, nodes), evaluate(problem.upper, nodes)
         contact[cells] = np.where(nodal[cells] <= low + near, 1, np.where(nodal[cells] >= high - near, -1, 0))
     return contact
-
-
-def _require_boundary_values(problem: Diffusion, u: Vector) -> None:
-    for facets, g in problem.fixed:
-        part = Boundary(problem.mesh, facets)
-        sites = Sites(part, slice(None), Lagrange(part.dim, 1).nodes)
-        wanted = evaluate(g, sites)
-        if np.abs(evaluate(u, sites) - wanted).max() > 1e-11 * np.abs(u.raw).max() + 1e-11 * np.abs(wanted).max():
-            raise NoGuaranteeError("the boundary values jump where two parts meet, so no function in H¹ has them")

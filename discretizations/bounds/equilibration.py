@@ -16,7 +16,7 @@ from hilbertvi.discretizations.bounds.diffusion import Diffusion
 from hilbertvi.discretizations.bounds.flux_element import flux_element
 from hilbertvi.discretizations.bounds.residual import Residual
 from hilbertvi.discretizations.elements.dofs import chunks
-from hilbertvi.discretizations.meshes.affine import reference_gradients
+from hilbertvi.discretizations.meshes.affine import inverse_jacobians
 from hilbertvi.spaces.validation import Array
 
 BATCH_ENTRIES = 2**19  # in the matrices of the patches that are solved together
@@ -53,7 +53,7 @@ class _Patches:
     def __init__(self, problem: Diffusion, residual: Residual) -> None:
         self._problem, self._residual, self._mesh = problem, residual, problem.mesh
         self.element = flux_element(self._mesh.dim, problem.space.degree)
-        self.resistance = reference_gradients(problem.metric).reshape(self._mesh.num_cells, -1)  # the inverses
+        self.resistance = inverse_jacobians(problem.metric).reshape(self._mesh.num_cells, -1)  # the inverses
         self._per_facet = len(self.element.facet_test.nodes)
         self._test_weights = self.element.hat_moments.sum(axis=0) @ self.element.cell_shares.sum(axis=0)
 
@@ -122,7 +122,7 @@ class _Patches:
         coupling = np.concatenate([mass[:, :, own].sum(axis=2, keepdims=True), mass[:, :, (dim + 1) * per_facet :]], 2)
         drag = np.einsum("cij,cj->ci", np.tensordot(resistance, coupling, 1), given)
         reduced = np.tensordot(resistance, balanced @ mass[:, :, own] @ balanced.T, 1)
-        inverse = reference_gradients(reduced) if count <= 4 else np.linalg.inv(reduced)  # in closed form if small
+        inverse = inverse_jacobians(reduced) if count <= 4 else np.linalg.inv(reduced)  # in closed form if small
         response = inverse.reshape(len(cells), (count - 1) ** 2) @ np.kron(balanced, balanced)
         response = response.reshape(len(cells), count, count)
         return _Corners(cells, facets, places, share - np.einsum("cij,cj->ci", response, drag), response)

@@ -51,16 +51,18 @@ class FluxElement:
         self.hat_moments = hat_values(self.cell).T @ reference_mass(self.cell, self.cell)
 
     def _residual_tables(self) -> tuple[Array, Array]:
-        """From metric ⊗ nodal values to the moments of the outflow on each facet, and to those of the divergence."""
-        dim, cell = self.dim, self.cell
+        """From a flux of degree p − 1 to the moments of its outflow on each facet, and to those of its divergence.
+
+        The flux is given by the nodal values of its components in the reference cell, times the measure.
+        """
+        dim, cell, flux = self.dim, self.cell, self.cell_test
         points, weights = quadrature_rule(dim - 1, 2 * cell.degree)
         normals, tests = -dim * hat_gradients(dim), weights[:, None] * self.facet.tabulate(points)
-        outflows = np.einsum("ia,biqn,qj->abnij", normals, cell.gradients(_on_facets(dim, points)), tests)
+        outflows = np.einsum("ia,iqn,qj->anij", normals, flux.tabulate(_on_facets(dim, points)), tests)
         points, weights = quadrature_rule(dim, 2 * cell.degree)
-        slopes, traces = cell.gradients(points), cell.tabulate(_on_facets(dim, self.facet.nodes))
-        divergences = np.einsum("abnij,ijm->abnm", outflows, traces)
-        divergences -= np.einsum("q,aqm,bqn->abnm", weights, slopes, slopes)
-        rows = dim * dim * len(cell.nodes)
+        divergences = np.einsum("anij,ijm->anm", outflows, cell.tabulate(_on_facets(dim, self.facet.nodes)))
+        divergences -= np.einsum("q,aqm,qn->anm", weights, cell.gradients(points), flux.tabulate(points))
+        rows = dim * len(flux.nodes)
         return outflows.reshape(rows, -1), divergences.reshape(rows, -1)
 
     def _flux_mass(self) -> Array:

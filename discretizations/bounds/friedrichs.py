@@ -7,10 +7,10 @@ import math
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from hilbertvi.discretizations.assembly.definitions import NoGuaranteeError
 from hilbertvi.discretizations.bounds.diffusion import Diffusion, numbers_of, opposite_facets, reference_metric
 from hilbertvi.discretizations.bounds.flux_element import hat_gradients
 from hilbertvi.discretizations.elements.dofs import DofMap, assemble
-from hilbertvi.discretizations.forms.transcript import NoGuaranteeError
 from hilbertvi.discretizations.meshes.affine import diameters
 from hilbertvi.discretizations.meshes.ancestry import cells_in_ancestor
 from hilbertvi.discretizations.meshes.mesh import Mesh

@@ -14,7 +14,10 @@ from hilbertvi.spaces.validation import Array
 
 
 def dual_norm_bound(problem: Diffusion, loads: Array, eigenvalue: float, negligible: float) -> float:
-    """`loads` are the integrals over the cells, and `eigenvalue` is below the least of the operator."""
+    """`loads` are the integrals over the cells, and `eigenvalue` is below the least of the operator.
+
+    If none is negative, and some facet is fixed or all is `negligible`, it holds for all loads of a smaller size.
+    """
     measures = problem.mesh._measures
     by_friedrichs = lambda part: math.sqrt((part**2 / measures).sum() / eigenvalue)
     if (plain := by_friedrichs(loads)) <= negligible:

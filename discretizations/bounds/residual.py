@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from typing import Any
 
 import numpy as np
 
+from hilbertvi.discretizations.bounds.coefficients import projected, times_polynomial
 from hilbertvi.discretizations.bounds.diffusion import Diffusion, numbers_of
 from hilbertvi.discretizations.bounds.flux_element import flux_element, hat_values
-from hilbertvi.discretizations.bounds.sampling import mean_squares, sampled
-from hilbertvi.discretizations.elements.dofs import chunks
+from hilbertvi.discretizations.bounds.polynomials import elevated, gradients, mean_squares
+from hilbertvi.discretizations.bounds.resolution import lower_bounds
 from hilbertvi.discretizations.elements.reference import Lagrange, reference_mass
-from hilbertvi.discretizations.forms.functions import evaluate, is_number
-from hilbertvi.discretizations.forms.integration import moments
-from hilbertvi.discretizations.meshes.boundary import Boundary
+from hilbertvi.discretizations.expressions.expression import ZERO
+from hilbertvi.discretizations.meshes.affine import inverse_jacobians
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.spaces.validation import EPS, Array
+from hilbertvi.spaces.validation import Array
 
-LOAD_PIECES = 2**14  # no piece on which the load is first sampled is larger than this share of the domain
 NEGLIGIBLE_PULL = 1e-4  # of the force that an obstacle bears at a vertex
 
 
@@ -32,17 +31,32 @@ class Residual:
     Attributes
     ----------
     on_cells, on_facets
-        The moments of the densities, without the pressure.
+        The moments of the polynomial densities, without the pressure.
+    unknown_loads
+        For each cell, a bound on the integral of what those leave of the densities.
     """
 
-    def __init__(self, problem: Diffusion, nodal: Array, contact: Array) -> None:
-        """`nodal` holds u by cells, and `contact` is 1 at the nodes on the lower obstacle and −1 on the upper."""
-        self._problem, self._element = problem, flux_element(problem.mesh.dim, problem.space.degree)
-        self.on_cells, self._load_remainders = _projected(problem.mesh, problem.load, self._element.cell)
-        self.on_facets = self._take_off_fluxes(nodal)
-        self._facet_oscillations = self._add_boundary_loads()
-        self.borne = self._borne_cells(contact)
-        self.on_cells[self.borne] = self._load_remainders[self.borne] = 0
+    def __init__(self, problem: Diffusion, nodal: Array, contact: Array, is_unmoved: Array) -> None:
+        """`nodal` holds u by cells, and `contact` is 1 at the nodes on the lower obstacle and −1 on the upper.
+
+        A cell can be borne only if the feasible function that stands for u `is_unmoved` there.
+        """
+        mesh, degree = problem.mesh, problem.space.degree
+        self._problem, self._element = problem, flux_element(mesh.dim, degree)
+        load = projected(problem.load, mesh, degree)
+        density, self._remainders = elevated(mesh.dim, load.nodal, degree), np.sqrt(load.squares)
+        self.unknown_loads = np.array(load.moment_errors)
+        if problem.c is not ZERO:
+            reaction = times_polynomial(projected(problem.c, mesh, degree), mesh, nodal, degree)
+            density = density - reaction.nodal
+            self._remainders += reaction.norms
+            self.unknown_loads += reaction.moment_errors
+        self.on_cells = _moments(mesh, density, self._element.cell)
+        self.on_facets, self._flux_misfits = self._take_off_fluxes(nodal)
+        self._facet_oscillations, on_boundary = self._add_boundary_loads()
+        self.borne = self._borne_cells(contact, is_unmoved)
+        self.on_cells[self.borne] = self._remainders[self.borne] = self.unknown_loads[self.borne] = 0
+        self.unknown_loads += on_boundary
         self.pressure = self._pressure(contact)
 
     def oscillations(self) -> Array:
@@ -50,38 +64,45 @@ class Residual:
         problem, element, mesh = self._problem, self._element, self._problem.mesh
         pushes = self.pressure[mesh.sorted_cells] @ element.hat_moments * mesh._measures[:, None]
         squares = _above(element.cell_test, element.cell, self.on_cells + pushes) / mesh._measures
-        squares += self._load_remainders
         # The constant of Poincaré's inequality on a convex cell is its diameter over π.
         stiffness = np.maximum(problem.weakest * (math.pi / problem.diameters) ** 2, problem.reaction)
-        return np.sqrt(squares / stiffness) + self._facet_oscillations
+        of_densities = (np.sqrt(squares) + self._remainders) / np.sqrt(stiffness)
+        return of_densities + self._facet_oscillations + self._flux_misfits / np.sqrt(problem.weakest)
 
-    def _take_off_fluxes(self, nodal: Array) -> Array:
+    def _take_off_fluxes(self, nodal: Array) -> tuple[Array, Array]:
+        """A∇u is replaced by its projection onto one degree less than u's. Also returns the norms of what is left."""
         problem, element, mesh = self._problem, self._element, self._problem.mesh
-        outflows = np.empty((mesh.num_cells, element.outflows.shape[1]))
-        for part in chunks(mesh.num_cells, nodal.shape[1]):
-            changes = nodal[part] - nodal[part, :1]  # so that a constant has no flux, even in rounding
-            products = (problem.metric[part][..., None] * changes[:, None, None]).reshape(len(changes), -1)
-            outflows[part] = products @ element.outflows
-            self.on_cells[part] += products @ element.divergences
-        if problem.reaction.any():
-            weights = problem.reaction * mesh._measures
-            self.on_cells -= weights[:, None] * (nodal @ reference_mass(element.cell, element.cell))
-        return -problem.sum_on_facets(outflows.reshape(mesh.num_cells, mesh.dim + 1, -1))
+        degree, slopes = element.cell_test.degree, gradients(mesh, nodal)
+        fits = {entry: projected(entry, mesh, 2 * degree) for row in problem.A for entry in row if entry is not ZERO}
+        flux, misfits = np.zeros(slopes.shape), np.zeros(slopes.shape[:2])
+        for i, j in itertools.product(range(mesh.dim), repeat=2):
+            if problem.A[i][j] is not ZERO:
+                found = times_polynomial(fits[problem.A[i][j]], mesh, slopes[:, j], degree)
+                flux[:, i] += found.nodal
+                misfits[:, i] += found.norms
+        flux = (inverse_jacobians(mesh._frames(slice(None))[1]).mT @ flux).reshape(len(flux), -1)
+        flux *= mesh._measures[:, None]
+        self.on_cells += flux @ element.divergences
+        outflows = (flux @ element.outflows).reshape(mesh.num_cells, mesh.dim + 1, -1)
+        return -problem.sum_on_facets(outflows), np.linalg.norm(misfits, axis=1)
 
-    def _add_boundary_loads(self) -> Array:
+    def _add_boundary_loads(self) -> tuple[Array, Array]:
+        """Returns their oscillations, and bounds on the integrals that their projections leave."""
         problem, element, mesh = self._problem, self._element, self._problem.mesh
-        oscillations = np.zeros(mesh.num_cells)
-        for facets, load in problem.boundary_loads:
-            part = Boundary(mesh, facets)
-            own, remainders = _projected(part, load, element.facet)
+        oscillations, unknown = np.zeros((2, mesh.num_cells))
+        for part, f in problem.boundary_loads:
+            load = projected(f, part, element.facet.degree)
+            own = _moments(part, load.nodal, element.facet)
             numbers, cells = numbers_of(mesh, part.facet_points), part._owners
             self.on_facets[numbers] += own
-            squares = remainders + _above(element.facet_test, element.facet, own) / part._measures
+            above = np.sqrt(_above(element.facet_test, element.facet, own) / part._measures)
             # From the trace identity, with Poincaré's inequality.
             trace = part._measures / mesh._measures[cells] * problem.diameters[cells] ** 2
             trace *= (1 / math.pi**2 + 2 / (mesh.dim * math.pi)) / problem.weakest[cells]
-            np.add.at(oscillations, cells, np.sqrt(trace * squares) * ~problem.is_fixed[numbers])
-        return oscillations
+            is_free = ~problem.is_fixed[numbers]
+            np.add.at(oscillations, cells[is_free], (np.sqrt(trace) * (above + np.sqrt(load.squares)))[is_free])
+            np.add.at(unknown, cells[is_free], load.moment_errors[is_free])
+        return oscillations, unknown
 
     def _forces(self, cell_moments: Array) -> Array:
         """F(u) against each hat function. On a fixed part of the boundary it is not an obstacle's, and so is zero."""
@@ -95,16 +116,14 @@ class Residual:
         vertices = self._problem.mesh.sorted_cells
         return np.bincount(vertices.ravel(), (cell_moments @ hat_values(self._element.cell)).ravel())
 
-    def _borne_cells(self, contact: Array) -> Array:
+    def _borne_cells(self, contact: Array, is_unmoved: Array) -> Array:
         problem, mesh = self._problem, self._problem.mesh
         borne = np.zeros(mesh.num_cells, bool)
-        for side, bound in ((1, problem.lower), (-1, problem.upper)):
-            if not (is_number(bound) and math.isfinite(bound)):
+        for side, bound in problem.obstacles.items():
+            if bound.number is None:
                 continue
-            resting = (contact == side).all(axis=1)
-            for sites, _ in sampled(mesh, np.flatnonzero(resting), 1):
-                loads = evaluate(problem.load, sites) - problem.reaction[sites.cells, None] * bound
-                resting[sites.cells] = (side * loads <= 0).all(axis=1)
+            resting = (contact == side).all(axis=1) & is_unmoved
+            resting &= lower_bounds(side * (problem.c * bound - problem.load), mesh, np.flatnonzero(resting)) >= 0
             # At the edge of the contact set the cells that have lifted off take a share of the load.
             taken = self.on_cells * resting[:, None]
             pulls = side * self._forces(self.on_cells - taken) < -NEGLIGIBLE_PULL * np.abs(self._by_vertex(taken))
@@ -122,18 +141,13 @@ class Residual:
         return forces * allowed / supports
 
 
-def _projected(mesh: Mesh, f: Any, element: Lagrange) -> tuple[Array, Array]:
-    """The moments of f, and for each cell the integral of the square of what its projection leaves."""
-    found = moments(mesh, f, element, square=True, pieces=LOAD_PIECES)
-    own, squares = np.array(found[:, :-1]), found[:, -1]
-    if is_number(f) or not mesh.dim:
-        return own, np.zeros(mesh.num_cells)
-    held = np.einsum("ck,ck->c", own @ np.linalg.inv(reference_mass(element, element)), own) / mesh._measures
-    return own, (squares - held).clip(0) + 8 * EPS * squares
+def _moments(mesh: Mesh, nodal: Array, element: Lagrange) -> Array:
+    own = element if nodal.shape[1] > 1 else Lagrange(mesh.dim, 0)
+    return nodal @ reference_mass(own, element) * mesh._measures[:, None]
 
 
 def _above(lower: Lagrange, full: Lagrange, own: Array) -> Array:
     """From the moments of a polynomial, the square of its part above a lower degree, times the cell's measure."""
     embedding = lower.tabulate(full.nodes)
     projection = embedding @ np.linalg.solve(reference_mass(lower, lower), embedding.T)
-    return mean_squares(own @ (np.linalg.inv(reference_mass(full, full)) - projection), full)
+    return mean_squares(full.dim, own @ (np.linalg.inv(reference_mass(full, full)) - projection))

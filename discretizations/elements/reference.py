@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import factorial
 
 from hilbertvi.discretizations.meshes.topology import barycentric, cell_type
 from hilbertvi.spaces.validation import Array
@@ -138,7 +139,16 @@ def reference_weights(element: Element) -> Array:
 
 @functools.cache
 def bernstein_matrix(element: Element) -> Array:
-    """In 1D, maps a cell's coefficients to Bernstein coefficients, which enclose the function's range."""
-    p, t = element.degree, Lagrange(1, element.degree).nodes
-    basis = np.hstack([math.comb(p, j) * t**j * (1 - t) ** (p - j) for j in range(p + 1)])
-    return np.linalg.solve(basis, element.tabulate(t))
+    """Maps a cell's coefficients to Bernstein coefficients, which enclose the function's range.
+
+    They are ordered as the Lagrange nodes are, so a continuous function shares them between cells in the same way.
+    """
+    p, nodes = element.degree, Lagrange(element.dim, element.degree).nodes
+    if p <= 1 or not element.dim:
+        return element.tabulate(nodes)
+    import basix
+
+    lattice = basix.create_element(basix.ElementFamily.P, cell_type(element.dim), p, basix.LagrangeVariant.equispaced)
+    powers = np.rint(p * barycentric(lattice.points[_lagrange(element.dim, p)[1]]))
+    basis = (barycentric(nodes)[:, None] ** powers / factorial(powers)).prod(axis=2) * math.factorial(p)
+    return np.linalg.solve(basis, element.tabulate(nodes))

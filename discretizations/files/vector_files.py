@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from hilbertvi.discretizations.assembly.evaluation import vector_values
 from hilbertvi.discretizations.files.paraview import WRITERS, Grid
 from hilbertvi.discretizations.files.stored import OVERLAP_PREFIX, REGION_FIELD, in_three_columns
-from hilbertvi.discretizations.forms.functions import Sites, vector_values
 from hilbertvi.discretizations.function_spaces.vector_fields import VectorField
 from hilbertvi.discretizations.meshes.affine import determinants
+from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.repeats import scrambled
 from hilbertvi.discretizations.meshes.topology import barycentric, subdivision
@@ -72,7 +73,7 @@ def _grid(mesh: Mesh, fields: Mapping[str, Vector]) -> Grid:
         vertices = mesh.sorted_cells[:, barycentric(reference).argmax(axis=1)]
         chosen[vertices.ravel()] = np.arange(vertices.size)
     else:
-        points = Sites(mesh, slice(None), reference).points.T
+        points = Geometry(mesh, slice(None), reference).points.T
         cells = (len(reference) * np.arange(mesh.num_cells)[:, None] + local.ravel()).reshape(-1, mesh.dim + 1)
         chosen = np.arange(len(points))
         if continuous:  # so that ParaView sees one body

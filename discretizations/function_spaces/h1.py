@@ -8,15 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from hilbertvi.discretizations.assembly.assembler import Assembler
+from hilbertvi.discretizations.assembly.definitions import Definition
+from hilbertvi.discretizations.assembly.elliptic_form import elliptic_integrand
+from hilbertvi.discretizations.assembly.functions import is_listed, is_number
+from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.elements.reference import Lagrange
-from hilbertvi.discretizations.forms.bilinear import elliptic_form, is_zero
-from hilbertvi.discretizations.forms.functions import is_number
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.function_spaces.vector_fields import WithComponents
-from hilbertvi.discretizations.meshes.boundary import Boundary, select_facets
+from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
+from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.gram import Gram, MatrixGram
 from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError, is_symmetric
 from hilbertvi.spaces.kernels.linear.layout import Layout
@@ -69,30 +73,33 @@ class H1(WithComponents):
         self._whole: MeshSpace | None = None
         self._kept: Any = None
         self.dirichlet_facets: Array | None = None
+        held = None
         is_empty = isinstance(dirichlet, list | tuple) and not dirichlet
         if dirichlet is not None and dirichlet is not False and not is_empty:
-            self.dirichlet_facets = select_facets(mesh, dirichlet)
+            held = Boundary(mesh, dirichlet)
+            self.dirichlet_facets = held.facet_points
             self._whole = MeshSpace(mesh, self.reference_element, True)
-            self._kept = ~self._on_boundary(self.dirichlet_facets)
+            self._kept = ~self._on_boundary(held)
             if not self._kept.any():
                 raise ValueError("every node lies on the Dirichlet boundary, so nothing is unknown; refine the mesh")
             self.dof_map = self.dof_map.without(~self._kept)
-        self.note_arguments(self, dirichlet=dirichlet, stiffness=stiffness, mass=mass)
-        self.note_obstacle("F holds a differential equation, whose own error is not bounded")
         self.product_weights: Any = stiffness, mass
         if is_number(stiffness) and is_number(mass):
             self.product_weights = require_positive("stiffness", stiffness), require_nonnegative("mass", mass)
-        if is_zero(mass) or not (is_number(stiffness) and is_number(mass)):
-            self._require_definite(mass)
-
-    def _require_definite(self, mass: Any) -> None:
-        matrix = self.metric.matrix
+        mass = self.read("mass", mass)
+        product = Integral(elliptic_integrand(mesh, stiffness, None, mass), mesh)
+        self.definition = Arguments(dirichlet=held, product=Definition.of_form([product], self))
         if not all(map(is_number, self.product_weights)):
+            matrix = Assembler([self], [product]).matrix()
             if not is_symmetric(matrix) or (self.nodal_values("mass", mass) < 0).any() or matrix.diagonal().min() <= 0:
                 raise ValueError("stiffness must be symmetric and positive, and mass nonnegative, for an inner product")
             self.adopt_gram(matrix)
+        if not (is_number(stiffness) and is_number(mass) and mass > 0):
+            self._require_definite()
+
+    def _require_definite(self) -> None:
         try:
-            require_no_floating_part(matrix)
+            require_no_floating_part(self.metric.matrix)
         except SingularMatrixError:
             raise ValueError(
                 "with mass=0 a constant has norm zero, so this is no inner product. Give a positive mass, "
@@ -106,13 +113,16 @@ class H1(WithComponents):
     @cached_property
     def metric(self) -> Gram:  # type: ignore[override]
         stiffness, mass = self.product_weights
-        matrix = elliptic_form(self, stiffness, None, mass)
-        if self._whole is None and is_number(stiffness) and is_number(mass) and mass > 0:
+        matrix = self._product_matrix(stiffness, mass)
+        if self._whole is None and mass > 0:
             volume = self.mesh._measures.sum()
             negligible = NEGLIGIBLE_MASS * stiffness / volume ** (2 / self.mesh.dim)
             least = min(LEAST_MASS * matrix.diagonal().sum() / volume, negligible)
-            matrix = matrix if mass >= least else elliptic_form(self, stiffness, None, least)
+            matrix = matrix if mass >= least else self._product_matrix(stiffness, least)
         return MatrixGram(matrix, self.layout)
+
+    def _product_matrix(self, stiffness: float, mass: float) -> Matrix:
+        return Assembler([self], [Integral(elliptic_integrand(self.mesh, stiffness, None, mass), self.mesh)]).matrix()
 
     @cached_property
     def layout(self) -> Layout:
@@ -132,7 +142,7 @@ class H1(WithComponents):
         removed = ~self._kept
         limits = [("lower", lower, 1), ("upper", upper, -1), ("fixed", fixed, 1), ("fixed", fixed, -1)]
         for name, value, sign in limits:
-            if value is not None and not isinstance(value, Vector | list | tuple | np.ndarray):
+            if value is not None and not is_listed(value) and "function" not in getattr(value, "kinds", ()):
                 values: Array = sign * whole.bound_values(name, value, -sign * np.inf)
                 if values[removed].max() > 1e-12 * np.abs(values[np.isfinite(values)]).max(initial=0):
                     raise EmptySetError(

@@ -6,18 +6,15 @@ from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
+from hilbertvi.discretizations.assembly.functions import as_expression
 from hilbertvi.discretizations.elements.reference import Element, GaussPoints, Lagrange, reference_weights
-from hilbertvi.discretizations.forms.functions import Sites, depends_on_cells, evaluate, require_function
-from hilbertvi.discretizations.forms.transcript import richer_degree
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.function_spaces.vector_fields import WithComponents
 from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
 from hilbertvi.spaces.gram import Gram
-from hilbertvi.spaces.validation import Array, require_choice, require_integer
+from hilbertvi.spaces.validation import require_choice, require_integer
 
 RULES = ("gauss", "lobatto", "midpoint", "trapezoid")
 
@@ -44,9 +41,7 @@ class L2(WithComponents):
         *,
         components: int | None = None,
     ) -> None:
-        if richer := richer_degree(require_mesh(mesh), require_integer("degree", degree, 0, MAX_DEGREE)):
-            degree, continuous, lumped = richer, False, False
-        element = Lagrange(mesh.dim, int(degree))
+        element = Lagrange(require_mesh(mesh).dim, require_integer("degree", degree, 0, MAX_DEGREE))
         if continuous and degree == 0:
             raise ValueError("piecewise constants cannot be continuous. Use degree=1, or keep continuous=False.")
         weights = reference_weights(element)
@@ -91,9 +86,6 @@ class Quadrature(MeshSpace):
     has_own_rule = True
     can_overshoot = False  # it has values at its points alone
 
-    def __new__(cls, mesh: Any = None, *rule: Any, **options: Any) -> Any:
-        return L2(mesh) if richer_degree(mesh, 0) else super().__new__(cls)
-
     def __init__(self, mesh: Mesh, points: int = 2, rule: str = "gauss") -> None:
         dim = require_mesh(mesh).dim
         require_choice("quadrature rule", rule, RULES)
@@ -114,20 +106,8 @@ class Quadrature(MeshSpace):
         return self._lumped_mass()
 
     def project(self, f: Any) -> MeshVector:
-        return self.load(f) if depends_on_cells(f) else self.interpolate(f)
-
-    def integrate(self, f: Any, *, on: Any = None) -> float:
-        f, on = self._restricted(f, on)
-        return float(self.load_vector(f).sum()) if on is None else super().integrate(f, on=on)
-
-    def load_vector(self, f: Any) -> Array:
-        require_function("f", f)
-        if depends_on_cells(f):
-            values = evaluate(f, Sites(self.mesh, slice(None), self.reference_element.nodes))
-            return self.dof_map.add_up(
-                values * np.outer(self.mesh._measures, reference_weights(self.reference_element))
-            )
-        return self.metric.apply(self.nodal_values("f", f))
+        f = as_expression("f", f, self.mesh)
+        return self.load(f) if "region" in f.kinds else self.interpolate(f)
 
     def __repr__(self) -> str:
         return f"Quadrature({self.mesh!r}, points={self.points}, rule={self.rule!r})"

@@ -4,34 +4,28 @@ from __future__ import annotations
 
 import functools
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
+from hilbertvi.discretizations.assembly.assembler import Assembler
+from hilbertvi.discretizations.assembly.definitions import TEST, UNKNOWN, Definition, NoGuaranteeError, undiscretised
+from hilbertvi.discretizations.assembly.elliptic_form import elliptic_integrand
+from hilbertvi.discretizations.assembly.evaluation import at_coordinates, evaluate
+from hilbertvi.discretizations.assembly.functions import as_expression, is_listed, is_number, on_cells
+from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.elements.coarsening import coarsenings, order_for_multigrid
-from hilbertvi.discretizations.elements.dofs import DofMap, assemble, chunks, number_dofs
+from hilbertvi.discretizations.elements.dofs import DofMap, chunks, number_dofs
 from hilbertvi.discretizations.elements.reference import Element, Lagrange, reference_mass, reference_weights
-from hilbertvi.discretizations.forms.bilinear import assembled_form
-from hilbertvi.discretizations.forms.calling import call_on_points
-from hilbertvi.discretizations.forms.functions import (
-    OfSites,
-    OnCells,
-    Pointwise,
-    Sites,
-    evaluate,
-    is_number,
-    require_function,
-    vectors_in,
-)
-from hilbertvi.discretizations.forms.integration import moments
-from hilbertvi.discretizations.forms.policy import Integration
-from hilbertvi.discretizations.forms.transcript import transcript_of
+from hilbertvi.discretizations.expressions.calculus import degree_in
+from hilbertvi.discretizations.expressions.expression import ONE, Expression, leaves
 from hilbertvi.discretizations.function_spaces.between_nodes import excess_over
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
-from hilbertvi.discretizations.function_spaces.stated import FROM_COEFFICIENTS, Source, StatedVector
+from hilbertvi.discretizations.function_spaces.symbolic import SymbolicVector, integral_of, multiple_of
 from hilbertvi.discretizations.meshes.boundary import Boundary
+from hilbertvi.discretizations.meshes.geometry import Geometry, cell_weights
 from hilbertvi.discretizations.meshes.limits import require_memory
 from hilbertvi.discretizations.meshes.location import as_points, locate
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
@@ -45,6 +39,9 @@ from hilbertvi.spaces.kernels.linear.scattered import FITS_IN_CACHE
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, Matrix, describe
 
+# Beyond a cubic term against the basis, by the dimension: what the rule for any other function of a vector adds.
+SPARE_DEGREES = {0: 0, 1: 6, 2: 2, 3: 2}
+
 
 class MeshSpace(ArraySpace):
     """Piecewise polynomials, given by their values at `nodes`.
@@ -54,6 +51,7 @@ class MeshSpace(ArraySpace):
     """
 
     vector_type = MeshVector
+    symbolic_multiple = staticmethod(multiple_of)
     has_own_rule = False
     is_in_l2 = True  # whether the inner product stands for that of L², so that a load is its own representer
 
@@ -64,6 +62,12 @@ class MeshSpace(ArraySpace):
         require_memory(f"a space of degree {element.degree} on {mesh.num_cells:,} cells", 24 * entries)
         self.dof_map: DofMap = number_dofs(mesh, element, continuous)
 
+    @staticmethod
+    def _with_dofs(mesh: Mesh, element: Element, dofs: DofMap) -> MeshSpace:
+        space = MeshSpace.__new__(MeshSpace)
+        space.mesh, space.reference_element, space.continuous, space.dof_map = mesh, element, False, dofs
+        return space
+
     @property
     def dim(self) -> int:  # type: ignore[override]
         return self.dof_map.size
@@ -72,53 +76,61 @@ class MeshSpace(ArraySpace):
     def degree(self) -> int:
         return self.reference_element.degree
 
-    @property
-    def integration(self) -> Integration:
-        """The rules by which its loads and forms are integrated."""
-        return Integration(self.mesh.dim, self.degree)
-
     @cached_property
     def nodes(self) -> Array:
         """The point of each coefficient, in shape (dim of the mesh, dim of the space)."""
-        points = Sites(self.mesh, slice(None), self.reference_element.nodes).points
-        nodes = np.stack([self.dof_map.pick(axis.reshape(self.mesh.num_cells, -1)) for axis in points])
+        points = Geometry(self.mesh, slice(None), self.reference_element.nodes).coordinates
+        nodes = np.stack([self.dof_map.pick(axis.T) for axis in points])
         nodes.flags.writeable = False
         return nodes
+
+    def zero(self) -> Vector:
+        return self._defined(np.zeros(self.dim), Definition())
 
     def project(self, f: Any) -> MeshVector:
         """The nearest vector to f in L²."""
         if isinstance(f, Vector) and f in self:
             return cast(MeshVector, f)
-        return self._stated(self.mass_gram.solve(self.load_vector(f)), Source(1.0, f))
+        f = as_expression("f", f, self.mesh)
+        return self._standing_for(f, lambda: self.mass_gram.solve(self.load_vector(f)))
 
     def interpolate(self, f: Any) -> MeshVector:
         """The vector that agrees with f at the nodes."""
-        require_function("f", f)
-        return self._stated(np.array(self.nodal_values("f", f)), Source(1.0, f))
+        f = as_expression("f", f, self.mesh)
+        return self._standing_for(f, lambda: np.array(self.nodal_values("f", f)))
 
     def integrate(self, f: Any, *, on: Any = None) -> float:
         """∫f over the mesh, or `on` a region or a part of the boundary."""
-        require_function("f", f)
-        f, on = self._restricted(f, on)
-        mesh = self.mesh if on is None else self.mesh.boundary(on)
-        return float(moments(mesh, f, Lagrange(mesh.dim, 0)).sum())
+        integral = self._integral(as_expression("f", f, self.mesh), on=on)
+        if "symbol" in integral.integrand.kinds:
+            if integral.mesh != self.mesh:
+                raise NoGuaranteeError("F takes an integral over the boundary")
+            return cast(float, integral_of(undiscretised(integral.integrand, self.mesh)))
+        return self._checked(Assembler([], [integral]).number(), integral)
 
     def load(self, f: Any, *, on: Any = None) -> MeshVector:
         """The Riesz representer of v ↦ ∫fv, over the mesh or `on` a region or a part of the boundary."""
-        f, on = self._restricted(f, on)
-        load = self.load_vector(f) if on is None else self._boundary_load(on, f)
-        source = Source(1.0, f, on is not None or not self.is_in_l2, on)
-        return self.standing_for(load, self._stated(self.metric.solve(load), source))
+        integral = self._integral(as_expression("f", f, self.mesh), TEST, on)
+        definition = Definition.of_form([integral], self)
+        if "symbol" in integral.integrand.kinds:
+            return SymbolicVector(self, definition)
+        load = self._checked(Assembler([self], [integral]).vector(), integral)
+        if integral.mesh != self.mesh and self.dof_map.constrained and not self._on_boundary(integral.mesh).any():
+            warnings.warn(
+                "this load has no effect, since it acts where the functions of the space vanish. Take that "
+                "part out of dirichlet=, or give boundary values with Box(space, fixed=...).",
+                stacklevel=2,
+            )
+        return self.standing_for(load, self._defined(self.metric.solve(load), definition.unless_too_deep()))
 
     def dirac(self, point: Any) -> MeshVector:
         """The Riesz representer of v ↦ v(point). Its norm stays bounded under refinement only in H¹ in 1D."""
         points, _ = as_points(self.mesh, point)
         if len(points) != 1:
             raise ValueError(f"dirac takes one point, not {len(points)}")
-        self.note_obstacle("a value at a point is not continuous in L²")
         cells, reference = locate(self.mesh, points)
         values = self.dof_map.add_up(self.reference_element.tabulate(reference), cells)
-        return self.standing_for(values, self._function(self.metric.solve(values)))
+        return self.standing_for(values, self._defined(self.metric.solve(values), None))
 
     def transfer(self, x: Vector) -> MeshVector:
         """Brings a vector over from another mesh or space. It is unchanged if this space contains it."""
@@ -132,53 +144,76 @@ class MeshSpace(ArraySpace):
 
     @cached_property
     def mass_gram(self) -> Gram:
-        block, measures = reference_mass(self.reference_element, self.reference_element), self.mesh._measures
         if self.continuous:
-            return MatrixGram(
-                assemble(measures[:, None, None] * block, self.dof_map, self.dof_map), Layout(self.mesh.dim)
-            )
-        return DiagonalGram(measures) if self.degree == 0 else BlockGram(measures, block)
+            matrix = Assembler(
+                [MeshSpace._with_dofs(self.mesh, self.reference_element, self.dof_map)],
+                [Integral(UNKNOWN * TEST, self.mesh)],
+            ).assembled_matrix()
+            return MatrixGram(matrix, Layout(self.mesh.dim))
+        measures, element = self._weights(np.ones(1))[:, 0], self.reference_element
+        return DiagonalGram(measures) if self.degree == 0 else BlockGram(measures, reference_mass(element, element))
 
     @cached_property
-    def _laplacian(self) -> Matrix:
-        return assembled_form(self, 1.0, None, 0)
+    def _stiffness(self) -> Matrix:
+        """The matrix of ∫∇u·∇v."""
+        return Assembler([self], [Integral(elliptic_integrand(self.mesh, 1, None, 0), self.mesh)]).assembled_matrix()
+
+    def _weights(self, weights: Array) -> Array:
+        """Those of a rule on the nodes, in each cell."""
+        return cell_weights(self.mesh, self.reference_element.nodes, weights)
 
     def _lumped_mass(self) -> DiagonalGram:
-        return DiagonalGram(
-            self.dof_map.add_up(np.outer(self.mesh._measures, reference_weights(self.reference_element)))
+        return DiagonalGram(self.dof_map.add_up(self._weights(reference_weights(self.reference_element))))
+
+    def _defined(self, coefficients: Array, definition: Definition | None) -> MeshVector:
+        x = MeshVector(self, coefficients)
+        x.definition = definition
+        return x
+
+    def _standing_for(self, f: Expression, coefficients: Callable[[], Array]) -> MeshVector:
+        definition = Definition(undiscretised(f, self.mesh)).unless_too_deep()
+        return SymbolicVector(self, definition) if "symbol" in f.kinds else self._defined(coefficients(), definition)
+
+    def _integral(self, f: Expression, test: Expression = ONE, on: Any = None) -> Integral:
+        """∫f·test, by the rule of this space. A nonlinear function of a vector gets one that is smooth in it."""
+        mesh, least_degree = self.mesh, 0
+        if (cells := region_cells(mesh, on)) is not None:
+            f = on_cells(f, mesh, cells)
+        elif on is not None:
+            mesh = Boundary(mesh, on)
+        if self.has_own_rule and mesh is self.mesh:
+            return Integral(f * test, mesh, (self.reference_element.nodes, reference_weights(self.reference_element)))
+        degrees = [x.operation.source.element.degree for x in leaves([f], "function")]
+        highest = max([*degrees, self.degree * ("unknown" in f.kinds)])
+        if highest and degree_in(f, "function", "unknown") == np.inf:
+            least_degree = 4 * max(highest, self.degree) + SPARE_DEGREES[mesh.dim]
+        return Integral(f * test, mesh, least_degree=least_degree)
+
+    def read(self, name: str, value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {part: self.read(f"each value of {name}", f) for part, f in value.items()}
+        return value if value is None or is_listed(value) or is_number(value) else as_expression(name, value, self.mesh)
+
+    def vector_from(self, name: str, value: Any) -> Vector:
+        return (
+            super().vector_from(name, value)
+            if is_listed(value)
+            else self.interpolate(as_expression(name, value, self.mesh))
         )
-
-    def _function(self, coefficients: Array) -> MeshVector:
-        return MeshVector(self, coefficients)
-
-    def _stated(self, coefficients: Array, source: Source) -> MeshVector:
-        if transcript_of(getattr(self.mesh, "whole", self.mesh)) is None:
-            return MeshVector(self, coefficients)
-        return StatedVector(self, coefficients, (source,))
-
-    def note_arguments(self, made: Any, **arguments: Any) -> None:
-        if transcript := transcript_of(self.mesh):
-            transcript.note(made, **arguments)
-
-    def note_obstacle(self, reason: str) -> None:
-        """Tells an open transcript that a richer space would not bring the problem closer to the true one."""
-        if transcript := transcript_of(getattr(self.mesh, "whole", self.mesh)):
-            transcript.obstacles.append(reason)
-
-    def checked_array(self, name: str, values: Any) -> Array:
-        array = super().checked_array(name, values)
-        if transcript_of(self.mesh) and array.min() != array.max():
-            self.note_obstacle(FROM_COEFFICIENTS)
-        return array
 
     def load_vector(self, f: Any) -> Array:
         """∫fφ for each basis function."""
-        require_function("f", f)
-        return self.dof_map.add_up(moments(self.mesh, f, self.reference_element))
+        integral = self._integral(as_expression("f", f, self.mesh), TEST)
+        return self._checked(Assembler([self], [integral]).vector(), integral)
+
+    @staticmethod
+    def _checked(found: Any, integral: Integral) -> Any:
+        """A function of a vector may be NaN, for the solver to report."""
+        return found if "function" in integral.integrand.kinds else require_integrable(found)
 
     def nodal_weights(self) -> Array:
         diagonal = reference_mass(self.reference_element, self.reference_element).diagonal()
-        return self.dof_map.add_up(np.outer(self.mesh._measures, diagonal / diagonal.sum()))
+        return self.dof_map.add_up(self._weights(diagonal / diagonal.sum()))
 
     def nodal_measure(self) -> Array:
         weights = reference_weights(self.reference_element)
@@ -197,13 +232,6 @@ class MeshSpace(ArraySpace):
         nodes = None if self.degree == 1 else self.nodes
         return Layout(mesh.dim, levels, ordering=Ordering(order_for_multigrid, mesh, self.dof_map, nodes, levels))
 
-    def _restricted(self, f: Any, on: Any) -> tuple[Any, Any]:
-        """If `on` is a region, f made zero outside it, and None."""
-        if (cells := region_cells(self.mesh, on)) is None:
-            return f, on
-        require_function("f", f)
-        return OnCells(f, np.bincount(cells, minlength=self.mesh.num_cells) > 0), None
-
     @property
     def can_overshoot(self) -> bool:  # type: ignore[override]
         return self.degree > 1 and self.mesh.dim > 0
@@ -217,28 +245,13 @@ class MeshSpace(ArraySpace):
         _, reference = facets.in_owners(slice(None), Lagrange(facets.dim, self.degree).nodes)
         return self.reference_element.tabulate(reference)
 
-    def _boundary_load(self, part: Any, f: Any) -> Array:
-        require_function("f", f)
-        facets = Boundary(self.mesh, part)
-        local = np.einsum(
-            "fn,fnk->fk", moments(facets, f, Lagrange(facets.dim, self.degree)), self._facet_tables(facets)
-        )
-        load = self.dof_map.add_up(local, facets._owners)
-        if self.dof_map.constrained and np.abs(load).max() < 1e-12 * np.abs(local).max():
-            warnings.warn(
-                "this load has no effect, since it acts where the functions of the space vanish. Take that "
-                "part out of dirichlet=, or give boundary values with Box(space, fixed=...).",
-                stacklevel=3,
-            )
-        return load
-
     def _on_boundary(self, part: Any) -> Array:
         """Which unknowns sit on a part of the boundary."""
         return self.boundary_weights(part, 1.0) > 0
 
     def boundary_weights(self, part: Any, weight: Any) -> Array:
-        weight, part = self._restricted(weight, part)
-        if part is None:
+        if (cells := region_cells(self.mesh, part)) is not None:
+            weight = on_cells(as_expression("weight", weight, self.mesh), self.mesh, cells)
             cellwise = MeshSpace(self.mesh, self.reference_element, False)
             local = cellwise.nodal_measure() * cellwise.nodal_values("weight", weight)
             return self.dof_map.add_up(local.reshape(self.mesh.num_cells, -1))
@@ -253,19 +266,19 @@ class MeshSpace(ArraySpace):
             return self.nodal_values(name, value)
         values = np.full(self.dim, default)
         for part, f in value.items():
-            require_function(f"each value of {name}", f)
+            f = as_expression(f"each value of {name}", f, self.mesh)
             if (region := region_cells(self.mesh, part)) is not None:
                 self._bound_region(values, name, f, region)
                 continue
             index = np.flatnonzero(self._on_boundary(part))
             if len(index):  # evaluated there alone, since it need not be defined elsewhere
                 cells, local = (a[index] for a in self._owners)
-                values[index] = evaluate(f, Sites(self.mesh, cells, self.reference_element.nodes[local, None]))[:, 0]
+                values[index] = evaluate(f, Geometry(self.mesh, cells, self.reference_element.nodes[local, None]))[:, 0]
         return values
 
-    def _bound_region(self, values: Array, name: str, f: Any, cells: Array) -> None:
+    def _bound_region(self, values: Array, name: str, f: Expression, cells: Array) -> None:
         """Where regions meet, the tighter bound holds."""
-        local, index = evaluate(f, Sites(self.mesh, cells, self.reference_element.nodes)), self.dof_map.cells[cells]
+        local, index = evaluate(f, Geometry(self.mesh, cells, self.reference_element.nodes)), self.dof_map.cells[cells]
         local, index = local[index < self.dim], index[index < self.dim]
         if name == "fixed":
             values[index] = local
@@ -277,32 +290,30 @@ class MeshSpace(ArraySpace):
         return self.dof_map.owners()
 
     def nodal_values(self, name: str, value: Any) -> Array:
-        if (
-            is_number(value)
-            or isinstance(value, list | tuple | np.ndarray)
-            or (isinstance(value, Vector) and value in self)
-        ):
+        if is_number(value) or is_listed(value) or (isinstance(value, Vector) and value in self):
             return super().nodal_values(name, value)
-        require_function(name, value)
-        nodes, mesh = self.reference_element.nodes, self.mesh
-        if (
-            self.continuous
-            and self.degree == 1
-            and self.dim == len(mesh.points)
-            and not isinstance(value, Vector | Pointwise | OfSites | OnCells | Mapping)
-        ):
-            if transcript := transcript_of(mesh):
-                transcript.data[id(value)] = value
-            return np.concatenate([call_on_points(value, mesh._axes[:, part]) for part in chunks(self.dim, 1)])
-        if self.continuous and not any(vectors_in(value)):
-            # One evaluation for each unknown, not one for each cell around it.
-            cells, local = self._owners
-            parts = (Sites(mesh, cells[part], nodes[local[part], None]) for part in chunks(self.dim, 1))
-            return np.concatenate([evaluate(value, sites)[:, 0] for sites in parts])
-        if not self.continuous and any(v.space.mesh != mesh for v in vectors_in(value)):
+        f, nodes, mesh = as_expression(name, value, self.mesh), self.reference_element.nodes, self.mesh
+        if f.number is not None:
+            return super().nodal_values(name, f.number)
+        if self.continuous and f.kinds <= {"coordinate", "opaque"}:
+            return at_coordinates(f, mesh._axes if self.degree == 1 and self.dim == len(mesh.points) else self.nodes)
+        if not self.continuous and any(x.operation.source.mesh != mesh for x in leaves([f], "function")):
             nodes = drawn_inwards(nodes, 1e-10)
-        parts = (Sites(mesh, part, nodes) for part in chunks(mesh.num_cells, len(nodes)))
-        return self.dof_map.pick(np.concatenate([evaluate(value, sites) for sites in parts]))
+        parts = (Geometry(mesh, part, nodes) for part in chunks(mesh.num_cells, len(nodes)))
+        return self.dof_map.pick(np.concatenate([evaluate(f, geometry) for geometry in parts]))
+
+
+def constants_on(mesh: Mesh) -> MeshSpace:
+    """The space of one number."""
+    return MeshSpace._with_dofs(mesh, Lagrange(mesh.dim, 0), DofMap(np.zeros((mesh.num_cells, 1), np.int32), 1))
+
+
+def require_integrable(integrals: Any) -> Any:
+    if not np.isfinite(np.sum(integrals)):
+        raise ValueError(
+            "the function is NaN or infinite inside a cell, so it cannot be integrated. Make it finite inside every cell."
+        )
+    return integrals
 
 
 def require_mesh_space(user: str, space: Any) -> MeshSpace:

@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from hilbertvi.discretizations.assembly.assembler import Assembler
+from hilbertvi.discretizations.assembly.evaluation import vector_values
+from hilbertvi.discretizations.assembly.functions import Piecewise, as_expression, as_field
+from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.elements.reference import Lagrange, bernstein_matrix
-from hilbertvi.discretizations.forms.calling import Coordinate
-from hilbertvi.discretizations.forms.fields import evaluate_field
-from hilbertvi.discretizations.forms.functions import OfSites, Sites, pointwise, require_function, vector_values
-from hilbertvi.discretizations.forms.integration import adaptive_moments
-from hilbertvi.discretizations.meshes.affine import reference_gradients
+from hilbertvi.discretizations.expressions.calling import Coordinate
+from hilbertvi.discretizations.expressions.expression import ZERO, Expression, leaf
+from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.location import as_points, locate
 from hilbertvi.discretizations.pictures.display import thumbnail
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import EPS, Array
+from hilbertvi.spaces.validation import Array
 
 
 class MeshVector(Vector):
@@ -31,23 +33,19 @@ class MeshVector(Vector):
 
     def l2_error(self, f: Any) -> float:
         """The L² distance to the function f itself, not to its projection."""
-        require_function("the exact solution", f)
-        return self._root_integral(pointwise(lambda a, b: (a - b) ** 2, self, f), float(np.abs(self.raw).max()))
+        return self._root_integral(
+            (Piecewise.of(self).expression - as_expression("the exact solution", f, self.space.mesh)) ** 2
+        )
 
     def h1_error(self, f: Any, gradient: Any) -> float:
         """√∫ (u − f)² + ‖∇u − gradient‖². `gradient` is a list of functions, or a callable that returns one."""
-        mesh, element = self.space.mesh, self.space.reference_element
+        mesh, own = self.space.mesh, Piecewise.of(self)
         if mesh.dim < mesh.points.shape[1]:
             raise TypeError("a function on a boundary has no gradient; use l2_error")
-
-        def square(sites: Sites) -> Array:
-            local, table = self.space.dof_map.gather(self.raw, sites.cells), element.gradients(sites.reference)
-            slopes = np.einsum("ck,aqk->acq" if table.ndim == 3 else "ck,acqk->acq", local, table)
-            slopes = np.einsum("cia,acq->icq", reference_gradients(mesh._frames(sites.cells)[1]), slopes)
-            return ((slopes - evaluate_field("gradient", gradient, sites, 1)) ** 2).sum(axis=0)
-
-        steepest = float(np.abs(self.raw).max() / mesh._measures.min() ** (1 / mesh.dim))
-        return math.hypot(self.l2_error(f), self._root_integral(OfSites(square), steepest))
+        if (field := as_field("gradient", gradient, mesh)).size != mesh.dim:
+            raise ValueError(f"gradient must have {mesh.dim} components at each point, not shape {field.shape}")
+        squares = ((leaf("function", 0, axis, own) - g) ** 2 for axis, g in enumerate(field.ravel()))
+        return math.hypot(self.l2_error(f), self._root_integral(sum(squares, ZERO)))
 
     def write(self, path: Any, name: str = "u") -> None:
         """Writes a ``.vtu``, ``.vtk`` or ``.xdmf`` file for ParaView. Above degree 1, cells are subdivided."""
@@ -63,7 +61,7 @@ class MeshVector(Vector):
         reference = nodes[node]
         if mesh.dim == 1 and self.space.degree > 1:
             cell, reference = self._peak_between_nodes(values, cell, reference)
-        point = Sites(mesh, [cell], reference[None]).points[:, 0]
+        point = Geometry(mesh, [cell], reference[None]).points[:, 0]
         if len(point) > 1:
             return point
         at_jump = mesh.dim and reference[0] == 1 and not self.space.continuous
@@ -82,14 +80,12 @@ class MeshVector(Vector):
     def _repr_png_(self) -> bytes | None:
         return thumbnail(self.space.mesh, self.plot, repr(self.space))
 
-    def _root_integral(self, square: Any, size: float) -> float:
-        """√∫square, where `size` is that of the terms whose difference was squared."""
-        if not math.isfinite(size):
+    def _root_integral(self, square: Expression) -> float:
+        if not np.isfinite(self.raw.sum()):
             return math.nan
-        mesh = self.space.mesh
-        noise = (1e3 * EPS * size) ** 2 * mesh._measures.sum()
-        parts = adaptive_moments(mesh, square, Lagrange(mesh.dim, 0), 2 * self.space.degree + 4, noise)
-        return math.sqrt(max(parts.sum(), 0.0))
+        if not math.isfinite(total := Assembler([], [Integral(square, self.space.mesh)]).number()):
+            raise ValueError("the function is NaN or infinite inside a cell, so no distance to it can be integrated")
+        return math.sqrt(total)
 
     def _peak_between_nodes(self, values: Array, cell: int, reference: Array) -> tuple[int, Array]:
         element = Lagrange(1, self.space.degree)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.forms.fields import components_of
+from hilbertvi.discretizations.assembly.functions import components_of
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.pictures.display import thumbnail
 from hilbertvi.spaces.kernels.linear.layout import Layout, side_by_side
@@ -60,7 +60,6 @@ class FieldSpace(ArrayProduct):
     def __init__(self, scalar: MeshSpace, components: int) -> None:
         super().__init__(*[scalar] * require_integer("components", components, 1, 81))
         self.scalar, self.components, self.mesh, self.degree = scalar, len(self.spaces), scalar.mesh, scalar.degree
-        scalar.note_obstacle("the unknown is a vector field")
 
     @property
     def nodes(self) -> Array:
@@ -84,7 +83,14 @@ class FieldSpace(ArrayProduct):
         return self.vector([self.scalar.transfer(g) for g in self.split_function("x", x)])
 
     def split_function(self, name: str, f: Any) -> list[Any]:
-        return components_of(name, f, self.components)
+        return components_of(name, f, self.components, self.mesh)
+
+    def read(self, name: str, value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {part: self.read(name, f) for part, f in value.items()}
+        if value is None or (isinstance(value, np.ndarray) and value.shape == (self.dim,)):
+            return value
+        return [self.scalar.read(name, part) for part in self.split_function(name, value)]
 
     def nodal_values(self, name: str, value: Any) -> Array:
         return self.bound_values(name, value, 0.0)

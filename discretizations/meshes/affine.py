@@ -1,6 +1,7 @@
 """The affine maps of many simplices at once, given by the matrices of their edges."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,26 @@ def determinants(edges: Array) -> Array:
     return np.einsum("ci,ci->c", edges[:, 0], np.cross(edges[:, 1], edges[:, 2]))
 
 
-def reference_gradients(edges: Array) -> Array:
-    """The inverses of the edge matrices: entry [c, i, j] is ∂ξⱼ/∂xᵢ."""
+def simplex_measures(edges: Array) -> Array:
+    """The simplices may lie in a space of a higher dimension."""
     dim = edges.shape[1]
+    volumes = np.abs(determinants(edges)) if dim == edges.shape[2] else np.sqrt(np.linalg.det(edges @ edges.mT))
+    return volumes / math.factorial(dim)
+
+
+def inverse_jacobians(edges: Array) -> Array:
+    """The inverses of the edge matrices: entry [c, i, j] is ∂ξⱼ/∂xᵢ. The cells are last in memory."""
+    dim, columns = edges.shape[1], edges.T  # [i, j] is ∂xᵢ/∂ξⱼ
     if dim == 1:
         return 1 / edges
     if dim == 2:
-        adjugate = edges[:, ::-1, ::-1].transpose(0, 2, 1) * [[1, -1], [-1, 1]]
+        cofactors = columns[::-1, ::-1] * np.array([[1.0, -1], [-1, 1]])[:, :, None]
     else:
-        adjugate = np.stack([np.cross(edges[:, j - 2], edges[:, j - 1]) for j in range(3)], axis=2)
-    return adjugate / determinants(edges)[:, None, None]
+        minor = lambda i, j: (
+            columns[i - 2, j - 2] * columns[i - 1, j - 1] - columns[i - 2, j - 1] * columns[i - 1, j - 2]
+        )
+        cofactors = np.array([[minor(i, j) for j in range(3)] for i in range(3)])
+    return (cofactors / (cofactors[0] * columns[0]).sum(axis=0)).transpose(2, 0, 1)
 
 
 def diameters(mesh: Any, cells: Any = slice(None)) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.meshes.affine import reference_gradients
+from hilbertvi.discretizations.meshes.affine import inverse_jacobians
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.validation import Array
 
@@ -30,7 +30,7 @@ def corners_in_ancestor(mesh: Mesh, ancestor: Mesh, cells: Any = slice(None)) ->
     """Those cells, and in their reference coordinates the corners of these, in shape (cells, dim + 1, dim)."""
     holders = cells_in_ancestor(mesh, ancestor, cells)
     origins, edges = ancestor._frames(holders)
-    return holders, (mesh.points[mesh.sorted_cells[cells]] - origins[:, None]) @ reference_gradients(edges)
+    return holders, (mesh.points[mesh.sorted_cells[cells]] - origins[:, None]) @ inverse_jacobians(edges)
 
 
 def summed_in_ancestor(mesh: Mesh, ancestor: Mesh, values: Array) -> Array:

@@ -9,11 +9,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from hilbertvi.discretizations.meshes.affine import diameters
 from hilbertvi.discretizations.meshes.limits import require_cell_count
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.refinement import record_of
 from hilbertvi.discretizations.meshes.topology import local_edges
-from hilbertvi.spaces.validation import Array
+from hilbertvi.spaces.validation import EPS, Array
 
 KEY_BASE = 2**31  # an edge is known by low·KEY_BASE + high
 
@@ -128,3 +129,10 @@ def _edge_keys(simplices: Array) -> Array:
     """Shape (edges of one, simplices)."""
     ends = [(simplices[:, i], simplices[:, j]) for i, j in local_edges(simplices.shape[1] - 1)]
     return np.array([np.minimum(a, b) * KEY_BASE + np.maximum(a, b) for a, b in ends])
+
+
+def halvings_left(mesh: Mesh) -> Array:
+    """How often each cell can be bisected while its corners stay far apart in floating-point numbers."""
+    reach = np.abs(mesh.points[mesh.cells[:, 0]]).max(axis=1)
+    resolution = 256 * EPS * np.maximum(reach, EPS * max(np.ptp(axis) for axis in mesh.points.T))
+    return (mesh.dim * np.log2(diameters(mesh) / resolution)).clip(0).astype(int)

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.meshes.predicates import matching_facets
 from hilbertvi.discretizations.meshes.topology import barycentric, reference_corners
 from hilbertvi.spaces.validation import Array, describe, require_choice
 
 
 class Boundary(Mesh):
-    """Facets of `whole`. Its `dim` is one less, and its points keep all their coordinates."""
+    """Facets of `whole`. Its `dim` is one less, and its points keep all their coordinates.
+
+    `opaque_predicate` names a predicate that chose some of them and could only be sampled, if there was one.
+    """
 
     def __init__(self, whole: Mesh, part: Any) -> None:
-        facets = np.unique(select_facets(whole, part), axis=0)
+        selected, self.opaque_predicate = select_facets(whole, part)
+        facets = np.unique(selected, axis=0)
         used, cells = np.unique(facets, return_inverse=True)
         self.whole, self.dim, self._boundaries, self.facet_points = whole, whole.dim - 1, {}, facets
         self.points, self.cells = whole.points[used], cells.reshape(facets.shape)
@@ -49,29 +51,32 @@ class Boundary(Mesh):
     def sorted_cells(self) -> Array:
         return self.cells
 
-    @cached_property
-    def _measures(self) -> Array:
-        edges = self._frames()[1]
-        return np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))) / math.factorial(self.dim)
 
+def select_facets(mesh: Mesh, part: Any) -> tuple[Array, str]:
+    """For True, a name, an array of facets, a boundary, a predicate, or a list of those.
 
-def select_facets(mesh: Mesh, part: Any) -> Array:
-    """For True, a name, several, an array of facets, or a predicate that must hold at all of a facet's vertices."""
+    It also returns the name of an opaque predicate among them, if there is one.
+    """
     if isinstance(mesh, Boundary):
         raise ValueError("a boundary has no boundary parts of its own")
     if part is True:
-        return mesh._exterior
+        return mesh._exterior, ""
+    if isinstance(part, Boundary) and part.whole == mesh:
+        return part.facet_points, part.opaque_predicate
     if isinstance(part, np.ndarray) and part.dtype.kind == "i":
         if (mesh._owners_of(facets := mesh._facets_of("given by indices", part)) < 0).any():
             raise ValueError("a part of the boundary lists a facet that no cell has; check its indices")
-        return facets
+        return facets, ""
     if isinstance(part, str):
         if part in mesh.regions and part not in mesh.boundaries:
             raise ValueError(f"{part!r} is a region, and a part of the boundary is needed here")
         require_choice("boundary", part, mesh.boundaries)
-        return mesh.boundaries[part]
+        return mesh.boundaries[part], ""
     if callable(part):
+        from hilbertvi.discretizations.assembly.predicates import matching_facets
+
         return matching_facets(mesh, part)
     if isinstance(part, list | tuple | set | frozenset) and part:
-        return np.vstack([select_facets(mesh, each) for each in part])
+        facets, names = zip(*(select_facets(mesh, each) for each in part), strict=True)
+        return np.vstack(facets), max(names)
     raise TypeError(f"a part of the boundary is True, a name, a list of names or a predicate, not {describe(part)}")

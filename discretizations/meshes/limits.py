@@ -5,6 +5,7 @@ import sys
 
 MAX_CELLS = 2**27
 MAX_DEGREE = 16
+MAX_QUADRATURE_DEGREE = 80  # which has 69,000 points in each tetrahedron
 
 
 class TooLargeError(ValueError):

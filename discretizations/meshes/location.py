@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from hilbertvi.discretizations.meshes.affine import reference_gradients
+from hilbertvi.discretizations.meshes.affine import inverse_jacobians
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.topology import barycentric, local_entities
 from hilbertvi.spaces.validation import Array, real_array
@@ -61,7 +61,7 @@ def nearest_cells(mesh: Mesh, points: Array, reach: float = ROUNDING) -> tuple[A
 
 def reference_points(mesh: Mesh, cells: Array, points: Array) -> Array:
     origins, edges = mesh._frames(cells)
-    return np.einsum("ci,cij->cj", points - origins, reference_gradients(edges))
+    return np.einsum("ci,cij->cj", points - origins, inverse_jacobians(edges))
 
 
 def _nearest_facets(mesh: Mesh, points: Array) -> tuple[Array, Array, Array]:

@@ -13,7 +13,6 @@ from hilbertvi.discretizations.meshes.topology import cell_type
 class Part:
     """Where a measure integrates. UFL carries it along as the measure's `subdomain_data`."""
 
-    mesh: Any
     where: Any
 
     def ufl_id(self) -> int:
@@ -24,10 +23,14 @@ class Measures:
     """The part of `Mesh` that UFL sees."""
 
     dim: int
+    equality_key: Any
 
     def ufl_domain(self) -> Any:
         """The domain that ``ufl.SpatialCoordinate(mesh)`` and ``ufl.FacetNormal(mesh)`` ask for."""
-        return symbolic_domain(self.dim)
+        import ufl
+
+        # Equal meshes give equal domains, and no others do.
+        return ufl.Mesh(_coordinate_element(self.dim), int.from_bytes(self.equality_key[0][:7], "little"))
 
     def dx(self, region: Any = None, *, degree: int | None = None) -> Any:
         """The UFL measure of the cells, or of a region or a list of them. `degree` is that of the quadrature."""
@@ -41,9 +44,10 @@ class Measures:
         import ufl
 
         metadata = {} if degree is None else {"quadrature_degree": degree}
-        return ufl.Measure(kind, self.ufl_domain(), metadata=metadata, subdomain_data=Part(self, where))
+        return ufl.Measure(kind, self.ufl_domain(), metadata=metadata, subdomain_data=Part(where))
 
 
+@functools.cache
 def symbolic_element(dim: int, degree: int, shape: tuple[int, ...] | None = None) -> Any:
     """It tells UFL a shape and a degree. The basis itself is never taken from it."""
     import basix.ufl
@@ -52,9 +56,7 @@ def symbolic_element(dim: int, degree: int, shape: tuple[int, ...] | None = None
 
 
 @functools.cache
-def symbolic_domain(dim: int) -> Any:
-    """One serves all meshes, since UFL only differentiates."""
+def _coordinate_element(dim: int) -> Any:
     import basix.ufl
-    import ufl
 
-    return ufl.Mesh(basix.ufl.element("Lagrange", cell_type(dim), 1, shape=(dim,)))
+    return basix.ufl.element("Lagrange", cell_type(dim), 1, shape=(dim,))

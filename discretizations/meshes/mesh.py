@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.meshes.affine import determinants
+from hilbertvi.discretizations.meshes.affine import simplex_measures
 from hilbertvi.discretizations.meshes.arguments import (
     cells_of_region,
     essential_coordinates,
@@ -131,6 +130,14 @@ class Mesh(Measures):
         mesh._refinement, mesh._lattice = refinement, lattice
         if exterior is not None:
             mesh._exterior = exterior
+        return mesh
+
+    @classmethod
+    def _of_simplices(cls, corners: Array) -> Mesh:
+        """Simplices that need not fit together or fill their space, from shape (cells, corners of one, coordinates)."""
+        mesh = cls.__new__(cls)
+        mesh.dim, mesh._boundaries, mesh.points = corners.shape[1] - 1, {}, corners.reshape(-1, corners.shape[2])
+        mesh.cells = mesh.sorted_cells = np.arange(len(mesh.points)).reshape(corners.shape[:2])
         return mesh
 
     @property
@@ -255,7 +262,24 @@ class Mesh(Measures):
     @cached_property
     def _measures(self) -> Array:
         parts = (self._frames(slice(start, start + 2**14))[1] for start in range(0, self.num_cells, 2**14))
-        return np.abs(np.concatenate([determinants(edges) for edges in parts])) / math.factorial(self.dim)
+        return np.concatenate([simplex_measures(edges) for edges in parts])
+
+    @cached_property
+    def _running_measure(self) -> Array:
+        return np.cumsum(self._measures)
+
+    @cached_property
+    def _cell_boxes(self) -> tuple[Array, Array]:
+        """The least and the largest coordinates in each cell, in shape (dim, cells)."""
+        corners = self._axes.take(self.cells.T, axis=1)
+        return corners.min(axis=1), corners.max(axis=1)
+
+    @cached_property
+    def _partitions(self) -> dict[Any, Any]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_partitions"}
 
     @cached_property
     def _facet_numbers(self) -> Array:

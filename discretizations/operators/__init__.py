@@ -1,1 +1,1 @@
-"""Differential, integral and coupling operators."""
+"""Operators and functionals that are given by forms, and operators between spaces on meshes."""

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-import scipy.sparse as sp
-
-from hilbertvi.discretizations.elements.dofs import assemble
-from hilbertvi.discretizations.elements.reference import quadrature_rule, reference_mass
-from hilbertvi.discretizations.forms.evaluation import evaluation_matrix
-from hilbertvi.discretizations.forms.functions import Sites
-from hilbertvi.discretizations.forms.integration import common_refinement
+from hilbertvi.discretizations.assembly.assembler import Assembler
+from hilbertvi.discretizations.assembly.definitions import TEST, UNKNOWN, Definition
+from hilbertvi.discretizations.assembly.evaluation import evaluation_matrix
+from hilbertvi.discretizations.assembly.terms import Integral
+from hilbertvi.discretizations.expressions.expression import leaf
 from hilbertvi.discretizations.function_spaces.l2 import Quadrature
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
 from hilbertvi.discretizations.meshes.boundary import Boundary
+from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.topology import drawn_inwards
 from hilbertvi.spaces.operators.matrix import MatrixOperator
 from hilbertvi.spaces.validation import Matrix
@@ -31,11 +29,11 @@ class Load(MatrixOperator):
     def __init__(self, domain: MeshSpace, codomain: MeshSpace) -> None:
         self.domain, self.codomain = (require_mesh_space("Load", space) for space in (domain, codomain))
         # The integral is taken on a boundary if there is one, else with a quadrature space's rule, else on the coarser.
-        host, other = sorted(
-            (domain, codomain), key=lambda s: (s.mesh.dim, not isinstance(s, Quadrature), s.mesh.num_cells)
-        )
-        form = _mixed_mass(host, other)
-        self.stored_matrix = form if host is codomain else form.T.tocsr()
+        host = min(domain, codomain, key=lambda s: (s.mesh.dim, not s.has_own_rule, s.mesh.num_cells))
+        assembler = Assembler([codomain, domain], [host._integral(leaf("unknown", 1), TEST)])
+        self.stored_matrix = assembler.matrices((), [(range(1), range(1, 2))])[0]
+        if domain.mesh == codomain.mesh and domain.is_in_l2:
+            self.definition = Definition.of_form([Integral(UNKNOWN * TEST, host.mesh)], codomain)
 
 
 class Embedding(MatrixOperator):
@@ -56,6 +54,8 @@ class Embedding(MatrixOperator):
             u: Any = domain.random(0)
             if self(u).l2_error(u) > 1e-8 * codomain.mesh._measures.sum() ** 0.5:  # type: ignore[attr-defined]
                 raise misfit
+        if domain.mesh == codomain.mesh and domain.is_in_l2 and codomain.is_in_l2:
+            self.definition = Definition(UNKNOWN)
 
 
 def values_at_nodes(source: MeshSpace, target: MeshSpace) -> Matrix:
@@ -63,23 +63,4 @@ def values_at_nodes(source: MeshSpace, target: MeshSpace) -> Matrix:
     nodes = target.reference_element.nodes
     if source.mesh != target.mesh and not source.continuous:
         nodes = drawn_inwards(nodes, 1e-10)
-    return evaluation_matrix(source, Sites(target.mesh, cells, nodes[local, None]))
-
-
-def _mixed_mass(host: MeshSpace, other: MeshSpace) -> Matrix:
-    """Rows belong to the host."""
-    mesh = host.mesh
-    if isinstance(host, Quadrature):
-        return host.metric.matrix @ values_at_nodes(other, host)
-    if host == other:
-        return host.mass_gram.matrix
-    if mesh == other.mesh:
-        block = reference_mass(host.reference_element, other.reference_element)
-        return assemble(mesh._measures[:, None, None] * block, host.dof_map, other.dof_map)
-    points, weights = quadrature_rule(mesh.dim, host.degree + other.degree)
-    sites, measures = common_refinement(mesh, [other.mesh]).sites(mesh, slice(None), points)
-    return (
-        evaluation_matrix(host, sites).T
-        @ sp.diags_array(np.outer(measures, weights).ravel())
-        @ evaluation_matrix(other, sites)
-    ).tocsr()
+    return evaluation_matrix(source, Geometry(target.mesh, cells, nodes[local, None]))

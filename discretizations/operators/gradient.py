@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from hilbertvi.discretizations.assembly.evaluation import evaluate, gradient_matrix
+from hilbertvi.discretizations.assembly.functions import as_expression
 from hilbertvi.discretizations.elements.reference import quadrature_rule
-from hilbertvi.discretizations.forms.evaluation import gradient_matrix
-from hilbertvi.discretizations.forms.functions import Sites, evaluate, require_function
 from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
 from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
 from hilbertvi.discretizations.meshes.boundary import Boundary
+from hilbertvi.discretizations.meshes.geometry import Geometry, cell_weights
 from hilbertvi.spaces.kernels.cones.problem import Cones, Kind
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import MatrixOperator
@@ -43,12 +44,11 @@ class TotalVariation(SumOfLengths):
 
     def __init__(self, space: Space, weight: Any = 1) -> None:
         scalar, count = _differentiable("TotalVariation", space)
-        require_function("weight", weight)
+        weight = as_expression("weight", weight, scalar.mesh)
         points, shares = quadrature_rule(scalar.mesh.dim, 2 * scalar.degree - 2)
-        measures = np.outer(scalar.mesh._measures, shares).ravel()
-        weights = evaluate(weight, Sites(scalar.mesh, slice(None), points)).ravel() * measures
+        measures = cell_weights(scalar.mesh, points, shares).ravel()
+        weights = evaluate(weight, Geometry(scalar.mesh, slice(None), points)).ravel() * measures
         matrix = sp.csr_array(sp.block_diag([gradient_matrix(scalar, points)] * count))
-        scalar.note_obstacle("the total variation is not continuous in L²")
         super().__init__(space, Cones(Kind.LENGTHS, matrix, weights, measures), "the weight of TotalVariation")
 
 

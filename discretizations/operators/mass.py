@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.discretizations.forms.functions import pointwise
-from hilbertvi.discretizations.forms.integration import moments
-from hilbertvi.discretizations.function_spaces.l2 import Quadrature
-from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
+from hilbertvi.discretizations.assembly.assembler import Assembler
+from hilbertvi.discretizations.assembly.functions import as_expression
+from hilbertvi.discretizations.assembly.terms import Integral
+from hilbertvi.discretizations.expressions.expression import Expression, leaf
+from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, constants_on, require_integrable
 from hilbertvi.discretizations.operators.elliptic import EllipticOperator
 from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.validation import Array, Matrix
@@ -26,17 +26,18 @@ def mass_matrix(space: Any) -> Matrix:
 
 def weighted_mass(V: MeshSpace, observed: Any) -> Matrix:
     """The M in ∫observed·(y − target)² = y·My − 2b·y + c."""
-    if isinstance(observed, int | float) and not isinstance(V, Quadrature):
-        return observed * V.mass_gram.matrix
     return EllipticOperator(V, 0, None, observed).form_matrix()
+
+
+def tracking_integrand(target: Expression, observed: Expression) -> Expression:
+    """That of the b and c in that sum. The second test function is the constant one."""
+    return observed * target * leaf("test", 0) + observed * target**2 * leaf("test", 1)
 
 
 def load_and_square(V: MeshSpace, target: Any, observed: Any) -> tuple[Array, float]:
     """The b and c in that sum."""
-    if isinstance(observed, int | float) and not isinstance(V, Quadrature):
-        local = moments(V.mesh, target, V.reference_element, square=True)
-        return observed * V.dof_map.add_up(local[:, :-1]), observed * local[:, -1].sum()
-    return (
-        V.load_vector(pointwise(np.multiply, observed, target)),
-        V.integrate(pointwise(lambda weight, values: weight * values**2, observed, target)),
-    )
+    integrand = tracking_integrand(as_expression("target", target, V.mesh), as_expression("observed", observed, V.mesh))
+    rule = V._integral(integrand).rule
+    found = Assembler([V, constants_on(V.mesh)], [Integral(integrand, V.mesh, rule)]).vector()
+    require_integrable(found)
+    return found[:-1], float(found[-1])

@@ -5,7 +5,8 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 
-from hilbertvi.discretizations.forms.functions import Sites, vector_values
+from hilbertvi.discretizations.assembly.evaluation import vector_values
+from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.pictures.sampling import Samples, sampled, sliced
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_choice
@@ -82,7 +83,7 @@ def _curve(x: Vector, ax: Any, style: dict[str, Any]) -> None:
     else:
         count = 2 if x.space.degree < 2 else int(np.clip(2000 // mesh.num_cells, x.space.degree + 1, 60))
         reference = np.linspace(0, 1, count)[:, None]
-        abscissae = Sites(mesh, mesh.cells_in_order, reference).points.reshape(-1, count)
+        abscissae = Geometry(mesh, mesh.cells_in_order, reference).points.reshape(-1, count)
         values = vector_values(x, mesh.cells_in_order, reference)
         gaps = count * (np.flatnonzero(abscissae[:-1, -1] != abscissae[1:, 0]) + 1)
         ax.plot(*(np.insert(a.ravel(), gaps, np.nan) for a in (abscissae, values)), **style)

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hilbertvi.discretizations.forms.functions import Sites, vector_values
+from hilbertvi.discretizations.assembly.evaluation import vector_values
+from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.topology import local_edges, reference_corners, subdivision
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
@@ -31,7 +32,7 @@ def sampled(x: Vector) -> Samples:
         return Samples(mesh.points, mesh.cells, values)
     reference, local = subdivision(mesh.dim, space.degree)
     cells = len(reference) * np.arange(mesh.num_cells)[:, None] + local.ravel()
-    points = Sites(mesh, slice(None), reference).points.T
+    points = Geometry(mesh, slice(None), reference).points.T
     return Samples(points, cells.reshape(-1, mesh.dim + 1), vector_values(x, slice(None), reference).ravel())
 
 

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.forms.functions import Sites, evaluate, require_function
+from hilbertvi.discretizations.assembly.evaluation import evaluate
+from hilbertvi.discretizations.assembly.functions import as_expression
 from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
+from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.topology import reference_centre
+from hilbertvi.discretizations.operators.forms import Functional, WeakForm
 from hilbertvi.discretizations.solids.surface import require_displacements
-from hilbertvi.discretizations.weak_forms.operators import Functional, WeakForm
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Space
 
@@ -27,9 +29,9 @@ def Elasticity(space: Space, young: Any, poisson: Any) -> Operator:
         Young's modulus and Poisson's ratio. Each is a function, so it may be given by region.
     """
     mesh = require_displacements("Elasticity", space).mesh
-    centres = Sites(mesh, slice(None), reference_centre(mesh.dim)[None])
+    young, poisson = as_expression("young", young, mesh), as_expression("poisson", poisson, mesh)
+    centres = Geometry(mesh, slice(None), reference_centre(mesh.dim)[None])
     for name, f, low, high in ("young", young, 0, np.inf), ("poisson", poisson, -1, 0.5):
-        require_function(name, f)
         values = evaluate(f, centres)
         if not (inside := (low < values) & (values < high)).all():
             raise ValueError(f"{name} must lie strictly between {low:g} and {high:g}, not at {values[~inside][0]:g}")

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.forms.bilinear import inverse_maps
 from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
 from hilbertvi.discretizations.meshes.boundary import Boundary
+from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.operators.coupling import Embedding
 from hilbertvi.spaces.validation import Array
 
@@ -35,10 +35,9 @@ class Surface:
         self.unknowns = space.scalar.dim * np.arange(space.components)[:, None] + nodes
         self.measures = self.traces.nodal_measure()[self.live]
         # The mean by area, for which a tangential field has no flux through a polygon that stands for a curve.
-        count = self.traces.dof_map.cells.shape[1]
-        summed = [
-            self.traces.dof_map.add_up(axis[:, None].repeat(count, 1)) for axis in _normals(facets) * facets._measures
-        ]
+        geometry = Geometry(facets, slice(None), self.traces.reference_element.nodes)
+        weighted = (np.broadcast_to(axis.T, geometry.shape) for axis in geometry.normals * geometry.density)
+        summed = [self.traces.dof_map.add_up(axis) for axis in weighted]
         self.normals = unit("the normal of the boundary", np.array(summed)[:, self.live])
 
     def at_nodes(self, name: str, f: Any) -> Array:
@@ -57,8 +56,3 @@ def unit(name: str, vectors: Array) -> Array:
     if not (np.isfinite(lengths) & (lengths > 0)).all():
         raise ValueError(f"{name} is zero or not finite at a node; give a direction that is neither")
     return np.asarray(vectors / lengths)
-
-
-def _normals(facets: Boundary) -> Array:
-    normals = np.einsum("ijc,cj->ic", inverse_maps(facets.whole, facets._owners), facets.reference_normals)
-    return unit("the normal of the boundary", normals)

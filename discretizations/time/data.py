@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.forms.calling import Coordinate, required_arguments
+from hilbertvi.discretizations.expressions.calling import required_arguments
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array, real_array
 
@@ -57,12 +57,4 @@ def at_time(f: Any, t: float) -> Any:
         return {region: at_time(part, t) for region, part in f.items()}
     if isinstance(f, list | tuple):
         return [at_time(part, t) for part in f]
-    return f(t) if hasattr(f, "space") else functools.partial(_on_points, f, float(t))
-
-
-def _on_points(f: Any, t: float, x: Any) -> Any:
-    values = f(t, x)
-    if isinstance(values, int | float) and not isinstance(x, Coordinate) and np.ndim(x) == 2:
-        # It may depend on t alone. If it has reduced x to a number instead, the next check of it will tell.
-        return np.full(x.shape[1], values)
-    return values
+    return f(t) if hasattr(f, "space") else functools.partial(f, float(t))

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from hilbertvi.discretizations.assembly.functions import as_expression
+from hilbertvi.discretizations.expressions.expression import ONE
 from hilbertvi.discretizations.meshes.limits import require_memory
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.operators.mass import load_and_square
@@ -20,14 +22,13 @@ from hilbertvi.discretizations.time.data import (
     require_times,
     steps_between,
 )
-from hilbertvi.discretizations.time.sampling import FixedRule, at_many_times
+from hilbertvi.discretizations.time.quadrature import means_over_steps, traced_in_time
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.gram import DiagonalGram, Gram
 from hilbertvi.spaces.kernels.linear.layout import Layout
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, Matrix, describe, fingerprint
 
-LOAD_TOLERANCE, ERROR_TOLERANCE = 1e-4, 2e-3  # for a fixed rule; the error of a step in time is larger
 GAUSS = 0.5 + np.array([-0.5, 0.5]) / 3**0.5
 
 
@@ -50,7 +51,13 @@ class TimeVector(Vector):
 
     def l2_error(self, f: Any) -> float:
         """The distance in L² over time and space to f(t, x), or to a vector on other times and another mesh."""
-        times, vectors = self.space.times, self.on_steps
+        times, vectors, V = self.space.times, self.on_steps, self.space.space
+        if (traced := traced_in_time(f, V, times)) is not None and not V.has_own_rule:
+            rows, mass = means_over_steps(V, times, traced, ONE, for_distance=True), V.mass_gram
+            squares = [
+                mass.dot(u.raw, u.raw) - 2 * u.raw @ row[:-1] + row[-1] for u, row in zip(vectors, rows, strict=True)
+            ]
+            return math.sqrt(max(np.diff(times) @ squares, 0))
         if isinstance(f, TimeVector):
             cuts = np.union1d(times, f.space.times.clip(times[0], times[-1]))
             points, weights = (cuts[:-1] + cuts[1:]) / 2, np.diff(cuts)
@@ -58,16 +65,8 @@ class TimeVector(Vector):
             points = (times[:-1, None] + np.outer(np.diff(times), GAUSS)).ravel()
             weights = np.diff(times).repeat(2) / 2
         owners = (np.searchsorted(times, points) - 1).clip(0)
-        careful = lambda i: np.array([vectors[owners[i]].l2_error(at_time(f, points[i])) ** 2])
-
-        def quick(rule: FixedRule, i: int) -> Array:
-            return np.array(
-                [rule.weights @ (rule.basis @ vectors[owners[i]].raw - rule.values(at_time(f, points[i]))) ** 2]
-            )
-
-        least = 2 * self.space.space.degree + 4
-        squares = at_many_times(self.space.space, len(points), careful, quick, (least, least + 8), ERROR_TOLERANCE)
-        return math.sqrt(weights @ squares[:, 0])
+        squares = [vectors[k].l2_error(at_time(f, t)) ** 2 for k, t in zip(owners, points, strict=True)]
+        return math.sqrt(weights @ squares)
 
     def plot(self, ax: Any = None, *, times: Any = None, **style: Any) -> Any:
         """Draws it at some `times`: as curves in 1D, and else side by side or, given axes, at the last of them."""
@@ -86,7 +85,7 @@ class InTime(ArraySpace):
     """L²(0, T; space), with one vector of `space` on each step between the `times`.
 
     A *function* argument is a callable of (t, x), or anything that `space` takes, which then does not change with
-    time. It is taken at the middle of each step.
+    time. `project` takes its mean over each step, and `interpolate` and bounds its value at the middle.
     """
 
     vector_type = TimeVector
@@ -102,7 +101,11 @@ class InTime(ArraySpace):
         require_memory(f"a function on {len(self.steps):,} steps", 16 * self.dim, "use fewer steps or cells")
 
     def project(self, f: Any) -> Vector:
-        """The projection of f, on each step."""
+        """The nearest vector to f in L²."""
+        if depends_on_time(f) and (traced := traced_in_time(f, self.space, self.times)) is not None:
+            mass = self.space.metric if self.space.has_own_rule else self.space.mass_gram
+            rows = means_over_steps(self.space, self.times, traced, ONE)
+            return self.wrap_raw(np.concatenate([mass.solve(row[:-1]) for row in rows]))
         return self.wrap_raw(self.each_step(lambda g: self.space.project(g).raw, f).ravel())
 
     def interpolate(self, f: Any) -> Vector:
@@ -124,28 +127,14 @@ class InTime(ArraySpace):
         return rows
 
     def loads(self, f: Any, weight: Any = 1) -> Array:
-        """For each step, ∫weight·f·φ for each basis function, and then ∫weight·f²."""
-        careful = lambda k: np.append(*load_and_square(self.space, at_time(f, self.middles[k]), weight))
-        if not depends_on_time(f):
-            return np.broadcast_to(careful(0), (len(self.steps), self.space.dim + 1))
-        squares = np.empty(len(self.steps))
+        """For each step, the means of ∫weight·f·φ for each basis function, and then that of ∫weight·f².
 
-        def carefully(k: int) -> Array:
-            row = careful(k)
-            squares[k] = row[-1]
-            return row[:-1]
-
-        def quickly(rule: FixedRule, k: int) -> Array:
-            values = rule.values(at_time(f, self.middles[k]))
-            weighted = rule.weights * rule.values(weight) * values
-            squares[k] = weighted @ values
-            return rule.basis.T @ weighted
-
-        least = max(2 * self.space.degree, 2)
-        rows = at_many_times(
-            self.space, len(squares), carefully, quickly, (least, least + 3, least + 8), LOAD_TOLERANCE
-        )
-        return np.column_stack([rows, squares])
+        A function that cannot be traced is taken at the middle of the step.
+        """
+        weight = as_expression("observed", weight, self.mesh)
+        if depends_on_time(f) and (traced := traced_in_time(f, self.space, self.times)) is not None:
+            return means_over_steps(self.space, self.times, traced, weight)
+        return self.each_step(lambda g: np.append(*load_and_square(self.space, g, weight)), f)
 
     def nodal_values(self, name: str, value: Any) -> Array:
         return self.bound_values(name, value, 0.0)

@@ -12,8 +12,8 @@ import numpy as np
 from hilbertvi.adapters.dolfinx_transfer import has_flat_simplices, values_at
 from hilbertvi.adapters.petsc import PetscOperator, PetscSpace
 from hilbertvi.adapters.petsc_matrix import MPI, PETSc
-from hilbertvi.discretizations.forms.calling import call_on_points
-from hilbertvi.discretizations.weak_forms.foreign import AssemblesForms
+from hilbertvi.discretizations.assembly.evaluation import call_on_points
+from hilbertvi.discretizations.operators.foreign import AssemblesForms
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.optional import optional
 from hilbertvi.spaces.space import Vector

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.forms.functions import FOREIGN_REACH
+from hilbertvi.discretizations.meshes.geometry import FOREIGN_REACH
 from hilbertvi.discretizations.meshes.location import ROUNDING, nearest_cells
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.validation import Array

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.forms.calling import call_on_points
+from hilbertvi.discretizations.assembly.evaluation import call_on_points
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.topology import find_rows
 from hilbertvi.spaces.array_space import Euclidean

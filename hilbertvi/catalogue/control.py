@@ -13,11 +13,11 @@ from hilbertvi.catalogue.entry import Entry, nodal_l2_space
 from hilbertvi.control import OptimalControl
 from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.discretizations.function_spaces.l2 import L2
+from hilbertvi.discretizations.integral.volterra import Volterra
 from hilbertvi.discretizations.meshes.grids import rectangle_mesh
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.operators.elliptic import EllipticOperator
 from hilbertvi.discretizations.operators.pointwise import PointwiseOperator
-from hilbertvi.discretizations.operators.volterra import Volterra
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.spaces.operators.linear import Identity
 from hilbertvi.spaces.sets.box import Box

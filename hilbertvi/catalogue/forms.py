@@ -12,10 +12,10 @@ from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
 from hilbertvi.discretizations.meshes.grids import rectangle_mesh
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.operators.elliptic import EllipticOperator
+from hilbertvi.discretizations.operators.forms import Functional
 from hilbertvi.discretizations.operators.gradient import Gradient, PointwiseBall, TotalVariation
 from hilbertvi.discretizations.solids.contact import Contact
 from hilbertvi.discretizations.solids.elasticity import Elasticity
-from hilbertvi.discretizations.weak_forms.operators import Functional
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.sets.box import Box

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.polynomial import Chebyshev, legendre
 
 from hilbertvi.catalogue.entry import Entry, l2_space
+from hilbertvi.discretizations.integral.integral_operator import IntegralOperator
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.operators.integral_operator import IntegralOperator
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.operators.linear import Identity
 from hilbertvi.spaces.sets.box import Box

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import xlogy
 
 from hilbertvi.catalogue.entry import Entry, l2_space
+from hilbertvi.discretizations.integral.integral_operator import IntegralOperator
+from hilbertvi.discretizations.integral.volterra import Volterra
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.operators.integral_operator import IntegralOperator
-from hilbertvi.discretizations.operators.volterra import Volterra
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.operators.linear import Identity
 from hilbertvi.spaces.sets.box import Box

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.catalogue.entry import Entry, l2_space, nodal_l2_space, of_size, without_mesh
+from hilbertvi.discretizations.integral.volterra import Volterra
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.operators.volterra import Volterra
 from hilbertvi.problems.maximization import ConvexMaximization
 from hilbertvi.spaces.operators.linear import Identity
 from hilbertvi.spaces.sets.ball import Ball

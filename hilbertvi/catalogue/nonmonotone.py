@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.catalogue.entry import Entry, l2_space, of_size, without_mesh
+from hilbertvi.discretizations.integral.integral_operator import IntegralOperator
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.operators.integral_operator import IntegralOperator
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator

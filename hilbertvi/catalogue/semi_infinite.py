@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.catalogue.entry import Entry, nodal_l2_space, of_size
+from hilbertvi.discretizations.integral.volterra import Volterra
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.operators.volterra import Volterra
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.array_space import Euclidean

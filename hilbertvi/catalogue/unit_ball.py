@@ -12,7 +12,7 @@ import numpy as np
 from scipy.integrate import quad
 
 from hilbertvi.catalogue.entry import Entry, l2_space
-from hilbertvi.discretizations.forms.functions import pointwise
+from hilbertvi.discretizations.assembly.functions import pointwise
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.operators.operator import Operator

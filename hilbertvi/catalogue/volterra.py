@@ -12,8 +12,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from hilbertvi.catalogue.entry import Entry, l2_space
+from hilbertvi.discretizations.integral.volterra import Volterra
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.operators.volterra import Volterra
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.operators.linear import Identity
 from hilbertvi.spaces.sets.box import Box

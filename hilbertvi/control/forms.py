@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.weak_forms.assembly import Assembler
-from hilbertvi.discretizations.weak_forms.operators import form_spaces
-from hilbertvi.discretizations.weak_forms.unknowns import Unknown
+from hilbertvi.discretizations.assembly.assembler import Assembler
+from hilbertvi.discretizations.assembly.definitions import Definition
+from hilbertvi.discretizations.assembly.unknowns import Unknown
+from hilbertvi.discretizations.operators.forms import form_spaces
 from hilbertvi.problems.control.objective import Quadratic
 from hilbertvi.problems.control.state_equation import Curvature
-from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, Matrix, require_callable
 
 
@@ -27,15 +27,18 @@ class Variables:
         count = len(self.state.spaces)
         self.of_state, self.of_control = range(count), range(count, count + len(self.control.spaces))
         self.zero = np.zeros(states.dim), np.zeros(controls.dim)
+        self.definitions: list[Definition] = []  # of the forms that have been stated
 
     def assembler(self, name: str, form: Callable[..., Any], data: Sequence[Any], rank: int) -> Assembler:
-        from hilbertvi.discretizations.weak_forms.statement import Statement  # it imports UFL
+        from hilbertvi.discretizations.assembly.statement import integrals_of  # it imports UFL
 
         require_callable(name, form)
         groups = [(unknown.spaces, unknown.unpacks) for unknown in (self.state, self.control)]
-        return Statement(groups, rank).assembler(form, data, keeps_data=True)
+        integrals = integrals_of(form, groups, data, rank)
+        self.definitions.append(Definition(loads=tuple(integrals)))
+        return Assembler(self.state.spaces + self.control.spaces, integrals, keeps_data=True)
 
-    def functions(self, y: Array, u: Array) -> list[Vector]:
+    def functions(self, y: Array, u: Array) -> list[Array]:
         return self.state.functions(y) + self.control.functions(u)
 
     def curvature(self, assembler: Assembler, y: Array, u: Array) -> Curvature:

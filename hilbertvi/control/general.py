@@ -11,12 +11,13 @@ import scipy.sparse as sp
 from hilbertvi.control import parts
 from hilbertvi.control.first_state import rough_state
 from hilbertvi.control.forms import FormObjective, FormResidual, Variables
-from hilbertvi.discretizations.forms.evaluation import evaluation_matrix
-from hilbertvi.discretizations.forms.functions import Sites
+from hilbertvi.discretizations.assembly.evaluation import evaluation_matrix
+from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.location import as_points, locate
 from hilbertvi.problems.control.objective import Added, Quadratic
 from hilbertvi.problems.control.reduced import ReducedObjective, ReducedProblem
 from hilbertvi.problems.control.steady import SteadyEquation
+from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.whole_space import as_set
 from hilbertvi.spaces.space import Space
@@ -73,6 +74,7 @@ class ControlProblem(ReducedProblem):
             terms, convex = [goal, *terms], convex and stated.is_convex_quadratic()
         reduced = ReducedObjective(steady, Added(*terms) if len(terms) == 2 else terms[0], cost)
         super().__init__(reduced, parts.with_state_bounds(C, reduced, state_bounds), convex, nonsmooth)
+        self.definition = Arguments(forms=variables.definitions, state_bounds=state_bounds)
 
 
 def _at_points(spaces: list[Any], observations: Any) -> Quadratic:
@@ -80,7 +82,7 @@ def _at_points(spaces: list[Any], observations: Any) -> Quadratic:
         raise TypeError("observations must be (points, values) or (points, values, weights)")
     mesh = spaces[0].mesh
     cells, reference = locate(mesh, as_points(mesh, observations[0])[0])
-    E = sp.block_diag([evaluation_matrix(V, Sites(mesh, cells, reference[:, None])) for V in spaces], format="csr")
+    E = sp.block_diag([evaluation_matrix(V, Geometry(mesh, cells, reference[:, None])) for V in spaces], format="csr")
     values, weights = (real_array("observations", a) for a in (*observations[1:], 1.0)[:2])
     shape = len(spaces), len(cells)
     if values.shape not in (shape, shape[1:] * (len(spaces) == 1)) or weights.shape not in ((), shape[1:], shape):

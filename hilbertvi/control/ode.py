@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.discretizations.forms.evaluation import evaluation_matrix
-from hilbertvi.discretizations.forms.functions import Sites
+from hilbertvi.discretizations.assembly.evaluation import evaluation_matrix
 from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
+from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.problems.control.collocation import STAGES, Collocation, PathCost, cubics
 from hilbertvi.problems.control.derivatives import OverTime, is_constant
 from hilbertvi.problems.control.reduced import ReducedObjective, ReducedProblem
@@ -131,7 +131,7 @@ def _sampling(space: Any) -> tuple[Matrix, Any]:
         raise ValueError("the controls' mesh must be one interval of time, with no gaps")
     if any(U.degree > 2 for U in factors):
         raise ValueError("ODEControl takes controls of degree 2 at most, since its state has three stages a cell")
-    sites = Sites(mesh, mesh.cells_in_order, STAGES[:, None])
+    sites = Geometry(mesh, mesh.cells_in_order, STAGES[:, None])
     stacked = sp.block_diag([evaluation_matrix(U, sites) for U in factors], format="csr")
     return stacked[np.arange(stacked.shape[0]).reshape(len(factors), -1).T.ravel()], mesh
 

@@ -6,11 +6,12 @@ from typing import Any
 
 from hilbertvi.control import parts
 from hilbertvi.control.first_state import rough_state
-from hilbertvi.discretizations.forms.functions import require_function
+from hilbertvi.discretizations.assembly.functions import as_expression
 from hilbertvi.discretizations.operators.mass import load_and_square, weighted_mass
 from hilbertvi.problems.control.objective import Quadratic
 from hilbertvi.problems.control.reduced import ReducedObjective, ReducedProblem
 from hilbertvi.problems.control.steady import OperatorResidual, SteadyEquation
+from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.base import ConvexSet
@@ -56,8 +57,8 @@ class OptimalControl(ReducedProblem):
         control_operator: LinearOperator | None = None,
     ) -> None:
         V, C = parts.state_space_of(equation), as_set("controls", controls)
-        for name, f in (("target", target), ("source", source), ("observed", observed)):
-            require_function(name, f)
+        given = {"target": target, "source": source, "observed": observed}
+        target, source, observed = (as_expression(name, f, V.mesh) for name, f in given.items())
         B = parts.coupling_matrix(C.space, V, control_operator)
         self.cost = require_nonnegative("cost", cost)
         steady = SteadyEquation(V, C.space, OperatorResidual(equation, B, V.load_vector(source)), fixed, rough_state)
@@ -66,4 +67,5 @@ class OptimalControl(ReducedProblem):
         convex = steady.linear and parts.is_nonnegative(V, observed)
         C = parts.with_state_bounds(C, reduced, state_bounds)
         super().__init__(reduced, C, convex, parts.sparsity_term(C.space, sparsity))
+        self.definition = Arguments(equation=equation, data=[target, source, observed], state_bounds=state_bounds)
         self.needs_descent = False  # tracking with an increasing term is nearly convex, and Newton's method is quicker

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.control import parts
-from hilbertvi.discretizations.forms.functions import require_function
+from hilbertvi.discretizations.assembly.functions import require_function
 from hilbertvi.discretizations.meshes.limits import require_memory
 from hilbertvi.discretizations.operators.mass import load_and_square, mass_matrix, weighted_mass
 from hilbertvi.discretizations.time.data import at_time, require_times
@@ -15,6 +15,7 @@ from hilbertvi.discretizations.time.in_time import InTime
 from hilbertvi.problems.control.objective import Quadratic
 from hilbertvi.problems.control.reduced import ReducedObjective, ReducedProblem
 from hilbertvi.problems.control.stepping import StepByStep, SteppedEquation
+from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.abilities.nodal import bounds_of
@@ -40,7 +41,7 @@ class ParabolicControl(ReducedProblem):
     controls
         A space or a `Box` on the mesh or on its boundary. Any set in ``InTime(space, times)`` will do too.
     target, source
-        Functions of (t, x), or of x alone. They are taken at the middle of each step. A target of None is not tracked.
+        Functions of (t, x), or of x alone. Each step takes their mean over it. A target of None is not tracked.
     initial, final_target
         Functions of x. The second adds ½∫observed·(y(T) − final_target)² to the objective.
     observed, control_operator
@@ -71,12 +72,14 @@ class ParabolicControl(ReducedProblem):
         require_memory(f"a control problem on {len(times) - 1:,} steps", size, "use fewer steps or cells")
         for name, f in {"source": source, "initial": initial, "observed": observed}.items():
             require_function(name, f)
+        observed = V.read("observed", observed)
         C, Y = _in_time(given, times), InTime(V, times)
         B, start = parts.coupling_matrix(U, V, control_operator), V.project(at_time(initial, times[0]))
         stepped = SteppedEquation(Y, C.space, equation, mass_matrix(V), B, start.raw, Y.loads(source)[:, :-1])
         reduced = ReducedObjective(stepped, _tracking(Y, target, final_target, observed), self.cost)
         convex = stepped.linear and parts.is_nonnegative(V, observed)
         super().__init__(reduced, C, convex, parts.sparsity_term(C.space, sparsity))
+        self.definition = Arguments(equation=equation, data=[start, observed], controls=given)
 
 
 def _in_time(C: ConvexSet, times: Any) -> ConvexSet:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from hilbertvi.discretizations.elements.reference import Lagrange
-from hilbertvi.discretizations.forms.integration import moments
+from hilbertvi.discretizations.assembly.elliptic_form import least_at_centres
+from hilbertvi.discretizations.assembly.functions import as_expression
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
 from hilbertvi.discretizations.operators.coupling import Load
 from hilbertvi.problems.control.reduced import ReducedObjective
@@ -50,7 +50,5 @@ def sparsity_term(space: Space, sparsity: Any) -> L1Norm | None:
 
 
 def is_nonnegative(V: MeshSpace, weight: Any) -> bool:
-    """As far as its integral over each cell tells."""
-    return bool(
-        weight >= 0 if isinstance(weight, int | float) else moments(V.mesh, weight, Lagrange(V.mesh.dim, 0)).min() >= 0
-    )
+    """As far as its value in each cell tells."""
+    return least_at_centres(as_expression("observed", weight, V.mesh), V.mesh) >= 0

@@ -9,14 +9,17 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.bounds.cell_norms import shares_by_measure, shares_of_norm
-from hilbertvi.discretizations.bounds.data_mesh import misfit_of
+from hilbertvi.discretizations.bounds.data_mesh import resolving_mesh
+from hilbertvi.discretizations.bounds.resolution import Resolution
+from hilbertvi.discretizations.expressions.expression import Expression
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.meshes.ancestry import descends_from, summed_in_ancestor
 from hilbertvi.discretizations.meshes.location import nearest_cells
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.driver import solve
+from hilbertvi.estimates.built import Built, built_on, factors_of, ignored_mesh
+from hilbertvi.estimates.data import data_of
 from hilbertvi.estimates.estimate import ErrorEstimate, indicators_from
-from hilbertvi.estimates.stated import Stated, factors_of, ignored_mesh, stated
 from hilbertvi.result import Result, without_convergence_warnings
 from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.product import ProductVector, carried_over
@@ -25,19 +28,27 @@ from hilbertvi.spaces.validation import Array, clamped
 
 # Refinement goes on while the next mesh has at most so many cells, since a coarse one may miss what matters.
 AFFORDABLE_CELLS = {1: 512, 2: 8192, 3: 8192}
+SPARE_CELLS = 4000  # for the features of the data that the mesh misses
 USUAL_FALL = 0.6  # of the error, from a mesh to its refinement. Corners and jumps give 0.63 and 0.71.
 SLOWEST_FALL, UNRESOLVED_FALL = 0.93, 0.8
 LOOSEST, TIGHTEST, SOLVER_SHARE = 1e-6, 1e-12, 0.02
 
 
 def by_comparison(
-    build: Callable[[Any], Any], plain: Stated, x: Vector, method: Method | None, reason: str
+    build: Callable[[Any], Any], built: Built, x: Vector, method: Method | None, reason: str
 ) -> ErrorEstimate:
     """`reason` says why there is no bound. `method` is tried where the default fails."""
-    mesh, latest, notes = plain.mesh, x, []
+    data, latest, notes = data_of(built), x, []
+    mesh, is_hiding = resolving_mesh(built.mesh, data, SPARE_CELLS + 2 * built.mesh.num_cells)
+    if mesh != built.mesh:
+        resolving = built_on(build, mesh)
+        latest = _solved(resolving, _carried(x, resolving), method).solution
+    unresolved = summed_in_ancestor(mesh, built.mesh, is_hiding * mesh._measures)
+    if is_hiding.any():
+        notes.append(f"the data have features that even {mesh.num_cells} cells miss, so it is in doubt")
     changes: list[float] = []
-    while not changes or len(changes) < (plain.mesh.dim == 1) + 1 or _is_affordable(mesh):
-        finer = stated(build, mesh.refined())
+    while not changes or len(changes) < (built.mesh.dim == 1) + 1 or _is_affordable(mesh):
+        finer = built_on(build, mesh.refined())
         start = _carried(latest, finer)
         result = _solved(finer, start, method)
         if not result.converged:
@@ -53,10 +64,11 @@ def by_comparison(
     if np.array_equal(getattr(x.space, "times", [0]), getattr(latest.space, "times", [1])):
         notes.append("the error of the time steps is left out, since build does not refine them with the mesh")
     difference = latest - carried_over(x, latest.space)
-    fall = _fall(plain, mesh, changes)
+    fall = _fall(built, data, mesh, changes)
     # What is left beyond the finest solution is nearly orthogonal to the difference.
     value = math.hypot(difference.norm(), changes[-1] * fall / math.sqrt(1 - fall**2))
-    squares = sum(_shares(part, plain.mesh) for part in _parts(difference))
+    squares = sum(_shares(part, built.mesh) for part in _parts(difference))
+    squares = squares + value**2 / (unresolved.sum() or 1.0) * unresolved
     how = f"the solution on {mesh.num_cells} cells stands for the true one, with errors that fall by {fall:.2g} a level"
     assumptions = how, *notes, f"there is no bound, because {reason}"
     indicators = indicators_from(np.asarray(squares), value)
@@ -67,14 +79,14 @@ def _is_affordable(mesh: Mesh) -> bool:
     return mesh.num_cells * 2**mesh.dim <= AFFORDABLE_CELLS[mesh.dim]
 
 
-def _carried(x: Vector, finer: Stated) -> Vector:
+def _carried(x: Vector, finer: Built) -> Vector:
     try:
         return carried_over(x, finer.problem.space)
     except TypeError as error:
         raise TypeError(f"the solutions on two meshes cannot be compared: {error}") from None
 
 
-def _solved(finer: Stated, start: Vector, method: Method | None) -> Result:
+def _solved(finer: Built, start: Vector, method: Method | None) -> Result:
     """From the coarse solution, so that it stays with that one if there are several."""
 
     def run(chosen: Method | None, first: Vector, tol: float) -> Result:
@@ -96,16 +108,15 @@ def _solved(finer: Stated, start: Vector, method: Method | None) -> Result:
     return result
 
 
-def _fall(plain: Stated, finest: Mesh, changes: list[float]) -> float:
+def _fall(built: Built, data: list[Expression], finest: Mesh, changes: list[float]) -> float:
     """The factor by which further refinement would lessen the error: as observed, unless the data fall more slowly."""
     fall = changes[-1] / changes[-2] if len(changes) > 1 and changes[-2] else USUAL_FALL
-    degrees = [space.degree for space in factors_of(plain.problem.space) if hasattr(space, "degree")]
-    if (data := list(plain.transcript.data.values())) and degrees:
-        with np.errstate(all="ignore"):
-            coarse, fine = (misfit_of(mesh, data, min(degrees)) for mesh in (finest.parent or finest, finest))
-            falls = np.sqrt(fine.remainders.sum(axis=1) / coarse.remainders.sum(axis=1))
-        substantial = fine.remainders.sum(axis=1) > 1e-2 * fine.squares.sum(axis=1)
-        fall = max(fall, falls[substantial & (falls > UNRESOLVED_FALL)].max(initial=0))
+    degrees = [space.degree for space in factors_of(built.problem.space) if hasattr(space, "degree")]
+    for f in data if degrees and finest.parent is not None else ():
+        coarse, fine = (Resolution(f, mesh, min(degrees) + 2) for mesh in (finest.parent or finest, finest))
+        before, after = (own.projection(min(degrees)).squares.sum() for own in (coarse, fine))
+        if after > 1e-2 * fine.squares().sum() and (own_fall := math.sqrt(after / before)) > UNRESOLVED_FALL:
+            fall = max(fall, own_fall)
     return clamped(fall, 0.0, SLOWEST_FALL)
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from hilbertvi.spaces.validation import Array
 
-QUADRATURE = 0.01  # the share of a bound that is added for the error of its own integrals
+ROUNDING_SHARE = 1e-3  # of a bound: what is added because its own arithmetic is not rounded outwards
+SAME_PROBLEM = "the problem has a solution, and the mesh covers its domain exactly"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +38,14 @@ class ErrorEstimate:
     def __repr__(self) -> str:
         verdict = "at most {:.3e}, guaranteed, given that" if self.guaranteed else "estimated at {:.3e}, where"
         return "\n- ".join([f"The distance to the true solution is {verdict.format(self.value)}", *self.assumptions])
+
+
+def guarantee(bound: float, rounding: float, squares: Array, modulus: str) -> ErrorEstimate:
+    """`squares` are in proportion to the shares of the cells, and `modulus` says where that came from."""
+    value = (1 + ROUNDING_SHARE) * bound + rounding
+    arithmetic = f"rounding, which is not directed, is covered by {ROUNDING_SHARE:.1%} and {rounding:.1e}"
+    assumptions = modulus, SAME_PROBLEM, arithmetic
+    return ErrorEstimate(value, True, indicators_from(squares, value), assumptions, floor=rounding)
 
 
 def indicators_from(squares: Array, value: float) -> Array:

@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.forms.transcript import NoGuaranteeError
+from hilbertvi.discretizations.assembly.definitions import NoGuaranteeError
 from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.discretizations.function_spaces.l2 import L2, Quadrature
+from hilbertvi.discretizations.function_spaces.symbolic import definition_of
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
 from hilbertvi.driver import solve
+from hilbertvi.estimates.built import Built, built_on
 from hilbertvi.estimates.by_comparison import by_comparison
+from hilbertvi.estimates.data import states_the_same
+from hilbertvi.estimates.declared_modulus import require_modulus
 from hilbertvi.estimates.estimate import ErrorEstimate
 from hilbertvi.estimates.in_h1 import H1Bounds
 from hilbertvi.estimates.in_l2 import L2Bounds
-from hilbertvi.estimates.modulus import require_modulus
-from hilbertvi.estimates.stated import Stated, stated
 from hilbertvi.problems.equilibrium import EquilibriumProblem
 from hilbertvi.result import Result
 from hilbertvi.solvers.method import Method
@@ -34,22 +36,22 @@ def estimate_error(
     """How far x is from the solution of the undiscretised problem, in the norm of the space.
 
     The distance is absolute, and includes the solver's error. It is a guaranteed bound where F is strongly monotone
-    and the problem is of a kind that has one. Otherwise it is an estimate from finer meshes, and the result's
-    `assumptions` say why.
+    and the problem is of a kind that has one, with data that can be traced. Otherwise it is an estimate from finer
+    meshes, and the result's `assumptions` say why.
 
     Parameters
     ----------
     build
-        ``build(mesh)`` returns the problem. It is called again, with other meshes and richer spaces.
+        ``build(mesh)`` returns the problem. It is called again, with other meshes.
     x
         A vector of the problem's space, or a `Result`. By default the problem is solved.
     strong_monotonicity
-        A μ with ⟨F(u) − F(v), u − v⟩ ≥ μ‖u − v‖², for an F whose terms do not show one, such as a lambda.
+        A μ with ⟨F(u) − F(v), u − v⟩ ≥ μ‖u − v‖², for an F whose terms do not show one.
     """
     estimator = Estimator(build, strong_monotonicity)
-    plain = stated(build, require_mesh(mesh))
-    x = solve(plain.problem) if x is None else x
-    return estimator(plain, plain.problem.space.as_vector("x", x.solution if isinstance(x, Result) else x))
+    built = built_on(build, require_mesh(mesh))
+    x = solve(built.problem) if x is None else x
+    return estimator(built, built.problem.space.as_vector("x", x.solution if isinstance(x, Result) else x))
 
 
 class Estimator:
@@ -59,27 +61,40 @@ class Estimator:
         require_callable("build", build)
         self._declared = None if modulus is None else require_positive("strong_monotonicity", modulus)
         self._build, self._method, self._is_first = build, method, True
-        self._in_l2, self._in_h1 = L2Bounds(build, self._declared), H1Bounds()
+        self._in_l2, self._in_h1 = L2Bounds(self._declared), H1Bounds()
+        self._is_same_everywhere: bool | None = None
 
-    def __call__(self, plain: Stated, x: Vector) -> ErrorEstimate:
-        problem = plain.problem
+    def __call__(self, built: Built, x: Vector) -> ErrorEstimate:
+        problem = built.problem
         modulus = self._declared or problem.operator.strong_monotonicity
         with np.errstate(all="ignore"):
             if modulus and (self._is_first or problem.space.dim <= SEARCHED_UNKNOWNS):
                 require_modulus(problem, x, modulus)
             self._is_first = False
             try:
-                return self._bound(plain, x)
+                return self._bound(built, x)
             except NoGuaranteeError as error:
-                return by_comparison(self._build, plain, x, self._method, str(error))
+                return by_comparison(self._build, built, x, self._method, str(error))
 
-    def _bound(self, plain: Stated, x: Vector) -> ErrorEstimate:
-        problem, space = plain.problem, plain.problem.space
+    def _bound(self, built: Built, x: Vector) -> ErrorEstimate:
+        problem, space = built.problem, built.problem.space
         if problem.family_name != "inequality" or isinstance(problem, EquilibriumProblem):
             raise NoGuaranteeError(f"none is known for {type(problem).__name__}")
-        if not isinstance(space, H1 | L2 | Quadrature) or space.mesh != plain.mesh:
+        if not isinstance(space, H1 | L2 | Quadrature) or space.mesh != built.mesh:
             raise NoGuaranteeError("bounds are known only in one L2, Quadrature or H1 space on the whole mesh")
-        bound = (self._in_h1 if isinstance(space, H1) else self._in_l2)(plain, x)
+        F = definition_of(problem.operator)
+        bound = (self._in_h1 if isinstance(space, H1) else self._in_l2)(built, F, x)
         if not math.isfinite(bound.value):
-            raise NoGuaranteeError("the data are not square-integrable")
+            raise NoGuaranteeError("the data could not be proved to be square-integrable")
+        if self._is_same_everywhere is None:
+            self._is_same_everywhere = states_the_same(built, built_on(self._build, _another(built.mesh)))
+        if not self._is_same_everywhere:
+            raise NoGuaranteeError("build states other data on another mesh, so the undiscretised problem is unknown")
         return bound
+
+
+def _another(mesh: Mesh) -> Mesh:
+    """One with other sizes of cells, that is not much more costly."""
+    if mesh.num_cells <= SEARCHED_UNKNOWNS:
+        return mesh.refined()
+    return mesh.parent or mesh.refined(marked=mesh._measures <= np.quantile(mesh._measures, 0.01))

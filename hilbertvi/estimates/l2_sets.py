@@ -3,22 +3,35 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
-from hilbertvi.discretizations.bounds.cell_norms import cell_squares, top_modes
-from hilbertvi.discretizations.bounds.true_prox import Nearest, PointwiseProx, StateProx
-from hilbertvi.discretizations.forms.functions import is_number
-from hilbertvi.discretizations.forms.transcript import NoGuaranteeError
-from hilbertvi.discretizations.function_spaces.stated import sources_of, undiscretised, weighted_sum
-from hilbertvi.discretizations.operators.volterra import Volterra
-from hilbertvi.estimates.stated import Stated
-from hilbertvi.spaces.operators.algebra import terms_of, unshifted
-from hilbertvi.spaces.sets.abilities.nodal import bounds_of
+from hilbertvi.discretizations.assembly.definitions import (
+    BY_COEFFICIENTS,
+    UNKNOWN,
+    Definition,
+    Kernel,
+    NoGuaranteeError,
+    require_traced,
+)
+from hilbertvi.discretizations.bounds.multiplier_prox import MOST_CONSTRAINTS, Constraint, MultiplierProx
+from hilbertvi.discretizations.bounds.resolution import Resolution, Tolerance
+from hilbertvi.discretizations.bounds.state_prox import StateProx
+from hilbertvi.discretizations.bounds.true_prox import PointwiseProx, TrueProx
+from hilbertvi.discretizations.expressions.expression import (
+    ONE,
+    ZERO,
+    Expression,
+    apply,
+    constant,
+    linear_combination,
+    weighted_sum,
+)
+from hilbertvi.discretizations.function_spaces.symbolic import definition_of
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.estimates.built import Built
+from hilbertvi.estimates.conditions import arguments_of, is_plain_box, limits_of, on_regions, tightest
 from hilbertvi.spaces.sets.ball import Ball
-from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.sets.preimage import Preimage
@@ -26,71 +39,63 @@ from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.terms.l1_norm import L1Norm
 
-TrueProx = Callable[[Vector, float], Nearest]
 
-
-def true_prox(rich: Stated) -> TrueProx:
-    problem = rich.problem
+def true_prox(built: Built) -> TrueProx:
+    problem, mesh = built
     members = [C for C in members_of(problem.feasible_set) if not isinstance(C, WholeSpace)]
-    if all(map(_is_plain_box, members)):
-        return PointwiseProx(*_limits([_bounds(rich, C) for C in members]), _weight(rich))
+    boxes, others = [C for C in members if is_plain_box(C)], [C for C in members if not is_plain_box(C)]
+    if not others and isinstance(problem.nonsmooth, L1Norm | None):
+        given = None if problem.nonsmooth is None else arguments_of(problem.nonsmooth)["weight"]
+        return PointwiseProx(*_limits(boxes, mesh), sum(on_regions("the weight", given, mesh, 0.0), ZERO))
     if problem.nonsmooth is None and all(isinstance(C, Preimage) for C in members):
-        return StateProx(*_limits([_state_bounds(rich, C) for C in members]))
-    known = (_is_plain_box(C) or isinstance(C, Ball | LinearConstraints) for C in members)
-    if problem.nonsmooth is None and all(known) and problem.has_prox():
-
-        def in_the_space(z: Vector, step: float) -> Nearest:
-            point = problem.prox(z, step)
-            return Nearest(point, remainders := cell_squares(top_modes(point)), 0 * remainders, is_split=False)
-
-        return in_the_space
+        return StateProx(*tightest(*zip(*(_state_bounds(C, mesh) for C in members), strict=True)))
+    if problem.nonsmooth is None and all(isinstance(C, Ball | LinearConstraints) for C in others):
+        if len(constraints := [own for C in others for own in _constraints(C, mesh)]) > MOST_CONSTRAINTS:
+            raise NoGuaranteeError(f"no bound is found for more than {MOST_CONSTRAINTS} linear constraints")
+        return MultiplierProx(*_limits(boxes, mesh), constraints)
     kinds = " with ".join(dict.fromkeys(type(part).__name__ for part in (*members, problem.nonsmooth) if part))
     raise NoGuaranteeError(f"no bound is known for {kinds}")
 
 
-def _is_plain_box(C: Any) -> bool:
-    return isinstance(C, Box) and bounds_of(C) is not None
-
-
-def _limits(pairs: list[tuple[Any, Any]]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    return tuple(lower for lower, _ in pairs), tuple(upper for _, upper in pairs)
-
-
-def _bounds(rich: Stated, box: Any) -> tuple[Any, Any]:
-    given = rich.transcript.arguments_of(box)
-    if given["fixed"] is not None:
+def _limits(boxes: list[Any], mesh: Mesh) -> tuple[Expression, Expression]:
+    if any(arguments_of(box)["fixed"] is not None for box in boxes):
         raise NoGuaranteeError("boundary values have no meaning in L²")
-    return _everywhere(rich, given["lower"], -math.inf), _everywhere(rich, given["upper"], math.inf)
+    return limits_of(boxes, mesh)
 
 
-def _weight(rich: Stated) -> Any:
-    term = rich.problem.nonsmooth
-    if term is not None and not isinstance(term, L1Norm):
-        raise NoGuaranteeError(f"no bound is known for {type(term).__name__}")
-    return 0.0 if term is None else _everywhere(rich, rich.transcript.arguments_of(term)["weight"], 0.0)
+def _constraints(C: Any, mesh: Mesh) -> Iterator[Constraint]:
+    if isinstance(C, Ball):
+        yield Constraint(_function_of("the centre of the ball", C.center), C.radius, is_ball=True)
+        return
+    for normal, offset, is_equality in zip(C.plane_normals, C.plane_offsets, C.is_equality, strict=True):
+        f = _function_of("the normal of a constraint", normal)
+        length = Resolution(f, mesh, 3, Tolerance(0, 0.1)).norm() or 1.0
+        yield Constraint(f / length, float(offset) / length, is_equality=bool(is_equality))
 
 
-def _everywhere(rich: Stated, f: Any, default: float) -> Any:
-    """A function that is given on some regions takes the default on the others."""
-    f, mesh = undiscretised(default if f is None else f, rich.mesh), rich.mesh
-    if not isinstance(f, Mapping):
-        return f
-    filled = {**dict.fromkeys(mesh.regions, default), **f}
-    if not mesh.regions or set(f) - set(mesh.regions) or set(f) & set(mesh.boundaries):
-        raise NoGuaranteeError("conditions on a boundary have no meaning in L²")
-    if (np.bincount(np.concatenate(list(mesh.regions.values())), minlength=mesh.num_cells) != 1).any():
-        raise NoGuaranteeError("bounds or weights are given on regions that do not divide the mesh")
-    return filled
+def _function_of(name: str, x: Vector) -> Expression:
+    if not isinstance(x.definition, Definition):
+        raise NoGuaranteeError(f"{name} {BY_COEFFICIENTS}")
+    return _known(name, x.definition.function, x.definition)
 
 
-def _state_bounds(rich: Stated, C: Any) -> tuple[Any, Any]:
-    linear, shift = unshifted(C.operator)
-    (weight, K), *others = terms_of(linear)
-    if others or not (isinstance(K, Volterra) and K.is_plain and weight and _is_plain_box(C.target)):
+def _known(name: str, f: Expression, whole: Definition) -> Expression:
+    if whole.loads or "nonlocal" in f.kinds:
+        raise NoGuaranteeError(f"no bound is known where {name} is the image under a kernel, or acts on the boundary")
+    require_traced({name: f})
+    return f
+
+
+def _state_bounds(C: Any, mesh: Mesh) -> tuple[Expression, Expression]:
+    state = definition_of(C.operator)
+    terms = linear_combination(state.function)
+    weight = terms.pop(apply(Kernel(ONE, causal=True), UNKNOWN), 0.0)
+    if not weight or "unknown" in (shift := weighted_sum(terms)).kinds or not is_plain_box(C.target):
         raise NoGuaranteeError("of preimages, only that of a Box under a plain Volterra operator has a bound")
-    offsets = [(-s.weight / weight, undiscretised(s.function, rich.mesh)) for s in sources_of(shift)] if shift else []
     lower, upper = (
-        f / weight if is_number(f) and math.isinf(f) else weighted_sum([(1 / weight, f), *offsets])
-        for f in _bounds(rich, C.target)
+        constant(f.number / weight)
+        if f.number in (math.inf, -math.inf)
+        else _known("a bound", (f - shift) / weight, state)
+        for f in _limits([C.target], mesh)
     )
     return (lower, upper) if weight > 0 else (upper, lower)

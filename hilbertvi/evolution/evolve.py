@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.forms.fields import components_of
-from hilbertvi.discretizations.forms.functions import require_function
+from hilbertvi.discretizations.assembly.functions import components_of, require_function
 from hilbertvi.discretizations.meshes.limits import require_memory
 from hilbertvi.discretizations.time.data import at_time, depends_on_time, require_times, steps_between
 from hilbertvi.driver import require_stopping, solve
@@ -156,9 +155,13 @@ def _loads(space: Any, source: Any) -> Callable[[float], Any]:
     return lambda t: steady
 
 
+def _mesh_of(space: Any) -> Any:
+    return _mesh_of(space.spaces[0]) if isinstance(space, ProductSpace) else space.mesh
+
+
 def _load(space: Any, f: Any) -> Array:
     if not isinstance(space, ProductSpace):
         require_function("source", f)
         return space.load_vector(f)
-    parts = components_of("source", f, len(space.spaces))
+    parts = components_of("source", f, len(space.spaces), _mesh_of(space))
     return np.concatenate([_load(factor, part) for factor, part in zip(space.spaces, parts, strict=True)])

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.forms.functions import Sites, evaluate
+from hilbertvi.discretizations.assembly.evaluation import evaluate
+from hilbertvi.discretizations.assembly.functions import as_expression
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
+from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.pictures.figure import drawable, finish, panels, style, tick_at_counts
 from hilbertvi.pictures.traces import plot_traces
 from hilbertvi.spaces.files import PathLike
@@ -64,8 +66,14 @@ def _solutions(ax: Any, solutions: Sequence[tuple[str, MeshVector]], exact: Any)
     if exact is not None:
         mesh = solutions[-1][1].space.mesh
         count = max(1, 1000 // mesh.num_cells)
-        sites = Sites(mesh, mesh.cells_in_order, (np.arange(count)[:, None] + 0.5) / count)
-        ax.plot(sites.points[0], evaluate(exact, sites).ravel(), color="black", linewidth=0.7, label="exact")
+        sites = Geometry(mesh, mesh.cells_in_order, (np.arange(count)[:, None] + 0.5) / count)
+        ax.plot(
+            sites.points[0],
+            evaluate(as_expression("exact", exact, mesh), sites).ravel(),
+            color="black",
+            linewidth=0.7,
+            label="exact",
+        )
     finish(ax, "Solutions", "x", "solution")
 
 

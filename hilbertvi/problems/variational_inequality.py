@@ -51,6 +51,7 @@ class VariationalInequality:
     steps_before_barrier = math.inf  # of Newton's method, after which its `cone_model` is the better way on
     needs_descent = False  # whether it can be so far from convex that steps must lower the objective
     only_stationary = False  # whether it stands for a minimisation that may not be convex
+    definition: Any = None  # the data that its operator and its set do not keep, as those of a control problem
     equivalent: VariationalInequality | None = None  # one with the same solutions that is easier to solve closely
 
     def __init__(

@@ -11,14 +11,13 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
-from hilbertvi.discretizations.bounds.sampling import halvings_left
 from hilbertvi.discretizations.function_spaces.h1 import H1
-from hilbertvi.discretizations.meshes.bisection import bisect
+from hilbertvi.discretizations.meshes.bisection import bisect, halvings_left
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
+from hilbertvi.estimates.built import Built, built_on, factors_of
 from hilbertvi.estimates.estimate import ErrorEstimate
 from hilbertvi.estimates.estimator import Estimator
 from hilbertvi.estimates.marking import halvings
-from hilbertvi.estimates.stated import Stated, factors_of, stated
 from hilbertvi.progress import Progress
 from hilbertvi.result import ConvergenceWarning
 from hilbertvi.solvers.method import Method
@@ -98,30 +97,30 @@ def adaptive_study(
     )
     fields, began = {"accuracy": float(accuracy), "make_uniform": uniformly}, time.perf_counter()
     with recording.guarded(None, **fields), Progress(progress, recording.title, None, "mesh") as bar:
-        plain: Stated | str = stated(build, mesh)
-        while isinstance(plain, Stated):
-            level = _solved(replace(job, mesh=plain.mesh), plain, executor)
+        built: Built | str = built_on(build, mesh)
+        while isinstance(built, Built):
+            level = _solved(replace(job, mesh=built.mesh), built, executor)
             if level.result is None or not math.isfinite(level.solution.norm()):
                 recording.add(len(recording.levels), level)
-                plain = f"the solve on {level.cells} cells failed"
+                built = f"the solve on {level.cells} cells failed"
                 break
-            estimate = estimator(plain, level.solution)
+            estimate = estimator(built, level.solution)
             level = replace(level, seconds=time.perf_counter() - began)
             recording.add(len(recording.levels), level, estimate)
             bar.show(len(recording.levels))
             if estimate.value <= accuracy:
                 break
             began, job = time.perf_counter(), _following(job, level, estimate, tol is None, warm_start)
-            plain = _obstacle(recording, estimate, accuracy) or _refined(build, plain, estimate, accuracy, most)
-        if isinstance(plain, str):
-            warnings.warn(f"the accuracy {accuracy:g} was not reached: {plain}", ConvergenceWarning, stacklevel=2)
+            built = _obstacle(recording, estimate, accuracy) or _refined(build, built, estimate, accuracy, most)
+        if isinstance(built, str):
+            warnings.warn(f"the accuracy {accuracy:g} was not reached: {built}", ConvergenceWarning, stacklevel=2)
     return recording.study(**fields)
 
 
-def _solved(job: Job, plain: Stated, executor: Executor | None) -> Level:
+def _solved(job: Job, built: Built, executor: Executor | None) -> Level:
     if executor is not None:
         return next(finished([job], executor))[1]
-    return replace(job, build=lambda mesh: plain.problem)()
+    return replace(job, build=lambda mesh: built.problem)()
 
 
 def _following(job: Job, level: Level, estimate: ErrorEstimate, follows: bool, warm_start: bool) -> Job:
@@ -141,10 +140,10 @@ def _obstacle(recording: Recording, estimate: ErrorEstimate, accuracy: float) ->
     return f"it is {estimate.value:.2e} after {MOST_LEVELS} levels" if len(levels) == MOST_LEVELS else ""
 
 
-def _refined(build: Any, plain: Stated, estimate: ErrorEstimate, accuracy: float, most_dofs: int) -> Stated | str:
+def _refined(build: Any, built: Built, estimate: ErrorEstimate, accuracy: float, most_dofs: int) -> Built | str:
     """The problem on the next mesh, or why there is none."""
-    mesh, dofs = plain.mesh, plain.problem.space.dim or plain.mesh.num_cells
-    orders = [s.degree + (not isinstance(s, H1)) for s in factors_of(plain.problem.space) if hasattr(s, "degree")]
+    mesh, dofs = built.mesh, built.problem.space.dim or built.mesh.num_cells
+    orders = [s.degree + (not isinstance(s, H1)) for s in factors_of(built.problem.space) if hasattr(s, "degree")]
     wanted, possible = AIM * min(accuracy, estimate.value), halvings_left(mesh)
     if (estimate.indicators[possible == 0] ** 2).sum() > max(accuracy, 0.9 * estimate.value) ** 2:
         return f"the error, {estimate.value:.2e}, lies in cells that are as small as rounding allows"
@@ -154,7 +153,7 @@ def _refined(build: Any, plain: Stated, estimate: ErrorEstimate, accuracy: float
         finer = bisect(mesh, halvings(estimate.indicators, possible, mesh.dim, min(orders, default=1), wanted, cells))
         # Cells are halved to keep the mesh conforming too, so the count is known only now.
         if (foreseen := dofs * finer.num_cells / mesh.num_cells) <= most_dofs:
-            found = stated(build, finer)
+            found = built_on(build, finer)
             if (foreseen := found.problem.space.dim or finer.num_cells) <= most_dofs:
                 return found
         extra *= min(0.9 * (most_dofs - dofs) / (foreseen - dofs), 0.9)

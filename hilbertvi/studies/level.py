@@ -116,9 +116,6 @@ class Level:
         pairs = zip(self.curve(quantity), self.curve(cost), strict=True)
         return next((spent for value, spent in pairs if value is not None and value <= threshold), None)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"errors": {}, "rates": {}, "trace": {}, **state})  # the first release pickled none
-
     def __getitem__(self, name: str) -> Any:
         return self.as_dict()[name]
 

@@ -12,8 +12,8 @@ from typing import Any
 
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.meshes.mesh import require_mesh
+from hilbertvi.estimates.built import built_on
 from hilbertvi.estimates.estimator import Estimator
-from hilbertvi.estimates.stated import stated
 from hilbertvi.progress import Progress
 from hilbertvi.solvers.method import Method
 from hilbertvi.solvers.selection import as_method
@@ -98,7 +98,7 @@ def refinement_study(
         bar.show(0)
         for i, level in finished(jobs, executor) if executor else _in_turn(jobs, warm_start):
             solved = estimate and level.result is not None and math.isfinite(level.solution.norm())
-            recording.add(i, level, estimator(stated(build, meshes[i]), level.solution) if solved else None)
+            recording.add(i, level, estimator(built_on(build, meshes[i]), level.solution) if solved else None)
             bar.show(len(recording.levels))
     _warn_of_ignored_meshes(recording.levels.values())
     return recording.study()

@@ -150,15 +150,15 @@ class Shifted(Operator):
 
 class WithDerivative(Operator):
     def __init__(self, operator: Operator, derivative: Callable[[Vector], Any] | None) -> None:
-        self._operator, self._derivative_function = operator, derivative
+        self.operator, self._derivative_function = operator, derivative
         self.domain, self.codomain, self.monotone = operator.domain, operator.codomain, operator.monotone
         self.lipschitz, self.strong_monotonicity = operator.lipschitz, operator.strong_monotonicity
 
     def apply_unchecked(self, x: Vector) -> Vector:
-        return self._operator.apply_unchecked(x)
+        return self.operator.apply_unchecked(x)
 
     def dual_value(self, x: Vector) -> Any:
-        return self._operator.dual_value(x)
+        return self.operator.dual_value(x)
 
 
 def unshifted(F: Operator) -> tuple[Any, Vector | None]:
@@ -208,7 +208,7 @@ def compose(outer: Operator, inner: Any) -> Any:
     if not isinstance(outer, LinearOperator):
         return Composition(outer, inner)
     if isinstance(inner, Shifted):
-        return add(compose(outer, inner.operator), outer.apply_unchecked(inner.shift))
+        return add(compose(outer, inner.operator), outer(inner.shift))
     return LinearComposition(outer, inner) if isinstance(inner, LinearOperator) else Composition(outer, inner)
 
 
@@ -235,8 +235,8 @@ def _sum(terms: list[Term]) -> Operator:
         first = forms[0][1]
         merged = wrap_matrix(first.domain, first.codomain, LinearSum(forms).form_matrix(), is_form=True)
         merged.known_symmetric = all(A.known_symmetric for _, A in forms)
-        if all(A.statement for _, A in forms):
-            merged.statement = tuple((weight * share, form) for weight, A in forms for share, form in A.statement)
+        definitions = [A.definition and weight * A.definition for weight, A in forms]
+        merged.definition = functools.reduce(lambda a, b: a and b and a + b, definitions)
         terms = [(1.0, merged), *(t for t in terms if t not in forms)]
     identities = [t for t in terms if isinstance(t[1], Identity)]
     if len(identities) > 1:

@@ -15,17 +15,17 @@ class LowRank(LinearOperator):
     """u ↦ Σ leftᵢ⟨rightᵢ, u⟩, in any spaces."""
 
     def __init__(self, left: Vector | Sequence[Vector], right: Vector | Sequence[Vector]) -> None:
-        self._left, self._right = require_vectors("left", left), require_vectors("right", right)
-        if len(self._left) != len(self._right):
-            raise ValueError(f"left has {len(self._left)} vectors and right {len(self._right)}; pair them up")
-        self.domain, self.codomain = self._right[0].space, self._left[0].space
-        self.rank = len(self._left)
+        self.left, self.right = require_vectors("left", left), require_vectors("right", right)
+        if len(self.left) != len(self.right):
+            raise ValueError(f"left has {len(self.left)} vectors and right {len(self.right)}; pair them up")
+        self.domain, self.codomain = self.right[0].space, self.left[0].space
+        self.rank = len(self.left)
 
     def apply_unchecked(self, x: Vector) -> Vector:
-        return self.codomain.linear_combination(self.domain.inner_products(self._right, x), self._left)
+        return self.codomain.linear_combination(self.domain.inner_products(self.right, x), self.left)
 
     def make_adjoint(self) -> LinearOperator:
-        return LowRank(self._right, self._left)
+        return LowRank(self.right, self.left)
 
 
 class LowRankForm(ArrayOperator):
@@ -35,7 +35,7 @@ class LowRankForm(ArrayOperator):
 
     def __init__(self, space: ArraySpace, left: Array, right: Array) -> None:
         self.domain = self.codomain = space
-        self._left, self._right = left, right
+        self._left, self._right, self.rank = left, right, len(left)
 
     def multiply(self, a: Array) -> Array:
         return (self._right @ a) @ self._left

@@ -59,6 +59,7 @@ class _ArrayAdjoint(ArrayOperator):
 
     def __init__(self, operator: ArrayOperator) -> None:
         self._operator, self.domain, self.codomain = operator, operator.codomain, operator.domain
+        self.definition = operator.definition and operator.definition.adjoint
 
     def multiply(self, a: Array) -> Array:
         A = self._operator
@@ -91,8 +92,6 @@ class MatrixOperator(ArrayOperator):
     action
         The matrix that maps the coefficients of u to those of Au.
     """
-
-    statement: tuple[tuple[float, Any], ...] = ()  # the forms that it discretises, with weights, if they were noted
 
     def __init__(self, domain: Space, codomain: Space, *, form: Any = None, action: Any = None) -> None:
         self.domain = require_array_space("MatrixOperator", domain)

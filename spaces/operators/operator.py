@@ -44,6 +44,7 @@ class Operator:
     monotone: bool | None = None
     lipschitz: float | None = None
     strong_monotonicity: float | None = None
+    definition: Any = None  # what it discretises, if it is built in and knows
 
     def __init__(
         self,
@@ -85,7 +86,11 @@ class Operator:
     def __call__(self, x: Vector) -> Vector:
         if not (isinstance(x, Vector) and x._space is self.domain):
             self.domain.require_member("the argument of the operator", x)
-        return self.apply_unchecked(x)
+        return self.apply_unchecked(x) if x.definition is None else x.definition.image(self, x)
+
+    @property
+    def is_given_by_function(self) -> bool:
+        return hasattr(self, "_function")
 
     def apply_unchecked(self, x: Vector) -> Vector:
         """The value at a vector known to lie in the domain."""

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import Euclidean, require_array_space
+from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.kernels.bounds.obstacle import Obstacle
 from hilbertvi.spaces.kernels.linear.factorization import is_symmetric
 from hilbertvi.spaces.kernels.linear.hierarchy import in_rows
@@ -66,6 +67,7 @@ class Box(DifferentiableProjection, NodalBounds, FusedSteps, Cuts, Polyhedral, C
         self, space: Space, lower: Any = None, upper: Any = None, *, fixed: Mapping[Any, Any] | None = None
     ) -> None:
         super().__init__(require_array_space("Box", space))
+        lower, upper = self.space.read("lower", lower), self.space.read("upper", upper)
         self.lower_values = self._bound("lower", lower, -math.inf)
         self.upper_values = self._bound("upper", upper, math.inf)
         crossed = (
@@ -78,9 +80,9 @@ class Box(DifferentiableProjection, NodalBounds, FusedSteps, Cuts, Polyhedral, C
                 f"{i}, lower = {self.lower_values[i]:g} and upper = {self.upper_values[i]:g}. Give lower ≤ upper."
             )
         if fixed is not None:
-            self._pin(fixed)
+            self._pin(fixed := self.space.read("fixed", fixed) if isinstance(fixed, Mapping) else fixed)
         self.space.require_zero_allowed(lower, upper, fixed)
-        self.space.note_arguments(self, lower=lower, upper=upper, fixed=fixed)
+        self.definition = Arguments(lower=lower, upper=upper, fixed=fixed)
         self._notebook = Notebook()
 
     def _pin(self, fixed: Any) -> None:

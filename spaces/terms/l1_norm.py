@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.spaces.array_space import require_array_space
+from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import Diagonal
 from hilbertvi.spaces.sets.abilities.nodal import bounds_of
@@ -34,6 +35,7 @@ class L1Norm(ConvexFunction):
 
     def __init__(self, space: Space, weight: Any = 1) -> None:
         self.space: Any = require_array_space("L1Norm", space)
+        weight = self.space.read("weight", weight)
         if isinstance(weight, Mapping):
             parts = [self.space.boundary_weights(part, g) for part, g in weight.items()]
         else:
@@ -42,7 +44,7 @@ class L1Norm(ConvexFunction):
         if not all(np.isfinite(part).all() and part.min() >= -1e-14 * part.max() for part in parts):
             raise ValueError("the weight of an L1Norm must be finite and nonnegative, or the norm is not convex")
         self.kink_weights = np.maximum(sum(parts, np.zeros(self.space.dim)), 0)
-        self.space.note_arguments(self, weight=weight)
+        self.definition = Arguments(weight=weight)
 
     def value(self, x: Vector) -> float:
         self.space.require_member("the argument of the norm", x)

@@ -1,0 +1,186 @@
+"""What vectors and operators stand for in the undiscretised problem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.assembly.terms import Integral
+from hilbertvi.discretizations.expressions.calculus import is_continuous_in, partials, spatial_derivative
+from hilbertvi.discretizations.expressions.expression import (
+    VALUE,
+    ZERO,
+    Expression,
+    Input,
+    apply,
+    leaf,
+    leaves,
+    less,
+    substitute,
+)
+from hilbertvi.discretizations.meshes.boundary import Boundary
+from hilbertvi.discretizations.meshes.geometry import whole_mesh
+from hilbertvi.discretizations.meshes.mesh import Mesh
+
+UNKNOWN, TEST = leaf("unknown"), leaf("test")
+MAX_DEPTH = 2000  # of a definition. A loop over vectors would otherwise keep its whole history.
+
+
+class NoGuaranteeError(Exception):
+    """An assumption of a bound fails, or cannot be proved. The message says which."""
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """The operation u ↦ ∫ k(t, s)·|t − s|^(−singularity)·u(s) ds, over s < t if it is `causal`, or its adjoint.
+
+    The coordinates of `function` are those of t and then those of s.
+    """
+
+    kind = "nonlocal"
+    function: Expression
+    singularity: float = 0.0
+    causal: bool = False
+    transposed: bool = False
+
+    @property
+    def everywhere(self) -> Expression:
+        """With its power and, if it is causal, with zero for s > t. It is not transposed."""
+        t, s = leaf("coordinate", 0), leaf("coordinate", 1)
+        values = self.function * apply(np.absolute, t - s) ** -self.singularity
+        return apply(np.where, apply(less, s, t), values, 0) if self.causal else values
+
+    @property
+    def adjoint(self) -> Kernel:
+        return replace(self, transposed=not self.transposed)
+
+
+@dataclass(frozen=True)
+class Integrate:
+    """The operation that gives the integral of a function over the domain."""
+
+    kind = "nonlocal"
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """A function, plus the Riesz representer of some `loads`, which are integrals against a test function.
+
+    That of an operator is its value at the input "unknown". A pickle keeps no definition, since it may hold functions
+    that do not pickle.
+    """
+
+    function: Expression = ZERO
+    loads: tuple[Integral, ...] = ()
+
+    @staticmethod
+    def of_form(integrals: Iterable[Integral], space: Any) -> Definition:
+        """In L², the representer of ∫fv is f."""
+        function, loads = ZERO, []
+        for integral in integrals:
+            integrand = undiscretised(integral.integrand, space.mesh)
+            is_plain = getattr(space, "is_in_l2", False) and integral.mesh == space.mesh
+            if is_plain and set(factors := partials(integrand, "test")) <= {TEST.operation}:
+                function = function + factors.get(TEST.operation, ZERO)
+            else:
+                loads.append(Integral(integrand, integral.mesh))
+        return Definition(function, tuple(loads))
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [self.function, *(load.integrand for load in self.loads)]
+
+    def changed(self, change: Callable[[Expression], Expression]) -> Definition | None:
+        loads = tuple(replace(load, integrand=change(load.integrand)) for load in self.loads)
+        return Definition(change(self.function), loads).unless_too_deep()
+
+    def unless_too_deep(self) -> Definition | None:
+        return self if all(part.depth <= MAX_DEPTH for part in self.expressions) else None
+
+    def __add__(self, other: Definition) -> Definition | None:
+        if not isinstance(other, Definition):
+            return NotImplemented
+        loads = {id(load.mesh): load for load in self.loads}
+        for load in other.loads:
+            own = loads.get(id(load.mesh))
+            loads[id(load.mesh)] = load if own is None else replace(load, integrand=own.integrand + load.integrand)
+        return Definition(self.function + other.function, tuple(loads.values())).unless_too_deep()
+
+    def __rmul__(self, factor: Any) -> Definition | None:
+        return self.changed(lambda part: factor * part)
+
+    def at(self, argument: Definition) -> Definition | None:
+        """The value of the operator that this defines."""
+        if argument.loads:
+            raise NoGuaranteeError("the representer of a load is used as a function")
+
+        def value(unknown: Input) -> Expression:
+            return argument.function if unknown.direction == VALUE else _gradient(argument.function, unknown.direction)
+
+        return self.changed(lambda part: substitute(part, {u: value(u.operation) for u in leaves([part], "unknown")}))
+
+    @property
+    def adjoint(self) -> Definition | None:
+        """That of an operator in L² that is a kernel or a multiplication."""
+        function = self.function
+        if isinstance(function.operation, Kernel) and function.operands == (UNKNOWN,):
+            return Definition(apply(function.operation.adjoint, UNKNOWN))
+        is_local = "nonlocal" not in function.kinds and leaves([function], "unknown") == [UNKNOWN]
+        return self if is_local and not self.loads else None
+
+    def image(self, A: Any, x: Any) -> Any:
+        """A(x), for the vector x that this defines."""
+        from hilbertvi.discretizations.function_spaces.symbolic import image
+
+        return image(A, x)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+
+def defined_by(kernel: Kernel, *spaces: Any) -> Definition | None:
+    """That of an integral operator between these spaces, if they are in L²."""
+    return Definition(apply(kernel, UNKNOWN)) if all(space.is_in_l2 for space in spaces) else None
+
+
+def _gradient(function: Expression, axis: int) -> Expression:
+    if not is_continuous_in(function, "coordinate") or function.kinds & {"region", "nonlocal"}:
+        raise NoGuaranteeError("F takes the gradient of a function that is not known to have one")
+    return spatial_derivative(function, axis)
+
+
+def undiscretised(f: Expression, mesh: Mesh) -> Expression:
+    """Each vector on this mesh is replaced by the function that it stands for, if it is known to stand for one."""
+    known = {}
+    for node in leaves([f], "function") if "function" in f.kinds else ():
+        source, direction = node.operation.source, node.operation.direction
+        own = source.definition
+        if isinstance(own, Definition) and not own.loads and whole_mesh(source.mesh) == whole_mesh(mesh):
+            if direction == VALUE:
+                known[node] = own.function
+            elif is_continuous_in(own.function, "coordinate") and own.function.kinds <= {"coordinate"}:
+                known[node] = spatial_derivative(own.function, direction)
+    return substitute(f, known) if known else f
+
+
+def require_traced(named: Mapping[str, Expression | Iterable[Expression]]) -> None:
+    """Raises NoGuaranteeError for the first datum that is not a known function."""
+    for name, given in named.items():
+        for f in [given] if isinstance(given, Expression) else given:
+            if "opaque" in f.kinds:
+                raise NoGuaranteeError(f"{name} holds {leaves([f], 'opaque')[0].operation.name}, which is only sampled")
+            if "function" in f.kinds:
+                raise NoGuaranteeError(f"{name} {BY_COEFFICIENTS}")
+            if f.kinds & {"diameter", "volume", "normal"}:
+                raise NoGuaranteeError(f"{name} depends on the sizes of the cells or on the normal")
+
+
+BY_COEFFICIENTS = "is given by its coefficients, or on another mesh, so the function that it stands for is unknown"
+
+
+def require_known_part(part: Mesh) -> None:
+    if isinstance(part, Boundary) and part.opaque_predicate:
+        raise NoGuaranteeError(f"a part of the boundary is chosen by {part.opaque_predicate}, which is only sampled")

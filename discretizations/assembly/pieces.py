@@ -1,0 +1,138 @@
+"""Simplices inside the cells of a mesh, and the ways to divide them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.meshes.geometry import Geometry
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.topology import local_edges, reference_corners, split_corners
+from hilbertvi.spaces.validation import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """Whole `cells` of the mesh or, if they have `corners`, simplices in those cells.
+
+    Attributes
+    ----------
+    corners
+        Shape (pieces, corners of one, coordinates), with the coordinates in space followed by those in the reference
+        cell. Both are divided alike, since neither gives the other to full precision.
+    fractions
+        Of the measure of the cell.
+    """
+
+    mesh: Mesh
+    cells: Any
+    corners: Any = None
+    fractions: Any = 1.0
+
+    @staticmethod
+    def from_reference(mesh: Mesh, cells: Array, reference: Array, fractions: Any) -> Pieces:
+        origins, edges = mesh._frames(cells)
+        return Pieces(mesh, cells, np.concatenate([origins[:, None] + reference @ edges, reference], axis=2), fractions)
+
+    @staticmethod
+    def joined(parts: Sequence[Pieces]) -> Pieces:
+        fields = zip(*((p.cells, p.corners, p.fractions) for p in map(Pieces.explicit, parts)), strict=True)
+        return Pieces(parts[0].mesh, *map(np.concatenate, fields))
+
+    def __len__(self) -> int:
+        return len(range(self.mesh.num_cells)[self.cells]) if isinstance(self.cells, slice) else len(self.cells)
+
+    @property
+    def indices(self) -> Array:
+        """The cells as an array."""
+        return np.arange(*self.cells.indices(self.mesh.num_cells)) if isinstance(self.cells, slice) else self.cells
+
+    @property
+    def measures(self) -> Array:
+        return self.mesh._measures[self.cells] * self.fractions
+
+    @property
+    def positions(self) -> Array:
+        """The corners in space, in shape (dim, corners of one, pieces)."""
+        if self.corners is None:
+            return self.mesh._axes.take(self.mesh.sorted_cells[self.cells].T, axis=1)
+        return np.ascontiguousarray(self.corners[:, :, : self.mesh.points.shape[1]].T)
+
+    def explicit(self) -> Pieces:
+        """With corners, even if they are those of the cells."""
+        if self.corners is not None:
+            return self
+        reference = np.broadcast_to(reference_corners(self.mesh.dim), (len(self), self.mesh.dim + 1, self.mesh.dim))
+        return Pieces(
+            self.mesh, self.indices, np.concatenate([self.positions.T, reference], axis=2), np.ones(len(self))
+        )
+
+    def among(self, chosen: Any) -> Pieces:
+        if self.corners is not None:
+            return Pieces(self.mesh, self.cells[chosen], self.corners[chosen], self.fractions[chosen])
+        is_all = isinstance(self.cells, slice) and self.cells == slice(None)
+        return Pieces(self.mesh, chosen if is_all and isinstance(chosen, slice) else self.indices[chosen])
+
+    def geometry(self, points: Array) -> Geometry:
+        """At the same reference points of each piece."""
+        if self.corners is None:
+            return Geometry(self.mesh, self.cells, points)
+        placed = self.corners[:, :1] + points @ (self.corners[:, 1:] - self.corners[:, :1])
+        geometry = Geometry(self.mesh, self.cells, placed[:, :, self.mesh.points.shape[1] :])
+        geometry.coordinates = np.ascontiguousarray(placed[:, :, : self.mesh.points.shape[1]].T)
+        return geometry
+
+    def split(self, times: int = 1) -> Pieces:
+        """Halves every edge."""
+        own = self.explicit()
+        corners, count = own.corners, 2 ** ((own.corners.shape[1] - 1) * times)
+        for _ in range(times):
+            corners = split_corners(corners)
+        return Pieces(self.mesh, own.cells.repeat(count), corners, own.fractions.repeat(count) / count)
+
+    def cut(self, heights: Array, levels: Sequence[float]) -> Pieces:
+        """So that none crosses a level of an affine function, which has these `heights` at their corners."""
+        own = self.explicit()
+        cells, fractions = own.cells, own.fractions
+        corners = np.concatenate([own.corners, heights[:, :, None]], axis=2)
+        for level in levels:
+            for i, j in local_edges(corners.shape[1] - 1):
+                before, after = corners[:, i, -1] - level, corners[:, j, -1] - level
+                crossed = np.flatnonzero(before * after < 0)
+                share = before[crossed] / (before - after)[crossed]
+                others = corners[crossed]
+                middle = others[:, i] + share[:, None] * (others[:, j] - others[:, i])
+                middle[:, -1] = level
+                corners[crossed, j] = others[:, i] = middle
+                corners, cells = np.concatenate([corners, others]), np.append(cells, cells[crossed])
+                fractions = np.append(fractions, (1 - share) * fractions[crossed])
+                fractions[crossed] *= share
+        return Pieces(self.mesh, cells, corners[:, :, :-1], fractions)
+
+    def sliced(self, heights: Array, levels: Array) -> Pieces:
+        """As `cut`, for triangles and many sorted levels. Each strip between two levels takes two triangles."""
+        halves = self.explicit()
+        order = np.argsort(heights, axis=1)
+        low, middle, high = np.take_along_axis(np.dstack([halves.corners, heights]), order[:, :, None], 1).swapaxes(
+            0, 1
+        )
+        share = (middle - low)[:, -1] / (high - low)[:, -1]
+        across = low + share[:, None] * (high - low)
+        # Two triangles, each with an apex and a base along a level.
+        apex, left, right = np.vstack([low, high]), np.vstack([middle, middle]), np.vstack([across, across])
+        areas, cells = np.append(share, 1 - share) * np.tile(halves.fractions, 2), np.tile(halves.cells, 2)
+        start, end = apex[:, -1], left[:, -1]
+        first = np.searchsorted(levels, np.minimum(start, end), side="right")
+        counts = (np.searchsorted(levels, np.maximum(start, end)) - first + 1).clip(1) * (areas > 0)
+        own = np.arange(len(counts)).repeat(counts)
+        place = np.arange(len(own)) - (np.cumsum(counts) - counts)[own]
+        bounds = np.concatenate([[-np.inf], levels, [np.inf]])[first[own] + place + [[0], [1]]]
+        near, far = np.sort(((bounds - start[own]) / (end - start)[own]).clip(0, 1), axis=0)
+        at = lambda side, t: (apex[own] + t[:, None] * (side - apex)[own])[:, :-1]
+        a, b, c, d = at(left, near), at(right, near), at(left, far), at(right, far)
+        fractions = np.append(far, near) * np.tile((far - near) * areas[own], 2)
+        corners = np.concatenate([np.stack([a, c, d], axis=1), np.stack([a, b, d], axis=1)])
+        return Pieces(self.mesh, np.tile(cells[own], 2), corners, fractions).among(fractions > 0)

@@ -1,0 +1,163 @@
+"""Chooses the points at which an integrand is evaluated: exact for its polynomials, and fitted to its data."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hilbertvi.discretizations.assembly.evaluation import at_coordinates
+from hilbertvi.discretizations.assembly.overlay import common_refinement
+from hilbertvi.discretizations.assembly.partition import Partition, partition
+from hilbertvi.discretizations.assembly.pieces import Pieces
+from hilbertvi.discretizations.assembly.screening import Part
+from hilbertvi.discretizations.elements.reference import quadrature_rule
+from hilbertvi.discretizations.expressions.calculus import degree_in, polynomial_degree
+from hilbertvi.discretizations.expressions.expression import VALUE, Expression, in_order, leaves, linear_combination
+from hilbertvi.discretizations.expressions.opaque import Opaque
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.spaces.validation import Array
+
+EXACT_DEGREE = 4  # polynomial data up to it are integrated exactly, with no need to enclose them
+REMEMBERED = 8  # partitions on a mesh. An operator that is a lambda states the same data at each call.
+UNRESOLVED = 0.1  # of an integral: a bound on its error that is worth a warning, crude as such bounds are
+# Of a singular point's coordinate: nearer than this, rounding hides the distance from it, and a power law takes over.
+TAIL = 2.0**-30
+
+
+class Patch(NamedTuple):
+    """Pieces that share a rule. Its weights sum to one."""
+
+    pieces: Pieces
+    points: Array
+    weights: Array
+
+
+def data_of(integrand: Expression) -> list[Expression]:
+    """The largest parts that depend on the coordinates alone, and within opaque ones those that can be enclosed."""
+    is_datum = lambda node: "coordinate" in node.kinds and node.kinds <= {"coordinate", "opaque"}
+    nodes = in_order([integrand], lambda node: "coordinate" in node.kinds and node.kinds != {"coordinate"})
+    inside = {operand for node in nodes if is_datum(node) for operand in node.operands if "opaque" in operand.kinds}
+    inside -= {operand for node in nodes if not is_datum(node) for operand in node.operands}
+    found = (node for node in nodes if is_datum(node) and node not in inside and not _has_outputs(node))
+    return [node for node in found if degree_in(node, "coordinate") > EXACT_DEGREE]
+
+
+def _has_outputs(node: Expression) -> bool:
+    return isinstance(node.operation, Opaque) and node.operation.has_outputs
+
+
+def patches_for(
+    integrand: Expression, mesh: Mesh, cells: Any, bases: Sequence[Any], least_degree: int = 0
+) -> list[Patch]:
+    """`bases` have the `mesh` and the `element` of each component of the unknown and of the test function."""
+    sources = {node: node.operation.source for node in leaves([integrand], "function")}
+    for kind in {"unknown", "test"} & integrand.kinds:
+        sources |= {node: bases[node.operation.component] for node in leaves([integrand], kind)}
+    pieces = common_refinement(mesh, [f.mesh for f in sources.values()])
+    if not isinstance(cells, slice):
+        pieces = pieces.among(cells if pieces.corners is None else np.flatnonzero(np.isin(pieces.cells, cells)))
+    degrees = {node: max(f.element.degree - (node.operation.direction != VALUE), 0) for node, f in sources.items()}
+    highest = max((f.element.degree for f in sources.values()), default=0)
+    data = data_of(integrand) if mesh.dim else []
+
+    def rule(data_degree: int) -> tuple[Array, Array]:
+        known = degrees | dict.fromkeys(data, data_degree)
+        exact = polynomial_degree(integrand, _degree_of(known), lambda degree: degree + 2)
+        # That is UFL's estimate. For an integrand that is no polynomial, it can be absurdly high.
+        return quadrature_rule(mesh.dim, max(int(min(exact, 4 * max(highest, 1) + 2 * data_degree + 6)), least_degree))
+
+    if not data:
+        return [Patch(pieces, *rule(0))]
+    found = _partition_for(data, pieces, max(highest + 2, 3))
+    warn_if_unresolved(found)
+    return [Patch(part.pieces, *rule(part.degree)) for part in found.parts]
+
+
+def warn_if_unresolved(found: Partition) -> None:
+    if found.unresolved > UNRESOLVED:
+        warnings.warn(
+            "an integral may be wrong: the function varies too fast, or has features too fine, for the limit on the "
+            "number of quadrature points. Refine the mesh where it does.",
+            stacklevel=2,
+        )
+
+
+def _degree_of(known: dict[Expression, int]) -> Callable[[Expression], float | None]:
+    def degree(node: Expression) -> float | None:
+        if node in known or node.operands:
+            return known.get(node)
+        return float("coordinate" in node.kinds)
+
+    return degree
+
+
+def _partition_for(data: list[Expression], pieces: Pieces, degree: int) -> Partition:
+    functions = tuple(dict.fromkeys(map(_without_scale, data)))
+    memory, key = pieces.mesh._partitions, (functions, degree)
+    is_whole = isinstance(pieces.cells, slice)
+    if is_whole and (found := memory.get(key)):
+        return found
+    found = partition(functions, pieces, degree)
+    if pieces.mesh.points.shape[1] == 1:
+        found = found._replace(parts=_with_power_tails(found.parts, functions))
+    if is_whole:
+        for oldest in list(memory)[:-REMEMBERED]:
+            memory.pop(oldest, None)
+        memory[key] = found
+    return found
+
+
+def _without_scale(f: Expression) -> Expression:
+    """So that a multiple of a function shares its partition."""
+    if f.operation is not np.multiply:
+        return f
+    terms = list(linear_combination(f))
+    return terms[0] if len(terms) == 1 else f
+
+
+def _with_power_tails(parts: list[Part], functions: Sequence[Expression]) -> list[Part]:
+    """On a line, replaces the pieces beside each singular point by one point that is exact for a power law.
+
+    Pieces cannot come nearer than rounding allows, and (1 − t)^(−0.85) has 0.4% of its integral within 1e-16 of t = 1.
+    """
+    divided = [part for part in parts if part.pieces.corners is not None]
+    unbounded = [np.nonzero(~np.isfinite(part.bounds().remainder)) for part in divided]
+    if not any(len(rows) for rows, _ in unbounded):
+        return parts
+    pieces = Pieces.joined([part.pieces for part in divided])
+    ends, width = np.sort(pieces.positions[0], axis=0), np.ptp(pieces.mesh.points)
+    kept, tails = np.ones(len(pieces), bool), []
+    starts = np.cumsum([0, *(len(part.pieces) for part in divided)])
+    for start, (rows, columns) in zip(starts, unbounded, strict=False):
+        for row, piece in zip(rows, start + columns, strict=True):
+            if not kept[piece]:
+                continue
+            nodes = pieces.mesh.points[pieces.mesh.cells[pieces.cells[piece]], 0]
+            point = next((node for node in nodes if node in ends[:, piece]), ends[:, piece].mean())
+            near = np.abs(ends - point).max(axis=0) <= max(TAIL * abs(point), 1e-27 * width)
+            for side in ends[1][near].max(initial=point) - point, ends[0][near].min(initial=point) - point:
+                if side:
+                    outermost = np.flatnonzero(near)[(np.sign(side) * ends[:, near]).max(axis=0).argmax()]
+                    tails.append(_tail(pieces.among([outermost]), functions[row], point, side))
+            kept &= ~near
+    whole = [part for part in parts if part.pieces.corners is None]
+    rest = Pieces.joined([pieces.among(kept), *tails])
+    return [*whole, Part(rest, max(part.degree for part in divided), divided[0].bounds)]
+
+
+def _tail(outermost: Pieces, f: Expression, point: float, side: float) -> Pieces:
+    """A piece with all its corners at point + side, whose weight gives the integral from there to the point."""
+    places = point + side * np.array([1, 0.5])
+    with np.errstate(all="ignore"):
+        far, near = np.abs(at_coordinates(f, places[None]))
+        exponent = np.nan_to_num(np.log(near / far) / np.log(side / (places[1] - point)), posinf=0, neginf=0)
+    if exponent > 1 - 1e-6:
+        raise ValueError(
+            f"the function grows like a power −{exponent:.3g} of the distance from {point:g}, so it has no integral"
+        )
+    corner = outermost.corners[0, (np.sign(side) * outermost.corners[0, :, 0]).argmax()]
+    fraction = abs(side) / (1 - max(exponent, 0)) / outermost.mesh._measures[outermost.cells]
+    return Pieces(outermost.mesh, outermost.cells, np.tile(corner, (1, 2, 1)), fraction)

@@ -1,0 +1,116 @@
+"""Settles most cells of a fine mesh at once, by enclosing the data on boxes that each hold many of them.
+
+A bound on the derivatives throughout a box holds in all its cells. So the number of enclosures depends on the data,
+and on the mesh only along their jumps and kinks.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hilbertvi.discretizations.assembly.pieces import Pieces
+from hilbertvi.discretizations.assembly.remainders import Data
+from hilbertvi.discretizations.expressions.enclosing import Enclosing
+from hilbertvi.discretizations.expressions.enclosure import Enclosure, times
+from hilbertvi.discretizations.expressions.expression import Input
+from hilbertvi.spaces.validation import Array
+
+FEW_CELLS = 256  # which cost no more to enclose than one box does, since NumPy's overhead is all of it
+CELLS_IN_A_BOX = 4  # at least, on average
+BOXES_A_SIDE = {1: (1, 64, 4096, 2**18), 2: (1, 16, 64, 256, 1024), 3: (1, 8, 16, 32, 64)}
+
+
+class Bounds(NamedTuple):
+    """Each has a row for each function, and a column for each piece."""
+
+    remainder: Array
+    low: Array
+    high: Array
+
+
+class Part(NamedTuple):
+    """Pieces on which the data are close to polynomials of one degree. Quadrature seldom asks how close."""
+
+    pieces: Pieces
+    degree: int
+    bounds: Callable[[], Bounds]
+
+
+def box_inputs(low: Array, high: Array, reach: Array, order: int) -> dict[Input, Enclosure]:
+    """The coordinates on boxes, for directions that go at most `reach` along each axis. All have shape (dim, boxes)."""
+    upper = _corner_signs(len(low))
+    corners, slopes = np.where(upper, high[:, None], low[:, None]), np.where(upper, reach[:, None], -reach[:, None])
+    return {Input("coordinate", i): Enclosure.of_coordinate(corners[i], slopes[i], order) for i in range(len(low))}
+
+
+@functools.cache
+def _corner_signs(dim: int) -> Array:
+    return (np.arange(2**dim) >> np.arange(dim)[:, None] & 1).astype(bool)[:, :, None]
+
+
+def screened(data: Data, cells: Pieces, tolerances: Array) -> tuple[list[Part], Pieces]:
+    """The parts on which each remainder is within its tolerance, and the cells that are left."""
+    mesh, parts = cells.mesh, []
+    if len(cells) <= FEW_CELLS:
+        return parts, cells
+    low, high = (own[:, cells.cells] for own in mesh._cell_boxes)
+    start, end = low.min(axis=1, keepdims=True), high.max(axis=1, keepdims=True)
+    for side in BOXES_A_SIDE[len(low)]:
+        boxes, count = _boxes_of((low + high) / 2, start, end, side) if side > 1 else (np.zeros(1, int), 1)
+        if len(cells) <= max(FEW_CELLS, CELLS_IN_A_BOX * count):
+            break
+        radii = (high - low) / 2
+        reach = _largest(radii, boxes, count)
+        inputs = box_inputs(-_largest(-low, boxes, count), _largest(high, boxes, count), reach, data.order)
+        enclosures, left = Enclosing(data.program, inputs).outputs, np.ones(len(boxes), bool)
+        # One box is too crude to show that the cheaper degree will not do.
+        for degree in dict.fromkeys([data.degree, data.full_degree if side > 1 else data.degree]):
+            with np.errstate(all="ignore"):
+                fits = (np.array([f.remainder(degree) for f in enclosures]) <= tolerances[:, None]).all(axis=0)
+            if (chosen := fits[boxes] & left).any():
+                left &= ~chosen
+                chosen = slice(None) if chosen.all() else np.flatnonzero(chosen)
+                bounds = functools.partial(_inherited, enclosures, degree, boxes[chosen], radii[:, chosen], reach)
+                parts.append(Part(cells.among(chosen), degree, bounds))
+        if not left.all():
+            rest = np.flatnonzero(left)
+            cells, low, high = cells.among(rest), low[:, rest], high[:, rest]
+        if not len(cells):
+            break
+    return parts, cells
+
+
+def _boxes_of(centres: Array, start: Array, end: Array, side: int) -> tuple[Array, int]:
+    """Numbers the boxes of a grid that hold some of the centres."""
+    places = ((centres - start) * (side / np.where(end > start, end - start, 1))).astype(int).clip(0, side - 1)
+    boxes = np.ravel_multi_index(tuple(places), (side,) * len(places))
+    number = np.cumsum(np.bincount(boxes) > 0) - 1
+    return number[boxes], int(number[-1]) + 1
+
+
+def _largest(values: Array, boxes: Array, count: int) -> Array:
+    if len(boxes) == 1:
+        return values.max(axis=1, keepdims=True)
+    largest = np.full((len(values), count), -np.inf)
+    for row, own in zip(largest, values, strict=True):
+        np.maximum.at(row, boxes, own)
+    return largest
+
+
+def _inherited(enclosures: list[Enclosure], degree: int, boxes: Array, radii: Array, reach: Array) -> Bounds:
+    """On a cell that is smaller than the reach of its box, the j-th Taylor bound shrinks by the j-th power."""
+
+    def rows(f: Enclosure) -> Iterator[Array]:
+        yield np.broadcast_to(f.remainder(degree)[boxes], ratios.shape)
+        for j, row in enumerate(f.rows(min(degree + 1, f.order)), 1):
+            yield times(row[boxes], np.maximum(ratios**j, 1e-300))
+
+    with np.errstate(all="ignore"):
+        ratios = np.fmax(radii / reach[:, boxes], 0).max(axis=0)
+        remainders = np.array([functools.reduce(np.minimum, rows(f)) for f in enclosures])
+    low, high = (np.array([getattr(f, end)[boxes] for f in enclosures]) for end in ("low", "high"))
+    return Bounds(remainders, np.broadcast_to(low, remainders.shape), np.broadcast_to(high, remainders.shape))

@@ -1,0 +1,183 @@
+"""Calls a user's form with UFL symbols, checks what it returns, and gives its integrals."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+
+from hilbertvi.discretizations.assembly.functions import as_field, is_listed, on_cells
+from hilbertvi.discretizations.assembly.lowering import Lowering, Meaning
+from hilbertvi.discretizations.assembly.terms import Integral
+from hilbertvi.discretizations.elements.reference import quadrature_rule
+from hilbertvi.discretizations.expressions.calculus import degree_in, is_continuous_in, spatial_derivative
+from hilbertvi.discretizations.expressions.expression import VALUE, ZERO, Expression, leaf, leaves, substitute
+from hilbertvi.discretizations.meshes.boundary import Boundary
+from hilbertvi.discretizations.meshes.limits import MAX_QUADRATURE_DEGREE
+from hilbertvi.discretizations.meshes.measures import symbolic_element
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.regions import region_cells
+from hilbertvi.discretizations.meshes.topology import find_rows, reference_corners
+from hilbertvi.spaces.validation import Array, describe, real_array, require_choice, require_integer
+
+MAX_COMPONENTS = 81  # as for a field
+NOT_LINEAR = "the form is not linear in v: {}. Every term must hold v, or a derivative of it, exactly once"
+
+
+def integrals_of(
+    form: Callable[..., Any], groups: Sequence[tuple[Sequence[Any], bool]], data: Sequence[Any], rank: int
+) -> list[Integral]:
+    """For a functional (`rank` 0) or a weak form (`rank` 1).
+
+    The form gets one unknown for each group, which is a list of scalar spaces and whether they make a vector. Its test
+    function is that of the first group.
+    """
+    spaces = [space for own, _ in groups for space in own]
+    mesh, symbols, first = spaces[0].mesh, dict[Any, Meaning](), 0
+    for own, unpacks in groups:
+        symbol = ufl.Coefficient(_symbolic_space(mesh, (len(own),) if unpacks else None))
+        symbols[symbol] = functools.partial(_argument, "unknown", spaces, first)
+        first += len(own)
+    unknowns = list(symbols)
+    test = [ufl.TestFunction(unknowns[0].ufl_function_space())] * rank
+    stated = _called(form, [*unknowns, *test, *(_datum(f, mesh, symbols) for f in data)])
+    lowering = Lowering(mesh.ufl_domain(), symbols, functools.partial(_argument, "test", spaces, 0))
+    integrals = [_integral(own, lowering(own.integrand()), mesh) for own in stated.integrals()]
+    for integral in integrals:
+        _require_evaluable(integral, spaces, rank)
+    return integrals
+
+
+def _symbolic_space(mesh: Mesh, shape: tuple[int, ...] | None = None) -> Any:
+    return ufl.FunctionSpace(mesh.ufl_domain(), symbolic_element(mesh.dim, 1, shape))
+
+
+def _called(form: Callable[..., Any], arguments: list[Any]) -> Any:
+    try:
+        stated = form(*arguments)
+    except (ValueError, TypeError) as error:
+        raise (ValueError if isinstance(error, ValueError) else TypeError)(
+            f"the form could not be written in UFL ({error}). Check its shapes, that each term ends in a measure, "
+            "that it uses UFL's functions, such as ufl.exp and ufl.conditional, in place of NumPy's, and that it uses "
+            "no symbol of another mesh."
+        ) from error
+    if not isinstance(stated, ufl.Form):
+        raise TypeError(f"form must return an integral, such as u * v * ufl.dx, not {describe(stated)}")
+    return stated
+
+
+def _argument(kind: str, spaces: Sequence[Any], first: int, component: int, direction: int) -> Expression:
+    space = spaces[first + component]
+    if direction != VALUE and (not space.continuous or space.has_own_rule or isinstance(space.mesh, Boundary)):
+        raise ValueError(f"the form takes a derivative of {space!r}. Use H1(mesh).")
+    return leaf(kind, first + component, direction)
+
+
+def _datum(f: Any, mesh: Mesh, symbols: dict[Any, Meaning]) -> Any:
+    """Its UFL expression. The symbols in it are added to `symbols`."""
+    if is_listed(f) and len(f) > MAX_COMPONENTS:
+        raise ValueError(
+            f"an array of {len(f)} numbers among the data would be a vector with that many components. For the "
+            "coefficients of a function, give space.vector(coefficients)."
+        )
+
+    def symbolic(field: Any) -> Any:
+        if isinstance(field, np.ndarray) and field.ndim:
+            return ufl.as_tensor([symbolic(part) for part in field])
+        symbol = ufl.Coefficient(_symbolic_space(mesh))
+        symbols[symbol] = functools.partial(_value_or_derivative, np.asarray(field).item(), mesh)
+        return symbol
+
+    return symbolic(as_field("each of the data", f, mesh))
+
+
+def _value_or_derivative(f: Expression, mesh: Mesh, component: int, direction: int) -> Expression:
+    if direction == VALUE:
+        return f
+    vectors = [node.operation.source for node in leaves([f], "function")]
+    is_smooth = all(x.is_continuous and x.mesh == mesh for x in vectors) and "region" not in f.kinds
+    if not (is_smooth and is_continuous_in(f, "coordinate") and is_continuous_in(f, "function")):
+        raise ValueError(
+            "the form takes a derivative of data that may jump, or that are only sampled. Interpolate them into H1(mesh)."
+        )
+    return spatial_derivative(f, direction)
+
+
+def _integral(stated: Any, integrand: Expression, mesh: Mesh) -> Integral:
+    kind, part = stated.integral_type(), stated.subdomain_data()
+    if kind not in ("cell", "exterior_facet"):
+        raise ValueError(f"the form has an integral of the kind {kind!r}; only dx and ds are evaluated")
+    if stated.subdomain_id() != "everywhere":
+        raise ValueError(
+            f"the form names the subdomain {stated.subdomain_id()!r} by a number; use mesh.dx(name) or mesh.ds(name)"
+        )
+    if stated.ufl_domain() != mesh.ufl_domain():
+        raise ValueError("the form uses a measure of another mesh than that of its space")
+    if kind == "exterior_facet":
+        mesh = _facets(mesh, True if part is None else part.where)
+    elif part is not None and part.where is not None:
+        integrand = on_cells(integrand, mesh, _cells(mesh, part.where))
+    return Integral(integrand, mesh, _prescribed_rule(stated.metadata(), mesh.dim))
+
+
+def _cells(mesh: Mesh, region: Any) -> Array:
+    if (cells := region_cells(mesh, region)) is None:
+        known = ", ".join(map(repr, mesh.regions)) or "none"
+        raise ValueError(f"the mesh has no region {region!r}; its regions are {known}. For a boundary, use mesh.ds.")
+    return cells
+
+
+def _facets(mesh: Mesh, part: Any) -> Boundary:
+    facets, exterior = Boundary(mesh, part), np.sort(mesh._exterior, axis=1)
+    if (find_rows(exterior, facets.facet_points) < 0).any():
+        raise ValueError(f"the part {part!r} has interior facets, over which forms are not evaluated")
+    return facets
+
+
+def _prescribed_rule(metadata: dict[str, Any], dim: int) -> tuple[Array, Array] | None:
+    scheme, degree = metadata.get("quadrature_rule", "default"), metadata.get("quadrature_degree")
+    require_choice("quadrature scheme", scheme, ("default", "vertex", "custom"))
+    if scheme == "vertex":
+        return reference_corners(dim), np.full(dim + 1, 1 / (dim + 1))
+    if scheme == "custom":
+        points, weights = (
+            real_array(key, metadata.get(key, ())) for key in ("quadrature_points", "quadrature_weights")
+        )
+        if weights.ndim != 1 or not len(weights) or points.shape != (len(weights), dim):
+            raise ValueError(
+                f"a custom rule needs quadrature_points of shape (n, {dim}) in the reference cell, and n quadrature_weights"
+            )
+        return points, weights * math.factorial(dim)
+    if degree is None:
+        return None
+    return quadrature_rule(dim, require_integer("the degree of a measure", degree, 0, MAX_QUADRATURE_DEGREE))
+
+
+def _require_evaluable(integral: Integral, spaces: Sequence[Any], rank: int) -> None:
+    integrand, on_cells = integral.integrand, not isinstance(integral.mesh, Boundary)
+    tests = leaves([integrand], "test")
+    if tests and not rank:
+        raise ValueError("a functional cannot hold a test function")
+    if rank and degree_in(integrand, "test") > 1:
+        raise ValueError(NOT_LINEAR.format("a term has it twice, or inside a function"))
+    if rank and _has_term_without(integrand, tests):
+        raise ValueError(NOT_LINEAR.format("a term lacks it"))
+    if on_cells and "normal" in integrand.kinds:
+        raise ValueError("the form uses FacetNormal in an integral over cells; use it with ds")
+    used = [spaces[x.operation.component] for x in leaves([integrand], "unknown") + tests]
+    if on_cells and any(isinstance(space.mesh, Boundary) for space in used):
+        raise ValueError("the form uses a function on the boundary in an integral over cells; use it with ds")
+    rules = {space.reference_element for space in used if space.has_own_rule}
+    if len(rules) > 1 or (rules and not on_cells):
+        raise ValueError(
+            "a form takes a function in a Quadrature space only at its own points, inside the cells of the "
+            "domain. On a boundary, or beside another rule, use an L2 space."
+        )
+
+
+def _has_term_without(integrand: Expression, tests: list[Expression]) -> bool:
+    return substitute(integrand, dict.fromkeys(tests, 0)) is not ZERO

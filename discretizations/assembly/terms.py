@@ -1,0 +1,217 @@
+"""An integral, and the terms that it is assembled from: one for each formula and each kind of rule."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hilbertvi.discretizations.assembly.evaluation import Values
+from hilbertvi.discretizations.assembly.functions import Piecewise, by_region
+from hilbertvi.discretizations.assembly.pieces import Pieces
+from hilbertvi.discretizations.assembly.rules import Patch, patches_for
+from hilbertvi.discretizations.elements.dofs import DofMap, chunks
+from hilbertvi.discretizations.elements.reference import Lagrange, reference_weights
+from hilbertvi.discretizations.expressions.calculus import partials
+from hilbertvi.discretizations.expressions.expression import ZERO, Expression, Input, in_order, leaf, leaves, substitute
+from hilbertvi.discretizations.expressions.program import Program
+from hilbertvi.discretizations.meshes.ancestry import descends_from
+from hilbertvi.discretizations.meshes.boundary import Boundary
+from hilbertvi.discretizations.meshes.geometry import Geometry, whole_mesh
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.topology import find_rows
+from hilbertvi.spaces.validation import Array
+
+POINTS_FOR_A_CELL = 4  # at least, in sizing a block: a long program keeps many arrays alive
+ARGUMENTS = frozenset(["unknown", "test", "weight"])
+
+Slots = tuple[Input, ...]  # a value or a derivative of the test function, and then of the trial function
+
+
+@dataclass(frozen=True, eq=False)
+class Integral:
+    """∫ integrand over a mesh, or over a part of its boundary.
+
+    The inputs "unknown" and "test" are numbered by their component. A `rule` is used as it is, on whole cells. Without
+    one, the rule follows the integrand, and is exact for at least `least_degree`.
+    """
+
+    integrand: Expression
+    mesh: Mesh
+    rule: tuple[Array, Array] | None = None
+    least_degree: int = 0
+
+
+class Block(NamedTuple):
+    """Some pieces of a patch. `rows` are their places in its local tensors, and `kept` the values of the data."""
+
+    geometry: Geometry
+    density: Array
+    rows: Any
+    kept: list[Array]
+
+
+class Term:
+    """If it `keeps_data`, their values at the points are found once."""
+
+    def __init__(self, integrand: Expression, integral: Integral, cells: Any, spaces: Sequence[Any], keeps_data: bool):
+        self.mesh, self.cells, self._integral, self._spaces = integral.mesh, cells, integral, spaces
+        self._stated, self.bases = integrand, [_basis_on(space, integral.mesh) for space in spaces]
+        self._data = _known_parts(integrand) if keeps_data else []
+        self.integrand = substitute(integrand, {part: leaf("kept", i) for i, part in enumerate(self._data)})
+        self._factors: dict[Any, dict[Slots, Expression]] = {}
+        self._programs: dict[Any, Program] = {}
+        self._blocks: dict[int, list[Block]] = {}
+        self._dofs: dict[tuple[int, int], DofMap] = {}
+        self._patches: list[tuple[Patch, Array | None]] | None = None
+
+    @property
+    def is_exact_on_all_cells(self) -> bool:
+        """Whether its rule integrates the products of basis functions exactly, over the whole mesh."""
+        own_rule = self._integral.rule is not None or any(space.has_own_rule for space in self._spaces)
+        return isinstance(self.cells, slice) and not own_rule
+
+    def factors(self, rank: int, is_curvature: bool = False) -> dict[Slots, Expression]:
+        """What multiplies each product of so many basis functions.
+
+        The test function comes first. Further ones come from derivatives in the unknown. For the curvature, the test
+        function is the given "weight".
+        """
+        if (rank, is_curvature) not in self._factors:
+            if rank:
+                lower = self.factors(rank - 1, is_curvature).items()
+                kind = "test" if rank == 1 and "test" in self.integrand.kinds and not is_curvature else "unknown"
+                found = {(*slots, x): own for slots, factor in lower for x, own in partials(factor, kind).items()}
+            else:
+                tests = leaves([self.integrand], "test") if is_curvature else []
+                found = {(): substitute(self.integrand, {v: leaf("weight", *v.operation[1:]) for v in tests})}
+            self._factors[rank, is_curvature] = found
+        return self._factors[rank, is_curvature]
+
+    def program(self, factors: Sequence[Expression]) -> Program:
+        if (key := tuple(factors)) not in self._programs:
+            self._programs[key] = Program(key)
+        return self._programs[key]
+
+    @property
+    def patches(self) -> list[tuple[Patch, Array | None]]:
+        """Each with the cells that its local tensors are summed into, or None if each piece has its own."""
+        if self._patches is None:
+            is_apart = not all(_nests(self.mesh, basis.mesh) for basis in self._used_bases())
+            self._patches = [
+                (_point_by_point(patch), None) if is_apart else (patch, _cells_of(patch.pieces))
+                for patch in self._chosen_patches()
+            ]
+        return self._patches
+
+    def _used_bases(self) -> list[Piecewise]:
+        return [self.bases[i] for i in _components_in(self._stated)]
+
+    def _chosen_patches(self) -> list[Patch]:
+        rules = {
+            self._spaces[i].reference_element for i in _components_in(self._stated) if self._spaces[i].has_own_rule
+        }
+        if len(rules) > 1 and len({rule.dim for rule in rules}) == 1:
+            rules = {self._spaces[_components_in(self._stated)[0]].reference_element}
+        if rules := {rule for rule in rules if rule.dim == self.mesh.dim}:
+            return [Patch(Pieces(self.mesh, self.cells), (rule := rules.pop()).nodes, reference_weights(rule))]
+        if self._integral.rule is not None:
+            return [Patch(Pieces(self.mesh, self.cells), *self._integral.rule)]
+        return patches_for(self._stated, self.mesh, self.cells, self.bases, self._integral.least_degree)
+
+    def blocks(self, p: int) -> Iterator[Block]:
+        """Those of patch p."""
+        if p in self._blocks:
+            yield from self._blocks[p]
+            return
+        (pieces, points, _), cells = self.patches[p]
+        blocks = []
+        for part in chunks(len(pieces), max(len(points), POINTS_FOR_A_CELL)):
+            own = pieces.among(part)
+            geometry = own.geometry(points)
+            rows = part if cells is None else np.searchsorted(cells, own.cells)
+            kept = self.program(self._data)(Values(geometry)) if self._data else []
+            yield Block(geometry, geometry.density * own.fractions, rows, kept)
+            if self._data:  # with a geometry that has not yet stored its Jacobians
+                blocks.append(Block(replace(geometry), geometry.density * own.fractions, rows, kept))
+        if self._data:
+            self._blocks[p] = blocks
+
+    def dofs(self, p: int, component: int) -> DofMap:
+        """The unknowns of each row of the local tensors of patch p."""
+        if (p, component) not in self._dofs:
+            (pieces, points, _), cells = self.patches[p]
+            basis = self.bases[component]
+            if cells is None and pieces.corners is not None:
+                geometry = pieces.geometry(points)
+            else:
+                geometry = Geometry(
+                    self.mesh, pieces.cells if cells is None else cells, Lagrange(self.mesh.dim, 0).nodes
+                )
+            own = geometry.on(basis.mesh).cells
+            self._dofs[p, component] = (
+                basis.dofs if isinstance(own, slice) and own == slice(None) else basis.dofs.on(own)
+            )
+        return self._dofs[p, component]
+
+
+def terms_of(integral: Integral, spaces: Sequence[Any], keeps_data: bool) -> Iterator[Term]:
+    has_mixed_rules = len({space.has_own_rule for space in spaces}) > 1
+    for cells, integrand in by_region(integral.integrand, integral.mesh):
+        for part in _summands(integrand) if has_mixed_rules else [integrand]:
+            if part is not ZERO:
+                yield Term(part, integral, cells, spaces, keeps_data)
+
+
+def _components_in(integrand: Expression) -> list[int]:
+    return sorted({x.operation.component for kind in ("test", "unknown") for x in leaves([integrand], kind)})
+
+
+def _summands(integrand: Expression) -> list[Expression]:
+    """So that only the terms that hold a function in a Quadrature space need take its rule."""
+    operation, operands = integrand.operation, integrand.operands
+    if ARGUMENTS.isdisjoint(integrand.kinds):
+        return [integrand]
+    if operation is np.add or operation is np.subtract:
+        return _summands(operands[0]) + [part if operation is np.add else -part for part in _summands(operands[1])]
+    if operation is np.multiply:
+        return [a * b for a in _summands(operands[0]) for b in _summands(operands[1])]
+    return [part / operands[1] for part in _summands(operands[0])] if operation is np.divide else [integrand]
+
+
+def _known_parts(integrand: Expression) -> list[Expression]:
+    """The largest parts that do not depend on the arguments."""
+    nodes = in_order([integrand], lambda node: not ARGUMENTS.isdisjoint(node.kinds))
+    return [node for node in nodes if ARGUMENTS.isdisjoint(node.kinds) and node.kinds]
+
+
+def _basis_on(space: Any, mesh: Mesh) -> Piecewise:
+    """A function on a part of the boundary is zero on the rest."""
+    own, dofs = space.mesh, space.dof_map
+    if isinstance(own, Boundary) and isinstance(mesh, Boundary) and own != mesh and own.whole == mesh.whole:
+        position = find_rows(own.facet_points, mesh.facet_points)
+        own, dofs = (
+            mesh,
+            DofMap(np.where(position[:, None] < 0, dofs.size, dofs.cells[position]), dofs.size, True, True),
+        )
+    return Piecewise(own, space.reference_element, dofs, np.zeros(0))
+
+
+def _nests(mesh: Mesh, other: Mesh) -> bool:
+    """Whether each cell of the mesh lies in one cell of the other."""
+    return descends_from(mesh if isinstance(other, Boundary) else whole_mesh(mesh), other)
+
+
+def _cells_of(pieces: Pieces) -> Array | None:
+    return None if pieces.corners is None else np.unique(pieces.cells)
+
+
+def _point_by_point(patch: Patch) -> Patch:
+    """Each point as a piece of its own, since the points of one piece may lie in several cells of another mesh."""
+    pieces, (count, dim) = patch.pieces.explicit(), patch.points.shape
+    placed = pieces.corners[:, :1] + patch.points @ (pieces.corners[:, 1:] - pieces.corners[:, :1])
+    corners = placed.reshape(-1, 1, placed.shape[-1]).repeat(dim + 1, axis=1)
+    points = Pieces(pieces.mesh, pieces.cells.repeat(count), corners, np.outer(pieces.fractions, patch.weights).ravel())
+    return Patch(points, np.zeros((1, dim)), np.ones(1))

@@ -1,0 +1,204 @@
+"""How far the image of a polynomial under a kernel is from polynomials, on each cell T of t.
+
+A smooth kernel has Taylor bounds in t that hold for all s. On a line, any other is cut into a window around T and
+the rest. Outside the window t moves and s stays. Inside it s moves too, as s = t + σ·(end − t) with σ fixed, so the
+path never crosses the diagonal, and a power of |t − s| is smooth along it. There the argument is replaced by one
+polynomial for the whole window.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from hilbertvi.discretizations.assembly.definitions import Kernel
+from hilbertvi.discretizations.bounds.polynomials import element_of, largest_sizes
+from hilbertvi.discretizations.elements.dofs import chunks
+from hilbertvi.discretizations.expressions.enclosing import Enclosing
+from hilbertvi.discretizations.expressions.enclosure import Enclosure, multiplied, times
+from hilbertvi.discretizations.expressions.expression import (
+    Expression,
+    Input,
+    apply,
+    leaf,
+    less,
+    less_equal,
+    substitute,
+)
+from hilbertvi.discretizations.expressions.program import Program
+from hilbertvi.discretizations.expressions.unbounded import mean_size
+from hilbertvi.discretizations.integral.kernel_function import on_boxes
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.spaces.validation import Array
+
+BOXES_A_SIDE = {1: 32, 2: 4, 3: 2}
+MOST_ROUNDS, MOST_STRIPS = 40, 2**19
+CRUDE = 4  # times what a line through the middle of a strip shows: a bound that dividing the strip would improve
+SHARE = 1 / 32  # of the tolerance, or of the kernel's mass, for one strip
+
+
+def oriented(kernel: Kernel, dim: int) -> Expression:
+    """Its values everywhere, with t and s exchanged if it is transposed."""
+    axes = [leaf("coordinate", axis) for axis in range(2 * dim)]
+    exchange = dict(zip(axes, axes[dim:] + axes[:dim], strict=True))
+    return substitute(kernel.everywhere, exchange) if kernel.transposed else kernel.everywhere
+
+
+def smooth_remainders(kernel: Kernel, mesh: Mesh, degree: int) -> tuple[float, Array]:
+    """The kernel's largest size and, for each cell of t, its distance from polynomials in t."""
+    low, high = mesh._axes.min(axis=1), mesh._axes.max(axis=1)
+    size, rows = _taylor_bounds(kernel, tuple(low), tuple(high), degree + 1)
+    ratios = (np.ptp(mesh._cell_boxes, axis=0) / np.where(high > low, high - low, 1)[:, None]).max(axis=0)
+    return size, (rows[:, None] * ratios ** np.arange(1, degree + 2)[:, None]).min(axis=0, initial=size)
+
+
+@functools.lru_cache(maxsize=16)
+def _taylor_bounds(kernel: Kernel, start: tuple[float, ...], end: tuple[float, ...], order: int) -> tuple[float, Array]:
+    dim, side = len(start), BOXES_A_SIDE[len(start)]
+    low, width = np.tile(start, 2)[:, None], np.tile(np.subtract(end, start), 2)[:, None]
+    corners = low + width * np.array(list(itertools.product(range(side), repeat=2 * dim))).T / side
+    reach = np.broadcast_to(width / 2 * (np.arange(2 * dim) < dim)[:, None], corners.shape)
+    found = on_boxes(Program([oriented(kernel, dim)]), corners, corners + width / side, reach, max(order, 2))
+    return float(found.size.max()), found.rows(order).max(axis=1)
+
+
+class _Strips(NamedTuple):
+    """Where s = start + σ·(stop − start), for t in a cell and σ between two values. A `start` of NaN stands for t."""
+
+    cells: Array
+    start: Array
+    stop: Array
+    low: Array
+    high: Array
+
+    def among(self, chosen: Array | slice) -> _Strips:
+        return _Strips(*(part[chosen] for part in self))
+
+    def divided(self) -> _Strips:
+        """In four, by equal ratios."""
+        low = np.where(self.low > 0, self.low, self.high / 8**4)
+        ends = low[:, None] * (self.high / low)[:, None] ** np.linspace(0, 1, 5)
+        ends[:, 0], ends[:, -1] = self.low, self.high
+        return _Strips(*(part.repeat(4) for part in self[:3]), ends[:, :-1].ravel(), ends[:, 1:].ravel())
+
+
+class Windows:
+    """For a kernel on a line, with windows that reach so many cells to each side. Cells go from left to right.
+
+    Attributes
+    ----------
+    near_mass, far_mass
+        For each cell, bounds on ∫|k(t, s)| ds inside and outside its window.
+    far_squares
+        The integral, over the cell and outside its window, of the square of what polynomials in t leave of the kernel.
+    """
+
+    def __init__(self, kernel: Kernel, mesh: Mesh, degree: int, reach: int, accuracy: float) -> None:
+        self._left, self._right = (own[0, mesh.cells_in_order] for own in mesh._cell_boxes)
+        self._degree, self._reach, count = degree, reach, mesh.num_cells
+        self._function, cells = _with_distance(oriented(kernel, 1)), np.arange(count)
+        self._ends = self._left[(cells - reach).clip(0)], self._right[(cells + reach).clip(max=count - 1)]
+        starts = np.concatenate([np.full(2 * count, np.nan), *self._ends])
+        stops = np.concatenate([*self._ends, np.full(count, self._left[0]), np.full(count, self._right[-1])])
+        strips = _Strips(np.tile(cells, 4), starts, stops, np.zeros(4 * count), np.ones(4 * count))
+        strips, series = self._resolved(strips.among(starts != stops), accuracy)
+        is_near, is_smooth = np.isnan(strips.start), series[-1] < series[0]
+        total = lambda values, chosen: np.bincount(strips.cells[chosen], values[chosen], count)
+        self._series = np.array([total(row, is_near & is_smooth) for row in series])
+        self._rough_mass = total(series[0], is_near & ~is_smooth)
+        self.near_mass, self.far_mass = total(series[0], is_near), total(series[0], ~is_near)
+        lengths = (strips.high - strips.low) * np.abs(strips.stop - strips.start)
+        self.far_squares = total(series.min(axis=0) ** 2 / lengths, ~is_near) * (self._right - self._left)
+        self._far_remainders = total(series.min(axis=0), ~is_near)
+
+    def remainders(self, nodal: Array) -> Array:
+        """For each cell, the distance from polynomials of the image of this function, whose rows are in order too."""
+        lengths, degree, sizes = self._right - self._left, self._degree, largest_sizes(1, nodal)
+        far = np.minimum(self._far_remainders * sizes.max(), np.sqrt(self.far_squares / lengths * (sizes**2 @ lengths)))
+        powers, misfits = self._on_windows(nodal)
+        binomials = np.array([[math.comb(i, j) for i in range(degree + 1)] for j in range(degree + 1)])
+        series = binomials @ np.abs(powers).T * (lengths / np.ptp(self._ends, axis=0)) ** np.arange(degree + 1)[:, None]
+        smooth = times(self._series[:0:-1], series).sum(axis=0)
+        return far + smooth + times(self._rough_mass, series[0]) + times(self.near_mass, misfits)
+
+    def _on_windows(self, nodal: Array) -> tuple[Array, Array]:
+        """The coefficients of one polynomial on each window, taken as (−1, 1), and how far the function is from it."""
+        element, lengths, degree = element_of(1, nodal), self._right - self._left, self._degree
+        nodes, (start, end) = chebyshev.chebpts1(degree + 1), self._ends
+        points = (start + end)[:, None] / 2 + (end - start)[:, None] / 2 * nodes
+        holders = (np.searchsorted(self._left, points, side="right") - 1).clip(0)
+        table = element.tabulate(((points - self._left[holders]) / lengths[holders])[:, :, None])
+        values = np.einsum("cqn,cqn->cq", table, nodal[holders])
+        powers, misfits = np.linalg.solve(np.vander(nodes, increasing=True), values.T).T, np.zeros(len(nodal))
+        for offset in range(-self._reach, self._reach + 1):
+            cells = (np.arange(len(nodal)) + offset).clip(0, len(nodal) - 1)
+            places = (self._left[cells] - start)[:, None] + lengths[cells, None] * element.nodes[:, 0]
+            fit = np.polynomial.polynomial.polyval(2 * places.T / (end - start) - 1, powers.T, tensor=False).T
+            misfits = np.maximum(misfits, largest_sizes(1, nodal[cells] - fit))
+        return powers, misfits
+
+    def _resolved(self, strips: _Strips, accuracy: float) -> tuple[_Strips, Array]:
+        done, mass, count = [], 0.0, 0
+        for rounds_left in reversed(range(MOST_ROUNDS)):
+            middle = (strips.low + strips.high) / 2
+            series, on_line = (
+                self._series_on(own, strips) for own in (strips, strips._replace(low=middle, high=middle))
+            )
+            mass = mass or float(np.median(np.bincount(strips.cells, np.nan_to_num(on_line[0], posinf=0))))
+            is_crude = series.min(axis=0) > CRUDE * on_line.min(axis=0) + SHARE * accuracy * mass + 1e-300
+            is_crude |= series[0] > CRUDE * on_line[0] + SHARE * mass + 1e-300
+            is_crude &= (strips.high > 1e-100) & (strips.high - strips.low > 1e-14 * strips.high)
+            count += len(middle)
+            is_crude &= rounds_left > 0 and count + 4 * is_crude.sum() < MOST_STRIPS + 16 * len(self._left)
+            done.append((strips.among(~is_crude), series[:, ~is_crude]))
+            if not is_crude.any():
+                break
+            strips = strips.among(is_crude).divided()
+        return _Strips(*map(np.concatenate, zip(*(own for own, _ in done), strict=True))), np.hstack(
+            [s for _, s in done]
+        )
+
+    def _series_on(self, strips: _Strips, whole: _Strips) -> Array:
+        """Bounds on the size and on the Taylor coefficients in t, of the integral over strips as wide as `whole`."""
+        parts = [self._enclosed(strips.among(part)) for part in chunks(len(strips.cells), 8)]
+        return times(np.hstack(parts), whole.high - whole.low)
+
+    def _enclosed(self, strips: _Strips) -> Array:
+        left, right, order = self._left[strips.cells], self._right[strips.cells], max(self._degree + 1, 2)
+        t, share = np.array([left, left, right, right]), np.array([strips.low, strips.high] * 2)
+        moves, radius = np.isnan(strips.start), (right - left) / 2
+        start = np.where(moves, t, strips.start)
+        reach = strips.stop - start
+        corners = t, start + share * reach, t - start - share * reach
+        slopes = np.ones((2, 1)), moves * (1 - share[:2]), np.where(moves, share[:2], 1)
+        inputs = {
+            Input("coordinate", axis): Enclosure.of_coordinate(own, slope * radius, order)
+            for axis, (own, slope) in enumerate(zip(corners, slopes, strict=True))
+        }
+        inputs[Input("coordinate", 2)].slack[:] = 0  # it keeps its sign
+        stretch = Enclosure.of_coordinate(np.abs(reach), (moves * radius)[None], order)
+        with np.errstate(all="ignore"):
+            found = multiplied(Enclosing(Program([self._function]), inputs).outputs[0], stretch)
+        series = np.vstack([found.size, found.rows(self._degree + 1)])
+        if len(at_diagonal := np.flatnonzero(~np.isfinite(series[0]) & (strips.low == 0))):
+            inputs = {x: own.among(at_diagonal) for x, own in inputs.items()}
+            # The strip is a triangle if its window ends with the cell, and the mean along s is at most twice its own.
+            series[0, at_diagonal] = 2 * mean_size(self._function, inputs, 2, 1) * stretch.size[at_diagonal]
+        return np.nan_to_num(series, nan=np.inf, posinf=np.inf)
+
+
+def _with_distance(kernel: Expression) -> Expression:
+    """With t − s as a third coordinate, which stays exact however near the diagonal."""
+    t, s, r = (leaf("coordinate", axis) for axis in range(3))
+    replacements = {t - s: r, s - t: -r}
+    for comparison in less, less_equal:
+        replacements |= {
+            apply(comparison, s, t): apply(comparison, 0, r),
+            apply(comparison, t, s): apply(comparison, r, 0),
+        }
+    return substitute(kernel, replacements)

@@ -1,0 +1,134 @@
+"""A lower bound on the modulus of strong monotonicity of an operator in L², from its expression."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.assembly.definitions import UNKNOWN, Integrate, Kernel, NoGuaranteeError
+from hilbertvi.discretizations.bounds.coefficients import least_on_cells
+from hilbertvi.discretizations.bounds.images import Images, crude_range
+from hilbertvi.discretizations.bounds.kernel_images import KernelImages
+from hilbertvi.discretizations.bounds.refining import refined_at_worst
+from hilbertvi.discretizations.bounds.resolution import Resolution, Tolerance
+from hilbertvi.discretizations.bounds.true_prox import clipped
+from hilbertvi.discretizations.expressions.calculus import is_continuous_in, partials
+from hilbertvi.discretizations.expressions.expression import (
+    ONE,
+    ZERO,
+    Expression,
+    leaf,
+    leaves,
+    linear_combination,
+    substitute,
+)
+from hilbertvi.discretizations.meshes.mesh import Mesh
+
+UNKNOWN_MODULUS = "F is not known to be strongly monotone; if it is, declare its modulus with strong_monotonicity="
+DEGREES = {1: 2, 2: 3, 3: 2}
+MOST_CELLS, MOST_ROUNDS = {1: 1060, 2: 20_000, 3: 20_000}, 16
+SMOOTH_SHARE, ROUGH_SHARE = 0.003, 0.3  # of the modulus, for what the space misses of a kernel
+
+# A product of kernels, integrals and multiplications by functions. The last is applied first.
+Chain = tuple[Any, ...]
+
+
+def modulus_of(F: Expression, lower: Expression, upper: Expression, mesh: Mesh) -> float:
+    """Between functions within these bounds. Terms that are not local must be affine."""
+    local, chains = ZERO, dict[Chain, float]()
+    for term, weight in linear_combination(F).items():
+        if not any("unknown" in node.kinds for node in leaves([term], "nonlocal")):
+            local = local + weight * term
+            continue
+        for chain, factor in _chains(term):
+            # An operator and its adjoint have the same symmetric part.
+            key = _adjoint(chain) if _adjoint(chain) in chains else chain
+            chains[key] = chains.get(key, 0.0) + weight * factor
+    known = _least_slope(local, lower, upper, mesh)
+    if not known > 0:
+        raise NoGuaranteeError(UNKNOWN_MODULUS)
+    modulus = known + sum(_least_eigenvalue(chain, weight, known, mesh) for chain, weight in chains.items() if weight)
+    if not modulus > 0:
+        raise NoGuaranteeError(UNKNOWN_MODULUS)
+    return modulus
+
+
+def _least_slope(local: Expression, lower: Expression, upper: Expression, mesh: Mesh) -> float:
+    slope = partials(local, "unknown").get(UNKNOWN.operation, ZERO)
+    if "nonlocal" in slope.kinds or not is_continuous_in(local, "unknown"):
+        raise NoGuaranteeError(UNKNOWN_MODULUS)
+    if "unknown" not in slope.kinds:
+        return float(least_on_cells(slope, mesh).min())
+    values = clipped(leaf("uncertainty", source=math.inf), lower, upper)
+    return crude_range(substitute(slope, {UNKNOWN: values}), mesh)[0]
+
+
+def _chains(f: Expression) -> Iterator[tuple[Chain, float]]:
+    """The linear part of an affine expression."""
+    for term, weight in linear_combination(f).items():
+        if term is UNKNOWN:
+            yield (), weight
+        elif "unknown" in term.kinds:
+            step, inner = _outermost(term)
+            yield from (((step, *chain), weight * factor) for chain, factor in _chains(inner))
+
+
+def _outermost(term: Expression) -> tuple[Any, Expression]:
+    operation, operands = term.operation, term.operands
+    if isinstance(operation, Kernel | Integrate):
+        return operation, operands[0]
+    if operation is np.multiply or operation is np.divide:
+        for inner, factor in [operands, operands[::-1]][: 1 + (operation is np.multiply)]:
+            if not factor.kinds & {"unknown", "nonlocal"}:
+                return factor if operation is np.multiply else 1 / factor, inner
+    raise NoGuaranteeError(UNKNOWN_MODULUS)
+
+
+def _adjoint(chain: Chain) -> Chain:
+    return tuple(step.adjoint if isinstance(step, Kernel) else step for step in reversed(chain))
+
+
+def _least_eigenvalue(chain: Chain, weight: float, known: float, mesh: Mesh) -> float:
+    """A lower bound for the symmetric part."""
+    middle = chain[len(chain) // 2] if len(chain) % 2 else Integrate()
+    if chain == _adjoint(chain) and weight > 0 and (middle == Integrate() or least_on_cells(middle, mesh).min() >= 0):
+        return 0.0
+    if len(chain) == 1 and isinstance(middle, Kernel):
+        images, unresolved = _resolving(middle, mesh, known / abs(weight))
+        return min(weight * own for own in images.spectrum()) - abs(weight) * unresolved
+    if [step for step in chain if not isinstance(step, Expression)] == [Integrate()]:
+        place = chain.index(Integrate())
+        a, b = (math.prod(part, start=ONE) for part in (chain[:place], chain[place + 1 :]))
+        resolve = lambda f: Resolution(f, mesh, 3, Tolerance(0, 1e-4))
+        product, error = resolve(a * b).integral()
+        return (weight * product - abs(weight) * (error + resolve(a).norm() * resolve(b).norm())) / 2
+    return -abs(weight) * math.prod(_norm(step, mesh) for step in chain)
+
+
+def _norm(step: Any, mesh: Mesh) -> float:
+    if isinstance(step, Expression):
+        return -float(min(least_on_cells(step, mesh).min(), least_on_cells(-step, mesh).min()))
+    if isinstance(step, Integrate):
+        return float(mesh._measures.sum())
+    return Images(mesh, DEGREES[mesh.dim]).of_kernel(step).norm()
+
+
+def _resolving(kernel: Kernel, mesh: Mesh, scale: float) -> tuple[KernelImages, float]:
+    """The kernel on a space that misses little of it against the scale, and the norm of what it misses."""
+    while mesh.parent is not None:
+        mesh = mesh.parent
+    if mesh.dim == 1 == mesh.points.shape[1] and len(mesh.points) == mesh.num_cells + 1 > MOST_CELLS[1] // 16:
+        mesh = Mesh(np.linspace(mesh.points.min(), mesh.points.max(), 17), np.arange(16)[:, None] + [0, 1])
+    for _ in range(MOST_ROUNDS):
+        images = Images(mesh, DEGREES[mesh.dim]).of_kernel(kernel)
+        error = images.unresolved()
+        share = SMOOTH_SHARE if mesh.num_cells < 100 or mesh.dim > 1 else ROUGH_SHARE
+        if error.norm - error.floor <= share * scale:
+            break
+        if (finer := refined_at_worst(mesh, error.defects, MOST_CELLS[mesh.dim])) is None:
+            break
+        mesh = finer
+    return images, error.norm

@@ -1,0 +1,1 @@
+"""Functions as graphs of operations, which can be run on arrays, differentiated and enclosed."""

@@ -1,1 +1,0 @@
-"""Functions, their values at quadrature points, and the integrals and matrices made from those."""

@@ -1,0 +1,1 @@
+"""Integral and Volterra operators, and the compression of their kernels."""

@@ -1,0 +1,88 @@
+"""Integral operators (Au)(t) = ∫ kernel(t, s) u(s) ds."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from typing import Any
+
+from hilbertvi.discretizations.assembly.definitions import Kernel, defined_by
+from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
+from hilbertvi.discretizations.integral.dense_kernel import dense_form
+from hilbertvi.discretizations.integral.far_field import IncompressibleError
+from hilbertvi.discretizations.integral.hierarchical import HierarchicalForm, incompressible, is_line
+from hilbertvi.discretizations.integral.kernel_function import read_kernel, require_singularity
+from hilbertvi.discretizations.integral.low_rank_kernel import compress
+from hilbertvi.discretizations.meshes.limits import available_bytes
+from hilbertvi.spaces.kernels.linear.realization import Realization
+from hilbertvi.spaces.operators.low_rank import LowRankForm
+from hilbertvi.spaces.operators.matrix import ArrayOperator, wrap_matrix
+from hilbertvi.spaces.validation import Array, Matrix, require_positive
+
+LARGEST_DENSE_BYTES = 2**31 + 2**24  # 16384 cells, and a node to spare
+
+
+class IntegralOperator(ArrayOperator):
+    """``∫ kernel(t, s)·|t − s|^(−singularity)·u(s) ds``, as a Galerkin form.
+
+    On a `Quadrature` space it is the Nyström sum if the kernel is smooth and the rule resolves it, and otherwise the
+    exact integral at the points.
+
+    A smooth kernel is compressed to low rank. In 1D, one that is smooth away from the diagonal and from narrow features
+    is compressed hierarchically. Any other kernel gives a dense matrix, if that fits.
+
+    Parameters
+    ----------
+    kernel
+        A number, or a callable of two arrays of points, each of shape (dim, n). In 1D it may have a kink, a jump
+        or an integrable singularity at t = s.
+    singularity
+        From 0 to below 1, in 1D. A power that the kernel itself has is found, but is more surely given here.
+    tol
+        The accuracy of the compression, relative to the kernel's size.
+
+    Attributes
+    ----------
+    rank
+        The rank after compression, or None if the kernel has no low rank.
+    """
+
+    is_form = True
+
+    def __init__(self, space: MeshSpace, kernel: Any, *, singularity: float = 0, tol: float = 1e-12) -> None:
+        require_mesh_space("IntegralOperator", space)
+        definition = Kernel(read_kernel(kernel, space.mesh), require_singularity(singularity))
+        if singularity and not is_line(space.mesh):
+            raise ValueError("a singularity is integrated only on a 1D mesh; give a kernel that is finite everywhere")
+        self.domain = self.codomain = space
+        self.definition = defined_by(definition, space)
+        self._inner, _ = galerkin_operator(space, definition, require_positive("tol", tol))
+        self.rank: int | None = self._inner.rank if isinstance(self._inner, LowRankForm) else None
+
+    def multiply(self, a: Array) -> Array:
+        return self._inner.multiply(a)
+
+    def multiply_transposed(self, b: Array) -> Array:
+        return self._inner.multiply_transposed(b)
+
+    def form_matrix(self) -> Matrix | None:
+        return self._inner.form_matrix()
+
+    def sparse_pieces(self) -> Realization | None:
+        return self._inner.sparse_pieces()
+
+
+def galerkin_operator(space: MeshSpace, kernel: Kernel, tol: float) -> tuple[ArrayOperator, float]:
+    """The kernel on this space, and how far its matrix may be from the exact one, as an operator in L²."""
+    measure = space.mesh._running_measure[-1]
+    if not (kernel.singularity or kernel.causal):
+        found = compress(space, kernel.function, tol, available_bytes() // (32 * space.dim))
+        if found is not None:
+            return LowRankForm(space, found.left, found.right), found.error * measure
+    if is_line(space.mesh):
+        with contextlib.suppress(IncompressibleError):
+            hierarchical = HierarchicalForm(space, space, kernel, tol)
+            return hierarchical, hierarchical.error
+    if kernel.singularity or kernel.causal or 8 * space.dim**2 > min(LARGEST_DENSE_BYTES, available_bytes() // 2):
+        raise incompressible(space, tol)
+    return wrap_matrix(space, space, dense_form(space, kernel.function), is_form=True), math.inf

@@ -1,0 +1,114 @@
+"""Points in the cells of a mesh, with the map from the reference cell at each of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.meshes.affine import diameters, inverse_jacobians
+from hilbertvi.discretizations.meshes.ancestry import corners_in_ancestor, descends_from
+from hilbertvi.discretizations.meshes.boundary import Boundary
+from hilbertvi.discretizations.meshes.location import locate
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.topology import barycentric
+from hilbertvi.spaces.validation import Array
+
+# Two meshes of a curved domain differ by a fraction of a cell.
+FOREIGN_REACH = 0.5
+
+
+@dataclass
+class Geometry:
+    """Some `cells`, or facets if the mesh is a boundary, and points in them.
+
+    Each quantity has the points and the cells as its last two axes. One that is constant on a cell, as all but the
+    coordinates are on a straight one, has length one along the points.
+
+    Attributes
+    ----------
+    reference
+        The reference coordinates, in shape (points, dim) if the cells share them, and else (cells, points, dim).
+    """
+
+    mesh: Mesh
+    cells: Any
+    reference: Array
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of cells and of points in each."""
+        return len(self.mesh._measures[self.cells]), self.reference.shape[-2]
+
+    @cached_property
+    def coordinates(self) -> Array:
+        corners = self.mesh._axes.take(self.mesh.sorted_cells[self.cells].T, axis=1)
+        weights = barycentric(self.reference)
+        return weights @ corners if weights.ndim == 2 else np.einsum("cqv,ivc->iqc", weights, corners)
+
+    @property
+    def points(self) -> Array:
+        """The coordinates as a user's function gets them, in shape (dim, cells·points)."""
+        return self.coordinates.swapaxes(1, 2).reshape(len(self.coordinates), -1)
+
+    @property
+    def density(self) -> Array:
+        """What turns the weights of a rule, which sum to one, into those of the integral."""
+        return self.mesh._measures[self.cells][None]
+
+    @cached_property
+    def inverse_jacobian(self) -> Array:
+        """Entry [i, j] is ∂ξⱼ/∂xᵢ."""
+        return inverse_jacobians(self.mesh._frames(self.cells)[1]).transpose(1, 2, 0)[:, :, None]
+
+    @cached_property
+    def normals(self) -> Array:
+        """The outward unit normals of facets."""
+        assert isinstance(self.mesh, Boundary)
+        normals = np.einsum("ijqc,cj->iqc", self.in_cells.inverse_jacobian, self.mesh.reference_normals[self.cells])
+        return normals / np.linalg.norm(normals, axis=0)
+
+    @property
+    def diameters(self) -> Array:
+        return diameters(self.mesh, self.cells)[None]
+
+    @cached_property
+    def in_cells(self) -> Geometry:
+        """The same points, in the cells that hold the facets."""
+        if not isinstance(self.mesh, Boundary):
+            return self
+        return Geometry(self.mesh.whole, *self.mesh.in_owners(self.cells, self.reference))
+
+    def among(self, chosen: Array) -> Geometry:
+        """Those in some of the cells, given by their places in `cells`."""
+        cells = np.arange(*self.cells.indices(self.mesh.num_cells)) if isinstance(self.cells, slice) else self.cells
+        reference = self.reference[chosen] if self.reference.ndim == 3 else self.reference
+        part = Geometry(self.mesh, np.asarray(cells)[chosen], reference)
+        if "coordinates" in vars(self):
+            part.coordinates = self.coordinates[:, :, chosen]
+        return part
+
+    def on(self, mesh: Mesh) -> Geometry:
+        """The same points in another mesh. If the two do not nest, each point counts as a cell of its own."""
+        if mesh == self.mesh:
+            return self
+        if isinstance(self.mesh, Boundary) and not isinstance(mesh, Boundary):
+            return self.in_cells.on(mesh)
+        if descends_from(self.mesh, mesh):
+            cells, corners = corners_in_ancestor(self.mesh, mesh, self.cells)
+            return Geometry(mesh, cells, corners[:, :1] + self.reference @ (corners[:, 1:] - corners[:, :1]))
+        if mesh.points.shape[1] != self.mesh.points.shape[1] or mesh.dim < self.mesh.dim:
+            raise ValueError(f"a function on {mesh!r} has no values on {self.mesh!r}")
+        cells, reference = locate(mesh, self.points.T, FOREIGN_REACH if mesh.points.shape[1] > 1 else 1e-6)
+        return Geometry(mesh, cells, reference[:, None])
+
+
+def cell_weights(mesh: Mesh, points: Array, weights: Array) -> Array:
+    """Those of a rule on every cell, in shape (cells, points)."""
+    return Geometry(mesh, slice(None), points).density.T * weights
+
+
+def whole_mesh(mesh: Mesh) -> Mesh:
+    return mesh.whole if isinstance(mesh, Boundary) else mesh

@@ -1,0 +1,22 @@
+"""A few points that are spread evenly over a mesh."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.spaces.validation import Array
+
+# Weights of the corners for a point that is on no line of symmetry, where data might be singular.
+OFF_CENTRE = {dim: np.sqrt([5.0, 7, 6, 8])[: dim + 1] / np.sqrt([5.0, 7, 6, 8])[: dim + 1].sum() for dim in range(4)}
+
+
+def sample_points(mesh: Mesh, count: int) -> Array:
+    """In shape (dim, count). Each stands for an equal share of the measure, and lies inside a cell."""
+    running = mesh._running_measure
+    marks = (np.arange(count) + 0.5) / count * running[-1]
+    cells = np.searchsorted(running, marks)
+    corners = mesh._axes[:, mesh.sorted_cells[cells]]
+    towards_corner = 0.9 * (running[cells] - marks) / mesh._measures[cells]  # so that points in one cell differ
+    centres = corners @ OFF_CENTRE[mesh.dim]
+    return centres + towards_corner.clip(0, 0.9) * (corners[:, :, 0] - centres)

@@ -1,0 +1,189 @@
+"""Weak forms and functionals, as operators on a space."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.assembly.assembler import Assembler
+from hilbertvi.discretizations.assembly.definitions import Definition
+from hilbertvi.discretizations.assembly.terms import Integral
+from hilbertvi.discretizations.expressions.calculus import degree_in, partials
+from hilbertvi.discretizations.expressions.expression import ZERO, Expression, leaf, leaves, substitute
+from hilbertvi.discretizations.function_spaces.mesh_space import require_mesh_space
+from hilbertvi.discretizations.meshes.boundary import Boundary
+from hilbertvi.discretizations.operators.foreign import AssemblesForms
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.operators.matrix import MatrixOperator, wrap_matrix
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.product import ProductSpace
+from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.validation import Array, require_callable
+
+NOT_FINITE = "the form is NaN or infinite at a quadrature point; its data must be finite inside every cell"
+
+
+def WeakForm(space: Space, form: Callable[..., Any], *data: Any) -> Operator:
+    """The operator with ⟨F(u), v⟩ = ``form(u, v, *data)``, which is a UFL form. Its derivative is exact and sparse.
+
+    A form that is linear in u gives a linear operator, with an adjoint and an inverse, and an affine one gives that
+    plus a vector. Either is assembled once.
+
+    Parameters
+    ----------
+    space
+        An `H1`, `L2` or `Quadrature` space, or a product of them on one mesh. Then u and v unpack. A `DolfinxSpace`
+        will do too, and then DOLFINx assembles.
+    data
+        Functions, or nested lists of them. They arrive in `form` as UFL expressions.
+    """
+    if isinstance(space, AssemblesForms):
+        return space.weak_form(form, data)
+    integrals = _stated("WeakForm", space, form, data, 1)
+    if all(degree_in(integral.integrand, "unknown") <= 1 for integral in integrals):
+        return _affine(space, integrals, is_gradient=False)
+    return FormOperator(space, integrals)
+
+
+class Functional:
+    """The number ``form(u, *data)``, which is a UFL integral. The arguments are those of `WeakForm`.
+
+    Attributes
+    ----------
+    gradient
+        The operator that gives the Riesz representer of the derivative. Its own derivative is exact and sparse.
+    """
+
+    def __init__(self, space: Space, form: Callable[..., Any], *data: Any) -> None:
+        self.space = space
+        if isinstance(space, AssemblesForms):
+            self._value, self.gradient = space.functional(form, data)
+            return
+        integrals = _stated("Functional", space, form, data, 0)
+        gradient = FormOperator(space, integrals, is_gradient=True)
+        self._value = functools.partial(_number, gradient.assembler)
+        is_quadratic = gradient.assembler.is_affine()
+        self.gradient = _affine(space, integrals, is_gradient=True) if is_quadratic else gradient
+
+    def __call__(self, x: Vector) -> float:
+        self.space.require_member("the argument of the functional", x)
+        return self._value(x)
+
+    def __repr__(self) -> str:
+        return f"Functional(on {self.space!r})"
+
+
+class FormOperator(Operator):
+    """The operator of some integrals: of a weak form or, if it `is_gradient`, of a functional's derivative."""
+
+    def __init__(self, space: Any, integrals: Sequence[Integral], is_gradient: bool = False) -> None:
+        self.domain = self.codomain = space
+        self.assembler = Assembler(scalar_spaces(space), integrals, keeps_data=True)
+        self.definition = Definition.of_form(_derivatives(integrals) if is_gradient else integrals, space)
+        self._is_symmetric = is_gradient or self.assembler.is_symmetric()
+        self._may_leave_domain = is_gradient and self.assembler.has_logarithm()
+
+    def dual_value(self, x: Vector) -> Array:
+        if self._may_leave_domain and np.isnan(_number(self.assembler, x)):  # as ln det F does if a cell inverts
+            return np.full(self.domain.dim, np.nan)
+        return self.assembler.vector(_components(x))
+
+    def apply_unchecked(self, x: Vector) -> Vector:
+        space, dual = self.domain, self.dual_value(x)
+        return space.standing_for(dual, space.wrap_raw(space.metric.solve(dual)))
+
+    def knows_derivative(self) -> bool:
+        return True
+
+    def derivative_at(self, x: Vector) -> LinearOperator:
+        derivative = wrap_matrix(self.domain, self.domain, self.assembler.matrix(_components(x)), is_form=True)
+        derivative.known_symmetric = self._is_symmetric
+        return derivative
+
+    def curvature_at(self, x: Vector, weight: Vector) -> LinearOperator:
+        """The second derivative of ⟨F(x), weight⟩."""
+        form = self.assembler.tested_with(_components(weight)).matrix(_components(x))
+        return wrap_matrix(self.domain, self.domain, form, is_form=True)
+
+
+class LinearForm(MatrixOperator):
+    """The assembled operator of integrals that are linear in the unknown."""
+
+    is_form = True
+
+    def __init__(self, space: Any, integrals: Sequence[Integral], assembler: Assembler | None = None) -> None:
+        """An `assembler` for integrals with the same matrix saves making one."""
+        self.domain = self.codomain = space
+        assembler = assembler or Assembler(scalar_spaces(space), integrals)
+        self.stored_matrix, self.known_symmetric = assembler.matrix(), assembler.is_symmetric()
+        if not np.isfinite(self.stored_matrix.data.sum()):
+            raise ValueError(NOT_FINITE)
+        self.definition = Definition.of_form(integrals, space)
+
+
+def _affine(space: Any, integrals: Sequence[Integral], is_gradient: bool) -> Operator:
+    weak = _derivatives(integrals) if is_gradient else integrals
+    assembler = Assembler(scalar_spaces(space), integrals)
+    linear = LinearForm(space, [_changed(integral, _linear_part) for integral in weak], assembler)
+    linear.known_symmetric |= is_gradient
+    loads = [own for own in (_changed(integral, _at_zero) for integral in weak) if own.integrand is not ZERO]
+    if not loads:
+        return linear
+    if not np.isfinite(load := assembler.vector()).all():
+        raise ValueError(NOT_FINITE)
+    return linear + space.riesz(load).defined_as(Definition.of_form(loads, space))
+
+
+def _changed(integral: Integral, change: Callable[[Expression], Expression]) -> Integral:
+    return Integral(change(integral.integrand), integral.mesh, integral.rule)
+
+
+def _along(integrand: Expression, kind: str) -> Expression:
+    """The derivative in the unknown, in the direction of the inputs of this kind."""
+    return sum((factor * leaf(kind, *u[1:]) for u, factor in partials(integrand, "unknown").items()), ZERO)
+
+
+def _derivatives(integrals: Sequence[Integral]) -> list[Integral]:
+    return [_changed(integral, functools.partial(_along, kind="test")) for integral in integrals]
+
+
+def _linear_part(integrand: Expression) -> Expression:
+    return _along(integrand, "unknown")
+
+
+def _at_zero(integrand: Expression) -> Expression:
+    return substitute(integrand, dict.fromkeys(leaves([integrand], "unknown"), 0))
+
+
+def _number(assembler: Assembler, x: Vector) -> float:
+    return assembler.number(_components(x))
+
+
+def _components(x: Vector) -> list[Array]:
+    return [part.raw for part in x.space.parts_of(x)] if isinstance(x.space, ProductSpace) else [x.raw]
+
+
+def scalar_spaces(space: Any) -> Sequence[Any]:
+    return space.spaces if isinstance(space, ProductSpace) else [space]
+
+
+def form_spaces(user: str, space: Any) -> list[Any]:
+    """The scalar factors of a space that the test function of a UFL form can lie in."""
+    spaces = [require_mesh_space(user, factor) for factor in scalar_spaces(space)]
+    for factor in spaces:
+        if isinstance(factor.mesh, Boundary):
+            raise TypeError(f"{user} needs a space on a whole mesh, such as H1 or L2, not {factor!r}")
+        if factor.mesh != spaces[0].mesh:
+            raise ValueError(f"{user} needs all factors of the space on one mesh")
+    return spaces
+
+
+def _stated(user: str, space: Any, form: Callable[..., Any], data: Sequence[Any], rank: int) -> list[Integral]:
+    spaces = form_spaces(user, space)
+    require_callable("form", form)
+    from hilbertvi.discretizations.assembly.statement import integrals_of  # it imports UFL
+
+    return integrals_of(form, [(spaces, isinstance(space, ProductSpace))], data, rank)

@@ -1,0 +1,46 @@
+"""A problem with the mesh that `build` made it from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.driver import require_problem, solve
+from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.result import without_convergence_warnings
+from hilbertvi.spaces.product import ProductSpace
+from hilbertvi.spaces.space import Vector
+
+
+class Built(NamedTuple):
+    problem: VariationalInequality
+    mesh: Mesh
+
+
+def built_on(build: Callable[[Any], Any], mesh: Mesh) -> Built:
+    problem = build(mesh)
+    require_problem("what build returns", problem)
+    meshes = [getattr(s.mesh, "whole", s.mesh) for s in factors_of(problem.space) if isinstance(s, MeshSpace)]
+    if meshes and mesh not in meshes:
+        raise ignored_mesh(f"it was given {mesh!r}, and returned a problem on {meshes[0]!r}")
+    return Built(problem, mesh)
+
+
+def solved_closely(built: Built, x: Vector) -> Vector:
+    """The discrete solution, for a bound that is sharper from there. Any point would give a true one."""
+    with without_convergence_warnings():
+        return solve(built.problem, start=x, tol=1e-11, max_iterations=50, progress=False).solution
+
+
+def ignored_mesh(evidence: str) -> ValueError:
+    return ValueError(f"build ignores its mesh: {evidence}. Make the spaces from build's argument, as it is.")
+
+
+def factors_of(space: Any) -> Iterator[Any]:
+    if isinstance(space, ProductSpace):
+        for factor in space.spaces:
+            yield from factors_of(factor)
+    else:
+        yield space
