@@ -81,7 +81,7 @@ class Definition:
         """In L², the representer of ∫fv is f."""
         function, loads = ZERO, []
         for integral in integrals:
-            integrand = undiscretised(integral.integrand, space.mesh)
+            integrand = undiscretised(integral.integrand, integral.mesh)
             is_plain = getattr(space, "is_in_l2", False) and integral.mesh == space.mesh
             if is_plain and set(factors := partials(integrand, "test")) <= {TEST.operation}:
                 function = function + factors.get(TEST.operation, ZERO)

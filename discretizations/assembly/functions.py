@@ -150,9 +150,9 @@ def as_field(name: str, f: Any, mesh: Mesh) -> Array:
     """An array of expressions, for a function or a nested list of them, or a callable that returns such a list."""
     if is_listed(f) or (isinstance(f, Vector) and isinstance(f, Sized)):
         return np.stack([part.reshape(()) if part.size == 1 else part for part in (as_field(name, g, mesh) for g in f)])
-    require_function(name, f)
     if isinstance(f, Mapping):
         return _by_region(name, f, mesh)
+    require_function(name, f)
     if isinstance(f, Pointwise):
         operands = [as_expression("each function in pointwise", part, mesh) for part in f.functions]
         return _held(read(f.g, (VALUES,) * len(operands)).at(operands), ())

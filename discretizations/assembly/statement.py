@@ -46,7 +46,7 @@ def integrals_of(
     test = [ufl.TestFunction(unknowns[0].ufl_function_space())] * rank
     stated = _called(form, [*unknowns, *test, *(_datum(f, mesh, symbols) for f in data)])
     lowering = Lowering(mesh.ufl_domain(), symbols, functools.partial(_argument, "test", spaces, 0))
-    integrals = [_integral(own, lowering(own.integrand()), mesh) for own in stated.integrals()]
+    integrals = [_integral(own, lowering, mesh) for own in stated.integrals()]
     for integral in integrals:
         _require_evaluable(integral, spaces, rank)
     return integrals
@@ -102,12 +102,13 @@ def _value_or_derivative(f: Expression, mesh: Mesh, component: int, direction: i
     is_smooth = all(x.is_continuous and x.mesh == mesh for x in vectors) and "region" not in f.kinds
     if not (is_smooth and is_continuous_in(f, "coordinate") and is_continuous_in(f, "function")):
         raise ValueError(
-            "the form takes a derivative of data that may jump, or that are only sampled. Interpolate them into H1(mesh)."
+            "the form takes a derivative of data that may jump, or that are only sampled. Interpolate them "
+            "into H1(mesh)."
         )
     return spatial_derivative(f, direction)
 
 
-def _integral(stated: Any, integrand: Expression, mesh: Mesh) -> Integral:
+def _integral(stated: Any, lowering: Lowering, mesh: Mesh) -> Integral:
     kind, part = stated.integral_type(), stated.subdomain_data()
     if kind not in ("cell", "exterior_facet"):
         raise ValueError(f"the form has an integral of the kind {kind!r}; only dx and ds are evaluated")
@@ -117,6 +118,7 @@ def _integral(stated: Any, integrand: Expression, mesh: Mesh) -> Integral:
         )
     if stated.ufl_domain() != mesh.ufl_domain():
         raise ValueError("the form uses a measure of another mesh than that of its space")
+    integrand = lowering(stated.integrand())
     if kind == "exterior_facet":
         mesh = _facets(mesh, True if part is None else part.where)
     elif part is not None and part.where is not None:
@@ -149,7 +151,8 @@ def _prescribed_rule(metadata: dict[str, Any], dim: int) -> tuple[Array, Array] 
         )
         if weights.ndim != 1 or not len(weights) or points.shape != (len(weights), dim):
             raise ValueError(
-                f"a custom rule needs quadrature_points of shape (n, {dim}) in the reference cell, and n quadrature_weights"
+                f"a custom rule needs quadrature_points of shape (n, {dim}) in the reference cell, and n "
+                "quadrature_weights"
             )
         return points, weights * math.factorial(dim)
     if degree is None:

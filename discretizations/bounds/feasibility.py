@@ -143,7 +143,9 @@ class Feasibility:
         """For these cells, the energy norm of what v gains where it is raised to f."""
         problem, mesh = self._problem, self._problem.mesh
         if "region" in f.kinds or not is_continuous_in(f, "coordinate"):
-            raise NoGuaranteeError("an obstacle that may jump comes close to the boundary values, or to the other one")
+            raise NoGuaranteeError(
+                "an obstacle jumps, or is given by cases, close to the boundary values or the other one"
+            )
         is_cut = apply(less, as_function(mesh, v) - as_function(mesh, self.lifting.sizes[:, None]), f)
         tolerance = Tolerance(SHARPNESS * beside / math.sqrt(problem.strongest[cells].max()), SHARPNESS)
         squares = np.zeros(len(cells))

@@ -14,7 +14,7 @@ from hilbertvi.discretizations.assembly.remainders import Data
 from hilbertvi.discretizations.bounds.kernel_images import Error, KernelImages, kernel_images
 from hilbertvi.discretizations.bounds.polynomials import as_function, nodal_of
 from hilbertvi.discretizations.bounds.resolution import Resolution, Tolerance
-from hilbertvi.discretizations.expressions.calculus import is_continuous_in, partials
+from hilbertvi.discretizations.expressions.calculus import jumps_in, partials
 from hilbertvi.discretizations.expressions.expression import (
     Expression,
     constant,
@@ -92,15 +92,15 @@ class Images:
         return substitute(F, done)
 
     def settled(self, f: Expression) -> tuple[Expression, Error]:
-        """f with each inexact input replaced by what is known of it, and by the mean value theorem the error of that."""
+        """f with what is known of each inexact input, and the error of that by the mean value theorem."""
         f, error = simplified(f), Error()
-        if not is_continuous_in(f, "inexact"):
-            raise NoGuaranteeError("F may jump as an integral in it changes")
         sources = {node: node.operation.source for node in leaves([f], "inexact")}
         nearby = {
             node: own.function + leaf("uncertainty", i, source=own.size)
             for i, (node, own) in enumerate(sources.items())
         }
+        if any(np.ptp(crude_range(substitute(step, nearby), self.mesh)) for step in jumps_in(f, "inexact")):
+            raise NoGuaranteeError("F may jump as an integral in it changes")
         for x, slope in partials(f, "inexact").items():
             low, high = crude_range(substitute(slope, nearby), self.mesh)
             error += x.source.error * max(-low, high)

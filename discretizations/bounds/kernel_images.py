@@ -22,13 +22,13 @@ from hilbertvi.spaces.operators.low_rank import LowRankForm
 from hilbertvi.spaces.validation import Array
 
 COMPRESSION = 1e-13
-WIDE = 16  # cells to each side, in the window for a kernel that is singular or narrow on the diagonal
+REACHES = 0, 4, 16  # of the windows. A kernel that is singular or narrow on the diagonal needs wide ones.
 MOST_DENSE = 3200  # unknowns, for the eigenvalues of a matrix
 
 
 @dataclass(frozen=True)
 class Error:
-    """A bound on an L² norm, with a `floor` that no finer mesh removes. `defects` says which cells the rest is due to."""
+    """A bound on an L² norm, with a `floor` that no finer mesh removes. `defects` shows where the rest arises."""
 
     norm: float = 0.0
     floor: float = 0.0
@@ -198,9 +198,11 @@ class _OnLine(KernelImages):
 
     def errors(self, g: Projection, transposed: bool, accuracy: float) -> tuple[Error, float]:
         self._accuracy, order, lengths = accuracy, self._mesh.cells_in_order, self._mesh._measures
-        remainders, norm = self._windows(transposed).remainders(g.nodal[order]), self.norm()
-        if not remainders**2 @ lengths[order] <= (accuracy * norm) ** 2 * (mean_squares(1, g.nodal) @ lengths):
-            remainders = np.fmin(remainders, self._windows(transposed, WIDE).remainders(g.nodal[order]))
+        remainders, norm = np.full(len(order), np.inf), self.norm()
+        for reach in REACHES:
+            remainders = np.fmin(remainders, self._windows(transposed, reach).remainders(g.nodal[order]))
+            if remainders**2 @ lengths[order] <= (accuracy * norm) ** 2 * (mean_squares(1, g.nodal) @ lengths):
+                break
         gain = min(norm, self._beyond_space(not transposed).norm)
         error = Error.of_squares(g.squares) * gain + Error.of_squares(g.moment_squares) * norm
         return error + Error.of_squares(self._by_cell(remainders) ** 2 * lengths) + self._matrix_error(
@@ -213,10 +215,11 @@ class _OnLine(KernelImages):
 
     def _beyond_space(self, transposed: bool) -> Error:
         """The norm of the operator that gives the part of the image that the space lacks."""
-        near = self._by_cell(self._windows(False).near_mass * self._windows(True).near_mass)
-        return Error(math.sqrt(near.max()), 0.0, near) + Error.of_squares(
-            self._by_cell(self._windows(transposed).far_squares)
-        )
+        rows, columns = (self._windows(own).near_mass for own in (False, True))
+        near = Error(math.sqrt(rows.max() * columns.max()), 0.0, self._by_cell(rows * columns))
+        return near + Error.of_squares(self._by_cell(self._windows(transposed).far_squares))
 
     def unresolved(self) -> Error:
-        return self._beyond_space(False) + self._beyond_space(True) + Error(self._error, self._error)
+        """Its two parts, (I − Π)K and ΠK(I − Π), have orthogonal ranges."""
+        a, b = self._beyond_space(False), self._beyond_space(True)
+        return Error(math.hypot(a.norm, b.norm) + self._error, self._error, a.defects + b.defects)

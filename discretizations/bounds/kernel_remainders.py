@@ -39,6 +39,7 @@ from hilbertvi.spaces.validation import Array
 BOXES_A_SIDE = {1: 32, 2: 4, 3: 2}
 MOST_ROUNDS, MOST_STRIPS = 40, 2**19
 CRUDE = 4  # times what a line through the middle of a strip shows: a bound that dividing the strip would improve
+CRUDE_MASS = 1.3
 SHARE = 1 / 32  # of the tolerance, or of the kernel's mass, for one strip
 
 
@@ -88,7 +89,9 @@ class _Strips(NamedTuple):
 
 
 class Windows:
-    """For a kernel on a line, with windows that reach so many cells to each side. Cells go from left to right.
+    """For a kernel on a line, with windows that reach so many times a cell's length to each side of it.
+
+    With no `reach` they are the neighbouring cells. Cells go from left to right.
 
     Attributes
     ----------
@@ -100,9 +103,19 @@ class Windows:
 
     def __init__(self, kernel: Kernel, mesh: Mesh, degree: int, reach: int, accuracy: float) -> None:
         self._left, self._right = (own[0, mesh.cells_in_order] for own in mesh._cell_boxes)
-        self._degree, self._reach, count = degree, reach, mesh.num_cells
+        self._degree, count, lengths = degree, mesh.num_cells, self._right - self._left
         self._function, cells = _with_distance(oriented(kernel, 1)), np.arange(count)
-        self._ends = self._left[(cells - reach).clip(0)], self._right[(cells + reach).clip(max=count - 1)]
+        whole = np.array([[self._left[0]], [self._right[-1]]])[[0, 0, 1, 1]]
+        self._is_unbounded = (
+            not on_boxes(Program([kernel.everywhere]), whole[:2], whole[2:], whole[:2] * 0, 2).size < np.inf
+        )
+        if reach:
+            self._ends = (
+                (self._left - reach * lengths).clip(self._left[0]),
+                (self._right + reach * lengths).clip(max=self._right[-1]),
+            )
+        else:
+            self._ends = self._left[(cells - 1).clip(0)], self._right[(cells + 1).clip(max=count - 1)]
         starts = np.concatenate([np.full(2 * count, np.nan), *self._ends])
         stops = np.concatenate([*self._ends, np.full(count, self._left[0]), np.full(count, self._right[-1])])
         strips = _Strips(np.tile(cells, 4), starts, stops, np.zeros(4 * count), np.ones(4 * count))
@@ -128,30 +141,40 @@ class Windows:
 
     def _on_windows(self, nodal: Array) -> tuple[Array, Array]:
         """The coefficients of one polynomial on each window, taken as (−1, 1), and how far the function is from it."""
-        element, lengths, degree = element_of(1, nodal), self._right - self._left, self._degree
-        nodes, (start, end) = chebyshev.chebpts1(degree + 1), self._ends
+        nodes, (start, end) = chebyshev.chebpts1(self._degree + 1), self._ends
         points = (start + end)[:, None] / 2 + (end - start)[:, None] / 2 * nodes
-        holders = (np.searchsorted(self._left, points, side="right") - 1).clip(0)
-        table = element.tabulate(((points - self._left[holders]) / lengths[holders])[:, :, None])
-        values = np.einsum("cqn,cqn->cq", table, nodal[holders])
-        powers, misfits = np.linalg.solve(np.vander(nodes, increasing=True), values.T).T, np.zeros(len(nodal))
-        for offset in range(-self._reach, self._reach + 1):
-            cells = (np.arange(len(nodal)) + offset).clip(0, len(nodal) - 1)
-            places = (self._left[cells] - start)[:, None] + lengths[cells, None] * element.nodes[:, 0]
-            fit = np.polynomial.polynomial.polyval(2 * places.T / (end - start) - 1, powers.T, tensor=False).T
-            misfits = np.maximum(misfits, largest_sizes(1, nodal[cells] - fit))
+        values = self._values(nodal, (np.searchsorted(self._left, points, side="right") - 1).clip(0), points)
+        powers = np.linalg.solve(np.vander(nodes, increasing=True), values.T).T
+        first = np.searchsorted(self._right, start, side="right")
+        counts = np.searchsorted(self._left, end) - first
+        windows = np.arange(len(nodal)).repeat(counts)
+        cells = np.arange(len(windows)) - (np.cumsum(counts) - counts - first)[windows]
+        low, high = np.maximum(self._left[cells], start[windows]), np.minimum(self._right[cells], end[windows])
+        points = low[:, None] + (high - low)[:, None] * element_of(1, nodal).nodes[:, 0]
+        places = 2 * (points.T - start[windows]) / (end - start)[windows] - 1
+        fit = np.polynomial.polynomial.polyval(places, powers[windows].T, tensor=False).T
+        misfits = np.zeros(len(nodal))
+        np.maximum.at(misfits, windows, largest_sizes(1, self._values(nodal, cells[:, None], points) - fit))
         return powers, misfits
 
+    def _values(self, nodal: Array, cells: Array, points: Array) -> Array:
+        places = (points - self._left[cells]) / (self._right - self._left)[cells]
+        return (element_of(1, nodal).tabulate(places[:, :, None]) * nodal[cells]).sum(axis=2)
+
     def _resolved(self, strips: _Strips, accuracy: float) -> tuple[_Strips, Array]:
-        done, mass, count = [], 0.0, 0
+        done, count = [], 0
         for rounds_left in reversed(range(MOST_ROUNDS)):
             middle = (strips.low + strips.high) / 2
             series, on_line = (
                 self._series_on(own, strips) for own in (strips, strips._replace(low=middle, high=middle))
             )
-            mass = mass or float(np.median(np.bincount(strips.cells, np.nan_to_num(on_line[0], posinf=0))))
-            is_crude = series.min(axis=0) > CRUDE * on_line.min(axis=0) + SHARE * accuracy * mass + 1e-300
-            is_crude |= series[0] > CRUDE * on_line[0] + SHARE * mass + 1e-300
+            groups = 2 * strips.cells + np.isnan(strips.start)  # inside and outside the window of each cell
+            if not done:
+                masses = np.bincount(groups, np.nan_to_num(on_line[0], posinf=0), 2 * len(self._left))
+                typical = np.median(masses[::2] + masses[1::2])
+            is_crude = series.min(axis=0) > CRUDE * on_line.min(axis=0) + SHARE * accuracy * typical + 1e-300
+            least = np.maximum(masses[groups], accuracy * typical)
+            is_crude |= series[0] > CRUDE_MASS * on_line[0] + SHARE * least + 1e-300
             is_crude &= (strips.high > 1e-100) & (strips.high - strips.low > 1e-14 * strips.high)
             count += len(middle)
             is_crude &= rounds_left > 0 and count + 4 * is_crude.sum() < MOST_STRIPS + 16 * len(self._left)
@@ -174,6 +197,10 @@ class Windows:
         moves, radius = np.isnan(strips.start), (right - left) / 2
         start = np.where(moves, t, strips.start)
         reach = strips.stop - start
+        # At an end of the domain all paths meet on the diagonal. If the kernel has no bound there, a wider set of
+        # parallel paths bounds its mass.
+        is_widened = moves & self._is_unbounded & ((strips.stop == left) | (strips.stop == right))
+        reach = np.where(is_widened, reach[0] + reach[2], reach)
         corners = t, start + share * reach, t - start - share * reach
         slopes = np.ones((2, 1)), moves * (1 - share[:2]), np.where(moves, share[:2], 1)
         inputs = {
@@ -185,9 +212,10 @@ class Windows:
         with np.errstate(all="ignore"):
             found = multiplied(Enclosing(Program([self._function]), inputs).outputs[0], stretch)
         series = np.vstack([found.size, found.rows(self._degree + 1)])
+        series[1:, is_widened] = np.inf
         if len(at_diagonal := np.flatnonzero(~np.isfinite(series[0]) & (strips.low == 0))):
             inputs = {x: own.among(at_diagonal) for x, own in inputs.items()}
-            # The strip is a triangle if its window ends with the cell, and the mean along s is at most twice its own.
+            # The mean along each line of fixed t is at most twice that over the strip.
             series[0, at_diagonal] = 2 * mean_size(self._function, inputs, 2, 1) * stretch.size[at_diagonal]
         return np.nan_to_num(series, nan=np.inf, posinf=np.inf)
 

@@ -1,11 +1,13 @@
 """Bounds on a function that mends the boundary values between the nodes.
 
-The error e on an edge or a face is carried along the rays towards the rest of each cell that has it, and falls linearly.
-What the edges of a face have carried is not carried again. The gradient of that extension is constant along the rays,
-so its norms follow from those of e on the boundary.
+The error e on an edge or a face is carried along the rays towards the rest of each cell that has it, and falls
+linearly. What the edges of a face have carried is not carried again. The gradient of that extension is constant along
+the rays, so its norms follow from those of e on the boundary.
 """
 
 from __future__ import annotations
+
+import functools
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from hilbertvi.discretizations.assembly.pieces import Pieces
 from hilbertvi.discretizations.assembly.remainders import Data
 from hilbertvi.discretizations.bounds.diffusion import Diffusion
 from hilbertvi.discretizations.bounds.flux_element import hat_gradients
-from hilbertvi.discretizations.bounds.polynomials import as_function, element_of, mapped
+from hilbertvi.discretizations.bounds.polynomials import as_function, element_of
 from hilbertvi.discretizations.bounds.resolution import Resolution, Tolerance
 from hilbertvi.discretizations.elements.reference import Lagrange
 from hilbertvi.discretizations.expressions.calculus import degree_in, jumps_in, spatial_derivative
@@ -46,11 +48,12 @@ class Lifting:
         self._roots, self._slopes, self.sizes = np.zeros((3, mesh.num_cells))  # the first two are root mean squares
         for part, g in problem.fixed:
             self._require_values_at_nodes(g, part._owners, part._corners)
-        parts = [(part.facet_points, g) for part, g in problem.fixed if not _is_held_exactly(g, problem)]
-        for facets, g in parts if mesh.dim > 1 else ():
-            if "region" in g.kinds:
-                raise NoGuaranteeError("the boundary values are given by region")
-            self._carry_from(facets, g)
+        parts: dict[Expression, Array] = {}
+        for part, g in problem.fixed:
+            if mesh.dim > 1 and not _is_held_exactly(g, problem):
+                parts[g] = np.vstack([parts.get(g, part.facet_points[:0]), part.facet_points])
+        for g, facets in parts.items():
+            self._carry_from(g, facets, np.vstack(list(parts.values())))
         self.squares, self.energies = self._roots**2 * mesh._measures, np.zeros(mesh.num_cells)
         if self._slopes.any():
             self.energies = (
@@ -70,36 +73,51 @@ class Lifting:
         if not np.abs(values - wanted).max() <= self._noise + ROUNDING * np.abs(wanted).max():
             raise NoGuaranteeError("the boundary values jump where two parts meet, so no function in H¹ has them")
 
-    def _carry_from(self, facets: Array, g: Expression) -> None:
+    def _carry_from(self, g: Expression, facets: Array, all_facets: Array) -> None:
+        if "region" in g.kinds:
+            raise NoGuaranteeError("the boundary values are given by region")
         mesh = self._problem.mesh
         is_on_part = np.bincount(facets.ravel(), minlength=len(mesh.points)) > 0
         near = np.flatnonzero(is_on_part[mesh.cells].sum(axis=1) > 1)
-        tables = {1: facets} if mesh.dim == 2 else {1: facets[:, local_edges(2)].reshape(-1, 2), 2: facets}
-        for dim, table in tables.items():
-            entities = local_entities(mesh.dim, dim)
-            rows = mesh.sorted_cells[near][:, entities].reshape(-1, dim + 1)
-            places, which = np.divmod(np.flatnonzero(find_rows(table, rows) >= 0), len(entities))
-            self._carry(g, near[places], entities[which])
+
+        def among(table: Array, entities: Array) -> Array:
+            rows = mesh.sorted_cells[near][:, entities].reshape(-1, entities.shape[1])
+            return (find_rows(table, rows) >= 0).reshape(len(near), -1)
+
+        own = local_entities(mesh.dim, mesh.dim - 1)
+        carried = [(own, among(facets, own))]
+        if mesh.dim == 3:  # an edge counts once, less once for each face that has carried it
+            edges = local_edges(3)
+            holds = (own[:, None, None] == edges[:, :, None]).any(axis=3).all(axis=2)
+            counts = 1 * among(all_facets, own) @ holds
+            carried.append((edges, among(facets[:, local_edges(2)].reshape(-1, 2), edges) & (counts != 1)))
+        for entities, chosen in carried:
+            if chosen.any():
+                places, which = np.nonzero(chosen)
+                self._carry(g, near[places], entities[which])
 
     def _carry(self, g: Expression, cells: Array, vertices: Array) -> None:
-        """From an edge or a face of each cell. An edge counts −1, 0 or 1 times, so once is enough for a bound."""
+        """From an edge or a face of each cell."""
         mesh, degree, dim = self._problem.mesh, self._problem.space.degree, vertices.shape[1] - 1
         corners = mesh.points[np.take_along_axis(mesh.sorted_cells[cells], vertices, 1)]
         entities, element = Mesh._of_simplices(corners), Lagrange(dim, degree)
         _, u = self._on_entities(cells, reference_corners(mesh.dim)[vertices], element.nodes)
         _require_continuity(g, entities, u, self._noise)
         tolerance = Tolerance(self._noise * entities._measures.sum() ** 0.5 / 1e3, SHARPNESS)
-        resolve = lambda f, less: Resolution(f, entities, degree + 2, tolerance, less=as_function(entities, less))
-        error = resolve(g, u)
-        roots, (low, high) = np.sqrt(error.squares() / entities._measures), error.extremes()
+        function, error = functools.partial(as_function, entities), g - as_function(entities, u)
         hats = (inverse_jacobians(mesh._frames(cells)[1]) @ hat_gradients(mesh.dim).T).mT
-        hats = np.take_along_axis(hats, vertices[:, :, None], 1)
-        slopes = roots * np.linalg.norm(height := hats.sum(axis=1), axis=1)
+        hats = np.take_along_axis(hats, vertices[:, :, None], 1) * entities._measures[:, None, None] ** (1 / dim)
+        gradient = [error * function(own[:, None]) for own in hats.sum(axis=1).T]
         for j, table in enumerate(element.gradients(element.nodes), 1):
-            tangents = (as_function(entities, own[:, None]) for own in (corners[:, j] - corners[:, 0]).T)
+            tangents = (function(own[:, None]) for own in (corners[:, j] - corners[:, 0]).T)
             along = sum((tangent * spatial_derivative(g, i) for i, tangent in enumerate(tangents)), ZERO)
-            change = np.sqrt(resolve(along, mapped(u, table) - u[:, :1]).squares() / entities._measures)
-            slopes += change * np.maximum(*np.linalg.norm([hats[:, j], hats[:, j] - height], axis=2))
+            along -= function((u - u[:, :1]) @ table.T)
+            # The gradient of the foot's j-th coordinate, times the height. It is linear on the edge or the face.
+            turning = hats[:, j, :, None] - hats.sum(axis=1)[:, :, None] * np.eye(dim + 1)[j]
+            gradient = [own + along * function(turning[:, i]) for i, own in enumerate(gradient)]
+        found, *components = (Resolution(f, entities, degree + 2, tolerance) for f in (error, *gradient))
+        roots, (low, high) = np.sqrt(found.squares() / entities._measures), found.extremes()
+        slopes = np.sqrt(sum(own.squares() for own in components) / entities._measures ** (1 + 2 / dim))
         sizes = np.maximum(-low, high)
         for total, own in (self._roots, roots), (self._slopes, slopes), (self.sizes, sizes * (sizes > self._noise)):
             np.add.at(total, cells, own)

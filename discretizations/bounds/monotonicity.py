@@ -30,7 +30,7 @@ from hilbertvi.discretizations.meshes.mesh import Mesh
 UNKNOWN_MODULUS = "F is not known to be strongly monotone; if it is, declare its modulus with strong_monotonicity="
 DEGREES = {1: 2, 2: 3, 3: 2}
 MOST_CELLS, MOST_ROUNDS = {1: 1060, 2: 20_000, 3: 20_000}, 16
-SMOOTH_SHARE, ROUGH_SHARE = 0.003, 0.3  # of the modulus, for what the space misses of a kernel
+SMOOTH_SHARE, ROUGH_SHARE = 0.003, 0.6  # of the modulus, for what the space misses of a kernel
 
 # A product of kernels, integrals and multiplications by functions. The last is applied first.
 Chain = tuple[Any, ...]

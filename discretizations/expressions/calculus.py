@@ -38,10 +38,13 @@ class WithDerivative:
 
 
 def partials(root: Expression, kind: str) -> Partials:
-    """The derivatives in the inputs of one kind, but for those that vanish. A jump has the derivative zero."""
+    """The derivatives in the inputs of one kind at the same point, but for those that vanish.
+
+    A jump has the derivative zero, and so has an integral.
+    """
     found: dict[Expression, Partials] = {}
     for node in in_order([root], lambda node: kind in node.kinds):
-        if kind not in node.kinds or _is_step(node.operation):
+        if kind not in node.kinds or _is_step(node.operation) or getattr(node.operation, "kind", "") == "nonlocal":
             found[node] = {}
         elif not node.operands:
             found[node] = {node.operation: ONE}

@@ -110,8 +110,10 @@ class Sampled(Opaque):
             return _real(self._function(*(Coordinate(a[0]) if size == 1 else a for size, a in own)))
         except (TypeError, IndexError, AttributeError) as error:
             try:
-                return _real(at_each_point(self._function(*grouped(self._layout, point[:, None].copy())), 1))[..., 0]
-            except (TypeError, IndexError):
+                value = self._function(*grouped(self._layout, point[:, None].copy()))
+                is_listed = isinstance(value, list | tuple)
+                return _real(at_each_point(value, 1) if is_listed else np.atleast_1d(value)).squeeze(-1)
+            except (TypeError, IndexError, ValueError):
                 if self._layout[0] > 0:
                     error.add_note(ABOUT_POINTS)
                 raise error from None

@@ -144,7 +144,7 @@ class MeshSpace(ArraySpace):
 
     @cached_property
     def mass_gram(self) -> Gram:
-        if self.continuous:
+        if self.dof_map.shared:
             matrix = Assembler(
                 [MeshSpace._with_dofs(self.mesh, self.reference_element, self.dof_map)],
                 [Integral(UNKNOWN * TEST, self.mesh)],
@@ -311,7 +311,8 @@ def constants_on(mesh: Mesh) -> MeshSpace:
 def require_integrable(integrals: Any) -> Any:
     if not np.isfinite(np.sum(integrals)):
         raise ValueError(
-            "the function is NaN or infinite inside a cell, so it cannot be integrated. Make it finite inside every cell."
+            "the function is NaN or infinite inside a cell, so it cannot be integrated. Make it finite inside "
+            "every cell."
         )
     return integrals
 

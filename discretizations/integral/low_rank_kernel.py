@@ -82,7 +82,7 @@ def compress(space: MeshSpace, kernel: Expression, tol: float, max_rank: int) ->
 
 
 def _taylor_bounds(kernel: Program, low: Array, high: Array) -> Array:
-    """Entry [j − 1, axis] bounds the j-th derivative over j! along that axis of t or of s, in units of half the side."""
+    """Entry [j − 1, axis] bounds the j-th derivative over j! along that axis of t or of s, per half of the side."""
     dim = len(low)
     side, low, high = BOXES_A_SIDE[dim], np.tile(low, 2)[:, None], np.tile(high, 2)[:, None]
     places = np.array(list(itertools.product(range(side), repeat=2 * dim))).T

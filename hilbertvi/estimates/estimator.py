@@ -21,6 +21,7 @@ from hilbertvi.estimates.declared_modulus import require_modulus
 from hilbertvi.estimates.estimate import ErrorEstimate
 from hilbertvi.estimates.in_h1 import H1Bounds
 from hilbertvi.estimates.in_l2 import L2Bounds
+from hilbertvi.problems.control.reduced import ReducedProblem
 from hilbertvi.problems.equilibrium import EquilibriumProblem
 from hilbertvi.result import Result
 from hilbertvi.solvers.method import Method
@@ -82,6 +83,8 @@ class Estimator:
             raise NoGuaranteeError(f"none is known for {type(problem).__name__}")
         if not isinstance(space, H1 | L2 | Quadrature) or space.mesh != built.mesh:
             raise NoGuaranteeError("bounds are known only in one L2, Quadrature or H1 space on the whole mesh")
+        if isinstance(problem, ReducedProblem):
+            raise NoGuaranteeError("F holds the solution of a differential equation, whose own error is unknown")
         F = definition_of(problem.operator)
         bound = (self._in_h1 if isinstance(space, H1) else self._in_l2)(built, F, x)
         if not math.isfinite(bound.value):

@@ -33,6 +33,7 @@ class L2Bounds:
 
     def __init__(self, declared: float | None) -> None:
         self._modulus, self._source = declared, "as declared"
+        self._refusal: NoGuaranteeError | None = None
 
     def __call__(self, built: Built, F: Definition, x: Vector) -> ErrorEstimate:
         if F.loads or leaves([F.function], "unknown") not in ([], [UNKNOWN]):
@@ -51,14 +52,16 @@ class L2Bounds:
         return guarantee(bound.distance + bound.imbalance + bound.margin, bound.rounding, shares, assumption)
 
     def _modulus_of(self, built: Built, F: Expression, prox: TrueProx) -> float:
+        if self._refusal is not None:
+            raise self._refusal
         if self._modulus is None:
-            if stated := built.problem.operator.strong_monotonicity:
-                self._modulus, self._source = stated, "as its terms state"
-            else:
-                self._modulus, self._source = (
-                    modulus_of(F, prox.lower, prox.upper, built.mesh),
-                    "which follows from its terms",
-                )
+            stated = built.problem.operator.strong_monotonicity
+            self._source = "as its terms state" if stated else "which follows from its terms"
+            try:
+                self._modulus = stated or modulus_of(F, prox.lower, prox.upper, built.mesh)
+            except NoGuaranteeError as error:
+                self._refusal = error
+                raise
         return self._modulus
 
 

@@ -35,10 +35,10 @@ class LowRankForm(ArrayOperator):
 
     def __init__(self, space: ArraySpace, left: Array, right: Array) -> None:
         self.domain = self.codomain = space
-        self._left, self._right, self.rank = left, right, len(left)
+        self.left, self.right, self.rank = left, right, len(left)
 
     def multiply(self, a: Array) -> Array:
-        return (self._right @ a) @ self._left
+        return (self.right @ a) @ self.left
 
     def multiply_transposed(self, b: Array) -> Array:
-        return (self._left @ b) @ self._right
+        return (self.left @ b) @ self.right

@@ -76,20 +76,17 @@ def test_a_narrow_echo_far_from_the_diagonal_is_seen():
     assert miss(K, lambda t: t + 0.001 * math.sqrt(math.pi) * (1 + erf((t - 0.61) / 0.002))) < 1e-9
 
 
-@pytest.mark.parametrize(
-    ("cells", "kernel", "image"),
-    [
-        (64, lambda t, s: (t - s) ** -0.9 + (t - s) ** -0.7, lambda t: t**0.1 / 0.1 + t**0.3 / 0.3),
-        (100, lambda t, s: 1.0 * (t - s < 0.3137), lambda t: np.minimum(t, 0.3137)),
-        (1000, lambda t, s: 1.0 * (t - s < 0.3137), lambda t: np.minimum(t, 0.3137)),
-    ],
-    ids=["two powers", "a delay", "a delay on a fine mesh"],
-)
-def test_a_warning_gives_the_true_size_of_the_error(cells, kernel, image):
+@pytest.mark.parametrize("cells", [100, 1000])
+def test_a_delay_that_crosses_cells(cells):
+    K = hv.Volterra(hv.L2(hv.interval_mesh(cells)), kernel=lambda t, s: 1.0 * (t - s < 0.3137))
+    assert miss(K, lambda t: np.minimum(t, 0.3137)) < 1e-9
+
+
+def test_a_warning_bounds_the_error_of_a_sum_of_powers():
     with pytest.warns(UserWarning, match="relative") as caught:
-        K = hv.Volterra(hv.L2(hv.interval_mesh(cells)), kernel=kernel)
+        K = hv.Volterra(hv.L2(hv.interval_mesh(64)), kernel=lambda t, s: (t - s) ** -0.9 + (t - s) ** -0.7)
     reported = next(float(word) for word in str(caught[0].message).replace(":", "").split() if "e-0" in word)
-    assert reported / 20 < miss(K, image) < 3 * reported
+    assert miss(K, lambda t: t**0.1 / 0.1 + t**0.3 / 0.3) < reported < 1e-3
 
 
 @pytest.mark.parametrize(

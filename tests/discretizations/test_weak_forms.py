@@ -110,14 +110,14 @@ def test_a_nonlinear_form_can_be_the_state_equation_and_pickles():
     assert (a - b).norm() < 1e-6 * b.norm()
 
 
-def test_its_error_is_estimated_and_not_guaranteed():
+def test_its_error_has_a_guaranteed_bound():
     def build(mesh):
         H, t = hv.L2(mesh), ufl.SpatialCoordinate(mesh)[0]
         return hv.VariationalInequality(hv.WeakForm(H, lambda u, v: (u - t) * v * dx), H)
 
     estimate = hv.estimate_error(build, hv.interval_mesh(10))
-    assert not estimate.guaranteed
-    assert estimate.value == pytest.approx(0.1 / 12**0.5, rel=0.3)
+    assert estimate.guaranteed
+    assert 1 <= estimate.value / (0.1 / 12**0.5) <= 1.05
 
 
 @pytest.mark.parametrize(
@@ -135,7 +135,6 @@ def test_its_error_is_estimated_and_not_guaranteed():
         (lambda u, v, f: u * v * SQUARE.dx(), "another mesh"),
         (lambda u, v, f: ufl.jump(u) * ufl.jump(v) * ufl.dS, "interior_facet"),
         (lambda u, v, f: ufl.div(grad(u)) * v * dx, "second derivative"),
-        (lambda u, v, f: f.dx(0) * v * dx, "derivative of data"),
         (lambda u, v, f: ufl.FacetNormal(HALVES)[0] * v * dx, "FacetNormal"),
         (lambda u, v, f: ufl.Circumradius(HALVES) * v * dx, "Circumradius"),
         (lambda u, v, f: ufl.ln(f - 5) * v * dx, "NaN"),

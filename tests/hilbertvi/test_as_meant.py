@@ -70,7 +70,7 @@ def test_regions_that_do_not_cover_the_mesh(f, words):
         (lambda x: x[0] * np.linalg.norm(x) ** 2, 5 / 12, 1e-10),
         (lambda x: x[0] * np.linalg.norm(np.array([x[0], x[1]])) ** 2, 5 / 12, 1e-10),
         (lambda x: x[0] * sum(x) + 0 * np.sum(x), 7 / 12, 1e-10),
-        (lambda x: x[0] * x[:, :].mean(), 7 / 24, 1e-10),
+        (lambda x: x[0] * x.mean(), 7 / 24, 1e-10),
         (lambda x: np.where(np.linalg.norm(x - 0.5) < 0.05, x[0], 0), np.pi * 0.05**2 / 2, 1e-2),
         (lambda x: np.where(np.abs(x - 0.5).max() < 0.25, x[0], 0), 0.125, 1e-5),
         (lambda x: x[0] * np.all(x < 0.5), 1 / 16, 1e-5),

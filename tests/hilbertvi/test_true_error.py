@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 import pickle
 
 import numpy as np
@@ -16,10 +17,10 @@ LINE, SQUARE = hv.interval_mesh(7, grading=2), hv.rectangle_mesh(4, grading=2)
 L_SHAPE = PROBLEMS["l-shape"]
 
 
-def clipping(mesh, target=np.sin, hidden=False):
+def clipping(mesh, target=np.sin):
     H = hv.L2(mesh)
     F = 2 * hv.Identity(H) - 2 * H.project(target)
-    return hv.VariationalInequality((lambda u: F(u)) if hidden else F, hv.Box(H, upper=0.5))
+    return hv.VariationalInequality(F, hv.Box(H, upper=0.5))
 
 
 def clipped(t):
@@ -103,8 +104,14 @@ def test_a_peak_that_no_node_sees():
     assert 1 <= hv.estimate_error(sampled, LINE).value / (2e-4 * (np.pi / 2) ** 0.5) ** 0.5 <= 1.1
 
 
-def test_a_lambda_has_a_bound_only_with_its_modulus():
-    build = functools.partial(clipping, hidden=True)
+def test_a_nonlinear_integral_has_a_bound_only_with_its_modulus():
+    def build(mesh):
+        H = hv.L2(mesh)
+        target = H.project(np.sin)
+        # The second term is the gradient of a convex function, and vanishes for a mean below one.
+        F = lambda u: 2 * (u - target) + max(H.integrate(u) - 1, 0) ** 3 * H.project(1)
+        return hv.VariationalInequality(F, hv.Box(H, upper=0.5))
+
     error = hv.solve(build(LINE)).solution.l2_error(clipped)
     estimate, bound = (hv.estimate_error(build, LINE, strong_monotonicity=mu) for mu in (None, 2))
     assert (estimate.guaranteed, bound.guaranteed) == (False, True)
@@ -138,10 +145,10 @@ def in_h1(mesh, diffusion=1, advection=None, load=1, dirichlet=True, **bounds):
 @pytest.mark.parametrize(
     ("build", "reason"),
     [
-        (functools.partial(in_h1, diffusion=lambda x: 1 + (x[0] > 0.3)), "not constant on each cell"),
+        (functools.partial(in_h1, diffusion=lambda x: 1 + math.sin(x[0])), "the diffusion holds the lambda"),
         (functools.partial(in_h1, advection=[1, 0]), "advection"),
         (functools.partial(in_h1, load=lambda V: V.vector(V.nodes[0])), "coefficients"),
-        (functools.partial(in_h1, dirichlet=lambda x: (x[1] == 0) & (x[0] < 0.4)), "whole facets"),
+        (lambda mesh: in_h1(mesh, diffusion=1 + 1 / mesh.num_cells), "other data on another mesh"),
         (functools.partial(in_h1, lower=lambda x: np.where(abs(x - 0.5).max(axis=0) < 0.2, 0.1, -1)), "jumps"),
         (functools.partial(in_h1, dirichlet=None, fixed={"left": 0, "top": 1}), "boundary values jump"),
         (PROBLEMS["box-control"].build, "differential equation"),
