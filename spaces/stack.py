@@ -41,7 +41,7 @@ class ArrayStack(Stack[V]):
     """The rows of one array, so that each operation is a single matrix product."""
 
     def __init__(self, space: Any, width: int) -> None:
-        self._space, self._rows, self._count = space, np.empty((4, width)), 0
+        self._space, self._rows, self._count = space, np.zeros((4, width)), 0
 
     def __len__(self) -> int:
         return self._count

@@ -69,7 +69,7 @@ def energy_bound(problem: Diffusion, u: Vector, lower: Array, upper: Array, eige
     value = math.sqrt((balanced + unbalanced + unknown) ** 2 + costs.sum())
     lifting = feasibility.lifting
     in_l2 = (value + math.sqrt(lifting.energies.sum())) / math.sqrt(eigenvalue) + math.sqrt(lifting.squares.sum())
-    squares += costs
+    squares += np.bincount(feasibility.causes, costs, len(costs))
     for size, own in (unbalanced, loads), (unknown, residual.unknown_loads):
         origins = (own * problem.diameters) ** 2 / (mesh._measures * problem.weakest)
         squares += size**2 / (origins.sum() or 1.0) * origins

@@ -56,6 +56,8 @@ class Feasibility:
     ----------
     is_unmoved
         For each cell, whether d vanishes there.
+    causes
+        For each cell, the one whose envelope moved it most. That is the one to refine.
     """
 
     def __init__(self, problem: Diffusion, nodal: Array, contact: Array) -> None:
@@ -70,7 +72,9 @@ class Feasibility:
             side: self._enveloped(side * f, side, u, resting[side]) for side, f in problem.obstacles.items()
         }
         self._noise = ROUNDING * np.abs(u).max()
-        self._changes = self._changes_to_pass(u, resting) if self._obstacles else np.zeros((len(u), 1))
+        self._changes, self.causes = np.zeros((len(u), 1)), np.arange(len(u))
+        if self._obstacles:
+            self._changes, self.causes = self._changes_to_pass(u, resting)
         # For each side and cell, by how much v may still cross the obstacle before it is cut off.
         self._excess = {
             side: (own.envelope - side * (u + self._changes)).max(axis=1) + self.lifting.sizes
@@ -100,8 +104,8 @@ class Feasibility:
             f, np.where(is_closer[:, None], over_fit, side * u + lift[:, None]), fit.nodal, fit.moment_errors
         )
 
-    def _changes_to_pass(self, u: Array, resting: dict[int, Array]) -> Array:
-        """Those of the Bernstein coefficients. In a resting cell they are laid on the envelope."""
+    def _changes_to_pass(self, u: Array, resting: dict[int, Array]) -> tuple[Array, Array]:
+        """Those of the Bernstein coefficients, and their causes. In a resting cell they are laid on the envelope."""
         problem = self._problem
         space = MeshSpace(problem.mesh, Lagrange(problem.mesh.dim, self._degree), True)
         places, changes, needs = space.dof_map.cells, np.zeros(space.dim), {}
@@ -109,11 +113,15 @@ class Feasibility:
             needs[side] = np.full(space.dim, -np.inf)
             np.maximum.at(needs[side], places, own.envelope - side * u)
             changes[places[resting[side]]] = side * needs[side][places[resting[side]]]
-        for side, need in needs.items():
-            changes = side * np.maximum(side * changes, need)
+        causes = space.dof_map.owners()[0].copy()
+        for side, own in self._obstacles.items():
+            changes = side * np.maximum(side * changes, needs[side])
+            is_cause = own.envelope - side * u == side * changes[places]
+            causes[places[is_cause]] = np.nonzero(is_cause)[0]
         for part, _ in problem.fixed:
             changes[space._on_boundary(part)] = 0
-        return np.where(np.abs(changes) > self._noise, changes, 0)[places]
+        changes, cells = np.where(np.abs(changes) > self._noise, changes, 0)[places], np.arange(len(u))
+        return changes, np.where(changes.any(axis=1), causes[places[cells, np.abs(changes).argmax(axis=1)]], cells)
 
     def costs(self, pressure: Array, beside: float) -> Array:
         """For each cell, the energy of d plus twice the work of the pressure through the gap that v leaves."""

@@ -146,7 +146,8 @@ def composed(a: Enclosure, ends: Array, low: Array, high: Array, outer: Array) -
     secant = np.where(width > 0, (ends[1] - ends[0]) / width, 0.0)
     slack = np.abs(secant) * a.slack + times(outer[1], width**2 / 4)
     if len(a.taylor) <= 1:
-        taylor = times(outer, np.cumprod(np.broadcast_to(a.rows(1), outer.shape), axis=0))
+        powers = np.cumprod(np.broadcast_to(a.rows(1), outer.shape), axis=0)
+        taylor = times(outer, np.maximum(powers, 1e-300 * (powers[0] > 0)))  # so that no underflow hides a pole
     else:  # Horner's rule, on series that start at the first power
         taylor = outer[-1:]
         for m in reversed(range(len(outer) - 1)):

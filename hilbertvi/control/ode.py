@@ -15,8 +15,9 @@ from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
 from hilbertvi.discretizations.meshes.geometry import Geometry
-from hilbertvi.problems.control.collocation import STAGES, Collocation, PathCost, cubics
-from hilbertvi.problems.control.derivatives import OverTime, is_constant
+from hilbertvi.problems.control.collocation import STAGES, Collocation, PathCost, cubics, stage_times
+from hilbertvi.control.over_time import OverTime
+from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.problems.control.reduced import ReducedObjective, ReducedProblem
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.product import ProductSpace
@@ -27,8 +28,6 @@ from hilbertvi.spaces.sets.whole_space import as_set
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import Array, Matrix, real_array, require_callable
-
-PROBED_SIZES = (1.0, 1e-3, 1e3, 1e6, 1e12)  # of the random arguments at which a function is tested for being linear
 
 
 class ODEControl(ReducedProblem):
@@ -70,20 +69,19 @@ class ODEControl(ReducedProblem):
         self._is_scalar, start = start.ndim == 0, np.atleast_1d(start)
         sampled, self._mesh = _sampling(C.space)
         ends = np.sort(self._mesh.points[:, 0])
-        equation = Collocation(OverTime("dynamics", dynamics, len(start)), start, ends, C.space, sampled)
         if final_cost is not None:
             require_callable("final_cost", final_cost)
-        running = OverTime("running_cost", running_cost, 1)
-        final = OverTime("final_cost", functools.partial(_of_state, final_cost), 1)
-        probes = _probes(equation, start)
-        for f in equation.dynamics, running, final:  # so that a wrong shape is reported here
-            f(*probes[0])
-        equation.test_linearity(probes)
+        times = stage_times(ends)
+        over_time = functools.partial(OverTime, times=times, start=start, controls=sampled.shape[0] // len(times))
+        rates, running = over_time("dynamics", dynamics, len(start)), over_time("running_cost", running_cost, 1)
+        final = over_time("final_cost", functools.partial(_of_state, final_cost), 1)
+        equation = Collocation(rates, start, ends, C.space, sampled)
         reduced = ReducedObjective(equation, PathCost(equation, running, final), 0.0)
         conditions = _conditions(reduced, ends, state_bounds, final_state)
-        convex = equation.linear and _is_convex_quadratic(running, probes) and _is_convex_quadratic(final, probes)
+        convex = equation.linear and running.is_convex_quadratic() and final.is_convex_quadratic()
         super().__init__(reduced, Intersection(C, *conditions) if conditions else C, convex, nonsmooth)
         self._equation, self._seemed_linear = equation, equation.linear
+        self.definition = Arguments(dynamics=rates.rows, running_cost=running.rows)
 
     def warning_at(self, x: Vector, value: Vector | None, start: Vector, scale: float) -> str:
         self._equation.state(x)
@@ -134,22 +132,6 @@ def _sampling(space: Any) -> tuple[Matrix, Any]:
     sites = Geometry(mesh, mesh.cells_in_order, STAGES[:, None])
     stacked = sp.block_diag([evaluation_matrix(U, sites) for U in factors], format="csr")
     return stacked[np.arange(stacked.shape[0]).reshape(len(factors), -1).T.ravel()], mesh
-
-
-def _probes(equation: Collocation, start: Array) -> list[tuple[Array, Array, Array]]:
-    rng, t = np.random.default_rng(0), equation.times
-    shapes = (len(start), len(t)), (equation.sampled.shape[0] // len(t), len(t))
-    sizes = [*PROBED_SIZES, float(np.abs(start).max()) or 1.0]
-    return [(t, size * rng.standard_normal(shapes[0]), size * rng.standard_normal(shapes[1])) for size in sizes]
-
-
-def _is_convex_quadratic(f: OverTime, probes: list[tuple[Array, Array, Array]]) -> bool:
-    hessians = np.array([f.hessian(*probe, np.ones((1, len(probe[0])))) for probe in probes])
-    roots = np.sqrt(np.abs(hessians[0].diagonal()).max(axis=0))
-    sizes = np.outer(roots, roots)
-    if not is_constant(hessians, sizes) or hessians[0][sizes == 0].any():
-        return False
-    return bool(np.linalg.eigvalsh(hessians[0].T / np.where(sizes > 0, sizes, 1)).min() >= -1e-8)
 
 
 def _conditions(reduced: ReducedObjective, ends: Array, state_bounds: Any, final_state: Any) -> list[ConvexSet]:

@@ -14,6 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from hilbertvi.discretizations.expressions.expression import Expression, in_order
+from hilbertvi.discretizations.expressions.program import Program
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.introspection import names_in_code
@@ -34,14 +36,10 @@ SKIPPED_MEMBERS |= {"_abc_impl", "__firstlineno__", "__annotations__"}
 
 def identity(*things: Any) -> str | None:
     """The same in every process for the same things, or None if one of them cannot be identified."""
-    digest = hashlib.sha256()
     try:
-        for token in _Walk().tokens(things):
-            data = token if isinstance(token, bytes) else str(token).encode(errors="backslashreplace")
-            digest.update(len(data).to_bytes(8, "little") + data)
+        return _Walk().digest(things).hex()[:32]
     except Exception:  # whatever a user's object raises when it is looked into
         return None
-    return digest.hexdigest()[:32]
 
 
 def _is_library(module_name: str | None) -> bool:
@@ -55,20 +53,31 @@ def _is_library(module_name: str | None) -> bool:
 class _Walk:
     def __init__(self) -> None:
         self._open: list[int] = []  # what is being walked through, since a function may refer to itself
+        self._done: dict[int, tuple[Any, bytes]] = {}  # each is kept alive, so that its id is not used again
 
-    def tokens(self, thing: Any, names: tuple[str, ...] = ()) -> Iterator[Any]:
+    def digest(self, thing: Any, names: tuple[str, ...] = ()) -> bytes:
         """`names` are the attributes that the code at hand mentions, which is all that it can read of a module."""
-        yield type(thing).__qualname__
         if isinstance(thing, PLAIN):
-            yield repr(thing)
-        elif id(thing) in self._open:
-            yield self._open.index(id(thing))
-        else:
+            data = thing if isinstance(thing, bytes) else repr(thing).encode(errors="backslashreplace")
+            return _hashed(type(thing), [data])
+        if id(thing) in self._open:
+            return _hashed(list, [bytes(self._open.index(id(thing)))])
+        if isinstance(thing, Expression):
+            self._note_nodes(thing)
+        if id(thing) not in self._done or isinstance(thing, types.ModuleType):
             self._open.append(id(thing))
-            for part in self._parts(thing, names):
-                yield from self.tokens(part, names if isinstance(thing, types.ModuleType) else _mentioned(thing))
-            self._open.pop()
-            yield "end"
+            inner = names if isinstance(thing, types.ModuleType) else _mentioned(thing)
+            parts = [self.digest(part, inner) for part in self._parts(thing, names)]
+            self._done[self._open.pop()] = thing, _hashed(type(thing), parts)
+        return self._done[id(thing)][1]
+
+    def _note_nodes(self, root: Expression) -> None:
+        """The operands of a sum or a product stand in the order in which the process first met them."""
+        for node in in_order([root], lambda node: id(node) not in self._done):
+            if id(node) not in self._done:
+                operands = [self._done[id(operand)][1] for operand in node.operands]
+                operands = sorted(operands) if node.operation in (np.add, np.multiply) else operands
+                self._done[id(node)] = node, _hashed(Expression, [self.digest(node.operation), *operands])
 
     def _parts(self, thing: Any, names: tuple[str, ...]) -> list[Any]:
         if isinstance(thing, np.ndarray):
@@ -80,6 +89,8 @@ class _Walk:
             return sorted(thing, key=repr)
         if isinstance(thing, Mapping):
             return list(thing.items())
+        if isinstance(thing, Program):
+            return list(thing.outputs)
         if isinstance(thing, Mesh):
             return [thing.equality_key, thing.regions]
         if isinstance(thing, MeshSpace):
@@ -126,6 +137,10 @@ class _Walk:
         reduced = [thing.__name__] if isinstance(thing, np.ufunc) else thing.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
         parts = [reduced] if isinstance(reduced, str) else reduced
         return [type(thing), *(list(part) if isinstance(part, Iterator) else part for part in parts)]
+
+
+def _hashed(kind: type, parts: list[bytes]) -> bytes:
+    return hashlib.sha256(b"".join([kind.__qualname__.encode(), b":", *parts])).digest()
 
 
 def _mentioned(thing: Any) -> tuple[str, ...]:

@@ -21,6 +21,7 @@ from hilbertvi.spaces.validation import describe
 from hilbertvi.stopping.observer import Observer, tracked_functions
 from hilbertvi.studies.distance import with_distance
 from hilbertvi.studies.geometry import InCoefficients
+from hilbertvi.studies.identity import identity
 from hilbertvi.studies.level import Level, failed_level, level_of
 from hilbertvi.studies.pool import replacement_for
 
@@ -35,6 +36,7 @@ class Job:
     start: Any
     geometry: str
     stopping: dict[str, Any]
+    identifies: bool = False  # whether the level is to hold a hash of the problem
 
     def __call__(self) -> Level:
         began = time.perf_counter()
@@ -43,6 +45,7 @@ class Job:
         start = carried_over(self.start, problem.space) if isinstance(self.start, Vector) else self.start
         method = InCoefficients.choose(problem, self.method) if self.geometry == "euclidean" else self.method
         paused = time.perf_counter()
+        built = identity(problem) if self.identifies else None
         track = with_distance(self.stopping.get("track"), problem, start)
         began += time.perf_counter() - paused
         result = solve(problem, method, start=start, **{**self.stopping, "track": track})
@@ -50,7 +53,7 @@ class Job:
         level = level_of(
             result, grid.num_cells if grid else self.cells, grid.dim if grid else 1, time.perf_counter() - began
         )
-        return replace(level, mesh=grid)
+        return replace(level, mesh=grid, problem_identity=built)
 
     @property
     def cells(self) -> int | None:

@@ -18,8 +18,9 @@ def run_key(choice: dict[str, Any], method: str, mesh: str) -> str:
 class Ledger:
     """Matches the runs of a plan with those of a file.
 
-    A run is known by its key and by an identity "problem:method:mesh". The problem is hashed both before the
-    sweep and as it goes, since `build` may itself change a cache or a counter that it refers to.
+    A run is known by its key and by an identity "code:method:mesh:problem". The code is hashed both before the
+    sweep and as it goes, since `build` may itself change a cache or a counter that it refers to. The problem is what
+    `build` returned, which may have come from a file.
     """
 
     def __init__(self, path: PathLike | None, settings: dict[str, Any], plan: dict[str, Job], problem: Any) -> None:
@@ -35,11 +36,22 @@ class Ledger:
             )
         self._meshes = {id(job.mesh): identity(job.mesh) for job in {id(j.mesh): j for j in plan.values()}.values()}
         self._first = self._identities()
-        self._matches = {
-            key: record
-            for record in (*self._stored.earlier, *self._stored.runs)
-            if set(self._first.get(key := run_key(*record.run[:3]), ())) & set(record.identities)
-        }
+        self._built: dict[tuple[int, int], str | None] = {}
+        records = (*self._stored.earlier, *self._stored.runs)
+        self._matches = {run_key(*record.run[:3]): record for record in records if self._still_stands(record)}
+
+    def _still_stands(self, record: Record) -> bool:
+        first = self._first.get(key := run_key(*record.run[:3]), ())
+        problems = {text.rpartition(":")[2] for text in record.identities if text.rpartition(":")[0] in first}
+        return bool(problems) and self._problem_now(self._plan[key]) in problems
+
+    def _problem_now(self, job: Job) -> str | None:
+        if (key := (id(job.build), id(job.mesh))) not in self._built:
+            try:
+                self._built[key] = identity(job.build(job.mesh))
+            except Exception:  # the run is then repeated, and reports it
+                self._built[key] = None
+        return self._built[key]
 
     def _identities(self) -> dict[str, tuple[str, ...]]:
         problem = identity(self._problem)
@@ -58,7 +70,9 @@ class Ledger:
         now, runs = self._identities(), {}
         for key, run in done.items():
             known = self._matches[key].identities[:1] if key in self._matches else ()
-            runs[key] = Record(run, tuple(dict.fromkeys(known + self._first[key] + now[key])))
+            problem = run.level.problem_identity or (known and known[0].rpartition(":")[2])
+            found = (f"{own}:{problem}" for own in self._first[key] + now[key] if problem)
+            runs[key] = Record(run, tuple(dict.fromkeys([*known, *found])))
         problems = {text.partition(":")[0] for record in runs.values() for text in record.identities}
         earlier = [r for r in self._stored.earlier if not self._is_replaced(r, runs)]
         for record in self._stored.runs:

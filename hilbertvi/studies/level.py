@@ -80,6 +80,7 @@ class Level:
     assumptions: tuple[str, ...] = field(default=(), repr=False)
     indicators: Any = field(default=None, repr=False, compare=False)
     mesh: Any = field(default=None, repr=False, compare=False)
+    problem_identity: str | None = field(default=None, compare=False, repr=False)  # for resuming a sweep
     size: float | None = None
     solver_error: float | None = None
     history: tuple[float | None, ...] = field(default=(), repr=False)

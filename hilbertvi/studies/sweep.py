@@ -77,8 +77,8 @@ def sweep(
         As for `refinement_study`.
     path
         A JSON file that is rewritten after each run. A run that it holds is not repeated, unless it failed or
-        something that decides it has changed: the code of `build` or a value that it refers to, the method,
-        the start, the mesh, `exact` or `error`. Files that `build` reads are not watched.
+        something that decides it has changed: the code of `build`, the problem that it returns, the method,
+        the start, the mesh, `exact` or `error`. So `build` is called again for the runs that are kept.
     """
     builds = dict(build) if isinstance(build, Mapping) else {"": build}
     for own in builds.values():
@@ -95,7 +95,7 @@ def sweep(
         first, geometry = starts[labels["start"]] if starts else start, labels.get("geometry", "hilbert")
         for (label, method), (mesh_name, mesh) in itertools.product(labelled.items(), _by_name(meshes).items()):
             key = run_key(labels | choice, label, mesh_name)
-            plan[key] = Job(own, mesh, method, first, geometry, {**options, "progress": False})
+            plan[key] = Job(own, mesh, method, first, geometry, {**options, "progress": False}, path is not None)
             measured_by[key] = measures[labels.get("problem", "")], choice
     settings = {"problem": title, "tol": tol, "atol": atol, "max_iterations": max_iterations}
     ledger = Ledger(path, settings, plan, (build, start, exact, error, errors, starts, options))

@@ -87,7 +87,7 @@ class _TurnedGram(Gram):
 
 class _TurnedSpace(ArraySpace):
     def __init__(self, space: ArraySpace, turn: Matrix) -> None:
-        self.dim, self.metric, self.equality_key = space.dim, _TurnedGram(space.metric, turn), id(turn)
+        self.dim, self.metric, self.equality_key = space.dim, _TurnedGram(space.metric, turn), object()
         self._space, self._turn = space, turn
 
     def nodal_weights(self) -> Array:

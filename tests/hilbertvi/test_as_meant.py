@@ -205,14 +205,26 @@ import sys
 import hilbertvi as hv
 F = float(sys.argv[1])
 def build(mesh, cap):
-    print("built")
     H = hv.L2(mesh)
     return hv.VariationalInequality(hv.Identity(H) - H.project(F), hv.Box(H, upper=cap))
 hv.sweep(build, [hv.interval_mesh(2)], {"cap": [float("inf")]}, path=sys.argv[2])
+print(hv.load_sweep(sys.argv[2]).rows[0]["seconds"])
 """
     run = lambda f: subprocess.check_output([sys.executable, "-c", script, f, tmp_path / "s.json"], text=True)
-    assert [run(f).count("built") for f in "112"] == [1, 0, 1]
+    first, resumed, changed = map(run, "112")
+    assert first == resumed != changed
     assert hv.load_sweep(tmp_path / "s.json").rows[0]["cap"] == np.inf
+
+
+def test_a_sweep_runs_again_if_a_file_that_build_reads_has_changed(tmp_path):
+    def row(value):
+        np.savetxt(tmp_path / "f.txt", [value])
+        return hv.sweep(build, [hv.interval_mesh(4)], exact=lambda: 0, path=tmp_path / "s.json").rows[0]
+
+    build = lambda mesh: nearest(mesh, float(np.loadtxt(tmp_path / "f.txt")))
+    eight, one = row(8), row(1)
+    assert eight["error"] == pytest.approx(8 * one["error"])
+    assert row(8) == eight
 
 
 def test_a_sweep_of_format_1_is_run_again_and_kept(tmp_path):

@@ -128,12 +128,14 @@ def test_each_component_of_the_state_may_have_its_own_units(a, b):
     assert least(a, b) == pytest.approx(least(1, 1), rel=1e-8)
 
 
-def test_a_bend_that_the_probes_miss_is_still_found():
-    U = hv.L2(hv.interval_mesh(30))
+def test_a_narrow_bend_is_read_from_the_formula_or_else_met_on_the_way():
+    U, cost = hv.L2(hv.interval_mesh(30)), lambda t, x, u: (x - 77779) ** 2 + u**2 / 50
     dynamics = lambda t, x, u: u - 3 * np.exp(-((x - 77777) ** 2))
-    problem = hv.ODEControl(dynamics, 77775, U, lambda t, x, u: (x - 77779) ** 2 + u**2 / 50)
+    with pytest.raises(ValueError, match="linear in x and u"):
+        hv.ODEControl(dynamics, 77775, U, cost, final_state=77779)
+    opaque = lambda t, x, u: dynamics(t, np.asarray(x, float), u)
     with pytest.warns(hv.ConvergenceWarning, match="not along the states"):
-        found = hv.solve(problem)
+        found = hv.solve(hv.ODEControl(opaque, 77775, U, cost))
     centred = hv.ODEControl(lambda t, x, u: u - 3 * np.exp(-(x**2)), -2, U, lambda t, x, u: (x - 2) ** 2 + u**2 / 50)
     assert found.objective == pytest.approx(hv.solve(centred).objective, rel=1e-6)
 

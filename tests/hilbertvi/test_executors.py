@@ -65,11 +65,12 @@ def test_a_sweep_resumes(tmp_path):
     arguments = build, MESHES[:2], {"slope": [1, 2.5]}, [None, "extragradient"]
     options = {"exact": lambda slope: lambda t: slope * t, "path": tmp_path / "sweep.json"}
     with pytest.warns(hv.ConvergenceWarning, match="interrupted"):
-        assert len(hv.sweep(*arguments, **options).rows) == 5
+        first = hv.sweep(*arguments, **options)
+    assert len(first.rows) == 5
     with ThreadPoolExecutor(1) as pool:
         whole = hv.sweep(*arguments, **options, executor=pool)
     frame = whole.to_pandas()
-    assert len(calls) == 6 + 3
+    assert [row["seconds"] for row in whole.rows[:5]] == [row["seconds"] for row in first.rows]
     assert frame.error.to_numpy() == pytest.approx((frame.slope / frame.cells / 12**0.5).to_numpy())
     assert frame.rate.dropna().to_numpy() == pytest.approx([1] * 4)
     assert sorted(hv.load_sweep(options["path"]).to_csv().splitlines()) == sorted(whole.to_csv().splitlines())

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.problems.control.derivatives import OverTime, is_constant
 from hilbertvi.problems.control.newton import damped_newton
 from hilbertvi.problems.control.state_equation import Curvature, Linearization, NoStateError, StateEquation
 from hilbertvi.spaces.kernels.linear.factorization import Factorization
@@ -18,6 +18,25 @@ from hilbertvi.spaces.validation import Array, Matrix
 STAGES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
 WEIGHTS = np.array([(16 - 6**0.5) / 36, (16 + 6**0.5) / 36, 1 / 9])
 STEPS_IN_A_WINDOW = 12  # of Newton's method, before the window of time is shortened
+
+
+class PathFunction(Protocol):
+    """A function of (t, x, u), with the times along the last axis of each array."""
+
+    is_opaque: bool
+
+    def __call__(self, t: Array, x: Array, u: Array) -> Array: ...
+
+    def jacobian(self, t: Array, x: Array, u: Array, variables: Sequence[int] | None = None) -> Array: ...
+
+    def hessian(self, t: Array, x: Array, u: Array, weights: Array) -> Array: ...
+
+    def is_affine(self, *paths: tuple[Array, Array, Array]) -> bool: ...
+
+
+def stage_times(ends: Array) -> Array:
+    """The last stage lies a little inside its step, since data may jump at the end."""
+    return (ends[:-1, None] + np.diff(ends)[:, None] * np.minimum(STAGES, 1 - 1e-10)).ravel()
 
 
 def cubics(points: Array, derivative: int = 0) -> Array:
@@ -39,12 +58,11 @@ class Collocation(StateEquation):
     `sampled` maps the control's coefficients to its values at the stages, in the same order.
     """
 
-    def __init__(self, dynamics: OverTime, initial: Array, ends: Array, controls: Any, sampled: Matrix) -> None:
+    def __init__(self, dynamics: PathFunction, initial: Array, ends: Array, controls: Any, sampled: Matrix) -> None:
         self.dynamics, self.controls, self.sampled = dynamics, controls, sampled
         self._initial, self._ends = initial, ends
         steps, self.width = np.diff(ends), len(initial)
-        # The last stage lies a little inside its step, since data may jump at the end.
-        self.times = (ends[:-1, None] + steps[:, None] * np.minimum(STAGES, 1 - 1e-10)).ravel()
+        self.times = stage_times(ends)
         self.weights = np.outer(steps, WEIGHTS).ravel()
         self.size = self.width * (len(self.times) + 1)
         self.components = np.arange(self.size) % self.width
@@ -53,14 +71,7 @@ class Collocation(StateEquation):
         rates = sp.csr_array((entries.ravel(), columns.ravel(), 4 * np.arange(len(self.times) + 1)))
         self._rates = sp.kron(rates, sp.eye_array(self.width), format="csr")
         self.at_stages = sp.eye_array(self.size - self.width, self.size, k=self.width, format="csr")
-        self.linear = False
-        self._probed_slopes: Array | None = None
-
-    def test_linearity(self, probes: list[Any]) -> None:
-        """At these (t, x, u). Probes can miss a bend, so the test goes on with every state that is found."""
-        slopes = [self.dynamics.jacobian(*probe) for probe in probes]
-        first = self._probed_slopes = slopes[0] if self._probed_slopes is None else self._probed_slopes
-        self.linear = is_constant(np.array([first, *slopes]), np.abs(first).max(axis=-1))
+        self.linear = dynamics.is_affine()
 
     def arguments(self, y: Array, u: Array) -> tuple[Array, Array, Array]:
         return self.times, y[self.width :].reshape(-1, self.width).T, (self.sampled @ u).reshape(len(self.times), -1).T
@@ -95,8 +106,8 @@ class Collocation(StateEquation):
                 )
             start, guess = 3 * done * self.width, None
             y[start:] = np.tile(y[start : start + self.width], 3 * (steps - done) + 1)
-        if self.linear:
-            self.test_linearity([self.arguments(y, u)])
+        if self.linear and self.dynamics.is_opaque:  # random arguments can miss a bend
+            self.linear = self.dynamics.is_affine(self.arguments(y, u))
         return y
 
     def _on_window(self, y: Array, controls: Array, stages: slice) -> Array | None:
@@ -143,7 +154,7 @@ class _Banded(Linearization):
 class PathCost:
     """∫ running(t, x, u) by the rule of the stages, plus final(x) at the end."""
 
-    def __init__(self, equation: Collocation, running: OverTime, final: OverTime) -> None:
+    def __init__(self, equation: Collocation, running: PathFunction, final: PathFunction) -> None:
         self._equation, self._running, self._final = equation, running, final
 
     def value(self, y: Array, u: Array) -> float:
