@@ -51,7 +51,7 @@ class ArrayStack(Stack[V]):
 
     def append(self, v: V) -> None:
         if self._count == len(self._rows):
-            rows = np.empty((2 * self._count, self._rows.shape[1]))
+            rows = np.zeros((2 * self._count, self._rows.shape[1]))
             rows[: self._count], self._rows = self._rows, rows
         self._rows[self._count] = v.raw
         self._count += 1

@@ -105,13 +105,17 @@ def kernel_on_a_line(rng):
     weight, f = rng.uniform(0.2, 0.6), lambda t: 1 + t
     share = weight * needle.integral(lambda t: b(t) * f(t)) / (1 + weight * needle.integral(lambda t: a(t) * b(t)))
 
+    # Under a maximum, it no longer shows that it is a product.
+    hidden = needle.kind != "wave" and rng.random() < 0.3
+    kernel = lambda t, s: np.maximum(weight * a(t) * b(s), 0) if hidden else weight * a(t) * b(s)
+
     def build(mesh):
         H = hv.L2(mesh, degree)
-        K = hv.IntegralOperator(H, lambda t, s: weight * a(t) * b(s))
+        K = hv.IntegralOperator(H, kernel)
         return hv.VariationalInequality(hv.Identity(H) + K - H.project(f), H)
 
     error = lambda x: needle.integral(lambda t: (x(t) - f(t) + share * a(t)) ** 2, x.space.mesh) ** 0.5
-    return Case(build, line(rng), error, f"in {where}, {needle.label}")
+    return Case(build, line(rng), error, f"in {where}{', hidden' * hidden}, {needle.label}")
 
 
 def narrow_memory(rng):
@@ -213,9 +217,9 @@ class Shape:
     def integral(self, f):
         """Of a function that vanishes away from the feature."""
         width, is_wave = self.across.width, self.across.kind == "wave"
-        reach, count = (round(1 / width), 2) if is_wave else (REACH, 8)
+        reach, count = (round(1 / width), 16) if is_wave else (REACH, 8)
         d, weights = rule_on(width * np.linspace(0 if self.name == "needle" else -reach, reach, 2 * count * reach + 1))
-        along = (np.arange(steps := 60 if is_wave else 1500) + 0.5) / steps
+        along = (np.arange(steps := 12 if is_wave else 1500) + 0.5) / steps
         if self.name != "layer":
             radii, angles = self.radius + d[:, None], 2 * np.pi * along
             points = self.centre[:, None, None] + radii * np.array([np.cos(angles), np.sin(angles)])[:, None]
@@ -226,7 +230,8 @@ class Shape:
         ends = np.sort([-feet / tangent[:, None], (1 - feet) / tangent[:, None]], axis=0)
         start, stop = ends[0].max(axis=0), ends[1].min(axis=0)
         inside = stop > start
-        places = start[inside, None] + (stop - start)[inside, None] * along
+        shifts = (np.arange(inside.sum())[:, None] * 0.6180339887 % 1 - 0.5) / steps
+        places = start[inside, None] + (stop - start)[inside, None] * (along + shifts)
         points = (feet[:, inside, None] + tangent[:, None, None] * places).reshape(2, -1).clip(0, 1)
         return float(f(points) @ ((stop - start) * weights / steps)[inside].repeat(steps))
 
@@ -318,7 +323,7 @@ def judged(seed):
 
 
 def load_error(seed):
-    """The relative error in the integral of a feature, whether it jumps along a curve, and how well rounding fixes it."""
+    """The relative error in a feature's integral, whether it jumps along a curve, and how well rounding fixes it."""
     rng = np.random.default_rng(seed)
     if seed % 2:
         feature, mesh = Needle(rng), line(rng)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hilbertvi.discretizations.assembly.chains import NotAffineError, adjoint_of
 from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.expressions.calculus import is_continuous_in, partials, spatial_derivative
 from hilbertvi.discretizations.expressions.expression import (
@@ -63,6 +64,10 @@ class Integrate:
     """The operation that gives the integral of a function over the domain."""
 
     kind = "nonlocal"
+
+    @property
+    def adjoint(self) -> Integrate:
+        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,12 +129,11 @@ class Definition:
 
     @property
     def adjoint(self) -> Definition | None:
-        """That of an operator in L² that is a kernel or a multiplication."""
-        function = self.function
-        if isinstance(function.operation, Kernel) and function.operands == (UNKNOWN,):
-            return Definition(apply(function.operation.adjoint, UNKNOWN))
-        is_local = "nonlocal" not in function.kinds and leaves([function], "unknown") == [UNKNOWN]
-        return self if is_local and not self.loads else None
+        """That of a linear operator in L²."""
+        try:
+            return None if self.loads else Definition(adjoint_of(self.function))
+        except NotAffineError:
+            return None
 
     def image(self, A: Any, x: Any) -> Any:
         """A(x), for the vector x that this defines."""
@@ -141,9 +145,9 @@ class Definition:
         return type(None), ()
 
 
-def defined_by(kernel: Kernel, *spaces: Any) -> Definition | None:
-    """That of an integral operator between these spaces, if they are in L²."""
-    return Definition(apply(kernel, UNKNOWN)) if all(space.is_in_l2 for space in spaces) else None
+def defined_by(image: Expression, *spaces: Any) -> Definition | None:
+    """That of an operator between these spaces, if they are in L²."""
+    return Definition(image) if all(space.is_in_l2 for space in spaces) else None
 
 
 def _gradient(function: Expression, axis: int) -> Expression:

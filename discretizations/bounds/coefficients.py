@@ -37,7 +37,7 @@ def least_on_cells(f: Expression, mesh: Mesh) -> Array:
 def projected(f: Expression, mesh: Mesh, degree: int) -> Projection:
     """One that is constant on cells keeps the degree zero."""
     if is_constant_on_cells(f) or not mesh.dim:
-        return Projection(on_each_cell(f, mesh)[:, None], *np.zeros((3, mesh.num_cells)))
+        return Projection(on_each_cell(f, mesh)[:, None], *np.zeros((4, mesh.num_cells)))
     return Resolution(f, mesh, max(degree + 2, 3)).projection(degree)
 
 

@@ -102,7 +102,10 @@ class Images:
         if any(np.ptp(crude_range(substitute(step, nearby), self.mesh)) for step in jumps_in(f, "inexact")):
             raise NoGuaranteeError("F may jump as an integral in it changes")
         for x, slope in partials(f, "inexact").items():
-            low, high = crude_range(substitute(slope, nearby), self.mesh)
+            low, high = crude_range(slope := substitute(slope, nearby), self.mesh)
+            if x.source.function.number is not None and slope.kinds and "uncertainty" not in slope.kinds:
+                norm = Resolution(slope, self.mesh, self.space.degree, Tolerance(0, 0.5)).norm()
+                low = high = norm / math.sqrt(self.mesh._running_measure[-1])  # since the error is a constant
             error += x.source.error * max(-low, high)
         return simplified(substitute(f, {node: own.function for node, own in sources.items()})), error
 

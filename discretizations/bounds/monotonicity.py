@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from hilbertvi.discretizations.assembly.chains import Chain, NotAffineError, adjoint_chain, chains_of
 from hilbertvi.discretizations.assembly.definitions import UNKNOWN, Integrate, Kernel, NoGuaranteeError
 from hilbertvi.discretizations.bounds.coefficients import least_on_cells
 from hilbertvi.discretizations.bounds.images import Images, crude_range
@@ -32,9 +32,6 @@ DEGREES = {1: 2, 2: 3, 3: 2}
 MOST_CELLS, MOST_ROUNDS = {1: 1060, 2: 20_000, 3: 20_000}, 16
 SMOOTH_SHARE, ROUGH_SHARE = 0.003, 0.6  # of the modulus, for what the space misses of a kernel
 
-# A product of kernels, integrals and multiplications by functions. The last is applied first.
-Chain = tuple[Any, ...]
-
 
 def modulus_of(F: Expression, lower: Expression, upper: Expression, mesh: Mesh) -> float:
     """Between functions within these bounds. Terms that are not local must be affine."""
@@ -43,9 +40,13 @@ def modulus_of(F: Expression, lower: Expression, upper: Expression, mesh: Mesh) 
         if not any("unknown" in node.kinds for node in leaves([term], "nonlocal")):
             local = local + weight * term
             continue
-        for chain, factor in _chains(term):
+        try:
+            found = list(chains_of(term))
+        except NotAffineError:
+            raise NoGuaranteeError(UNKNOWN_MODULUS) from None
+        for chain, factor in found:
             # An operator and its adjoint have the same symmetric part.
-            key = _adjoint(chain) if _adjoint(chain) in chains else chain
+            key = adjoint_chain(chain) if adjoint_chain(chain) in chains else chain
             chains[key] = chains.get(key, 0.0) + weight * factor
     known = _least_slope(local, lower, upper, mesh)
     if not known > 0:
@@ -66,35 +67,14 @@ def _least_slope(local: Expression, lower: Expression, upper: Expression, mesh: 
     return crude_range(substitute(slope, {UNKNOWN: values}), mesh)[0]
 
 
-def _chains(f: Expression) -> Iterator[tuple[Chain, float]]:
-    """The linear part of an affine expression."""
-    for term, weight in linear_combination(f).items():
-        if term is UNKNOWN:
-            yield (), weight
-        elif "unknown" in term.kinds:
-            step, inner = _outermost(term)
-            yield from (((step, *chain), weight * factor) for chain, factor in _chains(inner))
-
-
-def _outermost(term: Expression) -> tuple[Any, Expression]:
-    operation, operands = term.operation, term.operands
-    if isinstance(operation, Kernel | Integrate):
-        return operation, operands[0]
-    if operation is np.multiply or operation is np.divide:
-        for inner, factor in [operands, operands[::-1]][: 1 + (operation is np.multiply)]:
-            if not factor.kinds & {"unknown", "nonlocal"}:
-                return factor if operation is np.multiply else 1 / factor, inner
-    raise NoGuaranteeError(UNKNOWN_MODULUS)
-
-
-def _adjoint(chain: Chain) -> Chain:
-    return tuple(step.adjoint if isinstance(step, Kernel) else step for step in reversed(chain))
-
-
 def _least_eigenvalue(chain: Chain, weight: float, known: float, mesh: Mesh) -> float:
     """A lower bound for the symmetric part."""
     middle = chain[len(chain) // 2] if len(chain) % 2 else Integrate()
-    if chain == _adjoint(chain) and weight > 0 and (middle == Integrate() or least_on_cells(middle, mesh).min() >= 0):
+    if (
+        chain == adjoint_chain(chain)
+        and weight > 0
+        and (middle == Integrate() or least_on_cells(middle, mesh).min() >= 0)
+    ):
         return 0.0
     if len(chain) == 1 and isinstance(middle, Kernel):
         images, unresolved = _resolving(middle, mesh, known / abs(weight))

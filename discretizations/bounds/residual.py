@@ -43,8 +43,13 @@ class Residual:
         """
         mesh, degree = problem.mesh, problem.space.degree
         self._problem, self._element = problem, flux_element(mesh.dim, degree)
+        # The constant of Poincaré's inequality on a convex cell is its diameter over π.
+        self._stiffness = np.maximum(problem.weakest * (math.pi / problem.diameters) ** 2, problem.reaction)
         load = projected(problem.load, mesh, degree)
         density, self._remainders = elevated(mesh.dim, load.nodal, degree), np.sqrt(load.squares)
+        if mesh.dim == 1:  # where a function is within √(h/3) times its slope's norm of its mean
+            of_size = load.sizes * np.sqrt(mesh._measures / (3 * problem.weakest))
+            self._remainders = np.minimum(self._remainders, of_size * np.sqrt(self._stiffness))
         self.unknown_loads = np.array(load.moment_errors)
         if problem.c is not ZERO:
             reaction = times_polynomial(projected(problem.c, mesh, degree), mesh, nodal, degree)
@@ -64,9 +69,7 @@ class Residual:
         problem, element, mesh = self._problem, self._element, self._problem.mesh
         pushes = self.pressure[mesh.sorted_cells] @ element.hat_moments * mesh._measures[:, None]
         squares = _above(element.cell_test, element.cell, self.on_cells + pushes) / mesh._measures
-        # The constant of Poincaré's inequality on a convex cell is its diameter over π.
-        stiffness = np.maximum(problem.weakest * (math.pi / problem.diameters) ** 2, problem.reaction)
-        of_densities = (np.sqrt(squares) + self._remainders) / np.sqrt(stiffness)
+        of_densities = (np.sqrt(squares) + self._remainders) / np.sqrt(self._stiffness)
         return of_densities + self._facet_oscillations + self._flux_misfits / np.sqrt(problem.weakest)
 
     def _take_off_fluxes(self, nodal: Array) -> tuple[Array, Array]:

@@ -40,9 +40,10 @@ class Tolerance(NamedTuple):
 
 
 class Projection(NamedTuple):
-    """A polynomial π on each cell, with bounds on ∫(f − π)² and on |∫(f − π)q| for its like with |q| ≤ 1."""
+    """A polynomial π on each cell, with bounds on ∫|f − π|, ∫(f − π)² and |∫(f − π)q| for its like with |q| ≤ 1."""
 
     nodal: Array
+    sizes: Array
     squares: Array
     moment_errors: Array
     moment_squares: Array  # a bound on the square of the distance from π to the exact projection
@@ -87,13 +88,20 @@ class Resolution:
 
     def squares(self, less: Array | None = None) -> Array:
         """For each cell, a bound on the integral of the square, perhaps after taking off another polynomial."""
-        squares = np.zeros(self._mesh.num_cells)
+        return self._sizes(less)[1]
+
+    def _sizes(self, less: Array | None) -> Array:
+        """Bounds on the integrals of the absolute value and of the square."""
+        sizes = np.zeros((2, self._mesh.num_cells))
         for batch, values in self._values_less(less):
             root = np.sqrt(values**2 @ batch.rule[1]) + 2 * batch.remainders
             if less is None:
                 root = np.fmin(root, np.maximum(-batch.low, batch.high))
-            np.add.at(squares, batch.pieces.cells, np.where(np.isnan(root), np.inf, root**2) * batch.pieces.measures)
-        return squares
+            for power, row in enumerate(sizes, 1):
+                np.add.at(
+                    row, batch.pieces.cells, np.where(np.isnan(root), np.inf, root**power) * batch.pieces.measures
+                )
+        return sizes
 
     def norm(self) -> float:
         return math.sqrt(self.squares().sum())
@@ -119,7 +127,7 @@ class Resolution:
                 np.add.at(row, pieces.cells, (2 * batch.remainders) ** power * pieces.measures)
         # The first is by the largest value that a polynomial of norm one can have.
         moment_squares = np.minimum((len(element.nodes) * errors[0]) ** 2 / mesh._measures, errors[1])
-        return Projection(nodal, self.squares(nodal), errors[0], moment_squares)
+        return Projection(nodal, *self._sizes(nodal), errors[0], moment_squares)
 
     def extremes(self, less: Array | None = None) -> tuple[Array, Array]:
         """For each cell, numbers below and above all values."""

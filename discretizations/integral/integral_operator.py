@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from typing import Any
 
+import numpy as np
+
 from hilbertvi.discretizations.assembly.definitions import Kernel, defined_by
+from hilbertvi.discretizations.expressions.expression import ZERO
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
 from hilbertvi.discretizations.integral.dense_kernel import dense_form
 from hilbertvi.discretizations.integral.far_field import IncompressibleError
 from hilbertvi.discretizations.integral.hierarchical import HierarchicalForm, incompressible, is_line
 from hilbertvi.discretizations.integral.kernel_function import read_kernel, require_singularity
 from hilbertvi.discretizations.integral.low_rank_kernel import compress
+from hilbertvi.discretizations.integral.separation import Products, image_of_unknown, separated
 from hilbertvi.discretizations.meshes.limits import available_bytes
 from hilbertvi.spaces.kernels.linear.realization import Realization
 from hilbertvi.spaces.operators.low_rank import LowRankForm
@@ -28,8 +33,9 @@ class IntegralOperator(ArrayOperator):
     On a `Quadrature` space it is the Nyström sum if the kernel is smooth and the rule resolves it, and otherwise the
     exact integral at the points.
 
-    A smooth kernel is compressed to low rank. In 1D, one that is smooth away from the diagonal and from narrow features
-    is compressed hierarchically. Any other kernel gives a dense matrix, if that fits.
+    A smooth kernel is compressed to low rank, and a product a(t)·b(s) has rank one however rough it is. In 1D, a kernel
+    that is smooth away from the diagonal and from narrow features is compressed hierarchically.
+    Any other kernel gives a dense matrix, if that fits.
 
     Parameters
     ----------
@@ -55,30 +61,51 @@ class IntegralOperator(ArrayOperator):
         if singularity and not is_line(space.mesh):
             raise ValueError("a singularity is integrated only on a 1D mesh; give a kernel that is finite everywhere")
         self.domain = self.codomain = space
-        self.definition = defined_by(definition, space)
-        self._inner, _ = galerkin_operator(space, definition, require_positive("tol", tol))
-        self.rank: int | None = self._inner.rank if isinstance(self._inner, LowRankForm) else None
+        tol, products = require_positive("tol", tol), Products()
+        if (compressed := _compressed(space, definition, tol)) is None:
+            products, definition = separated(definition, space.mesh.points.shape[1])
+        self.definition = defined_by(image_of_unknown(products, definition), space)
+        self._parts: list[ArrayOperator] = [_of_products(space, products)] if products else []
+        if compressed or definition.function is not ZERO:
+            self._parts.append((compressed or galerkin_operator(space, definition, tol))[0])
+        ranks = [part.rank for part in self._parts if isinstance(part, LowRankForm)]
+        self.rank: int | None = sum(ranks) if len(ranks) == len(self._parts) else None
 
     def multiply(self, a: Array) -> Array:
-        return self._inner.multiply(a)
+        return functools.reduce(np.add, (part.multiply(a) for part in self._parts))
 
     def multiply_transposed(self, b: Array) -> Array:
-        return self._inner.multiply_transposed(b)
+        return functools.reduce(np.add, (part.multiply_transposed(b) for part in self._parts))
 
     def form_matrix(self) -> Matrix | None:
-        return self._inner.form_matrix()
+        return functools.reduce(_sum_if_known, (part.form_matrix() for part in self._parts))
 
     def sparse_pieces(self) -> Realization | None:
-        return self._inner.sparse_pieces()
+        return functools.reduce(_sum_if_known, (part.sparse_pieces() for part in self._parts))
+
+
+def _sum_if_known(a: Any, b: Any) -> Any:
+    return None if a is None or b is None else a + b
+
+
+def _of_products(space: MeshSpace, products: Products) -> LowRankForm:
+    """A `Quadrature` space takes t at its points, but its functions are integrated against s as polynomials."""
+    polynomials = MeshSpace._with_dofs(space.mesh, space.reference_element, space.dof_map)
+    left, right = ([own.load_vector(pair[i]) for pair in products] for i, own in enumerate([space, polynomials]))
+    return LowRankForm(space, np.array(left), np.array(right))
+
+
+def _compressed(space: MeshSpace, kernel: Kernel, tol: float) -> tuple[ArrayOperator, float] | None:
+    if kernel.singularity or kernel.causal:
+        return None
+    found = compress(space, kernel.function, tol, available_bytes() // (32 * space.dim))
+    return found and (LowRankForm(space, found.left, found.right), found.error * space.mesh._running_measure[-1])
 
 
 def galerkin_operator(space: MeshSpace, kernel: Kernel, tol: float) -> tuple[ArrayOperator, float]:
     """The kernel on this space, and how far its matrix may be from the exact one, as an operator in L²."""
-    measure = space.mesh._running_measure[-1]
-    if not (kernel.singularity or kernel.causal):
-        found = compress(space, kernel.function, tol, available_bytes() // (32 * space.dim))
-        if found is not None:
-            return LowRankForm(space, found.left, found.right), found.error * measure
+    if (compressed := _compressed(space, kernel, tol)) is not None:
+        return compressed
     if is_line(space.mesh):
         with contextlib.suppress(IncompressibleError):
             hierarchical = HierarchicalForm(space, space, kernel, tol)

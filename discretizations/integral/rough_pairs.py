@@ -37,10 +37,13 @@ def rough_entries(
     degree = test.element.degree + trial.element.degree
     found = partition([kernel], Pieces(mesh, slice(None)), 3)
     warn_if_unresolved(found)
-    entries, squares = np.zeros((len(rows), test.count, trial.count)), 0.0
+    entries, missed = np.zeros((len(rows), test.count, trial.count)), np.zeros((2, len(rows)))
     for part in found.parts:
         points, weights = quadrature_rule(mesh.dim, part.degree + degree)
-        squares += float(part.bounds().remainder[0] ** 2 @ part.pieces.measures)
+        for power, row in enumerate(missed, 1):
+            np.add.at(
+                row, part.pieces.indices // len(shapes), part.bounds().remainder[0] ** power * part.pieces.measures
+            )
         for pieces in (part.pieces.among(some) for some in chunks(len(part.pieces), len(weights))):
             geometry, (pairs, shape) = pieces.geometry(points), np.divmod(pieces.indices, len(shapes))
             values = np.nan_to_num(evaluate(kernel, geometry), posinf=0, neginf=0) * np.outer(pieces.measures, weights)
@@ -51,4 +54,5 @@ def rough_entries(
                 tested = test.element.tabulate(t[..., None])
             local = np.einsum("cq,qci,qcj->cij", values, tested, trial.element.tabulate(s[..., None]))
             np.add.at(entries, pairs, local)
-    return entries, 2 * math.sqrt(squares)
+    by_sizes = (test.count * trial.count * missed[0]) ** 2 / lengths.prod(axis=1)
+    return entries, 2 * math.sqrt(np.minimum(by_sizes, missed[1]).sum())

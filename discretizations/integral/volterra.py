@@ -15,6 +15,7 @@ from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.integral.far_field import IncompressibleError
 from hilbertvi.discretizations.integral.hierarchical import HierarchicalForm, incompressible
 from hilbertvi.discretizations.integral.kernel_function import read_kernel, require_singularity
+from hilbertvi.discretizations.integral.separation import image_of_unknown, separated
 from hilbertvi.discretizations.integral.state_bounds import StateBounds
 from hilbertvi.spaces.kernels.linear.realization import Realization
 from hilbertvi.spaces.operators.matrix import ArrayOperator
@@ -66,7 +67,7 @@ class Volterra(ArrayOperator):
         if not isinstance(codomain, MeshSpace) or codomain.mesh != space.mesh:
             raise ValueError(f"the codomain must be a space on the same mesh, not {codomain!r}")
         self.domain, self.codomain = space, codomain
-        self.definition = defined_by(definition, space, codomain)
+        self.definition = defined_by(image_of_unknown(*separated(definition, 1)), space, codomain)
         if is_plain:
             self._assemble_sums(space, codomain)
             return
