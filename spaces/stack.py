@@ -41,7 +41,11 @@ class ArrayStack(Stack[V]):
     """The rows of one array, so that each operation is a single matrix product."""
 
     def __init__(self, space: Any, width: int) -> None:
-        self._space, self._rows, self._count = space, np.zeros((4, width)), 0
+        self._space, self._rows, self._count = space, np.empty((4, width)), 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The spare rows hold nothing."""
+        return {**vars(self), "_rows": self._rows[: self._count] if self._count else np.zeros(self._rows.shape)}
 
     def __len__(self) -> int:
         return self._count
@@ -51,7 +55,7 @@ class ArrayStack(Stack[V]):
 
     def append(self, v: V) -> None:
         if self._count == len(self._rows):
-            rows = np.zeros((2 * self._count, self._rows.shape[1]))
+            rows = np.empty((2 * self._count, self._rows.shape[1]))
             rows[: self._count], self._rows = self._rows, rows
         self._rows[self._count] = v.raw
         self._count += 1

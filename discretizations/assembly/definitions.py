@@ -17,6 +17,7 @@ from hilbertvi.discretizations.expressions.expression import (
     Expression,
     Input,
     apply,
+    constant,
     leaf,
     leaves,
     less,
@@ -99,11 +100,11 @@ class Definition:
         return [self.function, *(load.integrand for load in self.loads)]
 
     def changed(self, change: Callable[[Expression], Expression]) -> Definition | None:
-        loads = tuple(replace(load, integrand=change(load.integrand)) for load in self.loads)
+        loads = tuple([Integral(change(load.integrand), load.mesh) for load in self.loads])
         return Definition(change(self.function), loads).unless_too_deep()
 
     def unless_too_deep(self) -> Definition | None:
-        return self if all(part.depth <= MAX_DEPTH for part in self.expressions) else None
+        return self if max([part.depth for part in self.expressions]) <= MAX_DEPTH else None
 
     def __add__(self, other: Definition) -> Definition | None:
         if not isinstance(other, Definition):
@@ -115,7 +116,7 @@ class Definition:
         return Definition(self.function + other.function, tuple(loads.values())).unless_too_deep()
 
     def __rmul__(self, factor: Any) -> Definition | None:
-        return self.changed(lambda part: factor * part)
+        return self if self.function is ZERO and not self.loads else self.changed(constant(factor).__mul__)
 
     def at(self, argument: Definition) -> Definition | None:
         """The value of the operator that this defines."""

@@ -167,7 +167,7 @@ def as_field(name: str, f: Any, mesh: Mesh) -> Array:
             f"a function of points takes one argument, not {count}. {ABOUT_POINTS} For a set that moves in time, "
             "give evolve a function of t that returns the set."
         )
-    traced = read(f, (mesh.points.shape[1],), sample_points(mesh, 7))
+    traced = read(f, (mesh.points.shape[1],), lambda: sample_points(mesh, 7))
     return _held(traced.at(coordinates(mesh)), () if len(traced.entries) == 1 else traced.shape)
 
 

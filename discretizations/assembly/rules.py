@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,11 +20,13 @@ from hilbertvi.discretizations.expressions.opaque import Opaque
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.validation import Array
 
-EXACT_DEGREE = 4  # polynomial data up to it are integrated exactly, with no need to enclose them
-REMEMBERED = 8  # partitions on a mesh. An operator that is a lambda states the same data at each call.
+EXACT_DEGREE = {1: 20, 2: 4, 3: 4}  # polynomial data up to it are integrated exactly, and not enclosed
+REMEMBERED = 8  # partitions and assemblers, on each mesh. An F that is a lambda states the same data at each call.
 UNRESOLVED = 0.1  # of an integral: a bound on its error that is worth a warning, crude as such bounds are
 # Of a singular point's coordinate: nearer than this, rounding hides the distance from it, and a power law takes over.
 TAIL = 2.0**-30
+
+T = TypeVar("T")
 
 
 class Patch(NamedTuple):
@@ -35,14 +37,14 @@ class Patch(NamedTuple):
     weights: Array
 
 
-def data_of(integrand: Expression) -> list[Expression]:
+def data_of(integrand: Expression, dim: int) -> list[Expression]:
     """The largest parts that depend on the coordinates alone, and within opaque ones those that can be enclosed."""
     is_datum = lambda node: "coordinate" in node.kinds and node.kinds <= {"coordinate", "opaque"}
     nodes = in_order([integrand], lambda node: "coordinate" in node.kinds and node.kinds != {"coordinate"})
     inside = {operand for node in nodes if is_datum(node) for operand in node.operands if "opaque" in operand.kinds}
     inside -= {operand for node in nodes if not is_datum(node) for operand in node.operands}
     found = (node for node in nodes if is_datum(node) and node not in inside and not _has_outputs(node))
-    return [node for node in found if degree_in(node, "coordinate") > EXACT_DEGREE]
+    return [node for node in found if degree_in(node, "coordinate") > EXACT_DEGREE[dim]]
 
 
 def _has_outputs(node: Expression) -> bool:
@@ -61,13 +63,14 @@ def patches_for(
         pieces = pieces.among(cells if pieces.corners is None else np.flatnonzero(np.isin(pieces.cells, cells)))
     degrees = {node: max(f.element.degree - (node.operation.direction != VALUE), 0) for node, f in sources.items()}
     highest = max((f.element.degree for f in sources.values()), default=0)
-    data = data_of(integrand) if mesh.dim else []
+    data = data_of(integrand, mesh.dim) if mesh.dim and "coordinate" in integrand.kinds else []
 
     def rule(data_degree: int) -> tuple[Array, Array]:
         known = degrees | dict.fromkeys(data, data_degree)
         exact = polynomial_degree(integrand, _degree_of(known), lambda degree: degree + 2)
         # That is UFL's estimate. For an integrand that is no polynomial, it can be absurdly high.
-        return quadrature_rule(mesh.dim, max(int(min(exact, 4 * max(highest, 1) + 2 * data_degree + 6)), least_degree))
+        most = 4 * max(highest, 1) + 2 * data_degree + 2 + EXACT_DEGREE.get(mesh.dim, 0)
+        return quadrature_rule(mesh.dim, max(int(min(exact, most)), least_degree))
 
     if not data:
         return [Patch(pieces, *rule(0))]
@@ -94,20 +97,24 @@ def _degree_of(known: dict[Expression, int]) -> Callable[[Expression], float | N
     return degree
 
 
-def _partition_for(data: list[Expression], pieces: Pieces, degree: int) -> Partition:
-    functions = tuple(dict.fromkeys(map(_without_scale, data)))
-    memory, key = pieces.mesh._partitions, (functions, degree)
-    is_whole = isinstance(pieces.cells, slice)
-    if is_whole and (found := memory.get(key)):
-        return found
-    found = partition(functions, pieces, degree)
-    if pieces.mesh.points.shape[1] == 1:
-        found = found._replace(parts=_with_power_tails(found.parts, functions))
-    if is_whole:
+def remembered(mesh: Mesh, key: Any, make: Callable[[], T]) -> T:
+    memory = mesh._quadratures
+    if (found := memory.get(key)) is None:
         for oldest in list(memory)[:-REMEMBERED]:
             memory.pop(oldest, None)
-        memory[key] = found
+        found = memory[key] = make()
     return found
+
+
+def _partition_for(data: list[Expression], pieces: Pieces, degree: int) -> Partition:
+    functions = tuple(dict.fromkeys(map(_without_scale, data)))
+
+    def make() -> Partition:
+        found = partition(functions, pieces, degree)
+        is_line = pieces.mesh.points.shape[1] == 1
+        return found._replace(parts=_with_power_tails(found.parts, functions)) if is_line else found
+
+    return remembered(pieces.mesh, (functions, degree), make) if isinstance(pieces.cells, slice) else make()
 
 
 def _without_scale(f: Expression) -> Expression:

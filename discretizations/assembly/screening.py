@@ -7,7 +7,7 @@ and on the mesh only along their jumps and kinks.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +16,13 @@ from hilbertvi.discretizations.assembly.pieces import Pieces
 from hilbertvi.discretizations.assembly.remainders import Data
 from hilbertvi.discretizations.expressions.enclosing import Enclosing
 from hilbertvi.discretizations.expressions.enclosure import Enclosure, times
-from hilbertvi.discretizations.expressions.expression import Input
+from hilbertvi.discretizations.expressions.expression import Expression, Input
+from hilbertvi.discretizations.expressions.program import Program
 from hilbertvi.spaces.validation import Array
 
 FEW_CELLS = 256  # which cost no more to enclose than one box does, since NumPy's overhead is all of it
 CELLS_IN_A_BOX = 4  # at least, on average
-BOXES_A_SIDE = {1: (1, 64, 4096, 2**18), 2: (1, 16, 64, 256, 1024), 3: (1, 8, 16, 32, 64)}
+BOXES_A_SIDE = {1: (64, 4096, 2**18), 2: (16, 64, 256, 1024), 3: (8, 16, 32, 64)}
 
 
 class Bounds(NamedTuple):
@@ -55,20 +56,23 @@ def _corner_signs(dim: int) -> Array:
 def screened(data: Data, cells: Pieces, tolerances: Array) -> tuple[list[Part], Pieces]:
     """The parts on which each remainder is within its tolerance, and the cells that are left."""
     mesh, parts = cells.mesh, []
-    if len(cells) <= FEW_CELLS:
-        return parts, cells
     low, high = (own[:, cells.cells] for own in mesh._cell_boxes)
-    start, end = low.min(axis=1, keepdims=True), high.max(axis=1, keepdims=True)
-    for side in BOXES_A_SIDE[len(low)]:
-        boxes, count = _boxes_of((low + high) / 2, start, end, side) if side > 1 else (np.zeros(1, int), 1)
+    start, end, radii = low.min(axis=1, keepdims=True), high.max(axis=1, keepdims=True), (high - low) / 2
+    enclosures, reach = on_one_box(data.functions, tuple(start.flat), tuple(end.flat), data.order), (end - start) / 2
+    # One box is too crude to show that the cheaper degree will not do, which matters if the cells are many.
+    for degree in [data.degree, data.full_degree][: 1 + (len(cells) <= FEW_CELLS)]:
+        bounds = functools.partial(_inherited, enclosures, degree, np.zeros(1, int))
+        if (bounds(radii.max(axis=1, keepdims=True), reach).remainder[:, 0] <= tolerances).all():
+            return [Part(cells, degree, functools.partial(bounds, radii, reach))], cells.among(np.zeros(0, int))
+    for side in BOXES_A_SIDE[len(low)] if len(cells) > FEW_CELLS else ():
+        boxes, count = _boxes_of((low + high) / 2, start, end, side)
         if len(cells) <= max(FEW_CELLS, CELLS_IN_A_BOX * count):
             break
         radii = (high - low) / 2
         reach = _largest(radii, boxes, count)
         inputs = box_inputs(-_largest(-low, boxes, count), _largest(high, boxes, count), reach, data.order)
         enclosures, left = Enclosing(data.program, inputs).outputs, np.ones(len(boxes), bool)
-        # One box is too crude to show that the cheaper degree will not do.
-        for degree in dict.fromkeys([data.degree, data.full_degree if side > 1 else data.degree]):
+        for degree in dict.fromkeys([data.degree, data.full_degree]):
             with np.errstate(all="ignore"):
                 fits = (np.array([f.remainder(degree) for f in enclosures]) <= tolerances[:, None]).all(axis=0)
             if (chosen := fits[boxes] & left).any():
@@ -84,6 +88,15 @@ def screened(data: Data, cells: Pieces, tolerances: Array) -> tuple[list[Part], 
     return parts, cells
 
 
+@functools.lru_cache(maxsize=64)
+def on_one_box(
+    functions: tuple[Expression, ...], start: tuple[float, ...], end: tuple[float, ...], order: int
+) -> list[Enclosure]:
+    """It serves every mesh of the domain."""
+    low, high = np.array([start, end])[:, :, None]
+    return Enclosing(Program(functions), box_inputs(low, high, (high - low) / 2, order)).outputs
+
+
 def _boxes_of(centres: Array, start: Array, end: Array, side: int) -> tuple[Array, int]:
     """Numbers the boxes of a grid that hold some of the centres."""
     places = ((centres - start) * (side / np.where(end > start, end - start, 1))).astype(int).clip(0, side - 1)
@@ -93,8 +106,6 @@ def _boxes_of(centres: Array, start: Array, end: Array, side: int) -> tuple[Arra
 
 
 def _largest(values: Array, boxes: Array, count: int) -> Array:
-    if len(boxes) == 1:
-        return values.max(axis=1, keepdims=True)
     largest = np.full((len(values), count), -np.inf)
     for row, own in zip(largest, values, strict=True):
         np.maximum.at(row, boxes, own)
@@ -104,13 +115,13 @@ def _largest(values: Array, boxes: Array, count: int) -> Array:
 def _inherited(enclosures: list[Enclosure], degree: int, boxes: Array, radii: Array, reach: Array) -> Bounds:
     """On a cell that is smaller than the reach of its box, the j-th Taylor bound shrinks by the j-th power."""
 
-    def rows(f: Enclosure) -> Iterator[Array]:
-        yield np.broadcast_to(f.remainder(degree)[boxes], ratios.shape)
-        for j, row in enumerate(f.rows(min(degree + 1, f.order)), 1):
-            yield times(row[boxes], np.maximum(ratios**j, 1e-300))
+    def remainder(f: Enclosure) -> Array:
+        rows = f.rows(min(degree + 1, f.order))[:, boxes]
+        shrunk = times(rows, np.maximum(ratios ** np.arange(1, len(rows) + 1)[:, None], 1e-300))
+        return np.minimum(shrunk.min(axis=0), f.remainder(degree)[boxes])
 
     with np.errstate(all="ignore"):
         ratios = np.fmax(radii / reach[:, boxes], 0).max(axis=0)
-        remainders = np.array([functools.reduce(np.minimum, rows(f)) for f in enclosures])
+        remainders = np.array([remainder(f) for f in enclosures])
     low, high = (np.array([getattr(f, end)[boxes] for f in enclosures]) for end in ("low", "high"))
     return Bounds(remainders, np.broadcast_to(low, remainders.shape), np.broadcast_to(high, remainders.shape))

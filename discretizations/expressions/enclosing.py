@@ -102,7 +102,7 @@ class Enclosing:
             return self._switches.steps(operation, a)
         if isinstance(operation, Bessel):
             return elementary.bessel(operation, a)
-        return _monotone(operation, a) if operation in elementary.MONOTONE else _SMOOTH[operation](a)
+        return _SMOOTH[operation](a) if operation in _SMOOTH else _monotone(operation, a)
 
     def _where(self, node: Expression, condition: Enclosure, a: Enclosure, b: Enclosure) -> Enclosure:
         found = either(condition, a, b)
@@ -124,20 +124,21 @@ class Enclosing:
         """arctan2, as an arctangent of the quotient whose divisor keeps further from zero."""
         y, x = y.tight(), x.tight()
         is_upper, is_lower = y.low >= 0, (y.high <= 0) & (y.low < 0)
-        beside = _monotone(np.arctan, _divide(y, x).tight())
-        left = selected(is_upper, shifted(beside, math.pi), shifted(beside, -math.pi))
-        across = scaled(_monotone(np.arctan, _divide(x, y).tight()), -1)
-        vertical = selected(is_upper, shifted(across, math.pi / 2), shifted(across, -math.pi / 2))
         is_flat = (y.low == 0) & (y.high == 0)
         is_right = (x.low > 0) | (is_flat & (x.low == 0))
         is_left = ((x.high < 0) | (is_flat & (x.high == 0) & (x.low < 0))) & (is_upper | is_lower)
         is_upright = (x.low == 0) & (x.high == 0) & (is_upper | is_lower) & ~is_flat
         is_vertical = is_upright | (np.maximum(y.low, -y.high) > np.maximum(x.low, -x.high).clip(0))
-        self._switches.is_positive(selected(is_right | is_left | is_vertical, y.constant(1), y), True)
+        is_clear = is_right | is_left | is_vertical
+        quotient = _divide(selected(is_vertical, scaled(x, -1), y), selected(is_vertical, y, x))
+        turns = np.where(is_vertical, 0.5, ~is_right) * np.where(is_upper, math.pi, -math.pi)
+        found = added(_monotone(np.arctan, quotient.tight()), x.between(turns, turns, x.rows(0)))
+        if is_clear.all():
+            return found
+        self._switches.is_positive(selected(is_clear, y.constant(1), y), True)
         reach = np.where(x.low >= 0, math.pi / 2, math.pi)
         taylor = np.maximum(broken(x, x.rows(0), 0), broken(y, y.rows(0), 0))
-        rough = x.between(np.where(is_upper, 0, -reach), np.where(is_lower, 0, reach), taylor)
-        return selected(is_vertical, vertical, selected(is_right, beside, selected(is_left, left, rough)))
+        return selected(is_clear, found, x.between(np.where(is_upper, 0, -reach), np.where(is_lower, 0, reach), taylor))
 
 
 def _add(a: Any, b: Any) -> Enclosure:
@@ -228,6 +229,7 @@ _SMOOTH: dict[Any, Callable[[Enclosure], Enclosure]] = {
     np.square: lambda a: elementary.power(a, 2.0),
     np.sqrt: lambda a: elementary.power(a, 0.5),
     np.exp: elementary.exponential,
+    np.expm1: lambda a: shifted(elementary.exponential(a), -1.0),
     np.sin: functools.partial(elementary.wave, np.sin),
     np.cos: functools.partial(elementary.wave, np.cos),
     np.tan: lambda a: _divide(elementary.wave(np.sin, a), elementary.wave(np.cos, a)),

@@ -145,9 +145,11 @@ def composed(a: Enclosure, ends: Array, low: Array, high: Array, outer: Array) -
     width = a.high - a.low
     secant = np.where(width > 0, (ends[1] - ends[0]) / width, 0.0)
     slack = np.abs(secant) * a.slack + times(outer[1], width**2 / 4)
-    if len(a.taylor) <= 1:
+    is_kinked = np.isinf(a.taylor[1:2]).any(axis=0)
+    if not (a.taylor[1:].any(axis=0) & ~is_kinked).any():  # it is affine wherever it is smooth
         powers = np.cumprod(np.broadcast_to(a.rows(1), outer.shape), axis=0)
         taylor = times(outer, np.maximum(powers, 1e-300 * (powers[0] > 0)))  # so that no underflow hides a pole
+        taylor[1:, is_kinked & (outer[0] > 0)] = np.inf
     else:  # Horner's rule, on series that start at the first power
         taylor = outer[-1:]
         for m in reversed(range(len(outer) - 1)):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
@@ -26,25 +26,24 @@ class Expression:
 
     Attributes
     ----------
+    number
+        Its value, if it is a constant.
     kinds
         Those of the inputs that it depends on, and of the operations that have a `kind` of their own.
     """
 
-    __slots__ = ("__weakref__", "depth", "kinds", "operands", "operation")
+    __slots__ = ("__weakref__", "depth", "kinds", "number", "operands", "operation")
     __array_ufunc__ = None
 
     def __init__(self, operation: Any, operands: tuple[Expression, ...]) -> None:
         self.operation, self.operands = operation, operands
-        self.kinds: frozenset[str] = frozenset([operation.kind] if hasattr(operation, "kind") else [])
+        self.number: float | None = operation if type(operation) is float else None
+        self.kinds: frozenset[str] = frozenset([operation.kind]) if hasattr(operation, "kind") else frozenset()
         self.depth: int = 0
         for operand in operands:
-            self.kinds = self.kinds | operand.kinds
-            self.depth = max(self.depth, operand.depth + 1)
-
-    @property
-    def number(self) -> float | None:
-        """Its value, if it is a constant."""
-        return self.operation if isinstance(self.operation, float) else None
+            self.kinds |= operand.kinds
+            if operand.depth >= self.depth:
+                self.depth = operand.depth + 1
 
     def __add__(self, other: Operand) -> Expression:
         return apply(np.add, self, other)
@@ -131,8 +130,8 @@ def choose(label: Any, *options: Any) -> Any:
 
 def apply(operation: Callable[..., Any], *given: Operand) -> Expression:
     """The operation on these operands, simplified where that changes no finite value."""
-    operands = tuple(map(constant, given))
-    if not hasattr(operation, "kind") and all(operand.number is not None for operand in operands):
+    operands = tuple([own if type(own) is Expression else constant(own) for own in given])
+    if None not in [operand.number for operand in operands] and not hasattr(operation, "kind"):
         with np.errstate(all="ignore"):
             return constant(operation(*(np.float64(operand.operation) for operand in operands)))
     simplify = _SIMPLIFICATIONS.get(operation)
@@ -205,33 +204,37 @@ def in_order(roots: Iterable[Expression], enters: Callable[[Expression], Any] | 
     """Each node once, after its operands. The operands of a node that it never `enters` are left out."""
     order: list[Expression] = []
     seen: set[Expression] = set()
-    stack = [(root, False) for root in reversed(list(roots))]
+    stack: list[tuple[Any, Iterator[Expression]]] = [(None, iter(roots))]
     while stack:
-        node, is_ready = stack.pop()
-        if is_ready:
-            order.append(node)
-        elif node not in seen:
-            seen.add(node)
-            stack.append((node, True))
-            if node.operands and (enters is None or enters(node)):
-                stack += [(operand, False) for operand in reversed(node.operands)]
-    return order
+        for node in stack[-1][1]:
+            if node not in seen:
+                seen.add(node)
+                if node.operands and (enters is None or enters(node)):
+                    stack.append((node, iter(node.operands)))
+                    break
+                order.append(node)
+        else:
+            order.append(stack.pop()[0])
+    return order[:-1]
 
 
 def leaves(roots: Iterable[Expression], kind: str) -> list[Expression]:
     """The inputs of one kind, or the operations that have that kind."""
+    if not (roots := [root for root in roots if kind in root.kinds]):
+        return []
     nodes = in_order(roots, lambda node: kind in node.kinds)
-    return [node for node in nodes if getattr(node.operation, "kind", None) == kind]
+    return [node for node in nodes if kind in node.kinds and getattr(node.operation, "kind", None) == kind]
 
 
 def substitute(root: Expression, replacements: Mapping[Expression, Operand]) -> Expression:
     new = {old: constant(value) for old, value in replacements.items()}
     kinds = frozenset().union(*(old.kinds for old in new))
     for node in in_order([root], lambda node: node not in replacements and not kinds.isdisjoint(node.kinds)):
-        if node not in new:
-            operands = tuple(new.get(operand, operand) for operand in node.operands)
-            new[node] = node if operands == node.operands else apply(node.operation, *operands)
-    return new[root]
+        if node.operands and node not in new:
+            operands = tuple([new.get(operand, operand) for operand in node.operands])
+            if operands != node.operands:
+                new[node] = apply(node.operation, *operands)
+    return new.get(root, root)
 
 
 def linear_combination(root: Expression) -> dict[Expression, float]:

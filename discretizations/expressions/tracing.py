@@ -25,6 +25,7 @@ from hilbertvi.discretizations.expressions.calling import (
 from hilbertvi.discretizations.expressions.expression import Expression, apply, leaf, substitute
 from hilbertvi.discretizations.expressions.opaque import Output
 from hilbertvi.discretizations.expressions.program import Program
+from hilbertvi.discretizations.expressions.purity import formula_of
 from hilbertvi.discretizations.expressions.symbols import (
     MAX_BRANCHES,
     Path,
@@ -42,6 +43,10 @@ ARGUMENT, OTHER_POINT = "argument", "other point"
 SOME_VALUES = np.array([0.31, 0.58, 0.17, 0.83, 0.46, 0.72, 0.94])
 
 
+REMEMBERED = 256  # traces. An operator that is a lambda gives the same functions at each call.
+_TRACES: dict[Any, Traced] = {}
+
+
 class Traced(NamedTuple):
     """The entries of a function's value, in row-major order, as expressions of the components of its arguments."""
 
@@ -53,19 +58,30 @@ class Traced(NamedTuple):
         return [substitute(entry, replacements) for entry in self.entries]
 
 
-def read(function: Callable[..., Any], layout: Layout, samples: Array | None = None, outputs: int = 1) -> Traced:
+def read(
+    function: Callable[..., Any], layout: Layout, samples: Callable[[], Array] | None = None, outputs: int = 1
+) -> Traced:
     """The function's trace or, if it has none, an opaque step.
 
-    `samples` has a row for each component of the arguments, and seven columns. Without it, an opaque function is
+    `samples` gives a row for each component of the arguments, and seven columns. Without it, an opaque function is
     taken to have so many `outputs`, and is not called.
     """
+    key = formula_of(function), layout
+    if (known := _TRACES.get(key)) is not None:
+        return known
+    values = None if samples is None else samples()
     try:
-        return trace(function, layout, samples)
+        traced = trace(function, layout, values)
     except UntraceableError as error:
         sampled = Sampled(function, layout, str(error), isinstance(error, _ForOnePointError))
-    shape = (outputs,) if samples is None else sampled.at(samples).shape[:-1]
-    call = apply(sampled, *_arguments(layout))
-    return Traced([apply(Output(i), call) for i in range(int(np.prod(shape)))], shape)
+        shape = (outputs,) if values is None else sampled.at(values).shape[:-1]
+        call = apply(sampled, *_arguments(layout))
+        return Traced([apply(Output(i), call) for i in range(int(np.prod(shape)))], shape)
+    if key[0] is not None:
+        if len(_TRACES) >= REMEMBERED:
+            _TRACES.clear()
+        _TRACES[key] = traced
+    return traced
 
 
 def trace(function: Callable[..., Any], layout: Layout, samples: Array | None = None) -> Traced:

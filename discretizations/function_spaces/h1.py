@@ -122,7 +122,8 @@ class H1(WithComponents):
         return MatrixGram(matrix, self.layout)
 
     def _product_matrix(self, stiffness: float, mass: float) -> Matrix:
-        return Assembler([self], [Integral(elliptic_integrand(self.mesh, stiffness, None, mass), self.mesh)]).matrix()
+        matrix = self._stiffness if stiffness == 1 else stiffness * self._stiffness
+        return matrix + mass * self.mass_gram.matrix if mass else matrix
 
     @cached_property
     def layout(self) -> Layout:

@@ -12,15 +12,16 @@ import numpy as np
 
 from hilbertvi.discretizations.assembly.assembler import Assembler
 from hilbertvi.discretizations.assembly.definitions import TEST, UNKNOWN, Definition, NoGuaranteeError, undiscretised
-from hilbertvi.discretizations.assembly.elliptic_form import elliptic_integrand
 from hilbertvi.discretizations.assembly.evaluation import at_coordinates, evaluate
-from hilbertvi.discretizations.assembly.functions import as_expression, is_listed, is_number, on_cells
+from hilbertvi.discretizations.assembly.functions import Pointwise, as_expression, is_listed, is_number, on_cells
+from hilbertvi.discretizations.assembly.rules import remembered
 from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.elements.coarsening import coarsenings, order_for_multigrid
-from hilbertvi.discretizations.elements.dofs import DofMap, chunks, number_dofs
+from hilbertvi.discretizations.elements.dofs import DofMap, assemble, chunks, number_dofs
 from hilbertvi.discretizations.elements.reference import Element, Lagrange, reference_mass, reference_weights
 from hilbertvi.discretizations.expressions.calculus import degree_in
-from hilbertvi.discretizations.expressions.expression import ONE, Expression, leaves
+from hilbertvi.discretizations.expressions.expression import ONE, ZERO, Expression, leaf, leaves
+from hilbertvi.discretizations.expressions.purity import formula_of
 from hilbertvi.discretizations.function_spaces.between_nodes import excess_over
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.function_spaces.symbolic import SymbolicVector, integral_of, multiple_of
@@ -92,6 +93,8 @@ class MeshSpace(ArraySpace):
         if isinstance(f, Vector) and f in self:
             return cast(MeshVector, f)
         f = as_expression("f", f, self.mesh)
+        if f.number is not None and not self.dof_map.constrained:
+            return self.interpolate(require_integrable(f.number))
         return self._standing_for(f, lambda: self.mass_gram.solve(self.load_vector(f)))
 
     def interpolate(self, f: Any) -> MeshVector:
@@ -101,12 +104,27 @@ class MeshSpace(ArraySpace):
 
     def integrate(self, f: Any, *, on: Any = None) -> float:
         """∫f over the mesh, or `on` a region or a part of the boundary."""
+        if on is None and isinstance(f, Pointwise) and (found := self._integrated_again(f)) is not None:
+            return found
         integral = self._integral(as_expression("f", f, self.mesh), on=on)
         if "symbol" in integral.integrand.kinds:
             if integral.mesh != self.mesh:
                 raise NoGuaranteeError("F takes an integral over the boundary")
             return cast(float, integral_of(undiscretised(integral.integrand, self.mesh)))
         return self._checked(Assembler([], [integral]).number(), integral)
+
+    def _integrated_again(self, f: Pointwise) -> float | None:
+        """An F that is a plain function asks for one formula of many vectors. Its assembler is kept, with its data."""
+        vectors = [x for x in f.functions if isinstance(x, Vector)]
+        formulas = tuple("vector" if isinstance(part, Vector) else formula_of(part) for part in (f.g, *f.functions))
+        if len(vectors) != 1 or None in formulas or vectors[0].space is not self or vectors[0].is_symbolic:
+            return None
+
+        def assembler() -> Assembler:
+            of_unknown = Pointwise(f.g, tuple(UNKNOWN if isinstance(part, Vector) else part for part in f.functions))
+            return Assembler([self], [self._integral(as_expression("f", of_unknown, self.mesh))], keeps_data=True)
+
+        return float(remembered(self.mesh, (formulas, self), assembler).number([vectors[0].raw]))
 
     def load(self, f: Any, *, on: Any = None) -> MeshVector:
         """The Riesz representer of v ↦ ∫fv, over the mesh or `on` a region or a part of the boundary."""
@@ -144,19 +162,21 @@ class MeshSpace(ArraySpace):
 
     @cached_property
     def mass_gram(self) -> Gram:
+        measures, block = (
+            self._weights(np.ones(1))[:, 0],
+            reference_mass(self.reference_element, self.reference_element),
+        )
         if self.dof_map.shared:
-            matrix = Assembler(
-                [MeshSpace._with_dofs(self.mesh, self.reference_element, self.dof_map)],
-                [Integral(UNKNOWN * TEST, self.mesh)],
-            ).assembled_matrix()
-            return MatrixGram(matrix, Layout(self.mesh.dim))
-        measures, element = self._weights(np.ones(1))[:, 0], self.reference_element
-        return DiagonalGram(measures) if self.degree == 0 else BlockGram(measures, reference_mass(element, element))
+            return MatrixGram(
+                assemble(measures[:, None, None] * block, self.dof_map, self.dof_map), Layout(self.mesh.dim)
+            )
+        return DiagonalGram(measures) if self.degree == 0 else BlockGram(measures, block)
 
     @cached_property
     def _stiffness(self) -> Matrix:
         """The matrix of ∫∇u·∇v."""
-        return Assembler([self], [Integral(elliptic_integrand(self.mesh, 1, None, 0), self.mesh)]).assembled_matrix()
+        products = (leaf("unknown", 0, axis) * leaf("test", 0, axis) for axis in range(self.mesh.dim))
+        return Assembler([self], [Integral(sum(products, ZERO), self.mesh)]).assembled_matrix()
 
     def _weights(self, weights: Array) -> Array:
         """Those of a rule on the nodes, in each cell."""

@@ -26,7 +26,7 @@ def read_kernel(kernel: Any, mesh: Mesh) -> Expression:
     require_callable("kernel", kernel)
     dim, points = mesh.points.shape[1], sample_points(mesh, 14)
     points = points[:, np.argsort(points[0])]  # so that s < t, where alone a Volterra kernel need be defined
-    traced = read(kernel, (dim, dim), np.vstack([points[:, 7:], points[:, :7]]))
+    traced = read(kernel, (dim, dim), lambda: np.vstack([points[:, 7:], points[:, :7]]))
     if len(traced.entries) != 1:
         raise ValueError(f"a kernel must return one number for each pair of points, not shape {traced.shape}")
     return traced.at([leaf("coordinate", axis) for axis in range(2 * dim)])[0]

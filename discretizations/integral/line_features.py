@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hilbertvi.discretizations.assembly.evaluation import at_coordinates
 from hilbertvi.discretizations.assembly.partition import ACCURACY, breakpoints
 from hilbertvi.discretizations.assembly.remainders import FULL_DEGREE
+from hilbertvi.discretizations.assembly.screening import on_one_box
 from hilbertvi.discretizations.expressions.calculus import degree_in
 from hilbertvi.discretizations.expressions.expression import (
     ONE,
@@ -44,7 +46,8 @@ class Features(NamedTuple):
     breakpoints: Array
 
 
-def features_of(kernel: Expression, start: float, end: float, causal: bool) -> Features:
+def features_of(kernel: Expression, start: float, end: float, longest: float, causal: bool) -> Features:
+    """On the interval from `start` to `end`, whose cells are no longer than `longest`."""
     if "opaque" in kernel.kinds or kernel.number is not None:
         return Features(kernel, ONE, np.zeros(0))
     with_distance = _in_terms_of_distance(kernel)
@@ -55,9 +58,14 @@ def features_of(kernel: Expression, start: float, end: float, causal: bool) -> F
     rest = substitute(substitute(with_distance, held), {DISTANCE: T - S})
     rough = [substitute(factor, {DISTANCE: T}) for part in parts for factor in _factors(part)]
     found = np.zeros(0)
+    length, degree, accuracy = end - start, FULL_DEGREE[1], ACCURACY[1].relative
+    least = 0.0 if causal else -length
     if rough:
-        length = end - start
-        found = breakpoints(rough, np.ones(1), 0 if causal else -length, length, ACCURACY[1].relative, FULL_DEGREE[1])
+        enclosures, share = on_one_box(tuple(rough), (least,), (length,), degree + 1), 2 * longest / (length - least)
+        sizes = (np.abs(at_coordinates(f, np.array([[0.31, 0.83]]) * length)).max() for f in rough)
+        remainders = (f.rows(degree + 1)[-1, 0] * share ** (degree + 1) for f in enclosures)
+        if not all(remainder <= accuracy * size for remainder, size in zip(remainders, sizes, strict=True)):
+            found = breakpoints(rough, np.ones(1), least, length, accuracy, degree)
     return Features(with_distance, rest, found[1:-1][np.abs(found[1:-1]) > 64 * EPS * max(abs(start), abs(end))])
 
 

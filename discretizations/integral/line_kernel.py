@@ -42,7 +42,7 @@ class LineKernel:
         singularity, causal = definition.singularity, definition.causal
         self.ends = ends = np.array([mesh.points.min(), mesh.points.max()])
         self.definition, self.causal, self.is_opaque = definition, causal, "opaque" in definition.function.kinds
-        self.features = features_of(definition.function, ends[0], ends[1], causal)
+        self.features = features_of(definition.function, ends[0], ends[1], mesh._measures.max(), causal)
         self._program = Program([self.features.with_distance])
         self.length, self._reach = float(ends[1] - ends[0]), float(np.abs(ends).max())
         self.sides = (1,) if causal else (1, -1)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.meshes.topology import barycentric, reference_corners
+from hilbertvi.discretizations.meshes.topology import barycentric, reference_corners, unique_rows
 from hilbertvi.spaces.validation import Array, describe, require_choice
 
 
@@ -20,7 +20,7 @@ class Boundary(Mesh):
 
     def __init__(self, whole: Mesh, part: Any) -> None:
         selected, self.opaque_predicate = select_facets(whole, part)
-        facets = np.unique(selected, axis=0)
+        facets = unique_rows(selected)
         used, cells = np.unique(facets, return_inverse=True)
         self.whole, self.dim, self._boundaries, self.facet_points = whole, whole.dim - 1, {}, facets
         self.points, self.cells = whole.points[used], cells.reshape(facets.shape)

@@ -9,6 +9,7 @@ import numpy as np
 from hilbertvi.discretizations.meshes.limits import require_cell_count
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.origin import Axis
+from hilbertvi.discretizations.meshes.topology import unique_rows
 from hilbertvi.spaces.validation import Array, real_array, require_integer, require_positive
 
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
@@ -45,7 +46,7 @@ def _grid(dim: int, cells: Any, bounds: Any, grading: Any) -> Mesh:
     sides = {SIDES[axis][end]: _simplices(number.take(-end, dim - 1 - axis)) for axis in range(dim) for end in (0, 1)}
     uniform = all(g == 1 for g in gradings)
     lattice = [Axis(n, (axis[-1] - axis[0]) / n) for n, axis in zip(counts, axes, strict=True)] if uniform else []
-    exterior = np.vstack([np.unique(np.sort(side.reshape(-1, dim), axis=1), axis=0) for side in sides.values()])
+    exterior = np.vstack([unique_rows(np.sort(side.reshape(-1, dim), axis=1)) for side in sides.values()])
     return Mesh._generated(points, _simplices(number), sides, exterior=exterior, lattice=tuple(lattice[::-1]))
 
 

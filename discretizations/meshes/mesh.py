@@ -28,7 +28,7 @@ from hilbertvi.discretizations.meshes.repeats import (
     representatives,
     require_merge,
 )
-from hilbertvi.discretizations.meshes.topology import find_rows, local_entities, lone_rows, number_rows
+from hilbertvi.discretizations.meshes.topology import find_rows, local_entities, lone_rows, number_rows, unique_rows
 from hilbertvi.spaces.kernels.linear.scattered import local_order
 from hilbertvi.spaces.validation import EPS, Array, describe, fingerprint, real_array, require_integer
 
@@ -275,11 +275,11 @@ class Mesh(Measures):
         return corners.min(axis=1), corners.max(axis=1)
 
     @cached_property
-    def _partitions(self) -> dict[Any, Any]:
+    def _quadratures(self) -> dict[Any, Any]:
         return {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_partitions"}
+        return {name: value for name, value in vars(self).items() if name != "_quadratures"}
 
     @cached_property
     def _facet_numbers(self) -> Array:
@@ -338,7 +338,7 @@ class Mesh(Measures):
             raise ValueError(f"boundary {name!r} must list facets of the cells, in shape (k, {self.dim})")
         if facets.min() < 0:
             raise stray_facet(name)
-        return frozen(np.unique(np.sort(facets, axis=1), axis=0))
+        return frozen(unique_rows(np.sort(facets, axis=1)))
 
 
 def require_mesh(mesh: Any) -> Mesh:

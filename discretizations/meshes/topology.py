@@ -100,3 +100,9 @@ def subdivision(dim: int, parts: int) -> tuple[Array, Array]:
         corners = split_corners(corners)
     points, simplices = np.unique(corners.reshape(-1, dim), axis=0, return_inverse=True)
     return points, simplices.reshape(-1, dim + 1)
+
+
+def unique_rows(rows: Array) -> Array:
+    """As ``np.unique(rows, axis=0)``, which is many times slower."""
+    rows = rows[np.lexsort(rows.T[::-1])]
+    return rows[np.append(True, (rows[1:] != rows[:-1]).any(axis=1))[: len(rows)]]

@@ -35,7 +35,7 @@ class OverTime:
             [times[(SOME_VALUES * len(times)).astype(int)], spread + np.append(start, [0] * controls)[:, None]]
         )
         try:
-            traced = read(f, (VALUES, *self._sizes), samples)
+            traced = read(f, (VALUES, *self._sizes), lambda: samples)
         except (IndexError, TypeError, ValueError) as error:
             error.add_note(
                 f"{name} receives arrays over time: t, x with {len(start)} components and u with {controls}. It must "

@@ -39,7 +39,7 @@ class CountedOperator(Operator):
         if may_recall and self._first is not None and self._first[0] is x:
             return self._first[1]
         if not may_recall or self._last is None or self._last[0] is not x:
-            self._last = x, self.operator.apply_unchecked(x)
+            self._last = x, self.operator.apply_unchecked(x).defined_as(None)
             self._first = self._first or self._last
         return self._last[1]
 
