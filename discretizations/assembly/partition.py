@@ -29,21 +29,21 @@ FINE_FEATURE = 1 / 64  # of the domain's width. A straight one that is thinner i
 
 
 class Accuracy(NamedTuple):
-    """A piece will do if its remainder is within `relative` of the function's variation, or within `absolute`.
+    """A piece will do if its remainder is within `relative` of the function's variation.
 
     It will also do if the integral of its remainder is within the fraction `rough` of that of the variation, or
-    within `smooth` if the function is smooth there. The bounds are crude, and the true errors far smaller.
+    within `smooth` if the function is smooth there. However fine the mesh, a rough piece may miss no more than the
+    fraction `of_cell` of an average cell's integral. The bounds are crude, and the true errors far smaller.
     """
 
     relative: float
     rough: float
     smooth: float
-    absolute: float = 0.0
+    of_cell: float = 1e-2
 
 
 # A jump or a kink lies in ever more pieces as they shrink, except on a line.
 ACCURACY = {1: Accuracy(1e-11, 1e-12, 1e-13), 2: Accuracy(1e-5, 1e-6, 1e-9), 3: Accuracy(1e-4, 1e-6, 1e-7)}
-CELL_SHARE = 1e-3  # of an average cell's integral: the most that a rough piece may miss, however fine the mesh
 
 
 class Partition(NamedTuple):
@@ -60,10 +60,11 @@ def partition(
     mesh = pieces.mesh
     dim = mesh.dim if pieces.corners is None else pieces.corners.shape[1] - 1
     data, accuracy = Data(functions, degree, FULL_DEGREE[dim]), accuracy or ACCURACY[dim]
-    accuracy = accuracy._replace(rough=min(accuracy.rough, CELL_SHARE / len(pieces)))
-    judge, parts = ForQuadrature(data, pieces, accuracy), []
+    accuracy = accuracy._replace(rough=min(accuracy.rough, accuracy.of_cell / len(pieces)))
+    judge, parts = ForQuadrature(data, pieces, accuracy), list[Part]()
+    data.tolerances = judge.tolerances(judge.variation)
     if data.kinds == {"coordinate"} and pieces.corners is None:
-        parts, pieces = screened(data, pieces, judge.tolerances(judge.variation)[:, 0])
+        parts, pieces = screened(data, pieces, data.tolerances[:, 0])
     if not len(pieces):
         return Partition(parts, 0.0)
     while "opaque" in data.kinds and len(pieces) < MIN_SAMPLED_PIECES:
@@ -103,7 +104,7 @@ class ForQuadrature:
         self.variation = np.abs(samples - self.level).mean(axis=1, keepdims=True)
 
     def tolerances(self, variation: Array) -> Array:
-        return self._accuracy.relative * variation + 4 * EPS * np.abs(self.level) + self._accuracy.absolute
+        return self._accuracy.relative * variation + 4 * EPS * np.abs(self.level)
 
     def __call__(self, found: Remainders, measures: Array) -> tuple[Array, Array]:
         is_defined = np.isfinite(found.sample)  # if not, quadrature will say so

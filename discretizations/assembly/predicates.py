@@ -92,7 +92,7 @@ def _where_it_may_hold(truth: Expression, simplices: Mesh) -> Pieces:
 def _on_boundary(mesh: Mesh, truth: Expression, holds: Callable[[Array], Array]) -> Array:
     """A curved part holds only at the vertices of its facets, so for one the vertices decide."""
     outer = mesh._exterior
-    at_vertices = holds(mesh.points[outer]).reshape(outer.shape).all(axis=1)
+    at_vertices: Any = holds(mesh.points[outer]).reshape(outer.shape).all(axis=1)
     if mesh.dim == 1:
         return outer[at_vertices]
     is_flat = all(node.operation in FLAT for node in in_order([truth]) if node.operands)
@@ -103,7 +103,7 @@ def _on_boundary(mesh: Mesh, truth: Expression, holds: Callable[[Array], Array])
         covered = np.bincount(pieces.cells, pieces.fractions, len(facets))
         heights = simplices._measures / diameters(simplices) ** (mesh.dim - 2)
         slack = np.minimum(2 * mesh.dim * _thickness(mesh) / heights, 0.5)
-        is_whole = covered > 1 - np.where(at_vertices[~chosen], slack, 1e-9)
+        is_whole: Any = covered > 1 - np.where(at_vertices[~chosen], slack, 1e-9)
         if (cut := np.flatnonzero(~is_whole & (np.minimum(covered, 1 - covered) > slack) & (slack < 0.5))).size:
             raise ValueError(OFF_MESH.format("covers only some of the facet", mesh.points[facets[cut[0]]].tolist()))
         chosen[~chosen] = is_whole | (covered > 1 - slack) & (slack < 0.5)

@@ -25,6 +25,7 @@ from hilbertvi.spaces.validation import EPS, Array
 
 # The degree of the polynomials that stand for data on a piece, by the dimension of the piece.
 FULL_DEGREE = {0: 1, 1: 11, 2: 7, 3: 5}
+MANY_PIECES = 1000  # for which it pays to try the usual degree first
 # For opaque functions: the degrees of the sampling rule and of the fit, and the share of the misfit that is the
 # remainder. The rules that follow are exact for over twice the degree of the fit.
 SAMPLING = {1: (21, 9, 1.0), 2: (5, 2, 0.03), 3: (4, 2, 0.03)}
@@ -62,17 +63,29 @@ class Remainders(NamedTuple):
 
 
 class Data:
-    """Functions that are to be resolved together, by polynomials of a `degree`."""
+    """Functions that are to be resolved together, by polynomials of a `degree`.
+
+    Where that degree is within the `tolerances`, the full one need not be tried.
+    """
 
     def __init__(self, functions: Sequence[Expression], degree: int, full_degree: int) -> None:
         self.functions, self.degree, self.full_degree = tuple(functions), degree, max(degree, full_degree)
         self.order = full_degree + 1
-        self.program = Program(functions)
+        self.program, self.tolerances = Program(functions), np.zeros((len(functions), 1))
         self.kinds = frozenset().union(*(f.kinds for f in functions))
 
     def on(self, pieces: Pieces) -> Remainders:
-        measure = self._sampled if "opaque" in self.kinds else self._enclosed
-        return Remainders.joined([measure(pieces.among(part)) for part in chunks(len(pieces), 8)])
+        def measured(chosen: Pieces, order: int) -> Remainders:
+            measure = self._sampled if "opaque" in self.kinds else functools.partial(self._enclosed, order=order)
+            return Remainders.joined([measure(chosen.among(part)) for part in chunks(len(chosen), 8)])
+
+        if len(pieces) < MANY_PIECES or "opaque" in self.kinds or self.degree + 1 >= self.order:
+            return measured(pieces, self.order)
+        found = measured(pieces, self.degree + 1)
+        if len(again := np.flatnonzero((found.is_smooth & (found.usual > self.tolerances)).any(axis=0))):
+            for own, closer in zip(found, measured(pieces.among(again), self.order), strict=True):
+                own[:, again] = closer
+        return found
 
     def _values(self, pieces: Pieces, points: Array) -> Array:
         shape = len(points), len(pieces)
@@ -83,18 +96,12 @@ class Data:
         dim = pieces.mesh.dim if pieces.corners is None else pieces.corners.shape[1] - 1
         return self._values(pieces, OFF_CENTRE[dim][None, 1:])[:, 0]
 
-    def _enclosed(self, pieces: Pieces) -> Remainders:
-        inputs = enclosed_inputs(self.program, pieces, self.order)
+    def _enclosed(self, pieces: Pieces, order: int) -> Remainders:
+        inputs = enclosed_inputs(self.program, pieces, order)
         found = Enclosing(self.program, inputs)
         with np.errstate(all="ignore"):
             rows = [
-                (
-                    f.remainder(self.degree),
-                    f.remainder(self.full_degree),
-                    f.low,
-                    f.high,
-                    f.rows(self.order)[-1] < np.inf,
-                )
+                (f.remainder(self.degree), f.remainder(self.full_degree), f.low, f.high, f.rows(order)[-1] < np.inf)
                 for f in found.outputs
             ]
         return Remainders(*map(np.array, zip(*rows, strict=True)), self.samples(pieces), found.levels)  # type: ignore[call-arg]

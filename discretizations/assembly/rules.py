@@ -76,7 +76,9 @@ def patches_for(
         return [Patch(pieces, *rule(0))]
     found = _partition_for(data, pieces, max(highest + 2, 3))
     warn_if_unresolved(found)
-    return [Patch(part.pieces, *rule(part.degree)) for part in found.parts]
+    # The test functions sum to one, so their variation alone meets the top degree of the data, and may miss it.
+    spare = mesh.dim > 1 and any(degrees[v] for v in leaves([integrand], "test"))
+    return [Patch(part.pieces, *rule(part.degree - spare)) for part in found.parts]
 
 
 def warn_if_unresolved(found: Partition) -> None:
@@ -148,7 +150,7 @@ def _with_power_tails(parts: list[Part], functions: Sequence[Expression]) -> lis
             for side in ends[1][near].max(initial=point) - point, ends[0][near].min(initial=point) - point:
                 if side:
                     outermost = np.flatnonzero(near)[(np.sign(side) * ends[:, near]).max(axis=0).argmax()]
-                    tails.append(_tail(pieces.among([outermost]), functions[row], point, side))
+                    tails.append(_tail(pieces.among([outermost]), functions[int(row)], point, side))
             kept &= ~near
     whole = [part for part in parts if part.pieces.corners is None]
     rest = Pieces.joined([pieces.among(kept), *tails])

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,7 +74,7 @@ def screened(data: Data, cells: Pieces, tolerances: Array) -> tuple[list[Part], 
         enclosures, left = Enclosing(data.program, inputs).outputs, np.ones(len(boxes), bool)
         for degree in dict.fromkeys([data.degree, data.full_degree]):
             with np.errstate(all="ignore"):
-                fits = (np.array([f.remainder(degree) for f in enclosures]) <= tolerances[:, None]).all(axis=0)
+                fits: Any = (np.array([f.remainder(degree) for f in enclosures]) <= tolerances[:, None]).all(axis=0)
             if (chosen := fits[boxes] & left).any():
                 left &= ~chosen
                 chosen = slice(None) if chosen.all() else np.flatnonzero(chosen)

@@ -85,7 +85,8 @@ class _Strips(NamedTuple):
         low = np.where(self.low > 0, self.low, self.high / 8**4)
         ends = low[:, None] * (self.high / low)[:, None] ** np.linspace(0, 1, 5)
         ends[:, 0], ends[:, -1] = self.low, self.high
-        return _Strips(*(part.repeat(4) for part in self[:3]), ends[:, :-1].ravel(), ends[:, 1:].ravel())
+        cells, start, stop = (part.repeat(4) for part in self[:3])
+        return _Strips(cells, start, stop, ends[:, :-1].ravel(), ends[:, 1:].ravel())
 
 
 class Windows:
@@ -162,7 +163,7 @@ class Windows:
         return (element_of(1, nodal).tabulate(places[:, :, None]) * nodal[cells]).sum(axis=2)
 
     def _resolved(self, strips: _Strips, accuracy: float) -> tuple[_Strips, Array]:
-        done, count = [], 0
+        done, count = list[tuple[_Strips, Array]](), 0
         for rounds_left in reversed(range(MOST_ROUNDS)):
             middle = (strips.low + strips.high) / 2
             series, on_line = (

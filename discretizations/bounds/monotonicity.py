@@ -69,7 +69,7 @@ def _least_slope(local: Expression, lower: Expression, upper: Expression, mesh: 
 
 def _least_eigenvalue(chain: Chain, weight: float, known: float, mesh: Mesh) -> float:
     """A lower bound for the symmetric part."""
-    middle = chain[len(chain) // 2] if len(chain) % 2 else Integrate()
+    middle: Any = chain[len(chain) // 2] if len(chain) % 2 else Integrate()
     if (
         chain == adjoint_chain(chain)
         and weight > 0

@@ -8,7 +8,7 @@ those at which the constraints are off by g. So they enter as inexact numbers.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -52,7 +52,7 @@ class Constraint(NamedTuple):
         return (w - self.function) / self.level if self.is_ball else self.function
 
 
-def _unclipped(z: Any, constraints: Sequence[Constraint], multipliers: Sequence[Any]) -> tuple[Any, Any]:
+def _unclipped(z: Any, constraints: Sequence[Constraint], multipliers: Iterable[Any]) -> tuple[Any, Any]:
     """The minimiser of the Lagrangian, and its curvature."""
     curvature: Any = 1.0
     for own, multiplier in zip(constraints, multipliers, strict=True):
@@ -83,8 +83,8 @@ class MultiplierProx:
         samples = []
         for cells, formula in by_region(together, mesh):
             for pieces, points, rule in patches_for(formula, mesh, cells, [], 2 * images.space.degree + 2):
-                values = (evaluate(f, pieces.geometry(points)).ravel() for f in functions)
-                samples.append([np.outer(pieces.measures, rule).ravel(), *values])
+                rows = (evaluate(f, pieces.geometry(points)).ravel() for f in functions)
+                samples.append([np.outer(pieces.measures, rule).ravel(), *rows])
         weights, source, lower, upper, *values = np.hstack(samples)
         constraints = [own._replace(function=f) for own, f in zip(self.constraints, values, strict=True)]
         size = math.sqrt(source**2 @ weights) + max(abs(own.level) for own in constraints) or 1.0

@@ -83,10 +83,10 @@ class Residual:
                 found = times_polynomial(fits[problem.A[i][j]], mesh, slopes[:, j], degree)
                 flux[:, i] += found.nodal
                 misfits[:, i] += found.norms
-        flux = (inverse_jacobians(mesh._frames(slice(None))[1]).mT @ flux).reshape(len(flux), -1)
-        flux *= mesh._measures[:, None]
-        self.on_cells += flux @ element.divergences
-        outflows = (flux @ element.outflows).reshape(mesh.num_cells, mesh.dim + 1, -1)
+        pulled_back = (inverse_jacobians(mesh._frames(slice(None))[1]).mT @ flux).reshape(len(flux), -1)
+        pulled_back *= mesh._measures[:, None]
+        self.on_cells += pulled_back @ element.divergences
+        outflows = (pulled_back @ element.outflows).reshape(mesh.num_cells, mesh.dim + 1, -1)
         return -problem.sum_on_facets(outflows), np.linalg.norm(misfits, axis=1)
 
     def _add_boundary_loads(self) -> tuple[Array, Array]:

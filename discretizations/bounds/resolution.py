@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hilbertvi.discretizations.assembly.evaluation import evaluate
 from hilbertvi.discretizations.assembly.functions import by_region
-from hilbertvi.discretizations.assembly.partition import divided, partition
+from hilbertvi.discretizations.assembly.partition import ACCURACY, divided, partition
 from hilbertvi.discretizations.assembly.pieces import Pieces
 from hilbertvi.discretizations.assembly.remainders import FULL_DEGREE, Data, Remainders, enclosed_inputs
 from hilbertvi.discretizations.assembly.screening import Part, screened
@@ -30,6 +31,7 @@ from hilbertvi.spaces.validation import Array
 
 WORST_FIRST = 1e-2  # of the norm of all remainders. What is far below it waits, as the tails of a peak should.
 SHARPENINGS = 6
+OF_CELL = 1e-3  # a bound pays for all of a remainder, where quadrature errs by far less
 
 
 class Tolerance(NamedTuple):
@@ -127,7 +129,8 @@ class Resolution:
                 np.add.at(row, pieces.cells, (2 * batch.remainders) ** power * pieces.measures)
         # The first is by the largest value that a polynomial of norm one can have.
         moment_squares = np.minimum((len(element.nodes) * errors[0]) ** 2 / mesh._measures, errors[1])
-        return Projection(nodal, *self._sizes(nodal), errors[0], moment_squares)
+        sizes, squares = self._sizes(nodal)
+        return Projection(nodal, sizes, squares, errors[0], moment_squares)
 
     def extremes(self, less: Array | None = None) -> tuple[Array, Array]:
         """For each cell, numbers below and above all values."""
@@ -187,14 +190,19 @@ def _parts(
 ) -> Iterator[tuple[Part, Expression]]:
     """Each with the function that its bounds are for."""
     if tolerance is None:
-        yield from ((part, f) for part in partition([f], pieces, degree).parts)
+        yield from (
+            (part, f)
+            for part in partition([f], pieces, degree, ACCURACY[pieces.mesh.dim]._replace(of_cell=OF_CELL)).parts
+        )
         return
     full, volume = max(FULL_DEGREE[pieces.mesh.dim], degree), pieces.mesh._running_measure[-1]
     if f.kinds == {"coordinate"} and pieces.corners is None:
         parts, pieces = screened(Data([f], degree, full), pieces, np.array([tolerance.absolute / math.sqrt(volume)]))
         yield from ((part, f) for part in parts)
     if len(pieces):
-        parts = divided(_SquareIntegrable([f - less], degree, full), pieces, _InNorm(tolerance, volume))
+        data = _SquareIntegrable([f - less], degree, full)
+        data.tolerances += tolerance.absolute / math.sqrt(2 * volume)
+        parts = divided(data, pieces, _InNorm(tolerance, volume))
         yield from ((part, f - less) for part in parts)
 
 
@@ -237,7 +245,8 @@ class _SquareIntegrable(Data):
         return found
 
 
-class _InNorm(NamedTuple):
+@dataclass(frozen=True)
+class _InNorm:
     """A `Judge` that is content when the L² norm of the remainders is within the tolerance."""
 
     tolerance: Tolerance

@@ -24,8 +24,11 @@ class Nearest(NamedTuple):
 
 
 class TrueProx(Protocol):
-    lower: Expression
-    upper: Expression
+    @property
+    def lower(self) -> Expression: ...
+
+    @property
+    def upper(self) -> Expression: ...
 
     def __call__(self, z: Expression, slope: Expression, images: Images, accuracy: float | None) -> Nearest:
         """For the step 1/slope. Without a relative `accuracy`, w need only be near to what it should be."""

@@ -22,7 +22,7 @@ def quadrature_rule(dim: int, degree: int) -> tuple[Array, Array]:
 
     if dim == 0:
         return np.zeros((1, 0)), np.ones(1)
-    compact = dim > 1 and 1 <= degree <= 14
+    compact = dim > 1 and 1 <= degree <= 14 and (dim, degree) != (2, 3)  # which has the fewer points
     kind = basix.QuadratureType.xiao_gimbutas if compact else basix.QuadratureType.gauss_jacobi
     return _normalised(*basix.make_quadrature(cell_type(dim), degree, kind))
 
@@ -149,6 +149,6 @@ def bernstein_matrix(element: Element) -> Array:
     import basix
 
     lattice = basix.create_element(basix.ElementFamily.P, cell_type(element.dim), p, basix.LagrangeVariant.equispaced)
-    powers = np.rint(p * barycentric(lattice.points[_lagrange(element.dim, p)[1]]))
+    powers = np.rint(p * barycentric(np.asarray(lattice.points)[_lagrange(element.dim, p)[1]]))
     basis = (barycentric(nodes)[:, None] ** powers / factorial(powers)).prod(axis=2) * math.factorial(p)
     return np.linalg.solve(basis, element.tabulate(nodes))

@@ -201,9 +201,10 @@ def _implied_by(
     is_certain = isinstance(low, float) and low == high
     if is_certain and operation in (less, less_equal):
         a, b = (a, b) if low else (b, a)
-        floor, ceiling = known[a].low if a in known else a.number, known[b].high if b in known else b.number
+        floor: Any = known[a].low if a in known else a.number
+        ceiling: Any = known[b].high if b in known else b.number
         # Drawn in by rounding, which would otherwise put a pole at the boundary back inside.
-        margins = [POSITION_ERROR * np.abs(np.nan_to_num(end)) for end in (floor, ceiling)]  # type: ignore[arg-type]
+        margins = [POSITION_ERROR * np.abs(np.nan_to_num(end)) for end in (floor, ceiling)]
         return [(a, -np.inf, ceiling - margins[1]), (b, floor + margins[0], np.inf)]
     if is_certain and operation is (np.multiply if low else np.maximum):  # "and" that holds, or "or" that fails
         return [(a, low, high), (b, low, high)]

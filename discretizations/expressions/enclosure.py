@@ -133,8 +133,9 @@ def multiplied(a: Enclosure, b: Enclosure) -> Enclosure:
     middle_a, middle_b = (a.low + a.high) / 2, (b.low + b.high) / 2
     corners = middle_a * b.corners + middle_b * (a.corners - middle_a)
     slack = np.abs(middle_a) * b.slack + np.abs(middle_b) * a.slack + (a.high - middle_a) * (b.high - middle_b)
-    series = (np.concatenate([own.size[None], own.taylor]) for own in (a, b))
-    return Enclosure(corners, slack, ends.min(axis=0), ends.max(axis=0), _convolved(*series, a.order + 1)[1:], a.order)  # type: ignore[call-arg]
+    first, second = (np.concatenate([own.size[None], own.taylor]) for own in (a, b))
+    taylor = _convolved(first, second, a.order + 1)[1:]
+    return Enclosure(corners, slack, ends.min(axis=0), ends.max(axis=0), taylor, a.order)
 
 
 def composed(a: Enclosure, ends: Array, low: Array, high: Array, outer: Array) -> Enclosure:

@@ -128,7 +128,7 @@ def choose(label: Any, *options: Any) -> Any:
     return np.select([np.equal(label, place) for place in range(len(options))], options)
 
 
-def apply(operation: Callable[..., Any], *given: Operand) -> Expression:
+def apply(operation: Any, *given: Operand) -> Expression:
     """The operation on these operands, simplified where that changes no finite value."""
     operands = tuple([own if type(own) is Expression else constant(own) for own in given])
     if None not in [operand.number for operand in operands] and not hasattr(operation, "kind"):

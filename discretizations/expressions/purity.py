@@ -29,7 +29,7 @@ def formula_of(function: Any) -> Hashable | None:
         return None
 
 
-def _key(thing: Any, depth: int) -> Hashable:
+def _key(thing: Any, depth: int) -> Any:
     if isinstance(thing, float | int | np.number):
         return type(thing), thing
     if isinstance(thing, np.ufunc | None) or (isinstance(thing, types.ModuleType) and thing.__name__ in MATHEMATICS):

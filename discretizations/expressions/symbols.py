@@ -93,8 +93,8 @@ def _define_operators() -> None:
 
         return method
 
-    arithmetic = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide, "pow": np.power}
-    arithmetic |= {"floordiv": np.floor_divide, "mod": np.remainder}
+    arithmetic: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide}
+    arithmetic |= {"pow": np.power, "floordiv": np.floor_divide, "mod": np.remainder}
     arithmetic |= {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor}
     for name, ufunc in arithmetic.items():
         setattr(Symbol, f"__{name}__", binary(ufunc, 1))

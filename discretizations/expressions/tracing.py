@@ -191,7 +191,7 @@ def _on_one_point(function: Callable[..., Any], layout: Layout, keeps_symbols: b
     shapes = []
 
     def run(path: Path) -> list[Expression]:
-        arguments = []
+        arguments: list[Any] = []
         for size, own in zip(layout, grouped(layout, _arguments(layout)), strict=True):
             if size > 1:
                 arguments.append(as_symbols([Symbol(component, path) for component in own]))

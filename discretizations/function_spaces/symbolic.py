@@ -33,7 +33,7 @@ class SymbolicVector(MeshVector):
         self._space, self.definition, self.known_dual = space, definition, None
 
     @property
-    def raw(self) -> Any:  # type: ignore[override]
+    def raw(self) -> Any:
         raise NoGuaranteeError("F reads the coefficients or the point values of its argument")
 
     @property
@@ -41,7 +41,7 @@ class SymbolicVector(MeshVector):
         return _function_of(self)
 
     def inner(self, other: Vector) -> Any:
-        self._require_partner(other, "take the inner product of")
+        self._space.require_member("the other vector", other)
         if not self._space.is_in_l2:
             raise NoGuaranteeError("F takes an inner product in H¹")
         return integral_of(self.expression * _function_of(other))
@@ -52,7 +52,7 @@ class SymbolicVector(MeshVector):
     def __add__(self, other: Any) -> Any:
         if isinstance(other, int) and other == 0:  # the start of sum()
             return self
-        self._require_partner(other, "add")
+        self._space.require_member("the other term", other)
         return SymbolicVector(self._space, self.definition + _definition_of(other))
 
     def __sub__(self, other: Any) -> Any:
@@ -73,8 +73,8 @@ class SymbolicVector(MeshVector):
 def multiple_of(x: Vector, factor: Any) -> SymbolicVector:
     if not isinstance(factor, Symbol | numbers.Real):
         raise NoGuaranteeError("F multiplies a vector by what is no number")
-    own = _definition_of(x)
-    return SymbolicVector(x.space, own.changed(lambda part: part * getattr(factor, "expression", factor)))
+    own = factor.expression if isinstance(factor, Symbol) else float(factor)
+    return SymbolicVector(x.space, _definition_of(x).changed(lambda part: part * own))
 
 
 def integral_of(f: Expression) -> Symbol | float:

@@ -78,7 +78,8 @@ def compress(space: MeshSpace, kernel: Expression, tol: float, max_rank: int) ->
     is_resolved = on_cells[min(2 * space.degree + 1, len(on_cells) - 1)] <= NYSTROM * size or is_opaque
     rules = own, own if is_resolved else exact
     error = grid.lebesgue**2 * (2 * errors.sum() + remaining) + 8 * tol * size
-    return Compressed(*_moments(space, grid, (left, right), rules), error)
+    left, right = _moments(space, grid, (left, right), rules)
+    return Compressed(left, right, error)
 
 
 def _taylor_bounds(kernel: Program, low: Array, high: Array) -> Array:

@@ -77,6 +77,6 @@ def select_facets(mesh: Mesh, part: Any) -> tuple[Array, str]:
 
         return matching_facets(mesh, part)
     if isinstance(part, list | tuple | set | frozenset) and part:
-        facets, names = zip(*(select_facets(mesh, each) for each in part), strict=True)
-        return np.vstack(facets), max(names)
+        pieces, names = zip(*(select_facets(mesh, each) for each in part), strict=True)
+        return np.vstack(pieces), max(names)
     raise TypeError(f"a part of the boundary is True, a name, a list of names or a predicate, not {describe(part)}")

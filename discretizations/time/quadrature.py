@@ -98,8 +98,8 @@ def means_over_steps(
         parts = (next(by_region(g, space.mesh, cells))[1] for g in (f, weight))
         integrator = _Integrator(space, sums, Program([own, next(parts) ** 2 * next(parts)]))
         pattern = (own - TEST) ** 2 if for_distance else own * TEST
-        in_time = {x: leaf("position", i) for i, x in enumerate(coordinates(space.mesh))} | {TIME: leaf("coordinate")}
-        in_time = substitute(substitute(pattern, {TEST: leaf("position")}), in_time)
+        renamed = {x: leaf("position", i) for i, x in enumerate(coordinates(space.mesh))} | {TIME: leaf("coordinate")}
+        in_time = substitute(substitute(pattern, {TEST: leaf("position")}), renamed)
         if space.has_own_rule:
             element = space.reference_element
             patches = [Patch(Pieces(space.mesh, cells), element.nodes, reference_weights(element))]

@@ -43,7 +43,7 @@ def by_comparison(
     if mesh != built.mesh:
         resolving = built_on(build, mesh)
         latest = _solved(resolving, _carried(x, resolving), method).solution
-    unresolved = summed_in_ancestor(mesh, built.mesh, is_hiding * mesh._measures)
+    unresolved = summed_in_ancestor(mesh, built.mesh, is_hiding * shares_by_measure(mesh))
     if is_hiding.any():
         notes.append(f"the data have features that even {mesh.num_cells} cells miss, so it is in doubt")
     changes: list[float] = []

@@ -32,7 +32,7 @@ def arguments_of(stated: Any) -> Mapping[str, Any]:
     """What a space, a set or a term was given."""
     if getattr(stated, "definition", None) is None:
         raise NoGuaranteeError(f"the {type(stated).__name__} has been through a pickle, which keeps no functions")
-    return stated.definition  # type: ignore[no-any-return]
+    return stated.definition
 
 
 def known_function(name: str, f: Any, mesh: Mesh) -> Expression:
@@ -54,7 +54,7 @@ def on_regions(name: str, given: Any, mesh: Mesh, default: float) -> list[Expres
     return found
 
 
-def limits_of(boxes: Iterable[Box], mesh: Mesh) -> tuple[Expression, Expression]:
+def limits_of(boxes: Iterable[Any], mesh: Mesh) -> tuple[Expression, Expression]:
     """The tightest lower and upper bounds."""
     given = [arguments_of(box) for box in boxes]
     lower = [f for own in given for f in on_regions("the lower bound", own["lower"], mesh, -math.inf)]

@@ -53,7 +53,7 @@ def _functions_in(part: Any, mesh: Mesh, seen: dict[int, Any]) -> Iterator[tuple
     elif isinstance(part, Vector | Factors):
         inner = [part.definition] if isinstance(part, Vector) else list(part.parts)
     elif isinstance(part, Operator | ConvexSet | ConvexFunction):
-        inner = [part.definition] if getattr(part, "definition", None) else list(vars(part).values())
+        inner = [own] if (own := getattr(part, "definition", None)) else list(vars(part).values())
     elif isinstance(part, list | tuple) and len(part) <= 1000:
         inner = list(part)
     for own in inner:

@@ -97,7 +97,7 @@ class Estimator:
 
 
 def _another(mesh: Mesh) -> Mesh:
-    """One with other sizes of cells, that is not much more costly."""
+    """One with other cells, that is not much more costly."""
     if mesh.num_cells <= SEARCHED_UNKNOWNS:
         return mesh.refined()
-    return mesh.parent or mesh.refined(marked=mesh._measures <= np.quantile(mesh._measures, 0.01))
+    return mesh.parent or mesh.refined(marked=[0])

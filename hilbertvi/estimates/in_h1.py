@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from hilbertvi.discretizations.assembly.definitions import Definition
+from hilbertvi.discretizations.bounds.cell_norms import shares_by_measure
 from hilbertvi.discretizations.bounds.coefficients import as_matrices, least_on_cells, matrices_below, scalar_of
 from hilbertvi.discretizations.bounds.diffusion import Diffusion
 from hilbertvi.discretizations.bounds.energy import energy_bound, settled
@@ -30,7 +31,7 @@ class H1Bounds:
 
     def __call__(self, built: Built, F: Definition, x: Vector) -> ErrorEstimate:
         problem = diffusion_of(built, F)
-        resistance = float(built.mesh._measures @ (1 / problem.weakest))
+        resistance = float(shares_by_measure(built.mesh) @ (1 / problem.weakest))
         if NEARLY_AS_SHARP * resistance < self._resistance:
             self._eigenvalue, self._resistance = max(self._eigenvalue, least_eigenvalue(problem)), resistance
         weights = _norm_in_terms_of_energy(problem)
