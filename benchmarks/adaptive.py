@@ -23,6 +23,8 @@ def quietly(*arguments, **options):
 
 def l_shape_error(x):
     """By the identity ‖∇(u − x)‖² = ‖∇u‖² − 2∫(f + λ)x + ‖∇x‖², which needs no quadrature at the corner."""
+    if x.space.degree > 1:  # the terms of the identity would cancel to below the accuracy of the load
+        return L_SHAPE.error_in_h1(x)
     return (ENERGY - 2 * x.space.load(load_with_multiplier).inner(x) + x.inner(x)) ** 0.5
 
 
@@ -43,7 +45,7 @@ def main_problems():
             target(f"{label}, {levels[-1].dofs} unknowns: bound over error", ratio, 1.5)
             target(f"{label}: by how much the rate {found:.2f} is short", degree + 1 - found, 0.1)
             if (name, degree) == ("integral-operator", 2):
-                target(f"{label}: unknowns for 1e-8", levels[-1].dofs, 1500)
+                target(f"{label}: unknowns for 1e-8", levels[-1].dofs, 750)
 
 
 def whole_run(degree, max_dofs):

@@ -183,9 +183,7 @@ def _by_region(name: str, f: Mapping[Any, Any], mesh: Mesh) -> Array:
     label = region_label(whole, region_labels(whole, tuple(f)))
     fields = [as_field(f"{name} in {region!r}", part, mesh) for region, part in f.items()]
     shape = max(field.shape for field in fields)
-    full: list[Any] = [
-        as_matrix(field, shape[0]) if len(shape) == 2 else np.broadcast_to(field, shape) for field in fields
-    ]
+    full: list[Any] = [as_matrix(own, shape[0]) if len(shape) == 2 else np.broadcast_to(own, shape) for own in fields]
     return _held([apply(choose, label, *(field[index] for field in full)) for index in np.ndindex(shape)], shape)
 
 

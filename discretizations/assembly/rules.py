@@ -102,6 +102,8 @@ def _degree_of(known: dict[Expression, int]) -> Callable[[Expression], float | N
 def remembered(mesh: Mesh, key: Any, make: Callable[[], T]) -> T:
     memory = mesh._quadratures
     if (found := memory.get(key)) is None:
+        if mesh.parent is not None:  # a study keeps all its meshes, but works on the last
+            mesh.parent._quadratures.clear()
         for oldest in list(memory)[:-REMEMBERED]:
             memory.pop(oldest, None)
         found = memory[key] = make()

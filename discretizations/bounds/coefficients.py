@@ -34,11 +34,11 @@ def least_on_cells(f: Expression, mesh: Mesh) -> Array:
     return on_each_cell(f, mesh) if is_constant_on_cells(f) else lower_bounds(f, mesh)
 
 
-def projected(f: Expression, mesh: Mesh, degree: int) -> Projection:
+def projected(f: Expression, mesh: Mesh, degree: int, tolerance: float = 1.0) -> Projection:
     """One that is constant on cells keeps the degree zero."""
     if is_constant_on_cells(f) or not mesh.dim:
         return Projection(on_each_cell(f, mesh)[:, None], *np.zeros((4, mesh.num_cells)))
-    return Resolution(f, mesh, max(degree + 2, 3)).projection(degree)
+    return Resolution(f, mesh, max(degree + 2, 3), tolerance).projection(degree)
 
 
 class Product(NamedTuple):

@@ -35,6 +35,7 @@ class EnergyBound(NamedTuple):
     value: float
     in_l2: float
     unbalanced: float  # the part of r that a closer solve of the discrete problem should remove
+    unknown: float  # the part that closer quadrature should remove
     squares: Array  # the share of each cell
 
 
@@ -52,13 +53,15 @@ def settled(problem: Diffusion, u: Vector, lower: Array, upper: Array) -> Vector
     return problem.space.wrap_raw(values.clip(lower, upper))
 
 
-def energy_bound(problem: Diffusion, u: Vector, lower: Array, upper: Array, eigenvalue: float) -> EnergyBound:
-    """u must lie within the nodal bounds `lower` and `upper`, which include the fixed values."""
+def energy_bound(
+    problem: Diffusion, u: Vector, lower: Array, upper: Array, eigenvalue: float, tolerance: float
+) -> EnergyBound:
+    """u must lie within the nodal bounds, which include the fixed values. `tolerance` is that of `Residual`."""
     mesh, dofs = problem.mesh, problem.space.dof_map
     nodal = dofs.gather(u.raw)
     contact = _contact(problem, nodal, u.raw, lower, upper)
     feasibility = Feasibility(problem, nodal, contact)
-    residual = Residual(problem, nodal, contact, feasibility.is_unmoved)
+    residual = Residual(problem, nodal, contact, feasibility.is_unmoved, tolerance)
     fluxes, loads = equilibrate(problem, residual)
     squares = (fluxes + residual.oscillations()) ** 2
     balanced = math.sqrt(squares.sum())
@@ -73,7 +76,7 @@ def energy_bound(problem: Diffusion, u: Vector, lower: Array, upper: Array, eige
     for size, own in (unbalanced, loads), (unknown, residual.unknown_loads):
         origins = (own * problem.diameters) ** 2 / (mesh._measures * problem.weakest)
         squares += size**2 / (origins.sum() or 1.0) * origins
-    return EnergyBound(value, in_l2, unbalanced, squares)
+    return EnergyBound(value, in_l2, unbalanced, unknown, squares)
 
 
 def _contact(problem: Diffusion, nodal: Array, values: Array, lower: Array, upper: Array) -> Array:

@@ -73,7 +73,7 @@ class Feasibility:
         }
         self._noise = ROUNDING * np.abs(u).max()
         self._changes, self.causes = np.zeros((len(u), 1)), np.arange(len(u))
-        if self._obstacles:
+        if any((own.envelope - side * u > self._noise).any() for side, own in self._obstacles.items()) or not is_flat:
             self._changes, self.causes = self._changes_to_pass(u, resting)
         # For each side and cell, by how much v may still cross the obstacle before it is cut off.
         self._excess = {

@@ -36,31 +36,30 @@ class Residual:
         For each cell, a bound on the integral of what those leave of the densities.
     """
 
-    def __init__(self, problem: Diffusion, nodal: Array, contact: Array, is_unmoved: Array) -> None:
+    def __init__(self, problem: Diffusion, nodal: Array, contact: Array, is_unmoved: Array, tolerance: float) -> None:
         """`nodal` holds u by cells, and `contact` is 1 at the nodes on the lower obstacle and −1 on the upper.
 
-        A cell can be borne only if the feasible function that stands for u `is_unmoved` there.
+        A cell can be borne only if the feasible function that stands for u `is_unmoved` there. `tolerance` scales the
+        accuracy of the loads' quadrature.
         """
         mesh, degree = problem.mesh, problem.space.degree
         self._problem, self._element = problem, flux_element(mesh.dim, degree)
-        # The constant of Poincaré's inequality on a convex cell is its diameter over π.
-        self._stiffness = np.maximum(problem.weakest * (math.pi / problem.diameters) ** 2, problem.reaction)
-        load = projected(problem.load, mesh, degree)
-        density, self._remainders = elevated(mesh.dim, load.nodal, degree), np.sqrt(load.squares)
-        if mesh.dim == 1:  # where a function is within √(h/3) times its slope's norm of its mean
-            of_size = load.sizes * np.sqrt(mesh._measures / (3 * problem.weakest))
-            self._remainders = np.minimum(self._remainders, of_size * np.sqrt(self._stiffness))
-        self.unknown_loads = np.array(load.moment_errors)
+        load = projected(problem.load, mesh, degree, tolerance)
+        density, self._load, self.unknown_loads = (
+            elevated(mesh.dim, load.nodal, degree),
+            load,
+            np.array(load.moment_errors),
+        )
+        self._reaction_remainders = np.zeros(mesh.num_cells)
         if problem.c is not ZERO:
-            reaction = times_polynomial(projected(problem.c, mesh, degree), mesh, nodal, degree)
-            density = density - reaction.nodal
-            self._remainders += reaction.norms
+            reaction = times_polynomial(projected(problem.c, mesh, degree, tolerance), mesh, nodal, degree)
+            density, self._reaction_remainders = density - reaction.nodal, reaction.norms
             self.unknown_loads += reaction.moment_errors
         self.on_cells = _moments(mesh, density, self._element.cell)
         self.on_facets, self._flux_misfits = self._take_off_fluxes(nodal)
-        self._facet_oscillations, on_boundary = self._add_boundary_loads()
+        self._facet_oscillations, on_boundary = self._add_boundary_loads(tolerance)
         self.borne = self._borne_cells(contact, is_unmoved)
-        self.on_cells[self.borne] = self._remainders[self.borne] = self.unknown_loads[self.borne] = 0
+        self.on_cells[self.borne] = self.unknown_loads[self.borne] = 0
         self.unknown_loads += on_boundary
         self.pressure = self._pressure(contact)
 
@@ -69,7 +68,15 @@ class Residual:
         problem, element, mesh = self._problem, self._element, self._problem.mesh
         pushes = self.pressure[mesh.sorted_cells] @ element.hat_moments * mesh._measures[:, None]
         squares = _above(element.cell_test, element.cell, self.on_cells + pushes) / mesh._measures
-        of_densities = (np.sqrt(squares) + self._remainders) / np.sqrt(self._stiffness)
+        # The constant of Poincaré's inequality on a convex cell is its diameter over π.
+        stiffness = np.maximum(problem.weakest * (math.pi / problem.diameters) ** 2, problem.reaction)
+        # The load's remainder is orthogonal to the polynomials, but for the error of its projection.
+        load, is_loaded = self._load, ~self.borne
+        norms = np.sqrt(squares + np.where(is_loaded, load.squares + 2 * np.sqrt(squares * load.moment_squares), 0))
+        if mesh.dim == 1:  # where a function is within √(h/3) times its slope's norm of its mean
+            of_size = load.sizes * np.sqrt(mesh._measures * stiffness / (3 * problem.weakest))
+            norms = np.minimum(norms, np.sqrt(squares) + of_size)
+        of_densities = (norms + is_loaded * self._reaction_remainders) / np.sqrt(stiffness)
         return of_densities + self._facet_oscillations + self._flux_misfits / np.sqrt(problem.weakest)
 
     def _take_off_fluxes(self, nodal: Array) -> tuple[Array, Array]:
@@ -89,12 +96,12 @@ class Residual:
         outflows = (pulled_back @ element.outflows).reshape(mesh.num_cells, mesh.dim + 1, -1)
         return -problem.sum_on_facets(outflows), np.linalg.norm(misfits, axis=1)
 
-    def _add_boundary_loads(self) -> tuple[Array, Array]:
+    def _add_boundary_loads(self, tolerance: float) -> tuple[Array, Array]:
         """Returns their oscillations, and bounds on the integrals that their projections leave."""
         problem, element, mesh = self._problem, self._element, self._problem.mesh
         oscillations, unknown = np.zeros((2, mesh.num_cells))
         for part, f in problem.boundary_loads:
-            load = projected(f, part, element.facet.degree)
+            load = projected(f, part, element.facet.degree, tolerance)
             own = _moments(part, load.nodal, element.facet)
             numbers, cells = numbers_of(mesh, part.facet_points), part._owners
             self.on_facets[numbers] += own

@@ -16,7 +16,7 @@ import numpy as np
 
 from hilbertvi.discretizations.assembly.evaluation import evaluate
 from hilbertvi.discretizations.assembly.functions import by_region
-from hilbertvi.discretizations.assembly.partition import ACCURACY, divided, partition
+from hilbertvi.discretizations.assembly.partition import ACCURACY, Accuracy, divided, partition
 from hilbertvi.discretizations.assembly.pieces import Pieces
 from hilbertvi.discretizations.assembly.remainders import FULL_DEGREE, Data, Remainders, enclosed_inputs
 from hilbertvi.discretizations.assembly.screening import Part, screened
@@ -31,7 +31,6 @@ from hilbertvi.spaces.validation import Array
 
 WORST_FIRST = 1e-2  # of the norm of all remainders. What is far below it waits, as the tails of a peak should.
 SHARPENINGS = 6
-OF_CELL = 1e-3  # a bound pays for all of a remainder, where quadrature errs by far less
 
 
 class Tolerance(NamedTuple):
@@ -69,7 +68,7 @@ class _Batch(NamedTuple):
 class Resolution:
     """Samples of f − `less`, with their remainders. `less` is a polynomial of at most this degree on each cell.
 
-    Without a `tolerance`, the pieces are those that quadrature would take.
+    A `tolerance` that is a number scales the accuracy of quadrature, which is for integrals and not for norms.
     """
 
     def __init__(
@@ -77,7 +76,7 @@ class Resolution:
         f: Expression,
         mesh: Mesh,
         degree: int,
-        tolerance: Tolerance | None = None,
+        tolerance: Tolerance | float = 1.0,
         *,
         cells: Any = slice(None),
         less: Expression = ZERO,
@@ -186,14 +185,12 @@ def lower_bounds(f: Expression, mesh: Mesh, cells: Any = slice(None)) -> Array:
 
 
 def _parts(
-    f: Expression, less: Expression, pieces: Pieces, degree: int, tolerance: Tolerance | None
+    f: Expression, less: Expression, pieces: Pieces, degree: int, tolerance: Tolerance | float
 ) -> Iterator[tuple[Part, Expression]]:
     """Each with the function that its bounds are for."""
-    if tolerance is None:
-        yield from (
-            (part, f)
-            for part in partition([f], pieces, degree, ACCURACY[pieces.mesh.dim]._replace(of_cell=OF_CELL)).parts
-        )
+    if not isinstance(tolerance, Tolerance):
+        accuracy = Accuracy(*(tolerance * share for share in ACCURACY[pieces.mesh.dim]))
+        yield from ((part, f) for part in partition([f], pieces, degree, accuracy).parts)
         return
     full, volume = max(FULL_DEGREE[pieces.mesh.dim], degree), pieces.mesh._running_measure[-1]
     if f.kinds == {"coordinate"} and pieces.corners is None:

@@ -268,7 +268,7 @@ class Mesh(Measures):
     def _running_measure(self) -> Array:
         return np.cumsum(self._measures)
 
-    @cached_property
+    @property
     def _cell_boxes(self) -> tuple[Array, Array]:
         """The least and the largest coordinates in each cell, in shape (dim, cells)."""
         corners = self._axes.take(self.cells.T, axis=1)

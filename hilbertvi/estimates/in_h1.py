@@ -20,6 +20,7 @@ from hilbertvi.spaces.space import Vector
 
 ROUNDING, LEAST_LINE = 1e-15, 2000  # of the function's norm, for each unknown along a line but at least so many
 UNBALANCED = 0.1  # of the bound. Above it the discrete problem is solved more closely first.
+UNKNOWN_LOADS, TIGHTEST = 0.02, 1e-4  # of the bound, for the error of quadrature; and of its usual accuracy
 NEARLY_AS_SHARP = 1.2  # the ratio of least diffusions, on two meshes, beyond which the eigenvalue is found again
 
 
@@ -27,7 +28,7 @@ class H1Bounds:
     """For one `build`, on any mesh. It remembers the least eigenvalue, which belongs to the undiscretised problem."""
 
     def __init__(self) -> None:
-        self._eigenvalue, self._resistance = 0.0, math.inf
+        self._eigenvalue, self._resistance, self._tolerance = 0.0, math.inf, 1.0
 
     def __call__(self, built: Built, F: Definition, x: Vector) -> ErrorEstimate:
         problem = diffusion_of(built, F)
@@ -48,7 +49,13 @@ class H1Bounds:
         space, (stiffness, mass) = problem.space, weights
         lower, upper = bounds_of(built.problem.feasible_set) or (np.full(space.dim, s * np.inf) for s in (-1, 1))
         u = settled(problem, u, lower, upper)
-        energy = energy_bound(problem, u, lower, upper, self._eigenvalue)
+        for _ in range(2):
+            energy = energy_bound(problem, u, lower, upper, self._eigenvalue, self._tolerance)
+            share = energy.unknown / (energy.value or 1.0)
+            if share > UNKNOWN_LOADS:  # for the next mesh, and for this one if it matters
+                self._tolerance = max(self._tolerance * UNKNOWN_LOADS / (2 * share), TIGHTEST)
+            if not share > 4 * UNKNOWN_LOADS or self._tolerance == TIGHTEST:
+                break
         moved = (x - u).norm()
         rounding = ROUNDING * u.norm() * max(space.dim ** (1 / built.mesh.dim), LEAST_LINE)
         bound = math.sqrt(stiffness * energy.value**2 + mass * energy.in_l2**2)
