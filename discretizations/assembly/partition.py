@@ -157,7 +157,7 @@ class Division:
             band = 2 * dim / np.ptp(levels, axis=0)
             is_cut = band * (1 if dim == 1 else self._excess[marked]) <= 1
             times = max(int(math.log2(batch / len(marked) + 1) / dim), 1)
-            cut = self.pieces.among(marked[is_cut]).cut(levels[:, is_cut].T, (-1, 1))
+            cut = self.pieces.among(marked[is_cut]).cut(levels[:, is_cut].T, (-1, 0, 1) if dim == 1 else (-1, 1))
             self._replace(marked, Pieces.joined([cut, self.pieces.among(marked[~is_cut]).split(times)]))
 
     def slice_along_ridges(self, budget: int) -> None:

@@ -163,22 +163,24 @@ class Windows:
         return (element_of(1, nodal).tabulate(places[:, :, None]) * nodal[cells]).sum(axis=2)
 
     def _resolved(self, strips: _Strips, accuracy: float) -> tuple[_Strips, Array]:
-        done, count = list[tuple[_Strips, Array]](), 0
+        done, count, settled = list[tuple[_Strips, Array]](), 0, np.zeros(2 * len(self._left))
         for rounds_left in reversed(range(MOST_ROUNDS)):
             middle = (strips.low + strips.high) / 2
             series, on_line = (
                 self._series_on(own, strips) for own in (strips, strips._replace(low=middle, high=middle))
             )
             groups = 2 * strips.cells + np.isnan(strips.start)  # inside and outside the window of each cell
-            if not done:
-                masses = np.bincount(groups, np.nan_to_num(on_line[0], posinf=0), 2 * len(self._left))
-                typical = np.median(masses[::2] + masses[1::2])
+            total = functools.partial(np.bincount, groups, minlength=len(settled))
+            masses, upper = (settled + total(np.nan_to_num(own[0], posinf=0)) for own in (on_line, series))
+            # What may still be hidden counts too, so that the tails of a peak wait until the peak is known.
+            typical = max(np.median(masses[::2] + masses[1::2]), 1e-6 * np.median(upper[::2] + upper[1::2]))
             is_crude = series.min(axis=0) > CRUDE * on_line.min(axis=0) + SHARE * accuracy * typical + 1e-300
-            least = np.maximum(masses[groups], accuracy * typical)
+            least = np.maximum(masses[groups], 1e-4 * typical)
             is_crude |= series[0] > CRUDE_MASS * on_line[0] + SHARE * least + 1e-300
             is_crude &= (strips.high > 1e-100) & (strips.high - strips.low > 1e-14 * strips.high)
             count += len(middle)
             is_crude &= rounds_left > 0 and count + 4 * is_crude.sum() < MOST_STRIPS + 16 * len(self._left)
+            settled += total(np.where(is_crude, 0, np.nan_to_num(on_line[0], posinf=0)))
             done.append((strips.among(~is_crude), series[:, ~is_crude]))
             if not is_crude.any():
                 break

@@ -170,7 +170,9 @@ class NearField:
         along, A, B = r - gap[pair], A[pair], B[pair]
         low, high = np.maximum(along - B, 0), np.minimum(along, A)
         degree = test.element.degree + trial.element.degree
-        inner, shares = quadrature_rule(1, 0 if node is not None else max(degree, 2 * points - 3))
+        if "coordinate" in self._kernel.features.with_distance.kinds:  # or it is constant along the diagonal
+            degree = max(degree, 2 * points - 3)
+        inner, shares = quadrature_rule(1, 0 if node is not None else degree)
         x = low + inner * (high - low)
         t = near_t[pair] + side * x
         values = self._kernel.bounded(t, side * r) * shares[:, None] * weights

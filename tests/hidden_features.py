@@ -119,17 +119,21 @@ def kernel_on_a_line(rng):
 
 
 def narrow_memory(rng):
-    """u + K*Ku = f with the solution 1, for a Volterra kernel that fades within the width."""
+    """u + K*Ku = f with the solution t, for a Volterra kernel that fades within the width."""
     width = 10 ** rng.uniform(-10, -2)
     left, right = lambda t: np.exp(-t / width), lambda t: np.exp((t - 1) / width)
-    f = lambda t: 2 - right(t) - left(t) * (1 - right(t) ** 2) / 2
+    f = lambda t: 2 * t - right(t) + width * left(t) * (1 - right(t) ** 2) / 2
 
     def build(mesh):
         H = hv.L2(mesh)
         K = hv.Volterra(H, kernel=lambda t, s: np.exp(-(t - s) / width) / width)
         return hv.VariationalInequality(hv.Identity(H) + K.adjoint @ K - H.project(f), hv.Box(H, 0, 2))
 
-    return Case(build, line(rng), lambda x: (x - x.space.interpolate(1)).norm(), f"width {width:.0e}")
+    def error(x):
+        t, weights = rule_on(np.sort(x.space.mesh.points[:, 0]))
+        return float((x(t) - t) ** 2 @ weights) ** 0.5
+
+    return Case(build, line(rng), error, f"width {width:.0e}")
 
 
 def slope_error(x, cuts, slope):
@@ -323,7 +327,7 @@ def judged(seed):
 
 
 def load_error(seed):
-    """The relative error in a feature's integral, whether it jumps along a curve, and how well rounding fixes it."""
+    """The relative error in a feature's integral, whether it breaks along a curve, and how well rounding fixes it."""
     rng = np.random.default_rng(seed)
     if seed % 2:
         feature, mesh = Needle(rng), line(rng)
@@ -331,7 +335,7 @@ def load_error(seed):
     else:
         feature, mesh = Shape(rng), square(rng)
         exact, width = feature.integral(feature), feature.across.width
-        is_curved = feature.across.kind == "box" and feature.name != "layer"
+        is_curved = feature.across.kind in ("box", "tent") and feature.name != "layer"
     V = hv.H1(mesh)
     total = V.load(feature).inner(V.interpolate(1))
     return abs(total / exact - 1), is_curved, np.finfo(float).eps / width
