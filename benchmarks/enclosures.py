@@ -19,7 +19,11 @@ CASES = {
         (2**12, 2**20),
         lambda t: np.exp(-(((t - CENTRE[0]) / 1e-10) ** 2)) * 1e10 + (t > CENTRE[1]),
     ),
-    "a curved jump in 2D": (hv.rectangle_mesh, (64, 1024), lambda x: np.hypot(x[0] - CENTRE[0], x[1] - CENTRE[1]) < 0.3),
+    "a curved jump in 2D": (
+        hv.rectangle_mesh,
+        (64, 1024),
+        lambda x: np.hypot(x[0] - CENTRE[0], x[1] - CENTRE[1]) < 0.3,
+    ),
 }
 
 

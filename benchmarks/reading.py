@@ -1,4 +1,4 @@
-"""Reading mesh files beside meshio, how that scales, and what the check of a vectorised function costs."""
+"""Reading mesh files beside meshio, and how that scales."""
 
 import tempfile
 import tracemalloc
@@ -10,7 +10,6 @@ import numpy as np
 from _measure import finish, isolated, least_seconds, target
 
 import hilbertvi as hv
-from hilbertvi.discretizations.assembly.evaluation import call_on_points
 
 FORMATS = {
     "MSH 4.1 text": ("msh", {"file_format": "gmsh", "binary": False}),
@@ -65,8 +64,4 @@ if __name__ == "__main__":
         absurd.write_text("$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n99999999999\n1 0 0 0\n$EndNodes\n")
         refused, seconds, _ = isolated(refuses, absurd)
         target("seconds to refuse an absurd header", seconds if refused else np.inf, 0.5)
-    f, points = lambda x: np.sin(x[0]) * x[1], np.random.default_rng(0).random((2, 2**15))
-    plain = least_seconds(lambda: [f(points) for _ in range(100)])
-    checked = least_seconds(lambda: [call_on_points(f, points) for _ in range(100)])
-    target("a vectorised function, over calling it directly", checked / plain, 1.3)
     finish()

@@ -17,6 +17,9 @@ GAUSS, WEIGHTS = np.polynomial.legendre.leggauss(6)
 REACH = 7  # widths, beyond which a feature is below rounding
 TINY_MASS = 1e-9  # so that the norm of H¹ is that of the gradient
 
+# In widths. The reciprocal of a coefficient that nearly vanishes is far narrower than the coefficient's own feature.
+NEAR_PEAK = np.geomspace(1e-5, 0.5, 24) * [[-1], [1]]
+
 # Each is between 0 and 1, and comes with an antiderivative.
 PROFILES = {
     "bell": (lambda d: np.exp(-(d**2)), lambda d: np.pi**0.5 / 2 * erf(d)),
@@ -57,7 +60,11 @@ class Needle:
         reach = round(1 / self.width) + 1 if self.kind == "wave" else REACH
         own = self.place + self.width * np.linspace(-reach, reach, 2 * each * reach + 1)
         nodes = [] if mesh is None else mesh.points[:, 0]
-        return np.unique(np.concatenate([own, nodes, np.linspace(0, 1, 2049)]).clip(0, 1))
+        return np.unique(
+            np.concatenate([own, self.place + self.width * NEAR_PEAK.ravel(), nodes, np.linspace(0, 1, 2049)]).clip(
+                0, 1
+            )
+        )
 
     def integral(self, f, mesh=None):
         t, weights = rule_on(self.cuts(mesh))
@@ -222,7 +229,8 @@ class Shape:
         """Of a function that vanishes away from the feature."""
         width, is_wave = self.across.width, self.across.kind == "wave"
         reach, count = (round(1 / width), 16) if is_wave else (REACH, 8)
-        d, weights = rule_on(width * np.linspace(0 if self.name == "needle" else -reach, reach, 2 * count * reach + 1))
+        cuts = np.union1d(np.linspace(-reach, reach, 2 * count * reach + 1), NEAR_PEAK)
+        d, weights = rule_on(width * cuts[cuts >= (0 if self.name == "needle" else -reach)])
         along = (np.arange(steps := 12 if is_wave else 1500) + 0.5) / steps
         if self.name != "layer":
             radii, angles = self.radius + d[:, None], 2 * np.pi * along

@@ -14,6 +14,7 @@ import numpy as np
 
 from hilbertvi.discretizations.assembly.pieces import Pieces
 from hilbertvi.discretizations.assembly.remainders import Data
+from hilbertvi.discretizations.expressions.calculus import is_continuous_in
 from hilbertvi.discretizations.expressions.enclosing import Enclosing
 from hilbertvi.discretizations.expressions.enclosure import Enclosure, times
 from hilbertvi.discretizations.expressions.expression import Expression, Input
@@ -55,7 +56,9 @@ def _corner_signs(dim: int) -> Array:
 
 def screened(data: Data, cells: Pieces, tolerances: Array) -> tuple[list[Part], Pieces]:
     """The parts on which each remainder is within its tolerance, and the cells that are left."""
-    mesh, parts = cells.mesh, []
+    mesh, parts = cells.mesh, list[Part]()
+    if mesh.dim < mesh.points.shape[1] and not all(is_continuous_in(f, "coordinate") for f in data.functions):
+        return parts, cells  # what holds almost everywhere in a box may fail on all of a facet
     low, high = (own[:, cells.cells] for own in mesh._cell_boxes)
     start, end, radii = low.min(axis=1, keepdims=True), high.max(axis=1, keepdims=True), (high - low) / 2
     enclosures, reach = on_one_box(data.functions, tuple(start.flat), tuple(end.flat), data.order), (end - start) / 2

@@ -50,6 +50,10 @@ class Images:
         self._kernels: dict[Kernel, KernelImages] = {}
         self._sampled: dict[Expression, Expression] = {}
 
+    @property
+    def are_matrices_proved(self) -> bool:
+        return all(own.is_matrix_proved for own in self._kernels.values())
+
     def of_kernel(self, kernel: Kernel) -> KernelImages:
         if (key := replace(kernel, transposed=False)) not in self._kernels:
             self._kernels[key] = kernel_images(key, self.space)

@@ -54,6 +54,8 @@ class Error:
 class KernelImages:
     """A kernel that is not transposed, on a space."""
 
+    is_matrix_proved = True  # whether the error of its matrix is
+
     def __init__(self, kernel: Kernel, space: L2, operator: Any, error: float) -> None:
         """`error` is that of the operator's matrix."""
         self._kernel, self._space, self._mesh, self._operator, self._error = kernel, space, space.mesh, operator, error
@@ -181,6 +183,7 @@ class _Smooth(KernelImages):
 
 
 class _OnLine(KernelImages):
+    is_matrix_proved = False
     _accuracy = 1e-4  # relative: that of the windows, which the first call for errors sets
 
     @cached_property

@@ -153,6 +153,11 @@ def _product(a: Expression, b: Expression) -> Expression | None:
         return ZERO
     if a is ONE or b is ONE:
         return b if a is ONE else a
+    for multiple, other in (a, b), (b, a):  # an enclosure knows that a square is not negative
+        if multiple.operation is np.multiply and other in multiple.operands:
+            factor = multiple.operands[multiple.operands[0] is other]
+            if factor.number is not None:
+                return factor * _node(np.square, (other,))
     return _node(np.square, (a,)) if a is b else None
 
 

@@ -99,13 +99,18 @@ def trace(function: Callable[..., Any], layout: Layout, samples: Array | None = 
             failure = error
         try:
             traced, paths = _on_one_point(function, layout, keeps_symbols=mixes)
-            if not (mixes and any(path.reduces_one_number for path in paths)):
+            is_suspect = mixes or isinstance(failure, _ContradictedError)
+            if not (is_suspect and any(path.reduces_one_number for path in paths)):
                 return _confirmed(traced, function, layout, samples, one_point=True)
         except Exception as error:
             if not mixes:
                 kind = UntraceableError if failure else _ForOnePointError
                 raise kind(_reason(failure if isinstance(failure, UntraceableError) else error)) from None
     raise ValueError(MIXES_POINTS.format(name_of(function)))
+
+
+class _ContradictedError(UntraceableError):
+    """The function gives other values for numbers than for symbols."""
 
 
 class _ForOnePointError(UntraceableError):
@@ -224,5 +229,5 @@ def _confirmed(traced: Traced, function: Callable[..., Any], layout: Layout, sam
             return traced
         raise
     if value.size != len(expected) * count or not agree(np.array(expected), value.astype(float).reshape(-1, count)):
-        raise UntraceableError("it gives other values for numbers than for symbols")
+        raise _ContradictedError("it gives other values for numbers than for symbols")
     return traced

@@ -40,10 +40,12 @@ def by_comparison(
     """`reason` says why there is no bound. `method` is tried where the default fails."""
     data, latest, notes = data_of(built), x, []
     mesh, is_hiding = resolving_mesh(built.mesh, data, SPARE_CELLS + 2 * built.mesh.num_cells)
+    # The error that a hidden feature causes may lie anywhere, but it is the cells that hide it that must be refined.
+    hidden, revealed = summed_in_ancestor(mesh, built.mesh, 1.0 + is_hiding) - 1, 0.0
     if mesh != built.mesh:
         resolving = built_on(build, mesh)
-        latest = _solved(resolving, _carried(x, resolving), method).solution
-    unresolved = summed_in_ancestor(mesh, built.mesh, is_hiding * shares_by_measure(mesh))
+        latest = _solved(resolving, start := _carried(x, resolving), method).solution
+        revealed = (latest - start).norm()
     if is_hiding.any():
         notes.append(f"the data have features that even {mesh.num_cells} cells miss, so it is in doubt")
     changes: list[float] = []
@@ -68,7 +70,7 @@ def by_comparison(
     # What is left beyond the finest solution is nearly orthogonal to the difference.
     value = math.hypot(difference.norm(), changes[-1] * fall / math.sqrt(1 - fall**2))
     squares = sum(_shares(part, built.mesh) for part in _parts(difference))
-    squares = squares + value**2 / (unresolved.sum() or 1.0) * unresolved
+    squares = squares + (value if is_hiding.any() else revealed) ** 2 / (hidden.sum() or 1.0) * hidden
     how = f"the solution on {mesh.num_cells} cells stands for the true one, with errors that fall by {fall:.2g} a level"
     assumptions = how, *notes, f"there is no bound, because {reason}"
     indicators = indicators_from(np.asarray(squares), value)

@@ -40,11 +40,11 @@ class ErrorEstimate:
         return "\n- ".join([f"The distance to the true solution is {verdict.format(self.value)}", *self.assumptions])
 
 
-def guarantee(bound: float, rounding: float, squares: Array, modulus: str) -> ErrorEstimate:
-    """`squares` are in proportion to the shares of the cells, and `modulus` says where that came from."""
+def guarantee(bound: float, rounding: float, squares: Array, *own: str) -> ErrorEstimate:
+    """`squares` are in proportion to the shares of the cells. The first of its `own` assumptions gives the modulus."""
     value = (1 + ROUNDING_SHARE) * bound + rounding
     arithmetic = f"rounding, which is not directed, is covered by {ROUNDING_SHARE:.1%} and {rounding:.1e}"
-    assumptions = modulus, SAME_PROBLEM, arithmetic
+    assumptions = *own, SAME_PROBLEM, arithmetic
     return ErrorEstimate(value, True, indicators_from(squares, value), assumptions, floor=rounding)
 
 

@@ -15,7 +15,6 @@ from hilbertvi.discretizations.bounds.true_prox import TrueProx
 from hilbertvi.discretizations.expressions.expression import Expression, leaves
 from hilbertvi.discretizations.meshes.ancestry import summed_in_ancestor
 from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
-from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.estimates.built import Built, solved_closely
 from hilbertvi.estimates.estimate import ErrorEstimate, guarantee
 from hilbertvi.estimates.l2_sets import true_prox
@@ -26,6 +25,7 @@ FEW_CELLS = 5000  # above which even a line takes only two more degrees
 LEAST_CELLS, SPARE_CELLS = 16, 1500
 MOST_ROUNDS = {1: 24, 2: 3, 3: 2}
 UNRESOLVED = 3  # times the distance: a margin so large shows that the space is not approaching the problem
+NEAR_DIAGONAL = "near the diagonal of a kernel, Gauss rules that agree to rounding are right"
 
 
 class L2Bounds:
@@ -44,12 +44,13 @@ class L2Bounds:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # they would be about a space that the user never made
             modulus = self._modulus_of(built, F.function, prox)
-            bound, mesh = _least_bound(built, F.function, prox, modulus, x)
+            bound, images = _least_bound(built, F.function, prox, modulus, x)
         if not bound.margin <= UNRESOLVED * (bound.distance + bound.imbalance + bound.rounding):
             raise NoGuaranteeError("a kernel or a bound on the state is too rough to be resolved within the budget")
-        shares = summed_in_ancestor(mesh, built.mesh, bound.shares)
-        assumption = f"F is strongly monotone with the modulus {modulus:.4g}, {self._source}"
-        return guarantee(bound.distance + bound.imbalance + bound.margin, bound.rounding, shares, assumption)
+        shares = summed_in_ancestor(images.mesh, built.mesh, bound.shares)
+        assumptions = [f"F is strongly monotone with the modulus {modulus:.4g}, {self._source}"]
+        assumptions += [] if images.are_matrices_proved else [NEAR_DIAGONAL]
+        return guarantee(bound.distance + bound.imbalance + bound.margin, bound.rounding, shares, *assumptions)
 
     def _modulus_of(self, built: Built, F: Expression, prox: TrueProx) -> float:
         if self._refusal is not None:
@@ -65,20 +66,21 @@ class L2Bounds:
         return self._modulus
 
 
-def _least_bound(built: Built, F: Expression, prox: TrueProx, modulus: float, x: Vector) -> tuple[Bound, Mesh]:
-    """With the mesh that its shares belong to."""
+def _least_bound(built: Built, F: Expression, prox: TrueProx, modulus: float, x: Vector) -> tuple[Bound, Images]:
+    """With the space that its shares belong to."""
     mesh, function = built.mesh, lambda u: as_function(built.mesh, nodal_of(u))
     degree = min(x.space.degree + (EXTRA_DEGREES[mesh.dim] if mesh.num_cells <= FEW_CELLS else 2), MAX_DEGREE - 1)
     closer, most_cells = functools.cache(lambda: function(solved_closely(built, x))), SPARE_CELLS + 2 * mesh.num_cells
     while mesh.num_cells < LEAST_CELLS:
         mesh = mesh.refined()
-    found = []
+    found: list[tuple[Bound, Images]] = []
     for _ in range(MOST_ROUNDS[mesh.dim]):
-        bound, is_solved = Certificate(F, prox, modulus, function(x), Images(mesh, degree)).best(closer)
-        found.append((bound, mesh))
+        images = Images(mesh, degree)
+        bound, is_solved = Certificate(F, prox, modulus, function(x), images).best(closer)
+        found = [min([*found, (bound, images)], key=lambda pair: pair[0].value)]
         if bound.is_small(bound.margin + is_solved * bound.imbalance):
             break
         if (finer := refined_at_worst(mesh, bound.defects + is_solved * bound.imbalances, most_cells)) is None:
             break
         mesh = finer
-    return min(found, key=lambda pair: pair[0].value)
+    return found[0]

@@ -174,7 +174,7 @@ def to_csv(study: Study) -> str:
 
 
 def further_fields(level: Level) -> dict[str, Any]:
-    """Those that follow the columns of the first release, so that these keep their places."""
+    """Those that follow the fixed columns, which keep their places."""
     fields = {name: level[name] for name in (*WORK_COLUMNS, *(() if level.estimate is None else ESTIMATE_COLUMNS))}
     for name, error in level.errors.items():
         fields |= {f"error {name}": error, f"rate {name}": level.rates.get(name)}

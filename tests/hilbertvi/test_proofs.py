@@ -1,0 +1,136 @@
+"""No feature of the data hides from a guaranteed bound, and what cannot be proved is only estimated."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+import ufl
+from hidden_features import judged
+
+import hilbertvi as hv
+
+LINE, SQUARE = hv.interval_mesh(8), hv.rectangle_mesh(4, grading=1.5)
+VI, PLACE = hv.VariationalInequality, 0.3712345
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 8, 9, 10, 11, 12, 14, 16, 19, 24, 41, 51, 54, 63, 85, 109])
+def test_bounds_hold_on_problems_that_are_made_to_deceive(seed):
+    _, estimate, error = judged(seed)
+    assert estimate.guaranteed
+    assert estimate.value >= error > 0
+
+
+def test_adaptivity_finds_a_needle_in_the_obstacle():
+    def build(mesh):
+        V = hv.H1(mesh, dirichlet=True, mass=0)
+        needle = lambda t: np.maximum(1 - np.abs(t - PLACE) / 1e-6, -0.1)
+        return VI(hv.EllipticOperator(V), hv.Box(V, lower=needle))
+
+    level = hv.adaptive_study(build, LINE, 0.1).levels[-1]
+    # The solution is the tent over the needle's tip.
+    energy, tip = 1 / PLACE + 1 / (1 - PLACE), level.solution(PLACE)
+    assert level.guaranteed and level.dofs < 200
+    assert math.sqrt(max(energy * (1 - 2 * tip) + level.solution.norm() ** 2, 0)) <= level.estimate <= 0.1
+
+
+@pytest.mark.parametrize(("degree", "is_matrix"), [(1, False), (2, False), (1, True)])
+def test_coefficients_that_vary_inside_cells(degree, is_matrix):
+    """u = sin πx·sin πy, under A = diag(a, b) and c = 1 + y², written as a form."""
+    a, b = lambda x: 2 + ufl.sin(3 * x[0]), lambda x: 1 + x[1] if is_matrix else 2 + ufl.sin(3 * x[0])
+
+    def build(mesh):
+        V, x = hv.H1(mesh, degree, dirichlet=True), ufl.SpatialCoordinate(mesh)
+        A, u = ufl.as_matrix([[a(x), 0], [0, b(x)]]), ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1])
+        load = -ufl.div(A * ufl.grad(u)) + (1 + x[1] ** 2) * u
+        form = lambda u, v: (ufl.inner(A * ufl.grad(u), ufl.grad(v)) + (1 + x[1] ** 2) * u * v - load * v) * ufl.dx
+        return VI(hv.WeakForm(V, form), V)
+
+    mesh, sin, cos = hv.rectangle_mesh(8, grading=1.5), lambda t: np.sin(np.pi * t), lambda t: np.pi * np.cos(np.pi * t)
+    x = hv.solve(build(mesh)).solution
+    error = x.h1_error(lambda x: sin(x[0]) * sin(x[1]), lambda x: [cos(x[0]) * sin(x[1]), sin(x[0]) * cos(x[1])])
+    found = hv.estimate_error(build, mesh, x)
+    assert found.guaranteed
+    assert error <= found.value <= 3 * error
+
+
+def test_an_obstacle_that_meets_the_boundary_values():
+    """It is concave, so the string lies on it."""
+
+    def build(mesh):
+        V = hv.H1(mesh, dirichlet=True)
+        return VI(hv.EllipticOperator(V), hv.Box(V, lower=lambda t: np.sin(np.pi * t)))
+
+    x = hv.solve(build(LINE)).solution
+    error = x.h1_error(lambda t: np.sin(np.pi * t), lambda t: np.pi * np.cos(np.pi * t))
+    found = hv.estimate_error(build, LINE, x)
+    assert found.guaranteed
+    assert error <= found.value <= 3 * error
+
+
+def test_the_modulus_of_a_pointwise_term_is_proved():
+    def build(mesh):
+        H = hv.L2(mesh, 1)
+        target = H.project(lambda t: np.exp(t) + np.exp(3 * t))
+        return VI(lambda u: u + H.load(hv.pointwise(lambda u: u**3, u)) - target, hv.Box(H, upper=2))
+
+    x = hv.solve(build(LINE)).solution
+    found = hv.estimate_error(build, LINE, x)
+    assert found.guaranteed and "modulus 1," in found.assumptions[0]
+    assert 1 <= found.value / x.l2_error(lambda t: np.minimum(np.exp(t), 2)) <= 1.2
+
+
+def test_a_build_that_reads_its_space():
+    def build(mesh):
+        H = hv.Quadrature(mesh, 2)
+        assert H.points == 2 and H.dim == 2 * mesh.num_cells
+        return VI(hv.Identity(H) - H.project(np.sin), H)
+
+    assert hv.estimate_error(build, LINE).guaranteed
+
+
+def string(mesh, load=1, lower=None):
+    V = hv.H1(mesh, dirichlet=True)
+    return VI(hv.EllipticOperator(V) - V.load(load), hv.Box(V, lower))
+
+
+def blurred(mesh, kernel):
+    H = hv.L2(mesh)
+    return VI(hv.Identity(H) + hv.IntegralOperator(H, kernel) - H.project(np.sin), H)
+
+
+@pytest.mark.parametrize(
+    ("build", "reason"),
+    [
+        (lambda mesh: string(mesh, lower=-np.ones(mesh.num_cells - 1)), "the lower bound is given by its coefficients"),
+        (
+            lambda mesh: string(mesh, hv.L2(hv.interval_mesh(3)).project(np.sin)),
+            "the load is given by its coefficients",
+        ),
+        (lambda mesh: string(mesh, lower=lambda t: -math.cosh(t)), "the lower bound holds the lambda"),
+        (
+            lambda mesh: blurred(mesh, lambda t, s: np.exp(-(np.asarray(t - s, float) ** 2))),
+            "a kernel holds the lambda",
+        ),
+        (lambda mesh: pickle.loads(pickle.dumps(string(mesh))), "coefficients|matrix|pickle"),
+    ],
+)
+def test_an_estimate_names_the_datum_that_stands_in_the_way(build, reason):
+    found = hv.estimate_error(build, LINE)
+    assert not found.guaranteed
+    assert any(words in found.assumptions[-1] for words in reason.split("|"))
+
+
+def test_an_estimate_holds_what_the_mesh_has_not_resolved():
+    """Advection has no bound. The needle lifts the string to a height of one, which takes a norm above two."""
+
+    def build(mesh):
+        V = hv.H1(mesh, dirichlet=True)
+        needle = lambda t: 1.1 * np.exp(-(((t - PLACE) / 1e-7) ** 2)) - 0.1
+        return VI(hv.EllipticOperator(V, advection=[0.01]), hv.Box(V, lower=needle))
+
+    found = hv.estimate_error(build, LINE)
+    assert not found.guaranteed
+    assert found.value == pytest.approx(math.sqrt(1 / PLACE + 1 / (1 - PLACE) + 1 / 3), rel=0.2)
+    study = hv.adaptive_study(build, LINE, 0.05)
+    assert study.reached and study.levels[-1].solution(PLACE) == pytest.approx(1, abs=0.02)
