@@ -78,7 +78,9 @@ def patches_for(
     warn_if_unresolved(found)
     # The test functions sum to one, so their variation alone meets the top degree of the data, and may miss it.
     spare = mesh.dim > 1 and any(degrees[v] for v in leaves([integrand], "test"))
-    return [Patch(part.pieces, *rule(part.degree - spare)) for part in found.parts]
+    # An integral of data alone is an answer in itself, with no error of discretisation to hide its own.
+    extra = mesh.dim > 1 and not sources
+    return [Patch(part.pieces, *rule(part.degree - spare + extra)) for part in found.parts]
 
 
 def warn_if_unresolved(found: Partition) -> None:
