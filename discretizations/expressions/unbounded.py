@@ -88,8 +88,23 @@ def _decay(
     if operation is np.add:  # a sum of two terms that are not negative is at least each of them
         signs = [enclosures[a].low >= 0 if a.number is None else a.number >= 0 for a in operands]
         a, b = (decay[operand] for operand in operands)
-        return _where((law.factor > 0) | ~(signs[0] & signs[1]), law, _where(a.factor > b.factor, a, b))
+        law = _where((law.factor > 0) | ~(signs[0] & signs[1]), law, _where(a.factor > b.factor, a, b))
+        if dim > 1 and all(_exponent_of(operand) == 2 for operand in operands):
+            radial = _decay_of_squared_distance(*(enclosures[operand.operands[0]] for operand in operands))
+            return _where(radial.factor > 0, radial, law)
     return law
+
+
+def _decay_of_squared_distance(a: Enclosure, b: Enclosure) -> PowerLaw:
+    """For a² + b², where a and b are affine. It is below τ on a disc of area πτ in the plane of (a, b).
+
+    The region's image holds the triangles of its corners. By Brunn's theorem, its density is at most 3 over their area.
+    """
+    if a.slopes is None or b.slopes is None:
+        return PowerLaw(0.0, 1.0)
+    p, q = a.corners - a.corners[0], b.corners - b.corners[0]
+    area = np.abs(p[:, None] * q[None] - p[None] * q[:, None]).max(axis=(0, 1)) / 2
+    return PowerLaw(area / (3 * np.pi), 1.0)
 
 
 def _steepness(a: Enclosure) -> Array:
