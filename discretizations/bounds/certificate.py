@@ -145,22 +145,31 @@ class Certificate:
         return min(max(0.002 * distance * self._modulus / (self._size or 1.0), 4 * EPS), 1e-3)
 
     def _accelerated(self, base: Vector) -> Expression:
-        """Anderson's method, by quadrature. It need not converge, since every base gives a bound."""
+        """Anderson's method. It need not converge, since every base gives a bound."""
         space, x = self._images.space, self._images.space.project(self._x)
         points: list[Vector] = []
         residuals: list[Vector] = []
-        best, least, idle = base, math.inf, 0
+        best, least, idle, accuracy = base, math.inf, 0, self._accuracy_for((x - base).norm() or x.norm())
         for _ in range(MOST_STEPS):
             base = base.defined_as(None)
-            w = space.project(self._step(Piecewise.of(base).expression, None)[0].point).defined_as(None)
+            w = self._projected(self._step(Piecewise.of(base).expression, None)[0].point, accuracy)
+            accuracy = self._accuracy_for((x - w).norm())
             size = (residual := base - w).norm()
             idle = 0 if size < 0.9 * least else idle + 1
             best, least = (base, size) if size < least else (best, least)
-            if not 10 * self._accuracy_for((x - w).norm()) * w.norm() < size < math.inf or idle > MEMORY:
+            if not 10 * accuracy * w.norm() < size < math.inf or idle > MEMORY:
                 break
             points, residuals = [*points[-MEMORY:], base], [*residuals[-MEMORY:], residual]
             base = _anderson_step(points, residuals)
         return Piecewise.of(best.defined_as(None)).expression
+
+    def _projected(self, w: Expression, accuracy: float) -> Vector:
+        """On a line it follows the kinks of w, whose error a small modulus magnifies. Above 1D that costs too much."""
+        space = self._images.space
+        if self._mesh.dim > 1:
+            return space.project(w).defined_as(None)
+        samples = Resolution(w, self._mesh, self._degree + 1, Tolerance(0, accuracy))
+        return space.wrap_raw(samples.projection(self._degree).nodal.ravel())
 
     def _cell_means(self, f: Any) -> Array:
         points, weights = quadrature_rule(self._mesh.dim, 2 * self._own_degree + 3)

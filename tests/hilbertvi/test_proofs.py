@@ -134,3 +134,39 @@ def test_an_estimate_holds_what_the_mesh_has_not_resolved():
     assert found.value == pytest.approx(math.sqrt(1 / PLACE + 1 / (1 - PLACE) + 1 / 3), rel=0.2)
     study = hv.adaptive_study(build, LINE, 0.05)
     assert study.reached and study.levels[-1].solution(PLACE) == pytest.approx(1, abs=0.02)
+
+
+def test_a_bound_stays_sharp_when_the_kernel_outweighs_the_modulus():
+    """The solution is planted: F(u*) = 0 for a ramp of width 1e-3, and the kernel is 1e5 times the modulus."""
+
+    def ramp(t):
+        return np.clip((t - 0.4) / 1e-3, 0, 1)
+
+    def build(mesh):
+        H = hv.L2(mesh, 1)
+        # Its mean is 0.5995, so the unclipped ramp is -(mean - load) / 1e-5.
+        load = H.project(lambda t: 0.5995 + 1e-5 * (t - 0.4) / 1e-3)
+        mean = hv.IntegralOperator(H, lambda t, s: 1 + 0 * t * s)
+        return hv.VariationalInequality(1e-5 * hv.Identity(H) + mean - load, hv.Box(H, 0, 1))
+
+    mesh = hv.interval_mesh(16)
+    x = hv.solve(build(mesh)).solution
+    estimate, error = hv.estimate_error(build, mesh, x), x.l2_error(ramp)
+    assert estimate.guaranteed
+    assert error <= estimate.value <= 1.1 * error
+
+
+def test_a_load_that_is_singular_at_a_point_of_the_plane():
+    def load(x):
+        return np.hypot(x[0], x[1]) ** -0.5
+
+    def build(mesh):
+        H = hv.L2(mesh)
+        return hv.VariationalInequality(hv.Identity(H) - H.project(load), H)
+
+    mesh = hv.rectangle_mesh(4)
+    x = hv.solve(build(mesh)).solution
+    # The integral of 1/r over the unit square is 2·arsinh(1), and x is the projection.
+    error, estimate = np.sqrt(2 * np.arcsinh(1) - x.norm() ** 2), hv.estimate_error(build, mesh, x)
+    assert estimate.guaranteed
+    assert error <= estimate.value <= 1.2 * error
