@@ -9,7 +9,7 @@ import hilbertvi as hv
 from hilbertvi.catalogue import PROBLEMS
 from hilbertvi.catalogue.control import LOWER, UPPER, bounded_solution, bump, wave
 from hilbertvi.catalogue.in_time import heating, prices, put_values
-from hilbertvi.spaces.kernels.linear.factorization import SYMMETRIC_PATTERN
+from hilbertvi.spaces.linalg.factorization import SYMMETRIC_PATTERN
 
 
 def as_forms(name, mesh):

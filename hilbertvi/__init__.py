@@ -74,8 +74,8 @@ from hilbertvi.solvers.split.cq import CQ
 from hilbertvi.solvers.split.penalty import SplitPenalty
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.checks import check_adjoint, check_derivative, check_gradient, check_monotone
-from hilbertvi.spaces.kernels.linear.plan import prefer_linear_solver
-from hilbertvi.spaces.kernels.linear.strategy import LinearStrategy
+from hilbertvi.spaces.linalg.plan import prefer_linear_solver
+from hilbertvi.spaces.linalg.strategy import LinearStrategy
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.low_rank import LowRank
 from hilbertvi.spaces.operators.matrix import MatrixOperator

@@ -1,52 +1,44 @@
-"""`solve`: chooses a method, runs it under one judge, and reports."""
+"""`solve`: follows the plan for a problem, and reports."""
 
 from __future__ import annotations
 
-import math
-import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from hilbertvi.problems.maximization import ConvexMaximization
 from hilbertvi.problems.minimization import Minimization
+from hilbertvi.problems.run import Run
+from hilbertvi.problems.structure.bounds import LastJacobian
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.progress import Progress
+from hilbertvi.report import result_of
 from hilbertvi.result import ConvergenceWarning, Result, Status
-from hilbertvi.solvers.homotopy.path_following import PathFollowing
 from hilbertvi.solvers.method import Final, Method
-from hilbertvi.solvers.run import Run
-from hilbertvi.solvers.selection import choose_method, misfit
-from hilbertvi.spaces.kernels.linear.solver import recorded_fallbacks
-from hilbertvi.spaces.sets.abilities.caveats import caveats_of
-from hilbertvi.spaces.sets.abilities.charted import chart_of
-from hilbertvi.spaces.sets.abilities.splittable import splitting_of
-from hilbertvi.spaces.sets.intersection import members_of
-from hilbertvi.spaces.sets.overshoot import overshoots
+from hilbertvi.solvers.selection import plan
+from hilbertvi.spaces.linalg.plan import failures_of_preferred
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import describe, require_integer, require_nonnegative
-from hilbertvi.spaces.warm_starts import remembering
-from hilbertvi.stopping import diagnosis
+from hilbertvi.spaces.validation import describe
 from hilbertvi.stopping.attempt import Attempt
-from hilbertvi.stopping.observer import Observer
-
-MOST_FALLBACK_WEIGHTS = 600  # for which path following takes some seconds
+from hilbertvi.stopping.diagnosis import ENDINGS
+from hilbertvi.stopping.minimum import is_above, lower_point, why_gradient_does_not_fit
+from hilbertvi.stopping.options import Log, Options, Track
 
 
 def solve(
     problem: VariationalInequality,
     method: Method | str | None = None,
     *,
-    start: Any = None,
+    start: object = None,
     tol: float = 1e-8,
     atol: float = 0,
     max_iterations: int = 10_000,
-    callback: Callable[[int, Any], Any] | None = None,
+    callback: Callable[[int, Any], object] | None = None,
     progress: bool | None = None,
-    track: Mapping[str, Callable[[Any], float]] | bool | None = None,
-    stop: Callable[[int, Any], Any] | None = None,
+    track: Track = None,
+    stop: Callable[[int, Any], object] | None = None,
     iterations: int | None = None,
     max_seconds: float | None = None,
 ) -> Result:
@@ -77,31 +69,44 @@ def solve(
     iterations
         Exactly so many are taken, with no test for convergence or for a stall, unless the method has no more.
     """
-    began = time.perf_counter()
-    require_problem("problem", problem)
-    require_stopping(tol, atol, max_iterations)
-    observer = Observer(callback, track, stop, iterations, max_seconds)
-    chosen = choose_method(problem, method)
-    limit = max_iterations if iterations is None else iterations
-    run = Run(chosen.posed(problem), tol, atol, limit, start is not None, bool(track), iterations is not None)
-
-    # Overflow and NaN end in a status, so NumPy need not warn of them too.
-    bar = Progress(progress if problem.space.is_printing else False, repr(chosen))
-    with np.errstate(all="ignore"), remembering(), bar:
-        if chosen.bears_inexact_values and tol:
-            run.problem.allow_inexact_values(tol)
-        attempt = Attempt(run, chosen, _first_point(run.problem, chosen, start))
-        attempt.carry_out(observer, bar)
-        if method is None and _path_following_may_help(attempt):
-            attempt = _with_path_following(attempt, start, observer, bar)
-        if fallbacks := recorded_fallbacks():
-            attempt.run.details["linear_fallbacks"] = fallbacks
-        result = _result(attempt, observer, began)
-    if (
-        "doubt" in result.details or result.status not in (Status.CONVERGED, Status.STOPPED)
-    ) and problem.space.is_printing:
+    options = Options(
+        tol=tol, atol=atol, max_iterations=max_iterations, callback=callback, track=track, stop=stop,
+        iterations=iterations, max_seconds=max_seconds,
+    )  # fmt: skip
+    result = solve_quietly(problem, method, start, options, progress)
+    has_failed = result.status not in (Status.CONVERGED, Status.STOPPED)
+    if (has_failed or "doubt" in result.details) and problem.space.is_printing:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def solve_quietly(
+    problem: VariationalInequality,
+    method: Method | str | None,
+    start: object,
+    options: Options,
+    progress: bool | None = False,
+    last_jacobian: LastJacobian | None = None,
+) -> Result:
+    """`solve` with no warning, for a caller that reports a failed run in its own way."""
+    require_problem("problem", problem)
+    run = Run(
+        options.tol, options.tol > 0, start is not None, options.iterations is not None, last_jacobian or LastJacobian()
+    )
+    log, attempts, earlier_failures = Log(options, run), list[Attempt](), failures_of_preferred()
+    own = problem.for_run(run)
+    with np.errstate(all="ignore"):  # overflow and NaN end in a status, so NumPy need not warn of them too
+        for chosen in plan(own, method):
+            posed = chosen.posed(own)
+            if chosen.bears_inexact_values and options.tol:
+                posed.allow_inexact_values(options.tol)
+            with Progress(progress if problem.space.is_printing else False, repr(chosen)) as log.bar:
+                attempts.append(_attempt(posed, chosen, _first_point(posed, chosen, start), log))
+            if not _another_method_may_help(attempts[-1]):
+                break
+        if failures := failures_of_preferred() - earlier_failures:
+            log.details["linear_fallbacks"] = list(failures)
+        return result_of(problem, _to_report(attempts))
 
 
 def require_problem(name: str, problem: VariationalInequality) -> None:
@@ -109,21 +114,16 @@ def require_problem(name: str, problem: VariationalInequality) -> None:
         raise TypeError(f"{name} must be a problem, such as VariationalInequality(F, C), not {describe(problem)}")
 
 
-def require_stopping(tol: float, atol: float, max_iterations: int) -> None:
-    require_nonnegative("tol", tol)
-    require_nonnegative("atol", atol)
-    require_integer("max_iterations", max_iterations, 0)
-
-
-def _first_point(problem: VariationalInequality, method: Method, given: Any) -> Vector:
-    C, maximizing = problem.feasible_set, problem.family_name == "maximization"
+def _first_point(problem: VariationalInequality, method: Method, given: object) -> Vector:
+    C, is_maximization = problem.feasible_set, isinstance(problem, ConvexMaximization)
     if given is not None:
         start = problem.space.as_vector("start", given)
-    elif maximizing:
+    elif is_maximization:
         raise ValueError("a ConvexMaximization needs start=, since what is found depends on it. Or use multistart.")
     else:
-        start = method.default_start(problem) or _default_start(problem)
-    if (maximizing or method.stays_feasible) and C.offers("project"):
+        simple = C if C.offers("project") else problem.with_simple_set().feasible_set
+        start = method.default_start(problem) or simple.project(problem.space.zero())
+    if (is_maximization or method.stays_feasible) and C.offers("project"):
         nearest = C.project(start)
         start = start if (nearest - start).norm() == 0 else nearest
     start = start.defined_as(None)  # an iterate stands for nothing but itself
@@ -131,106 +131,47 @@ def _first_point(problem: VariationalInequality, method: Method, given: Any) -> 
     return start
 
 
-def _default_start(problem: VariationalInequality) -> Vector:
-    if problem.feasible_set.offers("project"):
-        return problem.feasible_set.project(problem.space.zero())
-    splitting = splitting_of(problem.feasible_set)
-    return problem.space.zero() if splitting is None else splitting.simple.project(problem.space.zero())
-
-
-def _path_following_may_help(attempt: Attempt) -> bool:
-    run, problem = attempt.run, attempt.run.problem
-    if attempt.status not in (Status.STALLED, Status.DIVERGED) or run.iterations >= run.max_iterations:
-        return False
-    if attempt.method.stays_feasible or problem.operator.monotone or isinstance(attempt.reason, Final):
-        return False
-    best = attempt.judge.best
-    if best.residual <= 1e-10 * best.units.scale or misfit(PathFollowing(), problem):  # no method would do better
-        return False
-    chart = chart_of(problem.feasible_set, 1.0)
-    return chart is not None and len(chart.center) <= MOST_FALLBACK_WEIGHTS
-
-
-def _with_path_following(failed: Attempt, start: Any, observer: Observer, bar: Progress) -> Attempt:
-    """The attempt to report: that of path following if it converges, and else the first."""
-    run, method = failed.run, PathFollowing()
-    note = f"{failed.method!r} {diagnosis.ENDINGS[failed.status]} after {run.iterations} iterations"
-    attempt = Attempt(run, method, _first_point(run.problem, method, start))
-    attempt.carry_out(observer, bar)
-    if attempt.status in (Status.CONVERGED, Status.STOPPED):
-        run.details["fallback"] = f"{note}, so the run went on with {method!r}."
+def _attempt(problem: VariationalInequality, method: Method, start: Vector, log: Log) -> Attempt:
+    """A minimisation has converged only at a minimum. From a maximum or a saddle it goes on downhill."""
+    attempt = Attempt(problem, method, start, log)
+    attempt.carry_out()
+    if attempt.status is not Status.CONVERGED or not isinstance(problem, Minimization):
         return attempt
-    run.details["fallback"] = f"{note}, and {method!r} then {diagnosis.ENDINGS[attempt.status]}."
-    return failed
+    best, complaint = attempt.test.best, ""
+    if problem.objective_is_users:
+        complaint = Final(why_gradient_does_not_fit(problem, best.iterate, start, best.scale))
+    if not complaint and problem.may_be_nonconvex and attempt.test is attempt.error_test:
+        if is_above(problem, best, start):
+            complaint = "it reached a stationary point at which the objective is higher than at its start"
+        elif (lower := lower_point(problem, best)) is not None:
+            if not log.is_at_limit:
+                log.enter("negative-curvature")
+                problem.run.is_warm = True
+                return _attempt(problem, method, lower, log)
+            complaint = Final("the point is stationary, but is no minimum. Raise max_iterations")
+    if complaint:
+        attempt.status, attempt.reason = Status.STALLED, complaint
+    return attempt
 
 
-def _result(attempt: Attempt, observer: Observer, began: float) -> Result:
-    run, certificate, best = attempt.run, attempt.certificate, attempt.judge.best
-    problem, x, finite = run.problem, best.iterate.x, math.isfinite(best.residual)
-    notes = [diagnosis.summary(attempt), run.details.get("fallback")]
-    if attempt.status is Status.STOPPED:
-        x = attempt.last_point
-        notes.append(f"It ended because {attempt.reason}.")
-    elif attempt.status is not Status.CONVERGED:
-        notes.append(diagnosis.advice(attempt))
-    elif problem.family_name == "maximization":
-        notes.append("The point is stationary.")
-    elif problem.only_stationary:
-        notes.append("The point is stationary: the problem need not be convex, so another start may find a better one.")
-    if attempt.status is Status.CONVERGED:
-        notes.append(diagnosis.hidden_factors(x, best.estimate))
-    if attempt.status is Status.CONVERGED and (doubt := _doubt_about(attempt)):
-        notes.append(doubt)
-        run.details["doubt"] = doubt
-    return Result(
-        solution=x,
-        status=attempt.status,
-        method=attempt.method,
-        iterations=run.iterations,
-        inner_iterations=run.inner_iterations,
-        residual=best.residual,
-        tolerance=best.tolerance,
-        scale=best.units.scale,
-        certificate=certificate.name,
-        history=tuple(run.history),
-        lazy_multipliers=certificate.multipliers(best.iterate, best.units) if finite else None,
-        member_sets=members_of(problem.feasible_set),
-        details=run.details,
-        error_estimate=best.estimate,
-        error_bound=certificate.error_bound(best.residual, best.units),
-        objective=_objective(problem, x) if finite else None,
-        assumptions=_assumptions(problem, attempt.method),
-        message=" ".join(note for note in notes if note),
-        evaluations=run.evaluations,
-        projections=run.projections,
-        trace={name: np.array(values) for name, values in (observer.trace or {}).items()},
-        seconds=time.perf_counter() - began,
-    )
+def _another_method_may_help(attempt: Attempt) -> bool:
+    if attempt.status not in (Status.STALLED, Status.DIVERGED) or isinstance(attempt.reason, Final):
+        return False
+    best = attempt.test.best
+    is_at_rounding = best.residual <= 1e-10 * best.scale.residual and not isinstance(attempt.problem, Minimization)
+    return not (attempt.log.is_at_limit or is_at_rounding)
 
 
-def _doubt_about(attempt: Attempt) -> str:
-    """Why a point that has converged may still not be what the user asked for."""
-    problem, best = attempt.run.problem, attempt.judge.best
-    doubts = [problem.warning_at(best.iterate.x, best.iterate.value, attempt.start, best.units.scale)]
-    doubts.append(attempt.certificate.doubt_at(best.iterate.x))
-    if found := list(overshoots(problem.feasible_set, best.iterate.x)):
-        attempt.run.details["overshoot"] = max(overshoot.size for overshoot in found)
-        doubts += [overshoot.warning for overshoot in found]
-    return " ".join(doubt for doubt in doubts if doubt)
-
-
-def _objective(problem: VariationalInequality, x: Vector) -> float | None:
-    if not isinstance(problem, Minimization | ConvexMaximization):
-        return None
-    return float(problem.objective(x)) + (problem.nonsmooth.value(x) if problem.nonsmooth else 0.0)
-
-
-def _assumptions(problem: VariationalInequality, method: Method) -> tuple[str, ...]:
-    notes = [
-        method.assumes,
-        *caveats_of(problem.feasible_set),
-        *(problem.nonsmooth.discretization_caveats() if problem.nonsmooth else ()),
-    ]
-    if isinstance(problem, Minimization) and (problem.objective_is_users or problem.only_stationary):
-        notes.append("the objective is convex, or else the solution is only a stationary point")
-    return tuple(dict.fromkeys(note for note in notes if note))
+def _to_report(attempts: list[Attempt]) -> Attempt:
+    """The last attempt if it has succeeded. Otherwise it is the one that went lowest, or else the first."""
+    first, last, problem = attempts[0], attempts[-1], attempts[0].problem
+    if last is not first:
+        note = f"{first.method!r} {ENDINGS[first.status]}, so the run went on with {last.method!r}"
+        last.log.details["fallback"] = f"{note}, which {ENDINGS[last.status]}."
+    if last.status in (Status.CONVERGED, Status.STOPPED):
+        return last
+    if not isinstance(problem, Minimization):
+        return first
+    for attempt in attempts:
+        attempt.keep_lowest(problem)
+    return min(attempts, key=lambda attempt: problem.total_objective(attempt.solution))

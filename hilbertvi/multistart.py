@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.driver import require_problem, solve
+from hilbertvi.driver import require_problem, solve_quietly
+from hilbertvi.problems.maximization import ConvexMaximization
 from hilbertvi.problems.variational_inequality import VariationalInequality
-from hilbertvi.result import ConvergenceWarning, Result, without_convergence_warnings
+from hilbertvi.result import ConvergenceWarning, Result
 from hilbertvi.spaces.validation import require_integer
+from hilbertvi.stopping.options import Options
 
 
 def multistart(
@@ -36,11 +38,11 @@ def multistart(
         seeds = np.random.default_rng(seed).integers(2**32, size=require_integer("starts", starts, 1))
         feasible = C.project if C.offers("project") else C.maximize if C.offers("maximize") else lambda x: x
         starts = [feasible(problem.space.random(int(k))) for k in seeds]
-    with without_convergence_warnings():
-        results = [solve(problem, method, start=start, **options) for start in starts]
+    progress = options.pop("progress", None)
+    results = [solve_quietly(problem, method, start, Options(**options), progress) for start in starts]
     if not results:
         raise ValueError("starts is empty; give at least one")
-    sign = 1 if problem.family_name == "maximization" else -1
+    sign = 1 if isinstance(problem, ConvexMaximization) else -1
     best = max(results, key=lambda r: (r.converged, -np.inf if r.objective is None else sign * r.objective))
     if failed := [r for r in results if not r.converged]:
         warnings.warn(

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import functools
 import html
-import warnings
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
+from hilbertvi.pictures.results import Solved, plot_result
 from hilbertvi.solvers.method import Method
-from hilbertvi.spaces.sets.abilities.nodal import bounds_of
+from hilbertvi.spaces.sets.abilities import bounds_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.whole_space import WholeSpace
@@ -50,8 +50,11 @@ class Result:
     history
         The residual of every iterate, the start first.
     evaluations, projections
-        The method's own applications of F and of its derivative, and its projections onto the problem's sets. Those
-        that the certificate or the trace needed are not counted.
+        The method's own applications of F and of its derivative, and its projections onto the problem's sets.
+    extra_evaluations
+        The applications of F and of its derivative that the stopping rules and the message have cost besides.
+    stages
+        The names of what ran, in order. A method may have several stages, and the default may go on with another.
     trace
         With `track`, an array for each name with an entry for each iterate, the start first. Otherwise empty.
     multipliers
@@ -75,6 +78,8 @@ class Result:
     iterations: int
     inner_iterations: int
     evaluations: int
+    extra_evaluations: int = 0
+    stages: tuple[str, ...] = ()
     projections: int = 0
     trace: dict[str, Any] = field(default_factory=dict)
     residual: float
@@ -103,9 +108,9 @@ class Result:
 
         `style` goes to the vectors' `plot`, as ``slice=("x", 0.5)`` does in 3D.
         """
-        from hilbertvi.pictures.results import plot_result
-
-        return plot_result(self, path, **style)
+        title, relative_residual = f"{self.method!r}: {self.status}", self.residual / (self.scale or 1.0)
+        solved = Solved(self.solution, self.member_sets, self.multipliers, relative_residual)
+        return plot_result(title, solved, self.history, self.certificate, path, **style)
 
     def __getstate__(self) -> dict[str, Any]:
         # Sets serve only pictures, and users' own may hold functions that do not pickle. Their bounds do.
@@ -123,7 +128,8 @@ class Result:
     def __repr__(self) -> str:
         lines = [
             self.message,
-            f"{self.inner_iterations} inner iterations, {self.evaluations} evaluations, {self.seconds:.3g} s",
+            f"{self.inner_iterations} inner iterations, {self.evaluations} evaluations "
+            f"and {self.extra_evaluations} to judge them, {self.seconds:.3g} s",
         ]
         if self.objective is not None:
             lines.append(f"Objective: {self.objective:.10g}")
@@ -137,8 +143,3 @@ class Result:
 def _plain_box(C: ConvexSet | None) -> Box | None:
     bounds = None if C is None or isinstance(C, WholeSpace) else bounds_of(C)
     return None if C is None or bounds is None else Box(C.space, *bounds)
-
-
-def without_convergence_warnings() -> warnings.catch_warnings[None]:
-    """For a caller that reports a failed run in its own way."""
-    return warnings.catch_warnings(action="ignore", category=ConvergenceWarning)

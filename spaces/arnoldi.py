@@ -11,32 +11,32 @@ from hilbertvi.spaces.krylov import BASIS_ENTRIES, Map
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
-MOST_STEPS = 300
-LEAST_STEPS = 30  # allowed however large the vectors are
+MAX_STEPS = 300
+MIN_STEPS = 30  # allowed however large the vectors are
 BREAKDOWN = 1e-14  # of a new vector, below which what is left of it is rounding
 WINDOW = 10  # steps over which a residual that hardly falls counts as stagnant
 
 
-class Modes(NamedTuple):
-    """A maps each column of `inputs` to its gain times that of `outputs`, in coordinates of the basis.
+class SingularTriplets(NamedTuple):
+    """A maps each column of `right` to its `sigma` times that of `left`, in coordinates of the basis.
 
-    The right side is the sum of `shares` times the outputs, and a part of length `outside` that is not reached.
+    The right side is the sum of `coefficients` times the left vectors, and of a part of length `outside`.
     """
 
-    gains: Array
-    inputs: Array
-    outputs: Array
-    shares: Array
+    sigma: Array
+    right: Array
+    left: Array
+    coefficients: Array
     outside: float
 
 
 class Arnoldi:
     """The Krylov space of A and b. `residual` is the least ‖Ax − b‖ in it, or NaN if A gave NaN."""
 
-    def __init__(self, A: Map, b: Vector) -> None:
+    def __init__(self, A: Map, b: Vector, max_steps: int | None = None) -> None:
         self._A, self._size, self._basis = A, b.norm(), b.space.new_stack()
         self._basis.append(b / self._size)
-        self._most = min(MOST_STEPS, max(LEAST_STEPS, BASIS_ENTRIES // (b.space.dim or 1)))
+        self._most = max_steps or min(MAX_STEPS, max(MIN_STEPS, BASIS_ENTRIES // (b.space.dim or 1)))
         self._matrix = np.zeros((self._most + 1, self._most))
         self._left_null = np.ones(self._most + 1)  # of the Hessenberg matrix; its length gives the residual
         self._residuals, self.steps = [self._size], 0
@@ -45,12 +45,12 @@ class Arnoldi:
     def residual(self) -> float:
         return self._residuals[-1]
 
-    def extend(self, goal: float, least_gain: float, most_steps: int = MOST_STEPS) -> None:
-        """Until the residual meets the goal, or stagnates with a gain below `least_gain`, as if A is singular."""
-        while self.residual > goal and self.steps < min(most_steps, self._most):
+    def extend(self, goal: float, noise_floor: float, max_steps: int = MAX_STEPS) -> None:
+        """Until the residual meets the goal, or stagnates with a singular value below the floor."""
+        while self.residual > goal and self.steps < min(max_steps, self._most):
             self._step()
             stagnant = self.steps % WINDOW == 0 and self.residual > 0.9 * self._residuals[-WINDOW]
-            if stagnant and self.modes().gains[-1] < least_gain:
+            if stagnant and self.triplets().sigma[-1] < noise_floor:
                 break
 
     def _step(self) -> None:
@@ -71,11 +71,11 @@ class Arnoldi:
             self._left_null[k + 1] = -self._left_null[: k + 1] @ column / remainder
             self._residuals.append(self._size / float(np.linalg.norm(self._left_null[: k + 2])))
 
-    def modes(self) -> Modes:
-        """In order of falling gain."""
-        outputs, gains, inputs = np.linalg.svd(self._matrix[: len(self._basis), : self.steps])
-        shares = self._size * outputs[0]
-        return Modes(gains, inputs.T, outputs, shares[: self.steps], float(np.linalg.norm(shares[self.steps :])))
+    def triplets(self) -> SingularTriplets:
+        """In order of falling singular value."""
+        left, sigma, right = np.linalg.svd(self._matrix[: len(self._basis), : self.steps])
+        reached, outside = np.split(self._size * left[0], [self.steps])
+        return SingularTriplets(sigma, right.T, left, reached, float(np.linalg.norm(outside)))
 
     def vector(self, coordinates: Array) -> Vector:
         return self._basis.combine(np.pad(coordinates, (0, len(self._basis) - len(coordinates))))

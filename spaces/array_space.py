@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.gram import Gram, IdentityGram, MatrixGram, OperatorGram, checked_gram
-from hilbertvi.spaces.kernels.linear.layout import Layout
+from hilbertvi.spaces.linalg.layout import Layout
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.stack import ArrayStack, Stack
 from hilbertvi.spaces.validation import Array, describe, fingerprint, real_array, require_integer

@@ -11,15 +11,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError, is_symmetric
-from hilbertvi.spaces.kernels.linear.hierarchy import GalerkinLevel
-from hilbertvi.spaces.kernels.linear.layout import Layout
-from hilbertvi.spaces.kernels.linear.multigrid import conjugate_gradients
-from hilbertvi.spaces.kernels.linear.realization import Realization
-from hilbertvi.spaces.kernels.linear.solver import LinearSolver, require_no_floating_part
+from hilbertvi.spaces.linalg.factorization import SingularMatrixError, is_symmetric
+from hilbertvi.spaces.linalg.hierarchy import GalerkinLevel
+from hilbertvi.spaces.linalg.layout import Layout
+from hilbertvi.spaces.linalg.multigrid import conjugate_gradients
+from hilbertvi.spaces.linalg.realization import Realization
+from hilbertvi.spaces.linalg.solver import LinearSolver, require_no_floating_part
 from hilbertvi.spaces.validation import Array, Matrix, real_array, real_matrix
 
-MOST_PROBED_COLUMNS = 20_000
+MAX_PROBED_COLUMNS = 20_000
 BLOCK = 2**15  # a temporary of this length stays in the cache
 
 
@@ -36,7 +36,7 @@ class Gram(ABC):
     def solve(self, b: Array) -> Array: ...
 
     def dot(self, a: Array, b: Array) -> float:
-        return a.dot(self.apply(b))
+        return float(np.vdot(a, self.apply(b)))  # unlike dot, it does not warn of an overflow that `norm` mends
 
     def dual_norm(self, b: Array) -> float:
         """√(b·M⁻¹b), to a few digits."""
@@ -61,9 +61,9 @@ class DiagonalGram(Gram):
 
     def dot(self, a: Array, b: Array) -> float:
         if len(a) <= BLOCK:
-            return a.dot(self.weights * b)
+            return np.vdot(a, self.weights * b)
         parts = (slice(start, start + BLOCK) for start in range(0, len(a), BLOCK))
-        return sum(a[part].dot(self.weights[part] * b[part]) for part in parts)
+        return sum(np.vdot(a[part], self.weights[part] * b[part]) for part in parts)
 
     def solve(self, b: Array) -> Array:
         return b / self.weights
@@ -77,7 +77,7 @@ class IdentityGram(DiagonalGram):
         super().__init__(np.broadcast_to(1.0, n))
 
     def dot(self, a: Array, b: Array) -> float:
-        return a.dot(b)
+        return float(np.vdot(a, b))
 
 
 class BlockGram(Gram):
@@ -132,9 +132,9 @@ class OperatorGram(Gram):
 
     @cached_property
     def matrix(self) -> Matrix:
-        if (n := self._operator.shape[0]) > MOST_PROBED_COLUMNS:
+        if (n := self._operator.shape[0]) > MAX_PROBED_COLUMNS:
             raise ValueError(
-                f"this needs the Gram matrix itself; above {MOST_PROBED_COLUMNS} rows, give it as a sparse matrix"
+                f"this needs the Gram matrix itself; above {MAX_PROBED_COLUMNS} rows, give it as a sparse matrix"
             )
         blocks = (self._operator @ np.eye(n, min(256, n - k), -k) for k in range(0, n, 256))
         return sp.hstack([sp.csc_array(block) for block in blocks], format="csr")

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from hilbertvi.spaces.array_space import ArraySpace, Overshoot
 from hilbertvi.spaces.definitions import Factors
 from hilbertvi.spaces.gram import DiagonalGram, Gram
-from hilbertvi.spaces.kernels.linear.layout import Layout, side_by_side
+from hilbertvi.spaces.linalg.layout import Layout, side_by_side
 from hilbertvi.spaces.space import Space, Vector, require_space
 from hilbertvi.spaces.validation import Array, Matrix
 
@@ -192,6 +192,24 @@ class _ProductGram(Gram):
 
     def solve(self, b: Array) -> Array:
         return np.concatenate([gram.solve(b[part]) for gram, part in self._blocks])
+
+
+def factors_of(x: Vector) -> list[Vector]:
+    """The parts of x that may have units of their own. The components of a vector field share theirs."""
+    if not isinstance(x, ProductVector) or hasattr(x.space, "components"):
+        return [x]
+    return [factor for part in x for factor in factors_of(part)]
+
+
+def without_factor(x: Vector, index: int) -> Vector:
+    """x with zero in the place of this entry of `factors_of`."""
+    if len(factors_of(x)) == 1:
+        return x.space.zero() if index == 0 else x
+    parts = []
+    for part in x.space.parts_of(x):
+        parts.append(without_factor(part, index))
+        index -= len(factors_of(part))
+    return x.space.vector(parts)
 
 
 def carried_over(x: Any, space: Any) -> Vector:

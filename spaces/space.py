@@ -76,7 +76,12 @@ class Vector:
 
     def norm(self) -> float:
         if self._norm is None:
-            self._norm = math.sqrt(abs(self._space.dot(self.raw, self.raw)))
+            square, factor = abs(self._space.dot(self.raw, self.raw)), 1.0
+            if not 1e-280 < square < math.inf:  # it may have underflowed or overflowed
+                factor = 2.0**600 if square < 1 else 2.0**-600
+                scaled = (self * factor).raw
+                square = abs(self._space.dot(scaled, scaled))
+            self._norm = math.sqrt(square) / factor
         return self._norm
 
     def __add__(self, other: Vector) -> Self:
@@ -267,8 +272,8 @@ class Space(ABC):
                 + _how_to_move(x._space, self)
             )
 
-    def own_nodal_model(self, F: Any, C: Any, nonsmooth: Any) -> Any:
-        """A `NodalModel` for the space's own storage, if it has one."""
+    def own_bounds_model(self, F: Any, C: Any, nonsmooth: Any) -> Any:
+        """A `BoundsModel` for the space's own storage, if it has one."""
         return None
 
     def new_stack(self) -> Stack[Vector]:

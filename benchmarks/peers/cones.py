@@ -9,7 +9,7 @@ from case import Case
 import hilbertvi as hv
 from hilbertvi.catalogue.forms import bingham
 
-LEAST_ENERGY = -0.48749205  # on 256 × 256 squares
+MIN_ENERGY = -0.48749205  # on 256 × 256 squares
 
 
 def ours(n):
@@ -39,7 +39,7 @@ def clarabel(n):
 
 def error(n, u):
     A, load, G = assembled(n)
-    return abs(u @ (A @ u) / 2 - load @ u + np.hypot(*(G @ u).reshape(2, -1)).mean() - LEAST_ENERGY) / 1e-6
+    return abs(u @ (A @ u) / 2 - load @ u + np.hypot(*(G @ u).reshape(2, -1)).mean() - MIN_ENERGY) / 1e-6
 
 
 CASES = [Case("Bingham flow, 256", 256, 8, {"hilbertvi": ours, "Clarabel": clarabel}, error, [(("Clarabel",), 0.5)])]

@@ -10,8 +10,8 @@ from scipy.sparse.linalg import splu
 
 import hilbertvi as hv
 from hilbertvi.catalogue.control import LOWER, UPPER, bounded, bounded_solution, bump, wave
-from hilbertvi.spaces.kernels.linear.cholmod import cholesky
-from hilbertvi.spaces.kernels.linear.factorization import SYMMETRIC_PATTERN
+from hilbertvi.spaces.linalg.cholmod import cholesky
+from hilbertvi.spaces.linalg.factorization import SYMMETRIC_PATTERN
 
 ALPHA, TOLERANCE = 0.01, 1e-4
 

@@ -8,7 +8,7 @@ import hilbertvi as hv
 from hilbertvi.catalogue.control import LOWER, UPPER, bump, wave
 from hilbertvi.catalogue.in_time import heat_control, heating, rayleigh
 
-LEAST_COST = 44.61788  # of Rayleigh's problem, from CasADi on 6400 cells
+MIN_COST = 44.61788  # of Rayleigh's problem, from CasADi on 6400 cells
 
 
 def our_heat(n):
@@ -94,7 +94,7 @@ CASES = [
         6400,
         100,
         {"hilbertvi": our_ode, "CasADi, IPOPT": ipopt},
-        lambda n, cost: abs(cost - LEAST_COST) / 1e-4,
+        lambda n, cost: abs(cost - MIN_COST) / 1e-4,
         [(("CasADi, IPOPT",), 1)],
     ),
 ]

@@ -29,12 +29,12 @@ MODULES = (
     "paths",
     "cones",
 )
-MOST_SECONDS, MOST_GIB, ROUNDS, REPEATS, SECONDS_FOR_REPEATS = 120, 12, 3, 3, 2
+MAX_SECONDS, MAX_GIB, ROUNDS, REPEATS, SECONDS_FOR_REPEATS = 120, 12, 3, 3, 2
 
 
 def child(module, index, name):
     os.environ["HILBERTVI_CHOLMOD"] = "0"  # the default install, unless a case says otherwise
-    resource.setrlimit(resource.RLIMIT_AS, (MOST_GIB * 2**30,) * 2)
+    resource.setrlimit(resource.RLIMIT_AS, (MAX_GIB * 2**30,) * 2)
     case = importlib.import_module(module).CASES[int(index)]
     case.contenders[name](case.warm_up)
     times, peaks = [], []
@@ -51,9 +51,9 @@ def child(module, index, name):
 def measured(module, index, name):
     try:
         command = [sys.executable, __file__, "--child", module, str(index), name]
-        run = subprocess.run(command, capture_output=True, text=True, timeout=MOST_SECONDS)
+        run = subprocess.run(command, capture_output=True, text=True, timeout=MAX_SECONDS)
     except subprocess.TimeoutExpired:
-        return {"failure": f"over {MOST_SECONDS} s"}
+        return {"failure": f"over {MAX_SECONDS} s"}
     if run.returncode:
         return {"failure": (run.stderr.strip().splitlines() or [f"exit {run.returncode}"])[-1][:60]}
     found = json.loads(run.stdout.splitlines()[-1])
@@ -68,7 +68,7 @@ def contest(module, index, case):
     close = [name for row in rows for name in row if seconds[name] < 2 * min(map(seconds.get, row))]
     for turn in range(1, ROUNDS):
         for name in ["hilbertvi", *close]:
-            if "failure" not in runs[name] and turn * seconds[name] < MOST_SECONDS / 2:
+            if "failure" not in runs[name] and turn * seconds[name] < MAX_SECONDS / 2:
                 run = measured(module, index, name)
                 runs[name] = {**run, "times": runs[name]["times"] + run.get("times", []), "peak": runs[name]["peak"]}
     return runs

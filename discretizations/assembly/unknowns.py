@@ -15,7 +15,7 @@ from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.validation import Array, Matrix
 
-MOST_NUMBERS = 100  # each is a symbol of its own in the form
+MAX_NUMBERS = 100  # each is a symbol of its own in the form
 
 
 class Unknown:
@@ -42,8 +42,8 @@ def _scalars(name: str, space: Any, mesh: Mesh) -> list[tuple[MeshSpace, Matrix]
     if isinstance(space, ProductSpace):
         return [pair for factor in space.spaces for pair in _scalars(name, factor, mesh)]
     if isinstance(space, Euclidean):
-        if space.dim > MOST_NUMBERS:
-            raise ValueError(f"{name} may hold at most {MOST_NUMBERS} numbers; for a field use L2(mesh)")
+        if space.dim > MAX_NUMBERS:
+            raise ValueError(f"{name} may hold at most {MAX_NUMBERS} numbers; for a field use L2(mesh)")
         return [(constants_on(mesh), None)] * space.dim
     if not isinstance(space, MeshSpace):
         raise TypeError(

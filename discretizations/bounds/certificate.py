@@ -34,7 +34,7 @@ from hilbertvi.spaces.validation import EPS, Array
 SMALL_SHARE = 0.08  # of the distance. A term of the bound below it is not worth more work.
 SHARPNESS = {1: 0.005, 2: 0.02, 3: 0.05}  # of the distance, for the remainders of its integral
 ROUNDING = 256 * EPS  # of the terms of F
-MOST_STEPS, MEMORY = 60, 12
+MAX_STEPS, MEMORY = 60, 12
 
 
 class Bound(NamedTuple):
@@ -146,11 +146,11 @@ class Certificate:
 
     def _accelerated(self, base: Vector) -> Expression:
         """Anderson's method. It need not converge, since every base gives a bound."""
-        space, x = self._images.space, self._images.space.project(self._x)
+        x = self._images.space.project(self._x)
         points: list[Vector] = []
         residuals: list[Vector] = []
         best, least, idle, accuracy = base, math.inf, 0, self._accuracy_for((x - base).norm() or x.norm())
-        for _ in range(MOST_STEPS):
+        for _ in range(MAX_STEPS):
             base = base.defined_as(None)
             w = self._projected(self._step(Piecewise.of(base).expression, None)[0].point, accuracy)
             accuracy = self._accuracy_for((x - w).norm())

@@ -17,13 +17,13 @@ from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.validation import Array
 
 HIDDEN = 0.25  # of a function's range: by how much it may pass its values at the corners of a cell
-MOST_ROUNDS = 60
+MAX_ROUNDS = 60
 
 
 def resolving_mesh(mesh: Mesh, data: Sequence[Expression], most_cells: float) -> tuple[Mesh, Array]:
     """A refinement on which no datum hides a feature between the nodes, and for each cell whether one still does."""
     cells, ranges = np.arange(mesh.num_cells), np.zeros(len(data))
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         hidden = np.zeros(mesh.num_cells)
         for i, f in enumerate(data):
             sizes, spread = _hidden_sizes(f, mesh, cells)

@@ -14,16 +14,16 @@ from hilbertvi.discretizations.elements.dofs import DofMap, assemble
 from hilbertvi.discretizations.meshes.affine import diameters
 from hilbertvi.discretizations.meshes.ancestry import cells_in_ancestor
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
-from hilbertvi.spaces.kernels.linear.layout import Layout
-from hilbertvi.spaces.kernels.linear.solver import LinearSolver, require_no_floating_part
+from hilbertvi.spaces.linalg.factorization import SingularMatrixError
+from hilbertvi.spaces.linalg.layout import Layout
+from hilbertvi.spaces.linalg.solver import LinearSolver, require_no_floating_part
 from hilbertvi.spaces.validation import Array
 
 # The error of Crouzeix-Raviart interpolation on any simplex, over its diameter and the gradient's error.
 # From X. Liu, Appl. Math. Comput. 267 (2015).
 INTERPOLATION = {1: 1 / math.pi, 2: 0.1893, 3: 0.3804}
 BALL_EIGENVALUES = {1: math.pi**2, 2: 18.168, 3: 25.646}  # for a measure of one
-LEAST_CELLS, MOST_CELLS = 1000, 30_000
+MIN_CELLS, MAX_CELLS = 1000, 30_000
 SAFETY = 0.99  # for the accuracy of the computed eigenvalue
 NOT_COERCIVE = "some part of the domain has neither a fixed boundary nor a reaction, so F is not strongly monotone"
 
@@ -36,7 +36,7 @@ def least_eigenvalue(problem: Diffusion) -> float:
         in_box = sum((math.pi / np.ptp(axis)) ** 2 for axis in mesh.points.T)
         as_ball = BALL_EIGENVALUES[mesh.dim] / mesh._measures.sum() ** (2 / mesh.dim)  # Faber and Krahn
         bound = float(problem.weakest.min()) * max(in_box, as_ball)
-    if mesh.num_cells <= MOST_CELLS or not bound + reaction:
+    if mesh.num_cells <= MAX_CELLS or not bound + reaction:
         bound = max(bound, _by_nonconforming_elements(problem, problem.reaction - reaction))
     if not bound + reaction > 0:
         raise NoGuaranteeError(NOT_COERCIVE)
@@ -47,7 +47,7 @@ def _by_nonconforming_elements(problem: Diffusion, reaction: Array) -> float:
     """Liu's bound. Half of the interpolation error's energy pays for the reaction, if there is one."""
     fixed = {"fixed": problem.fixed_facets} if len(problem.fixed_facets) else {}
     mesh = coarse = Mesh.as_stored(problem.mesh.points, problem.mesh.cells, fixed, {})
-    while mesh.num_cells < LEAST_CELLS:
+    while mesh.num_cells < MIN_CELLS:
         mesh = mesh.refined()
     origins, dim = cells_in_ancestor(mesh, coarse), mesh.dim
     softness = (INTERPOLATION[dim] * diameters(mesh)) ** 2 / problem.weakest[origins]

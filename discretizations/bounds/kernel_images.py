@@ -23,7 +23,7 @@ from hilbertvi.spaces.validation import Array
 
 COMPRESSION = 1e-13
 REACHES = 0, 4, 16  # of the windows. A kernel that is singular or narrow on the diagonal needs wide ones.
-MOST_DENSE = 3200  # unknowns, for the eigenvalues of a matrix
+MAX_DENSE = 3200  # unknowns, for the eigenvalues of a matrix
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class KernelImages:
 
     def spectrum(self) -> tuple[float, float]:
         """The least and the largest eigenvalue of the symmetric part of that projection, or zero if it is beyond."""
-        if self._space.dim > MOST_DENSE:
+        if self._space.dim > MAX_DENSE:
             raise NoGuaranteeError("the spectrum of a kernel could not be bounded; declare strong_monotonicity=")
         matrix = np.array([self._operator.multiply(unit) for unit in np.eye(self._space.dim)])
         return _extreme_eigenvalues(self._orthonormal(self._orthonormal(matrix).T))

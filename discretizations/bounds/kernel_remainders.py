@@ -37,7 +37,7 @@ from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.validation import Array
 
 BOXES_A_SIDE = {1: 32, 2: 4, 3: 2}
-MOST_ROUNDS, MOST_STRIPS = 40, 2**19
+MAX_ROUNDS, MAX_STRIPS = 40, 2**19
 CRUDE = 4  # times what a line through the middle of a strip shows: a bound that dividing the strip would improve
 CRUDE_MASS = 1.3
 SHARE = 1 / 32  # of the tolerance, or of the kernel's mass, for one strip
@@ -164,7 +164,7 @@ class Windows:
 
     def _resolved(self, strips: _Strips, accuracy: float) -> tuple[_Strips, Array]:
         done, count, settled = list[tuple[_Strips, Array]](), 0, np.zeros(2 * len(self._left))
-        for rounds_left in reversed(range(MOST_ROUNDS)):
+        for rounds_left in reversed(range(MAX_ROUNDS)):
             middle = (strips.low + strips.high) / 2
             series, on_line = (
                 self._series_on(own, strips) for own in (strips, strips._replace(low=middle, high=middle))
@@ -179,7 +179,7 @@ class Windows:
             is_crude |= series[0] > CRUDE_MASS * on_line[0] + SHARE * least + 1e-300
             is_crude &= (strips.high > 1e-100) & (strips.high - strips.low > 1e-14 * strips.high)
             count += len(middle)
-            is_crude &= rounds_left > 0 and count + 4 * is_crude.sum() < MOST_STRIPS + 16 * len(self._left)
+            is_crude &= rounds_left > 0 and count + 4 * is_crude.sum() < MAX_STRIPS + 16 * len(self._left)
             settled += total(np.where(is_crude, 0, np.nan_to_num(on_line[0], posinf=0)))
             done.append((strips.among(~is_crude), series[:, ~is_crude]))
             if not is_crude.any():

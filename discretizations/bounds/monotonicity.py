@@ -29,7 +29,7 @@ from hilbertvi.discretizations.meshes.mesh import Mesh
 
 UNKNOWN_MODULUS = "F is not known to be strongly monotone; if it is, declare its modulus with strong_monotonicity="
 DEGREES = {1: 2, 2: 3, 3: 2}
-MOST_CELLS, MOST_ROUNDS = {1: 1060, 2: 20_000, 3: 20_000}, 16
+MAX_CELLS, MAX_ROUNDS = {1: 1060, 2: 20_000, 3: 20_000}, 16
 SMOOTH_SHARE, ROUGH_SHARE = 0.003, 0.6  # of the modulus, for what the space misses of a kernel
 
 
@@ -100,15 +100,15 @@ def _resolving(kernel: Kernel, mesh: Mesh, scale: float) -> tuple[KernelImages, 
     """The kernel on a space that misses little of it against the scale, and the norm of what it misses."""
     while mesh.parent is not None:
         mesh = mesh.parent
-    if mesh.dim == 1 == mesh.points.shape[1] and len(mesh.points) == mesh.num_cells + 1 > MOST_CELLS[1] // 16:
+    if mesh.dim == 1 == mesh.points.shape[1] and len(mesh.points) == mesh.num_cells + 1 > MAX_CELLS[1] // 16:
         mesh = Mesh(np.linspace(mesh.points.min(), mesh.points.max(), 17), np.arange(16)[:, None] + [0, 1])
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         images = Images(mesh, DEGREES[mesh.dim]).of_kernel(kernel)
         error = images.unresolved()
         share = SMOOTH_SHARE if mesh.num_cells < 100 or mesh.dim > 1 else ROUGH_SHARE
         if error.norm - error.floor <= share * scale:
             break
-        if (finer := refined_at_worst(mesh, error.defects, MOST_CELLS[mesh.dim])) is None:
+        if (finer := refined_at_worst(mesh, error.defects, MAX_CELLS[mesh.dim])) is None:
             break
         mesh = finer
     return images, error.norm

@@ -28,7 +28,7 @@ from hilbertvi.spaces.validation import EPS, Array
 
 NEWTON_STEPS = 8
 SEARCHED = 1e-3  # of the function's norm: the distance within which the true multipliers are sought
-MOST_CONSTRAINTS = 20
+MAX_CONSTRAINTS = 20
 DEGENERATE = "the constraints that are active are nearly dependent, or act only where bounds do"
 
 

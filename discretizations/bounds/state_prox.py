@@ -17,7 +17,7 @@ from hilbertvi.discretizations.bounds.true_prox import Nearest
 from hilbertvi.discretizations.elements.reference import bernstein_matrix
 from hilbertvi.discretizations.expressions.expression import Expression, constant
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.spaces.kernels.bounds.taut_string import taut_string
+from hilbertvi.spaces.qp.taut_string import taut_string
 from hilbertvi.spaces.validation import Array
 
 ROUNDING = 1e-13  # of the largest bound

@@ -9,11 +9,11 @@ from hilbertvi.discretizations.elements.dofs import DofMap
 from hilbertvi.discretizations.elements.reference import Element, Lagrange
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.origin import Refinement
-from hilbertvi.spaces.kernels.linear.hierarchy import COARSEST, SHORTEST_LINE, Coarsening, compact
-from hilbertvi.spaces.kernels.linear.scattered import local_order, scattered_coarsenings, with_like_rows_together
+from hilbertvi.spaces.linalg.hierarchy import COARSEST, SHORTEST_LINE, Coarsening, compact
+from hilbertvi.spaces.linalg.scattered import local_order, scattered_coarsenings, with_like_rows_together
 from hilbertvi.spaces.validation import Array
 
-LEAST_GAIN = 0.7  # the share of the points that a useful coarser level keeps at most
+MIN_GAIN = 0.7  # the share of the points that a useful coarser level keeps at most
 
 
 def coarsenings(mesh: Mesh, element: Element, dofs: DofMap) -> list[Coarsening]:
@@ -78,12 +78,12 @@ def _of_refinements(origin: Refinement[Mesh], dim: int) -> Generator[Coarsening,
         prolongation, nodes = compact(sp.eye_array(count)), np.arange(count)
         for _ in range(dim):  # so many bisections halve a length
             step, coarser = _without_finest(between)
-            if len(nodes) < min(LEAST_GAIN * count, count**2 / 4**dim / len(step.nodes)):
+            if len(nodes) < min(MIN_GAIN * count, count**2 / 4**dim / len(step.nodes)):
                 break  # it would go further beyond a halving than this falls short of one
             prolongation, nodes, between = prolongation @ step.prolongation, nodes[step.nodes], coarser
             if len(nodes) <= max(len(first), count / 2**dim):
                 break
-        if len(nodes) > LEAST_GAIN * count:
+        if len(nodes) > MIN_GAIN * count:
             return False
         first = np.searchsorted(nodes, first)
         if len(nodes) == len(first):  # back in the order of the first mesh

@@ -14,7 +14,7 @@ from hilbertvi.spaces.introspection import names_in_code
 
 MATHEMATICS = frozenset(["math", "numpy", "scipy.special", "numpy.linalg"])
 OUTSIDE = frozenset(["random", "input", "open", "globals", "vars"])
-MOST_DEPTH = 8  # of functions that call one another
+MAX_DEPTH = 8  # of functions that call one another
 
 
 class _ImpureError(Exception):
@@ -24,7 +24,7 @@ class _ImpureError(Exception):
 def formula_of(function: Any) -> Hashable | None:
     """Its code with all the values that it refers to. None if one could change unseen, as an array or a file can."""
     try:
-        return _key(function, MOST_DEPTH)
+        return _key(function, MAX_DEPTH)
     except (_ImpureError, ValueError):  # the second is for a variable that is not yet assigned
         return None
 

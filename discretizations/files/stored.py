@@ -20,7 +20,7 @@ OVERLAP_PREFIX = "region:"  # of a field that is 1 on a region, where one number
 KNOWN_TAGS = (REGION_FIELD, "gmsh:physical", "CellEntityIds", "name_to_read", "medit:ref", "netgen:index")
 LIKE_TAGS = re.compile(r"tag|mark|mat|region|domain|group|label|attribute|bound|physical", re.IGNORECASE)
 NOT_TAGS = re.compile(r"^vtk|^region:|geometrical|dim_tags|partition|rank|proc|owner|(global|element).?ids?$", re.I)
-MOST_GUESSED_GROUPS = 1000  # a field with more values numbers the cells
+MAX_GUESSED_GROUPS = 1000  # a field with more values numbers the cells
 
 Names = Mapping[tuple[int, int], str]  # by dimension and tag
 
@@ -129,7 +129,7 @@ def _tag_fields(fields: Mapping[str, Array], positions: Array) -> list[str]:
             continue
         values = field_values[positions]
         whole = values.dtype.kind != "f" or bool(((np.abs(values) < 2**53) & (values == np.round(values))).all())
-        if whole and values.any() and (rank == 0 or len(np.unique(values)) <= MOST_GUESSED_GROUPS):
+        if whole and values.any() and (rank == 0 or len(np.unique(values)) <= MAX_GUESSED_GROUPS):
             found[rank].append(name)
     return sorted(found[0], key=KNOWN_TAGS.index)[:1] or found[1] or found[2]
 

@@ -22,9 +22,9 @@ from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
 from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.gram import Gram, MatrixGram
-from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError, is_symmetric
-from hilbertvi.spaces.kernels.linear.layout import Layout
-from hilbertvi.spaces.kernels.linear.solver import require_no_floating_part
+from hilbertvi.spaces.linalg.factorization import SingularMatrixError, is_symmetric
+from hilbertvi.spaces.linalg.layout import Layout
+from hilbertvi.spaces.linalg.solver import require_no_floating_part
 from hilbertvi.spaces.sets.base import EmptySetError
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import (
@@ -36,7 +36,7 @@ from hilbertvi.spaces.validation import (
     require_positive,
 )
 
-LEAST_MASS = 1e-13  # of the Gram matrix's trace: the least that a constant weighs, lest rounding erase it
+MIN_MASS = 1e-13  # of the Gram matrix's trace: the least that a constant weighs, lest rounding erase it
 NEGLIGIBLE_MASS = 1e-6  # of the stiffness over the domain's width squared. The mass is never raised further.
 
 
@@ -117,7 +117,7 @@ class H1(WithComponents):
         if self._whole is None and mass > 0:
             volume = self.mesh._measures.sum()
             negligible = NEGLIGIBLE_MASS * stiffness / volume ** (2 / self.mesh.dim)
-            least = min(LEAST_MASS * matrix.diagonal().sum() / volume, negligible)
+            least = min(MIN_MASS * matrix.diagonal().sum() / volume, negligible)
             matrix = matrix if mass >= least else self._product_matrix(stiffness, least)
         return MatrixGram(matrix, self.layout)
 

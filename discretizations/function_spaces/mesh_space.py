@@ -34,9 +34,9 @@ from hilbertvi.discretizations.meshes.regions import region_cells
 from hilbertvi.discretizations.meshes.topology import drawn_inwards
 from hilbertvi.spaces.array_space import ArraySpace, Overshoot
 from hilbertvi.spaces.gram import BlockGram, DiagonalGram, Gram, MatrixGram
-from hilbertvi.spaces.kernels.linear.hierarchy import COARSEST, Deferred
-from hilbertvi.spaces.kernels.linear.layout import Layout, Ordering
-from hilbertvi.spaces.kernels.linear.scattered import FITS_IN_CACHE
+from hilbertvi.spaces.linalg.hierarchy import COARSEST, Deferred
+from hilbertvi.spaces.linalg.layout import Layout, Ordering
+from hilbertvi.spaces.linalg.scattered import FITS_IN_CACHE
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, Matrix, describe
 

@@ -11,12 +11,12 @@ from hilbertvi.discretizations.assembly.assembler import Assembler
 from hilbertvi.discretizations.assembly.evaluation import vector_values
 from hilbertvi.discretizations.assembly.functions import Piecewise, as_expression, as_field
 from hilbertvi.discretizations.assembly.terms import Integral
+from hilbertvi.discretizations.drawing.display import thumbnail
 from hilbertvi.discretizations.elements.reference import Lagrange, bernstein_matrix
 from hilbertvi.discretizations.expressions.calling import Coordinate
 from hilbertvi.discretizations.expressions.expression import ZERO, Expression, leaf
 from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.location import as_points, locate
-from hilbertvi.discretizations.pictures.display import thumbnail
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
@@ -73,7 +73,7 @@ class MeshVector(Vector):
         In 2D, ``levels=`` draws contours, ``surface=True`` a surface, and ``touching=obstacle`` adds the free boundary.
         In 3D it draws a slice, by default across the middle of z; ``slice=("x", 0.25)`` chooses another.
         """
-        from hilbertvi.discretizations.pictures.drawing import draw
+        from hilbertvi.discretizations.drawing.drawing import draw
 
         return draw(self, ax, **style)
 

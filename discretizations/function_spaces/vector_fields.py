@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.assembly.functions import components_of
+from hilbertvi.discretizations.drawing.display import thumbnail
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
-from hilbertvi.discretizations.pictures.display import thumbnail
-from hilbertvi.spaces.kernels.linear.layout import Layout, side_by_side
+from hilbertvi.spaces.linalg.layout import Layout, side_by_side
 from hilbertvi.spaces.product import ArrayProduct, ProductVector
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, require_integer
@@ -41,7 +41,7 @@ class VectorField(ProductVector):
 
     def plot(self, ax: Any = None, *, deform: float = 0, **style: Any) -> Any:
         """Draws its length, on the mesh moved by `deform` times the field, and returns the Matplotlib axes."""
-        from hilbertvi.discretizations.pictures.drawing import draw_field
+        from hilbertvi.discretizations.drawing.drawing import draw_field
 
         return draw_field(self, ax, deform, **style)
 

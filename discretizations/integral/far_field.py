@@ -27,7 +27,7 @@ TRIAL_CLUSTERS = 128, 4096  # into so many parts the domain is cut to choose the
 SHARE_OF_ROW = 0.01  # of the allowed error, for one block
 SAMPLES = 500  # across the domain, at which wide blocks are compared with an opaque kernel
 PESSIMISM = 1e3  # by which the bound on a block's error may exceed the accuracy
-MOST_BYTES = 2**30 + 2**29
+MAX_BYTES = 2**30 + 2**29
 
 
 class IncompressibleError(Exception):
@@ -111,7 +111,7 @@ class FarField:
 
     def _refuse_if_hopeless(self) -> None:
         """A sample of small blocks shows at once what dividing the large ones would show in many seconds."""
-        most = MOST_BYTES / (8 * self.order**2)
+        most = MAX_BYTES / (8 * self.order**2)
         levels = [ends for ends in self._ends[1:] if ends.shape[1] ** 2 > 4 * most]
         if not levels:
             return
@@ -191,7 +191,7 @@ class FarField:
             (t0, t1), (s0, s1) = ends[:, rows], ends[:, columns]
             apart = np.maximum(t0 - s1, s0 - t1) >= APART * np.maximum(t1 - t0, s1 - s0)
             candidates, done = np.flatnonzero(apart), np.zeros(len(rows), bool)
-            if (stored + len(candidates)) * 8 * self.order**2 > MOST_BYTES:
+            if (stored + len(candidates)) * 8 * self.order**2 > MAX_BYTES:
                 raise IncompressibleError
             for part in (candidates[chunk] for chunk in chunks(len(candidates), self.order**2 // 8)):
                 coefficients, fits = self._accepted(ends[:, rows[part]], ends[:, columns[part]])

@@ -11,19 +11,19 @@ import scipy.sparse as sp
 from hilbertvi.discretizations.assembly.definitions import Kernel
 from hilbertvi.discretizations.function_spaces.l2 import Quadrature
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
-from hilbertvi.discretizations.integral.far_field import MOST_BYTES, FarField, IncompressibleError
+from hilbertvi.discretizations.integral.far_field import MAX_BYTES, FarField, IncompressibleError
 from hilbertvi.discretizations.integral.line_cells import LineCells
 from hilbertvi.discretizations.integral.line_kernel import LineKernel
 from hilbertvi.discretizations.integral.near_field import NearField
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.spaces.kernels.linear.realization import Realization
+from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.operators.matrix import ArrayOperator
 from hilbertvi.spaces.validation import Array
 
 LEAF_UNKNOWNS = 8
 CHECK_MARGIN = 100  # the checks measure terms that are well above the error
 WORTH_A_WARNING = 1e-6
-MOST_FACTORIZED = 2**23  # entries of the far field that may join a sparse factorisation
+MAX_FACTORIZED = 2**23  # entries of the far field that may join a sparse factorisation
 SMALL = 300  # unknowns, for which the plain matrix is the sparser form
 
 
@@ -42,7 +42,7 @@ class HierarchicalForm(ArrayOperator):
         leaf = max(2, LEAF_UNKNOWNS // max(test.count, trial.count))
         accuracy = CHECK_MARGIN * max(tol, 1e-14)
         self._far = FarField(kernel, test, trial, leaf, accuracy)
-        if len(self._far.near[0]) * leaf**2 * (48 + 20 * test.count * trial.count) > MOST_BYTES:
+        if len(self._far.near[0]) * leaf**2 * (48 + 20 * test.count * trial.count) > MAX_BYTES:
             raise IncompressibleError
         near = NearField(kernel, test, trial, accuracy)
         local = near.matrix(*_pairs_of_cells(*self._far.near, leaf, len(test.left), kernel.causal))
@@ -81,7 +81,7 @@ class HierarchicalForm(ArrayOperator):
     def _pieces(self) -> Realization | None:
         if not self._far.entries:
             return Realization.of(self._near)
-        if self._far.entries > MOST_FACTORIZED:
+        if self._far.entries > MAX_FACTORIZED:
             return None
         E, A, B = self._far.sparse_pieces()
         pieces = Realization(self._near, sp.csr_array(self._tested.T @ E), A, sp.csr_array(B @ self._tried))

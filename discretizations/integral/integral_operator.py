@@ -19,7 +19,7 @@ from hilbertvi.discretizations.integral.kernel_function import read_kernel, requ
 from hilbertvi.discretizations.integral.low_rank_kernel import compress
 from hilbertvi.discretizations.integral.separation import Products, image_of_unknown, separated
 from hilbertvi.discretizations.meshes.limits import available_bytes
-from hilbertvi.spaces.kernels.linear.realization import Realization
+from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.operators.low_rank import LowRankForm
 from hilbertvi.spaces.operators.matrix import ArrayOperator, wrap_matrix
 from hilbertvi.spaces.validation import Array, Matrix, require_positive

@@ -19,7 +19,7 @@ from hilbertvi.spaces.validation import Array
 
 PLACES = np.array([0.0917, 0.2613, 0.4397, 0.6271, 0.8819])  # shares of the domain at which the diagonal is probed
 NEAR, NEARER, NEAREST = 2.0**-24, 2.0**-34, 2.0**-44  # of the largest coordinate
-LEAST_POWER = 1e-4  # a slower growth is that of a smooth function
+MIN_POWER = 1e-4  # a slower growth is that of a smooth function
 ROUGH = 1e-11  # of a kernel's size: a misfit of polynomials near the diagonal that shows more than rounding
 
 
@@ -103,7 +103,7 @@ class LineKernel:
         if grows.any() and not self._is_bounded():
             slopes = -np.diff(np.log(np.abs(values[grows]) + 1e-300), axis=2) / np.diff(np.log(gaps[grows]), axis=2)
             nearest, nearer = slopes[:, 0, 0].max(), slopes[:, 1, 0].max()
-            if nearest > LEAST_POWER:
+            if nearest > MIN_POWER:
                 self._found, self.doubt = float(nearest), float(max(abs(nearest - nearer), np.ptp(slopes[:, 0, 0])))
         # A function that is smooth up to the diagonal is a low polynomial on a short way from it.
         steps = np.append(2.0 ** -np.arange(20, 3, -4), np.linspace(0.1, 1, 10))

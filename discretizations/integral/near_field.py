@@ -31,7 +31,7 @@ from hilbertvi.spaces.validation import EPS, Array, Matrix
 
 APART = 0.45  # a gap of this share of the longer cell
 SAMPLE, SUSPECT_SAMPLE = 12, 400
-MOST_POINTS, MOST_EVALUATIONS = 64, 4e8  # in one direction, and for a group
+MAX_POINTS, MAX_EVALUATIONS = 64, 4e8  # in one direction, and for a group
 GRADING = 5  # r = x^GRADING makes a logarithm, or a second power, smooth enough in x
 SHARE_OF_ROW = 0.01  # of the allowed error, for one pair
 
@@ -123,7 +123,7 @@ class NearField:
             errors, sizes = (np.abs(a).sum(axis=(1, 2)) for a in (closer - entries, closer))
             if (errors <= self._accuracy * (sizes + SHARE_OF_ROW * row_sums)).all():
                 return points
-            if more > MOST_POINTS or count * more**2 > MOST_EVALUATIONS:
+            if more > MAX_POINTS or count * more**2 > MAX_EVALUATIONS:
                 self.error += 2 * errors.mean() * count / (kernel.scale * kernel.length**2 or 1.0)
                 return points
             points, entries = more, closer

@@ -23,7 +23,7 @@ from hilbertvi.discretizations.expressions.expression import (
 )
 from hilbertvi.discretizations.expressions.vocabulary import call
 
-MOST_TERMS = 64  # into which a product of sums is multiplied out
+MAX_TERMS = 64  # into which a product of sums is multiplied out
 
 Products = list[tuple[Expression, Expression]]
 
@@ -62,7 +62,7 @@ def _products(f: Expression, dim: int) -> Products | None:
     if operation not in (np.add, np.subtract, np.multiply, np.square, np.divide):
         return None
     first, second = (_products(operand, dim) for operand in operands)
-    if first is None or second is None or len(first) * len(second) > MOST_TERMS:
+    if first is None or second is None or len(first) * len(second) > MAX_TERMS:
         return None
     if operation is np.add or operation is np.subtract:
         return first + [(apply(operation, 0, a), b) for a, b in second]

@@ -8,12 +8,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from hilbertvi.discretizations.elements.dofs import assemble
-from hilbertvi.spaces.kernels.bounds.active_set import solve_on_box
-from hilbertvi.spaces.kernels.bounds.taut_string import taut_string
+from hilbertvi.spaces.linalg.layout import Layout
+from hilbertvi.spaces.linalg.solver import FULL_ACCURACY
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
-from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, self_adjoint
-from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers
-from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
+from hilbertvi.spaces.qp.levels import Level
+from hilbertvi.spaces.qp.obstacle import Obstacle
+from hilbertvi.spaces.qp.taut_string import taut_string
+from hilbertvi.spaces.sets.abilities import DifferentiableProjection, Rebasable, ReportsMultipliers, self_adjoint
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.space import Vector
@@ -98,23 +99,20 @@ class StateBounds(DifferentiableProjection, ReportsMultipliers, Rebasable):
 
     def _by_active_sets(self, z: Vector) -> tuple[Vector, LinearOperator]:
         image = self._K.multiply(z.raw)[self._nodes]
-        state = taut_string(np.diff(image, prepend=0), self._lengths, self._lower, self._upper)[1]
+        slopes, state = taut_string(np.diff(image, prepend=0), self._lengths, self._lower, self._upper)
         if not state.any():
             return z, Identity(self.space)
+        lower, upper, level = self._lower - image, self._upper - image, Level(self._stiffness, True, Layout())
+        guess = np.select([state < 0, state > 0], [lower, upper], np.cumsum(slopes * self._lengths))
+        w, free, _, _ = Obstacle(level, np.zeros(len(image)), lower, upper).solve(guess)
 
-        def force(w: Array) -> Array:
-            return self._slope.T @ self.space.metric.apply(self._slope @ w)
+        def along_face(v: Array) -> Array:
+            return level.solve_free(self._slope.T @ self.space.metric.apply(v), free, FULL_ACCURACY)
 
-        bounds = self._lower - image, self._upper - image
-        found = solve_on_box(self._stiffness, np.zeros(len(image)), *bounds, state, definite=True, product=force)
-        free = found.state == 0
-
-        def derivative(v: Vector) -> Vector:
-            w = np.zeros(len(free))
-            w[free] = found.free_block.solve((self._slope.T @ self.space.metric.apply(v.raw))[free])
-            return self.space.wrap_raw(self._slope @ w)
-
-        return self.space.wrap_raw(z.raw + self._slope @ found.x), self_adjoint(self.space, derivative)
+        for _ in range(2):  # the factors of the matrix have less rounding than their product
+            w = (w - along_face(self._slope @ w)).clip(lower, upper)
+        derivative = self_adjoint(self.space, lambda v: self.space.wrap_raw(self._slope @ along_face(v.raw)))
+        return self.space.wrap_raw(z.raw + self._slope @ w), derivative
 
     def multipliers_at(self, x: Vector, normal: Vector) -> Vector:
         forces = np.zeros(self._K.codomain.dim)

@@ -17,7 +17,7 @@ from hilbertvi.discretizations.integral.hierarchical import HierarchicalForm, in
 from hilbertvi.discretizations.integral.kernel_function import read_kernel, require_singularity
 from hilbertvi.discretizations.integral.separation import image_of_unknown, separated
 from hilbertvi.discretizations.integral.state_bounds import StateBounds
-from hilbertvi.spaces.kernels.linear.realization import Realization
+from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.operators.matrix import ArrayOperator
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box

@@ -29,7 +29,7 @@ from hilbertvi.discretizations.meshes.repeats import (
     require_merge,
 )
 from hilbertvi.discretizations.meshes.topology import find_rows, local_entities, lone_rows, number_rows, unique_rows
-from hilbertvi.spaces.kernels.linear.scattered import local_order
+from hilbertvi.spaces.linalg.scattered import local_order
 from hilbertvi.spaces.validation import EPS, Array, describe, fingerprint, real_array, require_integer
 
 MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
@@ -191,13 +191,13 @@ class Mesh(Measures):
         """Draws the cells, the regions and the named boundaries, and returns the Matplotlib axes."""
         import matplotlib.pyplot as plt
 
-        from hilbertvi.discretizations.pictures.display import draw_mesh
+        from hilbertvi.discretizations.drawing.display import draw_mesh
 
         draw_mesh(self, ax := ax or plt.subplots(layout="constrained")[1])
         return ax
 
     def _repr_png_(self) -> bytes | None:
-        from hilbertvi.discretizations.pictures.display import thumbnail
+        from hilbertvi.discretizations.drawing.display import thumbnail
 
         return thumbnail(self, self.plot, repr(self))
 

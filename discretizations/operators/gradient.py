@@ -15,11 +15,10 @@ from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, requ
 from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.geometry import Geometry, cell_weights
-from hilbertvi.spaces.kernels.cones.problem import Cones, Kind
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import MatrixOperator
-from hilbertvi.spaces.sets.abilities.conic import Conic, ConicForm
-from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, self_adjoint
+from hilbertvi.spaces.qp.cones import Cones, Kind
+from hilbertvi.spaces.sets.abilities import Conic, ConicForm, DifferentiableProjection, self_adjoint
 from hilbertvi.spaces.sets.base import ConvexSet, within_rounding
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.terms.lengths import SumOfLengths

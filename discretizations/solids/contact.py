@@ -12,9 +12,8 @@ from hilbertvi.discretizations.elements.reference import reference_weights
 from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.operators.coupling import Embedding
 from hilbertvi.discretizations.solids.surface import Surface, require_displacements
-from hilbertvi.spaces.kernels.cones.problem import Cones, Kind, bound_rows
-from hilbertvi.spaces.sets.abilities.conic import Conic, ConicForm
-from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers
+from hilbertvi.spaces.qp.cones import Cones, Kind, bound_rows
+from hilbertvi.spaces.sets.abilities import Conic, ConicForm, ReportsMultipliers
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.node_rows import NodeRows, least_turn
 from hilbertvi.spaces.space import Space, Vector

@@ -25,7 +25,7 @@ from hilbertvi.discretizations.time.data import (
 from hilbertvi.discretizations.time.quadrature import means_over_steps, traced_in_time
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.gram import DiagonalGram, Gram
-from hilbertvi.spaces.kernels.linear.layout import Layout
+from hilbertvi.spaces.linalg.layout import Layout
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, Matrix, describe, fingerprint
 

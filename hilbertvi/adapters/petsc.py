@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.adapters.petsc_box import DistributedBox, DistributedNodal
+from hilbertvi.adapters.petsc_box import DistributedBounds, DistributedBox
 from hilbertvi.adapters.petsc_matrix import MPI, DistributedGram, PETSc, Solver, multiply
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import ArrayOperator
@@ -135,8 +135,8 @@ class PetscSpace(Space):
     def new_stack(self) -> Stack:
         return _DistributedStack(self, self.local_size)
 
-    def own_nodal_model(self, F: Any, C: Any, nonsmooth: Any) -> Any:
-        return DistributedNodal.of(F, C, nonsmooth)
+    def own_bounds_model(self, F: Any, C: Any, nonsmooth: Any) -> Any:
+        return DistributedBounds.of(F, C, nonsmooth)
 
 
 class _DistributedStack(ArrayStack):

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
+from hilbertvi.spaces.linalg.factorization import SingularMatrixError
 from hilbertvi.spaces.optional import optional
 from hilbertvi.spaces.validation import Array
 
 HOW = "conda install -c conda-forge petsc4py mpi4py"
 MPI, PETSc = optional("mpi4py.MPI", HOW), optional("petsc4py.PETSc", HOW, least=(3, 18))
-MOST_REFINEMENTS = 60
+MAX_REFINEMENTS = 60
 # Sparser coarse levels and one sweep each way, which take less time than PETSc's defaults.
 BOOMERAMG = {
     "coarsen_type": "HMIS",
@@ -25,7 +25,7 @@ BOOMERAMG = {
     "relax_type_down": "l1-Gauss-Seidel",
     "relax_type_up": "backward-l1-Gauss-Seidel",
 }
-MOST_CHANGE = 0.5  # of the held unknowns, over size^(2/3): about a layer in 3D, and a few in 2D
+MAX_CHANGE = 0.5  # of the held unknowns, over size^(2/3): about a layer in 3D, and a few in 2D
 PATIENCE = 30  # iterations with a preconditioner that was made for other held unknowns
 ROUNDING_RESIDUAL = 1e-7  # relative. Rounding can stop the refinement below it, but not above.
 
@@ -117,7 +117,7 @@ class Solver:
         # The user's tolerance stands, and may be far looser than the one that is needed.
         x, residual = np.zeros(len(b)), self._free * b
         first = left = self._norm(residual)
-        for _ in range(MOST_REFINEMENTS):
+        for _ in range(MAX_REFINEMENTS):
             x = x + self._solve_once(residual, transposed)
             residual = self._free * (b - multiply(self._mat, x, transposed))
             before, left = left, self._norm(residual)
@@ -166,7 +166,7 @@ class HeldSolver:
         comm = self.mat.comm.tompi4py()
         if self._solver is not None:
             changes = comm.allreduce(np.array([(held != self._held).sum(), (held != self._first_held).sum()]))
-            if changes[1] <= MOST_CHANGE * self.mat.getSize()[0] ** (2 / 3):
+            if changes[1] <= MAX_CHANGE * self.mat.getSize()[0] ** (2 / 3):
                 if changes[0]:
                     self._solver.hold(held)
                 with contextlib.suppress(SingularMatrixError):

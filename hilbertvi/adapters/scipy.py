@@ -12,7 +12,6 @@ from scipy.sparse import linalg
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.spaces.array_space import require_array_space
 from hilbertvi.spaces.operators.linear import LinearOperator
-from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 from hilbertvi.spaces.sets.ball import Ball
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.inequalities import tightest
@@ -21,6 +20,7 @@ from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.sets.simplex import Simplex
 from hilbertvi.spaces.sets.sublevel import Sublevel
 from hilbertvi.spaces.sets.whole_space import WholeSpace
+from hilbertvi.spaces.sets.with_cuts import cuts_of
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, describe
 

@@ -26,7 +26,7 @@ from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.polyhedron import HalfSpace
 from hilbertvi.spaces.validation import Array, require_between, require_integer
 
-MOST_HALVINGS = 900  # the squares of a unit vector's values must not overflow
+MAX_HALVINGS = 900  # the squares of a unit vector's values must not overflow
 
 
 def positive_part(mesh: Mesh, degree: int = 0, space: str = "l2") -> VariationalInequality:
@@ -89,7 +89,7 @@ def halving_mesh(cells: int, grading: float = 1) -> Mesh:
     """(0, 1) with nodes at the powers of ½."""
     if grading != 1:
         raise ValueError("this mesh halves its cells towards zero already; drop the grading")
-    index = np.arange(require_integer("the number of cells", cells, 1, MOST_HALVINGS))
+    index = np.arange(require_integer("the number of cells", cells, 1, MAX_HALVINGS))
     return Mesh(np.append(0, 0.5 ** index[::-1]), np.column_stack([index, index + 1]))
 
 

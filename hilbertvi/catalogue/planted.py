@@ -21,7 +21,7 @@ from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.terms.l1_norm import L1Norm
 from hilbertvi.spaces.validation import Array, Matrix, require_choice, require_integer
 
-MOST_CUTS = 10
+MAX_CUTS = 10
 MARKETS, RESOURCES = 15, 25
 
 
@@ -37,10 +37,10 @@ def _maximum(H: Euclidean, pieces: _Pieces, cuts: str, slater_point: Any) -> Sub
 
     def minorants(x: Vector) -> list[tuple[float, Vector]]:
         values = pieces.values(x.raw)
-        worst = np.argsort(-values)[: MOST_CUTS if cuts == "several" else 1]
+        worst = np.argsort(-values)[: MAX_CUTS if cuts == "several" else 1]
         positive = np.maximum(values, 0)
         mixtures = [(np.arange(len(values)) == i) * 1.0 for i in worst if i == worst[0] or values[i] > 0]
-        if cuts == "several" and np.count_nonzero(positive) > MOST_CUTS:
+        if cuts == "several" and np.count_nonzero(positive) > MAX_CUTS:
             mixtures.append(positive / positive.sum())
         return [(w @ values, H.vector(pieces.slope(x.raw, w))) for w in mixtures]
 

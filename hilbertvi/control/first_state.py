@@ -8,7 +8,7 @@ from __future__ import annotations
 import itertools
 from typing import Any
 
-from hilbertvi.problems.control.steady import Residual
+from hilbertvi.control.residuals import Residual
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.newton.semismooth import Newton
 from hilbertvi.spaces.operators.linear import LinearOperator
@@ -18,17 +18,17 @@ from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
-MOST_STEPS, CLOSE = 30, 1e-4
+MAX_STEPS, CLOSE = 30, 1e-4
 
 
 def rough_state(residual: Residual, held: Box, u: Array) -> Array:
     """By the safeguarded steps that an inequality gets. `held` has the boundary values."""
-    problem, y = VariationalInequality(_InTheState(held.space, residual, u), held), held.project(held.space.zero())
-    for iterate in itertools.islice(Newton().iterate(problem, y), MOST_STEPS):
+    problem, y = VariationalInequality(_InTheState(held.space, residual, u), held), held.space.zero()
+    for iterate in itertools.islice(Newton().iterate(problem, y), MAX_STEPS):
         move, y = (iterate.x - y).norm(), iterate.x
         if not move > CLOSE * y.norm():
             break
-    return y.raw
+    return y.raw.clip(*held.bounds_at_nodes())
 
 
 class _InTheState(Operator):
@@ -46,4 +46,4 @@ class _InTheState(Operator):
         return True
 
     def derivative_at(self, x: Vector) -> LinearOperator:
-        return wrap_matrix(self.domain, self.domain, self._residual.slope(x.raw, self._u)[0], is_form=True)
+        return wrap_matrix(self.domain, self.domain, self._residual.jacobian(x.raw, self._u)[0], is_form=True)

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from hilbertvi.control.objective import Quadratic
+from hilbertvi.control.state_equation import Curvature
 from hilbertvi.discretizations.assembly.assembler import Assembler
 from hilbertvi.discretizations.assembly.definitions import Definition
 from hilbertvi.discretizations.assembly.unknowns import Unknown
 from hilbertvi.discretizations.operators.forms import form_spaces
-from hilbertvi.problems.control.objective import Quadratic
-from hilbertvi.problems.control.state_equation import Curvature
 from hilbertvi.spaces.validation import Array, Matrix, require_callable
 
 
@@ -55,18 +55,18 @@ class FormResidual:
         self.linear = False
         if self._assembler.is_affine():
             self._load: Array = self.value(*variables.zero)
-            self._slope: tuple[Matrix, bool] = self.slope(*variables.zero)
+            self._jacobian: tuple[Matrix, bool] = self.jacobian(*variables.zero)
             self._coupling: Matrix = self.coupling(*variables.zero)
-            _require_finite("equation", self._load, self._slope[0].data, self._coupling.data)
+            _require_finite("equation", self._load, self._jacobian[0].data, self._coupling.data)
             self.linear = True
 
     def value(self, y: Array, u: Array) -> Array:
         if self.linear:
-            return self._slope[0] @ y - self._coupling @ u + self._load
+            return self._jacobian[0] @ y - self._coupling @ u + self._load
         return self._assembler.vector(self._variables.functions(y, u))[: len(y)]
 
-    def slope(self, y: Array, u: Array) -> tuple[Matrix, bool]:
-        return self._slope if self.linear else (self._block(y, u, self._variables.of_state), False)
+    def jacobian(self, y: Array, u: Array) -> tuple[Matrix, bool]:
+        return self._jacobian if self.linear else (self._block(y, u, self._variables.of_state), False)
 
     def coupling(self, y: Array, u: Array) -> Matrix:
         if self.linear:

@@ -9,14 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.control import parts
-from hilbertvi.control.first_state import rough_state
 from hilbertvi.control.forms import FormObjective, FormResidual, Variables
+from hilbertvi.control.objective import Added, Quadratic
+from hilbertvi.control.reduced import ReducedObjective, ReducedProblem
+from hilbertvi.control.steady import SteadyEquation
 from hilbertvi.discretizations.assembly.evaluation import evaluation_matrix
 from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.location import as_points, locate
-from hilbertvi.problems.control.objective import Added, Quadratic
-from hilbertvi.problems.control.reduced import ReducedObjective, ReducedProblem
-from hilbertvi.problems.control.steady import SteadyEquation
 from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.whole_space import as_set
@@ -65,7 +64,7 @@ class ControlProblem(ReducedProblem):
     ) -> None:
         C = as_set("controls", controls)
         variables = Variables(state_space, C.space)
-        steady = SteadyEquation(state_space, C.space, FormResidual(variables, equation, data), fixed, rough_state)
+        steady = SteadyEquation(state_space, C.space, FormResidual(variables, equation, data), fixed)
         terms: list[Any] = [] if observations is None else [_at_points(variables.state.spaces, observations)]
         cost, convex = 0.0, steady.linear
         if objective is not None or not terms:

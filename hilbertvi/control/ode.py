@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from hilbertvi.control.collocation import STAGES, Collocation, PathCost, cubics, stage_times
 from hilbertvi.control.over_time import OverTime
+from hilbertvi.control.reduced import ReducedObjective, ReducedProblem
 from hilbertvi.discretizations.assembly.evaluation import evaluation_matrix
 from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
 from hilbertvi.discretizations.meshes.geometry import Geometry
-from hilbertvi.problems.control.collocation import STAGES, Collocation, PathCost, cubics, stage_times
-from hilbertvi.problems.control.reduced import ReducedObjective, ReducedProblem
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.product import ProductSpace

@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 from hilbertvi.control import parts
-from hilbertvi.control.first_state import rough_state
+from hilbertvi.control.objective import Quadratic
+from hilbertvi.control.reduced import ReducedObjective, ReducedProblem
+from hilbertvi.control.residuals import OperatorResidual
+from hilbertvi.control.steady import SteadyEquation
 from hilbertvi.discretizations.assembly.functions import as_expression
 from hilbertvi.discretizations.operators.mass import load_and_square, weighted_mass
-from hilbertvi.problems.control.objective import Quadratic
-from hilbertvi.problems.control.reduced import ReducedObjective, ReducedProblem
-from hilbertvi.problems.control.steady import OperatorResidual, SteadyEquation
 from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
@@ -61,7 +61,7 @@ class OptimalControl(ReducedProblem):
         target, source, observed = (as_expression(name, f, V.mesh) for name, f in given.items())
         B = parts.coupling_matrix(C.space, V, control_operator)
         self.cost = require_nonnegative("cost", cost)
-        steady = SteadyEquation(V, C.space, OperatorResidual(equation, B, V.load_vector(source)), fixed, rough_state)
+        steady = SteadyEquation(V, C.space, OperatorResidual(equation, B, V.load_vector(source)), fixed)
         tracking = Quadratic(weighted_mass(V, observed), *load_and_square(V, target, observed))
         reduced = ReducedObjective(steady, tracking, self.cost)
         convex = steady.linear and parts.is_nonnegative(V, observed)

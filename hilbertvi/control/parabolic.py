@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.control import parts
+from hilbertvi.control.objective import Quadratic
+from hilbertvi.control.reduced import ReducedObjective, ReducedProblem
+from hilbertvi.control.stepping import StepByStep, SteppedEquation
 from hilbertvi.discretizations.assembly.functions import require_function
 from hilbertvi.discretizations.meshes.limits import require_memory
 from hilbertvi.discretizations.operators.mass import load_and_square, mass_matrix, weighted_mass
 from hilbertvi.discretizations.time.data import at_time, require_times
 from hilbertvi.discretizations.time.in_time import InTime
-from hilbertvi.problems.control.objective import Quadratic
-from hilbertvi.problems.control.reduced import ReducedObjective, ReducedProblem
-from hilbertvi.problems.control.stepping import StepByStep, SteppedEquation
 from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
-from hilbertvi.spaces.sets.abilities.nodal import bounds_of
+from hilbertvi.spaces.sets.abilities import bounds_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from hilbertvi.control.reduced import ReducedObjective
 from hilbertvi.discretizations.assembly.elliptic_form import least_at_centres
 from hilbertvi.discretizations.assembly.functions import as_expression
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
 from hilbertvi.discretizations.operators.coupling import Load
-from hilbertvi.problems.control.reduced import ReducedObjective
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.base import ConvexSet

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.driver import require_problem, solve
+from hilbertvi.driver import require_problem, solve_quietly
 from hilbertvi.problems.variational_inequality import VariationalInequality
-from hilbertvi.result import without_convergence_warnings
 from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.space import Vector
+from hilbertvi.stopping.options import Options
 
 
 class Built(NamedTuple):
@@ -30,8 +30,7 @@ def built_on(build: Callable[[Any], Any], mesh: Mesh) -> Built:
 
 def solved_closely(built: Built, x: Vector) -> Vector:
     """The discrete solution, for a bound that is sharper from there. Any point would give a true one."""
-    with without_convergence_warnings():
-        return solve(built.problem, start=x, tol=1e-11, max_iterations=50, progress=False).solution
+    return solve_quietly(built.problem, None, x, Options(tol=1e-11, max_iterations=50)).solution
 
 
 def ignored_mesh(evidence: str) -> ValueError:

@@ -16,15 +16,16 @@ from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.meshes.ancestry import descends_from, summed_in_ancestor
 from hilbertvi.discretizations.meshes.location import nearest_cells
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.driver import solve
+from hilbertvi.driver import solve_quietly
 from hilbertvi.estimates.built import Built, built_on, factors_of, ignored_mesh
 from hilbertvi.estimates.data import data_of
 from hilbertvi.estimates.estimate import ErrorEstimate, indicators_from
-from hilbertvi.result import Result, without_convergence_warnings
+from hilbertvi.result import Result
 from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.product import ProductVector, carried_over
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, clamped
+from hilbertvi.stopping.options import Options
 
 # Refinement goes on while the next mesh has at most so many cells, since a coarse one may miss what matters.
 AFFORDABLE_CELLS = {1: 512, 2: 8192, 3: 8192}
@@ -92,8 +93,7 @@ def _solved(finer: Built, start: Vector, method: Method | None) -> Result:
     """From the coarse solution, so that it stays with that one if there are several."""
 
     def run(chosen: Method | None, first: Vector, tol: float) -> Result:
-        with without_convergence_warnings():
-            return solve(finer.problem, chosen, start=first, tol=tol, progress=False)
+        return solve_quietly(finer.problem, chosen, first, Options(tol=tol))
 
     chosen, result = None, run(None, start, LOOSEST)
     if not result.converged and method is not None:

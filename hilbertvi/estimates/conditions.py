@@ -20,7 +20,7 @@ from hilbertvi.discretizations.expressions.expression import Expression, constan
 from hilbertvi.discretizations.expressions.vocabulary import call
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.regions import region_cells
-from hilbertvi.spaces.sets.abilities.nodal import bounds_of
+from hilbertvi.spaces.sets.abilities import bounds_of
 from hilbertvi.spaces.sets.box import Box
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hilbertvi.control.reduced import ReducedProblem
 from hilbertvi.discretizations.assembly.definitions import NoGuaranteeError
 from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.discretizations.function_spaces.l2 import L2, Quadrature
@@ -21,8 +22,8 @@ from hilbertvi.estimates.declared_modulus import require_modulus
 from hilbertvi.estimates.estimate import ErrorEstimate
 from hilbertvi.estimates.in_h1 import H1Bounds
 from hilbertvi.estimates.in_l2 import L2Bounds
-from hilbertvi.problems.control.reduced import ReducedProblem
-from hilbertvi.problems.equilibrium import EquilibriumProblem
+from hilbertvi.problems.equilibrium import EquilibriumProblem, SplitProblem
+from hilbertvi.problems.maximization import ConvexMaximization
 from hilbertvi.result import Result
 from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.space import Vector
@@ -79,7 +80,7 @@ class Estimator:
 
     def _bound(self, built: Built, x: Vector) -> ErrorEstimate:
         problem, space = built.problem, built.problem.space
-        if problem.family_name != "inequality" or isinstance(problem, EquilibriumProblem):
+        if isinstance(problem, SplitProblem | ConvexMaximization | EquilibriumProblem):
             raise NoGuaranteeError(f"none is known for {type(problem).__name__}")
         if not isinstance(space, H1 | L2 | Quadrature) or space.mesh != built.mesh:
             raise NoGuaranteeError("bounds are known only in one L2, Quadrature or H1 space on the whole mesh")

@@ -15,10 +15,10 @@ from hilbertvi.discretizations.bounds.friedrichs import least_eigenvalue
 from hilbertvi.estimates.built import Built, solved_closely
 from hilbertvi.estimates.estimate import ErrorEstimate, guarantee
 from hilbertvi.estimates.h1_problem import coefficients_of, diffusion_of
-from hilbertvi.spaces.sets.abilities.nodal import bounds_of
+from hilbertvi.spaces.sets.abilities import bounds_of
 from hilbertvi.spaces.space import Vector
 
-ROUNDING, LEAST_LINE = 1e-15, 2000  # of the function's norm, for each unknown along a line but at least so many
+ROUNDING, MIN_LINE = 1e-15, 2000  # of the function's norm, for each unknown along a line but at least so many
 UNBALANCED = 0.1  # of the bound. Above it the discrete problem is solved more closely first.
 UNKNOWN_LOADS, TIGHTEST = 0.02, 1e-4  # of the bound, for the error of quadrature; and of its usual accuracy
 NEARLY_AS_SHARP = 1.2  # the ratio of least diffusions, on two meshes, beyond which the eigenvalue is found again
@@ -57,7 +57,7 @@ class H1Bounds:
             if not share > 4 * UNKNOWN_LOADS or self._tolerance == TIGHTEST:
                 break
         moved = (x - u).norm()
-        rounding = ROUNDING * u.norm() * max(space.dim ** (1 / built.mesh.dim), LEAST_LINE)
+        rounding = ROUNDING * u.norm() * max(space.dim ** (1 / built.mesh.dim), MIN_LINE)
         bound = math.sqrt(stiffness * energy.value**2 + mass * energy.in_l2**2)
         modulus = 1 / (stiffness + mass / self._eigenvalue)
         coercive = f"F is strongly monotone with the modulus {modulus:.4g}, which follows from its coefficients"

@@ -22,8 +22,8 @@ from hilbertvi.spaces.space import Vector
 
 EXTRA_DEGREES = {1: 4, 2: 2, 3: 2}
 FEW_CELLS = 5000  # above which even a line takes only two more degrees
-LEAST_CELLS, SPARE_CELLS = 16, 1500
-MOST_ROUNDS = {1: 24, 2: 3, 3: 2}
+MIN_CELLS, SPARE_CELLS = 16, 1500
+MAX_ROUNDS = {1: 24, 2: 3, 3: 2}
 UNRESOLVED = 3  # times the distance: a margin so large shows that the space is not approaching the problem
 NEAR_DIAGONAL = "near the diagonal of a kernel, Gauss rules that agree to rounding are right"
 
@@ -71,10 +71,10 @@ def _least_bound(built: Built, F: Expression, prox: TrueProx, modulus: float, x:
     mesh, function = built.mesh, lambda u: as_function(built.mesh, nodal_of(u))
     degree = min(x.space.degree + (EXTRA_DEGREES[mesh.dim] if mesh.num_cells <= FEW_CELLS else 2), MAX_DEGREE - 1)
     closer, most_cells = functools.cache(lambda: function(solved_closely(built, x))), SPARE_CELLS + 2 * mesh.num_cells
-    while mesh.num_cells < LEAST_CELLS:
+    while mesh.num_cells < MIN_CELLS:
         mesh = mesh.refined()
     found: list[tuple[Bound, Images]] = []
-    for _ in range(MOST_ROUNDS[mesh.dim]):
+    for _ in range(MAX_ROUNDS[mesh.dim]):
         images = Images(mesh, degree)
         bound, is_solved = Certificate(F, prox, modulus, function(x), images).best(closer)
         found = [min([*found, (bound, images)], key=lambda pair: pair[0].value)]

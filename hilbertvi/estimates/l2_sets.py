@@ -14,7 +14,7 @@ from hilbertvi.discretizations.assembly.definitions import (
     NoGuaranteeError,
     require_traced,
 )
-from hilbertvi.discretizations.bounds.multiplier_prox import MOST_CONSTRAINTS, Constraint, MultiplierProx
+from hilbertvi.discretizations.bounds.multiplier_prox import MAX_CONSTRAINTS, Constraint, MultiplierProx
 from hilbertvi.discretizations.bounds.resolution import Resolution, Tolerance
 from hilbertvi.discretizations.bounds.state_prox import StateProx
 from hilbertvi.discretizations.bounds.true_prox import PointwiseProx, TrueProx
@@ -50,8 +50,8 @@ def true_prox(built: Built) -> TrueProx:
     if problem.nonsmooth is None and all(isinstance(C, Preimage) for C in members):
         return StateProx(*tightest(*zip(*(_state_bounds(C, mesh) for C in members), strict=True)))
     if problem.nonsmooth is None and all(isinstance(C, Ball | LinearConstraints) for C in others):
-        if len(constraints := [own for C in others for own in _constraints(C, mesh)]) > MOST_CONSTRAINTS:
-            raise NoGuaranteeError(f"no bound is found for more than {MOST_CONSTRAINTS} linear constraints")
+        if len(constraints := [own for C in others for own in _constraints(C, mesh)]) > MAX_CONSTRAINTS:
+            raise NoGuaranteeError(f"no bound is found for more than {MAX_CONSTRAINTS} linear constraints")
         return MultiplierProx(*_limits(boxes, mesh), constraints)
     kinds = " with ".join(dict.fromkeys(type(part).__name__ for part in (*members, problem.nonsmooth) if part))
     raise NoGuaranteeError(f"no bound is known for {kinds}")

@@ -10,7 +10,7 @@ from hilbertvi.spaces.validation import Array
 
 # A cell with far less error than the worst is left alone. The worst may hold a singularity, and then gains
 # less from its halving than is foreseen.
-LEAST_SQUARE = 1 / 64
+MIN_SQUARE = 1 / 64
 SEARCH_STEPS = 14
 
 
@@ -23,14 +23,14 @@ def halvings(indicators: Array, possible: Array, dim: int, order: float, wanted:
     squares, fall = indicators**2, 2 ** (-2 * order / dim)
     if not (largest := (squares * (possible > 0)).max()) > 0:
         return np.zeros(len(squares), int)
-    near = np.flatnonzero((squares >= LEAST_SQUARE * largest) & (possible > 0))
+    near = np.flatnonzero((squares >= MIN_SQUARE * largest) & (possible > 0))
     rest, limits = squares.sum() - squares[near].sum(), np.minimum(possible[near], dim + 2)
     logs = np.log(squares[near] / largest)
 
     def down_to(threshold: float) -> Array:
         return np.ceil((logs - threshold) / math.log(2 / fall)).clip(0, limits)
 
-    finer, coarser = math.log(LEAST_SQUARE), -1e-9
+    finer, coarser = math.log(MIN_SQUARE), -1e-9
     for _ in range(SEARCH_STEPS):
         times = down_to(middle := (finer + coarser) / 2)
         too_many = len(squares) + (2**times - 1).sum() > most_cells

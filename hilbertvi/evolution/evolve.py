@@ -12,22 +12,23 @@ import numpy as np
 from hilbertvi.discretizations.assembly.functions import components_of, require_function
 from hilbertvi.discretizations.meshes.limits import require_memory
 from hilbertvi.discretizations.time.data import at_time, depends_on_time, require_times, steps_between
-from hilbertvi.driver import require_stopping, solve
+from hilbertvi.driver import solve_quietly
 from hilbertvi.evolution.stepping import Inertia, StepOperator, backward_difference, breaks_with_the_past
 from hilbertvi.evolution.trajectory import Trajectory
+from hilbertvi.problems.structure.bounds import LastJacobian
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.progress import Progress
-from hilbertvi.result import ConvergenceWarning, Result, without_convergence_warnings
+from hilbertvi.result import ConvergenceWarning, Result
 from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.operators.operator import as_operator
 from hilbertvi.spaces.product import ProductSpace, carried_over
-from hilbertvi.spaces.sets.abilities.nodal import bounds_of
+from hilbertvi.spaces.sets.abilities import bounds_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.whole_space import as_set
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import Array, require_choice
-from hilbertvi.spaces.warm_starts import remembering
+from hilbertvi.stopping.options import Options
 
 ORDERS = {"bdf2": 2, "euler": 1, "implicit-euler": 1, "bdf1": 1}
 
@@ -70,10 +71,10 @@ def evolve(
     """
     began, times = time.perf_counter(), require_times(times)
     require_choice("scheme", scheme, ORDERS)
-    require_stopping(tol, 0, max_iterations)
+    options, last_jacobian = Options(tol=tol, max_iterations=max_iterations), LastJacobian()
     moves = callable(feasible_set) and not isinstance(feasible_set, ConvexSet | Space)
     set_at: Any = lambda t: as_set("feasible_set", feasible_set(float(t)) if moves else feasible_set)  # type: ignore[operator]
-    first = set_at(times[0])
+    first = set_at(times[0]).with_warm_starts()
     space = first.space
     require_memory(
         f"a trajectory of {len(times):,} states", 8 * len(times) * (space.dim or 0), "use fewer steps or cells"
@@ -93,10 +94,9 @@ def evolve(
     def attempt(t: float, order: int) -> Result:
         weight, past = backward_difference(steps, states, order)
         problem = VariationalInequality(
-            StepOperator(F, inertia, weight, past, load_at(t)), set_at(t), nonsmooth=nonsmooth
+            StepOperator(F, inertia, weight, past, load_at(t)), set_at(t) if moves else first, nonsmooth=nonsmooth
         )
-        with without_convergence_warnings():
-            return solve(problem, method, start=states[-1], tol=tol, max_iterations=max_iterations, progress=False)
+        return solve_quietly(problem, method, states[-1], options, last_jacobian=last_jacobian)
 
     def ended(failure: str = "") -> Trajectory:
         done = len(states) - 1
@@ -107,7 +107,7 @@ def evolve(
 
     failure, doubt = "", ""
     try:
-        with remembering(), Progress(progress if space.is_printing else False, "evolve", len(steps), "step") as bar:
+        with Progress(progress if space.is_printing else False, "evolve", len(steps), "step") as bar:
             for t in times[1:]:
                 if not (result := step_to(t)).converged:
                     failure = f"The step to t = {t:g} failed: the state may blow up there, or need shorter steps. "

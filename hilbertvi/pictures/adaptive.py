@@ -12,7 +12,7 @@ from hilbertvi.spaces.files import PathLike
 from hilbertvi.studies.study import Study
 from hilbertvi.studies.tables import estimate_label, title
 
-MOST_DRAWN_CELLS = {2: 100_000, 3: 200_000}  # the edges of more would merge into grey
+MAX_DRAWN_CELLS = {2: 100_000, 3: 200_000}  # the edges of more would merge into grey
 
 
 def plot_adaptive(study: Study, path: PathLike | None) -> Any:
@@ -52,7 +52,7 @@ def _mesh(ax: Any, meshes: list[Mesh]) -> None:
         ax.semilogy(ends.ravel(), np.diff(ends).repeat(2), color=COLOURS[0], linewidth=1)
         finish(ax, f"Final mesh, {final.num_cells:,} cells", "x", "length of a cell")
         return
-    shown = next((mesh for mesh in reversed(meshes) if mesh.num_cells <= MOST_DRAWN_CELLS[final.dim]), final)
+    shown = next((mesh for mesh in reversed(meshes) if mesh.num_cells <= MAX_DRAWN_CELLS[final.dim]), final)
     shown.plot(ax)
     note = f"Final mesh, {final.num_cells:,} cells"
     ax.set_title(note if shown is final else f"Mesh at {shown.num_cells:,} of {final.num_cells:,} cells")

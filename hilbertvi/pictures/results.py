@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,19 +14,31 @@ from hilbertvi.discretizations.function_spaces.vector_fields import VectorField
 from hilbertvi.discretizations.solids.contact import Contact
 from hilbertvi.discretizations.time.in_time import TimeVector
 from hilbertvi.pictures.figure import COLOURS, drawable, finish, panels, style
-from hilbertvi.result import Result
 from hilbertvi.spaces.files import PathLike
-from hilbertvi.spaces.kernels.small.local_maxima import on_grid
+from hilbertvi.spaces.qp.local_maxima import on_grid
+from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.semi_infinite import SemiInfinite
 from hilbertvi.spaces.sets.simplex import Simplex
+from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array
 
 PRESSURE = "Contact pressure"
 STATES = {-1: "lower", 0: "neither", 1: "upper"}
 
 
-def plot_result(result: Result, path: PathLike | None, **options: Any) -> Any:
+class Solved(NamedTuple):
+    """A solution, with the sets that it lies in and their multipliers."""
+
+    solution: Vector
+    member_sets: Sequence[ConvexSet]
+    multipliers: Any
+    relative_residual: float
+
+
+def plot_result(
+    title: str, result: Solved, history: Sequence[float], label: str, path: PathLike | None, **options: Any
+) -> Any:
     fields, found = _fields(result), result.multipliers
     pairs = zip(
         result.member_sets, found if isinstance(found, tuple) else [found] * len(result.member_sets), strict=False
@@ -33,23 +46,23 @@ def plot_result(result: Result, path: PathLike | None, **options: Any) -> Any:
     families = [(C, active) for C, active in pairs if isinstance(C, SemiInfinite)]
     entries = not fields and isinstance(result.solution.raw, np.ndarray)
     first = len(fields) + entries
-    with panels(f"{result.method!r}: {result.status}", first + len(families) + 1, path) as (figure, axes):
+    with panels(title, first + len(families) + 1, path) as (figure, axes):
         if entries:
             _entries(axes[0], result.solution)
         for ax, (C, active) in zip(axes[first:], families, strict=False):
             _constraint(ax, C, result.solution, active or {})
-        for ax, (title, x) in zip(axes, fields.items(), strict=False):
-            if title == PRESSURE and x.space.mesh.dim == 1 and _is_graph(x):
+        for ax, (name, x) in zip(axes, fields.items(), strict=False):
+            if name == PRESSURE and x.space.mesh.dim == 1 and _is_graph(x):
                 _pressure(ax, x)
                 continue
             flat = x.space.mesh.points.shape[1] == 1
-            states = title == "Active set"
+            states = name == "Active set"
             extra = {"cmap": "cividis", "vmin": -1, "vmax": 1, "colorbar": STATES} if states and not flat else {}
-            x.plot(ax, **{**extra, **options}).set_title(title)
+            x.plot(ax, **{**extra, **options}).set_title(name)
             if states and flat:
                 ax.set_yticks(list(STATES), labels=list(STATES.values()))
                 ax.set_ylim(-1.1, 1.1)
-        _history(axes[-1], result)
+        _history(axes[-1], np.array(history), label)
     return figure
 
 
@@ -73,12 +86,11 @@ def _pressure(ax: Any, x: MeshVector) -> None:
     finish(ax, PRESSURE, "xy"[axis], "pressure")
 
 
-def _history(ax: Any, result: Result) -> None:
-    history = np.array(result.history)
+def _history(ax: Any, history: Array, label: str) -> None:
     if len(zeros := np.flatnonzero(history == 0)):  # a logarithmic axis has no place for them
         history[zeros] = EPS * (history.max() or 1.0)
         ax.plot(zeros, history[zeros], "v", color=COLOURS[1], markersize=9, zorder=3, label="exactly zero")
-    ax.semilogy(history, label=result.certificate, **style(0, marker=len(history) < 40))
+    ax.semilogy(history, label=label, **style(0, marker=len(history) < 40))
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     finish(ax, "Residual history", "iteration", "residual")
 
@@ -108,7 +120,7 @@ def _constraint(ax: Any, C: SemiInfinite, x: Any, active: dict[Any, float]) -> N
     finish(ax, "Constraint at the solution", *(("t", "g(x, t)") if flat else ("t₁", "t₂")))
 
 
-def _fields(result: Result) -> dict[str, Any]:
+def _fields(result: Solved) -> dict[str, Any]:
     if (x := drawable(result.solution)) is None:
         return {}
     if isinstance(x, TimeVector):
@@ -136,7 +148,7 @@ def _fields(result: Result) -> dict[str, Any]:
     if x is result.solution and any(isinstance(C, Simplex) for C in result.member_sets):
         fields["Active set"] = x.space.vector(-1.0 * (x.raw <= 0))
     for box in boxes:
-        slack = 10 * np.abs(x.raw).max() * min(result.residual / (result.scale or 1.0), 1e-5)
+        slack = 10 * np.abs(x.raw).max() * min(result.relative_residual, 1e-5)
         touching = (x.raw >= box.upper_values - slack).astype(float) - (x.raw <= box.lower_values + slack)
         if touching.any():
             fields["Active set"] = x.space.vector(touching)

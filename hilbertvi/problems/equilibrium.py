@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
+from hilbertvi.problems.maximization import ConvexMaximization
+from hilbertvi.problems.run import Run
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.operators.differences import DifferenceQuotient
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
@@ -79,8 +81,6 @@ class SplitProblem(VariationalInequality):
         That of the gradient. By default it is estimated, which the paper's algorithms do not accept.
     """
 
-    family_name = "split"
-
     def __init__(
         self,
         problem: VariationalInequality,
@@ -91,7 +91,7 @@ class SplitProblem(VariationalInequality):
         lipschitz: float | None = None,
         nonsmooth: ConvexFunction | None = None,
     ) -> None:
-        if not isinstance(problem, VariationalInequality) or problem.family_name != "inequality":
+        if not isinstance(problem, VariationalInequality) or isinstance(problem, SplitProblem | ConvexMaximization):
             raise TypeError(
                 f"problem must be a VariationalInequality or an EquilibriumProblem, not {describe(problem)}"
             )
@@ -116,15 +116,16 @@ class SplitProblem(VariationalInequality):
 
     def split_residual(self, x: Vector) -> float:
         """‖Ax − T(Ax)‖, which is zero exactly where Ax minimises g over the target."""
-        return self.split_misfit(self.coupling(x)).norm()
+        return self.split_defect(self.coupling(x)).norm()
 
     def check_start(self, x: Vector) -> None:
         self.problem.check_start(x)
 
-    def projected_sets(self) -> list[ConvexSet]:
-        return super().projected_sets() + self._lower.projected_sets()
+    def for_run(self, run: Run) -> Self:
+        target = run.own_copy(self.target)
+        return super().for_run(run).replaced(target=target, _lower=self._lower.replaced(run=run, feasible_set=target))
 
-    def split_misfit(self, z: Vector, step: float | None = None) -> Vector:
+    def split_defect(self, z: Vector, step: float | None = None) -> Vector:
         return self._lower.natural_map(z, self._lower.operator(z), step or 1 / self.gradient_lipschitz)
 
     def split_penalty(self, weight: float) -> Operator:
@@ -139,7 +140,7 @@ class SplitProblem(VariationalInequality):
                 projector = projector @ (identity - step * DifferenceQuotient(lower.operator, z, slope, length))
             return weight * A.adjoint @ (identity - projector) @ A
 
-        return Operator(self.space, lambda x: weight * A.adjoint(self.split_misfit(A(x))), derivative=derivative)
+        return Operator(self.space, lambda x: weight * A.adjoint(self.split_defect(A(x))), derivative=derivative)
 
     @cached_property
     def gradient_lipschitz(self) -> float:
@@ -168,6 +169,6 @@ class SplitProblem(VariationalInequality):
 
 
 def as_split(problem: VariationalInequality) -> SplitProblem:
-    """For a problem whose kind is known to be "split"."""
+    """For a method that has been checked to fit only a `SplitProblem`."""
     assert isinstance(problem, SplitProblem)
     return problem

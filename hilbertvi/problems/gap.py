@@ -12,7 +12,7 @@ from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_positive
 
-MOST_DIFFERENCES = 2000
+MAX_DIFFERENCES = 2000
 
 
 class Gap(NamedTuple):
@@ -42,7 +42,7 @@ def regularized_gap_gradient(problem: VariationalInequality, x: Vector, alpha: f
     d = gap_at(problem, x, value := F(x), require_positive("alpha", alpha)).direction
     if F.derivative is not None:
         return value - F.derivative(x).adjoint(d) + alpha * d
-    if not isinstance(space, ArraySpace) or space.dim > MOST_DIFFERENCES:
+    if not isinstance(space, ArraySpace) or space.dim > MAX_DIFFERENCES:
         raise ValueError("the gradient needs the adjoint of F′. Give it with Operator(space, F, derivative=...).")
     step = 1e-5 * (np.abs(x.coefficients).max() or 1.0)
     moves = (space.vector(step * (np.arange(space.dim) == i)) for i in range(space.dim))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.operators.operator import as_operator
-from hilbertvi.spaces.sets.abilities.bounded import reach_of
+from hilbertvi.spaces.sets.abilities import reach_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.whole_space import as_set
 from hilbertvi.spaces.space import Space, Vector
@@ -22,8 +22,6 @@ class ConvexMaximization(VariationalInequality):
     What it finds is a stationary point: ⟨g, y − x⟩ ≤ 0 for all y ∈ C, with g the subgradient at x.
     Only for a linear objective is that sure to be a maximiser; `multistart` tries several starts.
     """
-
-    family_name = "maximization"
 
     def __init__(
         self, objective: Callable[[Any], float], subgradient: Callable[[Any], Vector], feasible_set: ConvexSet | Space

@@ -14,13 +14,13 @@ from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.whole_space import as_set
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
-from hilbertvi.spaces.validation import EPS, require_callable
+from hilbertvi.spaces.validation import require_callable
 
 
 class Minimization(VariationalInequality):
     """Minimise an objective over C, by solving the variational inequality for its gradient.
 
-    A solution is a stationary point, and a minimiser if the objective is convex.
+    `solve` finds a local minimiser that is no higher than the start. If the objective is convex, it is a global one.
 
     Parameters
     ----------
@@ -64,20 +64,13 @@ class Minimization(VariationalInequality):
         if self.objective_is_users and isinstance(self.objective(x), Vector):
             raise TypeError("objective must return a number, not a vector. The order is (objective, gradient, set).")
 
-    def warning_at(self, x: Vector, value: Vector | None, start: Vector, scale: float) -> str:
-        """Compares the gradient with the objective's slope towards the start, a direction that stays feasible."""
-        if not self.objective_is_users or (way := start - x).norm() == 0:
-            return ""
-        if math.isnan(here := float(self.objective(x))):
-            return "The objective is NaN at this point, although its gradient is finite. Start inside its domain."
-        claimed = (value or self.operator(x)).inner(way)
-        far, near = ((float(self.objective(x + t * way)) - here) / t - claimed for t in (1e-3, 1e-5))
-        floor = 1e-3 * abs(claimed) + 1e-6 * scale * way.norm() + 1e8 * EPS * abs(here)
-        # With the step, the error of a true gradient shrinks and that from noise grows.
-        if not (abs(near) > floor and abs(near - far) < 0.1 * abs(near)):
-            return ""
-        return (
-            f"The gradient does not fit the objective: at the solution it gives a slope of {claimed:.3g} where the "
-            f"objective has {claimed + near:.3g}, so this may not be a minimiser. Test it with check_gradient; "
-            "partial derivatives need space.riesz(...)."
-        )
+    @property
+    def may_be_nonconvex(self) -> bool:
+        return not self.operator.monotone
+
+    def total_objective(self, x: Vector) -> float:
+        """The objective plus the nonsmooth term. It is infinite where Python's arithmetic fails."""
+        try:
+            return float(self.objective(x)) + (self.nonsmooth.value(x) if self.nonsmooth else 0.0)
+        except (OverflowError, ZeroDivisionError):
+            return math.inf

@@ -11,16 +11,16 @@ import numpy as np
 
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.operators.probing import lists_numbers
-from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
 from hilbertvi.spaces.sets.cut import Cut, Shares, shares_under
 from hilbertvi.spaces.sets.cut_pool import Backward, CutPool, NoCommonPointError
 from hilbertvi.spaces.sets.intersection import Intersection
 from hilbertvi.spaces.sets.slater import Correction, correction_into
 from hilbertvi.spaces.sets.whole_space import WholeSpace
+from hilbertvi.spaces.sets.with_cuts import cuts_of
 from hilbertvi.spaces.space import Vector
 
-MOST_ACTIVE, MOST_NUMBERS = 3000, 2**26  # cuts that a pool keeps beyond its memory, and the entries of their normals
+MAX_ACTIVE, MAX_NUMBERS = 3000, 2**26  # cuts that a pool keeps beyond its memory, and the entries of their normals
 
 
 class Support(NamedTuple):
@@ -56,7 +56,7 @@ class Relaxation:
         self.pool = CutPool(problem.space)
         # It pays where a mesh is refined. In ℝⁿ the active cuts of a degenerate corner churn, at a high cost.
         keeps_active = keeps_active and not lists_numbers(problem.space)
-        self._most_active = min(MOST_ACTIVE, MOST_NUMBERS // (problem.space.dim or 1)) if keeps_active else 0
+        self._most_active = min(MAX_ACTIVE, MAX_NUMBERS // (problem.space.dim or 1)) if keeps_active else 0
         self._sets = C.sets if isinstance(C, Intersection) and not problem.has_prox() else (C,)
         self.simple: ConvexSet = WholeSpace(problem.space)
         self._kept: list[int] = []
@@ -115,7 +115,9 @@ class Relaxation:
             return 0
         return len(self.pool) // 6 if np.count_nonzero(self.pool.forces) > 0.9 * len(self.pool) else 0
 
-    def refined_prox(self, z: Vector, step: float, rounds: int, enough: Callable[[Vector], bool]) -> Vector:
+    def refined_prox(
+        self, z: Vector, step: float, rounds: int, enough: Callable[[Vector], bool] = lambda x: False
+    ) -> Vector:
         """Cuts the prox off and takes it again, until it is feasible or good `enough`."""
         x = self.prox(z, step)
         for _ in range(rounds if self.members else 0):

@@ -3,33 +3,19 @@
 from __future__ import annotations
 
 import copy
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
 
-from hilbertvi.spaces.operators.linear import Identity, LinearOperator
+from hilbertvi.problems.run import CountedOperator, Run
+from hilbertvi.problems.structure.analysis import Structure
+from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator, as_operator
-from hilbertvi.spaces.sets.abilities.conic import Conic, cones_of
-from hilbertvi.spaces.sets.abilities.differentiable import linearized_projection
-from hilbertvi.spaces.sets.abilities.fused import fused_step, natural_map
-from hilbertvi.spaces.sets.abilities.multipliers import multipliers_of
-from hilbertvi.spaces.sets.abilities.polyhedral import inequalities_of
-from hilbertvi.spaces.sets.abilities.splittable import splitting_of
+from hilbertvi.spaces.sets.abilities import fused_step, linearized_projection, multipliers_of, natural_map, splitting_of
 from hilbertvi.spaces.sets.base import ConvexSet
-from hilbertvi.spaces.sets.cone_model import ConeModel
-from hilbertvi.spaces.sets.intersection import members_of
-from hilbertvi.spaces.sets.nodal import Nodal
-from hilbertvi.spaces.sets.nodal_model import NodalModel
-from hilbertvi.spaces.sets.nodal_planes import model_with_planes
-from hilbertvi.spaces.sets.polyhedral_model import PolyhedralModel
-from hilbertvi.spaces.sets.splitting import Constraint, Splitting
-from hilbertvi.spaces.sets.tally import tallied
-from hilbertvi.spaces.sets.turned_box import turned_model
 from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
-from hilbertvi.spaces.terms.lengths import SumOfLengths
 from hilbertvi.spaces.validation import describe
 
 
@@ -47,9 +33,7 @@ class VariationalInequality:
         projection, and the multiplier of a set that it is joined with includes its subgradient.
     """
 
-    family_name = "inequality"
-    steps_before_barrier = math.inf  # of Newton's method, after which its `cone_model` is the better way on
-    needs_descent = False  # whether it can be so far from convex that steps must lower the objective
+    needs_descent = False  # whether it can be so far from convex that every step must lower the objective
     only_stationary = False  # whether it stands for a minimisation that may not be convex
     definition: Any = None  # the data that its operator and its set do not keep, as those of a control problem
     equivalent: VariationalInequality | None = None  # one with the same solutions that is easier to solve closely
@@ -79,7 +63,10 @@ class VariationalInequality:
 
     def prox(self, z: Vector, step: float) -> Vector:
         """The backward half of a step of length `step`: the projection of z, or the prox of φ on the set."""
-        x = self.feasible_set.project(z) if self.nonsmooth is None else _prox_of_term(self, z, step)
+        if self.nonsmooth is None:
+            x = self.feasible_set.project(z)
+        else:
+            x = self.run.as_projection(self.nonsmooth.prox, z, step, self.feasible_set)
         if not (isinstance(x, Vector) and x.space is z.space):
             self.space.require_member("the value that project or prox returns", x)
         return x
@@ -94,45 +81,42 @@ class VariationalInequality:
 
     def linearized_prox(self, z: Vector, step: float) -> tuple[Vector, LinearOperator]:
         if self.nonsmooth is not None:
-            return _linearized_prox_of_term(self, z, step)
+            return self.run.as_projection(self.nonsmooth.linearized_prox, z, step, self.feasible_set)
         return linearized_projection(self.feasible_set, z)
 
     @cached_property
-    def nodal_model(self) -> NodalModel | None:
-        parts = self.operator, self.feasible_set, self.nonsmooth
-        return (
-            self.space.own_nodal_model(*parts) or Nodal.of(*parts) or turned_model(*parts) or model_with_planes(*parts)
+    def run(self) -> Run:
+        """That of `solve`, in the copy which it gives to a method. Elsewhere its counts mean nothing."""
+        return Run()
+
+    @cached_property
+    def structure(self) -> Structure:
+        return Structure(self.operator, self.feasible_set, self.nonsmooth, self.run.last_jacobian)
+
+    def for_run(self, run: Run) -> Self:
+        """A copy that holds all that the run changes."""
+        return self.replaced(
+            run=run, operator=CountedOperator(self.operator, run), feasible_set=run.own_copy(self.feasible_set)
         )
 
-    @cached_property
-    def cone_model(self) -> ConeModel | None:
-        return ConeModel.of(self.operator, self.feasible_set, self.nonsmooth)
-
-    def needs_cones(self) -> bool:
-        """Whether it has a `cone_model` that is more than a box. Most problems are told without building one."""
-        own = any(isinstance(C, Conic) and cones_of(C) is not None for C in members_of(self.feasible_set))
-        return (own or isinstance(self.nonsmooth, SumOfLengths)) and self.cone_model is not None
-
-    @cached_property
-    def polyhedral_model(self) -> PolyhedralModel | None:
-        inequalities = inequalities_of(self.feasible_set)
-        return None if inequalities is None else PolyhedralModel(self.space, inequalities)
-
-    def projected_sets(self) -> list[ConvexSet]:
-        """Those onto which a projection counts as work."""
-        if isinstance(self.feasible_set, WholeSpace) and self.nonsmooth is None:
-            return []
-        return [self.feasible_set, *members_of(self.feasible_set)]
-
     def allow_inexact_values(self, tol: float) -> None:
-        """For the length of this run, F need only be accurate enough to reach this tolerance."""
+        """In this copy for a run, F need only be accurate enough to reach this tolerance."""
+
+    def with_simple_set(self) -> Self:
+        """The problem without those constraints that have no projection."""
+        if self.has_prox():
+            return self
+        splitting = splitting_of(self.feasible_set)
+        return self.replaced(
+            feasible_set=WholeSpace(self.space) if splitting is None else splitting.simple, nonsmooth=None
+        )
+
+    def least_eigenvalue(self, x: Vector) -> float:
+        """A lower estimate of that of F′ near x, or zero if none is known."""
+        return self.operator.strong_monotonicity or 0.0
 
     def check_start(self, x: Vector) -> None:
         """Raises if what the user gave is plainly wrong at the start."""
-
-    def warning_at(self, x: Vector, value: Vector | None, start: Vector, scale: float) -> str:
-        """Why a point that passed its certificate may still not be what the user asked for."""
-        return ""
 
     def has_prox(self) -> bool:
         return self.feasible_set.offers("project") if self.nonsmooth is None else self.nonsmooth.fits(self.feasible_set)
@@ -140,40 +124,14 @@ class VariationalInequality:
     def multipliers_at(self, x: Vector, normal: Vector) -> Any:
         return multipliers_of(self.feasible_set, x, normal) if self.nonsmooth is None else normal
 
-    def as_splitting(self) -> Splitting | None:
-        """The set's splitting. If φ has no prox on its simple part, that part becomes a constraint too."""
-        split = splitting_of(self.feasible_set)
-        if split is None or self.nonsmooth is None or self.nonsmooth.fits(split.simple):
-            return split
-
-        def report(x: Vector, normal: Vector, forces: Iterator[Vector]) -> Any:
-            return split.report(x, next(forces), forces)
-
-        own = Constraint(Identity(self.space), split.simple)
-        return Splitting(WholeSpace(self.space), (own, *split.constraints), report)
-
     def natural_map(self, x: Vector, value: Vector, step: float = 1.0) -> Vector:
         """x − prox(x − step·value)."""
         if self.nonsmooth is not None:
             return x - self.prox(x - step * value, step)
         return natural_map(self.feasible_set, x, value if step == 1 else step * value)
 
-    def replaced(self, **changes: Any) -> Self:
+    def replaced(self, **changes: object) -> Self:
         changed = copy.copy(self)
-        vars(changed).pop("nodal_model", None)
-        vars(changed).pop("cone_model", None)
-        if "feasible_set" in changes:
-            vars(changed).pop("polyhedral_model", None)
+        vars(changed).pop("structure", None)
         vars(changed).update(changes)
         return changed
-
-
-def _own_set(problem: VariationalInequality) -> ConvexSet:
-    return problem.feasible_set
-
-
-# A prox counts as a projection.
-_prox_of_term = tallied(lambda problem, z, step: problem.nonsmooth.prox(z, step, problem.feasible_set), _own_set)
-_linearized_prox_of_term = tallied(
-    lambda problem, z, step: problem.nonsmooth.linearized_prox(z, step, problem.feasible_set), _own_set
-)

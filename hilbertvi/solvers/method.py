@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from enum import Enum, auto
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable, Generator, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple
 
+from hilbertvi.problems.maximization import ConvexMaximization
+from hilbertvi.problems.structure.cones import Conical
+from hilbertvi.problems.structure.linearization import BoundsModel, Linearization
 from hilbertvi.problems.variational_inequality import VariationalInequality
-from hilbertvi.solvers.run import Run
+from hilbertvi.spaces.sets.splitting import Splitting
 from hilbertvi.spaces.space import Vector
 
 
@@ -19,15 +20,17 @@ class Iterate(NamedTuple):
 
     `value` is F(x) if the method knows it, and `inner_iterations` is the inner work since the last point.
     A method whose points are infeasible can give a feasible `witness` close to x, which is then judged
-    and returned in its place. `details` go into those of the result.
+    and returned in its place. `details` go into those of the result, and `stage` into its `stages`.
     """
 
     x: Vector
     value: Any = None
     multipliers: Any = None
     inner_iterations: int = 0
-    witness: Any = None
-    details: Any = None
+    witness: Iterate | None = None
+    details: Mapping[str, object] | None = None
+    stage: str = ""
+    linearization: Linearization | None = None
 
 
 class NotFiniteError(ArithmeticError):
@@ -42,31 +45,28 @@ class Unbounded(Final):
     """A reason to give up that makes the status "diverged"."""
 
 
-class Evidence(Enum):
-    """The certificates. A method lists those that can judge its iterates, and the first that fits is used."""
+class ByCuts(NamedTuple):
+    """The set as its cuts describe it. Points are judged once they are `feasible`, or by the gap for this `alpha`."""
 
-    NODAL = auto()  # forces at the nodes, for iterates that lie exactly on their bounds
-    STATIONARY = auto()  # the natural residual for a maximisation
-    NATURAL = auto()
-    KKT = auto()  # with the multipliers of the set's splitting
-    ROWS = auto()  # the same, with those of its polyhedral model
-    CONES = auto()  # the same, with those of its cones
-    LINEAR_GAP = auto()  # for feasible iterates on a set that offers maximize
-    CUTS = auto()
-    BOUND = auto()  # with cuts, at a feasible point
-    GAP = auto()  # Kono's θ
+    feasible: bool = False
+    alpha: float | None = None
 
 
-def without_nodal(certificates: tuple[Evidence, ...]) -> tuple[Evidence, ...]:
-    """For a method that runs another on a changed problem, so that the route at the nodes is not this problem's."""
-    return tuple(kind for kind in certificates if kind is not Evidence.NODAL)
+class ByMaximizers:
+    """The set as its `maximize` describes it."""
+
+
+# The description of the set to which a method's multipliers belong. None stands for the projection.
+Constraints = BoundsModel | Conical | Splitting | ByCuts | ByMaximizers | None
 
 
 class Parameters:
     """Prints the fields of a dataclass that differ from their defaults."""
 
     def __repr__(self) -> str:
-        fields: Any = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        fields: tuple[dataclasses.Field[object], ...] = (
+            dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        )
         values = {f.name: getattr(self, f.name) for f in fields if f.repr and getattr(self, f.name) != f.default}
         shown = (f"{name}={getattr(value, '__name__', None) or repr(value)}" for name, value in values.items())
         return f"{type(self).__name__}({', '.join(shown)})"
@@ -76,19 +76,19 @@ class Method(Parameters, ABC):
     """An immutable set of parameters that produces iterates. The driver decides when to stop."""
 
     assumes: ClassVar[str] = ""
-    _kinds: ClassVar[tuple[str, ...] | None] = None  # of problem; by default inequalities, or any for a user's method
+    problem_types: ClassVar[tuple[type, ...]] = ()  # for a method that is not for plain inequalities alone
     stays_feasible: ClassVar[bool] = False  # whether F must never be evaluated outside the set
     stall_reason: ClassVar[str] = ""
     selects_solution: ClassVar[bool] = False  # whether it goes on from a start that solves the problem
     may_pause: ClassVar[bool] = False  # whether its iterate can rest and then move on, so that it alone tells a stall
-    bears_inexact_values: ClassVar[bool] = False  # whether F may be wrong by a small share of the residual
+    bears_inexact_values: ClassVar[bool] = False  # whether F may be wrong by a small fraction of the residual
     improves_start: ClassVar[bool] = False  # whether it takes a step from any start that is not exact to rounding
 
     @abstractmethod
     def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
         """Yields iterates without end. To give up, return a sentence that says why."""
 
-    def misfit(self, problem: VariationalInequality) -> str | None:
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
         """Why the method cannot treat the problem, or None if it can."""
         return None
 
@@ -96,38 +96,54 @@ class Method(Parameters, ABC):
         """Whether it is a good default for a problem that it fits."""
         return True
 
-    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
-        """Those that can judge the iterates, in order of preference."""
-        if problem.family_name == "maximization":
-            return Evidence.STATIONARY, Evidence.KKT, Evidence.LINEAR_GAP, Evidence.CUTS
-        return Evidence.NATURAL, Evidence.KKT, Evidence.CUTS
+    def constraints(self, problem: VariationalInequality) -> Constraints:
+        """How the method sees the set. That decides which residual judges its iterates."""
+        if problem.has_prox():
+            return None
+        if (splitting := problem.structure.splitting) is not None and splitting.constraints:
+            return splitting
+        is_ascent = isinstance(problem, ConvexMaximization) and problem.feasible_set.offers("maximize")
+        return ByMaximizers() if is_ascent else ByCuts()
 
     def posed(self, problem: VariationalInequality) -> VariationalInequality:
-        """The problem as the method and its certificate are to see it."""
+        """The problem as the method and its residual are to see it."""
         return problem
 
-    def for_run(self, run: Run | None) -> Method:
-        """The method as it is to work in this run. Most need not know of it."""
-        return self
-
     def default_start(self, problem: VariationalInequality) -> Vector | None:
-        """A default start that is cheaper than the projection of zero, if the method needs no better."""
+        """A start that suits the method better than the projection of zero."""
         return None
 
 
-class ReadsRun(Method):
-    """A method that looks at `run`, as inner solvers do for the accuracy. It is None outside `solve`."""
+class Stage(NamedTuple):
+    """`steps` yields iterates. It returns the point for the next stage, or a sentence that ends the method."""
 
-    run: Run | None = None
+    name: str
+    steps: Callable[[VariationalInequality, Iterate], Generator[Iterate, None, Iterate | str]]
 
-    def for_run(self, run: Run | None) -> Self:
-        twin = copy.copy(self)
-        object.__setattr__(twin, "run", run)  # the parameters are frozen
-        return twin
+
+class StagedMethod(Method):
+    """A method whose stages take over from one another."""
+
+    @abstractmethod
+    def stages(self, problem: VariationalInequality) -> list[Stage]:
+        """They follow from the problem's structure alone."""
+
+    def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
+        handed: Iterate | str = Iterate(start)
+        for name, steps in self.stages(problem):
+            if isinstance(handed, str):
+                break
+            source = steps(problem, handed)
+            try:
+                while True:
+                    yield next(source)._replace(stage=name)
+            except StopIteration as end:
+                handed = end.value
+        return handed if isinstance(handed, str) else self.stall_reason
 
 
 class ProjectionMethod(Method):
-    def misfit(self, problem: VariationalInequality) -> str | None:
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
         if problem.has_prox():
             return None
         if problem.feasible_set.offers("project"):
@@ -136,10 +152,10 @@ class ProjectionMethod(Method):
 
 
 class CutMethod(Method):
-    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
-        return Evidence.STATIONARY, Evidence.NATURAL, Evidence.CUTS
+    def constraints(self, problem: VariationalInequality) -> Constraints:
+        return None if problem.has_prox() else ByCuts()
 
-    def misfit(self, problem: VariationalInequality) -> str | None:
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
         if problem.feasible_set.offers("cut"):
             return None
         return f"it needs cuts or a projection, and {problem.feasible_set!r} offers neither"

@@ -21,9 +21,9 @@ Steps = float | tuple[float, ...] | Callable[[int], float] | None
 
 NON_FINITE_TRIALS = 50
 UNIT_FACTOR = 1e3  # a first guess of order one is corrected by powers of this, so that ordinary units leave it alone
-MOST_UNIT_CHANGES = 10
-FIRST_PROBE, FARTHEST_PROBE, MOST_PROBES = 1e-4, 1e20, 25
-SEEN, SMALL_SHARE = 1e-12, 1e-2  # changes of F, relative to it: one that is clear of rounding, and one that is local
+MAX_UNIT_CHANGES = 10
+FIRST_PROBE, FARTHEST_PROBE, MAX_PROBES = 1e-4, 1e20, 25
+SEEN, LOCAL = 1e-12, 1e-2  # changes of F, relative to it: one that is clear of rounding, and one that is local
 
 
 @dataclass(frozen=True, repr=False)
@@ -110,7 +110,7 @@ class ForwardStep:
         self._problem, self._fixed, self._step = problem, step is not None, 1.0 if step is None else step_in(step, 0)
         self._sequence = map(functools.partial(step_in, step), itertools.count()) if _varies(step) else None
         self._aim, self._slope, self._non_finite, self._searching = aim, slope, 0, True
-        self._unit_changes, self._last_factor = MOST_UNIT_CHANGES, 1.0
+        self._unit_changes, self._last_factor = MAX_UNIT_CHANGES, 1.0
 
     def __call__(self, x: Vector, value: Vector) -> Trial:
         if self._fixed:
@@ -190,7 +190,7 @@ class RefinedProx:
         return self._relaxation.support(*self._projected, step)
 
 
-def stretch_along_value(problem: VariationalInequality, x: Vector, value: Vector) -> float:
+def local_lipschitz(problem: VariationalInequality, x: Vector, value: Vector) -> float:
     """‖F′‖ along −F(x), or a stand-in with the same units where F is constant."""
     F = problem.operator
     linear = isinstance(F, Operator) and (F.known_affine() or bool(F.strong_monotonicity))  # one probe then does
@@ -202,7 +202,7 @@ def stretch_along_value(problem: VariationalInequality, x: Vector, value: Vector
         return (guarded(problem.operator, probe) - value).norm(), (probe - x).norm()
 
     if (length := x.norm()) == 0:
-        return _stretch_at_zero(probed, size, linear=linear)
+        return _lipschitz_at_zero(probed, size, linear=linear)
     # A point that is zero but for rounding says nothing of the lengths, so go further until F is seen to change.
     for distance in (FIRST_PROBE * length, length, 1e6 * length, 1e12 * length):
         change, moved = probed(distance)
@@ -213,27 +213,27 @@ def stretch_along_value(problem: VariationalInequality, x: Vector, value: Vector
     return size / length
 
 
-def _stretch_at_zero(probed: Callable[[float], tuple[float, float]], size: float, linear: bool) -> float:
-    """With no length to go by, it searches for the distance over which F changes by a small share of itself."""
+def _lipschitz_at_zero(probed: Callable[[float], tuple[float, float]], size: float, linear: bool) -> float:
+    """With no length to go by, it searches for the distance over which F changes by a small fraction of itself."""
     distance, slope, room = FIRST_PROBE, 0.0, 0.0
     too_short, too_long = 0.0, math.inf
-    for _ in range(MOST_PROBES):
+    for _ in range(MAX_PROBES):
         change, moved = probed(distance)
-        share = change / size if change < math.inf else math.inf
-        if SEEN < share < math.inf and moved:
+        fraction = change / size if change < math.inf else math.inf
+        if SEEN < fraction < math.inf and moved:
             before, slope = slope, change / moved
             if abs(slope - before) <= 0.01 * before:
                 return before
-            if (linear and share <= 1) or 0.9 < share / SMALL_SHARE < 1.1:
+            if (linear and fraction <= 1) or 0.9 < fraction / LOCAL < 1.1:
                 return slope
-        if share < SMALL_SHARE and moved < distance / UNIT_FACTOR:  # the set ends first
+        if fraction < LOCAL and moved < distance / UNIT_FACTOR:  # the set ends first
             room = moved
             break
-        too_short, too_long = (distance, too_long) if share < SMALL_SHARE else (too_short, distance)
+        too_short, too_long = (distance, too_long) if fraction < LOCAL else (too_short, distance)
         if too_short and too_long < math.inf:
             distance = math.sqrt(too_short * too_long)
         else:
-            distance *= clamped(SMALL_SHARE / (share or SEEN), 1e-6, 1e4)
+            distance *= clamped(LOCAL / (fraction or SEEN), 1e-6, 1e4)
         if distance > FARTHEST_PROBE:
             break
     return slope or size / (room or 1.0)
@@ -252,11 +252,11 @@ def guarded(F: Callable[[Vector], Vector], x: Vector) -> Vector:
         return math.nan * x
 
 
-def jumps_between(T: Callable[[Vector], Vector], a: Vector, b: Vector) -> bool:
+def jumps_between(T: Callable[[Vector], Vector], a: Vector, b: Vector, halvings: int = 24) -> bool:
     """Bisects towards the largest change of T, and sees whether it stays."""
     Ta, Tb = T(a), T(b)
     change, least = (Tb - Ta).norm(), 1e-6 * Ta.norm()
-    for _ in range(24):
+    for _ in range(halvings):
         Tm = T(middle := 0.5 * (a + b))
         a, Ta, b, Tb = (a, Ta, middle, Tm) if (Tm - Ta).norm() > (Tb - Tm).norm() else (middle, Tm, b, Tb)
     return max(1e-3 * change, least) < (Tb - Ta).norm() < math.inf

@@ -1,1 +1,1 @@
-"""When a run ends, whether it has converged, and what to tell the user."""
+"""Decides when a run ends, and says why. `attempt.py` has the loop, and `convergence.py` the two rules."""

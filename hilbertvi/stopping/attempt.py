@@ -1,90 +1,112 @@
-"""One method's go at a problem, from the start to its ending."""
+"""One method's run from one start. Every way in which a run can end is in `Attempt._loop` and `Attempt.carry_out`."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
-from hilbertvi.certificates import certificate_for
-from hilbertvi.progress import Progress
+from hilbertvi.problems.minimization import Minimization
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.result import Status
 from hilbertvi.solvers.method import Iterate, Method, NotFiniteError, Unbounded
-from hilbertvi.solvers.run import Run
-from hilbertvi.spaces.sets.tally import TALLY
+from hilbertvi.solvers.selection import stage_name
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import describe
-from hilbertvi.stopping.judge import Judge
-from hilbertvi.stopping.observer import Observer
-from hilbertvi.stopping.watch import Watch, is_finite
+from hilbertvi.stopping.convergence import ConvergenceTest, ErrorTest, ResidualTest
+from hilbertvi.stopping.options import Log
+from hilbertvi.stopping.residuals.choice import residual_for
+from hilbertvi.stopping.stagnation import StagnationMonitor, is_finite
 
 
 class Attempt:
-    """After `carry_out`, `status` says how it ended, and `reason` why the method gave up, if it did."""
+    """After `carry_out`, `status` says how it ended and `reason` why. `test.best` is the point to return."""
 
-    def __init__(self, run: Run, method: Method, start: Vector) -> None:
-        self.run, self.method, self.start = run, method, start
-        self.certificate = certificate_for(run.problem, method)
-        self._first = Iterate(start, run.problem.operator(start) if self.certificate.needs_values else None)
-        self.judge = Judge(run, method, self.certificate, self._first)
-        self.status, self.reason, self.last_point = Status.STALLED, "", start
+    def __init__(self, problem: VariationalInequality, method: Method, start: Vector, log: Log) -> None:
+        self.problem, self.method, self.start, self.log = problem, method, start, log
+        tol, atol, residual = log.options.tol, log.options.atol, residual_for(problem, method)
+        self.first = residual.completed(Iterate(start))
+        self.error_test = ErrorTest(residual, method, self.first, tol) if tol else None
+        self._tests: list[ConvergenceTest] = [self.error_test] if self.error_test else []
+        if atol or not tol:
+            plain = ResidualTest(residual_for(problem, method) if tol else residual, method, self.first, atol)
+            self._tests.insert(0, plain)
+            problem.run.accuracy = tol + atol / (plain.plain_scale.residual or float("inf"))
+        self.test = self._tests[-1]
+        self.monitor = StagnationMonitor(problem.operator, start, self.test.scaling.reference)
+        self.status, self.reason, self.solution = Status.STALLED, "", start
 
-    def carry_out(self, observer: Observer, bar: Progress) -> None:
-        token = TALLY.set(self.run.tally)
+    def carry_out(self) -> None:
         try:
-            self.status = self._loop(observer, bar)
+            self.status = self._loop()
         except StopIteration as end:
             self.reason = end.value or "the method has no further iterate"
             self.status = Status.DIVERGED if isinstance(self.reason, Unbounded) else Status.STALLED
         except (NotFiniteError, OverflowError, FloatingPointError):
             self.status = Status.NOT_FINITE
-        finally:
-            TALLY.reset(token)
-        out_of_steps = self.status is Status.ITERATION_LIMIT
-        if (out_of_steps or self.status is Status.STALLED) and self.judge.conclude(out_of_steps):
+        was_cut_short = self.status is Status.ITERATION_LIMIT
+        if (
+            (was_cut_short or self.status is Status.STALLED)
+            and self.error_test
+            and self.error_test.concludes(was_cut_short)
+        ):
             self.status = Status.CONVERGED
+        if self.status is not Status.STOPPED:
+            self.solution = self.test.best.iterate.x
 
-    def _loop(self, observer: Observer, bar: Progress) -> Status:
-        run, judge = self.run, self.judge
-        iterates, watch = self._iterates(), Watch(self.start, judge.gauge.reference)
+    def keep_lowest(self, problem: Minimization) -> None:
+        """After a failure, the least residual may lie near a maximum. So the objective chooses the point to return."""
+        test = self.test
+        if problem.may_be_nonconvex and problem.has_prox():
+            candidates = [
+                found for found in (test.best, test.latest, test.first) if found.iterate.x in problem.feasible_set
+            ]
+            test.best = min(candidates, key=lambda found: problem.total_objective(found.iterate.x), default=test.best)
+            self.solution = test.best.iterate.x
+
+    def _loop(self) -> Status:
+        log, iterates = self.log, self._iterates()
         while True:
             iterate = next(iterates)
-            self.last_point = iterate.x
-            run.inner_iterations += iterate.inner_iterations
-            if iterate.details:
-                run.details.update(iterate.details)
-            if observer.callback is not None:
-                observer.callback(len(run.history), iterate.x)
-            passed, found = judge.consider(iterate), judge.latest
-            run.history.append(found.residual)
-            if observer.trace is not None:
-                observer.record(run, iterate.x)
-            bar.show(run.iterations, "residual {:.1e}, aim {:.1e}", found.residual, found.tolerance)
+            log.announce(iterate)
+            passed = [test for test in self._tests if test.passes(iterate)]
+            shown = self._tests[0].latest
+            log.record(iterate.x, shown.residual, shown.tolerance)
             if passed:
-                return Status.CONVERGED if is_finite(found.iterate.value) else Status.NOT_FINITE
-            failure = watch.failure(iterate.x, found.iterate.value, found.residual, found.units.scale)
+                self._accept(passed[0])
+                return Status.CONVERGED if is_finite(shown.iterate.value) else Status.NOT_FINITE
+            failure = self.monitor.failure(iterate.x, self.test.latest)
             if failure is Status.NOT_FINITE:
                 return failure
-            if observer.may_stop and (reason := observer.reason_to_stop(run.iterations, iterate.x)):
-                self.reason, judge.best = reason, found
+            if reason := log.reason_to_stop(iterate.x):
+                self.test = self._tests[0]
+                self.reason, self.solution, self.test.best = reason, iterate.x, shown
                 return Status.STOPPED
-            if failure and not run.is_fixed and not (failure is Status.STALLED and self.method.may_pause):
+            if failure and not self.problem.run.is_fixed and not (failure is Status.STALLED and self.method.may_pause):
+                self.reason = self.method.stall_reason or self.monitor.reason if failure is Status.STALLED else ""
                 return failure
-            if run.iterations >= run.max_iterations:
+            if log.is_at_limit:
                 return Status.ITERATION_LIMIT
 
+    def _accept(self, test: ConvergenceTest) -> None:
+        """If the plain residual has passed, the error is still estimated, for the record."""
+        self.test = test
+        if self.error_test and test is not self.error_test:
+            if self.error_test.latest.error is None:
+                self.error_test.estimate(self.error_test.latest, self.log.options.tol)
+            test.best.error = self.error_test.latest.error
+
     def _iterates(self) -> Iterator[Iterate]:
-        """The start, then the method's points with F at each. A method may yield the start itself, or not."""
-        yield self._first
-        problem = self.run.problem
-        method, fresh = self.method.for_run(self.run), True
-        source = self.run.charged(lambda start: iter(method.iterate(problem, start)), self.start)
+        """The start, then the method's points. A method may yield the start itself, or not."""
+        yield self.first
+        run, name, completed, is_first = self.problem.run, stage_name(self.method), self.test.residual.completed, True
+        source = run.charged(lambda: iter(self.method.iterate(self.problem, self.start)))
         while True:
             try:
-                iterate = self.run.charged(next, source)
+                iterate = run.charged(next, source)
             except StopIteration as end:
                 return end.value
             if not isinstance(iterate, Iterate):
                 raise TypeError(f"{self.method!r} must yield Iterate(x), not {describe(iterate)}")
-            if not (fresh and iterate.x is self.start and iterate.multipliers is None):
-                known = iterate.value is not None or iterate.witness is not None or not self.certificate.needs_values
-                yield iterate if known else iterate._replace(value=problem.operator(iterate.x))
-            fresh = False
+            self.log.enter(iterate.stage or name)
+            if not (is_first and iterate.x is self.start and iterate.multipliers is None):
+                yield completed(iterate)
+            is_first = False

@@ -1,23 +1,29 @@
-"""Puts the ending of a run in words. A cause is named only if there is evidence for it."""
+"""Puts the ending of a run in words. A cause is named only if there is evidence for it.
+
+Most evidence comes from points at which the run has evaluated F. It is probed only if the run had stopped gaining.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from functools import cached_property
 
+from hilbertvi.problems.maximization import ConvexMaximization
+from hilbertvi.problems.minimization import Minimization
 from hilbertvi.result import Status
 from hilbertvi.solvers.homotopy.path_following import PathFollowing
-from hilbertvi.solvers.method import Final
-from hilbertvi.solvers.selection import misfit
+from hilbertvi.solvers.method import Final, Iterate
+from hilbertvi.solvers.registry import why_unsupported
 from hilbertvi.solvers.steps import jumps_between
 from hilbertvi.spaces.operators.differences import value_if_defined
-from hilbertvi.spaces.product import ProductVector
 from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.sets.sublevel import Sublevel
 from hilbertvi.spaces.space import Vector
 from hilbertvi.stopping.attempt import Attempt
-from hilbertvi.stopping.judge import LEEWAY
-from hilbertvi.stopping.watch import NEAR_ROUNDING
+from hilbertvi.stopping.convergence import LEEWAY
+from hilbertvi.stopping.minimum import why_gradient_does_not_fit
+from hilbertvi.stopping.noise import noise_at
+from hilbertvi.stopping.stagnation import LOW_PRECISION, NEAR_ROUNDING
 
 ENDINGS = {
     Status.CONVERGED: "converged",
@@ -27,179 +33,221 @@ ENDINGS = {
     Status.DIVERGED: "diverged",
     Status.NOT_FINITE: "met a value that is not finite",
 }
-REMEDIES = {
-    Status.ITERATION_LIMIT: "Raise max_iterations, or try another method.",
-    Status.STALLED: "Try another start or another method.",
-    Status.DIVERGED: "Try another start or another method.",
-    Status.NOT_FINITE: "F gave NaN or infinity. Give a start and a set on which F is finite, or a shorter step.",
-}
-RUNAWAY = 1e4  # times the first size of x
-SMALL_FACTOR = 1e-3
-PROBE = 1e-3  # of the size of x
 
 
-def summary(attempt: Attempt) -> str:
+def summary(attempt: Attempt, name: str) -> str:
     """The ending, with the figures."""
-    k, best = attempt.run.iterations, attempt.judge.best
-    text = f"{attempt.method!r} {ENDINGS[attempt.status]} "
+    k, best = attempt.log.iterations, attempt.test.best
+    text = f"{name} {ENDINGS[attempt.status]} "
     text += f"after {k} iteration{'' if k == 1 else 's'}" if k else "at the start"
     if math.isfinite(best.residual):
-        text += f": {attempt.certificate.name} residual {best.residual:.2e}, tolerance {best.tolerance:.2e}"
-    if best.estimate is not None and math.isfinite(best.estimate):
-        text += f", estimated error {best.estimate:.1e}"
+        text += f": {attempt.test.residual.name} residual {best.residual:.2e}, tolerance {best.tolerance:.2e}"
+    if best.error is not None and math.isfinite(best.error):
+        text += f", estimated error {best.error:.1e}"
     return text + "."
-
-
-def hidden_factors(x: Vector, error: float | None) -> str:
-    """The tolerance is in the norm of the whole product, which a factor in small units hardly enters."""
-    if not isinstance(x, ProductVector) or hasattr(x.space, "components") or not error:
-        return ""
-    for i, part in enumerate(x):
-        if 0 < part.norm() < SMALL_FACTOR * x.norm() and error > SMALL_FACTOR * part.norm():
-            return (
-                f"Factor {i} has the norm {part.norm():.1e}, so that error leaves it with few digits or none. "
-                "Unless it should be zero, choose units in which the factors have like sizes."
-            )
-    return ""
 
 
 def advice(attempt: Attempt) -> str:
     """The likely cause of a failure, and the remedy."""
-    status, reason = attempt.status, attempt.reason
-    if complaint := _wrong_subgradient(attempt):  # its cuts are false, and so is whatever was concluded from them
+    status, reason, evidence = attempt.status, attempt.reason, _Evidence(attempt)
+    if complaint := evidence.wrong_subgradient():  # its cuts are false, and so is whatever was concluded from them
         return complaint
     if isinstance(reason, Final):
         return _sentence(reason)
     if status is Status.NOT_FINITE:
-        return REMEDIES[status]
-    if status is Status.STALLED and not reason:
-        reason = attempt.method.stall_reason
-    checks: tuple[Callable[[Attempt], str], ...] = (
-        lambda attempt: attempt.certificate.doubt_at(attempt.judge.best.iterate.x),
-        _wrong_derivative,
-        _ill_conditioned,
-        _not_monotone,
-        _step_too_long,
-        _runs_away,
-        _jumps,
-        _rounding,
-    )
-    cause = next((text for check in checks if (text := check(attempt))), REMEDIES[status])
-    if status is Status.ITERATION_LIMIT and cause != REMEDIES[status]:
-        cause += " Or raise max_iterations."
+        return "F gave NaN or infinity. Give a start and a set on which F is finite, or a shorter step."
+    cause = evidence.cause()
+    if status is Status.ITERATION_LIMIT:
+        cause = f"{cause} Or raise max_iterations." if cause else "Raise max_iterations, or try another method."
+    cause = cause or "Try another start or another method."
     return f"{_sentence(reason)} {cause}" if reason else cause
 
 
-def is_ill_conditioned(attempt: Attempt) -> bool:
-    """Whether the residual is small, and the estimate of the error is not."""
-    best = attempt.judge.best
-    if best.estimate is None or best.residual > max(best.tolerance, 1e-13 * best.units.scale):
-        return False
-    return best.estimate > attempt.judge.leeway * best.units.length
+class _Evidence:
+    """Each check returns a sentence, or nothing if it finds no fault."""
 
+    def __init__(self, attempt: Attempt) -> None:
+        self._attempt, self._problem, self._F = attempt, attempt.problem, attempt.problem.operator
+        self._best, self._x = attempt.test.best, attempt.test.best.iterate.x
+        self._may_probe = attempt.status is Status.STALLED or not attempt.monitor.is_progressing
 
-def _ill_conditioned(attempt: Attempt) -> str:
-    best = attempt.judge.best
-    if is_ill_conditioned(attempt):
-        error = "has no finite estimate" if best.estimate == math.inf else f"is about {best.estimate:.1e}"
+    def cause(self) -> str:
+        checks = [self._free_body, self._hidden_by_rounding, self._bad_objective, self._noise, self._wrong_derivative]
+        checks += [self._ill_conditioned, self._not_monotone, self._step_too_long, self._runs_away, self._jumps]
+        return next((text for check in [*checks, self._rounding] if (text := check())), "")
+
+    def wrong_subgradient(self) -> str:
+        sets = [C for C in members_of(self._problem.feasible_set) if isinstance(C, Sublevel)]
+        points = (self._x, self._attempt.test.latest.iterate.x, self._x - self._value) if sets else ()
+        if any(C.falls_along_subgradient(x) for C in sets for x in points if 0 < x.norm() < 1e50):
+            return (
+                "The function of a Sublevel set falls along its subgradient, which a convex one cannot do. Check the "
+                "subgradient's sign, and test it with check_gradient."
+            )
+        return ""
+
+    def _free_body(self) -> str:
+        point = self._best.iterate.linearization
+        return "" if point is None else point.model.doubt_at(point)
+
+    def _hidden_by_rounding(self) -> str:
+        least = self._problem.least_eigenvalue(self._x)
+        if not (self._may_probe and least) or (condition := 1 / (least * self._best.scale.step)) < 1e12:
+            return ""
+        return (
+            f"The condition number of F′ is about {condition:.0e}, so rounding hides the error. In control that comes "
+            "from unstable dynamics over a long time: shorten the interval, or write the control as a stabilising "
+            "feedback plus a correction. Otherwise regularise more."
+        )
+
+    def _bad_objective(self) -> str:
+        problem, x = self._problem, self._x
+        if not (isinstance(problem, Minimization) and self._may_probe) or (y := self._downhill) is None:
+            return ""
+        # The gradient says that the objective falls. Bisection follows a rise, to see whether it has any width.
+        a, b, low, high = x, y, problem.total_objective(x), problem.total_objective(y)
+        rise = high - low
+        for _ in range(20 if rise > 0 else 0):
+            objective = problem.total_objective(middle := 0.5 * (a + b))
+            a, low, b, high = (
+                (a, low, middle, objective) if objective - low > high - objective else (middle, objective, b, high)
+            )
+        if 0 < 1e-3 * rise < high - low < math.inf and high - low > 1e-9 * abs(high):
+            return (
+                f"The objective jumps by {high - low:.1e} next to this point, and its gradient does not show that. "
+                "So the point is no higher than the start, but need not be near a minimiser. Smooth the jump."
+            )
+        if not problem.objective_is_users:
+            return ""
+        return why_gradient_does_not_fit(problem, self._best.iterate, x + 1e3 * (y - x), self._best.scale)
+
+    def _noise(self) -> str:
+        if not self._may_probe or self._F.known_affine() or self._attempt.status is Status.DIVERGED:
+            return ""
+        monitor, scale = self._attempt.monitor, self._best.scale
+        noise = monitor.noise if monitor.noise.size else noise_at(self._F, self._x)
+        large = max(self._value.norm(), self._long_slope * self._x.norm()) or scale.residual
+        if not noise.size > max(self._best.residual / 30, LOW_PRECISION * large):
+            return ""
+        relative = noise.size / large
+        tol = 10.0 ** math.ceil(math.log10(10 * relative))
+        if noise.is_random:
+            return (
+                f"F is noisy: two calls at one point differ by about {noise.size:.1e}. That allows a relative "
+                f"accuracy of about {relative:.0e}. Average the noise away with shrinking steps, or fix its seed."
+            )
+        if relative > 100 * NEAR_ROUNDING:
+            return ""
+        return (
+            f"F has rounding errors of about {noise.size:.1e}, as if it computes in single precision. That allows a "
+            f"relative accuracy of about {relative:.0e}. Ask for tol={tol:.0e}, or compute F in double precision."
+        )
+
+    def _wrong_derivative(self) -> str:
+        F, x = self._F, self._x
+        if not self._may_probe or F.derivative is None or F.known_affine() or (y := self._downhill) is None:
+            return ""
+        far, near = ((value_if_defined(F, x + t * (y - x)) - self._value) / t for t in (1e-1, 1e-2))
+        if (near - F.derivative(x)(y - x)).norm() > 1e-2 * near.norm() > 10 * (far - near).norm():
+            return "The derivative does not fit F at the best point. Test it with check_derivative."
+        return ""
+
+    def _ill_conditioned(self) -> str:
+        best, test = self._best, self._attempt.error_test
+        if test is None or best.error is None or best.relative_error <= test.leeway:
+            return ""
+        if best.residual > max(best.tolerance, 1e-13 * best.scale.residual):
+            return ""
+        if best.error <= test.leeway * best.scale.length:
+            return (
+                f"One factor still has a relative error of {best.relative_error:.1e}, which the norm of the whole "
+                "product hardly sees. Give the derivative, or choose units in which the factors have like sizes."
+            )
+        error = "has no finite estimate" if best.error == math.inf else f"is about {best.error:.1e}"
         return (
             f"The residual, {best.residual:.1e}, is small, but the error {error}, for a point of norm "
-            f"{best.iterate.x.norm():.1e}. The problem is ill-conditioned or has no solution: regularise it, "
+            f"{self._x.norm():.1e}. The problem is ill-conditioned or has no solution: regularise it, "
             "give the derivative if you have not, or loosen tol."
         )
-    return ""
 
+    def _not_monotone(self) -> str:
+        if self._attempt.method.stays_feasible or isinstance(self._problem, ConvexMaximization):
+            return ""
+        if not any(move.inner(change) < -1e-4 * move.norm() * change.norm() for move, change in self._secants):
+            return ""
+        remedy = "try another start." if why_unsupported(PathFollowing(), self._problem) else "use PathFollowing()."
+        return f"F is not monotone, since ⟨F(x) − F(y), x − y⟩ is negative for two points of this run; {remedy}"
 
-def _rounding(attempt: Attempt) -> str:
-    best = attempt.judge.best
-    near = best.residual <= min(NEAR_ROUNDING * best.units.scale, LEEWAY**2 * best.tolerance or math.inf)
-    if attempt.status is Status.STALLED and near:
-        return "Rounding allows this method no better; loosen the tolerance."
-    return ""
-
-
-def _step_too_long(attempt: Attempt) -> str:
-    step, pairs = getattr(attempt.method, "step", None), _secants(attempt)
-    slope = max((change.norm() / move.norm() for move, change in pairs), default=0.0)
-    if isinstance(step, int | float) and step * slope > 1 and attempt.run.problem.family_name != "maximization":
-        return f"The step {step:g} is too long, since F has a slope of {slope:.2g}. Shorten it, or leave it out."
-    return ""
-
-
-def _wrong_derivative(attempt: Attempt) -> str:
-    F, x = attempt.run.problem.operator, attempt.judge.best.iterate.x
-    if F.derivative is None or F.known_affine() or (y := _nearby(attempt)) is None:
+    def _step_too_long(self) -> str:
+        step = getattr(self._attempt.method, "step", None)
+        slope = max((change.norm() / move.norm() for move, change in self._secants), default=0.0)
+        if isinstance(step, int | float) and step * slope > 1 and not isinstance(self._problem, ConvexMaximization):
+            return f"The step {step:g} is too long, since F has a slope of {slope:.2g}. Shorten it, or leave it out."
         return ""
-    move, value = y - x, F(x)
-    claimed = F.derivative(x)(move)
-    far, near = ((value_if_defined(F, x + t * move) - value) / t for t in (1e-1, 1e-2))
-    if (near - claimed).norm() > 1e-2 * near.norm() > 10 * (far - near).norm():
-        return "The derivative does not fit F at the best point. Test it with check_derivative."
-    return ""
 
-
-def _wrong_subgradient(attempt: Attempt) -> str:
-    sets = [C for C in members_of(attempt.run.problem.feasible_set) if isinstance(C, Sublevel)]
-    x = attempt.judge.best.iterate.x
-    points = (x, attempt.judge.latest.iterate.x, x - value_if_defined(attempt.run.problem.operator, x)) if sets else ()
-    if any(C.falls_along_subgradient(x) for C in sets for x in points if 0 < x.norm() < 1e50):
-        return (
-            "The function of a Sublevel set falls along its subgradient, which a convex one cannot do. Check the "
-            "subgradient's sign, and test it with check_gradient."
-        )
-    return ""
-
-
-def _not_monotone(attempt: Attempt) -> str:
-    problem = attempt.run.problem
-    if attempt.method.stays_feasible or problem.family_name == "maximization":
+    def _runs_away(self) -> str:
+        attempt = self._attempt
+        first_size = attempt.start.norm() or attempt.test.scaling.reference or math.inf
+        if attempt.test.latest.iterate.x.norm() > 1e4 * first_size or attempt.status is Status.DIVERGED:
+            return (
+                "The points grow without bound, so the problem may have no solution. Check its signs, or bound the set."
+            )
         return ""
-    if not any(move.inner(change) < -1e-4 * move.norm() * change.norm() for move, change in _secants(attempt)):
+
+    def _jumps(self) -> str:
+        if not self._may_probe or self._F.derivative is not None or (y := self._downhill) is None:
+            return ""
+        if not jumps_between(lambda v: value_if_defined(self._F, v), self._x, y, halvings=14):
+            return ""
+        remedy = "loosen tol" if self._attempt.test.residual.name == "bound" else "use FSPA()"
+        return f"F jumps near the best point. Give its nonsmooth part as nonsmooth=, or {remedy}."
+
+    def _rounding(self) -> str:
+        best = self._best
+        is_near = best.residual <= min(NEAR_ROUNDING * best.scale.residual, LEEWAY**2 * best.tolerance or math.inf)
+        if self._attempt.status is Status.STALLED and is_near:
+            return "Rounding allows this method no better; loosen the tolerance."
         return ""
-    remedy = "try another start." if misfit(PathFollowing(), problem) else "use PathFollowing()."
-    return f"F is not monotone, since ⟨F(x) − F(y), x − y⟩ is negative for two points of this run; {remedy}"
 
+    def _value_of(self, iterate: Iterate) -> Vector:
+        is_true_value = iterate.value is not None and iterate.multipliers is None  # and not a mean of several
+        return iterate.value if is_true_value else value_if_defined(self._F, iterate.x)
 
-def _runs_away(attempt: Attempt) -> str:
-    judge = attempt.judge
-    grown = judge.latest.iterate.x.norm() > RUNAWAY * (attempt.start.norm() or judge.gauge.reference or math.inf)
-    if grown or attempt.status is Status.DIVERGED:
-        return "The points grow without bound, so the problem may have no solution. Check its signs, or bound the set."
-    return ""
+    @cached_property
+    def _value(self) -> Vector:
+        return self._value_of(self._best.iterate)
 
+    @cached_property
+    def _long_slope(self) -> float:
+        """That of F between the start and the best point, which noise does not inflate as it does a short secant."""
+        move = self._attempt.first.x - self._x
+        if not move.norm() > 1e-2 * self._x.norm():
+            return 1 / self._best.scale.step
+        return min((self._value_of(self._attempt.first) - self._value).norm() / move.norm(), 1 / self._best.scale.step)
 
-def _jumps(attempt: Attempt) -> str:
-    F, x = attempt.run.problem.operator, attempt.judge.best.iterate.x
-    if F.derivative is not None or (y := _nearby(attempt)) is None:
-        return ""
-    if not jumps_between(lambda v: value_if_defined(F, v), x, y):
-        return ""
-    remedy = "loosen tol" if attempt.certificate.name == "bound" else "use FSPA()"
-    return f"F jumps near the best point. Give its nonsmooth part as nonsmooth=, or {remedy}."
+    @cached_property
+    def _downhill(self) -> Vector | None:
+        """A feasible point a little way from the best one, against F."""
+        problem, x, value = self._problem, self._x, self._value
+        if not (0 < value.norm() < math.inf) or (self._attempt.method.stays_feasible and not problem.has_prox()):
+            return None
+        step = 1e-3 * (x.norm() or self._attempt.test.scaling.reference or 1.0) / value.norm()
+        y = problem.prox(x - step * value, step) if problem.has_prox() else x - step * value
+        return y if (y - x).norm() > 0 else None
 
-
-def _nearby(attempt: Attempt) -> Vector | None:
-    """A feasible point a little downhill of the best one."""
-    problem, x = attempt.run.problem, attempt.judge.best.iterate.x
-    value = value_if_defined(problem.operator, x)
-    if not (0 < value.norm() < math.inf) or (attempt.method.stays_feasible and not problem.has_prox()):
-        return None
-    step = PROBE * (x.norm() or attempt.judge.gauge.reference or 1.0) / value.norm()
-    y = problem.prox(x - step * value, step) if problem.has_prox() else x - step * value
-    return y if (y - x).norm() > 0 else None
-
-
-def _secants(attempt: Attempt) -> list[tuple[Vector, Vector]]:
-    """Moves from the best point to others, with changes of F that stand clear of its rounding."""
-    F, x = attempt.run.problem.operator, attempt.judge.best.iterate.x
-    value, found = value_if_defined(F, x), []
-    for y in (attempt.start, attempt.judge.latest.iterate.x, _nearby(attempt)):
-        if y is not None and 1e-6 * x.norm() < (y - x).norm() < math.inf:
-            change = value_if_defined(F, y) - value
-            if 1e-9 * value.norm() < change.norm() < math.inf:
-                found.append((y - x, change))
-    return found
+    @cached_property
+    def _secants(self) -> list[tuple[Vector, Vector]]:
+        """Moves from the best point to others, with changes of F that stand clear of its rounding."""
+        others, found = [self._attempt.first, self._attempt.test.latest.iterate], []
+        if self._may_probe and self._downhill is not None:
+            others.append(Iterate(self._downhill))
+        for other in others:
+            if 1e-6 * self._x.norm() < (move := other.x - self._x).norm() < math.inf:
+                change = self._value_of(other) - self._value
+                if 1e-9 * self._value.norm() < change.norm() < math.inf:
+                    found.append((move, change))
+        return found
 
 
 def _sentence(text: str) -> str:
-    return f"{text[:1].upper()}{text[1:]}."
+    return f"{text[:1].upper()}{text[1:].rstrip('.')}."

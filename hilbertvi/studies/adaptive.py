@@ -30,10 +30,10 @@ from hilbertvi.studies.recording import Recording
 from hilbertvi.studies.refinement import refinement_study
 from hilbertvi.studies.study import Study
 
-MOST_DOFS = {1: 1_000_000, 2: 1_000_000, 3: 250_000}
-MOST_UNIFORM_DOFS = 50_000  # for the picture
-MOST_LEVELS = 200
-GROWTH, LEAST_GROWTH = 2.0, 1.05  # of the number of cells, from level to level
+MAX_DOFS = {1: 1_000_000, 2: 1_000_000, 3: 250_000}
+MAX_UNIFORM_DOFS = 50_000  # for the picture
+MAX_LEVELS = 200
+GROWTH, MIN_GROWTH = 2.0, 1.05  # of the number of cells, from level to level
 AIM = 0.88  # of the accuracy, so that the last level seldom misses it narrowly
 FIRST_TOL, TIGHTEST_TOL, LOOSEST_TOL = 1e-6, 1e-12, 1e-4
 SOLVER_SHARE = 1e-3  # of the estimate on the level before
@@ -88,7 +88,7 @@ def adaptive_study(
     require_positive("accuracy", accuracy)
     limits = {"stop": stop, "iterations": iterations, "max_seconds": max_seconds}
     stopping = run_options(FIRST_TOL if tol is None else tol, atol, max_iterations, track, **limits)
-    most = require_integer("max_dofs", MOST_DOFS[require_mesh(mesh).dim] if max_dofs is None else max_dofs, 1)
+    most = require_integer("max_dofs", MAX_DOFS[require_mesh(mesh).dim] if max_dofs is None else max_dofs, 1)
     chosen = None if method is None else as_method(method)
     estimator = Estimator(build, strong_monotonicity, chosen)
     job = Job(build, mesh, chosen, start, geometry, {**stopping, "progress": False})
@@ -137,7 +137,7 @@ def _obstacle(recording: Recording, estimate: ErrorEstimate, accuracy: float) ->
     stuck = len(levels) > 3 and estimate.value > 0.9 * (levels[-4].estimate or math.inf)
     if stuck and not any(level.converged for level in levels[-3:]):
         return "the method does not converge, and its error outweighs the mesh's. Try another method."
-    return f"it is {estimate.value:.2e} after {MOST_LEVELS} levels" if len(levels) == MOST_LEVELS else ""
+    return f"it is {estimate.value:.2e} after {MAX_LEVELS} levels" if len(levels) == MAX_LEVELS else ""
 
 
 def _refined(build: Any, built: Built, estimate: ErrorEstimate, accuracy: float, most_dofs: int) -> Built | str:
@@ -148,7 +148,7 @@ def _refined(build: Any, built: Built, estimate: ErrorEstimate, accuracy: float,
     if (estimate.indicators[possible == 0] ** 2).sum() > max(accuracy, 0.9 * estimate.value) ** 2:
         return f"the error, {estimate.value:.2e}, lies in cells that are as small as rounding allows"
     extra = min(GROWTH, most_dofs / dofs) - 1
-    while extra >= LEAST_GROWTH - 1:
+    while extra >= MIN_GROWTH - 1:
         cells = (1 + extra) * mesh.num_cells
         finer = bisect(mesh, halvings(estimate.indicators, possible, mesh.dim, min(orders, default=1), wanted, cells))
         # Cells are halved to keep the mesh conforming too, so the count is known only now.
@@ -163,7 +163,7 @@ def _refined(build: Any, built: Built, estimate: ErrorEstimate, accuracy: float,
 def _uniform_study(job: Job, recording: Recording, **options: Any) -> Study:
     levels = [level for level in recording.levels.values() if level.dofs and level.cells]
     dofs_per_cell, meshes = (levels[-1].dofs or 1) / (levels[-1].cells or 1), [job.mesh]
-    most = min(levels[-1].dofs or 0, MOST_UNIFORM_DOFS // 2**job.mesh.dim)
+    most = min(levels[-1].dofs or 0, MAX_UNIFORM_DOFS // 2**job.mesh.dim)
     while meshes[-1].num_cells * dofs_per_cell < most:
         meshes.append(meshes[-1].refined())
     return refinement_study(

@@ -6,17 +6,19 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from hilbertvi.driver import solve
+from hilbertvi.driver import solve_quietly
+from hilbertvi.problems.maximization import ConvexMaximization
 from hilbertvi.problems.variational_inequality import VariationalInequality
-from hilbertvi.result import ConvergenceWarning, Result, without_convergence_warnings
+from hilbertvi.result import ConvergenceWarning, Result
 from hilbertvi.solvers.anchored.tikhonov import Tikhonov
 from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.space import Vector
+from hilbertvi.stopping.options import Options
 
 TOLERANCES = (1e-11, 1e-8, 1e-5)  # the first that can be met is used
 NEAREST_TOLERANCE = 1e-8
 SAME = 1e-5  # relative distance within which two methods have found the same solution
-MOST_ITERATIONS = 2000
+MAX_ITERATIONS = 2000
 
 
 def with_distance(track: Any, problem: VariationalInequality, start: Any) -> Any:
@@ -44,9 +46,9 @@ def _nearest_solution(problem: VariationalInequality, first: Vector, start: Any)
     else:
         warnings.warn(f"distances are to a point that may not be a solution: {found.message}", ConvergenceWarning, 2)
     anchored, solution = Tikhonov(center=first), found.solution
-    if problem.operator.strong_monotonicity or problem.operator.monotone is False or anchored.misfit(problem):
+    if problem.operator.strong_monotonicity or problem.operator.monotone is False or anchored.why_unsupported(problem):
         return solution
-    if problem.family_name == "maximization":
+    if isinstance(problem, ConvexMaximization):
         return solution
     nearest = _quietly(problem, anchored, solution, NEAREST_TOLERANCE)
     differs = (nearest.solution - solution).norm() > SAME * max(solution.norm(), first.norm())
@@ -55,5 +57,4 @@ def _nearest_solution(problem: VariationalInequality, first: Vector, start: Any)
 
 
 def _quietly(problem: VariationalInequality, method: Method | None, start: Any, tol: float) -> Result:
-    with without_convergence_warnings():
-        return solve(problem, method, start=start, tol=tol, max_iterations=MOST_ITERATIONS, progress=False)
+    return solve_quietly(problem, method, start, Options(tol=tol, max_iterations=MAX_ITERATIONS))

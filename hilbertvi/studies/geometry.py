@@ -6,18 +6,18 @@ from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
 
+from hilbertvi.problems.equilibrium import SplitProblem
 from hilbertvi.problems.relaxation import Support
+from hilbertvi.problems.structure.linearization import BoundsModel
 from hilbertvi.problems.variational_inequality import VariationalInequality
-from hilbertvi.solvers.method import Evidence, Iterate, Method, without_nodal
-from hilbertvi.solvers.run import Run
-from hilbertvi.solvers.selection import choose_method
+from hilbertvi.solvers.method import Constraints, Iterate, Method
+from hilbertvi.solvers.selection import choose_method, stage_name
 from hilbertvi.spaces.array_space import require_array_space
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import wrap_matrix
 from hilbertvi.spaces.operators.operator import Operator
-from hilbertvi.spaces.sets.abilities.rebasable import rebased
+from hilbertvi.spaces.sets.abilities import rebased
 from hilbertvi.spaces.sets.product_set import coefficient_space
-from hilbertvi.spaces.sets.tally import TALLY
 from hilbertvi.spaces.space import Vector
 
 
@@ -39,16 +39,12 @@ class InCoefficients(Method):
     def stays_feasible(self) -> bool:  # type: ignore[override]
         return self.method.stays_feasible
 
-    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
-        return without_nodal(self.method.certificates(problem))
-
-    def for_run(self, run: Run | None) -> Method:
-        return InCoefficients(self.method.for_run(run))
+    def constraints(self, problem: VariationalInequality) -> Constraints:
+        own = self.method.constraints(problem)
+        return None if isinstance(own, BoundsModel) else own  # the method's linearisations are in the other geometry
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         space, twin = problem.space, self.method.posed(_twin(problem))
-        if (tally := TALLY.get()) is not None:
-            tally.include(twin.projected_sets())
         first = twin.space.wrap_raw(start.raw)
         iterates = iter(self.method.iterate(twin, first))
 
@@ -60,6 +56,8 @@ class InCoefficients(Method):
                 if isinstance(iterate.multipliers, Support)
                 else iterate.multipliers,
                 witness=iterate.witness and restored(iterate.witness),
+                stage=iterate.stage or stage_name(self.method),
+                linearization=None,
             )
 
         def representer(v: Vector) -> Vector:
@@ -81,7 +79,7 @@ class InCoefficients(Method):
 
 
 def _twin(problem: VariationalInequality) -> Any:
-    if problem.family_name == "split":
+    if isinstance(problem, SplitProblem):
         raise ValueError("geometry='euclidean' is not available for a SplitProblem")
     space = require_array_space("geometry='euclidean'", problem.space)
     plain, F = coefficient_space(space), problem.operator
@@ -92,7 +90,7 @@ def _twin(problem: VariationalInequality) -> Any:
         return weigh @ F.derivative_at(space.wrap_raw(x.raw)) @ lift
 
     operator = Operator(plain, lambda x: weigh(F(space.wrap_raw(x.raw))), derivative=F.derivative and derivative)
-    changes = {"operator": operator, "feasible_set": rebased(problem.feasible_set, plain)}
+    changes = {"operator": operator, "feasible_set": problem.run.own_copy(rebased(problem.feasible_set, plain))}
     if problem.nonsmooth is not None:
         changes["nonsmooth"] = problem.nonsmooth.rebased_to(plain)
     if hasattr(problem, "objective"):

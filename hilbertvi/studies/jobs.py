@@ -12,13 +12,13 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.driver import require_problem, require_stopping, solve
-from hilbertvi.result import ConvergenceWarning, without_convergence_warnings
+from hilbertvi.driver import require_problem, solve_quietly
+from hilbertvi.result import ConvergenceWarning
 from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.product import ProductSpace, carried_over
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import describe
-from hilbertvi.stopping.observer import Observer, tracked_functions
+from hilbertvi.stopping.options import Options, tracked_functions
 from hilbertvi.studies.distance import with_distance
 from hilbertvi.studies.geometry import InCoefficients
 from hilbertvi.studies.identity import identity
@@ -48,7 +48,7 @@ class Job:
         built = identity(problem) if self.identifies else None
         track = with_distance(self.stopping.get("track"), problem, start)
         began += time.perf_counter() - paused
-        result = solve(problem, method, start=start, **{**self.stopping, "track": track})
+        result = solve_quietly(problem, method, start, Options(**{**self.stopping, "track": track}), progress=None)
         grid = self.mesh if isinstance(self.mesh, Mesh) else _mesh_of(problem.space)
         level = level_of(
             result, grid.num_cells if grid else self.cells, grid.dim if grid else 1, time.perf_counter() - began
@@ -63,9 +63,8 @@ class Job:
 
 def run_options(tol: float, atol: float, max_iterations: int, track: Any, **limits: Any) -> dict[str, Any]:
     """For `Job.stopping`. They are checked before any work starts."""
-    require_stopping(tol, atol, max_iterations)
     own = {name: f for name, f in tracked_functions(track).items() if (name, f) != ("distance", True)}
-    Observer(track=own, **limits)
+    Options(tol=tol, atol=atol, max_iterations=max_iterations, track=own, **limits)
     return {"tol": tol, "atol": atol, "max_iterations": max_iterations, "track": track, **limits}
 
 
@@ -74,15 +73,10 @@ def _mesh_of(space: Any) -> Mesh | None:
     return next((mesh for mesh in meshes if isinstance(mesh, Mesh)), None)
 
 
-def _quietly(job: Job) -> Level:
-    with without_convergence_warnings():  # the caller gives it
-        return job()
-
-
 def finished(jobs: Sequence[Job], executor: Executor | None) -> Iterator[tuple[int, Level]]:
     """Each job's number and level, as it ends. One that raises, or loses its worker, has the status "failed"."""
     if executor is None:
-        yield from ((i, _outcome(job, lambda job=job: _quietly(job))) for i, job in enumerate(jobs))  # type: ignore[misc]
+        yield from ((i, _outcome(job, job)) for i, job in enumerate(jobs))
         return
     _require_sendable(jobs, executor)
     # The largest first, so that none is left to run alone at the end. Unknown sizes are taken to grow.
@@ -123,7 +117,7 @@ class _Remote:
     job: Job
 
     def __call__(self) -> Level:
-        return _quietly(self.job)
+        return self.job()
 
 
 def _outcome(job: Job, get: Callable[[], Level]) -> Level:

@@ -9,7 +9,7 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from hilbertvi.spaces.kernels.linear.realization import Realization, fills_in
+from hilbertvi.spaces.linalg.realization import Realization, fills_in
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import MatrixOperator, add_matrices, wrap_matrix
 from hilbertvi.spaces.operators.operator import Operator, require_same_spaces

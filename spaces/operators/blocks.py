@@ -8,7 +8,7 @@ from typing import Any
 import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace
-from hilbertvi.spaces.kernels.linear.realization import Realization, side_by_side
+from hilbertvi.spaces.linalg.realization import Realization, side_by_side
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.space import Vector

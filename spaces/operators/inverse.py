@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.spaces.kernels.linear.factorization import Factorization, SingularMatrixError
-from hilbertvi.spaces.kernels.linear.least_change import LeastChange
-from hilbertvi.spaces.kernels.linear.realization import Realization
-from hilbertvi.spaces.kernels.linear.solver import solver_for
 from hilbertvi.spaces.krylov import gmres
+from hilbertvi.spaces.linalg.factorization import Factorization, SingularMatrixError
+from hilbertvi.spaces.linalg.least_change import LeastChange
+from hilbertvi.spaces.linalg.realization import Realization
+from hilbertvi.spaces.linalg.solver import solver_for
 from hilbertvi.spaces.operators.algebra import LinearComposition, LinearSum
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import ArrayOperator

@@ -13,8 +13,8 @@ import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.gram import OperatorGram
-from hilbertvi.spaces.kernels.linear.realization import Realization
 from hilbertvi.spaces.krylov import largest_eigenvalue
+from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Space, Vector, require_space, require_vectors
 from hilbertvi.spaces.validation import Matrix, require_callable

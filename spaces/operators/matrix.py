@@ -10,7 +10,7 @@ from scipy.sparse import linalg
 
 from hilbertvi.spaces.array_space import ArraySpace, Euclidean, require_array_space
 from hilbertvi.spaces.gram import OperatorGram
-from hilbertvi.spaces.kernels.linear.realization import Realization
+from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, Matrix, real_matrix

@@ -12,8 +12,8 @@ from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.validation import Array, Matrix
 
-MOST_COLUMNS = 20_000  # each costs one application
-MOST_ENTRIES = 2**23
+MAX_COLUMNS = 20_000  # each costs one application
+MAX_ENTRIES = 2**23
 FEW_ROWS = 50
 RANDOM_PROBES = 8  # which give each row's length within a factor of about two
 
@@ -24,7 +24,7 @@ class TooDenseError(ArithmeticError):
 
 def can_be_probed(space: Any) -> bool:
     """On a mesh, one application for each unknown would make the work depend on the mesh."""
-    return lists_numbers(space) and space.dim <= MOST_COLUMNS
+    return lists_numbers(space) and space.dim <= MAX_COLUMNS
 
 
 def probed_form(A: LinearOperator) -> Matrix:
@@ -46,7 +46,7 @@ def _by_columns(A: LinearOperator, apply: Callable[[Any], Array]) -> Matrix:
         indices.append(np.flatnonzero(column))
         entries.append(column[indices[-1]])
         ends.append(ends[-1] + len(indices[-1]))
-        if ends[-1] > MOST_ENTRIES:
+        if ends[-1] > MAX_ENTRIES:
             raise TooDenseError
     shape = A.codomain.dim, A.domain.dim
     return sp.csc_array((np.concatenate(entries), np.concatenate(indices), ends), shape).tocsr()

@@ -5,14 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
-from hilbertvi.spaces.sets.abilities.bounded import Bounded
-from hilbertvi.spaces.sets.abilities.cuts import Cuts
-from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, self_adjoint
-from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers
-from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
+from hilbertvi.spaces.sets.abilities import (
+    Bounded,
+    DifferentiableProjection,
+    Rebasable,
+    ReportsMultipliers,
+    self_adjoint,
+)
 from hilbertvi.spaces.sets.base import ConvexSet, within_rounding
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.sets.ellipsoid import of_form
+from hilbertvi.spaces.sets.with_cuts import Cuts
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import require_positive
 
@@ -41,8 +44,9 @@ class Ball(DifferentiableProjection, Cuts, Bounded, ReportsMultipliers, Rebasabl
         if not (distance := outward.norm()) > self.radius:
             return z, Identity(self.space)
         shrink = self.radius / distance
-        derivative = self_adjoint(self.space, lambda v: shrink * (v - outward.inner(v) / distance**2 * outward))
-        return self.center + shrink * outward, derivative
+        radius = shrink * outward
+        derivative = self_adjoint(self.space, lambda v: shrink * (v - radius.inner(v) / self.radius**2 * radius))
+        return self.center + radius, derivative
 
     def level_at(self, x: Vector) -> float:
         return (x - self.center).norm() - self.radius

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
-from hilbertvi.spaces.sets.tally import PROJECTING_METHODS, tallied
 from hilbertvi.spaces.space import Space, Vector, require_space
 
 
@@ -41,6 +41,7 @@ class ConvexSet:
     _shortcuts: ClassVar[frozenset[str]] = frozenset()
     _valid_shortcuts: ClassVar[frozenset[str]] = frozenset()
     _breaks_ties: ClassVar[bool] = True
+    _made_of: ClassVar[tuple[str, ...]] = ()  # the attributes that hold other sets, or tuples of them
 
     def __init_subclass__(cls, stands_in_for_project: str | None = None, **options: Any) -> None:
         """Reads once what the subclass has overridden. An ability names the method by which it bypasses `project`."""
@@ -49,9 +50,6 @@ class ConvexSet:
         cls._shortcuts = frozenset(own).union(*(vars(base).get("_shortcuts", ()) for base in cls.__mro__))
         # A newer `project` may describe another set than an inherited shortcut does.
         cls._valid_shortcuts = frozenset(name for name in cls._shortcuts if not _is_newer(cls, "project", name))
-        for name in PROJECTING_METHODS:
-            if inspect.isfunction(vars(cls).get(name)):
-                setattr(cls, name, tallied(vars(cls)[name]))
         cls._breaks_ties = "near" in inspect.signature(cls.maximize).parameters
 
     def __init__(self, space: Space) -> None:
@@ -70,8 +68,8 @@ class ConvexSet:
 
         A subclass may return a list of them.
         """
-        from hilbertvi.spaces.sets.abilities.cuts import cuts_of
         from hilbertvi.spaces.sets.polyhedron import HalfSpace
+        from hilbertvi.spaces.sets.with_cuts import cuts_of
 
         self.space.require_member("the point to cut off", x)
         if not self.offers("cut"):
@@ -92,6 +90,17 @@ class ConvexSet:
         """Whether the named method of an ability still agrees with `project`, which a subclass may have replaced."""
         return shortcut in self._valid_shortcuts
 
+    def with_warm_starts(self) -> Self:
+        """A copy for one run, in which a costly projection starts from the one before. The set itself never changes."""
+        if not self._made_of or self._shortcuts != self._valid_shortcuts:  # a user's own `project` gets its own object
+            return self
+        return self.copied(**{name: _with_warm_starts(getattr(self, name)) for name in self._made_of})
+
+    def copied(self, **changes: object) -> Self:
+        twin = copy.copy(self)
+        vars(twin).update(changes)
+        return twin
+
     def _defines(self, name: str) -> bool:
         return getattr(type(self), name, None) is not getattr(ConvexSet, name, None)
 
@@ -106,9 +115,15 @@ class ConvexSet:
     def holds_point(self, x: Vector) -> bool:
         if self.offers("project"):
             return within_rounding((x - self.project(x)).norm(), x.norm())
-        from hilbertvi.spaces.sets.abilities.cuts import cuts_of
+        from hilbertvi.spaces.sets.with_cuts import cuts_of
 
         return all(within_rounding(cut.depth(x), x.norm()) for cut in cuts_of(self).cuts_at(x))
+
+
+def _with_warm_starts(part: ConvexSet | tuple[ConvexSet, ...] | None) -> object:
+    if isinstance(part, tuple):
+        return tuple(C.with_warm_starts() for C in part)
+    return None if part is None else part.with_warm_starts()
 
 
 def maximizer_near(C: ConvexSet, direction: Vector, x: Vector) -> Vector:

@@ -5,39 +5,56 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.spaces.array_space import Euclidean, require_array_space
+from hilbertvi.spaces.array_space import ArraySpace, Euclidean, require_array_space
 from hilbertvi.spaces.definitions import Arguments
-from hilbertvi.spaces.kernels.bounds.obstacle import Obstacle
-from hilbertvi.spaces.kernels.linear.factorization import is_symmetric
-from hilbertvi.spaces.kernels.linear.hierarchy import in_rows
+from hilbertvi.spaces.linalg.factorization import is_symmetric
+from hilbertvi.spaces.linalg.hierarchy import in_rows
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import Diagonal
 from hilbertvi.spaces.operators.operator import as_operator
-from hilbertvi.spaces.sets.abilities.bounded import Bounded
-from hilbertvi.spaces.sets.abilities.caveats import HasCaveats
-from hilbertvi.spaces.sets.abilities.charted import Charted
-from hilbertvi.spaces.sets.abilities.cuts import Cuts
-from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection
-from hilbertvi.spaces.sets.abilities.fused import FusedSteps
-from hilbertvi.spaces.sets.abilities.nodal import NodalBounds, bounds_of
-from hilbertvi.spaces.sets.abilities.polyhedral import Polyhedral
-from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
+from hilbertvi.spaces.qp.levels import Level
+from hilbertvi.spaces.qp.obstacle import Obstacle
+from hilbertvi.spaces.sets.abilities import (
+    Bounded,
+    Charted,
+    DifferentiableProjection,
+    FusedSteps,
+    HasCaveats,
+    NodalBounds,
+    Polyhedral,
+    Rebasable,
+    bounds_of,
+)
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, UnboundedSetError, within_rounding
 from hilbertvi.spaces.sets.chart import Chart
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.face_projector import FaceProjector
 from hilbertvi.spaces.sets.inequalities import Inequalities
+from hilbertvi.spaces.sets.with_cuts import Cuts
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import EPS, Array
-from hilbertvi.spaces.warm_starts import Notebook, is_in_run
 
 FAR_BOUND = 1e6  # times the size of a chart. Weights could not place a point between bounds so far apart.
+
+
+@dataclass
+class WarmStart:
+    """What the projections of one run share: the solver for the Gram matrix, and the last point and multipliers."""
+
+    space: ArraySpace
+    x: Array | None = None
+    multipliers: Array | None = None
+
+    @cached_property
+    def level(self) -> Level:
+        return Level(in_rows(self.space.metric.matrix), True, self.space.layout)
 
 
 class Box(DifferentiableProjection, NodalBounds, FusedSteps, Cuts, Polyhedral, Charted, Bounded, Rebasable, HasCaveats):
@@ -83,7 +100,12 @@ class Box(DifferentiableProjection, NodalBounds, FusedSteps, Cuts, Polyhedral, C
             self._pin(fixed := self.space.read("fixed", fixed) if isinstance(fixed, Mapping) else fixed)
         self.space.require_zero_allowed(lower, upper, fixed)
         self.definition = Arguments(lower=lower, upper=upper, fixed=fixed)
-        self._notebook = Notebook()
+        self._warm_start: WarmStart | None = None
+
+    def with_warm_starts(self) -> Self:
+        if self.space.metric.weights is not None or self._warm_start or not self.may_skip_project("bounds_at_nodes"):
+            return self
+        return self.copied(_warm_start=WarmStart(self.space))
 
     def _pin(self, fixed: Any) -> None:
         if not isinstance(fixed, Mapping):
@@ -119,7 +141,7 @@ class Box(DifferentiableProjection, NodalBounds, FusedSteps, Cuts, Polyhedral, C
 
     def _watched(self, x: Vector) -> Vector:
         """A run measures only its last point."""
-        if self.space.can_overshoot and not is_in_run():
+        if self.space.can_overshoot and self._warm_start is None:
             overshoot = self.space.overshoot(x, self.lower_values, self.upper_values)
             if overshoot.warning:
                 warnings.warn(overshoot.warning, stacklevel=3)
@@ -210,27 +232,22 @@ class Box(DifferentiableProjection, NodalBounds, FusedSteps, Cuts, Polyhedral, C
             return z, Identity(self.space)
         return self.prox_by_active_sets(z, None)
 
-    def prox_by_active_sets(self, z: Vector, kinks: Array | None) -> tuple[Vector, LinearOperator]:
-        gram, a = self.space.metric, z.raw
-        if not np.isfinite(a).all():
+    def prox_by_active_sets(self, z: Vector, l1_weights: Array | None) -> tuple[Vector, LinearOperator]:
+        if not np.isfinite(z.raw).all():
             return z, Identity(self.space)
-        matrix = in_rows(gram.matrix)
-        problem = Obstacle(matrix, gram.apply(a), self.lower_values, self.upper_values, kinks, True, self.space.layout)
-        notes = self._notebook.notes()
-        found = problem.solve(notes.get("projection"))
-        notes["projection"] = found.x  # successive projections are mostly of nearby points
-        return self.space.wrap_raw(found.x), FaceProjector(self.space, matrix, found.free)
+        warm, gram = self._warm_start or WarmStart(self.space), self.space.metric
+        found = Obstacle(warm.level, gram.apply(z.raw), self.lower_values, self.upper_values, l1_weights).solve(warm.x)
+        warm.x = found.x
+        return self.space.wrap_raw(found.x), FaceProjector(self.space, in_rows(gram.matrix), found.free)
 
     def solve_affine(self, A: LinearOperator, b: Vector) -> Vector:
         """The x in the box with ⟨Ax − b, y − x⟩ ≥ 0 for all y in it. A must be a positive definite matrix or form."""
         self.space.require_member("b", b)
         if not isinstance(as_operator("A", A, self.space), LinearOperator) or (form := A.form_matrix()) is None:
             raise TypeError("solve_affine needs an operator with a matrix, such as EllipticOperator; else use solve")
-        form, layout = sp.csr_array(form), self.space.layout
-        problem = Obstacle(
-            form, self.space.dual(b), self.lower_values, self.upper_values, None, is_symmetric(form), layout
-        )
-        return self.space.wrap_raw(problem.solve().x)
+        form = sp.csr_array(form)
+        level = Level(form, is_symmetric(form), self.space.layout)
+        return self.space.wrap_raw(Obstacle(level, self.space.dual(b), self.lower_values, self.upper_values).solve().x)
 
     def fused_natural_map(self, x: Vector, value: Vector) -> Vector | None:
         if self.space.metric.weights is None:

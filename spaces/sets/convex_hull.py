@@ -12,10 +12,7 @@ from scipy.optimize import nnls
 
 from hilbertvi.spaces.krylov import orthonormalize
 from hilbertvi.spaces.operators.linear import LinearOperator
-from hilbertvi.spaces.sets.abilities.bounded import Bounded
-from hilbertvi.spaces.sets.abilities.charted import Charted
-from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, self_adjoint
-from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
+from hilbertvi.spaces.sets.abilities import Bounded, Charted, DifferentiableProjection, Rebasable, self_adjoint
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.chart import Chart, one_block
 from hilbertvi.spaces.space import Vector, require_vectors

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from hilbertvi.spaces.kernels.small.kept_factor import KeptFactor
-from hilbertvi.spaces.kernels.small.nonnegative_qp import nonnegative_qp
 from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.qp.kept_factor import KeptFactor
+from hilbertvi.spaces.qp.nonnegative_qp import nonnegative_qp
 from hilbertvi.spaces.sets.base import EmptySetError
 from hilbertvi.spaces.sets.cut import Cut, Shares, add_shares
 from hilbertvi.spaces.space import Vector

@@ -9,7 +9,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,28 +17,34 @@ from scipy.optimize import brentq
 
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.gram import OperatorGram
-from hilbertvi.spaces.kernels.bounds.obstacle import Obstacle
-from hilbertvi.spaces.kernels.bounds.planes import Planes, solve_with_planes
-from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
-from hilbertvi.spaces.kernels.linear.hierarchy import in_rows
+from hilbertvi.spaces.linalg.factorization import SingularMatrixError
+from hilbertvi.spaces.linalg.solver import FULL_ACCURACY
 from hilbertvi.spaces.operators.linear import LinearOperator
-from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, linearized_projection, self_adjoint
-from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers, multipliers_of
+from hilbertvi.spaces.qp.obstacle import Obstacle
+from hilbertvi.spaces.qp.planes import Planes, solve_with_planes
+from hilbertvi.spaces.sets.abilities import (
+    DifferentiableProjection,
+    ReportsMultipliers,
+    linearized_projection,
+    multipliers_of,
+    self_adjoint,
+)
 from hilbertvi.spaces.sets.ball import Ball
 from hilbertvi.spaces.sets.base import ConvexSet, within_rounding
-from hilbertvi.spaces.sets.box import Box, box_of, in_lumped_space
+from hilbertvi.spaces.sets.box import Box, WarmStart, box_of, in_lumped_space
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.cut_pool import CutPool, NoCommonPointError
 from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array
-from hilbertvi.spaces.warm_starts import Notebook
 
 FEW_PLANES = 30
 
 
 class CutByBall(DifferentiableProjection, ReportsMultipliers):
     """The projection is P(center + t(z − center)) for the largest t ≤ 1 that lands in the ball."""
+
+    _made_of = ("_rest",)
 
     def __init__(self, rest: ConvexSet, ball: Ball) -> None:
         super().__init__(rest.space)
@@ -79,7 +85,7 @@ class CutByPlanes(DifferentiableProjection, ReportsMultipliers):
         self._pool = CutPool(
             self.space, (Cut(s * planes.plane_normals[i], s * planes.plane_offsets[i], {i: s}) for i, s in sides)
         )
-        self._notebook = Notebook()
+        self._warm_start: WarmStart | None = None
         self.box_and_planes = _box_and_planes(rest, planes)
         if self.box_and_planes is None:  # either raises if the set is empty
             self._pool.project(self.space.zero(), functools.partial(linearized_projection, rest))
@@ -87,23 +93,25 @@ class CutByPlanes(DifferentiableProjection, ReportsMultipliers):
             lumped = in_lumped_space(self.box_and_planes[0])
             CutByPlanes(lumped, cast(LinearConstraints, planes.rebased_to(lumped.space)))
 
+    def with_warm_starts(self) -> Self:
+        if self._warm_start is not None:
+            return self
+        own = {"_rest": self._rest.with_warm_starts(), "_pool": self._pool.with_own_forces()}
+        return self.copied(_warm_start=WarmStart(self.space), **own)
+
     def _pushed(self, z: Vector) -> tuple[Vector, Array]:
         """z − Σλᵢaᵢ, and λ."""
-        notes = self._notebook.notes()
+        if (warm := self._warm_start) is None:
+            return self.with_warm_starts()._pushed(z)
         if self.box_and_planes is not None and math.isfinite(z.norm()):
-            (box, planes), gram = self.box_and_planes, self.space.metric
-            problem = Obstacle(
-                in_rows(gram.matrix), gram.apply(z.raw), *box.bounds_at_nodes(), None, True, self.space.layout
-            )
+            box, planes = self.box_and_planes
+            problem = Obstacle(warm.level, self.space.metric.apply(z.raw), *box.bounds_at_nodes())
             with contextlib.suppress(SingularMatrixError):
-                guess, forces = notes.get("last", (None, None))
-                found, forces = solve_with_planes(problem, planes, guess, forces, 1e-13)
-                notes["last"] = found.x, forces
-                return self.space.linear_combination(-forces, self._planes.plane_normals, z), forces
-        if "pool" not in notes:
-            notes["pool"] = self._pool.with_own_forces()
-        notes["pool"].project(z, functools.partial(linearized_projection, self._rest))
-        total = notes["pool"].aggregate()
+                found, multipliers = solve_with_planes(problem, planes, warm.x, warm.multipliers, FULL_ACCURACY)
+                warm.x, warm.multipliers = found.x, multipliers
+                return self.space.linear_combination(-multipliers, self._planes.plane_normals, z), multipliers
+        self._pool.project(z, functools.partial(linearized_projection, self._rest))
+        total = self._pool.aggregate()
         return z - total.normal, np.array([total.shares.get(i, 0.0) for i in range(len(self._planes.is_equality))])
 
     def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from hilbertvi.spaces.sets.abilities.cuts import Cuts, cuts_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.sets.intersection import Intersection, members_of
 from hilbertvi.spaces.sets.whole_space import WholeSpace
+from hilbertvi.spaces.sets.with_cuts import Cuts, cuts_of
 from hilbertvi.spaces.space import Vector
 
 

@@ -11,12 +11,10 @@ from hilbertvi.spaces.array_space import require_array_space
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import Diagonal, wrap_matrix
 from hilbertvi.spaces.operators.operator import as_operator
-from hilbertvi.spaces.sets.abilities.bounded import Bounded
-from hilbertvi.spaces.sets.abilities.cuts import Cuts
-from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, self_adjoint
-from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
+from hilbertvi.spaces.sets.abilities import Bounded, DifferentiableProjection, Rebasable, self_adjoint
 from hilbertvi.spaces.sets.base import ConvexSet, within_rounding
 from hilbertvi.spaces.sets.cut import Cut
+from hilbertvi.spaces.sets.with_cuts import Cuts
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Matrix
 

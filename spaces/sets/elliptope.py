@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.spaces.kernels.small.correlation import nearest_correlation
-from hilbertvi.spaces.sets.abilities.bounded import Bounded
+from hilbertvi.spaces.qp.correlation import nearest_correlation
+from hilbertvi.spaces.sets.abilities import Bounded
 from hilbertvi.spaces.sets.base import within_rounding
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.symmetric_matrices import SymmetricMatrices

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace
-from hilbertvi.spaces.kernels.linear.realization import Realization
-from hilbertvi.spaces.kernels.linear.solver import LinearSolver, block_solver
+from hilbertvi.spaces.linalg.realization import Realization
+from hilbertvi.spaces.linalg.solver import LinearSolver, block_solver
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import ArrayOperator
 from hilbertvi.spaces.validation import Array, Matrix

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.spaces.kernels.linear.realization import Realization, side_by_side, stacked
+from hilbertvi.spaces.linalg.realization import Realization, side_by_side, stacked
 from hilbertvi.spaces.validation import Array
 
 

@@ -7,18 +7,29 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.spaces.kernels.bounds.planes import Planes
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
-from hilbertvi.spaces.sets.abilities.bounded import Bounded, reach_of
-from hilbertvi.spaces.sets.abilities.caveats import HasCaveats, caveats_of
-from hilbertvi.spaces.sets.abilities.cuts import Cuts, cuts_of
-from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, linearized_projection
-from hilbertvi.spaces.sets.abilities.fused import FusedSteps, fused_step, natural_map
-from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers, multipliers_of
-from hilbertvi.spaces.sets.abilities.nodal import NodalBounds, bounds_of
-from hilbertvi.spaces.sets.abilities.polyhedral import Polyhedral, inequalities_of
-from hilbertvi.spaces.sets.abilities.rebasable import Rebasable, rebased
-from hilbertvi.spaces.sets.abilities.splittable import Splittable, splitting_of
+from hilbertvi.spaces.qp.planes import Planes
+from hilbertvi.spaces.sets.abilities import (
+    Bounded,
+    DifferentiableProjection,
+    FusedSteps,
+    HasCaveats,
+    NodalBounds,
+    Polyhedral,
+    Rebasable,
+    ReportsMultipliers,
+    Splittable,
+    bounds_of,
+    caveats_of,
+    fused_step,
+    inequalities_of,
+    linearized_projection,
+    multipliers_of,
+    natural_map,
+    reach_of,
+    rebased,
+    splitting_of,
+)
 from hilbertvi.spaces.sets.ball import Ball
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
@@ -30,6 +41,7 @@ from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
 from hilbertvi.spaces.sets.turned_box import turned_box_of
 from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
+from hilbertvi.spaces.sets.with_cuts import Cuts, cuts_of
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array
 
@@ -54,6 +66,8 @@ class Intersection(
 
     Its multipliers are a tuple, one entry for each of `sets`, in which nested intersections are flattened.
     """
+
+    _made_of = "sets", "_joint"
 
     def __init__(self, *sets: ConvexSet | Space) -> None:
         if not sets:

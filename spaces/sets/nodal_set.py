@@ -6,9 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from hilbertvi.spaces.operators.linear import LinearOperator
-from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection
-from hilbertvi.spaces.sets.abilities.fused import FusedSteps, fused_step, natural_map
-from hilbertvi.spaces.sets.abilities.nodal import NodalBounds
+from hilbertvi.spaces.sets.abilities import DifferentiableProjection, FusedSteps, NodalBounds, fused_step, natural_map
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
@@ -20,6 +18,8 @@ class NodalSet(DifferentiableProjection, NodalBounds, FusedSteps):
     A subclass calls ``super().__init__(space)`` and defines `bounds`. It then has the exact projection
     in the norm of the space, and `Newton` treats it as it does a `Box`.
     """
+
+    _made_of = ("_box",)
 
     def bounds(self) -> tuple[Any, Any]:
         """(lower, upper), each in any form that `Box` takes. They are kept until you set an attribute of the set."""

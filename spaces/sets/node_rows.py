@@ -10,15 +10,13 @@ import scipy.sparse as sp
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import Rebased
 from hilbertvi.spaces.product import ArrayProduct
-from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers
-from hilbertvi.spaces.sets.abilities.nodal import bounds_of
-from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
+from hilbertvi.spaces.sets.abilities import Rebasable, ReportsMultipliers, bounds_of
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
 from hilbertvi.spaces.sets.turned_box import TurnedBox
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, Matrix
 
-LEAST_FREEDOM = 1e-8  # the share of a normal that must lie along free components
+MIN_FREEDOM = 1e-8  # the share of a normal that must lie along free components
 
 
 class NodeRows(TurnedBox):
@@ -37,7 +35,7 @@ class NodeRows(TurnedBox):
         is_free = lower[unknowns] < upper[unknowns]
         terms = normals * np.where(is_free, 0, lower[unknowns])
         used, freedom = terms.sum(axis=0), np.linalg.norm(normals * is_free, axis=0)
-        self.moves = moves = freedom > LEAST_FREEDOM * np.linalg.norm(normals, axis=0)
+        self.moves = moves = freedom > MIN_FREEDOM * np.linalg.norm(normals, axis=0)
         if (np.maximum(used - high, low - used)[~moves] > 1e-12 * np.abs(terms).max(initial=0)).any():
             raise EmptySetError(self.contradiction)
         self.turn, self.axes, signs = least_turn(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from hilbertvi.spaces.array_space import ArraySpace, Overshoot
-from hilbertvi.spaces.sets.abilities.nodal import bounds_of
+from hilbertvi.spaces.sets.abilities import bounds_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.intersection import Intersection
 from hilbertvi.spaces.sets.preimage import Preimage

@@ -10,23 +10,26 @@ import numpy as np
 from scipy.linalg import orth
 
 from hilbertvi.spaces.array_space import ArraySpace
-from hilbertvi.spaces.kernels.linear.realization import Realization
-from hilbertvi.spaces.kernels.small.least_distance import least_distance
-from hilbertvi.spaces.kernels.small.lemke import affine_on_polyhedron
 from hilbertvi.spaces.krylov import compress_for, orthonormalize
+from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
-from hilbertvi.spaces.sets.abilities.cuts import Cuts
-from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, self_adjoint
-from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers
-from hilbertvi.spaces.sets.abilities.polyhedral import Polyhedral
-from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
+from hilbertvi.spaces.qp.least_distance import least_distance
+from hilbertvi.spaces.qp.lemke import affine_on_polyhedron
+from hilbertvi.spaces.sets.abilities import (
+    DifferentiableProjection,
+    Polyhedral,
+    Rebasable,
+    ReportsMultipliers,
+    self_adjoint,
+)
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, within_rounding
 from hilbertvi.spaces.sets.cut import Cut, Shares
 from hilbertvi.spaces.sets.inequalities import Inequalities
+from hilbertvi.spaces.sets.with_cuts import Cuts
 from hilbertvi.spaces.space import Vector, require_vectors
 from hilbertvi.spaces.validation import EPS, Array, real_array, require_finite
 
-MOST_DIRECTIONS = 300
+MAX_DIRECTIONS = 300
 
 
 class LinearConstraints(DifferentiableProjection, Cuts, Polyhedral, ReportsMultipliers, Rebasable):
@@ -74,7 +77,7 @@ class LinearConstraints(DifferentiableProjection, Cuts, Polyhedral, ReportsMulti
 
     def affine_step(self, z: Vector, A: LinearOperator, b: Vector) -> tuple[Vector, Array] | None:
         """The d with z + d in the set and Ad − b + Σλᵢ·normalᵢ = 0, and λ."""
-        basis, small = compress_for(A, [*self._basis, b], 1e-8, MOST_DIRECTIONS)
+        basis, small = compress_for(A, [*self._basis, b], 1e-8, MAX_DIRECTIONS)
         if not basis:
             return self.space.zero(), np.zeros(len(self.plane_normals))
         owner = np.append(np.arange(len(self.is_equality)), np.flatnonzero(self.is_equality))

@@ -9,21 +9,30 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.spaces.kernels.linear.realization import Realization
+from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.operators.algebra import sparse_action, unshifted
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import Rebased
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.operators.probing import TooDenseError, can_be_probed, probed_action
-from hilbertvi.spaces.sets.abilities.caveats import HasCaveats, caveats_of
-from hilbertvi.spaces.sets.abilities.conic import Conic, ConicForm, cones_of
-from hilbertvi.spaces.sets.abilities.cuts import Cuts, cuts_of
-from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, linearized_projection
-from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers, multipliers_of
-from hilbertvi.spaces.sets.abilities.nodal import bounds_of
-from hilbertvi.spaces.sets.abilities.polyhedral import Polyhedral, inequalities_of
-from hilbertvi.spaces.sets.abilities.rebasable import Rebasable, rebased
-from hilbertvi.spaces.sets.abilities.splittable import Splittable, splitting_of
+from hilbertvi.spaces.sets.abilities import (
+    Conic,
+    ConicForm,
+    DifferentiableProjection,
+    HasCaveats,
+    Polyhedral,
+    Rebasable,
+    ReportsMultipliers,
+    Splittable,
+    bounds_of,
+    caveats_of,
+    cones_of,
+    inequalities_of,
+    linearized_projection,
+    multipliers_of,
+    rebased,
+    splitting_of,
+)
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box, in_lumped_space
 from hilbertvi.spaces.sets.cut import Cut, Shares
@@ -34,6 +43,7 @@ from hilbertvi.spaces.sets.slater import checked_slater_point
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
 from hilbertvi.spaces.sets.turned_box import turned_box_of
 from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
+from hilbertvi.spaces.sets.with_cuts import Cuts, cuts_of
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import describe
 
@@ -54,6 +64,8 @@ class Preimage(
         A point whose image lies strictly inside the target, for `FSPA`. By default one is searched for.
     """
 
+    _made_of = ("_exact",)
+
     def __init__(self, operator: Operator, target: ConvexSet, *, slater_point: Any = None) -> None:
         linear, shift = unshifted(operator)
         if not isinstance(linear, LinearOperator):
@@ -70,6 +82,7 @@ class Preimage(
             )
         self._linear, self._target = (linear, self.target if shift is None else _translated(self.target, -shift))
         self._exact = linear.exact_preimage(self._target) or NodewisePreimage.of(linear, self._target)
+        self._is_target = self._exact is self._target
         self.slater_point = checked_slater_point(self, slater_point)
 
     def offers(self, ability: str) -> bool:
@@ -117,7 +130,7 @@ class Preimage(
 
     def multipliers_at(self, x: Vector, normal: Vector) -> Vector:
         assert self._exact is not None
-        return normal if self._exact is self._target else multipliers_of(self._exact, x, normal)
+        return normal if self._is_target else multipliers_of(self._exact, x, normal)
 
     def as_splitting(self) -> Splitting | None:
         if (inner := splitting_of(self._target)) is None:
@@ -153,7 +166,7 @@ class Preimage(
         twin.slater_point = self.slater_point and space.wrap_raw(self.slater_point.raw)
         twin.space, twin.target = space, self._target
         twin.operator = twin._linear = Rebased(self._linear, space, self._linear.codomain)
-        twin._exact = self._exact and rebased(self._exact, space)
+        twin._exact, twin._is_target = self._exact and rebased(self._exact, space), False
         return twin
 
     def discretization_caveats(self) -> tuple[str, ...]:

@@ -12,18 +12,31 @@ from hilbertvi.spaces.array_space import ArraySpace, Euclidean
 from hilbertvi.spaces.operators.blocks import BlockDiagonal, Component, Inclusion
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.product import ProductSpace
-from hilbertvi.spaces.sets.abilities.bounded import Bounded, reach_of
-from hilbertvi.spaces.sets.abilities.caveats import HasCaveats, caveats_of
-from hilbertvi.spaces.sets.abilities.charted import Charted, chart_of, chart_size_for
-from hilbertvi.spaces.sets.abilities.cuts import Cuts, cuts_of
-from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, linearized_projection
-from hilbertvi.spaces.sets.abilities.fused import FusedSteps, natural_map
-from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers, multipliers_of
-from hilbertvi.spaces.sets.abilities.nodal import NodalBounds, bounds_of
-from hilbertvi.spaces.sets.abilities.polyhedral import Polyhedral, inequalities_of, plane_count_of
-from hilbertvi.spaces.sets.abilities.rebasable import Rebasable, rebased
-from hilbertvi.spaces.sets.abilities.restoring import Restoring
-from hilbertvi.spaces.sets.abilities.splittable import Splittable, splitting_of
+from hilbertvi.spaces.sets.abilities import (
+    Bounded,
+    Charted,
+    DifferentiableProjection,
+    FusedSteps,
+    HasCaveats,
+    NodalBounds,
+    Polyhedral,
+    Rebasable,
+    ReportsMultipliers,
+    Restoring,
+    Splittable,
+    bounds_of,
+    caveats_of,
+    chart_of,
+    chart_size_for,
+    inequalities_of,
+    linearized_projection,
+    multipliers_of,
+    natural_map,
+    plane_count_of,
+    reach_of,
+    rebased,
+    splitting_of,
+)
 from hilbertvi.spaces.sets.base import ConvexSet, maximizer_near
 from hilbertvi.spaces.sets.chart import Chart, product_chart
 from hilbertvi.spaces.sets.cut import Cut, Shares, shares_under
@@ -31,6 +44,7 @@ from hilbertvi.spaces.sets.inequalities import Inequalities, multiplied
 from hilbertvi.spaces.sets.slater import correction_into
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
 from hilbertvi.spaces.sets.whole_space import as_set
+from hilbertvi.spaces.sets.with_cuts import Cuts, cuts_of
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array
 
@@ -53,6 +67,8 @@ class ProductSet(
 
     Its multipliers are a tuple, one entry for each set.
     """
+
+    _made_of = ("sets",)
 
     def __init__(self, *sets: ConvexSet | Space) -> None:
         if not sets:

@@ -16,7 +16,7 @@ from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, Matrix
 
 # A row whose own terms vanish is measured against this share of what it could reach, which is where rounding lies.
-LEAST_SHARE = 1e-5
+MIN_SHARE = 1e-5
 
 
 @dataclass(eq=False, kw_only=True)
@@ -31,7 +31,7 @@ class Rows(Constraint):
         excess = np.maximum(self.target.lower_values - image.raw, image.raw - self.target.upper_values)
         sizes = self.lengths * length
         if self.magnitudes is not None:
-            sizes = np.maximum(self.magnitudes @ np.abs(x.raw), LEAST_SHARE * sizes)
+            sizes = np.maximum(self.magnitudes @ np.abs(x.raw), MIN_SHARE * sizes)
         violated = excess > 0
         return float((excess[violated] / np.maximum(sizes, excess)[violated]).max(initial=0))
 

@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.spaces.kernels.small.local_maxima import local_maxima, slopes
-from hilbertvi.spaces.sets.abilities.caveats import HasCaveats
-from hilbertvi.spaces.sets.abilities.cuts import Cuts
-from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
+from hilbertvi.spaces.qp.local_maxima import local_maxima, slopes
+from hilbertvi.spaces.sets.abilities import HasCaveats, Rebasable
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.sets.slater import checked_slater_point
 from hilbertvi.spaces.sets.sublevel import constraint_value, linearized
+from hilbertvi.spaces.sets.with_cuts import Cuts
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, real_array, require_callable, require_integer
 

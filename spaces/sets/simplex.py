@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.spaces.array_space import require_array_space
-from hilbertvi.spaces.kernels.linear.realization import Realization
+from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.operators.linear import LinearOperator
-from hilbertvi.spaces.sets.abilities.bounded import Bounded
-from hilbertvi.spaces.sets.abilities.charted import Charted
-from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection, linearized_projection, self_adjoint
-from hilbertvi.spaces.sets.abilities.polyhedral import Polyhedral
-from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
+from hilbertvi.spaces.sets.abilities import (
+    Bounded,
+    Charted,
+    DifferentiableProjection,
+    Polyhedral,
+    Rebasable,
+    linearized_projection,
+    self_adjoint,
+)
 from hilbertvi.spaces.sets.base import ConvexSet, within_rounding
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.chart import Chart, one_block
@@ -31,6 +35,8 @@ class Simplex(DifferentiableProjection, Polyhedral, Charted, Bounded, Rebasable)
     is the vector λ in F(x) + λ = 0.
     """
 
+    _made_of = ("_joint",)
+
     def __init__(self, space: Space, total: float = 1, *, weights: Any = None) -> None:
         super().__init__(require_array_space("Simplex", space))
         self.total, self._joint = require_positive("total", total), None
@@ -43,14 +49,18 @@ class Simplex(DifferentiableProjection, Polyhedral, Charted, Bounded, Rebasable)
         ):
             raise ValueError("the weights of a Simplex must be positive and finite; on a mesh, use degree 0 or 1")
         if self.space.metric.weights is None:
-            self._joint = Intersection(Box(space, lower=0), Hyperplane(self.space.riesz(self.node_weights), total))
+            is_integral = weights is None and hasattr(space, "mesh") and not self.space.dof_map.constrained
+            is_constant = is_integral and self.space.is_in_l2  # then the normal is known without rounding
+            self._normal = self.space.vector_from("one", 1.0) if is_constant else self.space.riesz(self.node_weights)
+            self._joint = Intersection(Box(space, lower=0), Hyperplane(self._normal, total))
 
     def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
-        return (
-            self._sorted(z, np.ones(self.space.dim, bool))
-            if self._joint is None
-            else linearized_projection(self._joint, z)
-        )
+        if self._joint is None:
+            return self._sorted(z, np.ones(self.space.dim, bool))
+        # A move along the normal changes nothing, and without it a distant z would swamp the total.
+        height = float(self.node_weights @ z.raw / (self.node_weights @ self._normal.raw))
+        x, derivative = linearized_projection(self._joint, z - height * self._normal)
+        return self.total / float(self.node_weights @ x.raw) * x, derivative
 
     def _sorted(self, z: Vector, allowed: Any) -> tuple[Vector, LinearOperator]:
         """x = max(z − t·slope, 0), for the t that gives the total."""

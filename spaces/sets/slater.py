@@ -9,16 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.spaces.sets.abilities.cuts import Cuts, cuts_of
-from hilbertvi.spaces.sets.abilities.differentiable import linearized_projection
-from hilbertvi.spaces.sets.abilities.restoring import Restoring
+from hilbertvi.spaces.sets.abilities import Restoring, linearized_projection
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.cut_pool import CutPool, NoCommonPointError
 from hilbertvi.spaces.sets.whole_space import WholeSpace
+from hilbertvi.spaces.sets.with_cuts import Cuts, cuts_of
 from hilbertvi.spaces.space import Vector
 
-MOST_CUTS = 3000
+MAX_CUTS = 3000
 CUTS_AT_ONE_DEPTH = 100
 
 
@@ -90,7 +89,7 @@ def find_slater_point(simple: ConvexSet, members: Sequence[ConvexSet]) -> Vector
         max(max(cuts_of(C).level_at(x) / unit for C, unit in zip(members, units, strict=True)), x.norm()) or 1.0
     )
     center, count = x, 0
-    for _ in range(MOST_CUTS):
+    for _ in range(MAX_CUTS):
         pairs = list(zip(members, units, strict=True))
         if all(cuts_of(C).level_at(x) <= -0.3 * depth * unit for C, unit in pairs):
             return x

@@ -49,5 +49,5 @@ class Splitting:
     report: Callable[[Vector, Vector, Iterator[Vector]], Any]
 
 
-class Forces(tuple[Vector, ...]):
+class Multipliers(tuple[Vector, ...]):
     """One multiplier for each constraint of a splitting, in the space of its target."""

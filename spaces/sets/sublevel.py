@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.spaces.sets.abilities.cuts import Cuts
-from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
+from hilbertvi.spaces.sets.abilities import Rebasable
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.sets.slater import checked_slater_point
+from hilbertvi.spaces.sets.with_cuts import Cuts
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, describe, require_callable
 

@@ -8,16 +8,18 @@ import numpy as np
 
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
-from hilbertvi.spaces.sets.abilities.cuts import Cuts
-from hilbertvi.spaces.sets.abilities.differentiable import DifferentiableProjection
-from hilbertvi.spaces.sets.abilities.fused import FusedSteps
-from hilbertvi.spaces.sets.abilities.multipliers import ReportsMultipliers
-from hilbertvi.spaces.sets.abilities.nodal import NodalBounds
-from hilbertvi.spaces.sets.abilities.polyhedral import Polyhedral
-from hilbertvi.spaces.sets.abilities.rebasable import Rebasable
+from hilbertvi.spaces.sets.abilities import (
+    DifferentiableProjection,
+    FusedSteps,
+    NodalBounds,
+    Polyhedral,
+    Rebasable,
+    ReportsMultipliers,
+)
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.inequalities import Inequalities
+from hilbertvi.spaces.sets.with_cuts import Cuts
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, describe
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from hilbertvi.spaces.kernels.cones.problem import Cones, Kind
 from hilbertvi.spaces.operators.differences import DifferenceQuotient
 from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.qp.cones import Cones, Kind
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
@@ -22,7 +22,7 @@ class ConvexFunction(ABC):
         """A newer `prox` may belong to another function than the inherited shortcuts do, so they are reset."""
         super().__init_subclass__(**options)
         if "prox" in vars(cls):
-            for shortcut in {"linearized_prox", "kinks_at_nodes", "as_cones", "rebased_to"} - vars(cls).keys():
+            for shortcut in {"linearized_prox", "l1_weights_at_nodes", "as_cones", "rebased_to"} - vars(cls).keys():
                 setattr(cls, shortcut, getattr(ConvexFunction, shortcut))
 
     @abstractmethod
@@ -45,16 +45,16 @@ class ConvexFunction(ABC):
         x = self.prox(z, step, feasible_set)
         return x, DifferenceQuotient(lambda v: self.prox(v, step, feasible_set), z, x, z.norm())
 
-    def kinks_at_nodes(self) -> Array | None:
+    def l1_weights_at_nodes(self) -> Array | None:
         """The weights w if φ is Σ wᵢ|xᵢ| in the coefficients, which opens Newton's sparse route."""
         return None
 
     def as_cones(self) -> list[Cones] | None:
         """φ as sums of lengths, which opens the interior-point method."""
-        if (kinks := self.kinks_at_nodes()) is None:
+        if (weights := self.l1_weights_at_nodes()) is None:
             return None
-        cones = Cones(Kind.LENGTHS, sp.eye_array(len(kinks)), kinks, kinks)
-        return [cones.keeping(kinks > 0)] if kinks.any() else []
+        cones = Cones(Kind.LENGTHS, sp.eye_array(len(weights)), weights, weights)
+        return [cones.keeping(weights > 0)] if weights.any() else []
 
     def rebased_to(self, space: Any) -> ConvexFunction:
         raise TypeError(f"{type(self).__name__} cannot be moved to another inner product. Use geometry='hilbert'.")

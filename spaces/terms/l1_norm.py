@@ -11,7 +11,7 @@ from hilbertvi.spaces.array_space import require_array_space
 from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import Diagonal
-from hilbertvi.spaces.sets.abilities.nodal import bounds_of
+from hilbertvi.spaces.sets.abilities import bounds_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import box_of
 from hilbertvi.spaces.sets.whole_space import as_set
@@ -43,12 +43,12 @@ class L1Norm(ConvexFunction):
         # An assembled vector has rounding where it should be zero.
         if not all(np.isfinite(part).all() and part.min() >= -1e-14 * part.max() for part in parts):
             raise ValueError("the weight of an L1Norm must be finite and nonnegative, or the norm is not convex")
-        self.kink_weights = np.maximum(sum(parts, np.zeros(self.space.dim)), 0)
+        self.l1_weights = np.maximum(sum(parts, np.zeros(self.space.dim)), 0)
         self.definition = Arguments(weight=weight)
 
     def value(self, x: Vector) -> float:
         self.space.require_member("the argument of the norm", x)
-        return float(self.kink_weights @ np.abs(x.raw))
+        return float(self.l1_weights @ np.abs(x.raw))
 
     def fits(self, feasible_set: ConvexSet) -> bool:
         return bounds_of(feasible_set) is not None
@@ -60,8 +60,8 @@ class L1Norm(ConvexFunction):
             raise ValueError(f"the prox of an L1Norm is known on a Box or the whole space, not on {C!r}. Use solve.")
         return L1Norm.linearized_prox(self, x, step, C)[0]
 
-    def kinks_at_nodes(self) -> Array:
-        return self.kink_weights
+    def l1_weights_at_nodes(self) -> Array:
+        return self.l1_weights
 
     def __repr__(self) -> str:
         return f"L1Norm({self.space!r})"
@@ -70,14 +70,14 @@ class L1Norm(ConvexFunction):
         if self.space.metric.weights is None:
             box = box_of(feasible_set)
             assert box is not None
-            return box.prox_by_active_sets(z, step * self.kink_weights)
-        threshold = step * self.kink_weights / self.space.metric.weights
+            return box.prox_by_active_sets(z, step * self.l1_weights)
+        threshold = step * self.l1_weights / self.space.metric.weights
         shrunk = z.raw - z.raw.clip(-threshold, threshold)
         x = feasible_set.project(self.space.wrap_raw(shrunk))
         return x, Diagonal(self.space, (x.raw == shrunk) & (np.abs(z.raw) >= threshold))
 
     def rebased_to(self, space: Any) -> ConvexFunction:
-        return L1Norm(space, self.kink_weights)
+        return L1Norm(space, self.l1_weights)
 
     def discretization_caveats(self) -> tuple[str, ...]:
         return ("the L1 norm is summed over the nodes",) if getattr(self.space, "degree", 0) else ()

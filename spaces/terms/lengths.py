@@ -6,11 +6,13 @@ import collections
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from hilbertvi.spaces.kernels.cones.problem import Cones
-from hilbertvi.spaces.operators.linear import Identity
+from hilbertvi.spaces.qp.cones import ConeProblem, Cones
+from hilbertvi.spaces.qp.interior_point import central_points
+from hilbertvi.spaces.sets.abilities import cones_of
 from hilbertvi.spaces.sets.base import ConvexSet
-from hilbertvi.spaces.sets.cone_model import ConeModel
+from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.sets.whole_space import as_set
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
@@ -33,11 +35,16 @@ class SumOfLengths(ConvexFunction):
 
     def prox(self, x: Vector, step: float, feasible_set: ConvexSet | Space | None = None) -> Vector:
         C = as_set("feasible_set", feasible_set or self.space)
-        if (model := ConeModel.of((Identity(self.space) - x) / step, C, self)) is None:
+        forms = [form for member in members_of(C) if (form := cones_of(member)) is not None]
+        if len(forms) < len(members_of(C)):
             raise ValueError(f"the prox of {self!r} is not known on {C!r}")
+        gram = sp.csr_array(self.space.metric.matrix) / step
+        groups = [*(group for form in forms for group in form.groups), *self._groups]
+        fixed = np.fmax.reduce([form.fixed for form in forms])
+        problem = ConeProblem(lambda y: gram @ (y - x.raw), lambda y: gram, groups, fixed)
         with np.errstate(all="ignore"):  # it goes on until rounding stops it
-            last = collections.deque(model.points(x), maxlen=1)
-        return last[0][0] if last else x
+            last = collections.deque(central_points(problem, x.raw), maxlen=1)
+        return self.space.wrap_raw(last[0].x) if last else x
 
     def as_cones(self) -> list[Cones]:
         return self._groups

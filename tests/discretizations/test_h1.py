@@ -80,7 +80,7 @@ def test_transfer_and_point_values_on_unrelated_meshes(dim):
 
 def test_boundary_loads_traces_and_predicates():
     V = hv.H1(SQUARE, 3, dirichlet=lambda x: np.isclose(x[0], 0))
-    assert V == hv.H1(SQUARE, 3, dirichlet="left")
+    assert hv.H1(SQUARE, 3, dirichlet="left") == V
     v, edge = V.interpolate(lambda x: x[0] ** 2), hv.L2(SQUARE.boundary("top"), 3, continuous=True)
     assert V.load(lambda x: x[0], on="top").inner(v) == pytest.approx(1 / 4)
     assert hv.Load(edge, V)(edge.project(lambda x: x[0])).inner(v) == pytest.approx(1 / 4)

@@ -9,7 +9,7 @@ from support import Polynomials, gram_of, matrix_of, monotone_operator, seeds, w
 
 import hilbertvi as hv
 from hilbertvi.catalogue import PROBLEMS
-from hilbertvi.spaces.sets.abilities.cuts import cuts_of
+from hilbertvi.spaces.sets.with_cuts import cuts_of
 
 PLANE, P = hv.Euclidean(2), Polynomials()
 

@@ -11,7 +11,7 @@ from scipy.spatial import Delaunay
 import hilbertvi as hv
 from hilbertvi.catalogue import obstacles
 from hilbertvi.catalogue.control import bounded, bounded_solution
-from hilbertvi.spaces.kernels.linear.cholmod import cholesky
+from hilbertvi.spaces.linalg.cholmod import cholesky
 
 
 def scattered(n, seed=0, notch=False, place=lambda points: points):

@@ -105,14 +105,14 @@ def test_the_answer_or_a_refusal(name, kind):
             lambda x, s=solution, n=normal, seen=calls: seen.append(0) or x - s - 0.5 * n, C
         )
         start = 0.2 * solution + 0.1 * normal
-        if method._kinds == ("maximization",):
+        if method.problem_types == (hv.ConvexMaximization,):
             if kind not in ("ball", "ellipsoid"):  # elsewhere the normal has other maximisers, or none
                 continue
             problem = hv.ConvexMaximization(lambda x: x.inner(x) / 2, lambda x, seen=calls: seen.append(0) or x, C)
         elif name in ("lbfgs", "trust-region", "accelerated-gradient"):
             pulled = solution + 0.5 * normal
             problem = hv.Minimization(lambda x, p=pulled: (x - p).norm() ** 2 / 2, problem.operator, C)
-        elif method._kinds:
+        elif method.problem_types:
             problem = hv.SplitProblem(problem, hv.Identity(problem.space), hv.Ball(problem.space, 10))
         try:
             result = hv.solve(problem, method, start=start, tol=3e-2 if slow else 1e-5)

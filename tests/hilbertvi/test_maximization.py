@@ -8,7 +8,7 @@ from support import gram_of, iterates, matrix_of, monotone_operator, nearest_by_
 
 import hilbertvi as hv
 from hilbertvi.catalogue import PROBLEMS
-from hilbertvi.spaces.kernels.small.correlation import nearest_correlation
+from hilbertvi.spaces.qp.correlation import nearest_correlation
 
 PLANE = hv.Euclidean(2)
 KINDS = st.sampled_from(["ball", "box", "ellipsoid", "simplex", "hull"])

@@ -47,7 +47,7 @@ def test_the_other_examples_and_the_bounds_on_their_iterates(i, inner):
 
 
 def test_newton_finishes_what_descent_leaves(monkeypatch):
-    monkeypatch.setattr("hilbertvi.solvers.cuts.gap_descent.MOST_DESCENT_STEPS", 20)
+    monkeypatch.setattr("hilbertvi.solvers.cuts.gap_descent.MAX_DESCENT_STEPS", 20)
     problem, solution = example(4)
     result = hv.solve(problem, hv.OuterApproximation(thesis=True), **THESIS)
     assert 15 <= result.details["major"] <= 18

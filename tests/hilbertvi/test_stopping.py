@@ -196,7 +196,7 @@ def test_projected_gradient_where_the_operator_falls():
 
 
 def test_a_saddle_point_matrix_is_factorised_once(monkeypatch):
-    from hilbertvi.spaces.kernels.linear import factorization
+    from hilbertvi.spaces.linalg import factorization
 
     claims, original = [], factorization._factorize
     monkeypatch.setattr(

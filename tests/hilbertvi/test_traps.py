@@ -9,7 +9,7 @@ import pytest
 
 import hilbertvi as hv
 from hilbertvi.catalogue import PROBLEMS
-from hilbertvi.spaces.kernels.linear import factorization
+from hilbertvi.spaces.linalg import factorization
 
 
 def test_inner_counts_are_flat_on_graded_meshes():

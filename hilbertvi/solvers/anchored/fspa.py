@@ -11,16 +11,16 @@ from hilbertvi.problems.relaxation import Relaxation
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers import oracles
 from hilbertvi.solvers.anchored.haugazeau import Anchor
-from hilbertvi.solvers.method import CutMethod, Evidence, Iterate, ReadsRun
+from hilbertvi.solvers.method import ByCuts, Constraints, CutMethod, Iterate
 from hilbertvi.solvers.oracles.base import Oracle, UsersOracle
-from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 from hilbertvi.spaces.sets.cut_pool import NoCommonPointError
 from hilbertvi.spaces.sets.cuts_only import without_projection
 from hilbertvi.spaces.sets.slater import NoSlaterPointError
+from hilbertvi.spaces.sets.with_cuts import cuts_of
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_between, require_callable, require_choice, require_integer
 
-LEAST_PAUSE = 100  # iterations
+MIN_PAUSE = 100  # iterations
 ORACLES: dict[str, type[Oracle]] = {
     "cut-pool": oracles.CutPool,
     "level": oracles.Level,
@@ -33,7 +33,7 @@ ORACLES: dict[str, type[Oracle]] = {
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class FSPA(CutMethod, ReadsRun):
+class FSPA(CutMethod):
     """For a maximal monotone T, which may be point-to-set, on a set with cuts and a Slater point.
 
     It converges in norm to the solution nearest the start x⁰, if the oracle meets the condition
@@ -97,13 +97,13 @@ class FSPA(CutMethod, ReadsRun):
     def may_pause(self) -> bool:  # type: ignore[override]
         return isinstance(self._oracle(), oracles.Forward)
 
-    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
-        return (Evidence.BOUND,)
+    def constraints(self, problem: VariationalInequality) -> Constraints:
+        return ByCuts(feasible=True)
 
-    def misfit(self, problem: VariationalInequality) -> str | None:
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
         if self.project is False and (problem.nonsmooth or without_projection(problem.feasible_set) is None):
             return f"with project=False it needs cuts without a projection, and {problem.feasible_set!r} has none"
-        return super().misfit(problem) or self._oracle().misfit(problem)
+        return super().why_unsupported(problem) or self._oracle().why_unsupported(problem)
 
     def posed(self, problem: VariationalInequality) -> VariationalInequality:
         as_published = self.project is None and isinstance(self._oracle(), oracles.Forward)
@@ -135,8 +135,8 @@ class FSPA(CutMethod, ReadsRun):
                 yield Iterate(x, None, None, relaxation.take_rounds(), witness, details)
                 x = anchor.project(cuts_of(problem.feasible_set).cuts_at(x), probe.cuts)
                 # Steps that shrink can set the iterate moving again, after a pause as long as the run so far.
-                resting = self.may_pause and anchor.still < max(LEAST_PAUSE, 0.75 * k)
-                if anchor.frozen and not resting and not (self.run and self.run.is_fixed):
+                resting = self.may_pause and anchor.still < max(MIN_PAUSE, 0.75 * k)
+                if anchor.frozen and not resting and not problem.run.is_fixed:
                     break
         except NoCommonPointError:
             return anchor.EMPTY

@@ -7,11 +7,11 @@ from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.oracles.base import minty_cut
 from hilbertvi.solvers.steps import ForwardStep, SteppedMethod
-from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.cut import Cut, Shares
 from hilbertvi.spaces.sets.cut_pool import CutPool, NoCommonPointError
 from hilbertvi.spaces.sets.whole_space import WholeSpace
+from hilbertvi.spaces.sets.with_cuts import cuts_of
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_integer
 

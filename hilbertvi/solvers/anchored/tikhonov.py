@@ -8,13 +8,13 @@ from typing import Any
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate, ProjectionMethod
 from hilbertvi.solvers.newton.semismooth import Newton
-from hilbertvi.solvers.steps import stretch_along_value
+from hilbertvi.solvers.steps import local_lipschitz
 from hilbertvi.spaces.operators.linear import Identity
 from hilbertvi.spaces.product import carried_over
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, require_between, require_positive
 
-MOST_NEWTON_STEPS = 100
+MAX_NEWTON_STEPS = 100
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -49,12 +49,12 @@ class Tikhonov(ProjectionMethod):
         center = carried_over(self.center, space) if isinstance(self.center, Vector) else self.center
         center = space.zero() if center is None else space.as_vector("center", center)
         nearest = problem.prox(center, 1.0)
-        first = epsilon = self.regularization or stretch_along_value(problem, nearest, F(nearest))
+        first = epsilon = self.regularization or local_lipschitz(problem, nearest, F(nearest))
         while epsilon > EPS * first:
             G = F + epsilon * (Identity(space) - center)
             regularized = VariationalInequality(G, problem.feasible_set, nonsmooth=problem.nonsmooth)
             steps = 0
-            for x, value, *_ in itertools.islice(Newton().iterate(regularized, x), MOST_NEWTON_STEPS):  # noqa: B020
+            for x, value, *_ in itertools.islice(Newton().iterate(regularized, x), MAX_NEWTON_STEPS):  # noqa: B020
                 steps += 1
                 # The error is about the residual over ε, and must stay small against the change still to come.
                 error = regularized.natural_map(x, value or G(x), 1 / first).norm() * first / epsilon

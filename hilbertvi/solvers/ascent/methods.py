@@ -7,6 +7,7 @@ import itertools
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 
+from hilbertvi.problems.maximization import ConvexMaximization
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate, Method, ProjectionMethod, Unbounded
 from hilbertvi.solvers.steps import term_in
@@ -18,7 +19,7 @@ UNBOUNDED = Unbounded("the objective grows without bound; intersect the set with
 
 class _Ascent(Method):
     assumes = "the objective is convex; unless it is linear, a stationary point need not be a maximiser"
-    _kinds = ("maximization",)
+    problem_types = (ConvexMaximization,)
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,7 +54,7 @@ class SubgradientAscent(_Ascent, ProjectionMethod):
 
 
 class _Maximizing(_Ascent):
-    def misfit(self, problem: VariationalInequality) -> str | None:
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
         C = problem.feasible_set
         return None if C.offers("maximize") else f"it needs exact linear maximisation, which {C!r} does not offer"
 

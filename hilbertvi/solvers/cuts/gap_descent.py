@@ -17,7 +17,7 @@ from hilbertvi.solvers.newton.semismooth import Newton
 from hilbertvi.solvers.steps import guarded
 from hilbertvi.spaces.operators.differences import DifferenceQuotient
 from hilbertvi.spaces.operators.linear import Identity
-from hilbertvi.spaces.sets.abilities.multipliers import multipliers_of
+from hilbertvi.spaces.sets.abilities import multipliers_of
 from hilbertvi.spaces.sets.base import EmptySetError
 from hilbertvi.spaces.sets.cut import Cut, add_shares
 from hilbertvi.spaces.sets.intersection import Intersection
@@ -26,9 +26,9 @@ from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
-MOST_DESCENT_STEPS = 10_000
-MOST_NEWTON_STEPS = 50
-MOST_FULL_STEPS = 8
+MAX_DESCENT_STEPS = 10_000
+MAX_NEWTON_STEPS = 50
+MAX_FULL_STEPS = 8
 
 
 class Subproblem:
@@ -93,7 +93,7 @@ class Subproblem:
         Its steps can shrink like the square of the modulus, so Newton's method finishes what it leaves.
         """
         gap = self.gap(z := self.prox(x, 1.0), alpha)
-        for _ in range(MOST_DESCENT_STEPS):
+        for _ in range(MAX_DESCENT_STEPS):
             if gap.value <= accuracy:
                 return z
             slope = -0.1 * modulus * gap.direction.inner(gap.direction)
@@ -105,7 +105,7 @@ class Subproblem:
     def full_steps(self, x: Vector) -> Vector | None:
         """Josephy's method with no search, until the error is small against the proximal term."""
         least = math.inf
-        for _ in range(MOST_FULL_STEPS):
+        for _ in range(MAX_FULL_STEPS):
             if (y := self._linearized(x, value := self.operator(x), self._derivative(x))) is None:
                 return None
             error = (self.operator(y) + self.normal).norm()
@@ -119,7 +119,7 @@ class Subproblem:
     def newton(self, x: Vector, alpha: float, accuracy: float) -> Vector | None:
         """Josephy's method, which takes at least one step, with a search on the gap."""
         z, gap = x, None
-        for k in range(MOST_NEWTON_STEPS):
+        for k in range(MAX_NEWTON_STEPS):
             value = self.operator(z)
             if not math.isfinite(value.norm()):
                 raise NotFiniteError

@@ -12,18 +12,18 @@ from hilbertvi.problems.relaxation import Relaxation
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.cuts.gap_descent import Subproblem
 from hilbertvi.solvers.cuts.polish import polished
-from hilbertvi.solvers.method import CutMethod, Evidence, Iterate, Unbounded
-from hilbertvi.solvers.steps import stretch_along_value, term_in
-from hilbertvi.spaces.sets.abilities.cuts import cuts_of
+from hilbertvi.solvers.method import ByCuts, Constraints, CutMethod, Iterate, Unbounded
+from hilbertvi.solvers.steps import local_lipschitz, term_in
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.sets.semi_infinite import SemiInfinite
+from hilbertvi.spaces.sets.with_cuts import cuts_of
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import present, require_choice, require_positive
 
 ALGORITHMS = ("proximal", "regularized", "strongly-monotone")
 ROUNDING_DEPTH = 1e-13  # of the size of x
-MOST_PASSES = 200
+MAX_PASSES = 200
 IDLE_ITERATIONS = 30
 
 
@@ -91,13 +91,13 @@ class OuterApproximation(CutMethod):
         pair = {"algorithm": ALGORITHMS[:2], "inner": ("newton", "descent")}.get(name, (True, False))
         return pair[bool(self.thesis)] if getattr(self, name) is None else getattr(self, name)
 
-    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
-        return (Evidence.GAP,) if self.thesis else super().certificates(problem)
+    def constraints(self, problem: VariationalInequality) -> Constraints:
+        return ByCuts(alpha=self.alpha) if self.thesis else super().constraints(problem)
 
     def is_good_default(self, problem: VariationalInequality) -> bool:
         return any(isinstance(C, SemiInfinite) for C in members_of(problem.feasible_set))
 
-    def misfit(self, problem: VariationalInequality) -> str | None:
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
         if problem.nonsmooth is not None:
             return "it cannot treat a nonsmooth term"
         if self._setting("algorithm") == "strongly-monotone":
@@ -105,7 +105,7 @@ class OuterApproximation(CutMethod):
                 return "Algorithm 1 needs modulus=, or an operator that declares strong_monotonicity"
             if self.alpha >= 2 * modulus:
                 return f"alpha must lie in (0, {2 * modulus:g}), below twice the modulus"
-        return super().misfit(problem)
+        return super().why_unsupported(problem)
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         run, least, idle = _Run(self, problem, start), math.inf, 0
@@ -122,14 +122,14 @@ class OuterApproximation(CutMethod):
                 return Unbounded(
                     "the iterates grow without bound, so the problem seems to be unbounded; add a constraint"
                 )
-            imbalance = (latest.value + run.support.normal).norm()
-            least, idle = (imbalance, 0) if imbalance < 0.99 * least else (least, idle + 1)
+            residual = (latest.value + run.support.normal).norm()
+            least, idle = (residual, 0) if residual < 0.99 * least else (least, idle + 1)
             if idle > IDLE_ITERATIONS:
                 break
             # A point that the violation still moves about is no start for Newton's method.
-            if self._setting("polish") and k > 1 and imbalance <= 0.1 * run.support.normal.norm():
-                stretch = max(run.stretch, latest.value.norm() / (run.x.norm() or 1.0))
-                if (better := polished(run.outer, latest, stretch)) is not None:
+            if self._setting("polish") and k > 1 and residual <= 0.1 * run.support.normal.norm():
+                lipschitz = max(run.lipschitz, latest.value.norm() / (run.x.norm() or 1.0))
+                if (better := polished(run.outer, latest, lipschitz)) is not None:
                     yield better._replace(inner_iterations=0)
         return "the major iterations have stopped gaining"
 
@@ -143,8 +143,8 @@ class _Run:
         self.counts = dict.fromkeys(("major", "passes", "points", "steps", "qps"), 0)
         points = [C.slater_point for C in members.values() if C.slater_point is not None]
         self._inside = next((w for w in points if w in problem.feasible_set), start.space.zero())
-        self.stretch = self._weight = stretch_along_value(self.outer.relaxed, start, problem.operator(start))
-        self.first_length = max(start.norm(), problem.operator(start).norm() / self.stretch) or 1.0
+        self.lipschitz = self._weight = local_lipschitz(self.outer.relaxed, start, value := problem.operator(start))
+        self.first_length = max(start.norm(), value.norm() / self.lipschitz) or 1.0
 
     def _term(self, name: str, k: int, default: float | None) -> Any:
         sequence = getattr(self._method, name)
@@ -161,7 +161,7 @@ class _Run:
             weight = alpha = modulus = self._term("regularization", k, self._weight if proximal else 30 * 2.0**-k)
         accuracy, violation = (self._term(name, k, None if proximal else 2.0**-k) for name in ("accuracy", "violation"))
 
-        for _ in range(MOST_PASSES):
+        for _ in range(MAX_PASSES):
             sub = Subproblem(self.outer, self._cuts, weight, center, self.counts)
             self.counts["passes"] += 1
             if method._setting("inner") == "descent":

@@ -12,15 +12,15 @@ from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate, NotFiniteError
 from hilbertvi.solvers.newton.normal_map import NormalMapNewton, Point
 from hilbertvi.spaces.array_space import Euclidean
-from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.cut import Piece, add_shares, shares_under
 from hilbertvi.spaces.sets.product_set import ProductSet
+from hilbertvi.spaces.sets.with_cuts import cuts_of
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.terms.convex_function import OnFirstFactor
 from hilbertvi.spaces.validation import Array
 
-MOST_STEPS = 30
+MAX_STEPS = 30
 IDLE_STEPS = 4
 
 
@@ -33,39 +33,39 @@ class SmoothModel(NamedTuple):
     normal: Vector
 
 
-def smooth_model(relaxation: Relaxation, near: Iterate, stretch: float) -> SmoothModel | None:
-    """For a point whose multipliers are a `Support`. `stretch` is the size of F′."""
+def smooth_model(relaxation: Relaxation, near: Iterate, lipschitz: float) -> SmoothModel | None:
+    """For a point whose multipliers are a `Support`. `lipschitz` is the size of F′."""
     support, phi = near.multipliers, relaxation.problem.nonsmooth
     found = {i: cuts_of(C).local_pieces(near.x, shares_under(i, support.shares)) for i, C in relaxation.members.items()}
     if None in found.values() or not any(found.values()):
         return None
     pieces = [(i, piece) for i, own in found.items() for piece in own or ()]
-    conditions = _Conditions(relaxation.operator, pieces, near.x, stretch)
+    conditions = _Conditions(relaxation.operator, pieces, near.x, lipschitz)
     C = ProductSet(relaxation.simple, conditions.box)
     system = VariationalInequality(conditions, C, nonsmooth=phi and OnFirstFactor(phi))
     normal = C.space.vector([support.normal - support.from_cuts, conditions.box.space.zero()])
     return SmoothModel(conditions, system, C.space.vector([near.x, conditions.start]), normal)
 
 
-def polished(relaxation: Relaxation, near: Iterate, stretch: float) -> Iterate | None:
+def polished(relaxation: Relaxation, near: Iterate, lipschitz: float) -> Iterate | None:
     """A far better point than `near`, or None."""
-    if (model := smooth_model(relaxation, near, stretch)) is None:
+    if (model := smooth_model(relaxation, near, lipschitz)) is None:
         return None
     conditions, support = model.conditions, near.multipliers
     least, idle = math.inf, 0
     try:
         newton = NormalMapNewton(model.system, model.start, 200, model.normal)
         best = newton.point
-        for _ in range(MOST_STEPS):
-            moved, merit = newton.step(), newton.point.imbalance().norm()
+        for _ in range(MAX_STEPS):
+            moved, merit = newton.step(), newton.point.residual().norm()
             relaxation.rounds += 1
             idle = 0 if merit < 0.5 * least else idle + 1
             best, least = (newton.point, merit) if merit < least else (best, least)
-            if not moved or idle == IDLE_STEPS or least <= 1e-13 * stretch * best.x.norm():
+            if not moved or idle == IDLE_STEPS or least <= 1e-13 * lipschitz * best.x.norm():
                 break
     except NotFiniteError:
         return None
-    if not least <= max(1e-3 * (near.value + support.normal).norm(), 1e-10 * stretch * best.x.norm()):
+    if not least <= max(1e-3 * (near.value + support.normal).norm(), 1e-10 * lipschitz * best.x.norm()):
         return None
     return conditions.iterate(best)._replace(inner_iterations=relaxation.take_rounds())
 
@@ -73,18 +73,18 @@ def polished(relaxation: Relaxation, near: Iterate, stretch: float) -> Iterate |
 class _Conditions:
     """(x, μ, t) ↦ (F(x) + Σμᵢ∇cᵢ(x, tᵢ), −c, −∂c/∂t), with μ ≥ 0 and each index tᵢ in its range.
 
-    μ and t are scaled so that their columns of the Jacobian are about `stretch` long.
+    μ and t are scaled so that their columns of the Jacobian are about `lipschitz` long.
     """
 
-    def __init__(self, F: Any, owned: list[tuple[int, Piece]], x: Vector, stretch: float) -> None:
+    def __init__(self, F: Any, owned: list[tuple[int, Piece]], x: Vector, lipschitz: float) -> None:
         self._F, (self._owners, self._pieces) = F, zip(*owned, strict=True)
         pieces = self._pieces
         normals = [p.at(x, p.place)[1].normal for p in pieces]
-        force_units = np.array([stretch / (normal.norm() or 1.0) for normal in normals])
-        guesses = np.array([p.guess for p in pieces]) / force_units
-        typical = np.maximum(guesses, 1e-3 * (guesses.max() or x.norm() or 1.0)) * force_units
-        index_units = [_index_units(p, x, a, stretch / f) for p, a, f in zip(pieces, normals, typical, strict=True)]
-        self._units, self._typical = np.concatenate([force_units, *index_units]), typical
+        multiplier_units = np.array([lipschitz / (normal.norm() or 1.0) for normal in normals])
+        guesses = np.array([p.guess for p in pieces]) / multiplier_units
+        typical = np.maximum(guesses, 1e-3 * (guesses.max() or x.norm() or 1.0)) * multiplier_units
+        index_units = [_index_units(p, x, a, lipschitz / f) for p, a, f in zip(pieces, normals, typical, strict=True)]
+        self._units, self._typical = np.concatenate([multiplier_units, *index_units]), typical
         self._origin = np.concatenate([0 * guesses, *(p.place for p in pieces)])
         self._bounds = np.vstack([[(0, np.inf)] * len(pieces), *(p.bounds for p in pieces)])
         self._ends = np.cumsum([len(pieces), *(len(p.place) for p in pieces)])[:-1]
@@ -94,24 +94,24 @@ class _Conditions:
 
     def _parts(self, z: Any) -> tuple[Any, ...]:
         x, scaled = z
-        forces, *indices = np.split(
+        multipliers, *indices = np.split(
             (self._origin + self._units * scaled.space.numbers_of(scaled)).clip(*self._bounds.T), self._ends
         )
-        return x, forces, *zip(*(p.at(x, t) for p, t in zip(self._pieces, indices, strict=True)), strict=True)
+        return x, multipliers, *zip(*(p.at(x, t) for p, t in zip(self._pieces, indices, strict=True)), strict=True)
 
     def __call__(self, z: Vector) -> Vector:
-        x, forces, values, cuts, slopes = self._parts(z)
+        x, multipliers, values, cuts, slopes = self._parts(z)
         rest = np.concatenate([values, *(f * slope for f, slope in zip(self._typical, slopes, strict=True))])
         return z.space.vector(
-            [x.space.linear_combination(forces, [cut.normal for cut in cuts], self._F(x)), -self._units * rest]
+            [x.space.linear_combination(multipliers, [cut.normal for cut in cuts], self._F(x)), -self._units * rest]
         )
 
     def iterate(self, point: Point) -> Iterate:
-        x, forces, values, cuts, _ = self._parts(point.x)
-        from_cuts, normal = x.space.linear_combination(forces, [cut.normal for cut in cuts]), point.normal[0]
-        terms = zip(forces.tolist(), cuts, self._owners, strict=True)
-        shares = add_shares((force, cut.under(i).shares) for force, cut, i in terms if force)
-        return Iterate(x, self._F(x), Support(from_cuts + normal, x, -float(forces @ values), from_cuts, shares))
+        x, multipliers, values, cuts, _ = self._parts(point.x)
+        from_cuts, normal = x.space.linear_combination(multipliers, [cut.normal for cut in cuts]), point.normal[0]
+        terms = zip(multipliers.tolist(), cuts, self._owners, strict=True)
+        shares = add_shares((multiplier, cut.under(i).shares) for multiplier, cut, i in terms if multiplier)
+        return Iterate(x, self._F(x), Support(from_cuts + normal, x, -float(multipliers @ values), from_cuts, shares))
 
 
 def _index_units(piece: Piece, x: Vector, normal: Vector, change: float) -> Array:

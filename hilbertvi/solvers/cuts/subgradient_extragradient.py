@@ -8,14 +8,14 @@ from hilbertvi.problems.relaxation import Relaxation
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import CutMethod, Iterate
 from hilbertvi.solvers.steps import DecayingSteps, ForwardStep, RefinedProx, Steps, checked_steps
-from hilbertvi.spaces.sets.abilities.cuts import cuts_of
 from hilbertvi.spaces.sets.cut_pool import CutPool
+from hilbertvi.spaces.sets.with_cuts import cuts_of
 from hilbertvi.spaces.space import Vector
 
 
 class _HalfSpaceMethod(CutMethod):
-    def misfit(self, problem: VariationalInequality) -> str | None:
-        return "it cannot treat a nonsmooth term" if problem.nonsmooth else super().misfit(problem)
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
+        return "it cannot treat a nonsmooth term" if problem.nonsmooth else super().why_unsupported(problem)
 
 
 @dataclass(frozen=True, repr=False)

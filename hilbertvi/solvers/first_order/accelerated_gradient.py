@@ -13,8 +13,8 @@ from hilbertvi.spaces.space import Vector
 
 @dataclass(frozen=True, repr=False)
 class GradientMethod(SteppedMethod):
-    def misfit(self, problem: VariationalInequality) -> str | None:
-        return super().misfit(problem) if isinstance(problem, Minimization) else "it needs a Minimization"
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
+        return super().why_unsupported(problem) if isinstance(problem, Minimization) else "it needs a Minimization"
 
 
 @dataclass(frozen=True, repr=False)

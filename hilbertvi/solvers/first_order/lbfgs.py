@@ -9,7 +9,7 @@ from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.first_order.accelerated_gradient import GradientMethod
 from hilbertvi.solvers.method import Iterate, NotFiniteError
-from hilbertvi.solvers.steps import guarded, step_in, stretch_along_value
+from hilbertvi.solvers.steps import guarded, local_lipschitz, step_in
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, require_integer
 
@@ -54,15 +54,16 @@ class LBFGS(GradientMethod):
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
         F, objective = problem.operator, cast(Minimization, problem).objective
-        step = step_in(self.step, 0) if self.step else 0.9 / stretch_along_value(problem, start, F(start))
+        first_gradient = F(start)
+        step = step_in(self.step, 0) if self.step else 0.9 / local_lipschitz(problem, start, first_gradient)
         pairs: deque[tuple[Vector, Vector, float]] = deque(maxlen=self.memory)
 
         def at(x: Vector, gradient: Vector) -> _Point:
             r = x - (forward := problem.prox(x - step * gradient, step))
-            height = float(objective(x)) + (problem.nonsmooth.value(forward) if problem.nonsmooth else 0.0)
-            return _Point(x, gradient, forward, r, height - gradient.inner(r) + r.inner(r) / (2 * step))
+            value = float(objective(x)) + (problem.nonsmooth.value(forward) if problem.nonsmooth else 0.0)
+            return _Point(x, gradient, forward, r, value - gradient.inner(r) + r.inner(r) / (2 * step))
 
-        point = at(start, F(start))
+        point = at(start, first_gradient)
         while True:
             ahead = guarded(F, point.forward)
             square = point.residual.inner(point.residual)
@@ -75,8 +76,8 @@ class LBFGS(GradientMethod):
             yield Iterate(point.forward, ahead)
             detour = point.residual - _inverse_hessian(pairs, point.residual)
             allowed = point.envelope - 0.01 * square / step + 100 * EPS * abs(point.envelope)
-            for share in (1.0, 0.5, 0.2, 0.05) if pairs else ():
-                x = point.forward + share * detour
+            for length in (1.0, 0.5, 0.2, 0.05) if pairs else ():
+                x = point.forward + length * detour
                 if (trial := at(x, guarded(F, x))).envelope <= allowed or trial.residual.norm() ** 2 <= 1e-2 * square:
                     break
             else:

@@ -11,19 +11,18 @@ The unknowns are z = σ − r, v and s: any z gives positive σ and r with the r
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgWarning, lu_factor, lu_solve
+from scipy.linalg import lapack, lu_solve
 
 from hilbertvi.solvers.homotopy.costs import Costs
 from hilbertvi.spaces.validation import Array
 
 GROWTH = (2.0, 1.5, 1.1, 0.8, 0.6, 0.5)  # of the step, by the number of Newton steps that it needed
-MOST_STEPS = 3000
-MOST_JUMPS = 3
+MAX_STEPS = 3000
+MAX_JUMPS = 3
 
 
 class _Point(NamedTuple):
@@ -55,7 +54,7 @@ class Curve:
         if (point := self._corrected(start, np.zeros(n), -1.0, 1e-3)) is None:
             return
         length, due, jumps, tight = 2 / self._caution, -3.0, 0, False
-        for _ in range(MOST_STEPS):
+        for _ in range(MAX_STEPS):
             if (found := self._step(point, length)) is not None:
                 point, tight = found, False
                 length = min(length * GROWTH[found.newton_steps - 1], 4 / self._caution)
@@ -70,7 +69,7 @@ class Curve:
                 # A loosely corrected point has a poor tangent, from which no step succeeds.
                 point, tight = self._corrected(point.y, point.slope, point.tangent[-1], 1e-7) or point, True
             elif length < 1e-7:
-                if (jumps := jumps + 1) > MOST_JUMPS or (found := self._jumped(point)) is None:
+                if (jumps := jumps + 1) > MAX_JUMPS or (found := self._jumped(point)) is None:
                     return
                 point, length, tight = found, 0.1, False
 
@@ -121,9 +120,7 @@ class Curve:
             residual, matrix = self._linearized(y)
             (_, r, q), pull = self._parts(y), self._mass * self._weights(y) * slope
             matrix[-1, : self._n], matrix[-1, -1] = pull / q, pull @ (r / q) + ds
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", LinAlgWarning)
-                lu = lu_factor(matrix, check_finite=False)
+            lu = lapack.dgetrf(matrix)[:2]  # lu_factor would warn of a singular matrix, which only shortens the step
             dy = -lu_solve(lu, residual, check_finite=False)
             # A weight too small to count in the length may still be about to enter the support.
             size = max(self._length(y, dy), 0.1 * np.abs(dy[: self._n] / q).max())

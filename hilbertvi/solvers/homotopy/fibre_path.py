@@ -14,18 +14,18 @@ from hilbertvi.solvers.homotopy import bundle
 from hilbertvi.solvers.homotopy.costs import Costs, Work
 from hilbertvi.solvers.homotopy.curve import Curve
 from hilbertvi.solvers.homotopy.path_following import OnCharts, inside
-from hilbertvi.solvers.method import Iterate, ReadsRun
-from hilbertvi.spaces.sets.abilities.charted import chart_of
+from hilbertvi.solvers.method import Iterate
+from hilbertvi.spaces.sets.abilities import chart_of
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, present, require_between, require_choice, require_positive
 
-MOST_CORRECTIONS = 100
+MAX_CORRECTIONS = 100
 NARROWEST_GAP = 1e-12
-MOST_FAILURES = 200
+MAX_FAILURES = 200
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class BundlePathFollowing(OnCharts, ReadsRun):
+class BundlePathFollowing(OnCharts):
     """Shrinks the barrier by a fixed factor, and jumps along the fibre where the corrector fails.
 
     It treats one `Simplex` or `ConvexHull`, and needs about ten times the Jacobians of `PathFollowing`.
@@ -57,18 +57,18 @@ class BundlePathFollowing(OnCharts, ReadsRun):
         require_between("decrease", self.decrease, 0, 1)
         require_positive("gap", self.gap)
 
-    def misfit(self, problem: VariationalInequality) -> str | None:
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
         chart = chart_of(problem.feasible_set, 1.0)
         if chart is None or len(chart.masses) > 1 or np.any(chart.artificial):
             return "it treats one Simplex or ConvexHull"
-        return super().misfit(problem)
+        return super().why_unsupported(problem)
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         costs = Costs(problem.operator, present(chart_of(problem.feasible_set, 1.0)), Work(jumps=0))
         sigma = costs.chart.normalized(costs.chart.locate(start))
         sigma = sigma if (sigma > 0).all() else inside(costs.chart, start)
         gaps, end = [self.gap], (sigma, 1000 * sigma)
-        finishes = self.run is not None and self.run.tol > 0
+        finishes = problem.run.estimates_error
         # At a wide gap the support can still be wrong, and then Newton's method fails. So the path goes on.
         while finishes and gaps[-1] > NARROWEST_GAP:
             gaps.append(max(gaps[-1] / 1000, NARROWEST_GAP))
@@ -99,7 +99,7 @@ class BundlePathFollowing(OnCharts, ReadsRun):
                     costs.work.jacobians_to_gap = costs.work.jacobians
                 yield costs.iterate(sigma)
                 continue
-            if (failures := failures + 1) > MOST_FAILURES:
+            if (failures := failures + 1) > MAX_FAILURES:
                 return None
             boldness += 1
             mu = mu + 0.1 * boldness * mu.sum() * sigma
@@ -111,7 +111,7 @@ class BundlePathFollowing(OnCharts, ReadsRun):
     def _corrected(self, costs: Costs, sigma: Array, mu: Array, tolerance: float) -> tuple[Array, Array, Any] | None:
         """Also gives its last J, if it took one, for the next prediction."""
         n, J = len(mu), None
-        for _ in range(MOST_CORRECTIONS):
+        for _ in range(MAX_CORRECTIONS):
             value = costs(sigma)
             residual = bundle.equation(sigma, value, mu)
             if (size := float(np.linalg.norm(residual))) < max(tolerance, 1e-15 * (mu.sum() + np.abs(value).max())):

@@ -13,29 +13,29 @@ import numpy as np
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.homotopy.costs import Costs, SmoothedCosts, Work
 from hilbertvi.solvers.homotopy.curve import Curve
-from hilbertvi.solvers.method import Evidence, Final, Iterate, Method, Unbounded
+from hilbertvi.solvers.method import ByMaximizers, Constraints, Final, Iterate, Method, Unbounded
 from hilbertvi.solvers.newton.semismooth import Newton
-from hilbertvi.solvers.steps import in_round_units, stretch_along_value
+from hilbertvi.solvers.steps import in_round_units, local_lipschitz
 from hilbertvi.spaces.operators.differences import value_if_defined
-from hilbertvi.spaces.sets.abilities.charted import chart_of, chart_size_for
+from hilbertvi.spaces.sets.abilities import chart_of, chart_size_for
 from hilbertvi.spaces.sets.chart import Chart
 from hilbertvi.spaces.sets.convex_hull import ConvexHull
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, present, require_integer, require_positive
 
-MOST_WEIGHTS = 8000  # a few dense matrices of half a GiB each
+MAX_WEIGHTS = 8000  # a few dense matrices of half a GiB each
 ATTEMPTS = 6
-MOST_HULL_POINTS = 200
+MAX_HULL_POINTS = 200
 LOST = Final("the path was lost. If F is not smooth, give PathFollowing its smoothing=; or try another start")
 
 
 class OnCharts(Method):
     stays_feasible = True
 
-    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
-        return Evidence.NATURAL, Evidence.LINEAR_GAP
+    def constraints(self, problem: VariationalInequality) -> Constraints:
+        return None if problem.has_prox() else ByMaximizers()
 
-    def misfit(self, problem: VariationalInequality) -> str | None:
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
         if problem.nonsmooth is not None:
             return "it cannot treat a nonsmooth term"
         if (chart := chart_of(problem.feasible_set, 1.0)) is None:
@@ -43,9 +43,9 @@ class OnCharts(Method):
                 "it treats a Simplex, a ConvexHull, a Box, a ProductSet of those, and compact sets that "
                 f"offer maximize, which {problem.feasible_set!r} is not"
             )
-        if (n := len(chart.center)) > MOST_WEIGHTS:
+        if (n := len(chart.center)) > MAX_WEIGHTS:
             return (
-                f"its dense Jacobian for {n:,} weights would take {n * n / 2**27:,.1f} GiB; the limit is {MOST_WEIGHTS}"
+                f"its dense Jacobian for {n:,} weights would take {n * n / 2**27:,.1f} GiB; the limit is {MAX_WEIGHTS}"
             )
         return None
 
@@ -65,7 +65,7 @@ def _unit_of_length(problem: VariationalInequality) -> float:
     corner = C.project(problem.space.zero())
     defined = problem.replaced(operator=lambda x: value_if_defined(problem.operator, x))
     value = defined.operator(corner)
-    return in_round_units(value.norm() / stretch_along_value(defined, corner, value))
+    return in_round_units(value.norm() / local_lipschitz(defined, corner, value))
 
 
 def inside(chart: Chart, x: Vector) -> Array:
@@ -116,10 +116,10 @@ class PathFollowing(OnCharts):
     def is_good_default(self, problem: VariationalInequality) -> bool:
         return problem.operator.monotone is False
 
-    def misfit(self, problem: VariationalInequality) -> str | None:
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
         C = problem.feasible_set
         by_hull = chart_of(C, 1.0) is None and C.offers("maximize") and problem.nonsmooth is None
-        return None if by_hull else super().misfit(problem)
+        return None if by_hull else super().why_unsupported(problem)
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         C, work = problem.feasible_set, Work()
@@ -151,7 +151,7 @@ class PathFollowing(OnCharts):
 
     def _by_hulls(self, problem: VariationalInequality, x: Vector, work: Work) -> Generator[Iterate, None, str]:
         C, F, points, due = problem.feasible_set, problem.operator, [x], 2
-        while len(points) < MOST_HULL_POINTS:
+        while len(points) < MAX_HULL_POINTS:
             points.append(C.maximize(-F(x)))
             chart = ConvexHull(points).as_chart(1.0)
             run, jacobians = self._solve(F, chart, x, work), 0
@@ -167,4 +167,4 @@ class PathFollowing(OnCharts):
                 # Flat faces close in on a curved set slowly, so try to finish on the set itself.
                 within = VariationalInequality(lambda y: F(C.project(y)), C)
                 yield from (it._replace(value=None) for it in itertools.islice(Newton().iterate(within, x), 8))
-        return f"the hull has reached {MOST_HULL_POINTS} points"
+        return f"the hull has reached {MAX_HULL_POINTS} points"

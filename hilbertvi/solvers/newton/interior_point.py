@@ -4,8 +4,9 @@ from collections.abc import Generator
 from dataclasses import dataclass
 
 from hilbertvi.problems.variational_inequality import VariationalInequality
-from hilbertvi.solvers.method import Evidence, Iterate, Method
-from hilbertvi.solvers.newton.degenerate import off_zero
+from hilbertvi.solvers.method import Constraints, Iterate, Method
+from hilbertvi.solvers.newton.damped import damped_newton
+from hilbertvi.solvers.newton.on_bounds import BoundsSteps
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import present
 
@@ -27,24 +28,25 @@ class InteriorPoint(Method):
         "be empty or have no interior, or the loads may be more than friction or a yield stress can bear"
     )
 
-    def misfit(self, problem: VariationalInequality) -> str | None:
-        if problem.cone_model is None:
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
+        if problem.structure.cones is None:
             return "it needs an F whose derivative is a sparse form, and bounds or terms that act point by point"
         return None
 
     def is_good_default(self, problem: VariationalInequality) -> bool:
-        return problem.needs_cones() and not problem.has_prox()
+        return problem.structure.needs_cones and not problem.has_prox()
 
-    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
-        return (Evidence.CONES,)
+    def constraints(self, problem: VariationalInequality) -> Constraints:
+        return problem.structure.cones
 
     def default_start(self, problem: VariationalInequality) -> Vector:
         return problem.space.zero()
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
-        model, largest, zero = present(problem.cone_model), start.norm(), problem.space.zero()
-        if not largest and (nodal := model.without_cones()) is not None and nodal.clipped(zero) is zero:
-            start = off_zero(nodal, zero) or zero  # the scales come from F′, which may vanish at zero
+        model, largest, zero = present(problem.structure.cones), start.norm(), problem.space.zero()
+        if not largest and (bounds := model.without_cones()) is not None and bounds.clipped(zero) is zero:
+            first = bounds.at(zero)  # the scales come from F′, which may vanish there
+            start = next(damped_newton(first, BoundsSteps(bounds, 1e-3, False)), first).x
         for x, point in model.points(start):
             largest = max(largest, x.norm())
             # As for a fluid that does not yield. No relative accuracy could be reached on the way to zero.

@@ -3,45 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate
-from hilbertvi.solvers.newton.correction import MOST_ROUNDS, Aim, NormalMap
+from hilbertvi.solvers.newton.correction import Estimate, corrected
+from hilbertvi.solvers.newton.linearized_map import Goal, NormalMap
 from hilbertvi.spaces.operators.blocks import BlockDiagonal, Component, Inclusion
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.product import ProductSpace
-from hilbertvi.spaces.sets.abilities.differentiable import linearized_projection
-from hilbertvi.spaces.sets.splitting import Constraint, Forces
+from hilbertvi.spaces.sets.abilities import linearized_projection
+from hilbertvi.spaces.sets.splitting import Constraint, Multipliers
 from hilbertvi.spaces.space import Vector
 
-POLISH_ROUNDS = 12
-POLISH_ACCURACY = 1e-11  # relative to x
-POLISH_GAIN = 1e-4
-POLISH_ROUNDING = 1e-12
 
-
-class Corrected(NamedTuple):
+class KKTPoint(NamedTuple):
     x: Vector
-    forces: Forces
-    distance: float
+    multipliers: Multipliers
+    estimate: Estimate
     settled: bool
 
 
 class Lagrangian:
     """0 ∈ (F(x) + ΣK*λ, −Kx) + (the normal cone of the simple set, the subdifferential of T's support function).
 
-    `relaxed` is the problem on the simple set, and the conditions are set up about x and `forces`. Each λ is held
+    `relaxed` is the problem on the simple set, and the conditions are set up about x and `multipliers`. Each λ is held
     as τ‖K‖λ, which has the units of x. τ is `step`, or less if that would make them longer than x: large
     multipliers come from nearly dependent constraints, whose equations are far better conditioned so.
     """
 
     def __init__(
-        self, relaxed: Any, constraints: Sequence[Constraint], near: Iterate, step: float, length: float
+        self,
+        relaxed: VariationalInequality,
+        constraints: Sequence[Constraint],
+        near: Iterate,
+        step: float,
+        length: float,
     ) -> None:
         self._relaxed, self._constraints, self._near, self._length = relaxed, constraints, near, length
         self._norms = [c.estimate_norm([near.x, near.value]) or 1.0 for c in constraints]
-        pull = sum(norm * force.norm() for norm, force in zip(self._norms, near.multipliers, strict=True))
+        pull = sum(norm * own.norm() for norm, own in zip(self._norms, near.multipliers, strict=True))
         self._step = min(step, length / pull) if pull else step
         self._space = space = ProductSpace(relaxed.space, *(c.target.space for c in constraints))
         self._into, self._out = Inclusion(space, 0), Component(space, 0)
@@ -51,9 +53,9 @@ class Lagrangian:
             terms.append((K.adjoint - K) / (self._step * norm))
         self._coupling = sum(terms[1:], terms[0])
 
-    def correction(self, aim: Aim, extra: Operator | None = None, rounds: int = MOST_ROUNDS) -> Corrected:
+    def correction(self, goal: Goal, extra: Operator | None = None, rounds: int = 6) -> KKTPoint:
         """`extra` is a further term of F."""
-        x, value, forces = self._near[:3]
+        x, value, multipliers = self._near[:3]
         into, out, F = self._into, self._out, self._relaxed.operator
         equation = NormalMap(
             F=into @ F @ out,
@@ -61,21 +63,21 @@ class Lagrangian:
             step=self._step,
             length=self._length,
             extra=self._coupling if extra is None else self._coupling + into @ extra @ out,
-            stand_in=into @ out,
+            primal=into @ out,
             measured=out,
             normal=self._normal,
             affine=extra is None and F.known_affine(),
         )
-        scaled = [self._step * norm * force for norm, force in zip(self._norms, forces, strict=True)]
-        found = equation.correction(self._space.vector([x, *scaled]), into(value), aim, rounds)
+        scaled = [self._step * norm * own for norm, own in zip(self._norms, multipliers, strict=True)]
+        found = corrected(equation, self._space.vector([x, *scaled]), into(value), goal, rounds)
         point, *scaled = self._space.parts_of(found.point)
-        forces = Forces(m / (self._step * norm) for norm, m in zip(self._norms, scaled, strict=True))
-        return Corrected(point, forces, found.distance, found.settled)
+        multipliers = Multipliers(m / (self._step * norm) for norm, m in zip(self._norms, scaled, strict=True))
+        return KKTPoint(point, multipliers, found.estimate, found.is_settled)
 
-    def polished(self) -> Corrected:
-        """The same, for a method that wants the point."""
-        aim = Aim(POLISH_ACCURACY * self._length, float("inf"), POLISH_ROUNDING * self._length, POLISH_GAIN)
-        return self.correction(aim, rounds=POLISH_ROUNDS)
+    def polished(self) -> KKTPoint:
+        """The correction for a method that wants the point, to rounding, and need not know what it may have missed."""
+        goal = Goal(1e-11 * self._length, float("inf"), 1e-12 * self._length, hidden_sigma=1e-4)
+        return self.correction(goal, rounds=12)
 
     def _normal(self, z: Vector, point: Vector) -> Vector:
         """A bound of a small row would be lost in the difference from a large multiplier."""

@@ -8,7 +8,7 @@ step in z solves
 
 If G′ is ρ times the identity plus a compact operator, τ = 1/ρ makes this a compact perturbation of
 the identity, and neither Newton's nor GMRES's count then depends on the mesh. ρ is estimated as the
-least stretch of G′ that GMRES meets.
+least ‖G′v‖/‖v‖ that GMRES meets.
 
 Three safeguards follow one another: full steps are trusted for a while even if the merit rises;
 then the search returns to the best point and shortens the step; then G gains a proximal term
@@ -21,27 +21,28 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import NotFiniteError
-from hilbertvi.solvers.steps import NON_FINITE_TRIALS, guarded, stretch_along_value
-from hilbertvi.spaces.kernels.linear.factorization import SingularMatrixError
+from hilbertvi.solvers.newton.linearized_map import SLOW_KRYLOV
+from hilbertvi.solvers.steps import NON_FINITE_TRIALS, guarded, local_lipschitz
 from hilbertvi.spaces.krylov import gmres
-from hilbertvi.spaces.operators.differences import SHARES, DifferenceQuotient, best_share
+from hilbertvi.spaces.linalg.factorization import SingularMatrixError
+from hilbertvi.spaces.operators.differences import INCREMENTS, DifferenceQuotient, best_increment
 from hilbertvi.spaces.operators.inverse import direct_inverse
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
+from hilbertvi.spaces.sets.splitting import Multipliers
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import clamped
 
 TRUSTED_STEPS = 6
-SLOW_KRYLOV = 40  # iterations, after which a factorisation is likely to be quicker
-MOST_FAILURES = 10
+MAX_FAILURES = 10
 STEEP = 1e3  # a rise of F by this factor over one step shows steep growth or a singularity
-ILL_CONDITIONED = 30  # a spread of the stretches in one solve, which sees only a part of the spectrum
+ILL_CONDITIONED = 30  # a spread of the slopes in one solve, which sees only a part of the spectrum
 STEEP_SECANT = 10.0  # and so does a secant that is this much steeper than F′
-MOST_FIRST_TRIALS = 80
+MAX_FIRST_TRIALS = 80
 WORST_EXCURSION = 1e6  # the rise of the merit up to which full steps are trusted
 SHORTEST_STEP, LONGEST_STEP = 1e-15, 32.0
 LOOSEST_FORCING, TIGHTEST_FORCING = 1e-2, 1e-5
@@ -50,11 +51,11 @@ FASTEST_RISE, FASTEST_FALL, WIDEST_SPREAD = 2.0, 100.0, 1e3
 
 
 class Penalty(NamedTuple):
-    """A term that is added to F: its value, its derivative, and whatever its owner wants kept."""
+    """A term that is added to F: its value, its derivative, and the multipliers that it stands for."""
 
     value: Vector
     derivative: LinearOperator
-    extra: Any
+    multipliers: Multipliers
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Point:
     value: Vector
     penalty: Penalty | None
 
-    def imbalance(self) -> Vector:
+    def residual(self) -> Vector:
         return self.value + self.normal if self.penalty is None else self.value + self.normal + self.penalty.value
 
 
@@ -82,16 +83,11 @@ class NormalMapNewton:
     `has_struggled` says that a full step has failed on an ill-conditioned problem.
 
     A `normal` at the start says that it is nearly a solution: it is then kept as it is, and the linear
-    systems are solved accurately. `stretch` is ‖F′‖ at the start, if it is known.
+    systems are solved accurately. `lipschitz` is the local estimate of ‖F′‖.
     """
 
     def __init__(
-        self,
-        problem: VariationalInequality,
-        start: Vector,
-        max_krylov: int,
-        normal: Vector | None = None,
-        stretch: float | None = None,
+        self, problem: VariationalInequality, start: Vector, max_krylov: int, normal: Vector | None = None
     ) -> None:
         self._loosest = 1.0 if normal is None else 1e-6
         self._problem, self._max_krylov, self._identity = problem, max_krylov, Identity(problem.space)
@@ -99,30 +95,30 @@ class NormalMapNewton:
         self._factorize, self._ill_conditioned, self._non_finite, self._krylov = False, False, 0, 0
         value = problem.operator(start)
         self._length = start.norm()
-        self.stretch = self.largest_stretch = stretch or stretch_along_value(problem, start, value)
+        self._least_slope = self.lipschitz = local_lipschitz(problem, start, value)
         self._sigma, self._anchor = 0.0, start
-        self._share, self._setbacks, self.has_struggled = SHARES[0], 0, False
+        self._increment, self._setbacks, self.has_struggled = INCREMENTS[0], 0, False
         self.point = self._first_point(start, value, -value if normal is None else normal)
         self._restart(self.point)
 
     def _first_point(self, start: Vector, value: Vector, push: Vector) -> Point:
         """A forward step. If that ends where F is steep, it is shortened until F is no larger than it was."""
         allowed = math.inf
-        for _ in range(MOST_FIRST_TRIALS):
-            point = self._at(start + push / self.stretch, 1 / self.stretch)
+        for _ in range(MAX_FIRST_TRIALS):
+            point = self._at(start + push / self._least_slope, 1 / self._least_slope)
             size = point.value.norm()
             if allowed == math.inf and self._is_steep(start, value, point) and start in self._problem.feasible_set:
                 allowed = value.norm()
             if size < allowed:
                 break
-            self.stretch *= 2 if size < STEEP * allowed else 10
+            self._least_slope *= 2 if size < STEEP * allowed else 10
         return point
 
     def _is_steep(self, x: Vector, value: Vector, trial: Point) -> bool:
         """Whether F has grown on the way from x, and far faster than its derivative said."""
         if trial.value.norm() <= 2 * value.norm() or self._problem.operator.known_affine():
             return False
-        return not (trial.value - value).norm() <= STEEP_SECANT * self.largest_stretch * (trial.x - x).norm()
+        return not (trial.value - value).norm() <= STEEP_SECANT * self.lipschitz * (trial.x - x).norm()
 
     def take_krylov_count(self) -> int:
         count, self._krylov = self._krylov, 0
@@ -134,20 +130,20 @@ class NormalMapNewton:
 
     def step(self) -> bool:
         """False if no step helps, as at the limit of rounding."""
-        for _ in range(MOST_FAILURES):
+        for _ in range(MAX_FAILURES):
             if self._merit == 0 and self._sigma == 0:
                 return False
             if self._try_step():
                 self._relax()
                 return True
-            self._sigma = max(10 * self._sigma, self.stretch, 1e-2 * self.largest_stretch)
+            self._sigma = max(10 * self._sigma, self._least_slope, 1e-2 * self.lipschitz)
             best, self._anchor = self.best, self.best.x
             projector = self._problem.linearized_prox(best.x + self._tau() * best.normal, self._tau())[1]
             self._restart(replace(best, tau=self._tau(), projector=projector), patience=0)
         return False
 
     def _tau(self) -> float:
-        return 1 / (self.stretch + self._sigma)
+        return 1 / (self._least_slope + self._sigma)
 
     def _at(self, z: Vector, tau: float) -> Point:
         x, projector = self._problem.linearized_prox(z, tau)
@@ -155,7 +151,7 @@ class NormalMapNewton:
         return Point(x, (z - x) / tau, tau, projector, value, self._penalty and self._penalty(x))
 
     def _residual(self, point: Point) -> Vector:
-        return point.imbalance() + self._sigma * (point.x - self._anchor) if self._sigma else point.imbalance()
+        return point.residual() + self._sigma * (point.x - self._anchor) if self._sigma else point.residual()
 
     def _restart(self, point: Point, patience: int = TRUSTED_STEPS) -> None:
         self._patience, self._forcing = patience, LOOSEST_FORCING
@@ -186,7 +182,7 @@ class NormalMapNewton:
                 self.point, self._excursion, self._forcing = trial, self._excursion + 1, 1e-3
                 return True
         else:
-            self._note_setback(self.point.imbalance())
+            self._note_setback(self.point.residual())
         self._patience = 0
         return self._retreat is not None and self._backtrack(self._retreat)
 
@@ -222,7 +218,7 @@ class NormalMapNewton:
         F, point = self._problem.operator, self.point
         if F.derivative is None and math.log2(self._setbacks).is_integer():
             length = self._typical_length(point)
-            self._share = best_share(lambda x: guarded(F, x), point.x, point.value, direction, length)
+            self._increment = best_increment(lambda x: guarded(F, x), point.x, point.value, direction, length)
 
     def _typical_length(self, point: Point) -> float:
         return point.x.norm() or self._length or point.tau * self._residual(point).norm()
@@ -232,7 +228,7 @@ class NormalMapNewton:
         point = self.point
         if self._sigma and point is self.best and self._merit <= 0.5 * self._sigma * (point.x - self._anchor).norm():
             self._sigma, self._anchor = self._sigma / 5, point.x
-            self._accept(point, point.imbalance().norm())
+            self._accept(point, point.residual().norm())
 
     def _move(self, point: Point, direction: _Direction, length: float) -> tuple[Point, float]:
         tau = self._tau()
@@ -249,10 +245,12 @@ class NormalMapNewton:
         residual = self._residual(point)
         if F.derivative is None:
             length = self._typical_length(point)
-            A: LinearOperator = DifferenceQuotient(lambda x: guarded(F, x), point.x, point.value, length, self._share)
+            A: LinearOperator = DifferenceQuotient(
+                lambda x: guarded(F, x), point.x, point.value, length, self._increment
+            )
         else:
             A = F.derivative(point.x)
-        stiff, stretches = point.penalty and point.penalty.derivative, []
+        of_penalty, slopes = point.penalty and point.penalty.derivative, []
 
         def jacobian(v: Vector) -> Vector:
             u = D(v)
@@ -260,8 +258,10 @@ class NormalMapNewton:
                 return v
             image = A(u)
             if size > 1e-6 * v.norm():
-                stretches.append(image.norm() / size)
-            return v.space.linear_combination([tau * sigma - 1, tau], [u, image + stiff(u) if stiff else image], v)
+                slopes.append(image.norm() / size)
+            return v.space.linear_combination(
+                [tau * sigma - 1, tau], [u, image + of_penalty(u) if of_penalty else image], v
+            )
 
         preconditioner = self._preconditioner(point, A)
         forcing = min(self._forcing, self._loosest)
@@ -272,8 +272,8 @@ class NormalMapNewton:
         if (count > SLOW_KRYLOV or relative > 0.5) and not self._factorize and A.realization() is not None:
             self._factorize = True
             return self._direction(point)
-        if stretches:
-            self._update_stretches(point, stretches)
+        if slopes:
+            self._update_estimates(point, slopes)
         dx = D(dz)
         direction = _Direction(dx, (dz - dx) / tau, relative < 0.1)
         # Along negative curvature Newton's method heads for a maximum or a saddle.
@@ -283,15 +283,15 @@ class NormalMapNewton:
         )
         return None if uphill or relative > 0.9 else direction
 
-    def _update_stretches(self, point: Point, seen: list[float]) -> None:
+    def _update_estimates(self, point: Point, seen: list[float]) -> None:
         # ‖F‖/‖x‖ has the same units, and is all there is to go by where F is constant.
         self._length = max(self._length, point.x.norm())
         pull = point.value.norm() / self._length if self._length else 0.0
         self._ill_conditioned |= max(seen) > ILL_CONDITIONED * min(seen)
-        fall = 10.0 if max(seen) > self.largest_stretch / STEEP else STEEP
-        self.largest_stretch = max(*seen, self.largest_stretch / fall, pull)
-        least = clamped(min(seen), self.stretch / max(fall, FASTEST_FALL), FASTEST_RISE * self.stretch)
-        self.stretch = max(least, self.largest_stretch / WIDEST_SPREAD)
+        fall = 10.0 if max(seen) > self.lipschitz / STEEP else STEEP
+        self.lipschitz = max(*seen, self.lipschitz / fall, pull)
+        least = clamped(min(seen), self._least_slope / max(fall, FASTEST_FALL), FASTEST_RISE * self._least_slope)
+        self._least_slope = max(least, self.lipschitz / WIDEST_SPREAD)
 
     def _preconditioner(self, point: Point, A: LinearOperator) -> LinearOperator | None:
         """The Jacobian with what is known of it in sparse form, and 1/τ standing in for the rest."""

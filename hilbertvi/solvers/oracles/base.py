@@ -36,7 +36,7 @@ class Oracle(Parameters, ABC):
     def search(self, relaxation: Relaxation) -> Search:
         """A function of the iterate and its number, for one run."""
 
-    def misfit(self, problem: VariationalInequality) -> str | None:
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
         return None if problem.nonsmooth is None else f"the oracle {self!r} cannot treat a nonsmooth term"
 
 

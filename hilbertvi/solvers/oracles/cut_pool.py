@@ -43,7 +43,7 @@ class CutPool(Oracle):
     def __post_init__(self) -> None:
         require_integer("rounds", self.rounds, 1)
 
-    def misfit(self, problem: VariationalInequality) -> None:
+    def why_unsupported(self, problem: VariationalInequality) -> None:
         return None
 
     def search(self, relaxation: Relaxation) -> Search:

@@ -16,7 +16,7 @@ from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_callable
 
-MOST_ASCENT_STEPS = 500
+MAX_ASCENT_STEPS = 500
 
 
 def inverse_square(k: int) -> float:
@@ -56,10 +56,10 @@ class Approximate(Oracle):
         if self.maximize is not None:
             require_callable("maximize", self.maximize)
 
-    def misfit(self, problem: VariationalInequality) -> str | None:
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
         if self.maximize is None and problem.operator.derivative is None:
             return "its oracle needs maximize=, or an operator with a derivative"
-        return super().misfit(problem)
+        return super().why_unsupported(problem)
 
     def search(self, relaxation: Relaxation) -> Search:
         if (maximize := self.maximize) is None:
@@ -71,10 +71,10 @@ class Approximate(Oracle):
 class Affine(Oracle):
     """For T(y) = My + q, minimises the convex ⟨My, y⟩ + ⟨q − M*x, y⟩, to six digits of the separation."""
 
-    def misfit(self, problem: VariationalInequality) -> str | None:
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
         if not isinstance(unshifted(problem.operator)[0], LinearOperator):
             return "its oracle needs an affine operator, written as A - b with a linear operator A"
-        return super().misfit(problem)
+        return super().why_unsupported(problem)
 
     def search(self, relaxation: Relaxation) -> Search:
         return _ascent(relaxation, lambda k: 0.0)
@@ -97,7 +97,7 @@ def _ascent(relaxation: Relaxation, error: Callable[[int], float]) -> Search:
             relaxation.rounds += 1
             diameter = max(diameter, (y - x).norm(), (y - inner.center).norm())
             gap = (gradient + inner.support(step).normal).norm() * diameter
-            if count == MOST_ASCENT_STEPS or gap <= max(error(k), 1e-6 * abs(T(y).inner(x - y))):
+            if count == MAX_ASCENT_STEPS or gap <= max(error(k), 1e-6 * abs(T(y).inner(x - y))):
                 break
         latest.append(y)
         return corrected(relaxation, y)

@@ -16,7 +16,7 @@ from hilbertvi.problems.equilibrium import SplitProblem, as_split
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Final, Iterate, ProjectionMethod
 from hilbertvi.solvers.steps import term_in
-from hilbertvi.spaces.sets.abilities.fused import natural_map
+from hilbertvi.spaces.sets.abilities import natural_map
 from hilbertvi.spaces.sets.splitting import Constraint
 from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
@@ -51,7 +51,7 @@ class _Alternating(ProjectionMethod):
     subgradient_error: Callable[[Vector, int], Vector] | None = None
 
     assumes = "the bifunction is paramonotone and is defined outside the set, and the problem has a solution"
-    _kinds = ("split", "inequality")
+    problem_types: ClassVar[tuple[type, ...]] = SplitProblem, VariationalInequality
     stall_reason = "the problem may be inconsistent, which SplitPenalty() would show"
     _largest_rho: ClassVar[float] = 4
     _omega_for_rho: ClassVar[float] = 0.5
@@ -64,7 +64,7 @@ class _Alternating(ProjectionMethod):
         limits = {"averaging": 1, "beta": math.inf, "delta": math.inf, "rho": self._largest_rho}
         return [term_in(name, getattr(self, name), k, 0, limit) for name, limit in limits.items()]
 
-    def _misfit_of(self, problem: SplitProblem, z: Vector) -> Vector:
+    def _defect_of(self, problem: SplitProblem, z: Vector) -> Vector:
         """z − T(z)."""
         raise NotImplementedError
 
@@ -72,7 +72,7 @@ class _Alternating(ProjectionMethod):
         def split(x: Vector) -> Vector | None:
             if not isinstance(problem, SplitProblem):
                 return x
-            r = self._misfit_of(problem, image := problem.coupling(x))
+            r = self._defect_of(problem, image := problem.coupling(x))
             if (size := (d := problem.coupling.adjoint(r)).norm()) == 0:
                 return x if r.norm() <= 1e-12 * image.norm() else None
             return x - self._omega_for_rho * rho * (r.norm() / size) ** 2 * d
@@ -125,7 +125,7 @@ class SplitProximal(_Alternating):
         super().__post_init__()
         require_positive("prox_step", self.prox_step)
 
-    def _misfit_of(self, problem: SplitProblem, z: Vector) -> Vector:
+    def _defect_of(self, problem: SplitProblem, z: Vector) -> Vector:
         return z - problem.prox_of_g(z, self.prox_step, on_target=True)
 
 
@@ -154,7 +154,7 @@ class SplitEnvelope(SplitProximal):
         super().__post_init__()
         require_between("nu", self.nu, 0, 1, "(]")
 
-    def _misfit_of(self, problem: SplitProblem, z: Vector) -> Vector:
+    def _defect_of(self, problem: SplitProblem, z: Vector) -> Vector:
         return natural_map(problem.target, z, self.nu * (z - problem.prox_of_g(z, self.prox_step, on_target=False)))
 
 
@@ -175,11 +175,11 @@ class SplitProjectedGradient(_Alternating):
         if self.nu is not None:
             require_positive("nu", self.nu)
 
-    def misfit(self, problem: VariationalInequality) -> str | None:
-        return _gradient_step_misfit("nu", self.nu, problem) or super().misfit(problem)
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
+        return _why_step_is_too_long("nu", self.nu, problem) or super().why_unsupported(problem)
 
-    def _misfit_of(self, problem: SplitProblem, z: Vector) -> Vector:
-        return problem.split_misfit(z, self.nu or 1.99 / problem.gradient_lipschitz)
+    def _defect_of(self, problem: SplitProblem, z: Vector) -> Vector:
+        return problem.split_defect(z, self.nu or 1.99 / problem.gradient_lipschitz)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -205,14 +205,14 @@ class SplitHalpern(ProjectionMethod):
     step: float = 1.0
 
     assumes = "F and the gradient of g are cocoercive, and the problem has a solution"
-    _kinds = ("split",)
+    problem_types = (SplitProblem,)
 
     def __post_init__(self) -> None:
         term_in("weights", self.weights, 1, 0, 1)
         require_positive("step", self.step)
 
-    def misfit(self, problem: VariationalInequality) -> str | None:
-        return _gradient_step_misfit("step", self.step, problem) or super().misfit(problem)
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
+        return _why_step_is_too_long("step", self.step, problem) or super().why_unsupported(problem)
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
         problem = as_split(problem)
@@ -224,12 +224,12 @@ class SplitHalpern(ProjectionMethod):
         gamma = 0.9 * limit if self.gamma is None else require_between("gamma", self.gamma, 0, limit)
         for k in itertools.count(1):
             yield Iterate(x)
-            y = x - gamma * A.adjoint(problem.split_misfit(A(x), self.step))
+            y = x - gamma * A.adjoint(problem.split_defect(A(x), self.step))
             weight = term_in("weights", self.weights, k, 0, 1)
             x = weight * start + (1 - weight) * problem.prox(y - self.step * problem.operator(y), self.step)
 
 
-def _gradient_step_misfit(name: str, step: float | None, problem: VariationalInequality) -> str | None:
+def _why_step_is_too_long(name: str, step: float | None, problem: VariationalInequality) -> str | None:
     if not isinstance(problem, SplitProblem) or not problem.has_gradient:
         return None
     if problem.lipschitz is None:

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from hilbertvi.problems.equilibrium import as_split
+from hilbertvi.problems.equilibrium import SplitProblem, as_split
 from hilbertvi.problems.split_feasibility import SplitFeasibility
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate
@@ -31,17 +31,21 @@ class CQ(SteppedMethod):
 
     assumes = "the problem has a solution"
     stall_reason = "the problem may be inconsistent, which SplitPenalty() would show"
-    _kinds = ("split",)
+    problem_types = (SplitProblem,)
 
-    def misfit(self, problem: VariationalInequality) -> str | None:
-        return super().misfit(problem) if isinstance(problem, SplitFeasibility) else "it is for a SplitFeasibility"
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
+        return (
+            super().why_unsupported(problem)
+            if isinstance(problem, SplitFeasibility)
+            else "it is for a SplitFeasibility"
+        )
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Iterator[Iterate]:
         split, x, usual = as_split(problem), start, None
         A = split.coupling
         for k in itertools.count():
             # F is zero here. It is added so that a pass through A and its adjoint counts as an evaluation.
-            slope = A.adjoint(split.split_misfit(A(x))) + problem.operator(x)
+            slope = A.adjoint(split.split_defect(A(x))) + problem.operator(x)
             if self.step is None and usual is None:
                 usual = 1 / (Constraint(A, split.target).estimate_norm([x, slope]) or 1.0) ** 2
             x = problem.forward_step(x, usual or step_in(self.step, k), slope)

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from typing import Any
+from typing import NoReturn, cast
 
 from hilbertvi.problems.equilibrium import EquilibriumProblem, SplitProblem
+from hilbertvi.problems.structure.linearization import BoundsModel
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.anchored.fspa import FSPA
-from hilbertvi.solvers.method import Evidence, Iterate, Method, ReadsRun, without_nodal
+from hilbertvi.solvers.method import Constraints, Iterate, Method
+from hilbertvi.solvers.registry import FOR_INEQUALITIES, method_in, picked
 from hilbertvi.solvers.split.algorithms import INCONSISTENT
-from hilbertvi.solvers.steps import jumps_near, stretch_along_value
+from hilbertvi.solvers.steps import jumps_near, local_lipschitz
 from hilbertvi.spaces.sets.splitting import Constraint
 from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
@@ -22,7 +23,7 @@ LOOK_FOR_JUMPS_EVERY = 25
 
 
 @dataclass(frozen=True, repr=False)
-class SplitPenalty(ReadsRun):
+class SplitPenalty(Method):
     """Solves the one variational inequality for F + κ·A*(Ax − T(Ax)), with no diminishing steps.
 
     The added term is monotone, and vanishes exactly where the split condition holds. So if F is
@@ -38,29 +39,29 @@ class SplitPenalty(ReadsRun):
         κ. By default it balances the two terms.
     """
 
-    method: Any = None
+    method: Method | str | None = None
     weight: float | None = None
 
     assumes = "the operator or bifunction is monotone, and g is convex"
     improves_start = True
-    _kinds = ("split", "inequality")
+    problem_types = SplitProblem, VariationalInequality
 
     def __post_init__(self) -> None:
         if self.weight is not None:
             require_positive("weight", self.weight)
 
     def is_good_default(self, problem: VariationalInequality) -> bool:
-        return problem.family_name == "split" or isinstance(problem, EquilibriumProblem)
+        return isinstance(problem, SplitProblem | EquilibriumProblem)
 
     def _delegate(self, problem: VariationalInequality) -> Method:
-        from hilbertvi.solvers.selection import choose_method
+        requested = None if self.method is None else method_in(FOR_INEQUALITIES, self.method)
+        return picked(_Penalized(problem, problem.operator.__call__), requested, FOR_INEQUALITIES)
 
-        return choose_method(_with_operator(problem, problem.operator.__call__), self.method)
+    def constraints(self, problem: VariationalInequality) -> Constraints:
+        own = self._delegate(problem).constraints(problem)
+        return None if isinstance(own, BoundsModel) else own  # the penalty has no sparse form
 
-    def certificates(self, problem: VariationalInequality) -> tuple[Evidence, ...]:
-        return without_nodal(self._delegate(problem).certificates(problem))
-
-    def misfit(self, problem: VariationalInequality) -> str | None:
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
         if not self.is_good_default(problem):
             return "it is for a SplitProblem or an EquilibriumProblem"
         try:
@@ -70,22 +71,35 @@ class SplitPenalty(ReadsRun):
         return None
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
-        with self._aside():
-            penalty = self._penalty(problem, start)
-        whole = _with_operator(problem, problem.operator if penalty is None else problem.operator + penalty)
-        source, x, k = iter(self._delegate(problem).for_run(self.run).iterate(whole, start)), start, 0
+        method = self._delegate(problem)
+        try:
+            return (yield from self._on_penalized(problem, method, start))
+        except _TreatsSplitConditionError:
+            problem.run.is_penalized = False
+            return (yield from cast("Generator[Iterate, None, str]", method.iterate(problem, start)))
+
+    def _on_penalized(self, problem: VariationalInequality, method: Method, x: Vector) -> Generator[Iterate, None, str]:
+        run = problem.run
+        penalty = run.uncharged(self._penalty, problem, x)
+        whole = _Penalized(problem, problem.operator if penalty is None else problem.operator + penalty)
+        source, stage = iter(method.iterate(whole, x)), ""
         may_jump = self.method is None and isinstance(getattr(problem, "problem", problem), EquilibriumProblem)
+        k = 0
         while True:
-            reason, k = None, k + 1
+            reason, value, k = None, None, k + 1
             try:
                 iterate = next(source)
-                x = (iterate.witness or iterate).x
-                yield iterate._replace(value=None)
+                x, value = (iterate.witness or iterate).x, (iterate.witness or iterate).value
+                yield iterate._replace(value=None, linearization=None, stage=stage)
             except StopIteration as end:
                 reason = end.value or "the method has no further iterate"
             if (reason or k % LOOK_FOR_JUMPS_EVERY == 0) and may_jump and jumps_near(whole, x):
-                source, may_jump = FSPA(oracle="level").iterate(whole, x), False
-            elif penalty and self._is_inconsistent(whole, x, penalty, 1e-5 if reason else 1e-7):
+                source, may_jump, stage = FSPA(oracle="level").iterate(whole, x), False, "fspa"
+            elif (
+                penalty
+                and not run.is_fixed
+                and run.uncharged(_balances, whole, x, value, penalty, 1e-5 if reason else 1e-7)
+            ):
                 return INCONSISTENT
             elif reason:
                 return reason
@@ -93,21 +107,14 @@ class SplitPenalty(ReadsRun):
     def posed(self, problem: VariationalInequality) -> VariationalInequality:
         return self._delegate(problem).posed(problem)
 
-    def _aside(self) -> contextlib.AbstractContextManager[None]:
-        return contextlib.nullcontext() if self.run is None else self.run.uncharged()
-
-    def _is_inconsistent(self, whole: VariationalInequality, x: Vector, penalty: _Penalty, accuracy: float) -> bool:
-        with self._aside():
-            return not (self.run and self.run.is_fixed) and _balances(whole, x, penalty, accuracy)
-
-    def _penalty(self, problem: VariationalInequality, x: Vector) -> Any:
+    def _penalty(self, problem: VariationalInequality, x: Vector) -> _Penalty | None:
         if not isinstance(problem, SplitProblem):
             return None
         A, weight, value = problem.coupling, self.weight, problem.operator(x)
         if weight is None:
-            norm = Constraint(A, problem.target).estimate_norm([x, value, A.adjoint(problem.split_misfit(A(x)))])
+            norm = Constraint(A, problem.target).estimate_norm([x, value, A.adjoint(problem.split_defect(A(x)))])
             free = problem.replaced(feasible_set=WholeSpace(problem.space), nonsmooth=None)
-            weight = stretch_along_value(problem if problem.has_prox() else free, x, value) / (norm**2 or 1.0)
+            weight = local_lipschitz(problem if problem.has_prox() else free, x, value) / (norm**2 or 1.0)
         return _Penalty(problem, weight)
 
 
@@ -118,20 +125,33 @@ class _Penalty:
 
     def __call__(self, x: Vector) -> Vector:
         A = self.problem.coupling
-        return self.weight * A.adjoint(self.problem.split_misfit(A(x)))
+        return self.weight * A.adjoint(self.problem.split_defect(A(x)))
 
 
-def _with_operator(problem: VariationalInequality, operator: Any) -> VariationalInequality:
-    return VariationalInequality(operator, problem.feasible_set, nonsmooth=problem.nonsmooth)
+class _TreatsSplitConditionError(Exception):
+    """A method that reads the split condition treats it by itself, and must not get the penalty too."""
 
 
-def _balances(whole: VariationalInequality, x: Vector, penalty: _Penalty, accuracy: float) -> bool:
+class _Penalized(VariationalInequality):
+    def __init__(self, problem: VariationalInequality, operator: Callable[[Vector], Vector]) -> None:
+        super().__init__(operator, problem.feasible_set, nonsmooth=problem.nonsmooth)
+        self.run, self._is_split = problem.run, isinstance(problem, SplitProblem)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in ("coupling", "target", "split_residual") and self._is_split:
+            raise _TreatsSplitConditionError
+        raise AttributeError(f"the problem has no attribute {name!r}")
+
+
+def _balances(
+    whole: VariationalInequality, x: Vector, value: Vector | None, penalty: _Penalty, accuracy: float
+) -> bool:
     """Whether x solves the penalised problem, far more closely than it meets the split condition."""
-    misfit, size = penalty.problem.split_residual(x), penalty.problem.coupling(x).norm()
-    if not whole.has_prox() or misfit <= 1e-9 * size:
+    defect, size = penalty.problem.split_residual(x), penalty.problem.coupling(x).norm()
+    if not whole.has_prox() or defect <= 1e-9 * size:
         return False
     # For a consistent problem, ⟨residual, x − solution⟩ is at least of the order of weight·misfit².
-    length, value = x.norm() or 1.0, whole.operator(x)
-    step = 1e-2 * length / max(value.norm(), penalty.weight * misfit**2 / length)
+    length, value = x.norm() or 1.0, value or whole.operator(x)
+    step = 1e-2 * length / max(value.norm(), penalty.weight * defect**2 / length)
     left = whole.natural_map(x, value, step).norm() / step
-    return left * length <= accuracy * penalty.weight * misfit**2
+    return left * length <= accuracy * penalty.weight * defect**2

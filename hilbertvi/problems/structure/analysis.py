@@ -1,0 +1,81 @@
+"""Finds the structure of a problem. Each part is looked for once, when a method or the plan first asks for it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+from hilbertvi.problems.structure.bounds import LastJacobian, SparseBounds
+from hilbertvi.problems.structure.cones import ConeModel, Conical
+from hilbertvi.problems.structure.linearization import BoundsModel
+from hilbertvi.problems.structure.planes import BoundsAndPlanes
+from hilbertvi.problems.structure.rows import PolyhedralModel
+from hilbertvi.problems.structure.turned import TurnedBounds
+from hilbertvi.spaces.operators.linear import Identity
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.sets.abilities import Conic, cones_of, inequalities_of, splitting_of
+from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.intersection import Intersection, members_of
+from hilbertvi.spaces.sets.splitting import Constraint, Splitting
+from hilbertvi.spaces.sets.turned_box import turned_box_of
+from hilbertvi.spaces.sets.whole_space import WholeSpace
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.terms.convex_function import ConvexFunction
+from hilbertvi.spaces.terms.lengths import SumOfLengths
+
+
+class Structure:
+    """Each attribute is one way to write the problem, or None if it cannot be written so."""
+
+    interior_point_cost: float | None = None  # in evaluations of F, where it can take over from Newton's method
+
+    def __init__(
+        self, F: Operator, C: ConvexSet, nonsmooth: ConvexFunction | None, last_jacobian: LastJacobian
+    ) -> None:
+        self._F, self._set, self._nonsmooth, self._last_jacobian = F, C, nonsmooth, last_jacobian
+
+    @cached_property
+    def bounds(self) -> BoundsModel | None:
+        """Bounds at the nodes, and an F whose derivative is a sparse form."""
+        F, C = self._F, self._set
+        if (own := C.space.own_bounds_model(F, C, self._nonsmooth)) is not None:
+            return own
+        model = SparseBounds.of(F, C, self._nonsmooth)
+        if model is None and self._nonsmooth is None:
+            if (turned := turned_box_of(C)) is not None:
+                model = TurnedBounds(F, turned)
+            elif isinstance(C, Intersection) and (parts := C.box_and_planes()) is not None:
+                model = BoundsAndPlanes(F, *parts)
+        if model is None or not model.has_sparse_derivative():
+            return None
+        model.last_jacobian = self._last_jacobian
+        return model
+
+    @cached_property
+    def rows(self) -> PolyhedralModel | None:
+        """Sparse linear equalities and inequalities."""
+        inequalities = inequalities_of(self._set)
+        return None if inequalities is None else PolyhedralModel(self._set.space, inequalities)
+
+    @cached_property
+    def cones(self) -> Conical | None:
+        """Small second-order cones, and an F whose derivative is a sparse form."""
+        return ConeModel.of(self._F, self._set, self._nonsmooth)
+
+    @property
+    def needs_cones(self) -> bool:
+        """Whether it has cones that are more than a box. Most problems are told without building them."""
+        in_set = any(isinstance(C, Conic) and cones_of(C) is not None for C in members_of(self._set))
+        return (in_set or isinstance(self._nonsmooth, SumOfLengths)) and self.cones is not None
+
+    @cached_property
+    def splitting(self) -> Splitting | None:
+        """Constraints Kx ∈ T beside a simple set. If φ has no prox on that set, it becomes a constraint too."""
+        split, space = splitting_of(self._set), self._set.space
+        if split is None or self._nonsmooth is None or self._nonsmooth.fits(split.simple):
+            return split
+
+        def report(x: Vector, normal: Vector, multipliers: Iterator[Vector]) -> object:
+            return split.report(x, next(multipliers), multipliers)
+
+        return Splitting(WholeSpace(space), (Constraint(Identity(space), split.simple), *split.constraints), report)

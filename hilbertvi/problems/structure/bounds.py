@@ -1,0 +1,131 @@
+"""Problems whose constraints act node by node: a box or no constraint, with or without an L¹ term."""
+
+from __future__ import annotations
+
+import contextlib
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.problems.structure.coarse import CoarseOperator
+from hilbertvi.problems.structure.jacobian import SparseJacobian
+from hilbertvi.problems.structure.linearization import BoundsModel, Linearization
+from hilbertvi.spaces.array_space import ArraySpace
+from hilbertvi.spaces.linalg.factorization import SingularMatrixError
+from hilbertvi.spaces.linalg.rigid import is_borne, require_supported
+from hilbertvi.spaces.operators.differences import derivative_or_differences
+from hilbertvi.spaces.operators.inverse import singular_error
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.operators.probing import probed_form
+from hilbertvi.spaces.qp.active_sets import Solution
+from hilbertvi.spaces.qp.obstacle import Obstacle
+from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.box import box_of
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.terms.convex_function import ConvexFunction
+from hilbertvi.spaces.validation import Array, Matrix
+
+
+class LastJacobian:
+    """The solvers for the last matrix of an affine F, which the steps of `evolve` pass from one run to the next."""
+
+    def __init__(self) -> None:
+        self._known: tuple[Matrix, SparseJacobian] | None = None
+
+    def of(self, form: Matrix, space: ArraySpace, known_symmetric: bool) -> SparseJacobian:
+        if self._known is None or self._known[0] is not form:
+            self._known = form, SparseJacobian(form, space, known_symmetric)
+        return self._known[1]
+
+
+class SparseBounds(BoundsModel[SparseJacobian]):
+    """For arrays in one process. Where F′ is no matrix, it is found column by column."""
+
+    last_jacobian: LastJacobian | None = None
+
+    @classmethod
+    def of(cls, F: Operator, C: ConvexSet, nonsmooth: ConvexFunction | None) -> SparseBounds | None:
+        """None unless the set is a box or the space, and any other term is an L¹ norm."""
+        box = box_of(C) if isinstance(C.space, ArraySpace) else None
+        l1_weights = None if nonsmooth is None else nonsmooth.l1_weights_at_nodes()
+        if box is None or (nonsmooth is not None and l1_weights is None):
+            return None
+        return cls(F, box.lower_values, box.upper_values, l1_weights)
+
+    def has_sparse_derivative(self) -> bool:
+        if self.F.derivative is None:
+            return False
+        try:
+            with np.errstate(all="ignore"):
+                zero = self.space.wrap_raw(np.zeros(self.space.dim).clip(self.lower, self.upper))
+                return sp.issparse(self.F.derivative_at(zero).form_matrix())
+        except (ArithmeticError, ValueError):  # F need not be defined there
+            return False
+
+    def assemble(self, w: Vector) -> SparseJacobian:
+        A = derivative_or_differences(self.F, w, w.norm())
+        form = probed_form(A) if (form := A.form_matrix()) is None else form
+        if self.last_jacobian is not None and self.F.known_affine():
+            return self.last_jacobian.of(form, self.space, A.known_symmetric)
+        return SparseJacobian(form, self.space, A.known_symmetric)
+
+    def solve_box(self, J: SparseJacobian, x: Array, value: Array, warm: bool, rtol: float) -> Solution:
+        free, b = self.lower < self.upper, J.multiply(x) - value
+        if not self._is_equation:
+            return Obstacle(J.level, b, *self.limits, self._motions(J)).solve(x if warm else None, rtol)
+        if not (is_singular := J.is_plainly_singular(free)):
+            with contextlib.suppress(SingularMatrixError):
+                return Obstacle(J.level, b, *self.limits).solve(x if warm else None, rtol)
+        # The kernel needs a definite matrix. An equation may be indefinite or singular.
+        x = np.where(free, x, self.lower)
+        try:
+            step = J.solve(residual := J.multiply(x) - b, free, rtol)
+            self.require_consistent(J, x, residual, step, free)
+            return Solution(x - step, free, 1, 1)
+        except SingularMatrixError:
+            if is_singular and self.F.known_affine():
+                raise ValueError(self._unbalanced_load(J, free)) from None
+            raise
+
+    def coarser(self, x: Vector) -> tuple[SparseBounds, Vector] | None:
+        if self.l1_weights is not None or len(self.space.layout.coarsenings) == 0 or self.F.derivative is None:
+            return None
+        F = CoarseOperator(self.F)
+        nodes = F.coarsening.nodes
+        return SparseBounds(F, self.lower[nodes], self.upper[nodes]), F.domain.wrap_raw(x.raw[nodes])
+
+    def prolonged(self, coarse: Vector) -> Vector:
+        return self.clipped(self.space.wrap_raw(self.space.layout.coarsenings[0].prolongation @ coarse.raw))
+
+    def doubt_at(self, point: Linearization[SparseJacobian]) -> str:
+        if self._is_equation or not self.F.known_affine() or (motions := self._motions(point.jacobian)) is None:
+            return ""
+        if is_borne(motions, point.value - point.reduced_gradient, self.lower == self.upper):
+            return ""
+        return (
+            "The body is free to move on the nodes that bear it, so its displacement is not unique and may be far too "
+            "large. Hold it with fixed=, or refine the mesh there. On a curved side, give Contact the obstacle's "
+            "normal as direction=."
+        )
+
+    @cached_property
+    def _is_equation(self) -> bool:
+        is_bounded = (np.isfinite(self.lower) | np.isfinite(self.upper)) & (self.lower < self.upper)
+        return self.l1_weights is None and not is_bounded.any()
+
+    def _motions(self, J: SparseJacobian) -> Array | None:
+        """The rigid motions of a body that only its bounds can hold."""
+        if self.space.layout.near_null is None or self.l1_weights is not None or not self.F.known_affine():
+            return None
+        if (motions := J.rigid_motions(self.lower == self.upper)) is not None:
+            require_supported(motions, self.F.dual_value(self.space.zero()), self.lower, self.upper)
+        return motions
+
+    def _unbalanced_load(self, J: SparseJacobian, free: Array) -> str:
+        if J.rigid_motions(~free) is not None:
+            return (
+                "the body is free to move, and the loads on it do not balance, so there is no solution. Hold it with "
+                "dirichlet= or fixed=."
+            )
+        return f"the load does not sum to zero, so there is no solution: {singular_error('the operator')}"

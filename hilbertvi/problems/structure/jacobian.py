@@ -1,0 +1,120 @@
+"""The matrix of F′ at a point, with the solvers that have been set up for it."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.spaces.array_space import ArraySpace
+from hilbertvi.spaces.linalg.factorization import SingularMatrixError, is_symmetric
+from hilbertvi.spaces.linalg.hierarchy import in_rows, submatrix
+from hilbertvi.spaces.linalg.rigid import free_motions
+from hilbertvi.spaces.linalg.singular import least_curvature, least_norm_solver
+from hilbertvi.spaces.linalg.solver import LinearSolver, require_no_floating_part, solver_for
+from hilbertvi.spaces.qp.levels import Level
+from hilbertvi.spaces.validation import Array, Matrix
+
+
+class SparseJacobian:
+    """`matrix` is the Gram matrix times F′, so it maps coefficients to derivatives."""
+
+    def __init__(self, matrix: Matrix, space: ArraySpace, known_symmetric: bool = False) -> None:
+        self.matrix, self._space = in_rows(matrix), space
+        self.is_symmetric = known_symmetric or is_symmetric(self.matrix)
+        self._solver: _BlockSolver | None = None
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether the last call of `solve` found it to be."""
+        return self._solver is not None and self._solver.is_singular
+
+    @cached_property
+    def level(self) -> Level:
+        """For the box kernel."""
+        return Level(self.matrix, self.is_symmetric, self._space.layout)
+
+    def multiply(self, x: Array) -> Array:
+        return self.matrix @ x
+
+    def magnitudes_times(self, x: Array) -> Array:
+        return abs(self.matrix) @ x
+
+    def shifted(self, shift: float) -> SparseJacobian:
+        """That of F′ + shift·I."""
+        return SparseJacobian(
+            self.matrix + shift * sp.csr_array(self._space.metric.matrix), self._space, self.is_symmetric
+        )
+
+    def solve(self, rhs: Array, free: Array, rtol: float, adjoint: bool = False) -> Array:
+        """For the free unknowns, with the others at zero. If the matrix is singular, it is the shortest solution.
+
+        Then the part of the right side that has no solution is ignored. Raises SingularMatrixError.
+        """
+        if "level" in vars(self) and (self.is_symmetric or not adjoint):
+            level, block = self.level, self.level.last_block
+            if block is not None and block.has_solved and np.array_equal(block.free, level.into(free)):
+                return level.back(level.solve_free(level.into(rhs), block.free, rtol))
+        if self._solver is None or not np.array_equal(self._solver.free, free):
+            self._solver = _BlockSolver(self, self._space, free)
+        change = np.zeros(len(rhs))
+        change[free] = self._solver.solve(rhs[free], rtol, adjoint)
+        return change
+
+    def is_plainly_singular(self, free: Array) -> bool:
+        """Whether it leaves a constant or a rigid motion of the free unknowns unresisted, which rounding would hide."""
+        block = submatrix(self.matrix, free, free)
+        try:
+            require_no_floating_part(block)
+        except SingularMatrixError:
+            return True
+        return self.rigid_motions(~free) is not None
+
+    def rigid_motions(self, held: Array) -> Array | None:
+        if self._space.layout.near_null is None:
+            return None
+        return free_motions(
+            self.matrix, self._space.layout, [sp.eye_array(len(held), format="csr")[np.flatnonzero(held)]]
+        )
+
+    def least_curvature(self, free: Array) -> Array | None:
+        """A direction of the free unknowns whose curvature is not positive, if there is one."""
+        block = submatrix(self.matrix, free, free)
+        if (
+            found := least_curvature(
+                block if self.is_symmetric else (block + block.T) / 2, self._space.layout.keeping(free)
+            )
+        ) is None:
+            return None
+        direction = np.zeros(len(free))
+        direction[free] = found
+        return direction
+
+
+class _BlockSolver:
+    """For the free unknowns. It takes the matrix to be regular until that proves wrong."""
+
+    def __init__(self, jacobian: SparseJacobian, space: ArraySpace, free: Array) -> None:
+        self.free, self._space, self._is_symmetric = free, space, jacobian.is_symmetric
+        self._block = submatrix(jacobian.matrix, free, free)
+        self.is_singular = jacobian.rigid_motions(~free) is not None
+        self._least_norm: dict[bool, Callable[[Array], Array]] = {}
+
+    @cached_property
+    def _regular(self) -> LinearSolver:
+        return solver_for(self._block, self._space.layout.keeping(self.free), self._is_symmetric, once=True)
+
+    def solve(self, rhs: Array, rtol: float, adjoint: bool) -> Array:
+        if not self.is_singular:
+            with contextlib.suppress(SingularMatrixError):
+                return self._regular.solve(rhs, adjoint, rtol)
+            self.is_singular = True
+        if rhs[abs(self._block).sum(axis=1) == 0].any():  # it is costly to find out in any other way
+            raise SingularMatrixError("the matrix has a row of zeros, where the right side does not vanish")
+        if adjoint not in self._least_norm:
+            gram = submatrix(sp.csr_array(self._space.metric.matrix), self.free, self.free)
+            self._least_norm[adjoint] = least_norm_solver(self._block.T if adjoint else self._block, gram)
+        return self._least_norm[adjoint](rhs)

@@ -1,0 +1,1 @@
+"""The residuals by which a run is judged. They are computed apart from the method."""

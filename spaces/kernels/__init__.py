@@ -1,1 +1,0 @@
-"""Array routines behind the spaces, operators and sets."""

@@ -1,1 +1,0 @@
-"""Large problems with bounds on their unknowns or rows."""

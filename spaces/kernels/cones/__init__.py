@@ -1,1 +1,0 @@
-"""A primal-dual interior-point method for many small second-order cones."""

@@ -1,1 +1,0 @@
-"""Small dense problems."""

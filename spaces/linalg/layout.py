@@ -1,0 +1,90 @@
+"""A description of unknowns, from which a linear solve is planned."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.spaces.linalg.hierarchy import Coarsening, Deferred, SystemCoarsening, compact, places_in, restricted
+from hilbertvi.spaces.validation import Array
+
+
+class Ordering:
+    """An order of the unknowns that is found when first asked for, since only multigrid needs one."""
+
+    def __init__(self, find: Callable[..., Array | None], *arguments: Any) -> None:
+        self._find = functools.partial(find, *arguments)
+
+    @functools.cached_property
+    def order(self) -> Array | None:
+        return self._find()
+
+
+class Layout(NamedTuple):
+    """What a space knows of its coefficients, apart from any matrix."""
+
+    dim: int = 2  # of their mesh, which sets how much a factorisation fills in
+    coarsenings: Sequence[Coarsening] = ()  # the finest first
+    blocks: tuple[int, ...] = ()  # how many belong to each factor of a product
+    local: bool = False  # whether they couple only within cells, or along a boundary
+    near_null: Array | None = None  # for a vector field, its rigid motions in columns
+    ordering: Ordering | None = None
+
+    @property
+    def order(self) -> Array | None:
+        """One in which neighbours stay close in memory, if their own is not like that."""
+        return None if self.ordering is None else self.ordering.order
+
+    @property
+    def suits_multigrid(self) -> bool:
+        """On a line or cell by cell a factorisation has no fill, and a product needs coarse levels of its factors."""
+        return self.dim > 1 and not self.local and (not self.blocks or bool(self.coarsenings))
+
+    def at(self, nodes: Array) -> Layout:
+        """With the rigid motions of the coarse unknowns that sit at these fine ones."""
+        return self._replace(near_null=None if self.near_null is None else self.near_null[nodes], ordering=None)
+
+    def renumbered(self) -> Layout:
+        """That of the unknowns in their `order`."""
+        if self.order is None or len(self.coarsenings) == 0:
+            return self._replace(ordering=None)
+        first = self.coarsenings[0]
+        first = first._replace(prolongation=first.prolongation[self.order], nodes=places_in(self.order)[first.nodes])
+        return self.at(self.order)._replace(coarsenings=[first, *self.coarsenings[1:]])
+
+    def keeping(self, keep: Array) -> Layout:
+        """That of the unknowns where `keep` is true."""
+        if keep.all():
+            return self
+        parts = np.split(keep, np.cumsum(self.blocks)[:-1]) if self.blocks else []
+        blocks = tuple(int(part.sum()) for part in parts)
+        near_null = None if self.near_null is None else self.near_null[keep]
+        ordering = self.ordering and Ordering(_order_of_kept, self.ordering, keep)
+        levels = Deferred(functools.partial(restricted, self.coarsenings, keep)) if self.coarsenings else ()
+        return Layout(self.dim, levels, blocks, self.local, near_null, ordering)
+
+
+def _order_of_kept(whole: Ordering, keep: Array) -> Array | None:
+    return None if whole.order is None else (np.cumsum(keep) - 1)[whole.order[keep[whole.order]]]
+
+
+def side_by_side(layouts: Sequence[Layout]) -> Layout:
+    """That of functions on one mesh whose unknowns lie end to end, as far as all of them have coarse levels."""
+    levels = []
+    for parts in zip(*(layout.coarsenings for layout in layouts), strict=False):
+        starts = np.cumsum([0, *(part.prolongation.shape[0] for part in parts)])
+        nodes = np.concatenate([start + part.nodes for start, part in zip(starts, parts, strict=False)])
+        levels.append(SystemCoarsening(compact(sp.block_diag([part.prolongation for part in parts])), nodes))
+    return Layout(layouts[0].dim, levels, ordering=Ordering(_order_of_all, layouts))
+
+
+def _order_of_all(layouts: Sequence[Layout]) -> Array | None:
+    orders = [layout.order for layout in layouts if layout.order is not None]
+    if len(orders) < len(layouts):
+        return None
+    starts = np.cumsum([0, *map(len, orders)])
+    return np.concatenate([start + order for start, order in zip(starts, orders, strict=False)])

@@ -1,0 +1,83 @@
+"""The optimality system of a control problem, in the control, the state and the adjoint."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from hilbertvi.spaces.linalg.factorization import Factorization
+from hilbertvi.spaces.linalg.hierarchy import places_in
+from hilbertvi.spaces.validation import Array, Matrix, present
+
+Solve = Callable[[Array], Array]
+MAX_REFINEMENTS, BACKWARD_ERROR = 4, 1e-9
+
+
+class ControlSystems:
+    """Solvers for matrices of one pattern, whose last 2n unknowns are the state and the adjoint."""
+
+    def __init__(self, n: int) -> None:
+        self._n = n
+        self._nodes: Array | None = None
+
+    def solver(self, matrix: Matrix) -> Solve:
+        """Controls with a diagonal block are eliminated first."""
+        m = matrix.shape[0] - 2 * self._n
+        own, diagonal = matrix[:m, :m], matrix.diagonal()[:m]
+        if own.count_nonzero() > m or not (diagonal > 0).all():
+            return self._checked(matrix)
+        right, below = sp.diags_array(1 / diagonal) @ matrix[:m, m:], matrix[m:, :m]
+        rest = self._checked(sp.csr_array(matrix[m:, m:] - below @ right))
+
+        def solve(rhs: Array) -> Array:
+            alone = rhs[:m] / diagonal
+            others = rest(rhs[m:] - below @ alone)
+            return np.append(alone - right @ others, others)
+
+        return solve
+
+    def _checked(self, matrix: Matrix) -> Solve:
+        """Pivoting takes over if a residual shows the need."""
+        magnitudes, careful, quick = abs(matrix), functools.cache(lambda: Factorization(matrix)), None
+        if matrix.diagonal(-self._n)[-self._n :].all():
+            with contextlib.suppress(RuntimeError):
+                quick = self._without_pivoting(matrix)
+
+        def solve(rhs: Array) -> Array:
+            x, left = np.zeros(len(rhs)), rhs
+            for _ in range(MAX_REFINEMENTS if quick else 0):
+                x += present(quick)(left)
+                left, terms = rhs - matrix @ x, magnitudes @ np.abs(x) + np.abs(rhs)
+                if (np.abs(left) <= BACKWARD_ERROR * (terms + 1e-6 * terms.mean())).all():
+                    return x
+            return careful().solve(rhs)
+
+        return solve
+
+    def _without_pivoting(self, matrix: Matrix) -> Solve:
+        """With the two equations swapped, the state's matrix lies on the diagonal. The fill is then that of one
+        equation with two components, where pivoting would multiply it."""
+        n, m = self._n, matrix.shape[0] - 2 * self._n
+        if m:
+            rows = np.concatenate([np.arange(m), m + n + np.arange(n), m + np.arange(n)])
+            factors = _lu(matrix[rows], "MMD_AT_PLUS_A")
+            return lambda rhs: factors.solve(rhs[rows])
+        if self._nodes is None:  # the order is found once, on the graph of the nodes
+            graph = abs(matrix[:n, :n]) + abs(matrix[n:, :n]) + abs(matrix[n:, n:])
+            graph = (graph + graph.T).astype(bool).astype(float)
+            self._nodes = places_in(_lu(graph + sp.diags_array(graph.sum(axis=1) + 1), "MMD_AT_PLUS_A").perm_c)
+        rows, columns = (np.add.outer(self._nodes, pair).ravel() for pair in ([n, 0], [0, n]))
+        factors, places = _lu(matrix[rows][:, columns], "NATURAL"), places_in(columns)
+        return lambda rhs: factors.solve(rhs[rows])[places]
+
+
+def _lu(matrix: Matrix, order: str) -> Any:
+    return splu(
+        sp.csc_array(matrix), order, 0.0, relax=1, panel_size=4, options={"SymmetricMode": True, "Equil": False}
+    )

@@ -1,0 +1,147 @@
+"""Coarse levels for the vertices of a mesh that has no parent.
+
+Each level keeps an independent set of the points, and interpolates the others from nearby ones with weights that
+reproduce linear functions. That makes a coarse problem a fair discretisation of the fine one, which nested iteration
+needs and algebraic interpolation does not give. Nearness follows the edges, so holes, slits and grading need no care.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.spaces.linalg.hierarchy import COARSEST, Coarsening, compact, places_in
+from hilbertvi.spaces.validation import Array, Matrix
+
+WEAK_EDGE = 0.25  # of the mean of 1/length² at both its ends. Stretched cells are not coarsened along such edges.
+RIDGE = 3e-3  # of the spread of the coarse points, so that nearly collinear ones give moderate weights
+MISPLACED = 0.1  # how far, over that spread, the weights may leave a point from its place before more are taken
+MIN_GAIN = 0.75
+STRETCH = 4096  # unknowns, within which the order hardly changes the use of the cache
+FITS_IN_CACHE = 20_000  # unknowns, whose numbering then hardly matters
+
+
+def local_order(axes: Array) -> Array:
+    """The points along Morton's curve, on which neighbours mostly stay close. `axes` has a row for each coordinate."""
+    bits, keys = 12 if len(axes) == 2 else 8, np.zeros(axes.shape[1], np.int64)
+    spread = sum(((np.arange(2**bits) >> bit) & 1) << bit * len(axes) for bit in range(bits))
+    low = axes.min(axis=1, keepdims=True)
+    for k, cell in enumerate(((axes - low) * ((4**bits - 1) / (axes - low).max())).astype(np.int64)):
+        keys |= (spread[cell >> bits] << bits * len(axes) | spread[cell & (2**bits - 1)]) << k  # type: ignore[index]
+    return np.argsort(keys)
+
+
+def with_like_rows_together(order: Array, first: Array, second: Array) -> Array:
+    """Sorts each stretch of `order` by two lengths of rows. Sparse loops whose lengths repeat run a third faster."""
+    kinds = 64 * np.minimum(first[order], 15) + np.minimum(second[order], 63)  # below 1024
+    stretches = np.arange(len(order)) // STRETCH
+    return order[np.argsort(1024 * stretches + kinds, kind="stable")]
+
+
+def scattered_coarsenings(axes: Array, cells: Array, on_boundary: Array, order: Array) -> Iterator[Coarsening]:
+    """The finest first. Coarse points are numbered as they come in `order`."""
+    place = places_in(order)
+    offsets = np.arange(0, cells.size + 1, cells.shape[1], dtype=np.int32)
+    corners = sp.csr_array((np.ones(cells.size, np.float32), place[cells].ravel(), offsets))
+    corners = corners[np.argsort(corners.indices[:: cells.shape[1]])]
+    graph, axes, on_boundary = sp.csr_array(corners.T @ corners), axes[:, order], on_boundary[order]
+    while graph.shape[0] > COARSEST:
+        level, graph = _coarsened(graph, axes, on_boundary)
+        if len(level.nodes) > MIN_GAIN * axes.shape[1]:
+            return
+        is_first = axes.shape[1] == len(order)
+        yield Coarsening(level.prolongation[place], order[level.nodes]) if is_first else level
+        axes, on_boundary = axes[:, level.nodes], on_boundary[level.nodes]
+
+
+def _coarsened(graph: Matrix, axes: Array, on_boundary: Array) -> tuple[Coarsening, Matrix]:
+    near = _strong_edges(graph, axes)
+    chosen = _independent_set(near, on_boundary)
+    # Values on the boundary come from the boundary, so that fixed ones stay apart from free ones.
+    rows, n = _rows_of(near), len(chosen)
+    has_own = near @ (chosen & on_boundary).astype(float) > 0
+    near.data *= ~(on_boundary & has_own)[rows] | on_boundary[near.indices]
+    near.eliminate_zeros()
+    nodes, pull = np.flatnonzero(chosen), near.data * chosen[near.indices]
+    rows, nearest = _rows_of(near), np.arange(n)
+    best = pull == np.maximum.reduceat(pull, near.indptr[:-1])[rows]
+    nearest[rows[best]] = near.indices[best]
+    nearest[nodes] = nodes
+    owner = (np.cumsum(chosen, dtype=np.int32) - 1)[nearest]
+    members = sp.csr_array((np.ones(n), owner, np.arange(n + 1, dtype=np.int32)), shape=(n, len(nodes)))
+    near.data[:] = 1
+    reach, others = near @ members, np.flatnonzero(~chosen)
+    weights, poor = _linear_weights(reach[others], axes[:, others], axes[:, nodes])
+    again = others[poor := np.flatnonzero(poor)]
+    wider = _linear_weights(near[again] @ reach, axes[:, again], axes[:, nodes])[0]
+    row = np.empty(n, int)
+    row[nodes] = np.arange(len(nodes))
+    row[others] = len(nodes) + np.arange(len(others))
+    row[again] = n + np.arange(len(again))
+    prolongation = compact(sp.vstack([sp.eye_array(len(nodes), format="csr"), weights, wider], format="csr"))[row]
+    return Coarsening(prolongation, nodes), sp.csr_array(members.T.tocsr() @ (graph @ members))
+
+
+def _rows_of(matrix: Matrix) -> Array:
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+
+
+def _strong_edges(graph: Matrix, axes: Array) -> Matrix:
+    """With 1/length², and a tiny weight from each point to itself."""
+    rows, counts = _rows_of(graph), np.diff(graph.indptr)
+    squares = sum((np.repeat(axis, counts) - axis[graph.indices]) ** 2 for axis in axes)
+    closeness = 1 / np.where(squares > 0, squares, np.inf)
+    usual = np.add.reduceat(closeness, graph.indptr[:-1]) / np.maximum(counts - 1, 1)
+    closeness[closeness < WEAK_EDGE * np.minimum(np.repeat(usual, counts), usual[graph.indices])] = 0
+    closeness[rows == graph.indices] = 1e-300
+    near = compact(sp.csr_array((closeness, graph.indices.copy(), graph.indptr.copy()), graph.shape))
+    near.eliminate_zeros()
+    return near
+
+
+def _independent_set(near: Matrix, first: Array) -> Array:
+    """A maximal one, which takes what it can of `first` before any other point."""
+    from pyamg.amg_core import maximal_independent_set_serial
+
+    open_, chosen, passed = 0, 1, 2
+    marks = np.where(first, open_, passed).astype(np.int32)
+    maximal_independent_set_serial(len(marks), near.indptr, near.indices, open_, chosen, passed, marks)
+    marks[near @ (marks == chosen).astype(float) == 0] = open_
+    maximal_independent_set_serial(len(marks), near.indptr, near.indices, open_, chosen, passed, marks)
+    return marks == chosen
+
+
+def _linear_weights(reach: Matrix, axes: Array, coarse: Array) -> tuple[Matrix, Array]:
+    """Moving least squares on the pattern of `reach`, and the rows for which it has too few points."""
+    counts, dim, ones = np.diff(reach.indptr), len(axes), np.ones(reach.shape[1])
+    each = lambda values: np.repeat(values, counts, axis=-1)
+    total = lambda entries: sp.csr_array((entries, reach.indices, reach.indptr), reach.shape) @ ones
+    offsets = coarse.take(reach.indices, axis=1) - each(axes)
+    shares = reach.data / ((offsets**2).sum(axis=0) + 1e-100)
+    shares /= each(total(shares))
+    centre = np.array([total(shares * offset) for offset in offsets])
+    offsets -= each(centre)
+    spread = [[total(shares * offsets[i] * offsets[j]) for j in range(i + 1)] for i in range(dim)]
+    size = sum(spread[i][i] for i in range(dim)) + (centre**2).sum(axis=0) + 1e-100
+    for i in range(dim):
+        spread[i][i] += RIDGE * size
+    slope = _solve_small(spread, centre)
+    weights = shares * (1 - (each(slope) * offsets).sum(axis=0))
+    poor = (slope**2).sum(axis=0) * RIDGE**2 * size > MISPLACED**2
+    return sp.csr_array((weights, reach.indices, reach.indptr), reach.shape), poor
+
+
+def _solve_small(lower: list[list[Array]], rhs: Array) -> Array:
+    """Gaussian elimination on many symmetric matrices at once, given by their lower triangles, which it overwrites."""
+    x, dim = rhs.copy(), len(rhs)
+    for k in range(dim):
+        for i in range(k + 1, dim):
+            factor = lower[i][k] / lower[k][k]
+            x[i] -= factor * x[k]
+            for j in range(k + 1, i + 1):
+                lower[i][j] -= factor * lower[j][k]
+    for k in reversed(range(dim)):
+        x[k] = (x[k] - sum(lower[i][k] * x[i] for i in range(k + 1, dim))) / lower[k][k]
+    return x

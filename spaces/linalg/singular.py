@@ -1,0 +1,58 @@
+"""Matrices that are singular or indefinite: the solution of least norm, and a direction of least curvature."""
+
+from __future__ import annotations
+
+import bisect
+import contextlib
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from hilbertvi.spaces.linalg.factorization import Factorization, SingularMatrixError
+from hilbertvi.spaces.linalg.layout import Layout
+from hilbertvi.spaces.linalg.least_change import LeastChange
+from hilbertvi.spaces.linalg.solver import LinearSolver, require_no_floating_part
+from hilbertvi.spaces.validation import Array, Matrix
+
+NULL_PROBES = 8  # more than the six rigid motions of a body
+
+
+def least_norm_solver(matrix: Matrix, gram: Matrix) -> Callable[[Array], Array]:
+    """Of all solutions, it gives the shortest in the norm of `gram`. It ignores what has no solution."""
+    solver = LeastChange(matrix, matrix.shape[0], cutoff=1e-12)
+    probes = np.random.default_rng(0).standard_normal((NULL_PROBES, matrix.shape[0]))
+    vectors, sizes, _ = np.linalg.svd(np.transpose([v - solver.solve(matrix @ v) for v in probes]), full_matrices=False)
+    null = vectors[:, sizes > 1e-3]  # where a probe has a part of order one; elsewhere rounding leaves far less
+    weighted = gram @ null
+
+    def solve(rhs: Array) -> Array:
+        x = solver.solve(rhs)
+        x += solver.solve(rhs - matrix @ x)
+        return x - null @ np.linalg.solve(null.T @ weighted, weighted.T @ x)
+
+    return solve
+
+
+def least_curvature(matrix: Matrix, layout: Layout) -> Array | None:
+    """For a symmetric matrix, a direction whose curvature is not positive, or None if the matrix is definite."""
+    v = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    with contextlib.suppress(SingularMatrixError):  # Cholesky's method and conjugate gradients both need definiteness
+        require_no_floating_part(matrix)
+        LinearSolver(matrix, True, layout, once=True).solve(v, rtol=1e-3 / len(v) ** 0.5 if len(v) else 1.0)
+        return None
+    sizes = abs(matrix).sum(axis=1)
+    sizes[sizes == 0] = sizes.max() or 1.0
+
+    def shifted(shift: float) -> Factorization | None:
+        with contextlib.suppress(SingularMatrixError):
+            return Factorization(matrix + sp.diags_array(shift * sizes), definite=True)
+        return None
+
+    # Inverse iteration, with about the least shift that makes it definite. By Gershgorin's theorem the last one does.
+    shifts = 2.0 ** np.arange(-42, 2)
+    factors = shifted(shifts[bisect.bisect_left(shifts[:-1], True, key=lambda shift: shifted(shift) is not None)])
+    for _ in range(20 if factors else 0):
+        v = factors.solve(sizes * v)  # type: ignore[union-attr]
+        v /= np.abs(v).max()
+    return v

@@ -1,0 +1,1 @@
+"""Solvers of arrays for quadratic programmes and affine inequalities: on boxes, polyhedra and cones."""
