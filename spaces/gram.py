@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator
 
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError, is_symmetric
@@ -122,6 +123,32 @@ class MatrixGram(Gram):
 
     def solve(self, b: Array) -> Array:
         return self.solver.solve(b)
+
+
+class NearlySingularGram(MatrixGram):
+    """K + weight·M, where K maps constants to zero, and its rounding would erase the other term from a sum.
+
+    So the two are applied apart. `matrix` has the `raised` weight, which makes it regular, and serves the solvers.
+    """
+
+    def __init__(self, K: Matrix, M: Matrix, weight: float, raised: float, layout: Layout) -> None:
+        super().__init__(K + raised * M, layout)
+        self._K, self._M, self._weight, self._raised = K, M, weight, raised
+        self._part = connected_components(abs(K) + abs(M), directed=False)[1]
+        self._first = np.unique(self._part, return_index=True)[1][self._part]
+
+    def dot(self, a: Array, b: Array) -> float:
+        return float((a - a[self._first]) @ (self._K @ (b - b[self._first])) + self._weight * a @ (self._M @ b))
+
+    def apply(self, a: Array) -> Array:
+        return self._K @ (a - a[self._first]) + self._weight * (self._M @ a)
+
+    def solve(self, b: Array) -> Array:
+        masses = self._M @ np.ones(len(b))
+        density = (np.bincount(self._part, b) / np.bincount(self._part, masses))[self._part]
+        varying = self.solver.solve(b - density * masses)
+        varying += self.solver.solve((self._raised - self._weight) * (self._M @ varying))
+        return density / self._weight + varying
 
 
 class OperatorGram(Gram):

@@ -106,9 +106,9 @@ class KernelImages:
 def kernel_images(kernel: Kernel, space: L2) -> KernelImages:
     if kernel == Kernel(ONE, causal=True):
         return _Integration(kernel, space, Volterra(space), 0.0)
-    operator, error = galerkin_operator(space, kernel, COMPRESSION)
-    if not math.isfinite(error):
+    if (found := galerkin_operator(space, kernel, COMPRESSION)) is None or not math.isfinite(found[1]):
         raise NoGuaranteeError("a kernel is neither smooth nor on a line, or is too rough to compress")
+    operator, error = found
     return (_Smooth if isinstance(operator, LowRankForm) else _OnLine)(kernel, space, operator, error)
 
 

@@ -21,7 +21,7 @@ from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
 from hilbertvi.spaces.definitions import Arguments
-from hilbertvi.spaces.gram import Gram, MatrixGram
+from hilbertvi.spaces.gram import Gram, MatrixGram, NearlySingularGram
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError, is_symmetric
 from hilbertvi.spaces.linalg.layout import Layout
 from hilbertvi.spaces.linalg.solver import require_no_floating_part
@@ -49,8 +49,7 @@ class H1(WithComponents):
         Where the functions vanish: True for the whole boundary, a name, a list of names, or a
         predicate of points. For other boundary values, leave it out and use ``Box(space, fixed=...)``.
     stiffness, mass
-        Numbers or functions. `stiffness` may also be a symmetric matrix. On a domain so tiny that rounding would erase
-        the mass term, and make the product singular, `mass` is raised until it shows.
+        Numbers or functions. `stiffness` may also be a symmetric matrix.
     components
         If it is given, the functions are vector fields with so many components.
     """
@@ -118,7 +117,9 @@ class H1(WithComponents):
             volume = self.mesh._measures.sum()
             negligible = NEGLIGIBLE_MASS * stiffness / volume ** (2 / self.mesh.dim)
             least = min(MIN_MASS * matrix.diagonal().sum() / volume, negligible)
-            matrix = matrix if mass >= least else self._product_matrix(stiffness, least)
+            if mass < least:
+                terms = stiffness * self._stiffness, self.mass_gram.matrix
+                return NearlySingularGram(*terms, mass, least, self.layout)
         return MatrixGram(matrix, self.layout)
 
     def _product_matrix(self, stiffness: float, mass: float) -> Matrix:

@@ -50,23 +50,7 @@ class HierarchicalForm(ArrayOperator):
         self._near = (self._tested.T @ local @ self._tried).tocsr()
         relative = accuracy / 10 + 10 * (near.error + kernel.doubt_about_power())
         self.error = self._far.error + near.rough_error + relative * kernel.scale * kernel.length
-        self._report(kernel, near.error)
-
-    def _report(self, kernel: LineKernel, quadrature_error: float) -> None:
-        doubt = kernel.doubt_about_power()
-        if doubt > WORTH_A_WARNING:
-            warnings.warn(
-                f"the kernel grows about like |t − s|^(−{kernel.power:.3g}) at the diagonal, but not as one power, so "
-                f"its integrals may be wrong by a relative {doubt:.0e} on any mesh. Declare the power with "
-                "singularity=, and give a sum of powers as a sum of operators.",
-                stacklevel=4,
-            )
-        elif quadrature_error > WORTH_A_WARNING:
-            warnings.warn(
-                f"the integral operator has a relative quadrature error of about {quadrature_error:.0e}: the kernel is "
-                "too rough for this mesh. Refine the mesh, or put nodes on the kernel's jumps.",
-                stacklevel=4,
-            )
+        self.doubt = _doubt_about(kernel, near.error)
 
     def multiply(self, a: Array) -> Array:
         return self._near @ a + self._tested.T @ self._far.multiply(self._tried @ a)
@@ -110,3 +94,26 @@ def _pairs_of_cells(
     real = np.flatnonzero((np.maximum(i, j) < cells) & ((i >= j) | (not causal)))
     real = real[np.argsort(i[real], kind="stable")]
     return i[real], j[real], failed[real]
+
+
+def warned(operator: ArrayOperator) -> ArrayOperator:
+    """The operator, after a warning if its matrix is in doubt. Error bounds count that doubt instead."""
+    if isinstance(operator, HierarchicalForm) and operator.doubt:
+        warnings.warn(operator.doubt, stacklevel=3)
+    return operator
+
+
+def _doubt_about(kernel: LineKernel, quadrature_error: float) -> str:
+    """A warning for the user, if the matrix may be inaccurate."""
+    if (doubt := kernel.doubt_about_power()) > WORTH_A_WARNING:
+        return (
+            f"the kernel grows about like |t − s|^(−{kernel.power:.3g}) at the diagonal, but not as one power, so "
+            f"its integrals may be wrong by a relative {doubt:.0e} on any mesh. Declare the power with "
+            "singularity=, and give a sum of powers as a sum of operators."
+        )
+    if quadrature_error > WORTH_A_WARNING:
+        return (
+            f"the integral operator has a relative quadrature error of about {quadrature_error:.0e}: the kernel is "
+            "too rough for this mesh. Refine the mesh, or put nodes on the kernel's jumps."
+        )
+    return ""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import math
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from hilbertvi.discretizations.expressions.expression import ZERO
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
 from hilbertvi.discretizations.integral.dense_kernel import dense_form
 from hilbertvi.discretizations.integral.far_field import IncompressibleError
-from hilbertvi.discretizations.integral.hierarchical import HierarchicalForm, incompressible, is_line
+from hilbertvi.discretizations.integral.hierarchical import HierarchicalForm, incompressible, is_line, warned
 from hilbertvi.discretizations.integral.kernel_function import read_kernel, require_singularity
 from hilbertvi.discretizations.integral.low_rank_kernel import compress
 from hilbertvi.discretizations.integral.separation import Products, image_of_unknown, separated
@@ -67,7 +66,8 @@ class IntegralOperator(ArrayOperator):
         self.definition = defined_by(image_of_unknown(products, definition), space)
         self._parts: list[ArrayOperator] = [_of_products(space, products)] if products else []
         if compressed or definition.function is not ZERO:
-            self._parts.append((compressed or galerkin_operator(space, definition, tol))[0])
+            found = compressed or galerkin_operator(space, definition, tol)
+            self._parts.append(_dense(space, definition, tol) if found is None else warned(found[0]))
         ranks = [part.rank for part in self._parts if isinstance(part, LowRankForm)]
         self.rank: int | None = sum(ranks) if len(ranks) == len(self._parts) else None
 
@@ -102,14 +102,18 @@ def _compressed(space: MeshSpace, kernel: Kernel, tol: float) -> tuple[ArrayOper
     return found and (LowRankForm(space, found.left, found.right), found.error * space.mesh._running_measure[-1])
 
 
-def galerkin_operator(space: MeshSpace, kernel: Kernel, tol: float) -> tuple[ArrayOperator, float]:
-    """The kernel on this space, and how far its matrix may be from the exact one, as an operator in L²."""
+def galerkin_operator(space: MeshSpace, kernel: Kernel, tol: float) -> tuple[ArrayOperator, float] | None:
+    """The kernel in a compressed form, if it has one, and how far that may be from the exact matrix in L²."""
     if (compressed := _compressed(space, kernel, tol)) is not None:
         return compressed
     if is_line(space.mesh):
         with contextlib.suppress(IncompressibleError):
             hierarchical = HierarchicalForm(space, space, kernel, tol)
             return hierarchical, hierarchical.error
+    return None
+
+
+def _dense(space: MeshSpace, kernel: Kernel, tol: float) -> ArrayOperator:
     if kernel.singularity or kernel.causal or 8 * space.dim**2 > min(LARGEST_DENSE_BYTES, available_bytes() // 2):
         raise incompressible(space, tol)
-    return wrap_matrix(space, space, dense_form(space, kernel.function), is_form=True), math.inf
+    return wrap_matrix(space, space, dense_form(space, kernel.function), is_form=True)

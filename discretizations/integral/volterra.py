@@ -13,7 +13,7 @@ from hilbertvi.discretizations.elements.reference import Element, quadrature_rul
 from hilbertvi.discretizations.function_spaces.l2 import L2, Quadrature
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.integral.far_field import IncompressibleError
-from hilbertvi.discretizations.integral.hierarchical import HierarchicalForm, incompressible
+from hilbertvi.discretizations.integral.hierarchical import HierarchicalForm, incompressible, warned
 from hilbertvi.discretizations.integral.kernel_function import read_kernel, require_singularity
 from hilbertvi.discretizations.integral.separation import image_of_unknown, separated
 from hilbertvi.discretizations.integral.state_bounds import StateBounds
@@ -72,7 +72,7 @@ class Volterra(ArrayOperator):
             self._assemble_sums(space, codomain)
             return
         try:
-            self._weighted, self.is_form = HierarchicalForm(space, codomain, definition, TOLERANCE), True
+            self._weighted, self.is_form = warned(HierarchicalForm(space, codomain, definition, TOLERANCE)), True
         except IncompressibleError:
             raise incompressible(space, TOLERANCE) from None
 

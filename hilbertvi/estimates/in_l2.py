@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import warnings
 
 from hilbertvi.discretizations.assembly.definitions import UNKNOWN, Definition, Kernel, NoGuaranteeError, require_traced
 from hilbertvi.discretizations.bounds.certificate import Bound, Certificate
@@ -41,10 +40,8 @@ class L2Bounds:
         kernels = [node.operation for node in leaves([F.function], "nonlocal") if isinstance(node.operation, Kernel)]
         require_traced({"F": F.function, "a kernel": [kernel.function for kernel in kernels]})
         prox = true_prox(built)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # they would be about a space that the user never made
-            modulus = self._modulus_of(built, F.function, prox)
-            bound, images = _least_bound(built, F.function, prox, modulus, x)
+        modulus = self._modulus_of(built, F.function, prox)
+        bound, images = _least_bound(built, F.function, prox, modulus, x)
         if not bound.margin <= UNRESOLVED * (bound.distance + bound.imbalance + bound.rounding):
             raise NoGuaranteeError("a kernel or a bound on the state is too rough to be resolved within the budget")
         shares = summed_in_ancestor(images.mesh, built.mesh, bound.shares)

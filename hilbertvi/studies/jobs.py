@@ -48,7 +48,9 @@ class Job:
         built = identity(problem) if self.identifies else None
         track = with_distance(self.stopping.get("track"), problem, start)
         began += time.perf_counter() - paused
-        result = solve_quietly(problem, method, start, Options(**{**self.stopping, "track": track}), progress=None)
+        options = {**self.stopping, "track": track}
+        progress = options.pop("progress", None)
+        result = solve_quietly(problem, method, start, Options(**options), progress)
         grid = self.mesh if isinstance(self.mesh, Mesh) else _mesh_of(problem.space)
         level = level_of(
             result, grid.num_cells if grid else self.cells, grid.dim if grid else 1, time.perf_counter() - began

@@ -12,7 +12,7 @@ from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_between
 
 GOLDEN = (1 + math.sqrt(5)) / 2
-LONGEST = 1e6  # times the first step. The proof needs some limit.
+LONGEST = 1e6  # times the longest step that a secant of F has allowed. The proof needs some limit.
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,6 +52,7 @@ class GoldenRatio(SteppedMethod):
             if self.step is None:
                 change, previous = (value - earlier_value).norm(), step
                 safe = phi * theta / (4 * step) * ((x - before).norm() / change) ** 2 if change else math.inf
+                longest = max(longest, LONGEST * (x - before).norm() / change) if change else longest
                 step = min((1 / phi + 1 / phi**2) * step, safe or math.inf, longest)
                 theta = phi * step / previous
             else:

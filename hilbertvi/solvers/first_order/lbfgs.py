@@ -33,7 +33,7 @@ class LBFGS(GradientMethod):
     Parameters
     ----------
     step
-        Used as it is, and safe below 1/L. By default it shrinks as needed.
+        Used as it is, and safe below 1/L. By default it adapts.
     memory
         How many pairs of vectors are kept.
 
@@ -67,13 +67,20 @@ class LBFGS(GradientMethod):
         while True:
             ahead = guarded(F, point.forward)
             square = point.residual.inner(point.residual)
-            if self.step is None and not step * (point.gradient - ahead).inner(point.residual) <= 0.95 * square:
+            curvature = step * (point.gradient - ahead).inner(point.residual)
+            if self.step is None and not curvature <= 0.95 * square:
                 if (step := step / 2) < 1e-200:
                     raise NotFiniteError
                 pairs.clear()
                 point = at(point.x, point.gradient)
                 continue
             yield Iterate(point.forward, ahead)
+            # After a steep start the step is far too short, and would be lost in the rounding of x.
+            if self.step is None and 0 < step * (point.gradient - ahead).norm() < 1e-5 * point.residual.norm():
+                step *= 1e4
+                pairs.clear()
+                point = at(point.forward, ahead)
+                continue
             detour = point.residual - _inverse_hessian(pairs, point.residual)
             allowed = point.envelope - 0.01 * square / step + 100 * EPS * abs(point.envelope)
             for length in (1.0, 0.5, 0.2, 0.05) if pairs else ():
