@@ -101,8 +101,11 @@ def solve_quietly(
             if chosen.bears_inexact_values and options.tol:
                 posed.allow_inexact_values(options.tol)
             with Progress(progress if problem.space.is_printing else False, repr(chosen)) as log.bar:
-                attempts.append(_attempt(posed, chosen, _first_point(posed, chosen, start), log))
-            if not _another_method_may_help(attempts[-1]):
+                attempts.append(attempt := _attempt(posed, chosen, _first_point(posed, chosen, start), log))
+            if isinstance(posed, Minimization) and attempt.status not in (Status.CONVERGED, Status.STOPPED):
+                attempt.keep_lowest(posed)
+                start = attempt.solution
+            if not _another_method_may_help(attempt):
                 break
         if failures := failures_of_preferred() - earlier_failures:
             log.details["linear_fallbacks"] = list(failures)
@@ -163,15 +166,9 @@ def _another_method_may_help(attempt: Attempt) -> bool:
 
 
 def _to_report(attempts: list[Attempt]) -> Attempt:
-    """The last attempt if it has succeeded. Otherwise it is the one that went lowest, or else the first."""
+    """The last attempt if it has succeeded, or has gone on downhill from the first. Otherwise it is the first."""
     first, last, problem = attempts[0], attempts[-1], attempts[0].problem
     if last is not first:
         note = f"{first.method!r} {ENDINGS[first.status]}, so the run went on with {last.method!r}"
         last.log.details["fallback"] = f"{note}, which {ENDINGS[last.status]}."
-    if last.status in (Status.CONVERGED, Status.STOPPED):
-        return last
-    if not isinstance(problem, Minimization):
-        return first
-    for attempt in attempts:
-        attempt.keep_lowest(problem)
-    return min(attempts, key=lambda attempt: problem.total_objective(attempt.solution))
+    return last if last.status in (Status.CONVERGED, Status.STOPPED) or isinstance(problem, Minimization) else first

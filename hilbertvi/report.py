@@ -73,6 +73,8 @@ def _message(attempt: Attempt, method: Method) -> str:
             notes.append("The point is stationary.")
         elif problem.only_stationary:
             notes.append("The problem need not be convex, so another start may find a lower stationary point.")
+        if (noise := attempt.monitor.noise) and noise.accuracy > log.options.tol / 10:
+            notes.append(str(noise))
         if doubt := _doubt_about(attempt):
             notes.append(doubt)
             log.details["doubt"] = doubt

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from hilbertvi.control.newton import solve_state
 from hilbertvi.control.state_equation import Curvature, Linearization, NoStateError, StateEquation
-from hilbertvi.spaces.linalg.factorization import Factorization
+from hilbertvi.spaces.linalg.factorization import Factorization, SingularMatrixError
 from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.linalg.solver import FULL_ACCURACY
 from hilbertvi.spaces.validation import Array, Matrix
@@ -58,7 +58,9 @@ class Collocation(StateEquation):
     `sampled` maps the control's coefficients to its values at the stages, in the same order.
     """
 
-    def __init__(self, dynamics: PathFunction, initial: Array, ends: Array, controls: Any, sampled: Matrix) -> None:
+    def __init__(
+        self, dynamics: PathFunction, initial: Array, ends: Array, controls: Any, sampled: Matrix, linear: bool
+    ) -> None:
         super().__init__()
         self.dynamics, self.controls, self.sampled = dynamics, controls, sampled
         self._initial, self._ends = initial, ends
@@ -72,7 +74,7 @@ class Collocation(StateEquation):
         rates = sp.csr_array((entries.ravel(), columns.ravel(), 4 * np.arange(len(self.times) + 1)))
         self._rates = sp.kron(rates, sp.eye_array(self.width), format="csr")
         self.at_stages = sp.eye_array(self.size - self.width, self.size, k=self.width, format="csr")
-        self.linear = dynamics.is_affine()
+        self.linear = linear
 
     def arguments(self, y: Array, u: Array) -> tuple[Array, Array, Array]:
         return self.times, y[self.width :].reshape(-1, self.width).T, (self.sampled @ u).reshape(len(self.times), -1).T
@@ -107,8 +109,11 @@ class Collocation(StateEquation):
                 )
             start, guess = 3 * done * self.width, None
             y[start:] = np.tile(y[start : start + self.width], 3 * (steps - done) + 1)
-        if self.linear and self.dynamics.is_opaque:  # random arguments can miss a bend
-            self.linear = self.dynamics.is_affine(self.arguments(y, u))
+        if self.linear and self.dynamics.is_opaque and not self.dynamics.is_affine(self.arguments(y, u)):
+            raise ValueError(
+                "state_bounds and final_state need dynamics that are linear in x and u. These are so at random "
+                "arguments, but not along the states that were met. Penalise the state in the costs instead."
+            )
         return y
 
     def _on_window(self, y: Array, controls: Array, stages: slice) -> Array | None:
@@ -135,7 +140,13 @@ class Collocation(StateEquation):
     def _linearize(self, y: Array, u: Array) -> Linearization:
         n, slopes = self.width, self.weights * self.dynamics.jacobian(*self.arguments(y, u))
         coupling = self.at_stages.T @ in_blocks(slopes[:, n:]) @ self.sampled
-        return _Banded(self, Factorization(self._rates[:, n:] - in_blocks(slopes[:, :n])), coupling)
+        try:
+            return _Banded(self, Factorization(self._rates[:, n:] - in_blocks(slopes[:, :n])), coupling)
+        except SingularMatrixError:
+            raise NoStateError(
+                "the dynamics are so unstable that the rounding at the start outgrows the state. Shorten the interval, "
+                "or write the control as a stabilising feedback plus a correction."
+            ) from None
 
 
 class _Banded(Linearization):

@@ -25,7 +25,7 @@ from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.intersection import Intersection
 from hilbertvi.spaces.sets.whole_space import as_set
-from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.space import Space
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import Array, Matrix, real_array, require_callable
 
@@ -75,22 +75,15 @@ class ODEControl(ReducedProblem):
         over_time = functools.partial(OverTime, times=times, start=start, controls=sampled.shape[0] // len(times))
         rates, running = over_time("dynamics", dynamics, len(start)), over_time("running_cost", running_cost, 1)
         final = over_time("final_cost", functools.partial(_of_state, final_cost), 1)
-        equation = Collocation(rates, start, ends, C.space, sampled)
+        # Opaque dynamics are taken to be linear only where conditions on the state need that, and are then watched.
+        is_linear = (not rates.is_opaque or state_bounds is not None or final_state is not None) and rates.is_affine()
+        equation = Collocation(rates, start, ends, C.space, sampled, is_linear)
         reduced = ReducedObjective(equation, PathCost(equation, running, final), 0.0)
         conditions = _conditions(reduced, ends, state_bounds, final_state)
         convex = equation.linear and running.is_convex_quadratic() and final.is_convex_quadratic()
         super().__init__(reduced, Intersection(C, *conditions) if conditions else C, convex, nonsmooth)
-        self._equation, self._seemed_linear = equation, equation.linear
+        self._equation = equation
         self.definition = Arguments(dynamics=rates.rows, running_cost=running.rows)
-
-    def warning_at(self, x: Vector, value: Vector | None, start: Vector, scale: float) -> str:
-        self._equation.state(x)
-        if self._equation.linear or not self._seemed_linear:
-            return ""
-        return (
-            "The dynamics are linear at random arguments, but not along the states that were met. So the point is only "
-            "stationary, and state_bounds and final_state may not hold: penalise the state in the costs instead."
-        )
 
     def as_state(self, coefficients: Array) -> Any:
         V, values = H1(self._mesh, 3), coefficients.reshape(-1, self._equation.width)

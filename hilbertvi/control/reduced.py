@@ -142,7 +142,7 @@ class ReducedObjective:
 class ReducedProblem(Minimization):
     """What all control problems share. `convex` says that j(y(u), u) is known to be."""
 
-    objective_is_users = False
+    objective_is_users = has_users_operator = False
 
     def __init__(
         self, reduced: ReducedObjective, feasible_set: ConvexSet, convex: bool, nonsmooth: ConvexFunction | None = None
@@ -206,8 +206,7 @@ class ReducedProblem(Minimization):
 
     def check_start(self, x: Vector) -> None:
         try:
-            if not self._reduced.equation.linear:
-                self._reduced.equation.state(x)
+            self._reduced.equation.linearization(x)
         except NoStateError as error:
             raise NoStateError(f"at the start, {error} Or give another start=.") from None
 

@@ -99,6 +99,11 @@ class VariationalInequality:
             run=run, operator=CountedOperator(self.operator, run), feasible_set=run.own_copy(self.feasible_set)
         )
 
+    @property
+    def has_users_operator(self) -> bool:
+        """Whether F may hold code of the user's, of whose precision nothing is known."""
+        return not self.operator.known_affine()
+
     def allow_inexact_values(self, tol: float) -> None:
         """In this copy for a run, F need only be accurate enough to reach this tolerance."""
 

@@ -236,6 +236,8 @@ def _lipschitz_at_zero(probed: Callable[[float], tuple[float, float]], size: flo
             distance *= clamped(LOCAL / (fraction or SEEN), 1e-6, 1e4)
         if distance > FARTHEST_PROBE:
             break
+        if distance < 1 / FARTHEST_PROBE:  # F is noisy, or jumps at zero
+            return size
     return slope or size / (room or 1.0)
 
 

@@ -31,7 +31,8 @@ class Attempt:
             self._tests.insert(0, plain)
             problem.run.accuracy = tol + atol / (plain.plain_scale.residual or float("inf"))
         self.test = self._tests[-1]
-        self.monitor = StagnationMonitor(problem.operator, start, self.test.scaling.reference)
+        may_be_noisy = problem.has_users_operator and not residual.allows_jumps and not method.stays_feasible
+        self.monitor = StagnationMonitor(problem.operator, start, self.test.scaling.reference, may_be_noisy)
         self.status, self.reason, self.solution = Status.STALLED, "", start
 
     def carry_out(self) -> None:
@@ -49,6 +50,8 @@ class Attempt:
             and self.error_test.concludes(was_cut_short)
         ):
             self.status = Status.CONVERGED
+        if self.status is Status.CONVERGED and self._is_lost_in_noise():
+            self.status, self.reason = Status.STALLED, "the residual has reached the noise in F"
         if self.status is not Status.STOPPED:
             self.solution = self.test.best.iterate.x
 
@@ -85,6 +88,13 @@ class Attempt:
                 return failure
             if log.is_at_limit:
                 return Status.ITERATION_LIMIT
+
+    def _is_lost_in_noise(self) -> bool:
+        """Differences of a noisy F give a steep derivative, and so a correction that is too short."""
+        if self.error_test is None or self.test is not self.error_test:
+            return False
+        noise = self.monitor.probe(self.test.best)
+        return noise is not None and noise.accuracy > self.error_test.leeway
 
     def _accept(self, test: ConvergenceTest) -> None:
         """If the plain residual has passed, the error is still estimated, for the record."""

@@ -112,7 +112,7 @@ class ResidualTest(ConvergenceTest):
 class ErrorTest(ConvergenceTest):
     """Newton's correction is at most `tol` times x, in each factor. The residual only says when to compute it.
 
-    A correction that has stopped falling is accepted up to the `leeway`.
+    Ten times as much passes once the residual is rounding, and up to the `leeway` once the correction stops falling.
     """
 
     def __init__(self, residual: Residual, method: Method, start: Iterate, tol: float) -> None:
@@ -186,6 +186,8 @@ class ErrorTest(ConvergenceTest):
         is_overdue = k >= self._look_at
         if not (found.residual <= min(tol * found.scale.residual, self._look_below) or is_overdue):
             return False
+        if k and found.residual <= 100 * ZERO_SIGMA * found.scale.residual:  # going on from rounding gains little
+            tol = min(10 * tol, self.leeway)
         self.estimate(found, self.leeway if is_overdue else tol)
         error, last, self._last_error = found.relative_error, self._last_error, found.relative_error
         if error <= tol or (is_overdue and last / 3 < error and max(error, last) <= self.leeway):

@@ -22,8 +22,7 @@ from hilbertvi.spaces.space import Vector
 from hilbertvi.stopping.attempt import Attempt
 from hilbertvi.stopping.convergence import LEEWAY
 from hilbertvi.stopping.minimum import why_gradient_does_not_fit
-from hilbertvi.stopping.noise import noise_at
-from hilbertvi.stopping.stagnation import LOW_PRECISION, NEAR_ROUNDING
+from hilbertvi.stopping.stagnation import NEAR_ROUNDING
 
 ENDINGS = {
     Status.CONVERGED: "converged",
@@ -122,30 +121,14 @@ class _Evidence:
         return why_gradient_does_not_fit(problem, self._best.iterate, x + 1e3 * (y - x), self._best.scale)
 
     def _noise(self) -> str:
-        if not self._may_probe or self._F.known_affine() or self._attempt.status is Status.DIVERGED:
-            return ""
-        monitor, scale = self._attempt.monitor, self._best.scale
-        noise = monitor.noise if monitor.noise.size else noise_at(self._F, self._x)
-        large = max(self._value.norm(), self._long_slope * self._x.norm()) or scale.residual
-        if not noise.size > max(self._best.residual / 30, LOW_PRECISION * large):
-            return ""
-        relative = noise.size / large
-        tol = 10.0 ** math.ceil(math.log10(10 * relative))
-        if noise.is_random:
-            return (
-                f"F is noisy: two calls at one point differ by about {noise.size:.1e}. That allows a relative "
-                f"accuracy of about {relative:.0e}. Average the noise away with shrinking steps, or fix its seed."
-            )
-        if relative > 100 * NEAR_ROUNDING:
-            return ""
-        return (
-            f"F has rounding errors of about {noise.size:.1e}, as if it computes in single precision. That allows a "
-            f"relative accuracy of about {relative:.0e}. Ask for tol={tol:.0e}, or compute F in double precision."
-        )
+        monitor = self._attempt.monitor
+        noise = monitor.probe(self._best) if self._may_probe and self._attempt.status is not Status.DIVERGED else None
+        return str(noise) if noise and noise.size > self._best.residual / 30 else ""
 
     def _wrong_derivative(self) -> str:
         F, x = self._F, self._x
-        if not self._may_probe or F.derivative is None or F.known_affine() or (y := self._downhill) is None:
+        is_used = self._may_probe or self._attempt.log.inner_iterations > 0
+        if not is_used or F.derivative is None or F.known_affine() or (y := self._downhill) is None:
             return ""
         far, near = ((value_if_defined(F, x + t * (y - x)) - self._value) / t for t in (1e-1, 1e-2))
         if (near - F.derivative(x)(y - x)).norm() > 1e-2 * near.norm() > 10 * (far - near).norm():
@@ -216,14 +199,6 @@ class _Evidence:
     @cached_property
     def _value(self) -> Vector:
         return self._value_of(self._best.iterate)
-
-    @cached_property
-    def _long_slope(self) -> float:
-        """That of F between the start and the best point, which noise does not inflate as it does a short secant."""
-        move = self._attempt.first.x - self._x
-        if not move.norm() > 1e-2 * self._x.norm():
-            return 1 / self._best.scale.step
-        return min((self._value_of(self._attempt.first) - self._value).norm() / move.norm(), 1 / self._best.scale.step)
 
     @cached_property
     def _downhill(self) -> Vector | None:

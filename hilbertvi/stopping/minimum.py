@@ -6,6 +6,7 @@ import math
 
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.solvers.method import Iterate
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.operators.differences import derivative_or_differences
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS
@@ -19,7 +20,9 @@ MAX_PRODUCTS = 20  # with the Hessian. In the right inner product, conjugate gra
 def lower_point(problem: Minimization, found: Assessment) -> Vector | None:
     """A feasible point along a direction of negative curvature at which the objective is lower, if there is one."""
     iterate, scale = found.iterate, found.scale
-    point, C = iterate.linearization, problem.feasible_set
+    point, model, C = iterate.linearization, problem.structure.bounds, problem.feasible_set
+    if point is None and model is not None:  # a sparse Hessian gives a surer answer, whichever method found the point
+        point = model.at(model.clipped(iterate.x))
     direction = _least_curvature(problem, iterate, scale) if point is None else point.least_curvature()
     if direction is None or not 0 < direction.norm() < math.inf:
         return None
@@ -86,6 +89,9 @@ def _least_curvature(problem: Minimization, iterate: Iterate, scale: Scale) -> V
         random = problem.space.random(0)
     except NotImplementedError:
         return None
+    if isinstance(problem.space, ArraySpace):  # in H¹, random coefficients have almost no smooth part
+        smooth = problem.space.riesz(random.raw)
+        random = random / random.norm() + smooth / smooth.norm()
     D = problem.with_simple_set().linearized_prox(x - step * iterate.value, step)[1]
     hessian = derivative_or_differences(problem.operator, x, scale.length)
     residual = direction = D(random)

@@ -113,7 +113,7 @@ class Scaling:
     def _secant(self, x: Vector, value: Vector, move: Vector) -> float:
         C = self._problem.feasible_set
         probe = (C if C.offers("project") else self._for_probes().feasible_set).project(x - move)
-        if (distance := (probe - x).norm()) == 0:
+        if (distance := (probe - x).norm()) <= SHORTEST_SECANT * move.norm():  # what is left would magnify any noise
             return 0.0
         slope = (value_if_defined(self._problem.operator, probe) - value).norm() / distance
         return slope if slope < math.inf else math.inf

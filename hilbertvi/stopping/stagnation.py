@@ -13,17 +13,18 @@ from hilbertvi.stopping.noise import Noise, noise_at
 
 WINDOW = 25  # iterations between looks for a stall or a runaway
 NEAR_ROUNDING = 1e-6  # of the scale: the largest residual that rounding in double precision is taken to explain
-LOW_PRECISION = 1e-10  # of the scale: noise above it does not come from double precision
 
 
 class StagnationMonitor:
     """`reason` says what it saw, and `noise` is that of F, if it has been measured. `reach` is a typical size of x."""
 
-    def __init__(self, F: Operator, start: Vector, reach: float) -> None:
+    def __init__(self, F: Operator, start: Vector, reach: float, may_be_noisy: bool) -> None:
+        self._may_be_noisy = may_be_noisy
         self._F, self._start_size, self._reach = F, start.norm(), max(reach, start.norm())
         self._k, self._last_gain, self._last_record, self._probe_at, self._first = -1, 0, 0, 0, 0.0
         self._least, self._mark, self._least_at_mark = math.inf, start, math.inf
-        self.reason, self.noise = "", Noise(0.0, False)
+        self.reason = ""
+        self.noise: Noise | None = None
 
     @property
     def is_progressing(self) -> bool:
@@ -44,6 +45,12 @@ class StagnationMonitor:
             return Status.DIVERGED  # or F fades as x grows, and would soon pass for zero
         return self._after_window(x, found) if k and k % WINDOW == 0 else None
 
+    def probe(self, found: Assessment) -> Noise | None:
+        """Measures the noise at this point, unless it is known, or F is one of the library's own."""
+        if self.noise is None and self._may_be_noisy and (value := found.iterate.value) is not None:
+            self.noise = noise_at(self._F, found.iterate.x, value, found.scale.residual)
+        return self.noise
+
     def _after_window(self, x: Vector, found: Assessment) -> Status | None:
         k, fall, move = self._k, self._least / (self._least_at_mark or math.inf), (x - self._mark).norm()
         self._mark, self._least_at_mark = x, self._least
@@ -56,9 +63,10 @@ class StagnationMonitor:
         if self._least <= NEAR_ROUNDING * found.scale.residual and k > 1.5 * self._last_gain + 8 * WINDOW:
             return self._stall("the residual no longer falls")
         if fall > 0.5 and move <= 100 * NEAR_ROUNDING * x.norm() and k >= self._probe_at:
-            self._probe_at, self.noise = 2 * k, noise_at(self._F, found.iterate.x)
+            self._probe_at = 2 * k
+            self.probe(found)
         # Random noise is no reason to stop, since a method with shrinking steps averages it away.
-        if not self.noise.is_random and self.noise.size > max(self._least / 3, LOW_PRECISION * found.scale.residual):
+        if self.noise and not self.noise.is_random and self.noise.size > self._least / 3:
             return self._stall("the residual has reached the noise in F")
         return None
 

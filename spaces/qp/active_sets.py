@@ -82,6 +82,8 @@ class BoxProblem(Generic[M]):
         It ends at an error of `rtol` times x, or `relative` times the first step, in the energy norm.
         """
         A, x, free = self.matrix, x.clip(self.lower, self.upper), None
+        if self._any(~(A.diagonal > 0)):
+            raise SingularMatrixError("the matrix is not positive definite")
         iterations, first, unsolved, noise = 0, 0.0, math.inf, self._rounding(x)
         for steps in range(max_steps + 1):
             gradient = A.multiply(x) - self.b

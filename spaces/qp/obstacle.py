@@ -23,8 +23,6 @@ class Obstacle(BoxProblem[Level]):
 
     def solve(self, guess: Array | None = None, rtol: float = FULL_ACCURACY) -> Solution:
         """Raises SingularMatrixError."""
-        if not (self.matrix.diagonal > 0).all():
-            raise SingularMatrixError("the matrix is not positive definite")
         return self.numbered_back(self.renumbered().on_level(self.matrix.into(guess), rtol))
 
     def renumbered(self) -> Obstacle:

@@ -114,9 +114,17 @@ def test_contact_can_be_refined_adaptively():
 def test_a_body_that_is_free_to_move_is_told_so(method):
     V = hv.H1(hv.rectangle_mesh(4), components=2)
     F = hv.Elasticity(V, YOUNG, POISSON) - V.load([0, -1e4])
-    for C in V, hv.Contact(V, "bottom"):
-        with pytest.raises(ValueError, match="free to move"):
-            hv.solve(hv.VariationalInequality(F, C), method)
+    with pytest.raises(ValueError, match="free to move"):
+        hv.solve(hv.VariationalInequality(F, V), method)
+
+
+def test_a_block_that_can_slide_on_its_floor_is_solved():
+    V = hv.H1(hv.rectangle_mesh(4), components=2)
+    problem = hv.VariationalInequality(hv.Elasticity(V, YOUNG, 0) - V.load([0, -1e4]), hv.Contact(V, "bottom"))
+    with pytest.warns(hv.ConvergenceWarning, match="not unique"):
+        result = hv.solve(problem)
+    assert result.converged
+    assert result.solution([0.5, 1])[1] == pytest.approx(-1e4 / YOUNG / 2, rel=0.02)
 
 
 def test_bad_solids():

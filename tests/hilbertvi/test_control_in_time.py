@@ -134,8 +134,9 @@ def test_a_narrow_bend_is_read_from_the_formula_or_else_met_on_the_way():
     with pytest.raises(ValueError, match="linear in x and u"):
         hv.ODEControl(dynamics, 77775, U, cost, final_state=77779)
     opaque = lambda t, x, u: dynamics(t, np.asarray(x, float), u)
-    with pytest.warns(hv.ConvergenceWarning, match="not along the states"):
-        found = hv.solve(hv.ODEControl(opaque, 77775, U, cost))
+    with pytest.raises(ValueError, match="not along the states"):
+        hv.solve(hv.ODEControl(opaque, 77775, U, cost, final_state=77779))
+    found = hv.solve(hv.ODEControl(opaque, 77775, U, cost))
     centred = hv.ODEControl(lambda t, x, u: u - 3 * np.exp(-(x**2)), -2, U, lambda t, x, u: (x - 2) ** 2 + u**2 / 50)
     assert found.objective == pytest.approx(hv.solve(centred).objective, rel=1e-6)
 

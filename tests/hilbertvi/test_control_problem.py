@@ -159,13 +159,14 @@ def test_multigrid_resolves_a_field_in_small_units():
     assert (gradient(1e7, 1e-6) - plain).norm() < 1e-7 * plain.norm()
 
 
-def test_a_factor_that_the_tolerance_cannot_see_is_named():
+def test_a_factor_in_tiny_units_is_solved_as_well_as_in_plain_ones():
     W = hv.ProductSpace(*[hv.H1(hv.rectangle_mesh(6), dirichlet=True)] * 2)
 
-    def message(a, b):
-        return hv.solve(hv.VariationalInequality(hv.WeakForm(W, lambda y, v: coupled(y, v, 1, a, b)), W)).message
+    def second(a, b):
+        F = hv.WeakForm(W, lambda y, v: coupled(y, v, 1, a, b))
+        return hv.solve(hv.VariationalInequality(F, W)).solution[1].coefficients / b
 
-    assert "Factor 1" in message(1e7, 1e-6) and "Factor" not in message(1, 1)
+    assert second(1e7, 1e-6) == pytest.approx(second(1, 1), rel=1e-7)
 
 
 def test_bounds_on_state_and_control_with_a_tiny_cost():

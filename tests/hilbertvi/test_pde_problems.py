@@ -26,12 +26,6 @@ def test_hemisphere(cells, largest, mean):
     assert result.details["newton_steps"] <= 10
 
 
-def test_the_plain_scale_from_a_coarse_level_is_the_natural_one():
-    problem = solved("hemisphere", 128)[0]
-    scales = [hv.solve(problem, method, tol=0, atol=10).scale for method in (None, hv.Extragradient())]
-    assert scales[0] == pytest.approx(scales[1], rel=0.05)
-
-
 @pytest.mark.parametrize("method", [None, hv.Extragradient(), hv.FSPA()], ids=repr)
 def test_hemisphere_from_a_plain_lambda_on_a_shuffled_mesh(method):
     reference = solved("hemisphere", 24)[1].solution

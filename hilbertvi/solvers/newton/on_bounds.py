@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.structure.bounds import SparseBounds
@@ -27,7 +27,8 @@ def steps_on_bounds(problem: VariationalInequality, first: Iterate) -> Generator
     model = problem.structure.bounds or present(SparseBounds.of(F, problem.feasible_set, problem.nonsmooth))
     steps = BoundsSteps(model, min(run.accuracy / 100, 1e-6), run.is_warm, problem)
     x = feasible_start(problem, model, first.x)
-    points, may_nest, last_move = damped_newton(model.at(x), steps), not F.known_affine(), math.inf
+    points: Iterator[Linearization] = damped_newton(model.at(x), steps)
+    may_nest, last_move = not F.known_affine(), math.inf
     for k in range(MAX_STEPS):
         if (point := next(points, None)) is None:
             break
@@ -38,7 +39,7 @@ def steps_on_bounds(problem: VariationalInequality, first: Iterate) -> Generator
         if may_nest and k >= 3 and steps.move > max(0.3 * last_move, 1e-3 * x.norm()):
             may_nest = False
             if (nested := from_coarser(model, x)) is not None and steps.is_no_higher(nested, x):
-                points = damped_newton(model.at(nested), steps)
+                points = itertools.chain([point := model.at(nested)], damped_newton(point, steps))
         last_move = steps.move
     return Iterate(x)
 

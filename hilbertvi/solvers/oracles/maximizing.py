@@ -11,8 +11,6 @@ from hilbertvi.problems.relaxation import Relaxation
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.oracles.base import Oracle, Probe, Search, UsersOracle, corrected
 from hilbertvi.solvers.steps import ForwardStep, RefinedProx
-from hilbertvi.spaces.operators.algebra import unshifted
-from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_callable
 
@@ -72,7 +70,7 @@ class Affine(Oracle):
     """For T(y) = My + q, minimises the convex ⟨My, y⟩ + ⟨q − M*x, y⟩, to six digits of the separation."""
 
     def why_unsupported(self, problem: VariationalInequality) -> str | None:
-        if not isinstance(unshifted(problem.operator)[0], LinearOperator):
+        if not problem.operator.known_affine():
             return "its oracle needs an affine operator, written as A - b with a linear operator A"
         return super().why_unsupported(problem)
 

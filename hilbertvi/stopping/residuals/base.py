@@ -37,6 +37,7 @@ class Residual(ABC):
 
     name: str
     needs_values = True
+    allows_jumps = False  # whether its values may be means of several, as for an F that is point-to-set
     needs_length = True  # whether the plain residual uses the size of x, which costs a norm
 
     def __init__(self, problem: VariationalInequality) -> None:

@@ -34,6 +34,7 @@ class CutResidual(Residual):
         super().__init__(problem)
         self._kind, self._relaxation, self._stays_inside = kind, Relaxation(problem, memory=30), stays_inside
         self.name = "bound" if kind.feasible else "gap" if kind.alpha else "kkt"
+        self.allows_jumps = kind.feasible
         self._plain_size: float | None = None
 
     def make_plain(self, start: Iterate) -> float:
@@ -146,7 +147,7 @@ class AveragedResidual(NaturalResidual):
     distance of their points from x is added to the residual.
     """
 
-    needs_length = True
+    needs_length = allows_jumps = True
     _previous: Vector | None = None
     _count, _jumps, _radius = 0, False, 0.0
 

@@ -123,6 +123,7 @@ class SplitResidual(Residual):
     def __init__(self, problem: SplitProblem, inner: Residual) -> None:
         super().__init__(problem)
         self._inner, self._condition = inner, Constraint(problem.coupling, problem.target)
+        self.allows_jumps = inner.allows_jumps
         self._plain_sizes: tuple[float, float] | None = None
 
     @property
