@@ -110,6 +110,7 @@ def unlike_factors(rng):
     """A large linear factor beside a small nonlinear one, which may be zero, and may be coupled to the first."""
     large, small = pick(rng, 1, 1e4, 1e8), pick(rng, 1e-3, 1e-5, 1e-9)
     level, coupling = pick(rng, 1, 1, 1, 0), pick(rng, 0, 0.5)
+    weight = pick(rng, 1, 1, 1e-18, 1e9)  # of the second equation
     mesh = pick(rng, hv.interval_mesh(int(rng.integers(4, 30)), grading=2), hv.rectangle_mesh(int(rng.integers(3, 16))))
     V = pick(rng, hv.H1(mesh), hv.L2(mesh))
     W = hv.ProductSpace(V, V)
@@ -117,8 +118,8 @@ def unlike_factors(rng):
     def form(u, v):
         s = u[1] / small
         load = small * (s + s**3 - level - level**3 + coupling * (u[0] / large - 1))
-        diffusion = ufl.inner(ufl.grad(u), ufl.grad(v)) if V.continuous else 0
-        return (diffusion + (u[0] - large) * v[0] + load * v[1]) * ufl.dx
+        first, second = (ufl.inner(ufl.grad(u[i]), ufl.grad(v[i])) if V.continuous else 0 for i in (0, 1))
+        return (first + (u[0] - large) * v[0] + weight * (second + load * v[1])) * ufl.dx
 
     F, start = hv.WeakForm(W, form), pick(rng, None, [0, 3 * small], [2 * large, 100 * small])
     way = pick(rng, "form", "form", "function", "extragradient")

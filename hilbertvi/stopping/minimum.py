@@ -23,7 +23,7 @@ def lower_point(problem: Minimization, found: Assessment) -> Vector | None:
     point, model, C = iterate.linearization, problem.structure.bounds, problem.feasible_set
     if point is None and model is not None:  # a sparse Hessian gives a surer answer, whichever method found the point
         point = model.at(model.clipped(iterate.x))
-    direction = _least_curvature(problem, iterate, scale) if point is None else point.least_curvature()
+    direction = _least_curvature(problem, iterate, scale.length) if point is None else point.least_curvature()
     if direction is None or not 0 < direction.norm() < math.inf:
         return None
     x, simple = iterate.x, problem.with_simple_set().feasible_set
@@ -32,14 +32,16 @@ def lower_point(problem: Minimization, found: Assessment) -> Vector | None:
     longest, best = (scale.length or 1.0) / direction.norm(), None
     # Zero has no size to go by, so there the search spans far more lengths.
     lengths = [longest * 4.0**k for k in (range(-8, 1) if x.norm() else range(-20, 21))]
-    least = level - _noise(level, x, scale)
+    # At a start that is exactly stationary, the run has measured no scale.
+    noise = _noise(level, x, scale) if found.residual else OBJECTIVE_NOISE * abs(level)
+    least = level - noise
     for sign in 1, -1:
         for length in lengths:
             trial = feasible(x + sign * length * direction)
             objective = problem.total_objective(trial) + 2 * found.residual * (trial - x).norm()
             if objective < least and (problem.has_prox() or trial in C):
                 best, least = trial, objective
-            elif best is not None or not objective <= level + _noise(level, x, scale):
+            elif best is not None or not objective <= level + noise:
                 break
         if best is not None:
             return best
@@ -79,12 +81,12 @@ def _noise(objective: float, x: Vector, scale: Scale) -> float:
     return OBJECTIVE_NOISE * (abs(objective) + x.norm() * x.norm() / scale.step)
 
 
-def _least_curvature(problem: Minimization, iterate: Iterate, scale: Scale) -> Vector | None:
+def _least_curvature(problem: Minimization, iterate: Iterate, length: float) -> Vector | None:
     """Conjugate gradients from a random right side converge only if the Hessian is positive on the active face.
 
     See C. W. Royer, M. O'Neill and S. J. Wright, Mathematical Programming 180 (2020), 451-488.
     """
-    x, step = iterate.x, scale.step
+    x = iterate.x
     try:
         random = problem.space.random(0)
     except NotImplementedError:
@@ -92,10 +94,13 @@ def _least_curvature(problem: Minimization, iterate: Iterate, scale: Scale) -> V
     if isinstance(problem.space, ArraySpace):  # in H¹, random coefficients have almost no smooth part
         smooth = problem.space.riesz(random.raw)
         random = random / random.norm() + smooth / smooth.norm()
+    hessian = derivative_or_differences(problem.operator, x, length)
+    step = random.norm() / (hessian(random).norm() or 1.0)
     D = problem.with_simple_set().linearized_prox(x - step * iterate.value, step)[1]
-    hessian = derivative_or_differences(problem.operator, x, scale.length)
     residual = direction = D(random)
-    target = 0.1 * residual.norm() / math.sqrt(problem.space.dim or 1)  # a tenth of its part along any one direction
+    # The part along any one direction is below this once in a thousand times. A small space is searched whole.
+    dim = problem.space.dim or 0
+    target = (1e-3 / math.sqrt(dim) if dim > MAX_PRODUCTS else 1e-10) * residual.norm()
     for _ in range(MAX_PRODUCTS):
         if not residual.norm() > target:
             break

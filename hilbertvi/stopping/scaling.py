@@ -8,7 +8,8 @@ from hilbertvi.problems.relaxation import Support
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Iterate
 from hilbertvi.solvers.steps import local_lipschitz
-from hilbertvi.spaces.operators.differences import value_if_defined
+from hilbertvi.spaces.operators.differences import DifferenceQuotient, value_if_defined
+from hilbertvi.spaces.product import factors_of
 from hilbertvi.spaces.sets.abilities import splitting_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.whole_space import WholeSpace
@@ -80,6 +81,9 @@ class Scaling:
             if isinstance(iterate.multipliers, Support) and iterate.multipliers.averaged:
                 fractions = {LONGEST_SECANT}
             found = min(self._secant(x, value, fraction * length * direction) for fraction in fractions)
+            if len(factors_of(x)) > 1:  # such a probe may be far longer than a small factor
+                quotient = DifferenceQuotient(lambda y: value_if_defined(F, y), x, value, length, SHORTEST_SECANT)
+                found = min(found, quotient(direction).norm() or found)
         if found < math.inf and (found > 0 or value.norm() > 0):
             self.lipschitz = max(found, value.norm() / length)
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from hilbertvi.solvers.newton.linearized_map import ROUGH_SOLVE, ZERO_SIGMA, Goal, LinearizedMap, NormalMap, Solved
+from hilbertvi.spaces.product import factors_of, without_factor
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS
 
@@ -63,9 +64,27 @@ def corrected(equation: NormalMap, x: Vector, value: Vector, goal: Goal, rounds:
         return Corrected(ahead, Estimate(math.inf), False)
     distance = distance if is_settled else farthest
     rounding = functools.cache(lambda: _responses_to_noise(point))
+    correction = equation.measured(ahead - x)
     if distance <= goal.enough < math.inf and not goal.max_products:
         distance = max(distance, _hidden_error(point, step, goal, rounding))
-    return Corrected(ahead, Estimate(distance, equation.measured(ahead - x), rounding), is_settled)
+        for part in _untouched_factors(point, step):
+            own = point.solve(part, closely=False)
+            if own is None or (part + point.jacobian(own.move)).norm() > part.norm() / 2:
+                return Corrected(ahead, Estimate(math.inf), is_settled)
+            correction += point.effect(own.move)
+    return Corrected(ahead, Estimate(max(distance, correction.norm()), correction, rounding), is_settled)
+
+
+def _untouched_factors(point: LinearizedMap, step: Solved) -> Iterator[Vector]:
+    """The parts of N that the step has left, since their equations are in small units, and that are not rounding."""
+    N = point.residual
+    if point.equation.primal is not None or len(factors_of(N)) == 1 or not N.norm():
+        return
+    left = factors_of(N + point.jacobian(step.move))
+    for i, part in enumerate(factors_of(N)):
+        is_noise = (part.norm() <= 100 * factors_of(sample)[i].norm() for sample in point.noise())
+        if 0 < part.norm() < 2 * left[i].norm() and not any(is_noise):
+            yield N - without_factor(N, i)
 
 
 def _hidden_error(point: LinearizedMap, step: Solved, goal: Goal, rounding: Callable[[], list[Vector]]) -> float:
