@@ -1,5 +1,7 @@
 """The error of converged runs, on seeded problems with known solutions, each posed in seven ways.
 
+It also runs problems with unstable dynamics, starts at a maximum, guarded functions and factors of very different sizes.
+
 `python benchmarks/honesty.py [problems]` takes 2000 by default.
 """
 
@@ -13,9 +15,11 @@ from _measure import finish, target
 import hilbertvi  # noqa: F401  (first, or the folder of that name in tests/ would stand in for it)
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import false_solutions
 from planted import KINDS, POSINGS, Outcome, outcome
 
 WORST_ERROR = 1e-5
+TRAPS = 1200
 
 
 def guarded(seed, posing, by_default):
@@ -58,6 +62,7 @@ if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
         parts = pool.map(runs_of, range(int(sys.argv[1]) if sys.argv[1:] else 2000), chunksize=5)
         runs = {key: run for part in parts for key, run in part.items()}
+        traps = list(pool.map(false_solutions.outcome, range(TRAPS), chunksize=5))
     converged = {key: run for key, run in runs.items() if run.converged}
     print(f"{len(runs)} runs, of which {len(converged)} converged:", end=" ")
     print(dict(collections.Counter(run.certificate for run in converged.values())))
@@ -77,4 +82,12 @@ if __name__ == "__main__":
     moved = list(moved_counts(runs))
     target("Newton's counts that units moved by more than 2 and 20%", len(moved), 0)
     listed("moved", moved)
+
+    for i, kind in enumerate(false_solutions.KINDS):
+        own = traps[i :: len(false_solutions.KINDS)]
+        print(f"       {kind.__name__}: {sum(run.converged for run in own)} of {len(own)} converged")
+    fooled = [seed for seed, run in enumerate(traps) if run.converged and not run.error <= WORST_ERROR]
+    target(f"of {len(traps)} problems that offer a false solution, those that took it {fooled[:8]}", len(fooled), 0)
+    failed = [seed for seed, run in enumerate(traps) if run.well_posed and not run.converged]
+    target(f"of those, the well-posed ones that failed {failed[:8]}", len(failed), 0)
     finish()

@@ -74,7 +74,7 @@ class Arnoldi:
     def triplets(self) -> SingularTriplets:
         """In order of falling singular value."""
         left, sigma, right = np.linalg.svd(self._matrix[: len(self._basis), : self.steps])
-        reached, outside = np.split(self._size * left[0], [self.steps])
+        reached, outside = self._size * left[0, : self.steps], self._size * left[0, self.steps :]
         return SingularTriplets(sigma, right.T, left, reached, float(np.linalg.norm(outside)))
 
     def vector(self, coordinates: Array) -> Vector:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from hilbertvi.discretizations.assembly.elliptic_form import elliptic_integrand
+from hilbertvi.discretizations.assembly.functions import is_number
 from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.expressions.expression import VALUE, leaves
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
@@ -32,3 +33,5 @@ class EllipticOperator(LinearForm):
             if space.has_own_rule:
                 raise ValueError("a Quadrature space has no derivatives. Use H1(mesh).")
         super().__init__(space, [Integral(integrand, mesh)])
+        if advection is None and all(is_number(own) and own >= 0 for own in (diffusion, reaction)):
+            self.monotone = True

@@ -73,7 +73,7 @@ def method_in(table: Table, method: object) -> Method:
 
 
 def is_users(method: Method) -> bool:
-    return not method.problem_types and not isinstance(method, tuple(FOR_INEQUALITIES.values()))
+    return not method.problem_types and set(type(method).__mro__).isdisjoint(FOR_INEQUALITIES.values())
 
 
 def why_unsupported(method: Method, problem: VariationalInequality) -> str | None:

@@ -15,6 +15,7 @@ from hilbertvi.stopping.residuals.base import Residual, Scale
 from hilbertvi.stopping.scaling import Scaling
 
 LEEWAY = 300  # times tol. The manual promises 1000, and this leaves a factor of 3 for the estimate's own error.
+ROUNDING = 1e-12  # of the scale: a residual that the rounding of some thousand operations may explain
 
 
 @dataclass(slots=True)
@@ -119,7 +120,8 @@ class ErrorTest(ConvergenceTest):
         self._tol, self.leeway = tol, clamped(math.sqrt(tol), tol, LEEWAY * tol)
         super().__init__(residual, method, start, Scaling(residual, start, tol, self.leeway))
         self._factors = FactorSizes(residual.problem)
-        self._measure_at, self._look_below, self._look_at, self._last_error = 1, math.inf, math.inf, math.inf
+        self._measure_at, self._wait, self._look_below, self._look_at = 1, 0, math.inf, math.inf
+        self._last_error = math.inf
 
     def concludes(self, was_cut_short: bool) -> bool:
         """Whether a run that has ended otherwise is close enough after all. It also estimates the error."""
@@ -149,7 +151,7 @@ class ErrorTest(ConvergenceTest):
         goal = Goal(
             accuracy=self._tol * self._factors.smallest(iterate.x, size),
             enough=enough * size,
-            rounding=min(100 * ZERO_SIGMA * size, negligible),
+            rounding=min(ROUNDING * size, negligible),
             increment=clamped(100 * self._tol, 1e-8, 1e-3),
             max_noise=negligible if size > 1e6 * scaling.reference else math.inf,
             max_products=None if is_final else 3,
@@ -180,18 +182,24 @@ class ErrorTest(ConvergenceTest):
         return found
 
     def _accepts(self, found: Assessment) -> bool:
-        k, tol = self._k, self._tol
+        k, tol, rounding = self._k, self._tol, ROUNDING * found.scale.residual
+        is_rounding, is_overdue = found.residual <= rounding, k >= self._look_at
         if k == 0 and self._method.improves_start:  # or time steps that start from the last state would freeze
             tol = min(tol, ZERO_SIGMA)
-        is_overdue = k >= self._look_at
-        if not (found.residual <= min(tol * found.scale.residual, self._look_below) or is_overdue):
+        if not (is_overdue or found.residual <= min(tol * found.scale.residual, self._look_below)):
             return False
-        if k and found.residual <= 100 * ZERO_SIGMA * found.scale.residual:  # going on from rounding gains little
+        if k and is_rounding:  # going on gains little
             tol = min(10 * tol, self.leeway)
         self.estimate(found, self.leeway if is_overdue else tol)
         error, last, self._last_error = found.relative_error, self._last_error, found.relative_error
-        if error <= tol or (is_overdue and last / 3 < error and max(error, last) <= self.leeway):
+        has_settled = is_overdue and error > last / 3
+        # At the level of rounding one estimate can be small by chance, so there the last two count.
+        if error <= tol or (has_settled and max(error, last if is_rounding else 0.0) <= self.leeway):
             return True
         # The next look comes when the residual has fallen as far as the error must, or after as many iterations again.
-        self._look_below, self._look_at = found.residual * clamped(0.8 * tol / error, 1e-3, 0.5), k + max(k, 1)
+        # Rounding will not fall, so from there the looks come after 1, 2, 4, … iterations.
+        self._look_below = max(found.residual * clamped(0.8 * tol / error, 1e-3, 0.5), 0 if is_rounding else rounding)
+        if is_rounding:
+            self._wait = max(2 * self._wait, 1)
+        self._look_at = k + max(min(self._wait, k) if is_rounding else k, 1)
         return False

@@ -10,9 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.linalg.factorization import Factorization, SingularMatrixError
-from hilbertvi.spaces.linalg.layout import Layout
 from hilbertvi.spaces.linalg.least_change import LeastChange
-from hilbertvi.spaces.linalg.solver import LinearSolver, require_no_floating_part
 from hilbertvi.spaces.validation import Array, Matrix
 
 NULL_PROBES = 8  # more than the six rigid motions of a body
@@ -34,13 +32,8 @@ def least_norm_solver(matrix: Matrix, gram: Matrix) -> Callable[[Array], Array]:
     return solve
 
 
-def least_curvature(matrix: Matrix, layout: Layout) -> Array | None:
-    """For a symmetric matrix, a direction whose curvature is not positive, or None if the matrix is definite."""
-    v = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    with contextlib.suppress(SingularMatrixError):  # Cholesky's method and conjugate gradients both need definiteness
-        require_no_floating_part(matrix)
-        LinearSolver(matrix, True, layout, once=True).solve(v, rtol=1e-3 / len(v) ** 0.5 if len(v) else 1.0)
-        return None
+def least_eigenvector(matrix: Matrix, v: Array) -> Array:
+    """Roughly, from the start v, for a symmetric matrix that is not definite. Each row is measured by its own size."""
     sizes = abs(matrix).sum(axis=1)
     sizes[sizes == 0] = sizes.max() or 1.0
 

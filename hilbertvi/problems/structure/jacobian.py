@@ -13,7 +13,7 @@ from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError, is_symmetric
 from hilbertvi.spaces.linalg.hierarchy import in_rows, submatrix
 from hilbertvi.spaces.linalg.rigid import free_motions
-from hilbertvi.spaces.linalg.singular import least_curvature, least_norm_solver
+from hilbertvi.spaces.linalg.singular import least_eigenvector, least_norm_solver
 from hilbertvi.spaces.linalg.solver import LinearSolver, require_no_floating_part, solver_for
 from hilbertvi.spaces.qp.levels import Level
 from hilbertvi.spaces.validation import Array, Matrix
@@ -82,16 +82,22 @@ class SparseJacobian:
 
     def least_curvature(self, free: Array) -> Array | None:
         """A direction of the free unknowns whose curvature is not positive, if there is one."""
-        block = submatrix(self.matrix, free, free)
-        if (
-            found := least_curvature(
-                block if self.is_symmetric else (block + block.T) / 2, self._space.layout.keeping(free)
-            )
-        ) is None:
+        if not free.any():
             return None
-        direction = np.zeros(len(free))
-        direction[free] = found
+        direction = np.random.default_rng(0).standard_normal(len(free)) * free
+        if self.is_symmetric and self._is_definite(direction, free):
+            return None
+        block = submatrix(self.matrix, free, free)
+        direction[free] = least_eigenvector((block + block.T) / 2, direction[free])
         return direction
+
+    def _is_definite(self, random: Array, free: Array) -> bool:
+        """Cholesky's method needs that, and so do conjugate gradients if they are to solve for a random right side."""
+        try:
+            self.solve(random, free, rtol=1e-3 / len(free) ** 0.5)
+        except SingularMatrixError:
+            return False
+        return self._solver is None or not np.array_equal(self._solver.free, free) or self._solver.is_definite
 
 
 class _BlockSolver:
@@ -106,6 +112,10 @@ class _BlockSolver:
     @cached_property
     def _regular(self) -> LinearSolver:
         return solver_for(self._block, self._space.layout.keeping(self.free), self._is_symmetric, once=True)
+
+    @property
+    def is_definite(self) -> bool:
+        return not self.is_singular and self._regular.definite
 
     def solve(self, rhs: Array, rtol: float, adjoint: bool) -> Array:
         if not self.is_singular:

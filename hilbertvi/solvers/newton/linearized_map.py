@@ -28,7 +28,7 @@ from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.cut_pool import Backward
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import present
+from hilbertvi.spaces.validation import clamped, present
 
 # Singular values are relative to one, which τ makes the size of the Jacobian.
 ZERO_SIGMA = 1e-14  # fifty times the machine precision
@@ -203,7 +203,8 @@ class LinearizedMap:
         noise_floor = goal.increment / 10 if self.equation.F.derivative is None else 1e3 * ZERO_SIGMA
         krylov = Arnoldi(lambda v: precondition(self.jacobian(v)), b, goal.max_products)
         sigma = max(goal.hidden_sigma, 0.01 * self.equation.least_sigma) if closely else 1.0
-        for target in ROUGH_SOLVE * b.norm(), min(max(sigma * goal.accuracy, 1e-12 * b.norm()), ROUGH_SOLVE * b.norm()):
+        close = clamped(sigma * goal.accuracy, 1e-12 * b.norm(), ROUGH_SOLVE * b.norm())
+        for target in ROUGH_SOLVE * b.norm(), close:
             if may_factorize and not goal.max_products:
                 krylov.extend(target, noise_floor, SLOW_KRYLOV)
                 is_hard = krylov.residual > target or (
@@ -215,7 +216,7 @@ class LinearizedMap:
             if math.isnan(krylov.residual):
                 return None
             found = self._from_triplets(b, krylov, precondition, noise_floor)
-            if found.unreachable is None and self.effect(found.move).norm() > goal.enough:
+            if krylov.residual <= close or (found.unreachable is None and self.effect(found.move).norm() > goal.enough):
                 break
         return found
 
