@@ -1,6 +1,6 @@
 """The error of converged runs, on seeded problems with known solutions, each posed in seven ways.
 
-It also runs problems with unstable dynamics, starts at a maximum, guarded functions and factors of very different sizes.
+It also runs unstable dynamics, starts at a maximum, guarded functions and factors of very different sizes.
 
 `python benchmarks/honesty.py [problems]` takes 2000 by default.
 """

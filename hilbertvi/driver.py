@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from hilbertvi.result import ConvergenceWarning, Result, Status
 from hilbertvi.solvers.method import Final, Method
 from hilbertvi.solvers.selection import plan
 from hilbertvi.spaces.linalg.plan import failures_of_preferred
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.space import V, Vector
 from hilbertvi.spaces.validation import describe
 from hilbertvi.stopping.attempt import Attempt
 from hilbertvi.stopping.diagnosis import ENDINGS
@@ -28,20 +27,20 @@ from hilbertvi.stopping.options import Log, Options, Track
 
 
 def solve(
-    problem: VariationalInequality,
+    problem: VariationalInequality[V],
     method: Method | str | None = None,
     *,
     start: object = None,
     tol: float = 1e-8,
     atol: float = 0,
     max_iterations: int = 10_000,
-    callback: Callable[[int, Any], object] | None = None,
+    callback: Callable[[int, V], object] | None = None,
     progress: bool | None = None,
     track: Track = None,
-    stop: Callable[[int, Any], object] | None = None,
+    stop: Callable[[int, V], object] | None = None,
     iterations: int | None = None,
     max_seconds: float | None = None,
-) -> Result:
+) -> Result[V]:
     """Runs a method until its point is within about tol·‖x‖ of a solution, or its residual is at most atol.
 
     `stop`, `iterations` and `max_seconds` end it with the status ``"stopped"``, at its last iterate. A run that
@@ -81,13 +80,13 @@ def solve(
 
 
 def solve_quietly(
-    problem: VariationalInequality,
+    problem: VariationalInequality[V],
     method: Method | str | None,
     start: object,
     options: Options,
     progress: bool | None = False,
     last_jacobian: LastJacobian | None = None,
-) -> Result:
+) -> Result[V]:
     """`solve` with no warning, for a caller that reports a failed run in its own way."""
     require_problem("problem", problem)
     run = Run(

@@ -6,7 +6,7 @@ import functools
 import html
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import Any, Generic
 
 from hilbertvi.pictures.results import Solved, plot_result
 from hilbertvi.solvers.method import Method
@@ -14,6 +14,8 @@ from hilbertvi.spaces.sets.abilities import bounds_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.whole_space import WholeSpace
+from hilbertvi.spaces.space import V
+from hilbertvi.spaces.validation import Array
 
 
 class ConvergenceWarning(UserWarning):
@@ -32,7 +34,7 @@ class Status(StrEnum):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Result:
+class Result(Generic[V]):
     """The outcome of `solve`.
 
     Attributes
@@ -72,7 +74,7 @@ class Result:
         The status in words, with a remedy if the run failed.
     """
 
-    solution: Any
+    solution: V
     status: Status
     method: Method
     iterations: int
@@ -81,14 +83,14 @@ class Result:
     extra_evaluations: int = 0
     stages: tuple[str, ...] = ()
     projections: int = 0
-    trace: dict[str, Any] = field(default_factory=dict)
+    trace: dict[str, Array] = field(default_factory=dict)
     residual: float
     tolerance: float
     scale: float
     certificate: str
     history: tuple[float, ...]
-    lazy_multipliers: Any
-    member_sets: tuple[Any, ...]
+    lazy_multipliers: object
+    member_sets: tuple[ConvexSet, ...]
     details: dict[str, Any]
     error_estimate: float | None = None
     error_bound: float | None
@@ -112,7 +114,7 @@ class Result:
         solved = Solved(self.solution, self.member_sets, self.multipliers, relative_residual)
         return plot_result(title, solved, self.history, self.certificate, path, **style)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Sets serve only pictures, and users' own may hold functions that do not pickle. Their bounds do.
         boxes = tuple(_plain_box(C) for C in self.member_sets)
         return {**vars(self), "lazy_multipliers": self.multipliers, "member_sets": boxes}

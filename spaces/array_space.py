@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from hilbertvi.spaces.gram import Gram, IdentityGram, MatrixGram, OperatorGram, checked_gram
 from hilbertvi.spaces.linalg.layout import Layout
-from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.space import Space, V, Vector
 from hilbertvi.spaces.stack import ArrayStack, Stack
 from hilbertvi.spaces.validation import Array, describe, fingerprint, real_array, require_integer
 
@@ -34,7 +34,7 @@ class Overshoot(NamedTuple):
         )
 
 
-class ArraySpace(Space):
+class ArraySpace(Space[V]):
     """A subclass provides `dim`, `metric`, and a `equality_key` that is equal for spaces built alike."""
 
     dim: int
@@ -45,18 +45,18 @@ class ArraySpace(Space):
     def dot(self, a: Array, b: Array) -> float:
         return self.metric.dot(a, b)
 
-    def zero(self) -> Vector:
+    def zero(self) -> V:
         return self.wrap_raw(np.zeros(self.dim))
 
-    def vector(self, coefficients: Any) -> Vector:
+    def vector(self, coefficients: Any) -> V:
         """The vector with a copy of these coefficients."""
         return self.wrap_raw(self.checked_array("coefficients", coefficients))
 
-    def random(self, seed: Any = None) -> Vector:
+    def random(self, seed: Any = None) -> V:
         """A vector with independent standard normal coefficients."""
         return self.wrap_raw(np.random.default_rng(seed).standard_normal(self.dim))
 
-    def riesz(self, derivative: Any) -> Vector:
+    def riesz(self, derivative: Any) -> V:
         """The vector g with ⟨g, v⟩ = derivative · v.coefficients for all v."""
         derivative = self.checked_array("derivative", derivative)
         return self.standing_for(derivative, self.wrap_raw(self.metric.solve(derivative)))
@@ -146,7 +146,7 @@ class ArraySpace(Space):
         return self.wrap_raw(total)
 
 
-class Euclidean(ArraySpace):
+class Euclidean(ArraySpace[Vector]):
     """ℝⁿ with the product xᵀ·gram·y.
 
     Parameters

@@ -48,7 +48,7 @@ class _Blocks:
         return _Blocks(tuple(factor * a for a in self.parts))
 
 
-class ProductSpace(Space):
+class ProductSpace(Space[ProductVector]):
     """The product of spaces, with the sum of their inner products.
 
     ``space.vector([x, y])`` joins vectors and ``x, y = z`` parts them. A product of array spaces is an
@@ -77,10 +77,10 @@ class ProductSpace(Space):
     def dot(self, a: Any, b: Any) -> float:
         return sum(x.inner(y) for x, y in zip(a.parts, b.parts, strict=True))
 
-    def zero(self) -> Vector:
+    def zero(self) -> ProductVector:
         return self._join([s.zero() for s in self.spaces])
 
-    def vector(self, coefficients: Any) -> Vector:
+    def vector(self, coefficients: Any) -> ProductVector:
         """Joins one vector, or one set of coefficients, for each factor."""
         if isinstance(coefficients, _Blocks):
             coefficients = coefficients.parts
@@ -92,7 +92,7 @@ class ProductSpace(Space):
             space.require_member(f"component {i}", parts[-1])
         return self._join(parts)
 
-    def random(self, seed: Any = None) -> Vector:
+    def random(self, seed: Any = None) -> ProductVector:
         seeds = np.random.default_rng(seed).integers(2**32, size=len(self.spaces))
         return self._join([s.random(int(k)) for s, k in zip(self.spaces, seeds, strict=True)])
 
@@ -113,11 +113,11 @@ class ProductSpace(Space):
     def split_raw(self, data: Any) -> tuple[Vector, ...]:
         return data.parts
 
-    def _join(self, parts: Sequence[Vector]) -> Vector:
+    def _join(self, parts: Sequence[Vector]) -> ProductVector:
         return self.wrap_raw(_Blocks(tuple(parts)))
 
 
-class ArrayProduct(ProductSpace, ArraySpace):
+class ArrayProduct(ProductSpace, ArraySpace[ProductVector]):
     @property
     def _lists_numbers(self) -> bool:  # type: ignore[override]
         return all(s._lists_numbers for s in self.spaces)
@@ -137,7 +137,7 @@ class ArrayProduct(ProductSpace, ArraySpace):
     def dot(self, a: Array, b: Array) -> float:
         return self.metric.dot(a, b)
 
-    def vector(self, coefficients: Any) -> Vector:
+    def vector(self, coefficients: Any) -> ProductVector:
         if len(coefficients) and isinstance(coefficients[0], int | float | np.number):
             return ArraySpace.vector(self, coefficients)
         return super().vector(coefficients)
@@ -166,7 +166,7 @@ class ArrayProduct(ProductSpace, ArraySpace):
     def split_raw(self, data: Array) -> tuple[Vector, ...]:
         return tuple(s.wrap_raw(data[part]) for s, part in zip(self.spaces, self._slices, strict=True))
 
-    def _join(self, parts: Sequence[Vector]) -> Vector:
+    def _join(self, parts: Sequence[Vector]) -> ProductVector:
         joined = self.wrap_raw(np.concatenate([part.raw for part in parts]))
         is_known = [part.known_dual is not None for part in parts]
         if any(is_known) and all(known or not part.raw.any() for known, part in zip(is_known, parts, strict=True)):

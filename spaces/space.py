@@ -7,7 +7,7 @@ import math
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -205,7 +205,10 @@ def _how_to_move(source: Space, target: Space) -> str:
     return "Build both from one space object, or map one over with an operator."
 
 
-class Space(ABC):
+V = TypeVar("V", bound=Vector, covariant=True)  # the type of the vectors of a space
+
+
+class Space(ABC, Generic[V]):
     """A real Hilbert space.
 
     A subclass defines ``dot(a, b)`` on raw coefficients, and ``zero()``. Coefficients can be any
@@ -227,13 +230,13 @@ class Space(ABC):
         """The inner product of two sets of coefficients."""
 
     @abstractmethod
-    def zero(self) -> Vector:
+    def zero(self) -> V:
         """The zero vector. A subclass may return its bare coefficients."""
 
-    def vector(self, coefficients: Any) -> Vector:
+    def vector(self, coefficients: Any) -> V:
         return self.wrap_raw(coefficients)
 
-    def random(self, seed: Any = None) -> Vector:
+    def random(self, seed: Any = None) -> V:
         raise NotImplementedError(
             f"{type(self).__name__} has no random vectors. Define random(seed) on it, or pass samples=[...]."
         )
@@ -244,9 +247,9 @@ class Space(ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
-    def wrap_raw(self, data: Any) -> Vector:
+    def wrap_raw(self, data: Any) -> V:
         """A vector around coefficients that nobody else holds: no check and no copy."""
-        return self.vector_type(self, data)
+        return self.vector_type(self, data)  # type: ignore[return-value]
 
     def as_vector(self, name: str, value: Any) -> Vector:
         """A finite vector from whatever this space accepts in the place of one."""

@@ -22,7 +22,7 @@ class MatrixVector(Vector):
         return matrix
 
 
-class SymmetricMatrices(ArraySpace):
+class SymmetricMatrices(ArraySpace[MatrixVector]):
     """n × n, with the product trace(XY). ``space.vector(X)`` takes a matrix, and ``x.matrix`` gives it back.
 
     The coefficients are the upper triangle, row by row.
@@ -49,7 +49,7 @@ class SymmetricMatrices(ArraySpace):
             raise ValueError(f"{name} is not symmetric; give (X + X.T) / 2")
         return matrix[self._upper]
 
-    def riesz(self, derivative: Any) -> Vector:
+    def riesz(self, derivative: Any) -> MatrixVector:
         """From partial derivatives by coefficient. A symmetric matrix of them is its own representer."""
         return self.vector(derivative) if np.ndim(derivative) == 2 else super().riesz(derivative)
 

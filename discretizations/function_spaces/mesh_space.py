@@ -44,7 +44,7 @@ from hilbertvi.spaces.validation import Array, Matrix, describe
 SPARE_DEGREES = {0: 0, 1: 6, 2: 2, 3: 2}
 
 
-class MeshSpace(ArraySpace):
+class MeshSpace(ArraySpace[MeshVector]):
     """Piecewise polynomials, given by their values at `nodes`.
 
     A *function* argument is a number, a vector on a mesh, a callable of points with shape (dim, n),
@@ -85,7 +85,7 @@ class MeshSpace(ArraySpace):
         nodes.flags.writeable = False
         return nodes
 
-    def zero(self) -> Vector:
+    def zero(self) -> MeshVector:
         return self._defined(np.zeros(self.dim), Definition())
 
     def project(self, f: Any) -> MeshVector:

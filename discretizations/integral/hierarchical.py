@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,6 +26,8 @@ CHECK_MARGIN = 100  # the checks measure terms that are well above the error
 WORTH_A_WARNING = 1e-6
 MAX_FACTORIZED = 2**23  # entries of the far field that may join a sparse factorisation
 SMALL = 300  # unknowns, for which the plain matrix is the sparser form
+
+A = TypeVar("A", bound=ArrayOperator)
 
 
 class HierarchicalForm(ArrayOperator):
@@ -96,7 +99,7 @@ def _pairs_of_cells(
     return i[real], j[real], failed[real]
 
 
-def warned(operator: ArrayOperator) -> ArrayOperator:
+def warned(operator: A) -> A:
     """The operator, after a warning if its matrix is in doubt. Error bounds count that doubt instead."""
     if isinstance(operator, HierarchicalForm) and operator.doubt:
         warnings.warn(operator.doubt, stacklevel=3)

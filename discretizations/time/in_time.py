@@ -81,7 +81,7 @@ class TimeVector(Vector):
         write_series(path, name, self.space.times[1:], self.on_steps)
 
 
-class InTime(ArraySpace):
+class InTime(ArraySpace[TimeVector]):
     """L²(0, T; space), with one vector of `space` on each step between the `times`.
 
     A *function* argument is a callable of (t, x), or anything that `space` takes, which then does not change with

@@ -20,6 +20,7 @@ from hilbertvi.discretizations.operators.elliptic import EllipticOperator
 from hilbertvi.discretizations.operators.pointwise import PointwiseOperator
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.spaces.operators.linear import Identity
+from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.intersection import Intersection
 from hilbertvi.spaces.sets.polyhedron import Hyperplane
@@ -63,7 +64,7 @@ def bounded(
     """The state is `bump`, and the adjoint −2α·`wave`."""
     V = H1(mesh, dirichlet=True)
     control = bounded_solution(require_positive("alpha", alpha), require_nonnegative("beta", beta))
-    A = EllipticOperator(V)
+    A: Operator = EllipticOperator(V)
     if require_nonnegative("kappa", kappa):
         A = A + kappa * PointwiseOperator(V, lambda y: y * y * y, derivative=lambda y: 3 * y * y)
 

@@ -12,11 +12,11 @@ from hilbertvi.spaces.operators.operator import as_operator
 from hilbertvi.spaces.sets.abilities import reach_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.whole_space import as_set
-from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.space import Space, V, Vector
 from hilbertvi.spaces.validation import EPS, require_callable, require_positive
 
 
-class ConvexMaximization(VariationalInequality):
+class ConvexMaximization(VariationalInequality[V]):
     """Look for a maximiser of a convex objective over C. `solve` needs a `start`.
 
     What it finds is a stationary point: ⟨g, y − x⟩ ≤ 0 for all y ∈ C, with g the subgradient at x.
@@ -24,10 +24,10 @@ class ConvexMaximization(VariationalInequality):
     """
 
     def __init__(
-        self, objective: Callable[[Any], float], subgradient: Callable[[Any], Vector], feasible_set: ConvexSet | Space
+        self, objective: Callable[[V], float], subgradient: Callable[[V], Vector], feasible_set: ConvexSet[V] | Space[V]
     ) -> None:
         require_callable("objective", objective)
-        self.objective = objective
+        self.objective: Callable[[Any], float] = objective
         self.subgradient = as_operator("subgradient", subgradient, as_set("feasible_set", feasible_set).space)
         super().__init__(-self.subgradient, feasible_set)
 
@@ -50,10 +50,10 @@ class LinearOptimum(NamedTuple):
 
 def maximize_linear(
     feasible_set: ConvexSet,
-    direction: Any,
+    direction: object,
     accuracy: float | None = None,
     *,
-    anchor: Any = None,
+    anchor: object = None,
     radius: float | None = None,
     step: float | None = None,
 ) -> LinearOptimum:

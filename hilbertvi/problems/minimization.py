@@ -12,12 +12,12 @@ from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator, as_operator
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.whole_space import as_set
-from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.space import Space, V, Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import require_callable
 
 
-class Minimization(VariationalInequality):
+class Minimization(VariationalInequality[V]):
     """Minimise an objective over C, by solving the variational inequality for its gradient.
 
     `solve` finds a local minimiser that is no higher than the start. If the objective is convex, it is a global one.
@@ -36,11 +36,11 @@ class Minimization(VariationalInequality):
 
     def __init__(
         self,
-        objective: Callable[[Any], float],
-        gradient: Callable[[Any], Vector],
-        feasible_set: ConvexSet | Space,
+        objective: Callable[[V], float],
+        gradient: Callable[[V], Vector],
+        feasible_set: ConvexSet[V] | Space[V],
         *,
-        hessian: Any = None,
+        hessian: LinearOperator | Callable[[V], LinearOperator] | None = None,
         nonsmooth: ConvexFunction | None = None,
     ) -> None:
         require_callable("objective", objective)
@@ -50,7 +50,7 @@ class Minimization(VariationalInequality):
             require_callable("hessian", hessian)
             operator = WithDerivative(operator, hessian.derivative if isinstance(hessian, LinearOperator) else hessian)
         super().__init__(operator, feasible_set, nonsmooth=nonsmooth)
-        self.objective = objective
+        self.objective: Callable[[Any], float] = objective
 
     @property
     def gradient(self) -> Operator:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Generic, Self
 
 from hilbertvi.problems.run import CountedOperator, Run
 from hilbertvi.problems.structure.analysis import Structure
@@ -14,12 +14,12 @@ from hilbertvi.spaces.operators.operator import Operator, as_operator
 from hilbertvi.spaces.sets.abilities import fused_step, linearized_projection, multipliers_of, natural_map, splitting_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
-from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.space import Space, V, Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import describe
 
 
-class VariationalInequality:
+class VariationalInequality(Generic[V]):
     """Find x ∈ C with ⟨F(x), y − x⟩ + φ(y) − φ(x) ≥ 0 for all y ∈ C.
 
     Parameters
@@ -40,8 +40,8 @@ class VariationalInequality:
 
     def __init__(
         self,
-        operator: Callable[[Any], Vector],
-        feasible_set: ConvexSet | Space,
+        operator: Callable[[V], Vector],
+        feasible_set: ConvexSet[V] | Space[V],
         *,
         nonsmooth: ConvexFunction | None = None,
     ) -> None:

@@ -149,7 +149,7 @@ class Shifted(Operator):
 
 
 class WithDerivative(Operator):
-    def __init__(self, operator: Operator, derivative: Callable[[Vector], Any] | None) -> None:
+    def __init__(self, operator: Operator, derivative: Callable[[Any], LinearOperator] | None) -> None:
         self.operator, self._derivative_function = operator, derivative
         self.domain, self.codomain, self.monotone = operator.domain, operator.codomain, operator.monotone
         self.lipschitz, self.strong_monotonicity = operator.lipschitz, operator.strong_monotonicity

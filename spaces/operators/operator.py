@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
-from typing import Any
+from types import FunctionType
+from typing import Any, Literal, overload
 
 from hilbertvi.spaces.space import Space, Vector, require_space
 from hilbertvi.spaces.validation import (
@@ -104,7 +105,7 @@ class Operator:
         return self.codomain.metric.apply(self.apply_unchecked(x).raw)
 
     def known_affine(self) -> bool:
-        """Whether it is known to be."""
+        """Whether F is known to be affine. An operator that is given by a function never is."""
         return False
 
     def knows_derivative(self) -> bool:
@@ -125,37 +126,45 @@ class Operator:
         require_same_spaces("the operator and its derivative", self, A)
         return A
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: Operator | Vector | Callable[[Any], Vector]) -> Operator:
         from hilbertvi.spaces.operators.algebra import add
 
         return add(self, other)
 
-    __radd__ = __add__
+    def __radd__(self, other: Vector | FunctionType | Literal[0]) -> Operator:
+        return self if isinstance(other, int) and other == 0 else self + other  # `sum` starts from zero
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: Operator | Vector | Callable[[Any], Vector]) -> Operator:
         from hilbertvi.spaces.operators.algebra import add
 
         return add(self, other, -1.0)
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: Vector | FunctionType) -> Operator:
         return -self + other
 
-    def __mul__(self, factor: float) -> Any:
+    def __mul__(self, factor: float) -> Operator:
         from hilbertvi.spaces.operators.algebra import scale
 
         if not isinstance(factor, numbers.Real):
             raise TypeError("* scales an operator by a number. Apply it with A(x), and compose with A @ B.")
         return scale(require_finite("the factor", factor), self)
 
-    __rmul__ = __mul__
+    def __rmul__(self, factor: float) -> Operator:
+        return self * factor
 
-    def __truediv__(self, divisor: float) -> Any:
+    def __truediv__(self, divisor: float) -> Operator:
         return self * (1 / divisor)
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> Operator:
         return self * -1.0
 
-    def __matmul__(self, inner: Any) -> Any:
+    @overload
+    def __matmul__(self, inner: Vector) -> Vector: ...
+
+    @overload
+    def __matmul__(self, inner: Operator) -> Operator: ...
+
+    def __matmul__(self, inner: Vector | Operator) -> Vector | Operator:
         from hilbertvi.spaces.operators.algebra import compose
 
         return self(inner) if isinstance(inner, Vector) else compose(self, inner)

@@ -18,11 +18,11 @@ from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.chart import Chart
 from hilbertvi.spaces.sets.inequalities import Inequalities
 from hilbertvi.spaces.sets.splitting import Splitting
-from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.space import Space, V, Vector
 from hilbertvi.spaces.validation import Array
 
 
-class DifferentiableProjection(ConvexSet, stands_in_for_project="linearized_projection"):
+class DifferentiableProjection(ConvexSet[V], stands_in_for_project="linearized_projection"):
     """A set that gets its projection and the derivative of it from one computation."""
 
     def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:

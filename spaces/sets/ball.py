@@ -16,14 +16,14 @@ from hilbertvi.spaces.sets.base import ConvexSet, within_rounding
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.sets.ellipsoid import of_form
 from hilbertvi.spaces.sets.with_cuts import Cuts
-from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.space import Space, V, Vector
 from hilbertvi.spaces.validation import require_positive
 
 
-class Ball(DifferentiableProjection, Cuts, Bounded, ReportsMultipliers, Rebasable):
+class Ball(DifferentiableProjection[V], Cuts, Bounded, ReportsMultipliers, Rebasable):
     """{x : ‖x − center‖ ≤ radius}. Its multiplier is the number μ in F(x) + μ(x − center) = 0."""
 
-    def __init__(self, space: Space, radius: float = 1, center: Any = None) -> None:
+    def __init__(self, space: Space[V], radius: float = 1, center: Any = None) -> None:
         super().__init__(space)
         self.radius = require_positive("radius", radius)
         self.center = space.zero() if center is None else space.as_vector("center", center)

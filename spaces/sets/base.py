@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import copy
 import inspect
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Generic, Self
 
-from hilbertvi.spaces.space import Space, Vector, require_space
+from hilbertvi.spaces.space import Space, V, Vector, require_space
 
 
 class UnboundedSetError(ValueError):
@@ -28,7 +28,7 @@ def _is_newer(cls: type, method: str, other: str) -> bool:
     return cls.__mro__.index(first) < cls.__mro__.index(second)
 
 
-class ConvexSet:
+class ConvexSet(Generic[V]):
     """A closed convex subset of `space`.
 
     A subclass calls ``super().__init__(space)`` and defines what it can do exactly: `project`,
@@ -52,7 +52,7 @@ class ConvexSet:
         cls._valid_shortcuts = frozenset(name for name in cls._shortcuts if not _is_newer(cls, "project", name))
         cls._breaks_ties = "near" in inspect.signature(cls.maximize).parameters
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space[V]) -> None:
         require_space("the space of a set", space)
         self.space = space
 

@@ -38,7 +38,7 @@ from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.face_projector import FaceProjector
 from hilbertvi.spaces.sets.inequalities import Inequalities
 from hilbertvi.spaces.sets.with_cuts import Cuts
-from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.space import Space, V, Vector
 from hilbertvi.spaces.validation import EPS, Array
 
 FAR_BOUND = 1e6  # times the size of a chart. Weights could not place a point between bounds so far apart.
@@ -57,7 +57,9 @@ class WarmStart:
         return Level(in_rows(self.space.metric.matrix), True, self.space.layout)
 
 
-class Box(DifferentiableProjection, NodalBounds, FusedSteps, Cuts, Polyhedral, Charted, Bounded, Rebasable, HasCaveats):
+class Box(
+    DifferentiableProjection[V], NodalBounds, FusedSteps, Cuts, Polyhedral, Charted, Bounded, Rebasable, HasCaveats
+):
     """{x : lower ≤ x ≤ upper at the nodes}.
 
     The projection is the nearest point in the norm of the space. That is clipping only if the Gram
@@ -76,12 +78,12 @@ class Box(DifferentiableProjection, NodalBounds, FusedSteps, Cuts, Polyhedral, C
         Boundary values by part, as in ``{"left": g}``, or ``{True: g}`` for the whole boundary.
     """
 
-    def __new__(cls, space: Any = None, *bounds: Any, **options: Any) -> Box:
+    def __new__(cls, space: Any = None, *bounds: Any, **options: Any) -> Box[V]:
         own = getattr(space, "box_type", None)
         return super().__new__(cls) if own is None else own(space, *bounds, **options)
 
     def __init__(
-        self, space: Space, lower: Any = None, upper: Any = None, *, fixed: Mapping[Any, Any] | None = None
+        self, space: Space[V], lower: Any = None, upper: Any = None, *, fixed: Mapping[Any, Any] | None = None
     ) -> None:
         super().__init__(require_array_space("Box", space))
         lower, upper = self.space.read("lower", lower), self.space.read("upper", upper)

@@ -15,11 +15,11 @@ from hilbertvi.spaces.sets.abilities import Bounded, DifferentiableProjection, R
 from hilbertvi.spaces.sets.base import ConvexSet, within_rounding
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.with_cuts import Cuts
-from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.space import Space, V, Vector
 from hilbertvi.spaces.validation import Matrix
 
 
-class Ellipsoid(DifferentiableProjection, Cuts, Bounded, Rebasable):
+class Ellipsoid(DifferentiableProjection[V], Cuts, Bounded, Rebasable):
     """{x : ⟨A(x − center), x − center⟩ ≤ 1}.
 
     Parameters
@@ -29,7 +29,7 @@ class Ellipsoid(DifferentiableProjection, Cuts, Bounded, Rebasable):
         coefficient, for the set ‖(x − center)/a‖ ≤ 1 in a space whose Gram matrix is diagonal.
     """
 
-    def __init__(self, space: Space, shape: Any, center: Any = None) -> None:
+    def __init__(self, space: Space[V], shape: Any, center: Any = None) -> None:
         super().__init__(space)
         self.center = space.zero() if center is None else space.as_vector("center", center)
         if isinstance(shape, LinearOperator):

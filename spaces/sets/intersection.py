@@ -42,12 +42,12 @@ from hilbertvi.spaces.sets.splitting import Constraint, Splitting
 from hilbertvi.spaces.sets.turned_box import turned_box_of
 from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
 from hilbertvi.spaces.sets.with_cuts import Cuts, cuts_of
-from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.space import Space, V, Vector
 from hilbertvi.spaces.validation import Array
 
 
 class Intersection(
-    DifferentiableProjection,
+    DifferentiableProjection[V],
     NodalBounds,
     FusedSteps,
     Cuts,
@@ -69,7 +69,7 @@ class Intersection(
 
     _made_of = "sets", "_joint"
 
-    def __init__(self, *sets: ConvexSet | Space) -> None:
+    def __init__(self, *sets: ConvexSet[V] | Space[V]) -> None:
         if not sets:
             raise ValueError("Intersection needs at least one set")
         given = [as_set("each member of an Intersection", C) for C in sets]

@@ -11,7 +11,7 @@ import numpy as np
 from hilbertvi.spaces.array_space import ArraySpace, Euclidean
 from hilbertvi.spaces.operators.blocks import BlockDiagonal, Component, Inclusion
 from hilbertvi.spaces.operators.linear import LinearOperator
-from hilbertvi.spaces.product import ProductSpace
+from hilbertvi.spaces.product import ProductSpace, ProductVector
 from hilbertvi.spaces.sets.abilities import (
     Bounded,
     Charted,
@@ -50,7 +50,7 @@ from hilbertvi.spaces.validation import Array
 
 
 class ProductSet(
-    DifferentiableProjection,
+    DifferentiableProjection[ProductVector],
     NodalBounds,
     FusedSteps,
     Cuts,

@@ -16,11 +16,11 @@ from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.sets.slater import checked_slater_point
 from hilbertvi.spaces.sets.sublevel import constraint_value, linearized
 from hilbertvi.spaces.sets.with_cuts import Cuts
-from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.space import Space, V, Vector
 from hilbertvi.spaces.validation import Array, real_array, require_callable, require_integer
 
 
-class SemiInfinite(Cuts, Rebasable, HasCaveats):
+class SemiInfinite(Cuts[V], Rebasable, HasCaveats):
     """{x : constraint(x, t) ≤ 0 for all t}, for a constraint that is convex in x and continuous in t.
 
     It offers cuts and no projection. Its multipliers are a dictionary {t: λ} over the active indices,
@@ -43,7 +43,7 @@ class SemiInfinite(Cuts, Rebasable, HasCaveats):
 
     def __init__(
         self,
-        space: Space,
+        space: Space[V],
         constraint: Callable[[Any, Any], float],
         gradient: Callable[[Any, Any], Vector],
         interval: Any = (0, 1),

@@ -24,11 +24,11 @@ from hilbertvi.spaces.sets.chart import Chart, one_block
 from hilbertvi.spaces.sets.inequalities import Inequalities
 from hilbertvi.spaces.sets.intersection import Intersection
 from hilbertvi.spaces.sets.polyhedron import Hyperplane
-from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.space import Space, V, Vector
 from hilbertvi.spaces.validation import EPS, Array, require_positive
 
 
-class Simplex(DifferentiableProjection, Polyhedral, Charted, Bounded, Rebasable):
+class Simplex(DifferentiableProjection[V], Polyhedral, Charted, Bounded, Rebasable):
     """{x ≥ 0 : ∫x = total}. On `Euclidean` the integral is Σ weightsᵢxᵢ, with ones by default.
 
     The projection sorts if the Gram matrix is diagonal, and otherwise uses active sets. Its multiplier
@@ -37,7 +37,7 @@ class Simplex(DifferentiableProjection, Polyhedral, Charted, Bounded, Rebasable)
 
     _made_of = ("_joint",)
 
-    def __init__(self, space: Space, total: float = 1, *, weights: Any = None) -> None:
+    def __init__(self, space: Space[V], total: float = 1, *, weights: Any = None) -> None:
         super().__init__(require_array_space("Simplex", space))
         self.total, self._joint = require_positive("total", total), None
         if weights is not None:

@@ -13,11 +13,11 @@ from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.sets.slater import checked_slater_point
 from hilbertvi.spaces.sets.with_cuts import Cuts
-from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.space import Space, V, Vector
 from hilbertvi.spaces.validation import Array, describe, require_callable
 
 
-class Sublevel(Cuts, Rebasable):
+class Sublevel(Cuts[V], Rebasable):
     """{x : c(x) ≤ 0} for a convex, continuous function c, which may have kinks.
 
     It offers cuts and no projection. Its multiplier is the number μ ≥ 0 in F(x) + μg = 0, with g a
@@ -37,7 +37,7 @@ class Sublevel(Cuts, Rebasable):
 
     def __init__(
         self,
-        space: Space,
+        space: Space[V],
         function: Callable[[Any], float],
         subgradient: Callable[[Any], Any],
         slater_point: Any = None,

@@ -7,11 +7,11 @@ from typing import Any
 from hilbertvi.spaces.sets.abilities import multipliers_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.space import V, Vector
 from hilbertvi.spaces.validation import EPS
 
 
-class Cuts(ConvexSet):
+class Cuts(ConvexSet[V]):
     """A set {c ≤ 0} that knows affine minorants of c. It defines `level_at` and `cuts_at`; the rest is optional."""
 
     def level_at(self, x: Vector) -> float:
