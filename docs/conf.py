@@ -1,6 +1,7 @@
 """Builds the manual. Mathematics becomes MathML, so the site needs no script and no network."""
 
 import functools
+import json
 import runpy
 from pathlib import Path
 
@@ -29,8 +30,9 @@ def _write_gallery(app):
 
 
 def _skip_inner_names(app, what, name, member, skip, options):
-    lines = Path(app.srcdir, "inner_names.txt").read_text(encoding="utf-8").splitlines()
-    return True if any(name in line.partition("#")[0].split() for line in lines) else None
+    """The reference shows the members that the record of the public interface has."""
+    record = json.loads(Path(app.srcdir).parent.joinpath("tests/fixtures/interface.json").read_text(encoding="utf-8"))
+    return None if any(entry.endswith(f".{name}") for entry in record) else True
 
 
 def setup(app):

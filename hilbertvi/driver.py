@@ -144,7 +144,10 @@ def _attempt(problem: VariationalInequality, method: Method, start: Vector, log:
         complaint = Final(why_gradient_does_not_fit(problem, best.iterate, start, best.scale))
     if not complaint and problem.may_be_nonconvex and attempt.test is attempt.error_test:
         if is_above(problem, best, start):
-            complaint = "it reached a stationary point at which the objective is higher than at its start"
+            complaint = (
+                "it reached a stationary point that is higher than its start, so the objective jumps or is not convex. "
+                "TrustRegion() only goes downhill"
+            )
         elif (lower := lower_point(problem, best)) is not None:
             if not log.is_at_limit:
                 log.enter("negative-curvature")

@@ -1,8 +1,13 @@
-"""Public names and signatures may grow, and may not shrink. Run this file to record them anew."""
+"""Public names and signatures may grow, and may not shrink.
+
+`python -m tests.test_interface [member ...]` records them anew. A member is public once it has been named there.
+"""
 
 import importlib
 import inspect
 import json
+import re
+import sys
 from pathlib import Path
 
 import hilbertvi as hv
@@ -11,11 +16,7 @@ from hilbertvi.catalogue import PROBLEMS
 from hilbertvi.solvers.selection import METHODS
 
 RECORD = Path(__file__).parent / "fixtures/interface.json"
-INNER = {
-    name
-    for line in (Path(__file__).parents[1] / "docs/inner_names.txt").read_text().splitlines()
-    for name in line.partition("#")[0].split()
-}
+MEMBERS = {name.split(".")[-1] for name in json.loads(RECORD.read_text()) if re.search(r"[A-Z]\w*\.", name)}
 MODULES = {
     "hv": hv,
     "oracles": hv.oracles,
@@ -46,8 +47,8 @@ def interface():
     for name, thing in things.items():
         found[name] = parameters(thing)
         if inspect.isclass(thing) and not issubclass(thing, str | Exception):
-            members = {*dir(thing), *getattr(thing, "__dataclass_fields__", ())} - set(dir(tuple)) - INNER
-            found |= {f"{name}.{m}": parameters(getattr(thing, m, None)) for m in members if not m.startswith("_")}
+            members = {*dir(thing), *getattr(thing, "__dataclass_fields__", ())} - set(dir(tuple))
+            found |= {f"{name}.{m}": parameters(getattr(thing, m, None)) for m in members & MEMBERS}
     found |= {f"problem {name}": parameters(entry.build)[1:] for name, entry in PROBLEMS.items()}
     found |= {f"method {name}": [] for name in METHODS}
     for command, parser in cli.options.make_parser()._subparsers._group_actions[0].choices.items():
@@ -75,7 +76,7 @@ def test_nothing_recorded_is_removed_or_narrowed_and_nothing_new_is_unrecorded()
     recorded, current = json.loads(RECORD.read_text()), interface()
     assert recorded.keys() - current.keys() == set()
     assert [f"{name}: {fault}" for name, old in recorded.items() for fault in breaks(old, current[name])] == []
-    assert current.keys() - recorded.keys() == set(), "run tests/test_interface.py to record the new names"
+    assert current.keys() - recorded.keys() == set(), "run python -m tests.test_interface to record the new names"
 
 
 def test_the_comparison_can_fail():
@@ -85,4 +86,5 @@ def test_the_comparison_can_fail():
 
 
 if __name__ == "__main__":
+    MEMBERS |= set(sys.argv[1:])
     RECORD.write_text("{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in interface().items()) + "\n}\n")

@@ -131,15 +131,19 @@ class StagedMethod(Method):
     def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         handed: Iterate | str = Iterate(start)
         for name, steps in self.stages(problem):
-            if isinstance(handed, str):
-                break
-            source = steps(problem, handed)
-            try:
-                while True:
-                    yield next(source)._replace(stage=name)
-            except StopIteration as end:
-                handed = end.value
+            if not isinstance(handed, str):
+                handed = yield from in_stage(name, steps(problem, handed))
         return handed if isinstance(handed, str) else self.stall_reason
+
+
+def in_stage(name: str, source: Iterator[Iterate]) -> Generator[Iterate, None, Any]:
+    """The iterates with the name of their stage. It returns what the source returns."""
+    while True:
+        try:
+            iterate = next(source)
+        except StopIteration as end:
+            return end.value
+        yield iterate._replace(stage=name)
 
 
 class ProjectionMethod(Method):

@@ -72,6 +72,11 @@ def method_in(table: Table, method: object) -> Method:
     return method
 
 
+def name_in(table: Table, method: Method) -> str:
+    """The name under which the table has the method, or for a user's that of its class."""
+    return next((name for name, kind in table.items() if type(method) is kind), type(method).__name__)
+
+
 def is_users(method: Method) -> bool:
     return not method.problem_types and set(type(method).__mro__).isdisjoint(FOR_INEQUALITIES.values())
 

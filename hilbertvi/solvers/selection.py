@@ -9,7 +9,7 @@ from hilbertvi.solvers.ascent import methods as ascent
 from hilbertvi.solvers.homotopy.path_following import PathFollowing
 from hilbertvi.solvers.method import Method
 from hilbertvi.solvers.newton.trust_region import TrustRegion
-from hilbertvi.solvers.registry import FOR_INEQUALITIES, Table, is_users, method_in, picked, why_unsupported
+from hilbertvi.solvers.registry import FOR_INEQUALITIES, Table, is_users, method_in, name_in, picked, why_unsupported
 from hilbertvi.solvers.split import algorithms as split_algorithms
 from hilbertvi.solvers.split.cq import CQ
 from hilbertvi.solvers.split.penalty import SplitPenalty
@@ -60,5 +60,4 @@ def plan(problem: VariationalInequality, requested: Method | str | None) -> Iter
 
 
 def stage_name(method: Method) -> str:
-    """The name under which `solve` takes the method, or for a user's that of its class."""
-    return next((name for name, kind in METHODS.items() if type(method) is kind), type(method).__name__)
+    return name_in(METHODS, method)

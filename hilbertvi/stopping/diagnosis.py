@@ -68,7 +68,7 @@ class _Evidence:
     def __init__(self, attempt: Attempt) -> None:
         self._attempt, self._problem, self._F = attempt, attempt.problem, attempt.problem.operator
         self._best, self._x = attempt.test.best, attempt.test.best.iterate.x
-        self._may_probe = attempt.status is Status.STALLED or not attempt.monitor.is_progressing
+        self._may_probe = attempt.status is Status.STALLED or attempt.monitor.is_stagnant
 
     def cause(self) -> str:
         checks = [self._free_body, self._hidden_by_rounding, self._bad_objective, self._noise, self._wrong_derivative]
@@ -123,7 +123,7 @@ class _Evidence:
     def _noise(self) -> str:
         monitor = self._attempt.monitor
         noise = monitor.probe(self._best) if self._may_probe and self._attempt.status is not Status.DIVERGED else None
-        return str(noise) if noise and noise.size > self._best.residual / 30 else ""
+        return str(noise) if noise and (noise.is_random or noise.size > self._best.residual / 30) else ""
 
     def _wrong_derivative(self) -> str:
         F, x = self._F, self._x

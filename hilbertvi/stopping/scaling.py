@@ -57,9 +57,11 @@ class Scaling:
         if self._residual.needs_values or previous is iterate:
             return
         if (distance := (move := iterate.x - previous.x).norm()) > SHORTEST_SECANT * iterate.x.norm():
-            change = present(iterate.linearization).slope(move) - present(previous.linearization).slope(move)
-            if 0 < (slope := abs(change) / distance / distance) < math.inf:
-                self.lipschitz = slope
+            here, there = present(iterate.linearization), present(previous.linearization)
+            slope = abs(here.slope(move) - there.slope(move)) / distance / distance
+            # The skew part of a saddle point shows only in the residual, which a cliff at the start overstates.
+            slope = max(slope, 1e-2 * abs(here.residual - there.residual) / distance)
+            self.lipschitz = slope if 0 < slope < math.inf else self.lipschitz
 
     def measure(self, iterate: Iterate) -> None:
         """Measures `lipschitz` anew, along the residual, which is where Newton's step would begin."""

@@ -27,9 +27,9 @@ class StagnationMonitor:
         self.noise: Noise | None = None
 
     @property
-    def is_progressing(self) -> bool:
-        """Whether the least residual so far came in the last tenth of the run."""
-        return self._last_record > 0.9 * self._k
+    def is_stagnant(self) -> bool:
+        """Whether the last tenth of a run of some length has brought no smaller residual."""
+        return self._k >= WINDOW and self._last_record <= 0.9 * self._k
 
     def failure(self, x: Vector, found: Assessment) -> Status | None:
         k = self._k = self._k + 1

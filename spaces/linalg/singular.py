@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.linalg.factorization import Factorization, SingularMatrixError
-from hilbertvi.spaces.linalg.least_change import LeastChange
+from hilbertvi.spaces.linalg.least_change import LeastChange, equilibrated
 from hilbertvi.spaces.validation import Array, Matrix
 
 NULL_PROBES = 8  # more than the six rigid motions of a body
@@ -19,9 +19,12 @@ NULL_PROBES = 8  # more than the six rigid motions of a body
 def least_norm_solver(matrix: Matrix, gram: Matrix) -> Callable[[Array], Array]:
     """Of all solutions, it gives the shortest in the norm of `gram`. It ignores what has no solution."""
     solver = LeastChange(matrix, matrix.shape[0], cutoff=1e-12)
-    probes = np.random.default_rng(0).standard_normal((NULL_PROBES, matrix.shape[0]))
-    vectors, sizes, _ = np.linalg.svd(np.transpose([v - solver.solve(matrix @ v) for v in probes]), full_matrices=False)
-    null = vectors[:, sizes > 1e-3]  # where a probe has a part of order one; elsewhere rounding leaves far less
+    # In the units that equilibrate the matrix, a probe keeps a part of order one in the null space alone.
+    units = equilibrated(matrix)[1]
+    probes = units * np.random.default_rng(0).standard_normal((NULL_PROBES, matrix.shape[0]))
+    kept = np.transpose([(v - solver.solve(matrix @ v)) / units for v in probes])
+    vectors, sizes, _ = np.linalg.svd(kept, full_matrices=False)
+    null = units[:, None] * vectors[:, sizes > 1e-3]
     weighted = gram @ null
 
     def solve(rhs: Array) -> Array:

@@ -31,7 +31,10 @@ class DifferentiableProjection(ConvexSet[V], stands_in_for_project="linearized_p
 
     def project(self, x: Vector) -> Vector:
         self.space.require_member("the point to project", x)
-        return self.linearized_projection(x)[0]
+        nearest = self.linearized_projection(x)[0]
+        if nearest.norm() < 1e-4 * x.norm():  # the rounding of a distant point would leave it outside the set
+            return self.linearized_projection(nearest)[0]
+        return nearest
 
 
 def linearized_projection(C: ConvexSet, z: Vector) -> tuple[Vector, LinearOperator]:

@@ -16,9 +16,10 @@ from hilbertvi.solvers.newton.damped import NewtonStep, damped_newton
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError
 from hilbertvi.spaces.product import factors_of
 from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import EPS, present
 
-MAX_STEPS = 100
+MAX_STEPS = 100  # far more than any problem needs whose steps lead anywhere
 NEGLIGIBLE = 1e-10  # of x. Over so short a step, slopes and objectives are mostly rounding.
 
 
@@ -61,20 +62,20 @@ class BoundsSteps:
         self, model: BoundsModel, rtol: float, warm: bool, problem: VariationalInequality | None = None
     ) -> None:
         self.model, self._rtol, self._warm = model, rtol, warm
-        self.nonsmooth = problem and problem.nonsmooth
+        self._nonsmooth = None if problem is None else problem.nonsmooth
         self.objective: Callable[[Vector], float] | None = None
         if isinstance(problem, Minimization) and problem.may_be_nonconvex:
             self.objective = functools.lru_cache(maxsize=2)(problem.total_objective)
         self.is_exact = model.F.known_affine() and self.objective is None  # the linearised problem is the problem
         self.move, self.active_set_steps, self._linear_iterations, self._idle = math.inf, 0, 0, 0
 
-    def __call__(self, point: Linearization, damping: float) -> _Step | None:
+    def __call__(self, point: Linearization, damping: float) -> BoundsStep | None:
         if (damping and self.is_exact) or self._idle > 3 or not math.isfinite(point.slope(point.x)):
             return None
         # The step is then about as long as x, and the last steps are Newton's (Yamashita and Fukushima, 2001).
         shift = damping and damping * point.residual / (point.x.norm() or 1.0)
-        step, size = _Step(self, point, self._target(point, shift)), NEGLIGIBLE * point.x.norm()
-        move = step.move.norm()
+        step = BoundsStep(point, self._target(point, shift), self._nonsmooth, self.objective)
+        move, size = step.move.norm(), NEGLIGIBLE * point.x.norm()
         if damping and not move > size:
             return None
         self._idle += move <= size and not 0 < move < self.move
@@ -103,10 +104,18 @@ class BoundsSteps:
         return self.objective is None or self.objective(y) <= self.objective(x)
 
 
-class _Step(NewtonStep[Linearization]):
-    def __init__(self, steps: BoundsSteps, start: Linearization, target: Vector) -> None:
-        self._model, self._objective, self._x, self.move = steps.model, steps.objective, start.x, target - start.x
-        self._points, phi = {1.0: self._model.at(target)}, steps.nonsmooth
+class BoundsStep(NewtonStep[Linearization]):
+    """From a point to a feasible `target`. `phi` is the nonsmooth term, and an `objective` that is given must fall."""
+
+    def __init__(
+        self,
+        start: Linearization,
+        target: Vector,
+        phi: ConvexFunction | None = None,
+        objective: Callable[[Vector], float] | None = None,
+    ) -> None:
+        self._model, self._objective, self._x, self.move = start.model, objective, start.x, target - start.x
+        self._points = {1.0: self._model.at(target)}
         self._of_term = phi.value(target) - phi.value(start.x) if phi else 0.0
         self.descent, self.may_extend = start.slope(self.move) + self._of_term, phi is None
 

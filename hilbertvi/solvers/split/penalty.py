@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from typing import NoReturn, cast
+from typing import NoReturn
 
 from hilbertvi.problems.equilibrium import EquilibriumProblem, SplitProblem
 from hilbertvi.problems.structure.linearization import BoundsModel
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.anchored.fspa import FSPA
-from hilbertvi.solvers.method import Constraints, Iterate, Method
-from hilbertvi.solvers.registry import FOR_INEQUALITIES, method_in, picked
+from hilbertvi.solvers.method import Constraints, Iterate, Method, in_stage
+from hilbertvi.solvers.registry import FOR_INEQUALITIES, method_in, name_in, picked
 from hilbertvi.solvers.split.algorithms import INCONSISTENT
 from hilbertvi.solvers.steps import jumps_near, local_lipschitz
 from hilbertvi.spaces.sets.splitting import Constraint
@@ -76,13 +76,13 @@ class SplitPenalty(Method):
             return (yield from self._on_penalized(problem, method, start))
         except _TreatsSplitConditionError:
             problem.run.is_penalized = False
-            return (yield from cast("Generator[Iterate, None, str]", method.iterate(problem, start)))
+            return (yield from in_stage(type(method).__name__, iter(method.iterate(problem, start))))
 
     def _on_penalized(self, problem: VariationalInequality, method: Method, x: Vector) -> Generator[Iterate, None, str]:
         run = problem.run
         penalty = run.uncharged(self._penalty, problem, x)
         whole = _Penalized(problem, problem.operator if penalty is None else problem.operator + penalty)
-        source, stage = iter(method.iterate(whole, x)), ""
+        source, stage = iter(method.iterate(whole, x)), name_in(FOR_INEQUALITIES, method)
         may_jump = self.method is None and isinstance(getattr(problem, "problem", problem), EquilibriumProblem)
         k = 0
         while True:
@@ -90,7 +90,7 @@ class SplitPenalty(Method):
             try:
                 iterate = next(source)
                 x, value = (iterate.witness or iterate).x, (iterate.witness or iterate).value
-                yield iterate._replace(value=None, linearization=None, stage=stage)
+                yield iterate._replace(value=None, linearization=None, stage=f"split-penalty/{iterate.stage or stage}")
             except StopIteration as end:
                 reason = end.value or "the method has no further iterate"
             if (reason or k % LOOK_FOR_JUMPS_EVERY == 0) and may_jump and jumps_near(whole, x):

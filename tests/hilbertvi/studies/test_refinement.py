@@ -99,6 +99,6 @@ def test_the_plot_has_four_panels_and_a_reference_slope(tmp_path):
 
 
 def test_a_stored_file_of_format_1_opens_whole():
-    path = Path(__file__).parents[1] / "fixtures/study-format-1.json"
+    path = Path(__file__).parents[2] / "fixtures/study-format-1.json"
     stored, loaded = json.loads(path.read_text()), json.loads(hv.load_study(path).to_json())
     assert all(new.items() >= old.items() for new, old in zip(loaded["levels"], stored["levels"], strict=True))

@@ -95,3 +95,14 @@ def test_minimization_of_rosenbrock_with_a_bound():
     result = hv.solve(problem, start=[-1.2, 1])
     assert result.solution.coefficients == pytest.approx([0.5, 0.25])
     assert result.objective == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize(
+    "method", ["golden-ratio", "lbfgs", "projected-gradient", "accelerated-gradient", "extragradient"]
+)
+@pytest.mark.parametrize("height", [20, 40])
+def test_a_step_grows_again_after_a_steep_start(method, height):
+    H = hv.Euclidean(3)
+    objective, gradient = lambda x: np.cosh(x.coefficients - 1).sum(), lambda x: H.vector(np.sinh(x.coefficients - 1))
+    result = hv.solve(hv.Minimization(objective, gradient, H), method, start=[height, 0, -3], max_iterations=1000)
+    assert result.solution.coefficients == pytest.approx([1, 1, 1])

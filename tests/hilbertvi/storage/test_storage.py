@@ -9,7 +9,7 @@ from support import Polynomials, weighted_space
 
 import hilbertvi as hv
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 SQUARE = hv.rectangle_mesh(2, grading=2)
 
 

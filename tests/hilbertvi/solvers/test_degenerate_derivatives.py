@@ -58,3 +58,20 @@ def test_an_even_power_over_a_step_needs_no_more_steps_on_a_finer_mesh(p):
         return hv.solve(hv.Minimization(J, J.gradient, hv.Box(V, lower=step))).iterations
 
     assert count(48) <= 2 * count(16) <= 60
+
+
+@pytest.mark.parametrize("start", [None, 0])
+@pytest.mark.parametrize("size", [1, 1000])
+def test_a_start_spreads_its_boundary_values(start, size):
+    """A St Venant-Kirchhoff block also has equilibria with inverted cells. Its uniform state is known."""
+    V, strain = hv.H1(hv.rectangle_mesh(16, ((0, size), (0, size))), components=2), -0.1
+
+    def energy(u):
+        F = ufl.Identity(2) + ufl.grad(u)
+        E = (F.T * F - ufl.Identity(2)) / 2
+        return (ufl.inner(E, E) + 0.75 * ufl.tr(E) ** 2) * ufl.dx
+
+    C = hv.Box(V, fixed={"left": [0, None], "bottom": [None, 0], "top": [None, strain * size]})
+    u = hv.solve(hv.VariationalInequality(hv.Functional(V, energy).gradient, C), start=start).solution
+    widening = np.sqrt(1 - 1.5 / 3.5 * ((1 + strain) ** 2 - 1)) - 1
+    assert u([size, size / 2]) / size == pytest.approx([widening, strain / 2])

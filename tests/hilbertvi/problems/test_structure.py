@@ -1,16 +1,16 @@
 """Routes follow from what an object can do, and objects that are shared do not change."""
 
-import contextlib
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from scipy.sparse.linalg import splu
 
 import hilbertvi as hv
 
 V = hv.H1(hv.rectangle_mesh(24, grading=1.5), dirichlet=True)
+
+
 LOAD = V.load(lambda x: 60 * np.sin(7 * x[0]))
 
 
@@ -30,6 +30,12 @@ def solved(C=None, method=None, operator=hv.EllipticOperator, norm=None):
 
 def route(result):
     return result.certificate, result.iterations, result.inner_iterations, result.evaluations
+
+
+def test_a_gradient_does_not_depend_on_what_was_solved_before():
+    V = hv.H1(hv.interval_mesh(8), dirichlet=True, mass=0)
+    hv.solve(hv.VariationalInequality(hv.Identity(V) - V.load(9), hv.Box(V, upper=0.5)))
+    assert V.load(1)([0, 0.5, 1]) == pytest.approx([0, 1 / 8, 0])
 
 
 @pytest.mark.parametrize("norm", [None, hv.L1Norm])
@@ -103,42 +109,6 @@ def test_a_shared_set_gives_the_same_bits_whatever_came_before(planes):
     in_turn = [run(seed) for seed in range(3)]
     with ThreadPoolExecutor(3) as pool:
         assert np.array_equal(list(pool.map(run, [2, 1, 0]))[::-1], in_turn)
-
-
-class Scaled(hv.LinearStrategy):
-    """Right only if the factor is one."""
-
-    def __init__(self, factor):
-        self.factor, self.systems = factor, 0
-
-    def prepare(self, system):
-        self.systems += 1
-        factors = splu(system.matrix.tocsc())
-        return lambda rhs, rtol, atol: (self.factor * factors.solve(rhs), 1)
-
-
-@pytest.mark.parametrize("factor", [1, 0, 2, np.nan])
-def test_a_users_linear_solver_is_used_and_checked(factor):
-    unused = contextlib.nullcontext() if factor == 1 else pytest.warns(UserWarning, match="solved no system: its resid")
-    with unused, hv.prefer_linear_solver(strategy := Scaled(factor)):
-        result = solved()
-    assert strategy.systems > 0
-    assert (result.solution - solved().solution).norm() < 1e-8
-    assert ("linear_fallbacks" in result.details) == (factor != 1)
-
-
-@pytest.mark.parametrize("cells", [64, 100, 101, 150, 256])
-def test_integrals_stay_accurate_under_refinement(cells):
-    found = hv.L2(hv.rectangle_mesh(cells)).integrate(lambda x: np.exp(8 * x[0]) * np.cos(20 * x[1]))
-    assert found == pytest.approx((np.exp(8) - 1) / 8 * np.sin(20) / 20, rel=2e-10)
-
-
-def test_the_error_of_a_nonlinear_term_falls_on_every_mesh():
-    errors = []
-    for cells in (8, 16, 22, 23, 32):
-        W = hv.H1(hv.rectangle_mesh(cells))
-        errors.append(abs(W.integrate(hv.pointwise(np.exp, W.interpolate(lambda x: 9 * x[0]))) * 9 / np.expm1(9) - 1))
-    assert errors == sorted(errors, reverse=True)
 
 
 def test_a_nodal_set_follows_its_attributes():

@@ -48,7 +48,7 @@ def test_dask_takes_lambdas_and_reports_a_lost_worker():
 
 
 def test_jobs_on_the_command_line(capsys):
-    name = f"{Path(__file__).parents[1] / 'workers.py'}:nearest"
+    name = f"{Path(__file__).parents[2] / 'workers.py'}:nearest"
     assert main(["study", name, "--cells", "4", "8", "--jobs", "2", "--json", "-"]) == 0
     assert json.loads(capsys.readouterr().out)["levels"][0]["error"] == pytest.approx(1 / 16)
 

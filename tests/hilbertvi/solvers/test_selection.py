@@ -94,8 +94,19 @@ def case(space, kind):
     return C, a, a * (kind != "whole")
 
 
-@pytest.mark.parametrize("name", METHODS)
-@pytest.mark.parametrize("kind", [*GENERAL, "box", "simplex", "elliptope"])
+def is_for_maximization(name):
+    return METHODS[name].problem_types == (hv.ConvexMaximization,)
+
+
+# Except on a ball or an ellipsoid, the planted normal has other maximisers, or none.
+CASES = [
+    (name, kind)
+    for name in METHODS
+    for kind in (("ball", "ellipsoid") if is_for_maximization(name) else (*GENERAL, "box", "simplex", "elliptope"))
+]
+
+
+@pytest.mark.parametrize(("name", "kind"), CASES)
 def test_the_answer_or_a_refusal(name, kind):
     method, slow = METHODS[name](), name.startswith(SLOW)
     for space in (space for space, other in PAIRS if other == kind):
@@ -105,9 +116,7 @@ def test_the_answer_or_a_refusal(name, kind):
             lambda x, s=solution, n=normal, seen=calls: seen.append(0) or x - s - 0.5 * n, C
         )
         start = 0.2 * solution + 0.1 * normal
-        if method.problem_types == (hv.ConvexMaximization,):
-            if kind not in ("ball", "ellipsoid"):  # elsewhere the normal has other maximisers, or none
-                continue
+        if is_for_maximization(name):
             problem = hv.ConvexMaximization(lambda x: x.inner(x) / 2, lambda x, seen=calls: seen.append(0) or x, C)
         elif name in ("lbfgs", "trust-region", "accelerated-gradient"):
             pulled = solution + 0.5 * normal
@@ -122,3 +131,51 @@ def test_the_answer_or_a_refusal(name, kind):
             assert not must_fit(name, kind, space), f"{space}: {error}"
         else:
             assert (result.solution - solution).norm() < (0.15 if slow else 3e-3) * max(1, solution.norm()), space
+
+
+def test_a_users_method_on_a_split_problem_does_not_depend_on_its_names():
+    class Plain(hv.Method):
+        def iterate(self, problem, x):
+            while True:
+                yield hv.Iterate(x := problem.feasible_set.project(x - self.length() * problem.operator(x)))
+
+        def length(self):
+            return 0.4
+
+    class Coupled(Plain):
+        coupling = 0.4
+
+        def length(self):
+            return self.coupling
+
+    H = hv.Euclidean(2)
+    first_is_one = hv.VariationalInequality(lambda x: H.vector([x.coefficients[0] - 1, 0]), H)
+    problem = hv.SplitProblem(first_is_one, hv.Identity(H), hv.Box(H, [0, 2], [5, 2]))
+    plain, coupled = hv.solve(problem, Plain()), hv.solve(problem, Coupled())
+    assert coupled.solution.coefficients == pytest.approx([1, 2])
+    assert coupled.history == plain.history
+
+
+def test_a_users_method_that_reads_the_split_condition_gets_no_penalty():
+    class Byrne(hv.Method):
+        def iterate(self, problem, x):
+            A = problem.coupling
+            while True:
+                yield hv.Iterate(x := x - 0.5 * (problem.operator(x) + A.adjoint(A(x) - problem.target.project(A(x)))))
+
+    H = hv.Euclidean(1)
+    result = hv.solve(hv.SplitFeasibility(H, hv.Identity(H), hv.Box(H, 8, 9)), Byrne(), iterations=3)
+    assert result.solution.coefficients == pytest.approx([7])
+    assert (repr(result.method), result.stages) == ("Byrne()", ("Byrne",))
+
+
+def test_the_result_names_what_ran():
+    mesh = hv.interval_mesh(256)
+    V, U = hv.H1(mesh, dirichlet=True), hv.L2(mesh)
+    target = lambda t: np.sign(np.sin(9 * t)) / 100
+    control = hv.solve(hv.OptimalControl(hv.EllipticOperator(V), hv.Box(U, -1, 1), target, cost=1e-9), hv.Newton())
+    assert control.stages[:2] == ("semismooth-newton", "interior-point")
+    assert "interior-point" in control.message
+    obstacle = hv.VariationalInequality(hv.EllipticOperator(V) + V.load(8), hv.Box(V, -0.25))
+    assert hv.solve(obstacle).stages == ("active-set-newton",)
+    assert hv.solve(obstacle, "extragradient").stages == ("extragradient",)
