@@ -12,16 +12,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.discretizations.assembly.evaluation import Values
-from hilbertvi.discretizations.assembly.functions import Piecewise, basis_values
+from hilbertvi.discretizations.assembly.functions import ElementSpace, Piecewise, basis_values
 from hilbertvi.discretizations.assembly.rules import Patch
 from hilbertvi.discretizations.assembly.terms import Block, Integral, Slots, Term, terms_of
 from hilbertvi.discretizations.elements.dofs import assemble
 from hilbertvi.discretizations.expressions.calculus import degree_in
-from hilbertvi.discretizations.expressions.expression import VALUE, Expression, Input, in_order
+from hilbertvi.discretizations.expressions.expression import VALUE, Expression, Input, Numbers, in_order
 from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.spaces.validation import Array, Matrix
 
-# Of the unknown's size. At a zero of ∇u, |∇u|^p has derivatives that read 0·∞, and they are taken this far away.
+# At a zero of ∇u, |∇u|^p has derivatives that read 0·∞. They are taken this far away, relative to the unknown's size.
 NUDGES = 1e-100, 1e-60, 1e-8  # for a number, a vector and a matrix
 
 Kind = tuple[tuple[int, bool], ...]  # for each basis function in a product, its component and whether it is derived
@@ -38,7 +38,7 @@ class Assembler:
     If it `keeps_data`, their values at the points are found once.
     """
 
-    def __init__(self, spaces: Sequence[Any], integrals: Sequence[Integral], keeps_data: bool = False) -> None:
+    def __init__(self, spaces: Sequence[ElementSpace], integrals: Sequence[Integral], keeps_data: bool = False) -> None:
         self._spaces = spaces
         self._terms = [term for integral in integrals for term in terms_of(integral, spaces, keeps_data)]
         self._weight: Sequence[Array] = ()
@@ -97,7 +97,7 @@ class Assembler:
         return [grid[0][0] if len(grid) == len(grid[0]) == 1 else sp.block_array(grid, format="csr") for grid in grids]
 
     def assembled_matrix(self) -> Matrix:
-        """That of a linear form on one space, without recourse to the matrices that the space keeps."""
+        """The matrix of a linear form on one space, without recourse to the matrices that the space keeps."""
         tensors = self._local_tensors(2, self._all_factors(2), ())
         parts = [assemble(local, term.dofs(p, 0), term.dofs(p, 0)) for term, p, _, local in tensors]
         matrix = _total(parts, (self._spaces[0].dim,) * 2)
@@ -168,7 +168,7 @@ class Assembler:
         return {slots: np.atleast_2d(factor) for slots, factor in zip(factors, found, strict=True)}
 
 
-def _nudged(wanted: Input, value: Array, unknown: Sequence[Piecewise], rank: int) -> Array:
+def _nudged(wanted: Input, value: Numbers, unknown: Sequence[Piecewise], rank: int) -> Numbers:
     if wanted.kind != "unknown" or (wanted.direction == VALUE and rank < 2):  # log u stays infinite at zero
         return value
     f = unknown[wanted.component]
@@ -176,7 +176,7 @@ def _nudged(wanted: Input, value: Array, unknown: Sequence[Piecewise], rank: int
     return np.where(value == 0, NUDGES[rank] * (np.abs(f.coefficients).max() or 1.0) / length, value)
 
 
-def _take_constant_terms(factors: Factors, i: int, j: int, space: Any) -> list[Matrix]:
+def _take_constant_terms(factors: Factors, i: int, j: int, space: ElementSpace) -> list[Matrix]:
     """Removes constant multiples of ∫∇u·∇v and ∫uv, and returns them as multiples of the space's own matrices."""
     own = {(x.direction, y.direction): (x, y) for x, y in factors if (x.component, y.component) == (i, j)}
     diagonal, found = [(axis, axis) for axis in range(space.mesh.dim)], []

@@ -16,6 +16,7 @@ from hilbertvi.discretizations.expressions.expression import (
     ZERO,
     Expression,
     Input,
+    Operand,
     apply,
     constant,
     leaf,
@@ -26,6 +27,8 @@ from hilbertvi.discretizations.expressions.expression import (
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.geometry import whole_mesh
 from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.space import Vector
 
 UNKNOWN, TEST = leaf("unknown"), leaf("test")
 MAX_DEPTH = 2000  # of a definition. A loop over vectors would otherwise keep its whole history.
@@ -75,8 +78,8 @@ class Integrate:
 class Definition:
     """A function, plus the Riesz representer of some `loads`, which are integrals against a test function.
 
-    That of an operator is its value at the input "unknown". A pickle keeps no definition, since it may hold functions
-    that do not pickle.
+    An operator is defined by its value at the input "unknown". A pickle keeps no definition, since it may hold
+    functions that do not pickle.
     """
 
     function: Expression = ZERO
@@ -84,7 +87,7 @@ class Definition:
 
     @staticmethod
     def of_form(integrals: Iterable[Integral], space: Any) -> Definition:
-        """In L², the representer of ∫fv is f."""
+        """The Riesz representer of these integrals against a test function. In L², the representer of ∫fv is f."""
         function, loads = ZERO, []
         for integral in integrals:
             integrand = undiscretised(integral.integrand, integral.mesh)
@@ -115,7 +118,7 @@ class Definition:
             loads[id(load.mesh)] = load if own is None else replace(load, integrand=own.integrand + load.integrand)
         return Definition(self.function + other.function, tuple(loads.values())).unless_too_deep()
 
-    def __rmul__(self, factor: Any) -> Definition | None:
+    def __rmul__(self, factor: Operand) -> Definition | None:
         return self if self.function is ZERO and not self.loads else self.changed(constant(factor).__mul__)
 
     def at(self, argument: Definition) -> Definition | None:
@@ -130,24 +133,24 @@ class Definition:
 
     @property
     def adjoint(self) -> Definition | None:
-        """That of a linear operator in L²."""
+        """The definition of the adjoint, if this one defines a linear operator in L²."""
         try:
             return None if self.loads else Definition(adjoint_of(self.function))
         except NotAffineError:
             return None
 
-    def image(self, A: Any, x: Any) -> Any:
+    def image(self, A: Operator, x: Vector) -> Vector:
         """A(x), for the vector x that this defines."""
         from hilbertvi.discretizations.function_spaces.symbolic import image
 
         return image(A, x)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(None), ()
 
 
 def defined_by(image: Expression, *spaces: Any) -> Definition | None:
-    """That of an operator between these spaces, if they are in L²."""
+    """The definition of the operator u ↦ `image` between these spaces, if they are in L²."""
     return Definition(image) if all(space.is_in_l2 for space in spaces) else None
 
 

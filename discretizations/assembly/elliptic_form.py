@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from hilbertvi.discretizations.assembly.definitions import TEST, UNKNOWN
 from hilbertvi.discretizations.assembly.evaluation import evaluate
-from hilbertvi.discretizations.assembly.functions import as_expression, as_field, as_matrix
+from hilbertvi.discretizations.assembly.functions import FieldLike, FunctionLike, as_expression, as_field, as_matrix
 from hilbertvi.discretizations.elements.reference import Lagrange
 from hilbertvi.discretizations.expressions.expression import ZERO, Expression, leaf
 from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.mesh import Mesh
 
 
-def elliptic_integrand(mesh: Mesh, diffusion: Any, advection: Any, reaction: Any) -> Expression:
+def elliptic_integrand(
+    mesh: Mesh, diffusion: FieldLike | None, advection: FieldLike | None, reaction: FunctionLike | None
+) -> Expression:
     """diffusion ∇u·∇v + (advection·∇u)v + reaction uv."""
     dim = mesh.points.shape[1]
     matrix = as_field("diffusion", 0 if diffusion is None else diffusion, mesh)

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.discretizations.assembly.functions import Piecewise, as_expression, basis_values, by_region
+from hilbertvi.discretizations.assembly.functions import ElementSpace, Piecewise, as_expression, basis_values, by_region
 from hilbertvi.discretizations.elements.dofs import DofMap, assemble, chunks
-from hilbertvi.discretizations.expressions.expression import VALUE, Expression, Input
+from hilbertvi.discretizations.expressions.calling import UserFunction
+from hilbertvi.discretizations.expressions.expression import VALUE, Expression, Input, Numbers
 from hilbertvi.discretizations.expressions.program import Program
 from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.topology import CellIndex
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, Matrix
 
@@ -24,11 +25,11 @@ class Values:
     `given` has, by kind and component, the inputs that the mesh does not know: functions, or their values.
     """
 
-    def __init__(self, geometry: Geometry, given: Mapping[str, Sequence[Any]] | None = None) -> None:
+    def __init__(self, geometry: Geometry, given: Mapping[str, Sequence[Piecewise | Numbers]] | None = None) -> None:
         self._geometry, self._given = geometry, given or {}
         self._gradients: dict[Piecewise, Array] = {}
 
-    def __call__(self, wanted: Input) -> Any:
+    def __call__(self, wanted: Input) -> Numbers:
         geometry, (kind, component, direction, source) = self._geometry, wanted
         if kind == "coordinate":
             return geometry.coordinates[component]
@@ -49,7 +50,7 @@ class Values:
 
 
 def evaluate(f: Expression, geometry: Geometry) -> Array:
-    """In shape (cells, points)."""
+    """The values of f at the points of the geometry, in shape (cells, points)."""
     if f.number is not None:
         return np.broadcast_to(f.number, geometry.shape)
     values = np.empty(geometry.shape)
@@ -60,36 +61,36 @@ def evaluate(f: Expression, geometry: Geometry) -> Array:
 
 
 def at_coordinates(f: Expression, points: Array) -> Array:
-    """Of a function of the coordinates alone, at points of shape (dim, n)."""
+    """The values of a function of the coordinates alone, at points of shape (dim, n)."""
     program, values = Program([f]), np.empty(points.shape[1])
     for part in chunks(len(values), 1):
         values[part] = program(lambda x: points[x.component, part])[0]  # noqa: B023
     return values
 
 
-def call_on_points(f: Callable[..., Any], points: Array) -> Array:
+def call_on_points(f: UserFunction, points: Array) -> Array:
     """A user's function at points of shape (dim, n) that belong to no mesh of ours."""
     if not points.size:
         return np.zeros(0)
     return at_coordinates(as_expression("the function", f, Mesh._of_simplices(points.T[:, None])), points)
 
 
-def vector_values(x: Vector, cells: Any, reference: Array) -> Array:
-    """In shape (cells, points)."""
+def vector_values(x: Vector, cells: CellIndex, reference: Array) -> Array:
+    """The values of x at reference points of these cells, in shape (cells, points)."""
     geometry = Geometry(x.space.mesh, cells, reference)
     return np.array(np.broadcast_to(Piecewise.of(x).values(geometry).T, geometry.shape))
 
 
-def evaluation_matrix(space: Any, geometry: Geometry) -> Matrix:
-    """It has a row for each point. The points may lie on a boundary or in another mesh."""
+def evaluation_matrix(space: ElementSpace, geometry: Geometry) -> Matrix:
+    """The matrix from coefficients to values at the points, which may lie on a boundary or in another mesh."""
     own = geometry.on(space.mesh)
     table = basis_values(space.reference_element, own.reference)
     table = np.broadcast_to(table, (own.shape[0], *table.shape[-2:]))
     return _in_rows(np.where(np.abs(table) < 1e-14, 0, table), space.dof_map.on(own.cells))
 
 
-def gradient_matrix(space: Any, reference: Array) -> Matrix:
-    """For the same reference points of every cell, with the rows of each direction together."""
+def gradient_matrix(space: ElementSpace, reference: Array) -> Matrix:
+    """The matrix from coefficients to gradients at these reference points of every cell, direction by direction."""
     inverse = Geometry(space.mesh, slice(None), reference).inverse_jacobian
     table = np.einsum("ijqc,jqn->icqn", inverse, space.reference_element.gradients(reference))
     return sp.vstack([_in_rows(part, space.dof_map) for part in table], format="csr")

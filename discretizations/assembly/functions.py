@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Iterator, Mapping, Sized
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeGuard
 
 import numpy as np
 
 from hilbertvi.discretizations.elements.dofs import DofMap
 from hilbertvi.discretizations.elements.reference import Element, Lagrange
-from hilbertvi.discretizations.expressions.calling import ABOUT_POINTS, VALUES, required_arguments
+from hilbertvi.discretizations.expressions.calling import ABOUT_POINTS, VALUES, UserFunction, required_arguments
 from hilbertvi.discretizations.expressions.expression import (
     ZERO,
     Expression,
@@ -27,17 +27,47 @@ from hilbertvi.discretizations.meshes.geometry import Geometry, whole_mesh
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.regions import region_labels
 from hilbertvi.discretizations.meshes.samples import sample_points
+from hilbertvi.discretizations.meshes.topology import CellIndex
+from hilbertvi.spaces.gram import Gram
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import Array, describe, require_callable
+from hilbertvi.spaces.validation import Array, Matrix, describe, require_callable
 
 
 @dataclass(frozen=True)
 class Pointwise:
-    g: Callable[..., Any]
-    functions: tuple[Any, ...]
+    g: UserFunction
+    functions: tuple[FunctionLike, ...]
 
 
-def pointwise(g: Callable[..., Any], *functions: Any) -> Pointwise:
+# A scalar function on a mesh. An array must have no axes, and the keys of a mapping name regions.
+FunctionLike = float | np.number | Array | Vector | UserFunction | Pointwise | Expression | Mapping[str, "FunctionLike"]
+# A function whose values may also be vectors or matrices, given as nested lists of its components.
+FieldLike = FunctionLike | Sequence["FieldLike"] | Mapping[str, "FieldLike"]
+
+
+class ElementSpace(Protocol):
+    """What assembly needs of a `MeshSpace`, which is itself built on assembly."""
+
+    mesh: Mesh
+    reference_element: Element
+    dof_map: DofMap
+    continuous: bool
+    has_own_rule: bool
+
+    @property
+    def dim(self) -> int: ...
+
+    @property
+    def degree(self) -> int: ...
+
+    @property
+    def mass_gram(self) -> Gram: ...
+
+    @property
+    def _stiffness(self) -> Matrix: ...
+
+
+def pointwise(g: UserFunction, *functions: FunctionLike) -> Pointwise:
     """The function x ↦ g(f₁(x), f₂(x), …), evaluated only when a space needs it at its quadrature points.
 
     For example, ``space.load(pointwise(lambda y: y**3, y))`` is the nonlinear term y³.
@@ -62,7 +92,7 @@ class Piecewise:
     dofs: DofMap
     coefficients: Array
     is_continuous: bool = False
-    definition: Any = None
+    definition: object = None
 
     @staticmethod
     def of(x: Vector) -> Piecewise:
@@ -71,7 +101,7 @@ class Piecewise:
 
     @staticmethod
     def on_cells(mesh: Mesh, nodal: Array, degree: int = 0) -> Piecewise:
-        """From the values at the Lagrange nodes of each cell."""
+        """The function with these values at the Lagrange nodes of each cell."""
         places = np.arange(nodal.size).reshape(mesh.num_cells, -1)
         return Piecewise(mesh, Lagrange(mesh.dim, degree), DofMap(places, nodal.size, shared=False), nodal.ravel())
 
@@ -110,15 +140,16 @@ def _shaped_as(at: Geometry, values: Array) -> Array:
     return values.reshape(*values.shape[:-2], *at.shape).swapaxes(-1, -2)
 
 
-def is_number(f: Any) -> bool:
+def is_number(f: object) -> TypeGuard[float]:
+    """Whether f is a real number. An array without axes counts as one."""
     return isinstance(f, numbers.Real) or (isinstance(f, np.ndarray) and f.ndim == 0 and f.dtype.kind in "fiu")
 
 
-def is_listed(f: Any) -> bool:
+def is_listed(f: object) -> TypeGuard[Sequence[object] | Array]:
     return isinstance(f, list | tuple | np.ndarray) and not is_number(f)
 
 
-def require_function(name: str, f: Any) -> None:
+def require_function(name: str, f: object) -> None:
     if isinstance(f, Vector) and not hasattr(f.space, "mesh"):
         raise TypeError(f"{name} is a vector of {f.space!r}, which has no mesh, so it is not a function")
     if isinstance(f, Mapping):
@@ -135,8 +166,8 @@ def coordinates(mesh: Mesh) -> list[Expression]:
     return [leaf("coordinate", axis) for axis in range(mesh.points.shape[1])]
 
 
-def as_expression(name: str, f: Any, mesh: Mesh) -> Expression:
-    """Of a scalar function. A callable is traced here, and is not called again unless it is opaque."""
+def as_expression(name: str, f: object, mesh: Mesh) -> Expression:
+    """The expression of a scalar `FunctionLike`. A callable is traced here, and called again only if it is opaque."""
     if isinstance(f, Expression) or is_number(f):
         return constant(f)
     require_function(name, f)
@@ -177,8 +208,8 @@ def _held(entries: list[Expression], shape: tuple[int, ...]) -> Array:
     return array.reshape(shape)
 
 
-def _by_region(name: str, f: Mapping[Any, Any], mesh: Mesh) -> Array:
-    """A number beside matrices stands for that multiple of the identity."""
+def _by_region(name: str, f: Mapping[str, object], mesh: Mesh) -> Array:
+    """The field that is given region by region. A number beside matrices stands for that multiple of the identity."""
     whole = whole_mesh(mesh)
     label = region_label(whole, region_labels(whole, tuple(f)))
     fields = [as_field(f"{name} in {region!r}", part, mesh) for region, part in f.items()]
@@ -201,7 +232,7 @@ def on_cells(f: Expression, mesh: Mesh, cells: Array, outside: float = 0.0) -> E
     return apply(choose, region_label(mesh, np.bincount(cells, minlength=mesh.num_cells).clip(max=1)), outside, f)
 
 
-def by_region(f: Expression, mesh: Mesh, cells: Any = slice(None)) -> Iterator[tuple[Any, Expression]]:
+def by_region(f: Expression, mesh: Mesh, cells: CellIndex = slice(None)) -> Iterator[tuple[CellIndex, Expression]]:
     """The places among `cells` on which f has one formula, and that formula. A facet goes with its cell."""
     if "region" not in f.kinds:
         yield slice(None), f
@@ -214,7 +245,7 @@ def by_region(f: Expression, mesh: Mesh, cells: Any = slice(None)) -> Iterator[t
         yield places, substitute(f, dict(zip(inputs, labels[:, places[0]], strict=True)))
 
 
-def components_of(name: str, f: Any, count: int, mesh: Mesh) -> list[Any]:
+def components_of(name: str, f: object, count: int, mesh: Mesh) -> list[Any]:
     """The scalar functions that make up a field. None and a number stand for themselves in each component."""
     if f is None or is_number(f):
         return [f] * count

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.domain import extract_unique_domain
 
-from hilbertvi.discretizations.expressions.expression import VALUE, ZERO, Expression, constant, leaf
+from hilbertvi.discretizations.expressions.expression import VALUE, ZERO, Expression, Operation, constant, leaf
 from hilbertvi.discretizations.expressions.vocabulary import call, where
 
 GEOMETRY = {
@@ -23,7 +23,7 @@ GEOMETRY = {
 }
 
 # By the names of UFL's classes.
-OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Operation] = {
     "Sum": np.add,
     "Product": np.multiply,
     "Division": np.divide,
@@ -69,7 +69,7 @@ class Lowering:
 
     def __init__(self, domain: Any, symbols: Mapping[Any, Meaning], test: Meaning) -> None:
         self._domain, self._symbols, self._test = domain, symbols, test
-        self._known: dict[Any, Expression] = {}
+        self._known: dict[Hashable, Expression] = {}
 
     def __call__(self, integrand: Any) -> Expression:
         self._known = {}  # by the ids of parts, which are alive only during this call

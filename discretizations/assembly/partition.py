@@ -20,7 +20,7 @@ from hilbertvi.spaces.validation import EPS, Array
 
 MAX_PIECES = {1: 2**18, 2: 2**19, 3: 2**17}  # beyond the cells, by their dimension
 MAX_SAMPLED_PIECES, MIN_SAMPLED_PIECES = 2**16, 256  # for opaque data, which a coarse mesh must not step over
-MAX_ROUNDS = 200
+MAX_ROUNDS = 200  # of splitting, so that it ends even where the error never falls
 BATCH = 512  # pieces that cost little more to enclose than one does. A few pieces are split that far at once.
 SMALLEST = 1e-30  # of the domain's width, near the origin. Elsewhere rounding ends the division.
 # A piece on which a function has no bound is taken to hold this many times what one sample of it shows.

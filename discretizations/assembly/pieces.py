@@ -8,9 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from hilbertvi.discretizations.expressions.expression import Numbers
 from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.meshes.topology import local_edges, reference_corners, split_corners
+from hilbertvi.discretizations.meshes.topology import (
+    CellIndex,
+    as_indices,
+    local_edges,
+    reference_corners,
+    split_corners,
+)
 from hilbertvi.spaces.validation import Array
 
 
@@ -24,16 +31,16 @@ class Pieces:
         Shape (pieces, corners of one, coordinates), with the coordinates in space followed by those in the reference
         cell. Both are divided alike, since neither gives the other to full precision.
     fractions
-        Of the measure of the cell.
+        The measure of each piece over that of its cell.
     """
 
     mesh: Mesh
-    cells: Any
+    cells: CellIndex
     corners: Any = None
     fractions: Any = 1.0
 
     @staticmethod
-    def from_reference(mesh: Mesh, cells: Array, reference: Array, fractions: Any) -> Pieces:
+    def from_reference(mesh: Mesh, cells: Array, reference: Array, fractions: Numbers) -> Pieces:
         origins, edges = mesh._frames(cells)
         return Pieces(mesh, cells, np.concatenate([origins[:, None] + reference @ edges, reference], axis=2), fractions)
 
@@ -48,7 +55,7 @@ class Pieces:
     @property
     def indices(self) -> Array:
         """The cells as an array."""
-        return np.arange(*self.cells.indices(self.mesh.num_cells)) if isinstance(self.cells, slice) else self.cells
+        return as_indices(self.cells, self.mesh.num_cells)
 
     @property
     def measures(self) -> Array:
@@ -62,7 +69,7 @@ class Pieces:
         return np.ascontiguousarray(self.corners[:, :, : self.mesh.points.shape[1]].T)
 
     def explicit(self) -> Pieces:
-        """With corners, even if they are those of the cells."""
+        """The same pieces with corners, even if they are those of the cells."""
         if self.corners is not None:
             return self
         reference = np.broadcast_to(reference_corners(self.mesh.dim), (len(self), self.mesh.dim + 1, self.mesh.dim))
@@ -70,14 +77,14 @@ class Pieces:
             self.mesh, self.indices, np.concatenate([self.positions.T, reference], axis=2), np.ones(len(self))
         )
 
-    def among(self, chosen: Any) -> Pieces:
+    def among(self, chosen: CellIndex) -> Pieces:
         if self.corners is not None:
-            return Pieces(self.mesh, self.cells[chosen], self.corners[chosen], self.fractions[chosen])
+            return Pieces(self.mesh, self.indices[chosen], self.corners[chosen], self.fractions[chosen])
         is_all = isinstance(self.cells, slice) and self.cells == slice(None)
         return Pieces(self.mesh, chosen if is_all and isinstance(chosen, slice) else self.indices[chosen])
 
     def geometry(self, points: Array) -> Geometry:
-        """At the same reference points of each piece."""
+        """The geometry at the same reference points of each piece."""
         if self.corners is None:
             return Geometry(self.mesh, self.cells, points)
         placed = self.corners[:, :1] + points @ (self.corners[:, 1:] - self.corners[:, :1])
@@ -91,25 +98,25 @@ class Pieces:
         corners, count = own.corners, 2 ** ((own.corners.shape[1] - 1) * times)
         for _ in range(times):
             corners = split_corners(corners)
-        return Pieces(self.mesh, own.cells.repeat(count), corners, own.fractions.repeat(count) / count)
+        return Pieces(self.mesh, own.indices.repeat(count), corners, own.fractions.repeat(count) / count)
 
     def cut(self, heights: Array, levels: Sequence[float]) -> Pieces:
-        """So that none crosses a level of an affine function, which has these `heights` at their corners."""
+        """Divides the pieces along the levels of an affine function, which has these `heights` at their corners."""
         own = self.explicit()
-        cells, fractions = own.cells, own.fractions
+        cells, fractions = own.indices, own.fractions
         corners = np.concatenate([own.corners, heights[:, :, None]], axis=2)
         for level in levels:
             for i, j in local_edges(corners.shape[1] - 1):
                 before, after = corners[:, i, -1] - level, corners[:, j, -1] - level
                 crossed = np.flatnonzero(before * after < 0)
-                share = before[crossed] / (before - after)[crossed]
+                fraction = before[crossed] / (before - after)[crossed]
                 others = corners[crossed]
-                middle = others[:, i] + share[:, None] * (others[:, j] - others[:, i])
+                middle = others[:, i] + fraction[:, None] * (others[:, j] - others[:, i])
                 middle[:, -1] = level
                 corners[crossed, j] = others[:, i] = middle
                 corners, cells = np.concatenate([corners, others]), np.append(cells, cells[crossed])
-                fractions = np.append(fractions, (1 - share) * fractions[crossed])
-                fractions[crossed] *= share
+                fractions = np.append(fractions, (1 - fraction) * fractions[crossed])
+                fractions[crossed] *= fraction
         return Pieces(self.mesh, cells, corners[:, :, :-1], fractions)
 
     def sliced(self, heights: Array, levels: Array) -> Pieces:
@@ -119,11 +126,11 @@ class Pieces:
         low, middle, high = np.take_along_axis(np.dstack([halves.corners, heights]), order[:, :, None], 1).swapaxes(
             0, 1
         )
-        share = (middle - low)[:, -1] / (high - low)[:, -1]
-        across = low + share[:, None] * (high - low)
+        fraction = (middle - low)[:, -1] / (high - low)[:, -1]
+        across = low + fraction[:, None] * (high - low)
         # Two triangles, each with an apex and a base along a level.
         apex, left, right = np.vstack([low, high]), np.vstack([middle, middle]), np.vstack([across, across])
-        areas, cells = np.append(share, 1 - share) * np.tile(halves.fractions, 2), np.tile(halves.cells, 2)
+        areas, cells = np.append(fraction, 1 - fraction) * np.tile(halves.fractions, 2), np.tile(halves.indices, 2)
         start, end = apex[:, -1], left[:, -1]
         first = np.searchsorted(levels, np.minimum(start, end), side="right")
         counts = (np.searchsorted(levels, np.maximum(start, end)) - first + 1).clip(1) * (areas > 0)

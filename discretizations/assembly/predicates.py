@@ -14,6 +14,7 @@ from hilbertvi.discretizations.assembly.partition import partition
 from hilbertvi.discretizations.assembly.pieces import Pieces
 from hilbertvi.discretizations.assembly.remainders import Data
 from hilbertvi.discretizations.assembly.screening import screened
+from hilbertvi.discretizations.expressions.calling import UserFunction
 from hilbertvi.discretizations.expressions.expression import (
     Expression,
     apply,
@@ -30,8 +31,8 @@ from hilbertvi.discretizations.meshes.topology import find_rows, local_edges, lo
 from hilbertvi.spaces.validation import Array
 
 ASIDE = 0.05  # of the way to a cell's centre. A predicate that still holds there describes a band, not a surface.
-PLANE_DIGITS = 6
-# Of the largest coordinate: a set that is no thicker is a surface. np.isclose allows 1e-5 on each side.
+PLANE_DIGITS = 6  # to which the planes of two facets must agree to count as one, whatever the rounding
+# A set is a surface if no thicker than this times the largest coordinate. np.isclose allows 1e-5 on each side.
 THIN = 3e-5
 FLAT = {
     np.add,
@@ -52,8 +53,8 @@ OFF_MESH = (
 )
 
 
-def matching_facets(mesh: Mesh, predicate: Callable[..., Any]) -> tuple[Array, str]:
-    """Those of the boundary on which it holds, and those of any interior surface that it traces.
+def matching_facets(mesh: Mesh, predicate: UserFunction) -> tuple[Array, str]:
+    """The facets of the boundary on which the predicate holds, and those of any interior surface that it traces.
 
     It also returns the predicate's name if that can only be sampled.
     """
@@ -100,10 +101,10 @@ def _on_boundary(mesh: Mesh, truth: Expression, holds: Callable[[Array], Array])
     if len(facets):
         simplices = Mesh._of_simplices(mesh.points[facets])
         pieces = _where_it_may_hold(truth, simplices)
-        covered = np.bincount(pieces.cells, pieces.fractions, len(facets))
+        covered = np.bincount(pieces.indices, pieces.fractions, len(facets))
         heights = simplices._measures / diameters(simplices) ** (mesh.dim - 2)
         slack = np.minimum(2 * mesh.dim * _thickness(mesh) / heights, 0.5)
-        is_whole: Any = covered > 1 - np.where(at_vertices[~chosen], slack, 1e-9)
+        is_whole: Array = covered > 1 - np.where(at_vertices[~chosen], slack, 1e-9)
         if (cut := np.flatnonzero(~is_whole & (np.minimum(covered, 1 - covered) > slack) & (slack < 0.5))).size:
             raise ValueError(OFF_MESH.format("covers only some of the facet", mesh.points[facets[cut[0]]].tolist()))
         chosen[~chosen] = is_whole | (covered > 1 - slack) & (slack < 0.5)
@@ -127,9 +128,9 @@ def _require_no_other_surface(mesh: Mesh, truth: Expression, holds: Callable[[Ar
         return
     lines, thickness = Mesh._of_simplices(mesh.points[edges]), _thickness(mesh)
     pieces = _where_it_may_hold(truth, lines)
-    middles, shares = pieces.corners[:, :, :-1].mean(axis=1), pieces.corners[:, :, -1].mean(axis=1)
+    middles, fractions = pieces.corners[:, :, :-1].mean(axis=1), pieces.corners[:, :, -1].mean(axis=1)
     # An edge that leaves a surface at a shallow angle stays in it for some way.
-    from_end = np.minimum(shares, 1 - shares) * lines._measures[pieces.cells]
+    from_end = np.minimum(fractions, 1 - fractions) * lines._measures[pieces.cells]
     middles = middles[from_end > thickness * (10 if mesh.dim > 1 else 1)]
     for step in 2 * thickness * np.eye(mesh.dim) if len(middles) else ():
         if (is_thin := ~holds(middles + step) & ~holds(middles - step)).any():

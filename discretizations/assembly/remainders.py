@@ -26,7 +26,7 @@ from hilbertvi.spaces.validation import EPS, Array
 # The degree of the polynomials that stand for data on a piece, by the dimension of the piece.
 FULL_DEGREE = {0: 1, 1: 11, 2: 7, 3: 5}
 MANY_PIECES = 1000  # for which it pays to try the usual degree first
-# For opaque functions: the degrees of the sampling rule and of the fit, and the share of the misfit that is the
+# For opaque functions: the degrees of the sampling rule and of the fit, and the fraction of the residual that is the
 # remainder. The rules that follow are exact for over twice the degree of the fit.
 SAMPLING = {1: (21, 9, 1.0), 2: (5, 2, 0.03), 3: (4, 2, 0.03)}
 
@@ -43,7 +43,7 @@ class Remainders(NamedTuple):
     sample
         Its value at one point.
     levels
-        Those of `Switches`, which have a row for each corner.
+        The levels of `Switches`, which have a row for each corner.
     """
 
     usual: Array
@@ -108,10 +108,10 @@ class Data:
 
     def _sampled(self, pieces: Pieces) -> Remainders:
         dim = pieces.positions.shape[1] - 1
-        points, misfit = _sampling_rule(dim)
+        points, to_residuals = _sampling_rule(dim)
         values = self._values(pieces, points)
         with np.errstate(all="ignore"):
-            remainders = SAMPLING[dim][2] * np.abs(misfit @ values).max(axis=1)
+            remainders = SAMPLING[dim][2] * np.abs(to_residuals @ values).max(axis=1)
             remainders *= remainders > 1e3 * EPS * np.abs(values).max(axis=1)
         low, high, rough = values.min(axis=1), values.max(axis=1), np.zeros(remainders.shape, bool)
         usual = remainders if dim > 1 else high - low
@@ -132,7 +132,7 @@ def _sampling_rule(dim: int) -> tuple[Array, Array]:
 
 
 def enclosed_inputs(program: Program, pieces: Pieces, order: int) -> dict[Input, Enclosure]:
-    """Their directions run from the centre of each piece to its corners."""
+    """Enclosures of the program's inputs on the pieces. Their directions run from each centre to the corners."""
     inputs = {
         Input("coordinate", axis): Enclosure.of_coordinate(corners, corners - corners.mean(axis=0), order)
         for axis, corners in enumerate(pieces.positions)

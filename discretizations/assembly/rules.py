@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from hilbertvi.discretizations.assembly.evaluation import at_coordinates
+from hilbertvi.discretizations.assembly.functions import Piecewise
 from hilbertvi.discretizations.assembly.overlay import common_refinement
 from hilbertvi.discretizations.assembly.partition import Partition, partition
 from hilbertvi.discretizations.assembly.pieces import Pieces
@@ -18,6 +19,7 @@ from hilbertvi.discretizations.expressions.calculus import degree_in, polynomial
 from hilbertvi.discretizations.expressions.expression import VALUE, Expression, in_order, leaves, linear_combination
 from hilbertvi.discretizations.expressions.opaque import Opaque
 from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.topology import CellIndex
 from hilbertvi.spaces.validation import Array
 
 EXACT_DEGREE = {1: 20, 2: 4, 3: 4}  # polynomial data up to it are integrated exactly, and not enclosed
@@ -52,7 +54,7 @@ def _has_outputs(node: Expression) -> bool:
 
 
 def patches_for(
-    integrand: Expression, mesh: Mesh, cells: Any, bases: Sequence[Any], least_degree: int = 0
+    integrand: Expression, mesh: Mesh, cells: CellIndex, bases: Sequence[Piecewise], least_degree: int = 0
 ) -> list[Patch]:
     """`bases` have the `mesh` and the `element` of each component of the unknown and of the test function."""
     sources = {node: node.operation.source for node in leaves([integrand], "function")}
@@ -60,7 +62,7 @@ def patches_for(
         sources |= {node: bases[node.operation.component] for node in leaves([integrand], kind)}
     pieces = common_refinement(mesh, [f.mesh for f in sources.values()])
     if not isinstance(cells, slice):
-        pieces = pieces.among(cells if pieces.corners is None else np.flatnonzero(np.isin(pieces.cells, cells)))
+        pieces = pieces.among(cells if pieces.corners is None else np.flatnonzero(np.isin(pieces.indices, cells)))
     degrees = {node: max(f.element.degree - (node.operation.direction != VALUE), 0) for node, f in sources.items()}
     highest = max((f.element.degree for f in sources.values()), default=0)
     data = data_of(integrand, mesh.dim) if mesh.dim and "coordinate" in integrand.kinds else []
@@ -101,7 +103,7 @@ def _degree_of(known: dict[Expression, int]) -> Callable[[Expression], float | N
     return degree
 
 
-def remembered(mesh: Mesh, key: Any, make: Callable[[], T]) -> T:
+def remembered(mesh: Mesh, key: Hashable, make: Callable[[], T]) -> T:
     memory = mesh._quadratures
     if (found := memory.get(key)) is None:
         if mesh.parent is not None:  # a study keeps all its meshes, but works on the last
@@ -148,13 +150,13 @@ def _with_power_tails(parts: list[Part], functions: Sequence[Expression]) -> lis
         for row, piece in zip(rows, start + columns, strict=True):
             if not kept[piece]:
                 continue
-            nodes = pieces.mesh.points[pieces.mesh.cells[pieces.cells[piece]], 0]
+            nodes = pieces.mesh.points[pieces.mesh.cells[pieces.indices[piece]], 0]
             point = next((node for node in nodes if node in ends[:, piece]), ends[:, piece].mean())
             near = np.abs(ends - point).max(axis=0) <= max(TAIL * abs(point), 1e-27 * width)
             for side in ends[1][near].max(initial=point) - point, ends[0][near].min(initial=point) - point:
                 if side:
                     outermost = np.flatnonzero(near)[(np.sign(side) * ends[:, near]).max(axis=0).argmax()]
-                    tails.append(_tail(pieces.among([outermost]), functions[int(row)], point, side))
+                    tails.append(_tail(pieces.among(np.array([outermost])), functions[int(row)], point, side))
             kept &= ~near
     whole = [part for part in parts if part.pieces.corners is None]
     rest = Pieces.joined([pieces.among(kept), *tails])

@@ -23,6 +23,7 @@ from hilbertvi.spaces.validation import Array
 
 FEW_CELLS = 256  # which cost no more to enclose than one box does, since NumPy's overhead is all of it
 CELLS_IN_A_BOX = 4  # at least, on average
+# The grids on which the data are enclosed, from coarse to fine, by the dimension.
 BOXES_A_SIDE = {1: (64, 4096, 2**18), 2: (16, 64, 256, 1024), 3: (8, 16, 32, 64)}
 
 

@@ -10,28 +10,31 @@ from typing import Any
 import numpy as np
 import ufl
 
-from hilbertvi.discretizations.assembly.functions import as_field, is_listed, on_cells
+from hilbertvi.discretizations.assembly.functions import ElementSpace, FieldLike, as_field, is_listed, on_cells
 from hilbertvi.discretizations.assembly.lowering import Lowering, Meaning
 from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.elements.reference import quadrature_rule
 from hilbertvi.discretizations.expressions.calculus import degree_in, is_continuous_in, spatial_derivative
 from hilbertvi.discretizations.expressions.expression import VALUE, ZERO, Expression, leaf, leaves, substitute
+from hilbertvi.discretizations.meshes.arguments import Selection
 from hilbertvi.discretizations.meshes.boundary import Boundary
-from hilbertvi.discretizations.meshes.limits import MAX_QUADRATURE_DEGREE
+from hilbertvi.discretizations.meshes.limits import MAX_COMPONENTS, MAX_QUADRATURE_DEGREE
 from hilbertvi.discretizations.meshes.measures import symbolic_element
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.regions import region_cells
 from hilbertvi.discretizations.meshes.topology import find_rows, reference_corners
 from hilbertvi.spaces.validation import Array, describe, real_array, require_choice, require_integer
 
-MAX_COMPONENTS = 81  # as for a field
 NOT_LINEAR = "the form is not linear in v: {}. Every term must hold v, or a derivative of it, exactly once"
 
 
 def integrals_of(
-    form: Callable[..., Any], groups: Sequence[tuple[Sequence[Any], bool]], data: Sequence[Any], rank: int
+    form: Callable[..., object],
+    groups: Sequence[tuple[Sequence[ElementSpace], bool]],
+    data: Sequence[FieldLike],
+    rank: int,
 ) -> list[Integral]:
-    """For a functional (`rank` 0) or a weak form (`rank` 1).
+    """The integrals of a functional (`rank` 0) or a weak form (`rank` 1).
 
     The form gets one unknown for each group, which is a list of scalar spaces and whether they make a vector. Its test
     function is that of the first group.
@@ -56,7 +59,7 @@ def _symbolic_space(mesh: Mesh, shape: tuple[int, ...] | None = None) -> Any:
     return ufl.FunctionSpace(mesh.ufl_domain(), symbolic_element(mesh.dim, 1, shape))
 
 
-def _called(form: Callable[..., Any], arguments: list[Any]) -> Any:
+def _called(form: Callable[..., object], arguments: Sequence[object]) -> Any:
     try:
         stated = form(*arguments)
     except (ValueError, TypeError) as error:
@@ -70,22 +73,22 @@ def _called(form: Callable[..., Any], arguments: list[Any]) -> Any:
     return stated
 
 
-def _argument(kind: str, spaces: Sequence[Any], first: int, component: int, direction: int) -> Expression:
+def _argument(kind: str, spaces: Sequence[ElementSpace], first: int, component: int, direction: int) -> Expression:
     space = spaces[first + component]
     if direction != VALUE and (not space.continuous or space.has_own_rule or isinstance(space.mesh, Boundary)):
         raise ValueError(f"the form takes a derivative of {space!r}. Use H1(mesh).")
     return leaf(kind, first + component, direction)
 
 
-def _datum(f: Any, mesh: Mesh, symbols: dict[Any, Meaning]) -> Any:
-    """Its UFL expression. The symbols in it are added to `symbols`."""
+def _datum(f: FieldLike, mesh: Mesh, symbols: dict[Any, Meaning]) -> Any:
+    """The UFL expression for one of a form's data. The symbols in it are added to `symbols`."""
     if is_listed(f) and len(f) > MAX_COMPONENTS:
         raise ValueError(
             f"an array of {len(f)} numbers among the data would be a vector with that many components. For the "
             "coefficients of a function, give space.vector(coefficients)."
         )
 
-    def symbolic(field: Any) -> Any:
+    def symbolic(field: Array | Expression) -> Any:
         if isinstance(field, np.ndarray) and field.ndim:
             return ufl.as_tensor([symbolic(part) for part in field])
         symbol = ufl.Coefficient(_symbolic_space(mesh))
@@ -126,14 +129,14 @@ def _integral(stated: Any, lowering: Lowering, mesh: Mesh) -> Integral:
     return Integral(integrand, mesh, _prescribed_rule(stated.metadata(), mesh.dim))
 
 
-def _cells(mesh: Mesh, region: Any) -> Array:
+def _cells(mesh: Mesh, region: Selection) -> Array:
     if (cells := region_cells(mesh, region)) is None:
         known = ", ".join(map(repr, mesh.regions)) or "none"
         raise ValueError(f"the mesh has no region {region!r}; its regions are {known}. For a boundary, use mesh.ds.")
     return cells
 
 
-def _facets(mesh: Mesh, part: Any) -> Boundary:
+def _facets(mesh: Mesh, part: Selection) -> Boundary:
     facets, exterior = Boundary(mesh, part), np.sort(mesh._exterior, axis=1)
     if (find_rows(exterior, facets.facet_points) < 0).any():
         raise ValueError(f"the part {part!r} has interior facets, over which forms are not evaluated")
@@ -160,7 +163,7 @@ def _prescribed_rule(metadata: dict[str, Any], dim: int) -> tuple[Array, Array] 
     return quadrature_rule(dim, require_integer("the degree of a measure", degree, 0, MAX_QUADRATURE_DEGREE))
 
 
-def _require_evaluable(integral: Integral, spaces: Sequence[Any], rank: int) -> None:
+def _require_evaluable(integral: Integral, spaces: Sequence[ElementSpace], rank: int) -> None:
     integrand, on_cells = integral.integrand, not isinstance(integral.mesh, Boundary)
     tests = leaves([integrand], "test")
     if tests and not rank:

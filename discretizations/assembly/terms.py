@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hilbertvi.discretizations.assembly.evaluation import Values
-from hilbertvi.discretizations.assembly.functions import Piecewise, by_region
+from hilbertvi.discretizations.assembly.functions import ElementSpace, Piecewise, by_region
 from hilbertvi.discretizations.assembly.pieces import Pieces
 from hilbertvi.discretizations.assembly.rules import Patch, patches_for
 from hilbertvi.discretizations.elements.dofs import DofMap, chunks
@@ -21,7 +21,7 @@ from hilbertvi.discretizations.meshes.ancestry import descends_from
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.geometry import Geometry, whole_mesh
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.meshes.topology import find_rows
+from hilbertvi.discretizations.meshes.topology import CellIndex, find_rows
 from hilbertvi.spaces.validation import Array
 
 POINTS_FOR_A_CELL = 4  # at least, in sizing a block: a long program keeps many arrays alive
@@ -54,22 +54,29 @@ class Block(NamedTuple):
 
 
 class Term:
-    """If it `keeps_data`, their values at the points are found once."""
+    """An integrand on the cells where it has one formula. If it `keeps_data`, the data are evaluated only once."""
 
-    def __init__(self, integrand: Expression, integral: Integral, cells: Any, spaces: Sequence[Any], keeps_data: bool):
+    def __init__(
+        self,
+        integrand: Expression,
+        integral: Integral,
+        cells: CellIndex,
+        spaces: Sequence[ElementSpace],
+        keeps_data: bool,
+    ):
         self.mesh, self.cells, self._integral, self._spaces = integral.mesh, cells, integral, spaces
         self._stated, self.bases = integrand, [_basis_on(space, integral.mesh) for space in spaces]
         self._data = _known_parts(integrand) if keeps_data else []
         self.integrand = substitute(integrand, {part: leaf("kept", i) for i, part in enumerate(self._data)})
-        self._factors: dict[Any, dict[Slots, Expression]] = {}
-        self._programs: dict[Any, Program] = {}
+        self._factors: dict[tuple[int, bool], dict[Slots, Expression]] = {}
+        self._programs: dict[tuple[Expression, ...], Program] = {}
         self._blocks: dict[int, list[Block]] = {}
         self._dofs: dict[tuple[int, int], DofMap] = {}
         self._patches: list[tuple[Patch, Array | None]] | None = None
 
     @property
     def is_exact_on_all_cells(self) -> bool:
-        """Whether its rule integrates the products of basis functions exactly, over the whole mesh."""
+        """Whether the term's rule integrates the products of basis functions exactly, over the whole mesh."""
         own_rule = self._integral.rule is not None or any(space.has_own_rule for space in self._spaces)
         return isinstance(self.cells, slice) and not own_rule
 
@@ -122,7 +129,7 @@ class Term:
         return patches_for(self._stated, self.mesh, self.cells, self.bases, self._integral.least_degree)
 
     def blocks(self, p: int) -> Iterator[Block]:
-        """Those of patch p."""
+        """The blocks into which the pieces of patch p are divided."""
         if p in self._blocks:
             yield from self._blocks[p]
             return
@@ -131,7 +138,7 @@ class Term:
         for part in chunks(len(pieces), max(len(points), POINTS_FOR_A_CELL)):
             own = pieces.among(part)
             geometry = own.geometry(points)
-            rows = part if cells is None else np.searchsorted(cells, own.cells)
+            rows = part if cells is None else np.searchsorted(cells, own.indices)
             kept = self.program(self._data)(Values(geometry)) if self._data else []
             yield Block(geometry, geometry.density * own.fractions, rows, kept)
             if self._data:  # with a geometry that has not yet stored its Jacobians
@@ -157,7 +164,7 @@ class Term:
         return self._dofs[p, component]
 
 
-def terms_of(integral: Integral, spaces: Sequence[Any], keeps_data: bool) -> Iterator[Term]:
+def terms_of(integral: Integral, spaces: Sequence[ElementSpace], keeps_data: bool) -> Iterator[Term]:
     has_mixed_rules = len({space.has_own_rule for space in spaces}) > 1
     for cells, integrand in by_region(integral.integrand, integral.mesh):
         for part in _summands(integrand) if has_mixed_rules else [integrand]:
@@ -187,7 +194,7 @@ def _known_parts(integrand: Expression) -> list[Expression]:
     return [node for node in nodes if ARGUMENTS.isdisjoint(node.kinds) and node.kinds]
 
 
-def _basis_on(space: Any, mesh: Mesh) -> Piecewise:
+def _basis_on(space: ElementSpace, mesh: Mesh) -> Piecewise:
     """A function on a part of the boundary is zero on the rest."""
     own, dofs = space.mesh, space.dof_map
     if isinstance(own, Boundary) and isinstance(mesh, Boundary) and own != mesh and own.whole == mesh.whole:
@@ -205,7 +212,7 @@ def _nests(mesh: Mesh, other: Mesh) -> bool:
 
 
 def _cells_of(pieces: Pieces) -> Array | None:
-    return None if pieces.corners is None else np.unique(pieces.cells)
+    return None if pieces.corners is None else np.unique(pieces.indices)
 
 
 def _point_by_point(patch: Patch) -> Patch:
@@ -213,5 +220,7 @@ def _point_by_point(patch: Patch) -> Patch:
     pieces, (count, dim) = patch.pieces.explicit(), patch.points.shape
     placed = pieces.corners[:, :1] + patch.points @ (pieces.corners[:, 1:] - pieces.corners[:, :1])
     corners = placed.reshape(-1, 1, placed.shape[-1]).repeat(dim + 1, axis=1)
-    points = Pieces(pieces.mesh, pieces.cells.repeat(count), corners, np.outer(pieces.fractions, patch.weights).ravel())
+    points = Pieces(
+        pieces.mesh, pieces.indices.repeat(count), corners, np.outer(pieces.fractions, patch.weights).ravel()
+    )
     return Patch(points, np.zeros((1, dim)), np.ones(1))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -13,6 +11,7 @@ from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.operators.coupling import values_at_nodes
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.product import ProductSpace
+from hilbertvi.spaces.space import Space
 from hilbertvi.spaces.validation import Array, Matrix
 
 MAX_NUMBERS = 100  # each is a symbol of its own in the form
@@ -21,7 +20,7 @@ MAX_NUMBERS = 100  # each is a symbol of its own in the form
 class Unknown:
     """`spaces` lie on the mesh or its boundary. A number is a constant function, and a coarser function is embedded."""
 
-    def __init__(self, name: str, space: Any, mesh: Mesh) -> None:
+    def __init__(self, name: str, space: Space, mesh: Mesh) -> None:
         pairs = _scalars(name, space, mesh)
         self.spaces, self.unpacks = [own for own, _ in pairs], not isinstance(space, MeshSpace)
         self._embedding = None
@@ -38,7 +37,7 @@ class Unknown:
         return derivative if self._embedding is None else derivative @ self._embedding
 
 
-def _scalars(name: str, space: Any, mesh: Mesh) -> list[tuple[MeshSpace, Matrix]]:
+def _scalars(name: str, space: Space, mesh: Mesh) -> list[tuple[MeshSpace, Matrix]]:
     if isinstance(space, ProductSpace):
         return [pair for factor in space.spaces for pair in _scalars(name, factor, mesh)]
     if isinstance(space, Euclidean):

@@ -14,18 +14,18 @@ from hilbertvi.spaces.validation import Array
 
 
 def shares_of_norm(x: Vector) -> tuple[Mesh, Array]:
-    """Numbers that sum to ‖x‖², and the mesh whose cells they belong to. A facet's share goes to its cell."""
+    """Numbers that sum to ‖x‖², and the mesh whose cells they belong to. A facet's part goes to its cell."""
     space, mesh, nodal = x.space, x.space.mesh, nodal_of(x)
-    shares = mean_squares(mesh.dim, nodal)
+    squares = mean_squares(mesh.dim, nodal)
     if isinstance(space, H1):
         numbers = len(space.product_weights) == 2 and all(map(is_number, space.product_weights))
         stiffness, mass = space.product_weights if numbers else (1, 1)
-        shares = mass * shares + stiffness * mean_squares(mesh.dim, gradients(mesh, nodal)).sum(axis=1)
-    shares *= mesh._measures
-    shares *= x.norm() ** 2 / (shares.sum() or 1.0)  # which allows for lumping, and for weights that vary
+        squares = mass * squares + stiffness * mean_squares(mesh.dim, gradients(mesh, nodal)).sum(axis=1)
+    squares *= mesh._measures
+    squares *= x.norm() ** 2 / (squares.sum() or 1.0)  # which allows for lumping, and for weights that vary
     if isinstance(mesh, Boundary):
-        return mesh.whole, np.bincount(mesh._owners, shares, mesh.whole.num_cells)
-    return mesh, shares
+        return mesh.whole, np.bincount(mesh._owners, squares, mesh.whole.num_cells)
+    return mesh, squares
 
 
 def shares_by_measure(mesh: Mesh) -> Array:

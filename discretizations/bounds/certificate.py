@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,17 +31,20 @@ from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array
 
-SMALL_SHARE = 0.08  # of the distance. A term of the bound below it is not worth more work.
+SMALL_FRACTION = 0.08  # of the distance. A term of the bound below it is not worth more work.
 SHARPNESS = {1: 0.005, 2: 0.02, 3: 0.05}  # of the distance, for the remainders of its integral
 ROUNDING = 256 * EPS  # of the terms of F
-MAX_STEPS, MEMORY = 60, 12
+MAX_STEPS, MEMORY = 60, 12  # of Anderson's acceleration: its steps, and the earlier iterates that it combines
 
 
 class Bound(NamedTuple):
-    """The bound is the sum of the first four. The others are squares, for each cell of the rich mesh."""
+    """A bound on ‖x − u*‖, by way of a point w. It is the sum of the four numbers.
+
+    The arrays hold squared contributions, for each cell of the rich mesh.
+    """
 
     distance: float  # from x to w
-    imbalance: float  # from w to u*, by what the space shows
+    imbalance: float  # from w to u*, by the residual that the space shows
     margin: float  # for what it does not show, and for the slack
     rounding: float
     shares: Array
@@ -53,7 +56,7 @@ class Bound(NamedTuple):
         return self.distance + self.imbalance + self.margin + self.rounding
 
     def is_small(self, term: float) -> bool:
-        return term <= SMALL_SHARE * self.distance + self.rounding
+        return term <= SMALL_FRACTION * self.distance + self.rounding
 
 
 class Certificate:
@@ -121,10 +124,10 @@ class Certificate:
             nearest, pull = self._step(base, self._accuracy_for(seen))
         w, doubt = images.settled(nearest.point)
         degree = self._degree + 1 if "function" in w.kinds else self._own_degree + 2
-        shares = Resolution(
+        squares = Resolution(
             w, mesh, degree, Tolerance(sharpness * seen + rounding / 16, sharpness), less=self._x
         ).squares()
-        distance = math.sqrt(shares.sum())
+        distance = math.sqrt(squares.sum())
         at_w = images.proved(self._F, nearest.point, self._accuracy_for(distance))
         residual, error = images.settled(self._beyond_slope(at_w, nearest.point) + pull)
         tolerance = Tolerance((sharpness * distance + rounding / 16) * mu, 0.1)
@@ -137,7 +140,13 @@ class Certificate:
         defects = np.zeros(mesh.num_cells) + error.defects / mu**2 + slacks / mu
         margin = to_solution - (imbalance + error.floor) / mu + doubt.norm
         return Bound(
-            distance, imbalance / mu, margin, rounding + error.floor / mu, shares + defects, defects, imbalances / mu**2
+            distance,
+            imbalance / mu,
+            margin,
+            rounding + error.floor / mu,
+            squares + defects,
+            defects,
+            imbalances / mu**2,
         )
 
     def _accuracy_for(self, distance: float) -> float:
@@ -171,7 +180,7 @@ class Certificate:
         samples = Resolution(w, self._mesh, self._degree + 1, Tolerance(0, accuracy))
         return space.wrap_raw(samples.projection(self._degree).nodal.ravel())
 
-    def _cell_means(self, f: Any) -> Array:
+    def _cell_means(self, f: Expression) -> Array:
         points, weights = quadrature_rule(self._mesh.dim, 2 * self._own_degree + 3)
         parts = chunks(self._mesh.num_cells, len(points))
         return np.concatenate([evaluate(f, Geometry(self._mesh, part, points)) @ weights for part in parts])

@@ -17,7 +17,7 @@ from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.validation import Array
 
 HIDDEN = 0.25  # of a function's range: by how much it may pass its values at the corners of a cell
-MAX_ROUNDS = 60
+MAX_ROUNDS = 60  # of refinement, so that it ends even at a feature that no mesh resolves
 
 
 def resolving_mesh(mesh: Mesh, data: Sequence[Expression], most_cells: float) -> tuple[Mesh, Array]:

@@ -36,7 +36,7 @@ class EnergyBound(NamedTuple):
     in_l2: float
     unbalanced: float  # the part of r that a closer solve of the discrete problem should remove
     unknown: float  # the part that closer quadrature should remove
-    squares: Array  # the share of each cell
+    squares: Array  # the contribution of each cell
 
 
 def settled(problem: Diffusion, u: Vector, lower: Array, upper: Array) -> Vector:

@@ -113,22 +113,22 @@ class _Patches:
         slots = self._slot_of[self._problem.facet_numbers[cells[:, None], facets], corner - (corner > facets)]
         count = dim * per_facet
         places = ((slots - first_slot)[:, :, None] * per_facet + np.arange(per_facet)).reshape(len(cells), count)
-        # The outflows are an equal share of the source, and a part that sums to zero.
+        # The outflows are an equal fraction of the source, and a part that sums to zero.
         own = (facets[:, None] * per_facet + np.arange(per_facet)).ravel()
         balanced = np.diff(np.eye(count), axis=0)
         mass, sources, resistance = self.element.mass[:, own], self.sources(corner, cells), self.resistance[cells]
-        share = sources.mean(axis=1, keepdims=True) * sources.shape[1] / count
-        given = np.hstack([share, self.without_mean(sources)])
+        mean_outflow = sources.mean(axis=1, keepdims=True) * sources.shape[1] / count
+        given = np.hstack([mean_outflow, self.without_mean(sources)])
         coupling = np.concatenate([mass[:, :, own].sum(axis=2, keepdims=True), mass[:, :, (dim + 1) * per_facet :]], 2)
         drag = np.einsum("cij,cj->ci", np.tensordot(resistance, coupling, 1), given)
         reduced = np.tensordot(resistance, balanced @ mass[:, :, own] @ balanced.T, 1)
         inverse = inverse_jacobians(reduced) if count <= 4 else np.linalg.inv(reduced)  # in closed form if small
         response = inverse.reshape(len(cells), (count - 1) ** 2) @ np.kron(balanced, balanced)
         response = response.reshape(len(cells), count, count)
-        return _Corners(cells, facets, places, share - np.einsum("cij,cj->ci", response, drag), response)
+        return _Corners(cells, facets, places, mean_outflow - np.einsum("cij,cj->ci", response, drag), response)
 
     def _multipliers(self, corners: list[_Corners], slots: Array, patches: int) -> Array:
-        """They make the outflows through each facet add up to the patch's share of the jump."""
+        """They make the outflows through each facet add up to the patch's part of the jump."""
         facets, ends = np.divmod(slots, self._mesh.dim)
         wanted = np.einsum("fm,fmj->fj", self._residual.on_facets[facets], self.element.facet_shares[ends]).ravel()
         total, size = len(wanted), len(wanted) // patches

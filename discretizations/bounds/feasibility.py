@@ -105,7 +105,7 @@ class Feasibility:
         )
 
     def _changes_to_pass(self, u: Array, resting: dict[int, Array]) -> tuple[Array, Array]:
-        """Those of the Bernstein coefficients, and their causes. In a resting cell they are laid on the envelope."""
+        """The changes of the Bernstein coefficients, and their causes. A resting cell is laid on the envelope."""
         problem = self._problem
         space = MeshSpace(problem.mesh, Lagrange(problem.mesh.dim, self._degree), True)
         places, changes, needs = space.dof_map.cells, np.zeros(space.dim), {}

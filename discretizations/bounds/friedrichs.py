@@ -23,7 +23,7 @@ from hilbertvi.spaces.validation import Array
 # From X. Liu, Appl. Math. Comput. 267 (2015).
 INTERPOLATION = {1: 1 / math.pi, 2: 0.1893, 3: 0.3804}
 BALL_EIGENVALUES = {1: math.pi**2, 2: 18.168, 3: 25.646}  # for a measure of one
-MIN_CELLS, MAX_CELLS = 1000, 30_000
+MIN_CELLS, MAX_CELLS = 1000, 30_000  # for the eigenvalue problem: fewer cells give a crude bound, and more a costly one
 SAFETY = 0.99  # for the accuracy of the computed eigenvalue
 NOT_COERCIVE = "some part of the domain has neither a fixed boundary nor a reaction, so F is not strongly monotone"
 

@@ -21,7 +21,7 @@ from hilbertvi.discretizations.integral.volterra import Volterra
 from hilbertvi.spaces.operators.low_rank import LowRankForm
 from hilbertvi.spaces.validation import Array
 
-COMPRESSION = 1e-13
+COMPRESSION = 1e-13  # the relative tolerance for a kernel: near rounding, since its error enters the bound
 REACHES = 0, 4, 16  # of the windows. A kernel that is singular or narrow on the diagonal needs wide ones.
 MAX_DENSE = 3200  # unknowns, for the eigenvalues of a matrix
 
@@ -74,7 +74,7 @@ class KernelImages:
         raise NotImplementedError
 
     def largest_value(self) -> float:
-        """That of the image of a function of norm one, or of the adjoint's."""
+        """A bound on the values of the image of a function of norm one, under the operator or its adjoint."""
         return math.inf
 
     def unresolved(self) -> Error:
@@ -146,7 +146,7 @@ class _Integration(KernelImages):
         return Error()
 
     def spectrum(self) -> tuple[float, float]:
-        """Those of the operator itself, whose symmetric part is half of the integral."""
+        """The ends of the spectrum of the operator itself, whose symmetric part is half of the integral."""
         return 0.0, self._volume / 2
 
 
@@ -206,8 +206,8 @@ class _OnLine(KernelImages):
             remainders = np.fmin(remainders, self._windows(transposed, reach).remainders(g.nodal[order]))
             if remainders**2 @ lengths[order] <= (accuracy * norm) ** 2 * (mean_squares(1, g.nodal) @ lengths):
                 break
-        gain = min(norm, self._beyond_space(not transposed).norm)
-        error = Error.of_squares(g.squares) * gain + Error.of_squares(g.moment_squares) * norm
+        missed_norm = min(norm, self._beyond_space(not transposed).norm)
+        error = Error.of_squares(g.squares) * missed_norm + Error.of_squares(g.moment_squares) * norm
         return error + Error.of_squares(self._by_cell(remainders) ** 2 * lengths) + self._matrix_error(
             g.nodal
         ), math.inf
@@ -223,6 +223,6 @@ class _OnLine(KernelImages):
         return near + Error.of_squares(self._by_cell(self._windows(transposed).far_squares))
 
     def unresolved(self) -> Error:
-        """Its two parts, (I − Π)K and ΠK(I − Π), have orthogonal ranges."""
+        """The norm of K − ΠKΠ, whose two parts (I − Π)K and ΠK(I − Π) have orthogonal ranges."""
         a, b = self._beyond_space(False), self._beyond_space(True)
         return Error(math.hypot(a.norm, b.norm) + self._error, self._error, a.defects + b.defects)

@@ -36,15 +36,15 @@ from hilbertvi.discretizations.integral.kernel_function import on_boxes
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.validation import Array
 
-BOXES_A_SIDE = {1: 32, 2: 4, 3: 2}
-MAX_ROUNDS, MAX_STRIPS = 40, 2**19
+BOXES_A_SIDE = {1: 32, 2: 4, 3: 2}  # by the dimension. The boxes fill the product of the domain with itself.
+MAX_ROUNDS, MAX_STRIPS = 40, 2**19  # limits on the time and the memory for dividing strips
 CRUDE = 4  # times what a line through the middle of a strip shows: a bound that dividing the strip would improve
-CRUDE_MASS = 1.3
-SHARE = 1 / 32  # of the tolerance, or of the kernel's mass, for one strip
+CRUDE_MASS = 1.3  # as CRUDE, for the bound on the kernel's mass in the strip
+STRIP_FRACTION = 1 / 32  # of the tolerance, or of the kernel's mass, for one strip
 
 
 def oriented(kernel: Kernel, dim: int) -> Expression:
-    """Its values everywhere, with t and s exchanged if it is transposed."""
+    """The kernel's values everywhere, with t and s exchanged if it is transposed."""
     axes = [leaf("coordinate", axis) for axis in range(2 * dim)]
     exchange = dict(zip(axes, axes[dim:] + axes[:dim], strict=True))
     return substitute(kernel.everywhere, exchange) if kernel.transposed else kernel.everywhere
@@ -134,11 +134,11 @@ class Windows:
         """For each cell, the distance from polynomials of the image of this function, whose rows are in order too."""
         lengths, degree, sizes = self._right - self._left, self._degree, largest_sizes(1, nodal)
         far = np.minimum(self._far_remainders * sizes.max(), np.sqrt(self.far_squares / lengths * (sizes**2 @ lengths)))
-        powers, misfits = self._on_windows(nodal)
+        powers, fit_errors = self._on_windows(nodal)
         binomials = np.array([[math.comb(i, j) for i in range(degree + 1)] for j in range(degree + 1)])
         series = binomials @ np.abs(powers).T * (lengths / np.ptp(self._ends, axis=0)) ** np.arange(degree + 1)[:, None]
         smooth = times(self._series[:0:-1], series).sum(axis=0)
-        return far + smooth + times(self._rough_mass, series[0]) + times(self.near_mass, misfits)
+        return far + smooth + times(self._rough_mass, series[0]) + times(self.near_mass, fit_errors)
 
     def _on_windows(self, nodal: Array) -> tuple[Array, Array]:
         """The coefficients of one polynomial on each window, taken as (−1, 1), and how far the function is from it."""
@@ -154,9 +154,9 @@ class Windows:
         points = low[:, None] + (high - low)[:, None] * element_of(1, nodal).nodes[:, 0]
         places = 2 * (points.T - start[windows]) / (end - start)[windows] - 1
         fit = np.polynomial.polynomial.polyval(places, powers[windows].T, tensor=False).T
-        misfits = np.zeros(len(nodal))
-        np.maximum.at(misfits, windows, largest_sizes(1, self._values(nodal, cells[:, None], points) - fit))
-        return powers, misfits
+        fit_errors = np.zeros(len(nodal))
+        np.maximum.at(fit_errors, windows, largest_sizes(1, self._values(nodal, cells[:, None], points) - fit))
+        return powers, fit_errors
 
     def _values(self, nodal: Array, cells: Array, points: Array) -> Array:
         places = (points - self._left[cells]) / (self._right - self._left)[cells]
@@ -174,9 +174,9 @@ class Windows:
             masses, upper = (settled + total(np.nan_to_num(own[0], posinf=0)) for own in (on_line, series))
             # What may still be hidden counts too, so that the tails of a peak wait until the peak is known.
             typical = max(np.median(masses[::2] + masses[1::2]), 1e-6 * np.median(upper[::2] + upper[1::2]))
-            is_crude = series.min(axis=0) > CRUDE * on_line.min(axis=0) + SHARE * accuracy * typical + 1e-300
+            is_crude = series.min(axis=0) > CRUDE * on_line.min(axis=0) + STRIP_FRACTION * accuracy * typical + 1e-300
             least = np.maximum(masses[groups], 1e-4 * typical)
-            is_crude |= series[0] > CRUDE_MASS * on_line[0] + SHARE * least + 1e-300
+            is_crude |= series[0] > CRUDE_MASS * on_line[0] + STRIP_FRACTION * least + 1e-300
             is_crude &= (strips.high > 1e-100) & (strips.high - strips.low > 1e-14 * strips.high)
             count += len(middle)
             is_crude &= rounds_left > 0 and count + 4 * is_crude.sum() < MAX_STRIPS + 16 * len(self._left)
@@ -196,7 +196,7 @@ class Windows:
 
     def _enclosed(self, strips: _Strips) -> Array:
         left, right, order = self._left[strips.cells], self._right[strips.cells], max(self._degree + 1, 2)
-        t, share = np.array([left, left, right, right]), np.array([strips.low, strips.high] * 2)
+        t, fraction = np.array([left, left, right, right]), np.array([strips.low, strips.high] * 2)
         moves, radius = np.isnan(strips.start), (right - left) / 2
         start = np.where(moves, t, strips.start)
         reach = strips.stop - start
@@ -204,22 +204,22 @@ class Windows:
         # parallel paths bounds its mass.
         is_widened = moves & self._is_unbounded & ((strips.stop == left) | (strips.stop == right))
         reach = np.where(is_widened, reach[0] + reach[2], reach)
-        corners = t, start + share * reach, t - start - share * reach
-        slopes = np.ones((2, 1)), moves * (1 - share[:2]), np.where(moves, share[:2], 1)
+        corners = t, start + fraction * reach, t - start - fraction * reach
+        slopes = np.ones((2, 1)), moves * (1 - fraction[:2]), np.where(moves, fraction[:2], 1)
         inputs = {
             Input("coordinate", axis): Enclosure.of_coordinate(own, slope * radius, order)
             for axis, (own, slope) in enumerate(zip(corners, slopes, strict=True))
         }
         inputs[Input("coordinate", 2)].slack[:] = 0  # it keeps its sign
-        stretch = Enclosure.of_coordinate(np.abs(reach), (moves * radius)[None], order)
+        jacobian = Enclosure.of_coordinate(np.abs(reach), (moves * radius)[None], order)
         with np.errstate(all="ignore"):
-            found = multiplied(Enclosing(Program([self._function]), inputs).outputs[0], stretch)
+            found = multiplied(Enclosing(Program([self._function]), inputs).outputs[0], jacobian)
         series = np.vstack([found.size, found.rows(self._degree + 1)])
         series[1:, is_widened] = np.inf
         if len(at_diagonal := np.flatnonzero(~np.isfinite(series[0]) & (strips.low == 0))):
             inputs = {x: own.among(at_diagonal) for x, own in inputs.items()}
             # The mean along each line of fixed t is at most twice that over the strip.
-            series[0, at_diagonal] = 2 * mean_size(self._function, inputs, 2, 1) * stretch.size[at_diagonal]
+            series[0, at_diagonal] = 2 * mean_size(self._function, inputs, 2, 1) * jacobian.size[at_diagonal]
         return np.nan_to_num(series, nan=np.inf, posinf=np.inf)
 
 

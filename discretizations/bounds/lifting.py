@@ -135,8 +135,8 @@ def _require_continuity(g: Expression, entities: Mesh, u: Array, noise: float) -
     allowed = np.array([[np.pi if node.operation is np.arctan2 else 0] for node in jumps])
     element = element_of(entities.dim, u)
     near, nearer = (
-        np.abs(evaluate(g, Geometry(entities, slice(None), drawn_inwards(element.nodes, share))) - u)
-        for share in (1e-3, 1e-9)
+        np.abs(evaluate(g, Geometry(entities, slice(None), drawn_inwards(element.nodes, fraction))) - u)
+        for fraction in (1e-3, 1e-9)
     )
     if not (found.high - found.low <= allowed).all() or (nearer > near / 2 + 1e-8 * np.ptp(u) + noise).any():
         raise NoGuaranteeError(JUMPING)

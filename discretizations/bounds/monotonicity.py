@@ -28,9 +28,9 @@ from hilbertvi.discretizations.expressions.expression import (
 from hilbertvi.discretizations.meshes.mesh import Mesh
 
 UNKNOWN_MODULUS = "F is not known to be strongly monotone; if it is, declare its modulus with strong_monotonicity="
-DEGREES = {1: 2, 2: 3, 3: 2}
-MAX_CELLS, MAX_ROUNDS = {1: 1060, 2: 20_000, 3: 20_000}, 16
-SMOOTH_SHARE, ROUGH_SHARE = 0.003, 0.6  # of the modulus, for what the space misses of a kernel
+DEGREES = {1: 2, 2: 3, 3: 2}  # of the space that a kernel is projected onto, by the dimension
+MAX_CELLS, MAX_ROUNDS = {1: 1060, 2: 20_000, 3: 20_000}, 16  # limits on refining that space's mesh
+SMOOTH_FRACTION, ROUGH_FRACTION = 0.003, 0.6  # of the modulus, for what the space misses of a kernel
 
 
 def modulus_of(F: Expression, lower: Expression, upper: Expression, mesh: Mesh) -> float:
@@ -105,8 +105,8 @@ def _resolving(kernel: Kernel, mesh: Mesh, scale: float) -> tuple[KernelImages, 
     for _ in range(MAX_ROUNDS):
         images = Images(mesh, DEGREES[mesh.dim]).of_kernel(kernel)
         error = images.unresolved()
-        share = SMOOTH_SHARE if mesh.num_cells < 100 or mesh.dim > 1 else ROUGH_SHARE
-        if error.norm - error.floor <= share * scale:
+        fraction = SMOOTH_FRACTION if mesh.num_cells < 100 or mesh.dim > 1 else ROUGH_FRACTION
+        if error.norm - error.floor <= fraction * scale:
             break
         if (finer := refined_at_worst(mesh, error.defects, MAX_CELLS[mesh.dim])) is None:
             break

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.optimize import minimize
@@ -22,14 +22,16 @@ from hilbertvi.discretizations.assembly.rules import patches_for
 from hilbertvi.discretizations.bounds.images import Images, Inexact
 from hilbertvi.discretizations.bounds.resolution import Resolution, Tolerance
 from hilbertvi.discretizations.bounds.true_prox import Nearest, clipped
-from hilbertvi.discretizations.expressions.expression import ONE, ZERO, Expression, apply, less
+from hilbertvi.discretizations.expressions.expression import ONE, ZERO, Expression, Operand, apply, less
 from hilbertvi.discretizations.expressions.vocabulary import call
 from hilbertvi.spaces.validation import EPS, Array
 
-NEWTON_STEPS = 8
+NEWTON_STEPS = 8  # at most. They start from the multipliers that quadrature gives, which are close.
 SEARCHED = 1e-3  # of the function's norm: the distance within which the true multipliers are sought
-MAX_CONSTRAINTS = 20
+MAX_CONSTRAINTS = 20  # their Gram matrix costs one proved integral for each pair
 DEGENERATE = "the constraints that are active are nearly dependent, or act only where bounds do"
+
+Function = TypeVar("Function", Expression, Array)  # a formula, or its values at the points of a rule
 
 
 class Constraint(NamedTuple):
@@ -40,19 +42,19 @@ class Constraint(NamedTuple):
     is_ball: bool = False
     is_equality: bool = False
 
-    def density(self, w: Any) -> Any:
-        """Its integral, less `offset`, is by how much the constraint is off."""
+    def density(self, w: Function) -> Function:
+        """The function whose integral, less `offset`, is the constraint's residual at w."""
         return (w - self.function) ** 2 / (2 * self.level) if self.is_ball else self.function * w
 
     @property
     def offset(self) -> float:
         return self.level / 2 if self.is_ball else self.level
 
-    def gradient(self, w: Any) -> Any:
+    def gradient(self, w: Function) -> Function:
         return (w - self.function) / self.level if self.is_ball else self.function
 
 
-def _unclipped(z: Any, constraints: Sequence[Constraint], multipliers: Iterable[Any]) -> tuple[Any, Any]:
+def _unclipped(z: Function, constraints: Sequence[Constraint], multipliers: Iterable[Operand]) -> tuple[Function, Any]:
     """The minimiser of the Lagrangian, and its curvature."""
     curvature: Any = 1.0
     for own, multiplier in zip(constraints, multipliers, strict=True):
@@ -73,7 +75,7 @@ class MultiplierProx:
             return Nearest(self._point(z, self._enclosed(z, multipliers, size, images, accuracy)), z)
         return Nearest(self._point(z, multipliers.tolist()), z)
 
-    def _point(self, z: Expression, multipliers: Sequence[Any]) -> Expression:
+    def _point(self, z: Expression, multipliers: Sequence[Operand]) -> Expression:
         return clipped(_unclipped(z, self.constraints, multipliers)[0], self.lower, self.upper)
 
     def _by_quadrature(self, z: Expression, images: Images) -> tuple[Array, float]:
@@ -98,7 +100,9 @@ class MultiplierProx:
         options = {"ftol": EPS, "gtol": 1e-13}
         return size * minimize(negative_dual, np.zeros(len(signs)), jac=True, bounds=signs, options=options).x, size
 
-    def _enclosed(self, z: Expression, multipliers: Array, size: float, images: Images, accuracy: float) -> list[Any]:
+    def _enclosed(
+        self, z: Expression, multipliers: Array, size: float, images: Images, accuracy: float
+    ) -> list[Operand]:
         """Newton's method, on integrals that are proved."""
         constraints, mesh, degree = self.constraints, images.mesh, 2 * images.space.degree
         is_equality, volume = np.array([own.is_equality for own in constraints]), mesh._running_measure[-1]
@@ -131,7 +135,10 @@ class MultiplierProx:
     def _gram(
         self, z: Expression, multipliers: Array, active: Array, reach: float, images: Images
     ) -> tuple[Array, float]:
-        """Over the points that stay unclipped while the multipliers move so far, and a bound on its error."""
+        """The Gram matrix of the active constraints' gradients, and a bound on its error.
+
+        It is taken over the points that stay unclipped while the multipliers move by `reach`.
+        """
         v, curvature = _unclipped(z, self.constraints, multipliers.tolist())
         gradients = [self.constraints[i].gradient(v) for i in active]
         margin, is_free = 2 * reach / curvature * sum((call(np.absolute, own) for own in gradients), ZERO), ONE

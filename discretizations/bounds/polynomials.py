@@ -56,7 +56,7 @@ def mean_squares(dim: int, nodal: Array) -> Array:
 
 
 def gradients(mesh: Mesh, nodal: Array, cells: Array | slice = slice(None)) -> Array:
-    """Of one degree less, in shape (cells, directions, nodes)."""
+    """The nodal values of the gradients, which have one degree less, in shape (cells, directions, nodes)."""
     own = element_of(mesh.dim, nodal)
     table = own.gradients(Lagrange(mesh.dim, own.degree - 1).nodes)
     slopes = np.tensordot(nodal - nodal[:, :1], table, (1, 2))

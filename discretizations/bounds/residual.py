@@ -56,7 +56,7 @@ class Residual:
             density, self._reaction_remainders = density - reaction.nodal, reaction.norms
             self.unknown_loads += reaction.moment_errors
         self.on_cells = _moments(mesh, density, self._element.cell)
-        self.on_facets, self._flux_misfits = self._take_off_fluxes(nodal)
+        self.on_facets, self._flux_errors = self._take_off_fluxes(nodal)
         self._facet_oscillations, on_boundary = self._add_boundary_loads(tolerance)
         self.borne = self._borne_cells(contact, is_unmoved)
         self.on_cells[self.borne] = self.unknown_loads[self.borne] = 0
@@ -77,24 +77,24 @@ class Residual:
             of_size = load.sizes * np.sqrt(mesh._measures * stiffness / (3 * problem.weakest))
             norms = np.minimum(norms, np.sqrt(squares) + of_size)
         of_densities = (norms + is_loaded * self._reaction_remainders) / np.sqrt(stiffness)
-        return of_densities + self._facet_oscillations + self._flux_misfits / np.sqrt(problem.weakest)
+        return of_densities + self._facet_oscillations + self._flux_errors / np.sqrt(problem.weakest)
 
     def _take_off_fluxes(self, nodal: Array) -> tuple[Array, Array]:
         """A∇u is replaced by its projection onto one degree less than u's. Also returns the norms of what is left."""
         problem, element, mesh = self._problem, self._element, self._problem.mesh
         degree, slopes = element.cell_test.degree, gradients(mesh, nodal)
         fits = {entry: projected(entry, mesh, 2 * degree) for row in problem.A for entry in row if entry is not ZERO}
-        flux, misfits = np.zeros(slopes.shape), np.zeros(slopes.shape[:2])
+        flux, errors = np.zeros(slopes.shape), np.zeros(slopes.shape[:2])
         for i, j in itertools.product(range(mesh.dim), repeat=2):
             if problem.A[i][j] is not ZERO:
                 found = times_polynomial(fits[problem.A[i][j]], mesh, slopes[:, j], degree)
                 flux[:, i] += found.nodal
-                misfits[:, i] += found.norms
+                errors[:, i] += found.norms
         pulled_back = (inverse_jacobians(mesh._frames(slice(None))[1]).mT @ flux).reshape(len(flux), -1)
         pulled_back *= mesh._measures[:, None]
         self.on_cells += pulled_back @ element.divergences
         outflows = (pulled_back @ element.outflows).reshape(mesh.num_cells, mesh.dim + 1, -1)
-        return -problem.sum_on_facets(outflows), np.linalg.norm(misfits, axis=1)
+        return -problem.sum_on_facets(outflows), np.linalg.norm(errors, axis=1)
 
     def _add_boundary_loads(self, tolerance: float) -> tuple[Array, Array]:
         """Returns their oscillations, and bounds on the integrals that their projections leave."""
@@ -134,7 +134,7 @@ class Residual:
                 continue
             resting = (contact == side).all(axis=1) & is_unmoved
             resting &= lower_bounds(side * (problem.c * bound - problem.load), mesh, np.flatnonzero(resting)) >= 0
-            # At the edge of the contact set the cells that have lifted off take a share of the load.
+            # At the edge of the contact set the cells that have lifted off take a part of the load.
             taken = self.on_cells * resting[:, None]
             pulls = side * self._forces(self.on_cells - taken) < -NEGLIGIBLE_PULL * np.abs(self._by_vertex(taken))
             borne |= resting & ~pulls[mesh.sorted_cells].any(axis=1)

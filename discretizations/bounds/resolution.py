@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,14 +27,15 @@ from hilbertvi.discretizations.expressions.expression import ZERO, Expression
 from hilbertvi.discretizations.expressions.program import Program
 from hilbertvi.discretizations.expressions.unbounded import mean_size
 from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.topology import CellIndex
 from hilbertvi.spaces.validation import Array
 
 WORST_FIRST = 1e-2  # of the norm of all remainders. What is far below it waits, as the tails of a peak should.
-SHARPENINGS = 6
+SHARPENINGS = 6  # rounds in which the pieces with a crude lower bound are split
 
 
 class Tolerance(NamedTuple):
-    """For the L² norm of the remainders: `absolute`, or a share of the norm of the function."""
+    """For the L² norm of the remainders: `absolute`, or a fraction of the norm of the function."""
 
     absolute: float
     relative: float = 0.0
@@ -78,7 +79,7 @@ class Resolution:
         degree: int,
         tolerance: Tolerance | float = 1.0,
         *,
-        cells: Any = slice(None),
+        cells: CellIndex | Pieces = slice(None),
         less: Expression = ZERO,
     ) -> None:
         self._mesh, self._batches = mesh, list[_Batch]()
@@ -100,7 +101,7 @@ class Resolution:
                 root = np.fmin(root, np.maximum(-batch.low, batch.high))
             for power, row in enumerate(sizes, 1):
                 np.add.at(
-                    row, batch.pieces.cells, np.where(np.isnan(root), np.inf, root**power) * batch.pieces.measures
+                    row, batch.pieces.indices, np.where(np.isnan(root), np.inf, root**power) * batch.pieces.measures
                 )
         return sizes
 
@@ -108,7 +109,7 @@ class Resolution:
         return math.sqrt(self.squares().sum())
 
     def integral(self) -> tuple[float, float]:
-        """Its value, and a bound on the error of that."""
+        """The integral of the function, and a bound on its error."""
         value = sum(batch.values @ batch.rule[1] @ batch.pieces.measures for batch in self._batches)
         return float(value), float(sum(2 * batch.remainders @ batch.pieces.measures for batch in self._batches))
 
@@ -123,9 +124,9 @@ class Resolution:
             else:
                 table = element.tabulate(pieces.geometry(points).reference)
                 moments = np.einsum("cq,cqn->cn", batch.values * weights, table) * pieces.fractions[:, None]
-                np.add.at(nodal, pieces.cells, moments @ inverse_mass)
+                np.add.at(nodal, pieces.indices, moments @ inverse_mass)
             for power, row in enumerate(errors, 1):
-                np.add.at(row, pieces.cells, (2 * batch.remainders) ** power * pieces.measures)
+                np.add.at(row, pieces.indices, (2 * batch.remainders) ** power * pieces.measures)
         # The first is by the largest value that a polynomial of norm one can have.
         moment_squares = np.minimum((len(element.nodes) * errors[0]) ** 2 / mesh._measures, errors[1])
         sizes, squares = self._sizes(nodal)
@@ -136,8 +137,8 @@ class Resolution:
         least, largest = np.full(self._mesh.num_cells, np.inf), np.full(self._mesh.num_cells, -np.inf)
         for batch, values in self._values_less(less):
             low, high = _range(batch, values)
-            np.minimum.at(least, batch.pieces.cells, low)
-            np.maximum.at(largest, batch.pieces.cells, high)
+            np.minimum.at(least, batch.pieces.indices, low)
+            np.maximum.at(largest, batch.pieces.indices, high)
         return least, largest
 
     def sampled_extremes(self) -> tuple[Array, Array]:
@@ -145,8 +146,8 @@ class Resolution:
         least, largest = np.full(self._mesh.num_cells, np.inf), np.full(self._mesh.num_cells, -np.inf)
         for batch in self._batches:
             is_bounded = np.isfinite(batch.high - batch.low)
-            np.minimum.at(least, batch.pieces.cells, np.where(is_bounded, batch.values.min(axis=1), -np.inf))
-            np.maximum.at(largest, batch.pieces.cells, np.where(is_bounded, batch.values.max(axis=1), np.inf))
+            np.minimum.at(least, batch.pieces.indices, np.where(is_bounded, batch.values.min(axis=1), -np.inf))
+            np.maximum.at(largest, batch.pieces.indices, np.where(is_bounded, batch.values.max(axis=1), np.inf))
         return least, largest
 
     def _values_less(self, less: Array | None) -> Iterator[tuple[_Batch, Array]]:
@@ -165,8 +166,8 @@ def _range(batch: _Batch, values: Array) -> tuple[Array, Array]:
     return low, np.fmin(fit.max(axis=1) + margin, batch.high + shift.max(axis=1))
 
 
-def lower_bounds(f: Expression, mesh: Mesh, cells: Any = slice(None)) -> Array:
-    """For each cell. If f is positive there, the bound is seldom below half of its least value."""
+def lower_bounds(f: Expression, mesh: Mesh, cells: CellIndex = slice(None)) -> Array:
+    """A lower bound of f on each cell. If f is positive there, the bound is seldom below half of its least value."""
     least, pieces = np.full(mesh.num_cells, np.inf), Pieces(mesh, cells)
     if f.number is not None:
         least[cells] = f.number
@@ -189,7 +190,7 @@ def _parts(
 ) -> Iterator[tuple[Part, Expression]]:
     """Each with the function that its bounds are for."""
     if not isinstance(tolerance, Tolerance):
-        accuracy = Accuracy(*(tolerance * share for share in ACCURACY[pieces.mesh.dim]))
+        accuracy = Accuracy(*(tolerance * level for level in ACCURACY[pieces.mesh.dim]))
         yield from ((part, f) for part in partition([f], pieces, degree, accuracy).parts)
         return
     full, volume = max(FULL_DEGREE[pieces.mesh.dim], degree), pieces.mesh._running_measure[-1]
@@ -252,6 +253,6 @@ class _InNorm:
     def __call__(self, found: Remainders, measures: Array) -> tuple[Array, Array]:
         squares, samples = found.full[0] ** 2 * measures, np.nan_to_num(found.sample[0], posinf=0, neginf=0)
         allowed = max(self.tolerance.absolute**2, self.tolerance.relative**2 * samples**2 @ measures, 1e-300)
-        shares = np.maximum(measures / self.volume, 1 / len(measures)) / 2
-        excess = squares / (shares * max(allowed, WORST_FIRST**2 * squares[np.isfinite(squares)].sum()))
+        fractions = np.maximum(measures / self.volume, 1 / len(measures)) / 2
+        excess = squares / (fractions * max(allowed, WORST_FIRST**2 * squares[np.isfinite(squares)].sum()))
         return np.where(squares.sum() <= allowed, 0, excess), np.sqrt(allowed / self.volume) * np.ones((1, 1))

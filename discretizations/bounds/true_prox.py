@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from hilbertvi.discretizations.bounds.images import Images
-from hilbertvi.discretizations.expressions.expression import ZERO, Expression
+from hilbertvi.discretizations.expressions.expression import ZERO, Expression, Numbers
 from hilbertvi.discretizations.expressions.vocabulary import call
 
 
@@ -20,7 +20,7 @@ class Nearest(NamedTuple):
 
     point: Expression
     source: Expression
-    slacks: Any = 0.0
+    slacks: Numbers = 0.0
 
 
 class TrueProx(Protocol):

@@ -1,19 +1,26 @@
 """Small pictures of meshes and functions, for notebooks."""
 
+from __future__ import annotations
+
 import io
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.topology import local_edges
 
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.patches import Patch
+
 MAX_CELLS = 200_000  # beyond this a notebook shows text, since nobody asked to wait
 MAX_REGIONS = 12  # as many as there are colours
 
 
-def thumbnail(mesh: Mesh, draw: Callable[[Any], Any], title: str) -> bytes | None:
+def thumbnail(mesh: Mesh, draw: Callable[[Axes], object], title: str) -> bytes | None:
     if mesh.num_cells > MAX_CELLS:
         return None
     from matplotlib.figure import Figure
@@ -25,7 +32,7 @@ def thumbnail(mesh: Mesh, draw: Callable[[Any], Any], title: str) -> bytes | Non
     return picture.getvalue()
 
 
-def draw_mesh(mesh: Mesh, ax: Any) -> None:
+def draw_mesh(mesh: Mesh, ax: Axes) -> None:
     """In 3D, the edges on the boundary from an oblique view. Named parts are drawn over it in 2D."""
     points = mesh.points
     if points.shape[1] == 1:
@@ -43,10 +50,13 @@ def draw_mesh(mesh: Mesh, ax: Any) -> None:
         ax.set(aspect="equal", xticks=[], yticks=[])
         return
     styles = zip(mesh.boundaries.values(), ["-", "--", "-.", ":"] * len(mesh.boundaries), strict=False)
-    drawn = [ax.plot(*lines(facets).reshape(-1, 2).T, dashes, linewidth=2)[0] for facets, dashes in styles]
+    drawn: list[Artist] = [
+        ax.plot(*lines(facets).reshape(-1, 2).T, dashes, linewidth=2)[0] for facets, dashes in styles
+    ]
     names = list(mesh.boundaries)
     if 1 < len(mesh.regions) <= MAX_REGIONS:
-        drawn, names = drawn + _fill_regions(mesh, ax), names + list(mesh.regions)
+        drawn += _fill_regions(mesh, ax)
+        names += mesh.regions
     if drawn:
         legend = ax.legend(drawn, [""] * len(drawn), fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
         for text, name in zip(legend.get_texts(), names, strict=True):
@@ -54,7 +64,7 @@ def draw_mesh(mesh: Mesh, ax: Any) -> None:
     ax.set(xlabel="x", ylabel="y", aspect="equal")
 
 
-def _fill_regions(mesh: Mesh, ax: Any) -> list[Any]:
+def _fill_regions(mesh: Mesh, ax: Axes) -> list[Patch]:
     """The smallest lie on top. Returns a patch for each, for the legend."""
     from matplotlib import colormaps
     from matplotlib.collections import PolyCollection

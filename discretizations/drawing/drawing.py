@@ -4,10 +4,13 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 
 from hilbertvi.discretizations.assembly.evaluation import vector_values
+from hilbertvi.discretizations.assembly.functions import FunctionLike
 from hilbertvi.discretizations.drawing.sampling import Samples, sampled, sliced
 from hilbertvi.discretizations.meshes.geometry import Geometry
+from hilbertvi.spaces.product import ProductVector
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import require_choice
 
@@ -15,7 +18,9 @@ AXES = ["x", "y", "z"]
 TOUCHING = 1e-7  # of the largest value
 
 
-def draw(x: Vector, ax: Any = None, *, surface: bool = False, touching: Any = None, **style: Any) -> Any:
+def draw(
+    x: Vector, ax: Axes | None = None, *, surface: bool = False, touching: FunctionLike | None = None, **style: Any
+) -> Axes:
     mesh = x.space.mesh
     if surface or getattr(ax, "name", "") == "3d":
         return _surface(x, ax, style)
@@ -32,7 +37,7 @@ def draw(x: Vector, ax: Any = None, *, surface: bool = False, touching: Any = No
     return ax
 
 
-def _surface(x: Vector, ax: Any, style: dict[str, Any]) -> Any:
+def _surface(x: Vector, ax: Any, style: dict[str, Any]) -> Axes:
     if not x.space.mesh.dim == x.space.mesh.points.shape[1] == 2 or x.space.degree == 0:
         raise TypeError("a surface on 3D axes needs a function of two variables, of degree 1 or more; use flat axes")
     if ax is None:
@@ -47,7 +52,7 @@ def _surface(x: Vector, ax: Any, style: dict[str, Any]) -> Any:
     return ax
 
 
-def _free_boundary(x: Vector, obstacle: Any, ax: Any) -> None:
+def _free_boundary(x: Vector, obstacle: FunctionLike, ax: Any) -> None:
     """The line between the nodes where x meets the obstacle and the others."""
     space = x.space
     if not (space.mesh.dim == space.mesh.points.shape[1] == 2 and space.continuous):
@@ -58,7 +63,7 @@ def _free_boundary(x: Vector, obstacle: Any, ax: Any) -> None:
         ax.tricontour(*points.T, cells, values, [0.5], colors="red", linewidths=1.2)
 
 
-def draw_field(x: Any, ax: Any, deform: float, **style: Any) -> Any:
+def draw_field(x: ProductVector, ax: Axes | None, deform: float, **style: Any) -> Axes:
     """In 1D each component is a curve. Otherwise the colour is the length."""
     ax = plt.subplots(layout="constrained")[1] if ax is None else ax
     if x.space.mesh.points.shape[1] == 1:
@@ -76,7 +81,7 @@ def draw_field(x: Any, ax: Any, deform: float, **style: Any) -> Any:
     return ax
 
 
-def _curve(x: Vector, ax: Any, style: dict[str, Any]) -> None:
+def _curve(x: Vector, ax: Axes, style: dict[str, Any]) -> None:
     mesh = x.space.mesh
     if mesh.dim == 0:
         ax.plot(x.space.nodes[0], x.raw, **{"marker": "o", **style, "linestyle": ""})
@@ -91,7 +96,14 @@ def _curve(x: Vector, ax: Any, style: dict[str, Any]) -> None:
         ax.set_xlabel("x")
 
 
-def _colours(samples: Samples, ax: Any, slice: Any = None, label: str = "", colorbar: Any = True, **style: Any) -> None:
+def _colours(
+    samples: Samples,
+    ax: Any,
+    slice: tuple[str, float | None] | None = None,
+    label: str = "",
+    colorbar: bool | dict[float, str] = True,
+    **style: Any,
+) -> None:
     names = AXES
     if samples.points.shape[1] == 3:
         name, position = slice or ("z", None)

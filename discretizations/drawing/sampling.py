@@ -51,7 +51,9 @@ def sliced(samples: Samples, axis: int, position: float) -> Samples:
     four = cut.sum(axis=1) == 4
     owners, chosen = np.append(crossed, crossed[four]), np.vstack([chosen[:, :3], chosen[four, 1:4]])
     a, b = samples.cells[owners[:, None, None], edges[chosen]].reshape(-1, 2).T
-    share = heights[a] / (heights[a] - heights[b])
-    points = np.delete(samples.points[a] + share[:, None] * (samples.points[b] - samples.points[a]), axis, axis=1)
-    values = samples.values[owners] if samples.by_cell else (1 - share) * samples.values[a] + share * samples.values[b]
+    fraction = heights[a] / (heights[a] - heights[b])
+    points = np.delete(samples.points[a] + fraction[:, None] * (samples.points[b] - samples.points[a]), axis, axis=1)
+    values = (
+        samples.values[owners] if samples.by_cell else (1 - fraction) * samples.values[a] + fraction * samples.values[b]
+    )
     return Samples(points, np.arange(len(a)).reshape(-1, 3), values, samples.by_cell)

@@ -13,7 +13,7 @@ from hilbertvi.spaces.linalg.hierarchy import COARSEST, SHORTEST_LINE, Coarsenin
 from hilbertvi.spaces.linalg.scattered import local_order, scattered_coarsenings, with_like_rows_together
 from hilbertvi.spaces.validation import Array
 
-MIN_GAIN = 0.7  # the share of the points that a useful coarser level keeps at most
+MAX_KEPT_FRACTION = 0.7  # of the points: a coarser level that keeps more is not worth its cost
 
 
 def coarsenings(mesh: Mesh, element: Element, dofs: DofMap) -> list[Coarsening]:
@@ -78,12 +78,12 @@ def _of_refinements(origin: Refinement[Mesh], dim: int) -> Generator[Coarsening,
         prolongation, nodes = compact(sp.eye_array(count)), np.arange(count)
         for _ in range(dim):  # so many bisections halve a length
             step, coarser = _without_finest(between)
-            if len(nodes) < min(MIN_GAIN * count, count**2 / 4**dim / len(step.nodes)):
+            if len(nodes) < min(MAX_KEPT_FRACTION * count, count**2 / 4**dim / len(step.nodes)):
                 break  # it would go further beyond a halving than this falls short of one
             prolongation, nodes, between = prolongation @ step.prolongation, nodes[step.nodes], coarser
             if len(nodes) <= max(len(first), count / 2**dim):
                 break
-        if len(nodes) > MIN_GAIN * count:
+        if len(nodes) > MAX_KEPT_FRACTION * count:
             return False
         first = np.searchsorted(nodes, first)
         if len(nodes) == len(first):  # back in the order of the first mesh
@@ -111,9 +111,9 @@ def _of_line(points: Array) -> Iterator[Coarsening]:
         points = coarse
 
 
-def _midpoints(first: Array, second: Array, nodes: Array, share: Array | float = 0.5) -> Coarsening:
+def _midpoints(first: Array, second: Array, nodes: Array, fraction: Array | float = 0.5) -> Coarsening:
     weights = np.empty((len(first), 2))
-    weights[:, 0], weights[:, 1] = 1 - share, share
+    weights[:, 0], weights[:, 1] = 1 - fraction, fraction
     entries = weights.ravel(), np.column_stack([first, second]).ravel(), 2 * np.arange(len(first) + 1)
     prolongation = compact(sp.csr_array(entries, shape=(len(first), len(nodes))))
     prolongation.sum_duplicates()

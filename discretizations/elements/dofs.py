@@ -3,14 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.discretizations.elements.reference import Element, Lagrange
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.meshes.topology import local_entities, number_rows
+from hilbertvi.discretizations.meshes.topology import CellIndex, local_entities, number_rows
 from hilbertvi.spaces.validation import Array, Matrix
 
 CHUNK_POINTS = 2**15  # temporaries of this length stay in cache
@@ -25,14 +24,14 @@ class DofMap:
     shared: bool = True
     constrained: bool = False
 
-    def gather(self, coefficients: Array, cells: Any = slice(None)) -> Array:
+    def gather(self, coefficients: Array, cells: CellIndex = slice(None)) -> Array:
         if not self.shared:
             return coefficients.reshape(self.cells.shape)[cells]
         index = self.cells[cells]
         values = coefficients.take(index, mode="clip")
         return values * (index < self.size) if self.constrained else values
 
-    def add_up(self, local: Array, cells: Any = None) -> Array:
+    def add_up(self, local: Array, cells: CellIndex | None = None) -> Array:
         if cells is None and not self.shared:
             return local.reshape(-1)
         index = self.cells if cells is None else self.cells[cells]
@@ -55,7 +54,7 @@ class DofMap:
         entries = np.ones(self.cells.size, np.int8), self.cells.reshape(-1), places
         return sp.csc_array(entries, shape=(self.size + 1, self.cells.size)).tocsr()
 
-    def on(self, cells: Any) -> "DofMap":
+    def on(self, cells: CellIndex) -> "DofMap":
         return DofMap(self.cells[cells], self.size, constrained=self.constrained)
 
     def without(self, removed: Array) -> "DofMap":

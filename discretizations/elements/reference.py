@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import factorial
 
 from hilbertvi.discretizations.meshes.topology import barycentric, cell_type
@@ -27,13 +28,14 @@ def quadrature_rule(dim: int, degree: int) -> tuple[Array, Array]:
     return _normalised(*basix.make_quadrature(cell_type(dim), degree, kind))
 
 
-def _normalised(points: Any, weights: Any) -> tuple[Array, Array]:
+def _normalised(points: ArrayLike, weights: ArrayLike) -> tuple[Array, Array]:
+    points, weights = np.asarray(points), np.asarray(weights)
     order = np.argsort(points[:, 0]) if points.shape[1] == 1 else slice(None)
     return np.array(points[order]), weights[order] / weights.sum()
 
 
 @functools.cache
-def _lagrange(dim: int, degree: int) -> tuple[Any, Any]:
+def _lagrange(dim: int, degree: int) -> tuple[Any, Array | slice]:
     """The Basix element, and the order in which we list its nodes: left to right in 1D."""
     import basix
 

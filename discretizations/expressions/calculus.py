@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -15,6 +14,7 @@ from hilbertvi.discretizations.expressions.expression import (
     ZERO,
     Expression,
     Input,
+    Numbers,
     apply,
     choose,
     equal,
@@ -33,7 +33,7 @@ Partials = dict[Input, Expression]
 class WithDerivative:
     """Passes on its first operand. The second is the derivative in the third, as a user has declared it."""
 
-    def __call__(self, value: Any, derivative: Any, variable: Any) -> Any:
+    def __call__(self, value: Numbers, derivative: Numbers, variable: Numbers) -> Numbers:
         return value
 
 
@@ -56,7 +56,7 @@ def partials(root: Expression, kind: str) -> Partials:
     return found[root]
 
 
-def _is_step(operation: Any) -> bool:
+def _is_step(operation: object) -> bool:
     return operation in (less, less_equal, equal, np.floor) or isinstance(operation, Steps)
 
 

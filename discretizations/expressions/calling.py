@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import inspect
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from hilbertvi.discretizations.expressions.expression import Numbers
 from hilbertvi.discretizations.expressions.opaque import Opaque
 from hilbertvi.spaces.validation import Array, unmasked
 
@@ -25,6 +26,9 @@ AGREEMENT = 1e-6  # what single precision allows
 VALUES, NUMBER = 0, -1  # the shape (n,), and one number for all the points
 Layout = tuple[int, ...]
 
+# It may be called with floats, arrays or symbols. What it returns is checked after the call.
+UserFunction = Callable[..., object]
+
 
 class Coordinate(float):
     """A point in 1D: a float that can also be read as ``x[0]``."""
@@ -33,13 +37,13 @@ class Coordinate(float):
         return (float(self),)[index]
 
 
-def name_of(function: Callable[..., Any]) -> str:
+def name_of(function: UserFunction) -> str:
     name, code = getattr(function, "__name__", type(function).__name__), getattr(function, "__code__", None)
     return f"the lambda on line {code.co_firstlineno}" if code and name == "<lambda>" else f"the function {name}"
 
 
-def required_arguments(f: Callable[..., Any]) -> int | None:
-    """None if its signature is hidden."""
+def required_arguments(f: UserFunction) -> int | None:
+    """How many positional arguments f needs, or None if its signature is hidden."""
     if isinstance(f, np.ufunc):
         return f.nin
     try:
@@ -55,7 +59,7 @@ def grouped(layout: Layout, rows: Any) -> list[Any]:
     return [rows[i : i + size] if size > 0 else rows[i] for size, i in zip(layout, starts, strict=False)]
 
 
-def at_each_point(value: Any, count: int) -> Array:
+def at_each_point(value: object, count: int) -> Array:
     """What a function has returned for so many points, with the points along the last axis."""
     if isinstance(value, list | tuple):
         parts = [at_each_point(part, count) for part in value]
@@ -72,18 +76,18 @@ class Sampled(Opaque):
 
     has_outputs = True
 
-    def __init__(self, function: Callable[..., Any], layout: Layout, why: str, one_by_one: bool = False) -> None:
+    def __init__(self, function: UserFunction, layout: Layout, why: str, one_by_one: bool = False) -> None:
         self._function, self._layout, self._one_by_one = function, layout, one_by_one
         self.name = f"{name_of(function)} ({why})"
         self._is_checked = False
 
-    def __call__(self, *operands: Any) -> Array:
+    def __call__(self, *operands: Numbers) -> Array:
         arrays = np.broadcast_arrays(*operands)
         values = self.at(np.array([array.ravel() for array in arrays], dtype=float))
         return values.reshape(-1, *arrays[0].shape)
 
     def at(self, rows: Array) -> Array:
-        """In the shape of its value, followed by an axis for the points."""
+        """The function's values, in the shape of one value followed by an axis for the points."""
         count = rows.shape[1]
         if count <= len(rows) + 1:  # so few could be mistaken for components
             return self.at(np.tile(rows, len(rows) + 2))[..., :count]
@@ -97,7 +101,7 @@ class Sampled(Opaque):
 
     def _all_at_once(self, rows: Array) -> Array | None:
         try:
-            value = self._function(*grouped(self._layout, rows.copy()))  # it may work in place
+            value: Any = self._function(*grouped(self._layout, rows.copy()))  # it may work in place
         except Exception:  # the call on one point raises the function's own error, if it has one
             return None
         if not isinstance(value, list | tuple) and np.shape(value)[-1:] != rows.shape[1:]:
@@ -110,7 +114,7 @@ class Sampled(Opaque):
             return _real(self._function(*(Coordinate(a[0]) if size == 1 else a for size, a in own)))
         except (TypeError, IndexError, AttributeError) as error:
             try:
-                value = self._function(*grouped(self._layout, point[:, None].copy()))
+                value: Any = self._function(*grouped(self._layout, point[:, None].copy()))
                 is_listed = isinstance(value, list | tuple)
                 return _real(at_each_point(value, 1) if is_listed else np.atleast_1d(value)).squeeze(-1)
             except (TypeError, IndexError, ValueError):
@@ -127,13 +131,13 @@ class Sampled(Opaque):
             raise ValueError(MIXES_POINTS.format(name_of(self._function)))
 
 
-def agree(a: Sequence[Any] | Array, b: Array) -> bool:
+def agree(a: Array, b: Array) -> bool:
     size = np.abs(b[np.isfinite(b)]).max(initial=0)
     with np.errstate(invalid="ignore"):
         return bool(((np.abs(a - b) <= AGREEMENT * np.abs(b) + 1e-12 * size) | (a == b) | np.isnan(b)).all())
 
 
-def _real(value: Any) -> Array:
+def _real(value: object) -> Array:
     """A copy, since a function may return the same work array each time."""
     array = unmasked("what a function returns", value)
     if array.dtype.kind not in "fiub":

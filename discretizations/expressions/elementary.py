@@ -5,17 +5,17 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from hilbertvi.discretizations.expressions.enclosure import Enclosure, composed
+from hilbertvi.discretizations.expressions.expression import Numbers, Operation
 from hilbertvi.discretizations.expressions.vocabulary import Bessel
 from hilbertvi.spaces.validation import Array
 
 # Each is monotone on this interval, and has no values outside it. Their other bounds come from their derivatives.
-MONOTONE: dict[Any, tuple[float, float]] = {
+MONOTONE: dict[Operation, tuple[float, float]] = {
     **dict.fromkeys([np.log, np.log2, np.log10, special.exp1], (0, math.inf)),
     **dict.fromkeys([np.arcsin, np.arccos, np.arctanh], (-1, 1)),
     **dict.fromkeys([np.cbrt, np.expm1, np.exp2, np.arctan, np.arcsinh], (-math.inf, math.inf)),
@@ -34,14 +34,14 @@ def within(a: Enclosure, start: float, end: float) -> Enclosure:
     return Enclosure(a.corners, a.slack, a.low.clip(start, end), a.high.clip(start, end), a.taylor, a.order, None, True)
 
 
-def monotone(function: Callable[..., Any], a: Enclosure, outer: Array) -> Enclosure:
+def monotone(function: Callable[[Array], Array], a: Enclosure, outer: Array) -> Enclosure:
     ends = function(np.array([a.low, a.high]))
     return composed(a, ends, ends.min(axis=0), ends.max(axis=0), outer)
 
 
 @functools.cache
 def _orders(order: int) -> tuple[Array, Array]:
-    """The column of 1 to `order`, and that of their factorials."""
+    """The column of 1 to `order`, and the column of their factorials."""
     column = np.arange(1.0, order + 1)[:, None]
     return column, special.factorial(column)
 
@@ -54,7 +54,7 @@ def exponential(a: Enclosure) -> Enclosure:
     return monotone(np.exp, a, np.exp(a.high) / _orders(a.order)[1])
 
 
-def wave(function: Callable[..., Any], a: Enclosure) -> Enclosure:
+def wave(function: Callable[[Array], Array], a: Enclosure) -> Enclosure:
     """The sine or the cosine."""
     ends = function(np.array([a.low, a.high]))
     first, last = (end / (2 * math.pi) - (0.25 if function is np.sin else 0) for end in (a.low, a.high))
@@ -90,15 +90,17 @@ def hyperbolic_tangent(a: Enclosure) -> Enclosure:
     return monotone(np.tanh, a, outer)
 
 
-def hyperbolic(function: Callable[..., Any], a: Enclosure) -> Enclosure:
+def hyperbolic(function: Callable[[Array], Array], a: Enclosure) -> Enclosure:
     """sinh or cosh."""
     ends = function(np.array([a.low, a.high]))
     low = np.cosh(_least_size(a)) if function is np.cosh else ends[0]
     return composed(a, ends, low, ends.max(axis=0), np.cosh(a.size) / _orders(a.order)[1])
 
 
-def by_derivatives(function: Callable[..., Any], a: Enclosure, derivatives: Array, size: Any = math.inf) -> Enclosure:
-    """From bounds on the derivatives, and on the `size` if there is one. The affine part then gives the range."""
+def by_derivatives(
+    function: Callable[[Array], Array], a: Enclosure, derivatives: Array, size: Numbers = math.inf
+) -> Enclosure:
+    """Encloses a function by bounds on its derivatives, and on its `size` if any. The affine part gives the range."""
     limit = size * np.ones(len(a.low))
     outer = np.fmin(derivatives / _orders(a.order)[1] * np.ones(len(a.low)), np.inf)
     return composed(a, function(np.array([a.low, a.high])), -limit, limit, outer)
@@ -111,7 +113,7 @@ def cardinal_sine(a: Enclosure) -> Enclosure:
 
 
 def log_gamma(a: Enclosure) -> Enclosure:
-    """For positive arguments, where each derivative is monotone."""
+    """Encloses ln Γ for positive arguments, where each derivative is monotone."""
     orders, ends = _orders(a.order)[0], np.where(a.low > 0, [a.low, a.high], np.nan)
     derivatives = np.abs(special.polygamma(orders.astype(int)[:, None] - 1, ends)).max(axis=1)
     return by_derivatives(special.gammaln, a, derivatives)

@@ -23,14 +23,22 @@ from hilbertvi.discretizations.expressions.enclosure import (
     selected,
     shifted,
 )
-from hilbertvi.discretizations.expressions.expression import Expression, Input, equal, leaf, less, less_equal
+from hilbertvi.discretizations.expressions.expression import (
+    Expression,
+    Input,
+    Numbers,
+    Operation,
+    equal,
+    leaf,
+    less,
+    less_equal,
+)
 from hilbertvi.discretizations.expressions.program import Program
 from hilbertvi.discretizations.expressions.switches import Switches, either
 from hilbertvi.discretizations.expressions.vocabulary import DERIVATIVES, Bessel, Interpolation, Steps
-from hilbertvi.spaces.validation import Array
 
 Value = Enclosure | float
-Limits = Mapping[Expression, tuple[Array, Array]]
+Limits = Mapping[Expression, tuple[Numbers, Numbers]]
 
 
 class Enclosing:
@@ -39,8 +47,9 @@ class Enclosing:
     Attributes
     ----------
     outputs
+        The enclosure of each output of the program.
     levels
-        Those of `Switches`.
+        The `levels` that `Switches` has collected during the run.
     nodes
         The enclosure of every step, if they are to be kept.
     """
@@ -70,7 +79,7 @@ class Enclosing:
             self.nodes[node] = found.tight()
         return found
 
-    def _operate(self, node: Expression, operands: list[Any]) -> Enclosure:
+    def _operate(self, node: Expression, operands: list[Value]) -> Enclosure:
         operation, switches = node.operation, self._switches
         if operation in _ARITHMETIC:
             return _ARITHMETIC[operation](*operands)
@@ -141,34 +150,40 @@ class Enclosing:
         return selected(is_clear, found, x.between(np.where(is_upper, 0, -reach), np.where(is_lower, 0, reach), taylor))
 
 
-def _add(a: Any, b: Any) -> Enclosure:
+def _enclosure(value: Value) -> Enclosure:
+    """The operand beside a number. It is no number itself, since `apply` has folded operations on constants."""
+    assert not isinstance(value, float)
+    return value
+
+
+def _add(a: Value, b: Value) -> Enclosure:
     if isinstance(a, float):
-        return shifted(b, a)
+        return shifted(_enclosure(b), a)
     return shifted(a, b) if isinstance(b, float) else added(a, b)
 
 
-def _subtract(a: Any, b: Any) -> Enclosure:
+def _subtract(a: Value, b: Value) -> Enclosure:
     return _add(a, -b if isinstance(b, float) else scaled(b, -1))
 
 
-def _multiply(a: Any, b: Any) -> Enclosure:
+def _multiply(a: Value, b: Value) -> Enclosure:
     if isinstance(a, float):
-        return scaled(b, a)
+        return scaled(_enclosure(b), a)
     return scaled(a, b) if isinstance(b, float) else multiplied(a, b)
 
 
-def _divide(a: Any, b: Any) -> Enclosure:
+def _divide(a: Value, b: Value) -> Enclosure:
     return _multiply(a, float(np.divide(1, b)) if isinstance(b, float) else elementary.power(b.tight(), -1.0))
 
 
-def _power(base: Any, exponent: Any) -> Enclosure:
+def _power(base: Value, exponent: Value) -> Enclosure:
     if isinstance(exponent, float):
-        return elementary.power(base.tight(), exponent)
+        return elementary.power(_enclosure(base).tight(), exponent)
     logarithm = float(np.log(base)) if isinstance(base, float) else _monotone(np.log, base)
     return elementary.exponential(_multiply(exponent, logarithm).tight())
 
 
-def _monotone(function: Any, a: Enclosure) -> Enclosure:
+def _monotone(function: np.ufunc, a: Enclosure) -> Enclosure:
     a = elementary.within(a, *elementary.MONOTONE[function])
     variable = Enclosure.of_coordinate(np.array([a.low, a.high]), np.ones((1, len(a.low))), a.order)
     derivative = Enclosing(_derivative_of(function), {Input("variable"): variable}).outputs[0]
@@ -177,14 +192,14 @@ def _monotone(function: Any, a: Enclosure) -> Enclosure:
 
 
 @functools.cache
-def _derivative_of(function: Any) -> Program:
+def _derivative_of(function: Operation) -> Program:
     return Program([DERIVATIVES[function](leaf("variable"))])
 
 
 def _implied(test: Expression, holds: bool, known: Mapping[Expression, Enclosure]) -> Limits:
     """Intervals for parts of a condition, given that it holds or that it fails."""
-    limits: dict[Expression, tuple[Any, Any]] = {}
-    pending: list[tuple[Expression, Any, Any]] = [(test, float(holds), float(holds))]
+    limits: dict[Expression, tuple[Numbers, Numbers]] = {}
+    pending: list[tuple[Expression, Numbers, Numbers]] = [(test, float(holds), float(holds))]
     while pending:
         node, low, high = pending.pop()
         if node.number is None:
@@ -195,8 +210,8 @@ def _implied(test: Expression, holds: bool, known: Mapping[Expression, Enclosure
 
 
 def _implied_by(
-    node: Expression, low: Any, high: Any, known: Mapping[Expression, Enclosure]
-) -> list[tuple[Expression, Any, Any]]:
+    node: Expression, low: Numbers, high: Numbers, known: Mapping[Expression, Enclosure]
+) -> list[tuple[Expression, Numbers, Numbers]]:
     operation, (a, b) = node.operation, (*node.operands, node, node)[:2]
     is_certain = isinstance(low, float) and low == high
     if is_certain and operation in (less, less_equal):
@@ -218,7 +233,7 @@ def _implied_by(
     return []
 
 
-_ARITHMETIC: dict[Any, Callable[..., Enclosure]] = {
+_ARITHMETIC: dict[Operation, Callable[..., Enclosure]] = {
     np.add: _add,
     np.subtract: _subtract,
     np.multiply: _multiply,
@@ -226,7 +241,7 @@ _ARITHMETIC: dict[Any, Callable[..., Enclosure]] = {
     np.power: _power,
 }
 
-_SMOOTH: dict[Any, Callable[[Enclosure], Enclosure]] = {
+_SMOOTH: dict[Operation, Callable[[Enclosure], Enclosure]] = {
     np.square: lambda a: elementary.power(a, 2.0),
     np.sqrt: lambda a: elementary.power(a, 0.5),
     np.exp: elementary.exponential,

@@ -112,7 +112,7 @@ def added(a: Enclosure, b: Enclosure) -> Enclosure:
     return Enclosure(a.corners + b.corners, a.slack + b.slack, a.low + b.low, a.high + b.high, taylor, a.order, slopes)
 
 
-def times(a: Array, b: Array) -> Array:
+def times(a: Array | float, b: Array | float) -> Array:
     """The product of two bounds. Zero times infinity is zero, since a zero bound means that the term is absent."""
     return np.fmax(a * b, 0)
 

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
 
+from hilbertvi.spaces.validation import Array
+
 VALUE = -1  # in place of the direction of a derivative
+
+Numbers = Array | float  # the values of an expression at some points, or one value for all of them
+Operation = Callable[..., Numbers]  # acts point by point, on operands that broadcast together
 
 
 class Input(NamedTuple):
@@ -27,9 +32,9 @@ class Expression:
     Attributes
     ----------
     number
-        Its value, if it is a constant.
+        The value of a constant, and otherwise None.
     kinds
-        Those of the inputs that it depends on, and of the operations that have a `kind` of their own.
+        The kinds of the inputs that it depends on, and of the operations that have a `kind` of their own.
     """
 
     __slots__ = ("__weakref__", "depth", "kinds", "number", "operands", "operation")
@@ -71,7 +76,7 @@ class Expression:
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # As a flat list, since a long sum is deeper than pickle can recurse.
         nodes = in_order([self])
         place = {node: i for i, node in enumerate(nodes)}
@@ -80,10 +85,10 @@ class Expression:
 
 Operand = Expression | float
 
-_NODES: WeakValueDictionary[Any, Expression] = WeakValueDictionary()
+_NODES: WeakValueDictionary[Hashable, Expression] = WeakValueDictionary()
 
 
-def _node(operation: Any, operands: tuple[Expression, ...] = ()) -> Expression:
+def _node(operation: Hashable, operands: tuple[Expression, ...] = ()) -> Expression:
     node = _NODES.get((operation, operands))
     if node is None and (operation is np.add or operation is np.multiply):
         node = _NODES.get((operation, operands[::-1]))
@@ -92,7 +97,7 @@ def _node(operation: Any, operands: tuple[Expression, ...] = ()) -> Expression:
     return node
 
 
-def _rebuilt(steps: list[tuple[Any, list[int]]]) -> Expression:
+def _rebuilt(steps: list[tuple[Hashable, list[int]]]) -> Expression:
     nodes: list[Expression] = []
     for operation, places in steps:
         nodes.append(_node(operation, tuple(nodes[place] for place in places)))
@@ -103,27 +108,27 @@ def constant(value: Operand) -> Expression:
     return value if isinstance(value, Expression) else _node(float(value))
 
 
-def leaf(kind: str, component: int = 0, direction: int = VALUE, source: Any = None) -> Expression:
+def leaf(kind: str, component: int = 0, direction: int = VALUE, source: Hashable = None) -> Expression:
     return _node(Input(kind, component, direction, source))
 
 
-ZERO, ONE, MINUS_ONE = constant(0), constant(1), constant(-1)
+ZERO, ONE = constant(0), constant(1)
 
 
 # Truth values are the numbers 0 and 1, so that they can be added and multiplied.
-def less(a: Any, b: Any) -> Any:
+def less(a: Numbers, b: Numbers) -> Numbers:
     return 1.0 * np.less(a, b)
 
 
-def less_equal(a: Any, b: Any) -> Any:
+def less_equal(a: Numbers, b: Numbers) -> Numbers:
     return 1.0 * np.less_equal(a, b)
 
 
-def equal(a: Any, b: Any) -> Any:
+def equal(a: Numbers, b: Numbers) -> Numbers:
     return 1.0 * np.equal(a, b)
 
 
-def choose(label: Any, *options: Any) -> Any:
+def choose(label: Numbers, *options: Numbers) -> Array:
     """The option whose place is `label`."""
     return np.select([np.equal(label, place) for place in range(len(options))], options)
 
@@ -192,7 +197,7 @@ def _extreme(ignored: float) -> Callable[[Expression, Expression], Expression | 
     return lambda a, b: a if b.number == ignored or a is b else b if a.number == ignored else None
 
 
-_SIMPLIFICATIONS: dict[Any, Callable[..., Expression | None]] = {
+_SIMPLIFICATIONS: dict[Operation, Callable[..., Expression | None]] = {
     np.add: _sum,
     np.subtract: _difference,
     np.multiply: _product,
@@ -205,7 +210,7 @@ _SIMPLIFICATIONS: dict[Any, Callable[..., Expression | None]] = {
 }
 
 
-def in_order(roots: Iterable[Expression], enters: Callable[[Expression], Any] | None = None) -> list[Expression]:
+def in_order(roots: Iterable[Expression], enters: Callable[[Expression], object] | None = None) -> list[Expression]:
     """Each node once, after its operands. The operands of a node that it never `enters` are left out."""
     order: list[Expression] = []
     seen: set[Expression] = set()

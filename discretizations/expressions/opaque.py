@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from hilbertvi.discretizations.expressions.expression import Numbers, Operation
 from hilbertvi.spaces.validation import Array
 
 MAX_SHRINKS = 6  # of a difference's step, by 100 each
@@ -24,19 +23,19 @@ class Opaque:
     differences = 0  # how often it has been differentiated
     name: str
 
-    def __call__(self, *operands: Any) -> Array:
+    def __call__(self, *operands: Numbers) -> Array:
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class OpaqueUfunc(Opaque):
-    ufunc: Callable[..., Any]
+    ufunc: Operation
 
     @property
     def name(self) -> str:  # type: ignore[override]
         return f"the function {self.ufunc.__name__}"
 
-    def __call__(self, *operands: Any) -> Array:
+    def __call__(self, *operands: Numbers) -> Array:
         return np.asarray(self.ufunc(*operands), dtype=float)
 
 
@@ -73,26 +72,27 @@ class Difference(Opaque):
     def differences(self) -> int:  # type: ignore[override]
         return self.of.differences + 1
 
-    def __call__(self, *operands: Any) -> Array:
+    def __call__(self, *operands: Numbers) -> Array:
         arrays = np.broadcast_arrays(*operands)
         flat, order = [array.ravel() for array in arrays], min(self.of.differences, 1)
         x, accuracy = flat[self.operand], ACCURACIES[order]
         step = STEPS[order] * np.maximum(np.abs(x), 0.1 * max(np.abs(x).max() or 1.0, 1e-280))
-        slope, error = self._quotients(flat, step, accuracy)
-        unsettled = ~(error <= accuracy * np.abs(slope))
+        derivative, error = self._quotients(flat, step, accuracy)
+        unsettled = ~(error <= accuracy * np.abs(derivative))
         settled_count = np.maximum((~unsettled).sum(axis=-1, keepdims=True), 1)
-        typical = np.where(unsettled, 0, np.abs(slope)).sum(axis=-1, keepdims=True) / settled_count
+        typical = np.where(unsettled, 0, np.abs(derivative)).sum(axis=-1, keepdims=True) / settled_count
         for _ in range(MAX_SHRINKS):
-            unsettled &= ~(error <= accuracy * np.maximum(np.abs(slope), typical / 10)) & (step > 1e-11 * np.abs(x))
+            is_accurate = error <= accuracy * np.maximum(np.abs(derivative), typical / 10)
+            unsettled &= ~is_accurate & (step > 1e-11 * np.abs(x))
             if not unsettled.any():
                 break
             step = step / 100
             finer, finer_error = self._quotients(flat, step, accuracy)
             # Rounding makes the error grow, but so does the approach to a singularity while the step still spans it.
-            is_crude = ~(error <= CRUDE * np.abs(slope)) & (x != 0)
+            is_crude = ~(error <= CRUDE * np.abs(derivative)) & (x != 0)
             unsettled &= is_crude | (finer_error < error) | np.isnan(error)
-            slope, error = np.where(unsettled, finer, slope), np.where(unsettled, finer_error, error)
-        return slope.reshape(slope.shape[:-1] + arrays[0].shape)
+            derivative, error = np.where(unsettled, finer, derivative), np.where(unsettled, finer_error, error)
+        return derivative.reshape(derivative.shape[:-1] + arrays[0].shape)
 
     def _quotients(self, operands: list[Array], step: Array, accuracy: float) -> tuple[Array, Array]:
         """The derivatives, and what their error exceeds the rounding of the function by."""

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from hilbertvi.discretizations.expressions.expression import Expression, Input, in_order
+from hilbertvi.discretizations.expressions.expression import Expression, Input, Numbers, in_order
+
+T = TypeVar("T")  # a value in the arithmetic that a program is run in
 
 
 class Program:
@@ -25,11 +27,13 @@ class Program:
             operands = [place[operand] for operand in node.operands]
             self._steps.append((node, operands, [j for j in operands if last_use[j] == i]))
 
-    def __call__(self, read: Callable[[Input], Any]) -> list[Any]:
+    def __call__(self, read: Callable[[Input], Numbers]) -> list[Any]:
         """The values of the outputs. `read` gives those of the inputs, in shapes that broadcast together."""
         return self.interpret(read, lambda node, operands: node.operation(*operands))
 
-    def interpret(self, read: Callable[[Input], Any], operate: Callable[[Expression, list[Any]], Any]) -> list[Any]:
+    def interpret(
+        self, read: Callable[[Input], T], operate: Callable[[Expression, list[T | float]], T]
+    ) -> list[T | float]:
         """Runs it in another arithmetic. Constants stay floats."""
         values: list[Any] = []
         with np.errstate(all="ignore"):  # a branch that is not taken may well be NaN
@@ -42,5 +46,5 @@ class Program:
                     values.append(read(node.operation) if node.number is None else node.number)
         return [values[i] for i in self._results]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Program, (self.outputs,)

@@ -6,7 +6,6 @@ import dis
 import functools
 import types
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 
@@ -21,15 +20,15 @@ class _ImpureError(Exception):
     pass
 
 
-def formula_of(function: Any) -> Hashable | None:
-    """Its code with all the values that it refers to. None if one could change unseen, as an array or a file can."""
+def formula_of(function: object) -> Hashable | None:
+    """A function's code with all the values that it refers to. None if one could change unseen, as an array can."""
     try:
         return _key(function, MAX_DEPTH)
     except (_ImpureError, ValueError):  # the second is for a variable that is not yet assigned
         return None
 
 
-def _key(thing: Any, depth: int) -> Any:
+def _key(thing: object, depth: int) -> object:
     if isinstance(thing, float | int | np.number):
         return type(thing), thing
     if isinstance(thing, np.ufunc | None) or (isinstance(thing, types.ModuleType) and thing.__name__ in MATHEMATICS):
@@ -46,7 +45,7 @@ def _key(thing: Any, depth: int) -> Any:
 
 @functools.lru_cache(maxsize=256)
 def _names(code: types.CodeType, docstring: str | None) -> list[str]:
-    """Code that holds a string might name a file by it."""
+    """The names that pure code uses. Code that holds a string is impure, since it might name a file by it."""
     names = names_in_code(code)
     has_text = any(isinstance(own, types.CodeType | str) and own != docstring for own in code.co_consts)
     imports = any(step.opname == "IMPORT_NAME" for step in dis.get_instructions(code))

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-from hilbertvi.discretizations.expressions.expression import Expression, apply, constant, equal
+from hilbertvi.discretizations.expressions.expression import Expression, Operation, apply, constant, equal
 from hilbertvi.discretizations.expressions.vocabulary import Interpolation, call, where
 
 MAX_BRANCHES = 64  # ways through the `if`s of one function
@@ -64,16 +65,18 @@ class Symbol:
     def __bool__(self) -> bool:
         return self.path.decide(_truth(self))
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: object) -> object:
         return _through_ufunc(ufunc, method, inputs, options)
 
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+    def __array_function__(
+        self, function: Callable[..., object], types: Iterable[type], arguments: Any, options: Mapping[str, object]
+    ) -> object:
         if function in _FUNCTIONS:
             return _FUNCTIONS[function](*arguments, **options)
         self.path.reduces_one_number |= arguments[0] is self
         return function(*_as_arrays(arguments), **options)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         """NumPy applies ``np.exp`` to a plain array of objects by calling ``.exp()`` on each."""
         if isinstance(ufunc := vars(np).get(name), np.ufunc):
             return functools.partial(_operate, ufunc, self)
@@ -84,8 +87,8 @@ class Symbol:
 
 
 def _define_operators() -> None:
-    def binary(ufunc: np.ufunc, order: int) -> Callable[[Symbol, Any], Any]:
-        def method(self: Symbol, other: Any) -> Any:
+    def binary(ufunc: np.ufunc, order: int) -> Callable[[Symbol, object], object]:
+        def method(self: Symbol, other: object) -> object:
             if isinstance(other, np.ndarray | list | tuple):
                 return _through_ufunc(ufunc, "__call__", (self, other)[::order], {})
             is_scalar = isinstance(other, Symbol | numbers.Real | np.bool_)
@@ -93,7 +96,7 @@ def _define_operators() -> None:
 
         return method
 
-    arithmetic: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide}
+    arithmetic: dict[str, np.ufunc] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide}
     arithmetic |= {"pow": np.power, "floordiv": np.floor_divide, "mod": np.remainder}
     arithmetic |= {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor}
     for name, ufunc in arithmetic.items():
@@ -117,10 +120,12 @@ class Symbols(np.ndarray):
     mixes the points, and so is noticed.
     """
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: object) -> object:
         return _through_ufunc(ufunc, method, inputs, options)
 
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+    def __array_function__(
+        self, function: Callable[..., object], types: Iterable[type], arguments: Any, options: Mapping[str, object]
+    ) -> object:
         if function in _FUNCTIONS:
             return _FUNCTIONS[function](*arguments, **options)
         found = super().__array_function__(function, (np.ndarray,), arguments, options)
@@ -130,12 +135,12 @@ class Symbols(np.ndarray):
         index, mask = _without_mask(index)
         return super().__getitem__(index) if mask is None else super().__getitem__(index).copy()
 
-    def __setitem__(self, index: Any, value: Any) -> None:
+    def __setitem__(self, index: Any, value: object) -> None:
         index, mask = _without_mask(index)
         value = value if mask is None else _where(mask, value, super().__getitem__(index))
         np.asarray(self)[index] = _plain(value)
 
-    def astype(self, dtype: Any, *arguments: Any, **options: Any) -> Any:
+    def astype(self, dtype: Any, *arguments: object, **options: object) -> Any:
         kind = np.dtype(dtype).kind
         if kind == "O":
             return self.copy()
@@ -146,11 +151,15 @@ class Symbols(np.ndarray):
         return _elementwise(lambda a: _operate(np.positive if kind == "f" or _is_truth(a) else np.trunc, a), self)
 
 
-def as_symbols(value: Any) -> Symbols:
+Scalar = Symbol | float  # an entry of an array while a function is traced; a truth value may be a bool
+Traceable = Symbol | ArrayLike  # an operand of NumPy while a function is traced
+
+
+def as_symbols(value: object) -> Symbols:
     return _plain(value).view(Symbols)
 
 
-def expression_of(value: Any) -> Expression:
+def expression_of(value: object) -> Expression:
     if isinstance(value, Symbol):
         return value.expression
     if isinstance(value, np.ndarray) and not value.ndim:
@@ -160,22 +169,22 @@ def expression_of(value: Any) -> Expression:
     return constant(float(value))
 
 
-def _is_truth(value: Any) -> bool:
+def _is_truth(value: object) -> bool:
     return value.is_truth if isinstance(value, Symbol) else isinstance(value, bool | np.bool_)
 
 
-def _truth(value: Any) -> Expression:
+def _truth(value: object) -> Expression:
     return expression_of(value) if _is_truth(value) else 1 - apply(equal, expression_of(value), 0)
 
 
-def _like(operands: Any, expression: Expression, is_truth: bool = False) -> Any:
+def _like(operands: Iterable[object], expression: Expression, is_truth: bool = False) -> Any:
     for operand in operands:
         if isinstance(operand, Symbol):
             return Symbol(expression, operand.path, is_truth)
     return bool(expression.number) if is_truth else expression.number
 
 
-def _operate(ufunc: Any, *operands: Any) -> Any:
+def _operate(ufunc: Operation, *operands: object) -> Scalar:
     if ufunc in _ON_TRUTH and all(map(_is_truth, operands)):
         ufunc = _ON_TRUTH[ufunc]
     elif ufunc.__name__.startswith(("bitwise", "invert", "isnan", "isinf", "isfinite")):
@@ -185,7 +194,7 @@ def _operate(ufunc: Any, *operands: Any) -> Any:
     return _like(operands, call(ufunc, *map(expression_of, operands)), ufunc in _COMPARISONS)
 
 
-def _plain(value: Any) -> np.ndarray:
+def _plain(value: object) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         raise UntraceableError("it uses masked arrays")
     if not isinstance(value, Symbol):
@@ -195,26 +204,26 @@ def _plain(value: Any) -> np.ndarray:
     return holder
 
 
-def _as_arrays(value: Any) -> Any:
+def _as_arrays(value: object) -> Any:
     if isinstance(value, list | tuple):
         return type(value)(map(_as_arrays, value))
     return as_symbols(value) if isinstance(value, Symbol) else value
 
 
-def _viewed(found: Any) -> Any:
+def _viewed(found: object) -> Any:
     return found.view(Symbols) if isinstance(found, np.ndarray) else found
 
 
-def _elementwise(function: Callable[..., Any], *operands: Any) -> Any:
+def _elementwise(function: Callable[..., object], *operands: object) -> Any:
     return _viewed(np.frompyfunc(function, len(operands), 1)(*map(_plain, operands)))
 
 
-def _add_as_arrays(a: Any, b: Any) -> Any:
+def _add_as_arrays(a: Scalar, b: Scalar) -> Scalar:
     """In NumPy's arrays, True + True is True."""
     return _operate(np.logical_or if _is_truth(a) and _is_truth(b) else np.add, a, b)
 
 
-def _through_ufunc(ufunc: Any, method: str, inputs: Any, options: dict[str, Any]) -> Any:
+def _through_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: dict[str, Any]) -> Any:
     out, mask = options.pop("out", (None,))[0], options.pop("where", True)
     options = {name: options[name] for name in ("axis", "keepdims", "initial") if name in options}
     if ufunc.nout != 1 or method in ("at", "reduceat") or (mask is not True and out is None):
@@ -242,7 +251,7 @@ def _through_ufunc(ufunc: Any, method: str, inputs: Any, options: dict[str, Any]
     return out
 
 
-def _without_mask(index: Any) -> tuple[Any, Any]:
+def _without_mask(index: object) -> tuple[Any, Symbols | None]:
     parts = index if isinstance(index, tuple) else (index,)
     masks = [part for part in parts if isinstance(part, Symbols)]
     if not masks:
@@ -252,8 +261,8 @@ def _without_mask(index: Any) -> tuple[Any, Any]:
     return (*parts[:-1], *[slice(None)] * masks[0].ndim), masks[0]
 
 
-def _where(condition: Any, a: Any, b: Any) -> Any:
-    def select(*entries: Any) -> Any:
+def _where(condition: object, a: object, b: object) -> Traceable:
+    def select(*entries: object) -> Scalar:
         test, yes, no = entries
         chosen = where(_truth(test), expression_of(yes), expression_of(no))
         return _like(entries, chosen, _is_truth(yes) and _is_truth(no))
@@ -261,19 +270,32 @@ def _where(condition: Any, a: Any, b: Any) -> Any:
     return _elementwise(select, condition, a, b)
 
 
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+def _clip(
+    a: Traceable,
+    a_min: Traceable | None = None,
+    a_max: Traceable | None = None,
+    *,
+    min: Traceable | None = None,
+    max: Traceable | None = None,
+) -> Traceable:
     for ufunc, bound in (np.maximum, a_min), (np.maximum, min), (np.minimum, a_max), (np.minimum, max):
         a = a if bound is None else _through_ufunc(ufunc, "__call__", (a, bound), {})
     return a
 
 
-def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+def _select(condlist: Iterable[Traceable], choicelist: Iterable[Traceable], default: Traceable = 0) -> Traceable:
     for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
         default = _where(condition, choice, default)
     return default
 
 
-def _piecewise(x: Any, condlist: Any, funclist: Any, *arguments: Any, **options: Any) -> Any:
+def _piecewise(
+    x: Traceable,
+    condlist: Any,
+    funclist: Iterable[Traceable | Callable[..., Traceable]],
+    *arguments: object,
+    **options: object,
+) -> Traceable:
     """Where conditions overlap, the last one holds."""
     conditions = list(condlist) if isinstance(condlist, list | tuple) else [condlist]
     values = [f(x, *arguments, **options) if callable(f) else f for f in funclist]
@@ -281,7 +303,14 @@ def _piecewise(x: Any, condlist: Any, funclist: Any, *arguments: Any, **options:
     return _select(conditions[::-1], values[::-1], default)
 
 
-def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
+def _interp(
+    x: Any,
+    xp: ArrayLike,
+    fp: ArrayLike,
+    left: Traceable | None = None,
+    right: Traceable | None = None,
+    period: float | None = None,
+) -> Traceable:
     table = Interpolation(np.array(xp, dtype=float), np.array(fp, dtype=float))
     if period is not None or not (np.diff(table.knots) > 0).all() or not np.isfinite(table.values).all():
         raise UntraceableError("it interpolates in a table that is periodic, not increasing or not finite")
@@ -290,7 +319,9 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, perio
     return found if right is None else _where(x > table.knots[-1], right, found)
 
 
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+def _norm(
+    x: Traceable, ord: Any = None, axis: int | tuple[int, ...] | None = None, keepdims: bool = False
+) -> Traceable:
     sizes = np.abs(as_symbols(x))
     if isinstance(sizes, Symbol):
         return sizes
@@ -303,7 +334,9 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     return (sizes**ord).sum(axis=axis, keepdims=keepdims) ** (1 / ord)
 
 
-def _filled(a: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> Any:
+def _filled(
+    a: Traceable, fill_value: Traceable, dtype: DTypeLike | None = None, shape: int | Sequence[int] | None = None
+) -> Symbols:
     kind = np.dtype(dtype or float).kind
     if kind not in "fbO":
         raise UntraceableError("it makes an array of integers")
@@ -313,11 +346,11 @@ def _filled(a: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> An
     return found.view(Symbols)
 
 
-def _of_one_variable(function: Callable[..., Any]) -> Callable[[Any], Any]:
+def _of_one_variable(function: Operation) -> Callable[[Traceable], Traceable]:
     return lambda x: _elementwise(functools.partial(_operate, function), x)
 
 
-_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+_FUNCTIONS: dict[object, Callable[..., object]] = {
     np.where: _where,
     np.clip: _clip,
     np.select: _select,

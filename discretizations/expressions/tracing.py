@@ -6,8 +6,8 @@ that reduces them as ``np.linalg.norm(x)`` does, gets a single point.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from hilbertvi.discretizations.expressions.calling import (
     Coordinate,
     Layout,
     Sampled,
+    UserFunction,
     agree,
     at_each_point,
     grouped,
@@ -43,8 +44,8 @@ ARGUMENT, OTHER_POINT = "argument", "other point"
 SOME_VALUES = np.array([0.31, 0.58, 0.17, 0.83, 0.46, 0.72, 0.94])
 
 
-REMEMBERED = 256  # traces. An operator that is a lambda gives the same functions at each call.
-_TRACES: dict[Any, Traced] = {}
+MAX_CACHED_TRACES = 256  # an operator that is a lambda gives the same functions at each call
+_TRACES: dict[Hashable, Traced] = {}
 
 
 class Traced(NamedTuple):
@@ -59,7 +60,7 @@ class Traced(NamedTuple):
 
 
 def read(
-    function: Callable[..., Any], layout: Layout, samples: Callable[[], Array] | None = None, outputs: int = 1
+    function: UserFunction, layout: Layout, samples: Callable[[], Array] | None = None, outputs: int = 1
 ) -> Traced:
     """The function's trace or, if it has none, an opaque step.
 
@@ -78,13 +79,13 @@ def read(
         call = apply(sampled, *_arguments(layout))
         return Traced([apply(Output(i), call) for i in range(int(np.prod(shape)))], shape)
     if key[0] is not None:
-        if len(_TRACES) >= REMEMBERED:
+        if len(_TRACES) >= MAX_CACHED_TRACES:
             _TRACES.clear()
         _TRACES[key] = traced
     return traced
 
 
-def trace(function: Callable[..., Any], layout: Layout, samples: Array | None = None) -> Traced:
+def trace(function: UserFunction, layout: Layout, samples: Array | None = None) -> Traced:
     """Raises UntraceableError, or ValueError for a function that mixes its points."""
     if samples is None:
         samples = np.array([np.roll(SOME_VALUES, i) for i in range(len(_arguments(layout)))])
@@ -146,7 +147,7 @@ def _arguments(layout: Layout) -> list[Expression]:
     return [leaf(ARGUMENT, i) for i in range(sum(max(size, 1) for size in layout))]
 
 
-def _on_arrays(function: Callable[..., Any], layout: Layout) -> tuple[Traced, list[Path]]:
+def _on_arrays(function: UserFunction, layout: Layout) -> tuple[Traced, list[Path]]:
     """The value at the first of a few points. A value with no axis for the points marks its paths as reducing."""
     count = next(n for n in (2, 3, 4, 5) if n not in layout)
     shapes = []
@@ -165,7 +166,7 @@ def _on_arrays(function: Callable[..., Any], layout: Layout) -> tuple[Traced, li
     return Traced(entries, shapes[0]), paths
 
 
-def _first_point(value: Any, count: int) -> Array:
+def _first_point(value: object, count: int) -> Array:
     if isinstance(value, list | tuple):
         parts = [_first_point(part, count) for part in value]
         return np.stack([part.reshape(()) if part.size == 1 else part for part in parts])
@@ -187,21 +188,21 @@ class _KeptSymbol(_Coordinate):
 
     __slots__ = ()
 
-    def __array__(self, *arguments: Any, **options: Any) -> Any:
+    def __array__(self, *arguments: object, **options: object) -> NoReturn:
         raise UntraceableError("it makes an array of one number")
 
 
-def _on_one_point(function: Callable[..., Any], layout: Layout, keeps_symbols: bool) -> tuple[Traced, list[Path]]:
-    kinds = {1: _KeptSymbol if keeps_symbols else _Coordinate}
+def _on_one_point(function: UserFunction, layout: Layout, keeps_symbols: bool) -> tuple[Traced, list[Path]]:
+    coordinate_type = _KeptSymbol if keeps_symbols else _Coordinate
     shapes = []
 
     def run(path: Path) -> list[Expression]:
-        arguments: list[Any] = []
+        arguments: list[Symbol | Symbols] = []
         for size, own in zip(layout, grouped(layout, _arguments(layout)), strict=True):
             if size > 1:
                 arguments.append(as_symbols([Symbol(component, path) for component in own]))
             else:
-                kind = kinds[1] if size == 1 or keeps_symbols else Symbol
+                kind = coordinate_type if size == 1 or keeps_symbols else Symbol
                 arguments.append(kind(own[0] if size == 1 else own, path))
         shapes.append((values := _first_point(function(*arguments), -1)).shape)
         return [expression_of(entry) for entry in values.flat]
@@ -210,7 +211,7 @@ def _on_one_point(function: Callable[..., Any], layout: Layout, keeps_symbols: b
     return Traced(entries, shapes[0]), paths
 
 
-def _confirmed(traced: Traced, function: Callable[..., Any], layout: Layout, samples: Array, one_point: bool) -> Traced:
+def _confirmed(traced: Traced, function: UserFunction, layout: Layout, samples: Array, one_point: bool) -> Traced:
     """Rejects a trace that plain numbers contradict, as they do if the function asks how many points it has."""
     samples = samples.copy()
     for size, own in zip(layout, grouped(layout, samples), strict=True):

@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hilbertvi.discretizations.expressions.enclosing import Enclosing
 from hilbertvi.discretizations.expressions.enclosure import Enclosure, times
-from hilbertvi.discretizations.expressions.expression import Expression, Input, in_order
+from hilbertvi.discretizations.expressions.expression import Expression, Input, Numbers, in_order
 from hilbertvi.discretizations.expressions.program import Program
 from hilbertvi.spaces.validation import Array
 
@@ -23,8 +24,8 @@ LOGARITHM = 0.05  # the exponent that a logarithm is counted as
 
 
 class PowerLaw(NamedTuple):
-    factor: Any
-    exponent: Any
+    factor: Numbers
+    exponent: Numbers
 
 
 def mean_size(root: Expression, inputs: Mapping[Input, Enclosure], dim: int, power: int) -> Array:
@@ -45,7 +46,7 @@ def mean_size(root: Expression, inputs: Mapping[Input, Enclosure], dim: int, pow
         return np.where(power * exponent < 1, factor / (1 - power * exponent) ** (1 / power), np.inf)
 
 
-def _where(first: Array, a: PowerLaw, b: PowerLaw) -> PowerLaw:
+def _where(first: ArrayLike, a: PowerLaw, b: PowerLaw) -> PowerLaw:
     return PowerLaw(np.where(first, a.factor, b.factor), np.where(first, a.exponent, b.exponent))
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -13,6 +12,7 @@ from scipy import special
 from hilbertvi.discretizations.expressions.expression import (
     Expression,
     Operand,
+    Operation,
     apply,
     choose,
     constant,
@@ -24,7 +24,7 @@ from hilbertvi.discretizations.expressions.opaque import OpaqueUfunc
 from hilbertvi.spaces.validation import Array
 
 
-def call(function: Callable[..., Any], *given: Operand) -> Expression:
+def call(function: Operation, *given: Operand) -> Expression:
     """The expression for a ufunc on these operands. One that is not known is an opaque step."""
     operands = [constant(operand) for operand in given]
     if function in _REWRITTEN:
@@ -41,10 +41,10 @@ def where(condition: Expression, a: Operand, b: Operand) -> Expression:
 class Bessel:
     """A Bessel function of a fixed order. `family` is SciPy's `jv`, `iv` or `kv`."""
 
-    family: Callable[..., Any]
+    family: np.ufunc
     order: float
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Array) -> Array:
         return self.family(self.order, x)
 
 
@@ -55,7 +55,7 @@ class Interpolation:
     knots: Array
     values: Array
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Array) -> Array:
         return np.interp(x, self.knots, self.values)
 
     @property
@@ -71,11 +71,11 @@ class Steps:
     knots: Array
     values: Array
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Array) -> Array:
         return self.values[np.searchsorted(self.knots, x, side="right")]
 
 
-def _bessel(family: Callable[..., Any], order: Expression, x: Expression) -> Expression:
+def _bessel(family: np.ufunc, order: Expression, x: Expression) -> Expression:
     """The bounds on the derivatives of J and I hold for whole orders."""
     if order.number is None or (family is not special.kv and not order.number.is_integer()):
         return apply(OpaqueUfunc(family), order, x)
@@ -105,7 +105,7 @@ def _rint(x: Expression) -> Expression:
 
 _STRUCTURAL = {np.add, np.subtract, np.multiply, np.divide, np.maximum, np.minimum, np.arctan2, np.floor, choose}
 
-_REWRITTEN: dict[Any, Callable[..., Expression]] = {
+_REWRITTEN: dict[Operation, Callable[..., Expression]] = {
     np.positive: lambda x: x,
     np.conjugate: lambda x: x,
     np.negative: lambda x: -x,
@@ -155,8 +155,8 @@ _REWRITTEN: dict[Any, Callable[..., Expression]] = {
     special.k1: lambda x: call(special.kv, 1, x),
 }
 
-# Those of the functions of one variable.
-DERIVATIVES: dict[Any, Callable[[Expression], Expression]] = {
+# The derivatives of the functions of one variable.
+DERIVATIVES: dict[Operation, Callable[[Expression], Expression]] = {
     np.square: lambda x: 2 * x,
     np.sqrt: lambda x: 0.5 / call(np.sqrt, x),
     np.cbrt: lambda x: call(np.absolute, x) ** (-2 / 3) / 3,

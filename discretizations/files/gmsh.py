@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from hilbertvi.discretizations.files.stored import (
     rows_by_tag,
     unusable,
 )
+from hilbertvi.discretizations.meshes.topology import CellIndex
 from hilbertvi.spaces.validation import Array
 
 # The number of nodes of each element type. The corners always come first.
@@ -41,7 +42,7 @@ PHYSICAL_NAME = re.compile(rb'^[ \t]*(?:(\d)[ \t]+)?(-?\d+)[ \t]+(?:"(.*)"|(\S+)
 
 
 class _Elements(NamedTuple):
-    """Of one type. They have either an entity, or a physical tag each."""
+    """Elements of one type. They have either an entity, or a physical tag each."""
 
     type: int
     nodes: Array
@@ -208,7 +209,7 @@ class _Reader:
     def _block(self, elements: _Elements, index: _NodeIndex) -> Block:
         shape, count = TYPES[elements.type]
         block = Block(shape, index.of(elements.nodes[:, : CORNERS[shape]]), count > CORNERS[shape], elements.positions)
-        rows: dict[int, Any] = {}
+        rows: dict[int, CellIndex] = {}
         if elements.entity is not None:
             rows = dict.fromkeys(self._entities.get(elements.entity, ()), EVERY_CELL)
         elif elements.physical is not None:

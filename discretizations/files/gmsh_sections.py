@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hilbertvi.discretizations.files.parsing import numbers_at, numbers_in, with_unix_lines, without_byte_order_mark
 from hilbertvi.discretizations.files.stored import DamagedError, UnusableError
@@ -112,7 +113,7 @@ class Numbers:
     def _type(self, kind: str) -> str:
         return self._sections.order + {"int": "i4", "double": "f8", "size_t": self._sections._size_type}[kind]
 
-    def _from_bytes(self, dtype: Any, count: int) -> Array:
+    def _from_bytes(self, dtype: DTypeLike, count: int) -> Array:
         values = numbers_at(self._sections.raw, self._sections.position, count, dtype)
         self._sections.position += values.nbytes
         return values

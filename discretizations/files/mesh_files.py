@@ -108,7 +108,7 @@ def _assembled(stored: StoredMesh, merge: bool | None) -> Mesh:
 
 
 def _simplices(stored: StoredMesh, dim: int) -> tuple[Array, dict[str, Array]]:
-    """Those of one dimension, in the order of the file, and the rows that bear each name."""
+    """The simplices of one dimension, in the order of the file, and the rows that bear each name."""
     blocks = [block for block in stored.blocks if block.dim == dim]
     if not blocks:
         return np.zeros((0, dim + 1), np.int64), {}

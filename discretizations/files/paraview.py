@@ -17,7 +17,7 @@ from hilbertvi.spaces.validation import Array
 
 VTK_TYPES = (VERTEX, LINE, TRIANGLE, TETRA)
 XDMF_TYPES = ("Polyvertex", "Polyline", "Triangle", "Tetrahedron")
-BLOCK_SIZE = 2**15
+BLOCK_SIZE = 2**15  # bytes that are compressed together, or numbers on one line of text
 NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 

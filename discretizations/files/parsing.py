@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import codecs
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hilbertvi.discretizations.files.stored import DamagedError
 from hilbertvi.spaces.validation import Array
@@ -45,7 +45,7 @@ def numbers_in(text: bytes, integers: bool = False) -> Array:
         raise DamagedError("it has a malformed number") from None
 
 
-def numbers_at(raw: bytes, start: int, count: int, dtype: Any) -> Array:
+def numbers_at(raw: bytes, start: int, count: int, dtype: DTypeLike) -> Array:
     """A view of the bytes."""
     if not 0 <= count * np.dtype(dtype).itemsize <= len(raw) - start:
         raise DamagedError(f"it claims {count:,} values where fewer follow")

@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
+from hilbertvi.discretizations.meshes.topology import CellIndex
 from hilbertvi.spaces.validation import Array, present
 
 DIMENSIONS = {"line": 1, "triangle": 2, "quad": 2, "tetra": 3}
@@ -41,7 +41,7 @@ class Block:
     corners: Array
     curved: bool = False
     positions: Array | None = None  # of each cell in the file, where shapes may be interleaved
-    groups: dict[str, Any] = field(default_factory=dict)  # the rows that bear each name
+    groups: dict[str, CellIndex] = field(default_factory=dict)  # the rows that bear each name
 
     @property
     def dim(self) -> int:
@@ -86,7 +86,7 @@ def require_points(corners: Array, count: int) -> None:
         raise DamagedError("a cell refers to a point that the file does not have")
 
 
-def rows_by_tag(tags: Array) -> dict[int, Any]:
+def rows_by_tag(tags: Array) -> dict[int, CellIndex]:
     if tags.min() == tags.max():
         return {int(tags[0]): EVERY_CELL}
     order = np.argsort(tags, kind="stable")
@@ -121,7 +121,7 @@ def group_by_fields(blocks: list[Block], fields: Mapping[str, Array], names: Nam
 
 
 def _tag_fields(fields: Mapping[str, Array], positions: Array) -> list[str]:
-    """Those of the best kind: a name that a known tool writes, a name that suggests tags, or any integers."""
+    """The fields likeliest to hold tags: named as a known tool does, else named like tags, else any of integers."""
     found: list[list[str]] = [[], [], []]
     for name, field_values in fields.items():
         rank = 0 if name in KNOWN_TAGS else 1 if LIKE_TAGS.search(name) else 2

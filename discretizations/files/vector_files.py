@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, describe, require_choice
 
 
-def write(path: PathLike, /, **fields: Any) -> None:
+def write(path: PathLike, /, **fields: Vector) -> None:
     """Writes vectors on one mesh to a ``.vtu``, ``.vtk`` or ``.xdmf`` file, as in ``write("a.vtu", y=y, u=u)``.
 
     A vector field with two or three components is written as one. Those of any other product vector `u` become
@@ -49,7 +48,7 @@ def write(path: PathLike, /, **fields: Any) -> None:
         stream.writelines(WRITERS[suffix](_grid(mesh, dict(named))))
 
 
-def _components(name: str, x: Any) -> Iterator[tuple[str, Vector]]:
+def _components(name: str, x: object) -> Iterator[tuple[str, Vector]]:
     if not name.strip() or not name.isprintable():
         raise ValueError(f"the name of a field must be printable text, not {name!r}")
     if isinstance(x, VectorField) and len(x) in (2, 3):

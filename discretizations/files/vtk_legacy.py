@@ -54,7 +54,7 @@ class _Stream:
         self._raw, self._at = (raw, header.end()) if self.binary else (with_unix_lines(raw[header.end() :]), 0)
 
     def words(self) -> list[str]:
-        """Those of the next line that is not blank and not metadata, or none at the end."""
+        """The words of the next line that is not blank and not metadata, or none at the end."""
         while line := LINE_OF_WORDS.match(self._raw, self._at):
             self._at = line.end()
             if line[1].strip().upper() != b"METADATA":

@@ -54,7 +54,10 @@ MIXED |= {
 
 
 def read_xdmf(file: Path) -> StoredMesh:
-    """Of a series in time, the first mesh. Grids on the same points, as FEniCS writes for tags, belong together."""
+    """Reads a mesh, or the first of a series in time.
+
+    Grids on the same points, as FEniCS writes for tags, belong together.
+    """
     root = parsed_xml(file.read_bytes())
     if root.tag != "Xdmf" or (domain := root.find("Domain")) is None:
         raise DamagedError("it has no Xdmf domain")

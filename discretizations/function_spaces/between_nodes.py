@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from hilbertvi.discretizations.assembly.functions import ElementSpace
 from hilbertvi.discretizations.elements.dofs import chunks
 from hilbertvi.discretizations.meshes.topology import subdivision
 from hilbertvi.spaces.validation import Array
@@ -13,7 +12,7 @@ from hilbertvi.spaces.validation import Array
 PARTS_FOR_EACH_DEGREE = 2  # of an edge, for the points at which the function is sampled
 
 
-def excess_over(space: Any, values: Array, upper: Array) -> float:
+def excess_over(space: ElementSpace, values: Array, upper: Array) -> float:
     """The largest excess over the interpolated bound, in the cells that are bounded at all their nodes."""
     bounded = np.isfinite(upper)
     if not bounded.any():

@@ -11,7 +11,7 @@ import numpy as np
 from hilbertvi.discretizations.assembly.assembler import Assembler
 from hilbertvi.discretizations.assembly.definitions import Definition
 from hilbertvi.discretizations.assembly.elliptic_form import elliptic_integrand
-from hilbertvi.discretizations.assembly.functions import is_listed, is_number
+from hilbertvi.discretizations.assembly.functions import FieldLike, FunctionLike, is_listed, is_number
 from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.elements.reference import Lagrange
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
@@ -19,7 +19,7 @@ from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.function_spaces.vector_fields import WithComponents
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
-from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
+from hilbertvi.discretizations.meshes.mesh import BoundaryPart, Mesh, require_mesh
 from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.gram import Gram, MatrixGram, NearlySingularGram
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError, is_symmetric
@@ -60,9 +60,9 @@ class H1(WithComponents):
         self,
         mesh: Mesh,
         degree: int = 1,
-        dirichlet: Any = None,
-        stiffness: Any = 1,
-        mass: Any = 1,
+        dirichlet: BoundaryPart | None = None,
+        stiffness: FieldLike = 1,
+        mass: FunctionLike = 1,
         *,
         components: int | None = None,
     ) -> None:
@@ -138,7 +138,7 @@ class H1(WithComponents):
         """Interpolates a continuous function, and projects any other."""
         return self.interpolate(x) if isinstance(x, MeshVector) and x.space.continuous else super().transfer(x)
 
-    def require_zero_allowed(self, lower: Any, upper: Any, fixed: Any) -> None:
+    def require_zero_allowed(self, lower: object, upper: object, fixed: object) -> None:
         if (whole := self._whole) is None:
             return
         removed = ~self._kept

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from functools import cached_property
-from typing import Any
 
-from hilbertvi.discretizations.assembly.functions import as_expression
+from hilbertvi.discretizations.assembly.functions import FunctionLike, as_expression
 from hilbertvi.discretizations.elements.reference import Element, GaussPoints, Lagrange, reference_weights
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
@@ -105,7 +104,7 @@ class Quadrature(MeshSpace):
     def metric(self) -> Gram:  # type: ignore[override]
         return self._lumped_mass()
 
-    def project(self, f: Any) -> MeshVector:
+    def project(self, f: FunctionLike) -> MeshVector:
         f = as_expression("f", f, self.mesh)
         return self.load(f) if "region" in f.kinds else self.interpolate(f)
 

@@ -6,14 +6,22 @@ import functools
 import warnings
 from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hilbertvi.discretizations.assembly.assembler import Assembler
 from hilbertvi.discretizations.assembly.definitions import TEST, UNKNOWN, Definition, NoGuaranteeError, undiscretised
 from hilbertvi.discretizations.assembly.evaluation import at_coordinates, evaluate
-from hilbertvi.discretizations.assembly.functions import Pointwise, as_expression, is_listed, is_number, on_cells
+from hilbertvi.discretizations.assembly.functions import (
+    FunctionLike,
+    Pointwise,
+    as_expression,
+    is_listed,
+    is_number,
+    on_cells,
+)
 from hilbertvi.discretizations.assembly.rules import remembered
 from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.elements.coarsening import coarsenings, order_for_multigrid
@@ -29,7 +37,7 @@ from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.geometry import Geometry, cell_weights
 from hilbertvi.discretizations.meshes.limits import require_memory
 from hilbertvi.discretizations.meshes.location import as_points, locate
-from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
+from hilbertvi.discretizations.meshes.mesh import BoundaryPart, Mesh, require_mesh
 from hilbertvi.discretizations.meshes.regions import region_cells
 from hilbertvi.discretizations.meshes.topology import drawn_inwards
 from hilbertvi.spaces.array_space import ArraySpace, Overshoot
@@ -42,6 +50,8 @@ from hilbertvi.spaces.validation import Array, Matrix, describe
 
 # Beyond a cubic term against the basis, by the dimension: what the rule for any other function of a vector adds.
 SPARE_DEGREES = {0: 0, 1: 6, 2: 2, 3: 2}
+
+Integrals = TypeVar("Integrals", float, Array)
 
 
 class MeshSpace(ArraySpace[MeshVector]):
@@ -88,7 +98,7 @@ class MeshSpace(ArraySpace[MeshVector]):
     def zero(self) -> MeshVector:
         return self._defined(np.zeros(self.dim), Definition())
 
-    def project(self, f: Any) -> MeshVector:
+    def project(self, f: FunctionLike) -> MeshVector:
         """The nearest vector to f in L²."""
         if isinstance(f, Vector) and f in self:
             return cast(MeshVector, f)
@@ -97,12 +107,12 @@ class MeshSpace(ArraySpace[MeshVector]):
             return self.interpolate(require_integrable(f.number))
         return self._standing_for(f, lambda: self.mass_gram.solve(self.load_vector(f)))
 
-    def interpolate(self, f: Any) -> MeshVector:
+    def interpolate(self, f: FunctionLike) -> MeshVector:
         """The vector that agrees with f at the nodes."""
         f = as_expression("f", f, self.mesh)
         return self._standing_for(f, lambda: np.array(self.nodal_values("f", f)))
 
-    def integrate(self, f: Any, *, on: Any = None) -> float:
+    def integrate(self, f: FunctionLike, *, on: BoundaryPart | None = None) -> float:
         """∫f over the mesh, or `on` a region or a part of the boundary."""
         if on is None and isinstance(f, Pointwise) and (found := self._integrated_again(f)) is not None:
             return found
@@ -126,7 +136,7 @@ class MeshSpace(ArraySpace[MeshVector]):
 
         return float(remembered(self.mesh, (formulas, self), assembler).number([vectors[0].raw]))
 
-    def load(self, f: Any, *, on: Any = None) -> MeshVector:
+    def load(self, f: FunctionLike, *, on: BoundaryPart | None = None) -> MeshVector:
         """The Riesz representer of v ↦ ∫fv, over the mesh or `on` a region or a part of the boundary."""
         integral = self._integral(as_expression("f", f, self.mesh), TEST, on)
         definition = Definition.of_form([integral], self)
@@ -141,7 +151,7 @@ class MeshSpace(ArraySpace[MeshVector]):
             )
         return self.standing_for(load, self._defined(self.metric.solve(load), definition.unless_too_deep()))
 
-    def dirac(self, point: Any) -> MeshVector:
+    def dirac(self, point: ArrayLike) -> MeshVector:
         """The Riesz representer of v ↦ v(point). Its norm stays bounded under refinement only in H¹ in 1D."""
         points, _ = as_points(self.mesh, point)
         if len(points) != 1:
@@ -179,7 +189,7 @@ class MeshSpace(ArraySpace[MeshVector]):
         return Assembler([self], [Integral(sum(products, ZERO), self.mesh)]).assembled_matrix()
 
     def _weights(self, weights: Array) -> Array:
-        """Those of a rule on the nodes, in each cell."""
+        """The integration weights of a rule on the nodes, in each cell."""
         return cell_weights(self.mesh, self.reference_element.nodes, weights)
 
     def _lumped_mass(self) -> DiagonalGram:
@@ -194,7 +204,7 @@ class MeshSpace(ArraySpace[MeshVector]):
         definition = Definition(undiscretised(f, self.mesh)).unless_too_deep()
         return SymbolicVector(self, definition) if "symbol" in f.kinds else self._defined(coefficients(), definition)
 
-    def _integral(self, f: Expression, test: Expression = ONE, on: Any = None) -> Integral:
+    def _integral(self, f: Expression, test: Expression = ONE, on: BoundaryPart | None = None) -> Integral:
         """∫f·test, by the rule of this space. A nonlinear function of a vector gets one that is smooth in it."""
         mesh, least_degree = self.mesh, 0
         if (cells := region_cells(mesh, on)) is not None:
@@ -209,25 +219,25 @@ class MeshSpace(ArraySpace[MeshVector]):
             least_degree = 4 * max(highest, self.degree) + SPARE_DEGREES[mesh.dim]
         return Integral(f * test, mesh, least_degree=least_degree)
 
-    def read(self, name: str, value: Any) -> Any:
+    def read(self, name: str, value: object) -> Any:
         if isinstance(value, Mapping):
             return {part: self.read(f"each value of {name}", f) for part, f in value.items()}
         return value if value is None or is_listed(value) or is_number(value) else as_expression(name, value, self.mesh)
 
-    def vector_from(self, name: str, value: Any) -> Vector:
+    def vector_from(self, name: str, value: object) -> Vector:
         return (
             super().vector_from(name, value)
             if is_listed(value)
             else self.interpolate(as_expression(name, value, self.mesh))
         )
 
-    def load_vector(self, f: Any) -> Array:
+    def load_vector(self, f: FunctionLike) -> Array:
         """∫fφ for each basis function."""
         integral = self._integral(as_expression("f", f, self.mesh), TEST)
         return self._checked(Assembler([self], [integral]).vector(), integral)
 
     @staticmethod
-    def _checked(found: Any, integral: Integral) -> Any:
+    def _checked(found: Integrals, integral: Integral) -> Integrals:
         """A function of a vector may be NaN, for the solver to report."""
         return found if "function" in integral.integrand.kinds else require_integrable(found)
 
@@ -265,11 +275,11 @@ class MeshSpace(ArraySpace[MeshVector]):
         _, reference = facets.in_owners(slice(None), Lagrange(facets.dim, self.degree).nodes)
         return self.reference_element.tabulate(reference)
 
-    def _on_boundary(self, part: Any) -> Array:
+    def _on_boundary(self, part: BoundaryPart) -> Array:
         """Which unknowns sit on a part of the boundary."""
         return self.boundary_weights(part, 1.0) > 0
 
-    def boundary_weights(self, part: Any, weight: Any) -> Array:
+    def boundary_weights(self, part: BoundaryPart, weight: FunctionLike) -> Array:
         if (cells := region_cells(self.mesh, part)) is not None:
             weight = on_cells(as_expression("weight", weight, self.mesh), self.mesh, cells)
             cellwise = MeshSpace(self.mesh, self.reference_element, False)
@@ -281,7 +291,7 @@ class MeshSpace(ArraySpace[MeshVector]):
         weights = (traces.nodal_measure() * traces.nodal_values("weight", weight)).reshape(facets.num_cells, -1)
         return self.dof_map.add_up(np.einsum("fn,fnk->fk", weights, self._facet_tables(facets) > 0.5), facets._owners)
 
-    def bound_values(self, name: str, value: Any, default: float) -> Array:
+    def bound_values(self, name: str, value: object, default: float) -> Array:
         if not isinstance(value, Mapping):
             return self.nodal_values(name, value)
         values = np.full(self.dim, default)
@@ -309,7 +319,7 @@ class MeshSpace(ArraySpace[MeshVector]):
     def _owners(self) -> tuple[Array, Array]:
         return self.dof_map.owners()
 
-    def nodal_values(self, name: str, value: Any) -> Array:
+    def nodal_values(self, name: str, value: object) -> Array:
         if is_number(value) or is_listed(value) or (isinstance(value, Vector) and value in self):
             return super().nodal_values(name, value)
         f, nodes, mesh = as_expression(name, value, self.mesh), self.reference_element.nodes, self.mesh
@@ -328,7 +338,7 @@ def constants_on(mesh: Mesh) -> MeshSpace:
     return MeshSpace._with_dofs(mesh, Lagrange(mesh.dim, 0), DofMap(np.zeros((mesh.num_cells, 1), np.int32), 1))
 
 
-def require_integrable(integrals: Any) -> Any:
+def require_integrable(integrals: Integrals) -> Integrals:
     if not np.isfinite(np.sum(integrals)):
         raise ValueError(
             "the function is NaN or infinite inside a cell, so it cannot be integrated. Make it finite inside "
@@ -337,7 +347,7 @@ def require_integrable(integrals: Any) -> Any:
     return integrals
 
 
-def require_mesh_space(user: str, space: Any) -> MeshSpace:
+def require_mesh_space(user: str, space: object) -> MeshSpace:
     if not isinstance(space, MeshSpace):
         given = repr(space) if isinstance(space, Space) else describe(space)
         raise TypeError(f"{user} needs a space on a mesh, such as L2(mesh) or H1(mesh), not {given}")

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hilbertvi.discretizations.assembly.assembler import Assembler
 from hilbertvi.discretizations.assembly.evaluation import vector_values
-from hilbertvi.discretizations.assembly.functions import Piecewise, as_expression, as_field
+from hilbertvi.discretizations.assembly.functions import FieldLike, FunctionLike, Piecewise, as_expression, as_field
 from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.drawing.display import thumbnail
 from hilbertvi.discretizations.elements.reference import Lagrange, bernstein_matrix
@@ -17,27 +18,31 @@ from hilbertvi.discretizations.expressions.calling import Coordinate
 from hilbertvi.discretizations.expressions.expression import ZERO, Expression, leaf
 from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.location import as_points, locate
+from hilbertvi.spaces.files import PathLike
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class MeshVector(Vector):
     __slots__ = ()
 
-    def __call__(self, points: Any) -> Any:
+    def __call__(self, points: ArrayLike) -> Any:
         """Values at one point, or at points of shape (dim, n). In 1D a jump takes its value from the right."""
         flat, shape = as_points(self.space.mesh, points)
         cells, reference = locate(self.space.mesh, flat)
         values = vector_values(self, cells, reference[:, None]).reshape(shape)
         return values if shape else float(values)
 
-    def l2_error(self, f: Any) -> float:
+    def l2_error(self, f: object) -> float:
         """The L² distance to the function f itself, not to its projection."""
         return self._root_integral(
             (Piecewise.of(self).expression - as_expression("the exact solution", f, self.space.mesh)) ** 2
         )
 
-    def h1_error(self, f: Any, gradient: Any) -> float:
+    def h1_error(self, f: FunctionLike, gradient: FieldLike) -> float:
         """√∫ (u − f)² + ‖∇u − gradient‖². `gradient` is a list of functions, or a callable that returns one."""
         mesh, own = self.space.mesh, Piecewise.of(self)
         if mesh.dim < mesh.points.shape[1]:
@@ -47,13 +52,13 @@ class MeshVector(Vector):
         squares = ((leaf("function", 0, axis, own) - g) ** 2 for axis, g in enumerate(field.ravel()))
         return math.hypot(self.l2_error(f), self._root_integral(sum(squares, ZERO)))
 
-    def write(self, path: Any, name: str = "u") -> None:
+    def write(self, path: PathLike, name: str = "u") -> None:
         """Writes a ``.vtu``, ``.vtk`` or ``.xdmf`` file for ParaView. Above degree 1, cells are subdivided."""
         from hilbertvi.discretizations.files.vector_files import write
 
         write(path, **{name: self})
 
-    def argmax(self) -> Any:
+    def argmax(self) -> Array | Coordinate:
         """A point where the function is largest: exact inside cells in 1D, and the best node otherwise."""
         mesh, nodes = self.space.mesh, Lagrange(self.space.mesh.dim, self.space.degree).nodes
         values = vector_values(self, slice(None), nodes)
@@ -61,13 +66,13 @@ class MeshVector(Vector):
         reference = nodes[node]
         if mesh.dim == 1 and self.space.degree > 1:
             cell, reference = self._peak_between_nodes(values, cell, reference)
-        point = Geometry(mesh, [cell], reference[None]).points[:, 0]
+        point = Geometry(mesh, np.array([cell]), reference[None]).points[:, 0]
         if len(point) > 1:
             return point
         at_jump = mesh.dim and reference[0] == 1 and not self.space.continuous
         return Coordinate(np.nextafter(point[0], -np.inf) if at_jump else point[0])
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: Axes | None = None, **style: Any) -> Axes:
         """Draws the function and returns the Matplotlib axes. `style` goes to Matplotlib.
 
         In 2D, ``levels=`` draws contours, ``surface=True`` a surface, and ``touching=obstacle`` adds the free boundary.
@@ -93,14 +98,14 @@ class MeshVector(Vector):
         candidates = np.flatnonzero((values @ bernstein_matrix(element).T).max(axis=1) > best)
         if not len(candidates):
             return cell, reference
-        # Critical points are the eigenvalues of the companion matrices of the slopes, on (−1, 1).
+        # Critical points are the eigenvalues of the companion matrices of the derivatives, on (−1, 1).
         powers = np.linalg.solve(np.vander(2 * element.nodes[:, 0] - 1, increasing=True), values[candidates].T).T
-        slopes = powers[:, 1:] * np.arange(1, p + 1)
-        floor = 1e-14 * np.abs(slopes).max(axis=1) + 1e-300
-        leading = np.where(np.abs(slopes[:, -1]) < floor, floor, slopes[:, -1])
+        derivatives = powers[:, 1:] * np.arange(1, p + 1)
+        floor = 1e-14 * np.abs(derivatives).max(axis=1) + 1e-300
+        leading = np.where(np.abs(derivatives[:, -1]) < floor, floor, derivatives[:, -1])
         companion = np.tile(np.eye(p - 1, k=-1), (len(candidates), 1, 1))
-        companion[:, :, -1] = -slopes[:, :-1] / leading[:, None]
+        companion[:, :, -1] = -derivatives[:, :-1] / leading[:, None]
         critical = ((np.linalg.eigvals(companion).real + 1) / 2).clip(0, 1)[:, :, None]
-        heights = vector_values(self, candidates, critical)
-        i, j = np.unravel_index(heights.argmax(), heights.shape)
-        return (candidates[i], critical[i, j]) if heights[i, j] > best else (cell, reference)
+        peaks = vector_values(self, candidates, critical)
+        i, j = np.unravel_index(peaks.argmax(), peaks.shape)
+        return (candidates[i], critical[i, j]) if peaks[i, j] > best else (cell, reference)

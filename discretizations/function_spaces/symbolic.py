@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import numbers
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -18,22 +18,22 @@ from hilbertvi.spaces.operators.algebra import Composition, Shifted, Sum, WithDe
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.low_rank import LowRank
 from hilbertvi.spaces.operators.operator import Operator
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.space import Space, Vector
 
 
 class SymbolicVector(MeshVector):
-    """Its definition depends on an input "symbol", whose source is the path of the trace."""
+    """A vector without coefficients. Its definition depends on an input "symbol", whose source is the trace's path."""
 
     __slots__ = ()
     is_symbolic = True
 
-    def __init__(self, space: Any, definition: Definition | None) -> None:
+    def __init__(self, space: Space, definition: Definition | None) -> None:
         if definition is None:
             raise NoGuaranteeError("F is too long to trace")
         self._space, self.definition, self.known_dual = space, definition, None
 
     @property
-    def raw(self) -> Any:
+    def raw(self) -> NoReturn:
         raise NoGuaranteeError("F reads the coefficients or the point values of its argument")
 
     @property
@@ -49,28 +49,28 @@ class SymbolicVector(MeshVector):
     def norm(self) -> Any:
         return np.sqrt(self.inner(self))
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: Vector) -> SymbolicVector:
         if isinstance(other, int) and other == 0:  # the start of sum()
             return self
         self._space.require_member("the other term", other)
         return SymbolicVector(self._space, self.definition + _definition_of(other))
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: Vector) -> SymbolicVector:
         return self + -other
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: Vector) -> SymbolicVector:
         return -self + other
 
-    def __mul__(self, factor: Any) -> Any:
+    def __mul__(self, factor: object) -> SymbolicVector:
         return multiple_of(self, factor)
 
-    def __radd__(self, other: Any) -> Any:
+    def __radd__(self, other: Any) -> SymbolicVector:
         return self.__add__(other)
 
     __rmul__ = __mul__
 
 
-def multiple_of(x: Vector, factor: Any) -> SymbolicVector:
+def multiple_of(x: Vector, factor: object) -> SymbolicVector:
     if not isinstance(factor, Symbol | numbers.Real):
         raise NoGuaranteeError("F multiplies a vector by what is no number")
     own = factor.expression if isinstance(factor, Symbol) else float(factor)
@@ -129,7 +129,7 @@ def _symbolic_image(A: Any, x: Any, calls: bool = True) -> Any:
 
 
 def definition_of(F: Operator) -> Definition:
-    """Its value at the input "unknown". Raises NoGuaranteeError if it cannot be traced."""
+    """The value of F at the input "unknown". Raises NoGuaranteeError if it cannot be traced."""
     found: list[Definition] = []
 
     def run(path: Path) -> list[Expression]:

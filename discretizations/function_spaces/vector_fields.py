@@ -6,40 +6,47 @@ import itertools
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hilbertvi.discretizations.assembly.functions import components_of
+from hilbertvi.discretizations.assembly.functions import FieldLike, components_of
 from hilbertvi.discretizations.drawing.display import thumbnail
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
+from hilbertvi.discretizations.meshes.limits import MAX_COMPONENTS
+from hilbertvi.discretizations.meshes.mesh import BoundaryPart
+from hilbertvi.spaces.files import PathLike
 from hilbertvi.spaces.linalg.layout import Layout, side_by_side
 from hilbertvi.spaces.product import ArrayProduct, ProductVector
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, require_integer
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 class VectorField(ProductVector):
-    """It unpacks into its components, which are scalar functions."""
+    """A vector-valued function on a mesh. It unpacks into its components, which are scalar functions."""
 
     __slots__ = ()
 
-    def __call__(self, points: Any) -> Array:
+    def __call__(self, points: ArrayLike) -> Array:
         """Values at one point or at points of shape (dim, n), with the components first."""
         return np.array([part(points) for part in self.space.parts_of(self)])
 
-    def l2_error(self, f: Any) -> float:
+    def l2_error(self, f: FieldLike) -> float:
         """The L² distance to the field f itself."""
         pairs = zip(self.space.parts_of(self), self.space.split_function("the exact solution", f), strict=True)
         return math.hypot(*(part.l2_error(g) for part, g in pairs))
 
-    def write(self, path: Any, name: str = "u") -> None:
+    def write(self, path: PathLike, name: str = "u") -> None:
         """Writes a file for ParaView."""
         from hilbertvi.discretizations.files.vector_files import write
 
         write(path, **{name: self})
 
-    def plot(self, ax: Any = None, *, deform: float = 0, **style: Any) -> Any:
+    def plot(self, ax: Axes | None = None, *, deform: float = 0, **style: Any) -> Axes:
         """Draws its length, on the mesh moved by `deform` times the field, and returns the Matplotlib axes."""
         from hilbertvi.discretizations.drawing.drawing import draw_field
 
@@ -58,7 +65,7 @@ class FieldSpace(ArrayProduct):
     vector_type = VectorField
 
     def __init__(self, scalar: MeshSpace, components: int) -> None:
-        super().__init__(*[scalar] * require_integer("components", components, 1, 81))
+        super().__init__(*[scalar] * require_integer("components", components, 1, MAX_COMPONENTS))
         self.scalar, self.components, self.mesh, self.degree = scalar, len(self.spaces), scalar.mesh, scalar.degree
 
     @property
@@ -66,51 +73,47 @@ class FieldSpace(ArrayProduct):
         """The point of each coefficient."""
         return np.tile(self.scalar.nodes, self.components)
 
-    def project(self, f: Any) -> Vector:
+    def project(self, f: FieldLike) -> Vector:
         """The nearest vector to f in L²."""
         return self.vector([self.scalar.project(g) for g in self.split_function("f", f)])
 
-    def interpolate(self, f: Any) -> Vector:
+    def interpolate(self, f: FieldLike) -> Vector:
         """The vector that agrees with f at the nodes."""
         return self.vector([self.scalar.interpolate(g) for g in self.split_function("f", f)])
 
-    def load(self, f: Any, *, on: Any = None) -> Vector:
+    def load(self, f: FieldLike, *, on: BoundaryPart | None = None) -> Vector:
         """The Riesz representer of v ↦ ∫f·v, over the mesh or `on` a region or a part of the boundary."""
         return self.vector([self.scalar.load(g, on=on) for g in self.split_function("f", f)])
 
-    def transfer(self, x: Any) -> Vector:
+    def transfer(self, x: FieldLike) -> Vector:
         """Brings a field over from another mesh or space."""
         return self.vector([self.scalar.transfer(g) for g in self.split_function("x", x)])
 
-    def split_function(self, name: str, f: Any) -> list[Any]:
+    def split_function(self, name: str, f: object) -> list[Any]:
         return components_of(name, f, self.components, self.mesh)
 
-    def read(self, name: str, value: Any) -> Any:
+    def read(self, name: str, value: object) -> Any:
         if isinstance(value, Mapping):
             return {part: self.read(name, f) for part, f in value.items()}
         if value is None or (isinstance(value, np.ndarray) and value.shape == (self.dim,)):
             return value
         return [self.scalar.read(name, part) for part in self.split_function(name, value)]
 
-    def nodal_values(self, name: str, value: Any) -> Array:
+    def nodal_values(self, name: str, value: object) -> Array:
         return self.bound_values(name, value, 0.0)
 
-    def bound_values(self, name: str, value: Any, default: float) -> Array:
+    def bound_values(self, name: str, value: object, default: float) -> Array:
         if isinstance(value, np.ndarray) and value.shape == (self.dim,):
             return self.checked_array(name, value)
         parts = [default if part is None else part for part in self.split_function(name, value)]
-        given = [
-            {k: g for k, g in part.items() if g is not None} if isinstance(part, Mapping) else part for part in parts
-        ]
-        return np.concatenate([self.scalar.bound_values(name, part, default) for part in given])
+        return np.concatenate([self.scalar.bound_values(name, _without_free_parts(part), default) for part in parts])
 
-    def require_zero_allowed(self, lower: Any, upper: Any, fixed: Any) -> None:
+    def require_zero_allowed(self, lower: object, upper: object, fixed: object) -> None:
         if not any(isinstance(value, np.ndarray) for value in (lower, upper)):
             for own in zip(*(self.split_function("a bound", value) for value in (lower, upper, fixed)), strict=True):
-                given = ({k: g for k, g in v.items() if g is not None} if isinstance(v, Mapping) else v for v in own)
-                self.scalar.require_zero_allowed(*given)
+                self.scalar.require_zero_allowed(*map(_without_free_parts, own))
 
-    def vector_from(self, name: str, value: Any) -> Vector:
+    def vector_from(self, name: str, value: object) -> Vector:
         return self.wrap_raw(np.array(self.nodal_values(name, value)))
 
     @cached_property
@@ -130,6 +133,11 @@ class FieldSpace(ArrayProduct):
 
     def __repr__(self) -> str:
         return f"{repr(self.scalar)[:-1]}, components={self.components})"
+
+
+def _without_free_parts(bound: object) -> object:
+    """A bound that is given by parts of the mesh, less the parts on which None leaves it free."""
+    return {part: f for part, f in bound.items() if f is not None} if isinstance(bound, Mapping) else bound
 
 
 class WithComponents(MeshSpace):

@@ -16,9 +16,9 @@ from hilbertvi.discretizations.integral.kernel_function import kernel_table, on_
 from hilbertvi.discretizations.meshes.geometry import Geometry, cell_weights
 from hilbertvi.spaces.validation import Array
 
-EVALUATION_BUDGET = 3e8
+EVALUATION_BUDGET = 3e8  # pairs of points. The rule is not refined beyond it.
 MAX_BOXES = 2**16  # on which the kernel is enclosed, to see whether the rule's points could miss a feature
-REFUSED_ERROR = 1e-2
+REFUSED_ERROR = 1e-2  # a quadrature error above it means that the rule does not resolve the kernel
 TOO_NARROW = (
     "the kernel has features that are too narrow for the quadrature on this mesh, so its integrals would be wrong. "
     "Refine the mesh until its cells are no wider than they are."
@@ -52,12 +52,12 @@ def _is_resolved(space: MeshSpace, kernel: Program, points: int, size: float) ->
     spacing = np.tile(np.ptp(mesh._cell_boxes, axis=0).mean(axis=1), 2)[:, None] / points ** (1 / mesh.dim)
     low, high = (np.tile(end(mesh._axes, axis=1), 2)[:, None] for end in (np.min, np.max))
     upper = (np.arange(2 ** len(low)) >> np.arange(len(low))[:, None] & 1)[:, None]
-    share, settled = mesh._running_measure[-1] ** 2, 0.0
+    box_measure, settled = mesh._running_measure[-1] ** 2, 0.0
     while True:
         with np.errstate(all="ignore"):
             reach = np.broadcast_to(spacing / 2, low.shape)
             parts = [on_boxes(kernel, low[:, own], high[:, own], reach[:, own], 4) for own in chunks(low.shape[1], 8)]
-            errors = share * np.concatenate([found.remainder(3) for found in parts])
+            errors = box_measure * np.concatenate([found.remainder(3) for found in parts])
         if settled + errors.sum() <= size:
             return True
         worst = np.argsort(-errors)[: MAX_BOXES // upper.shape[2]]
@@ -66,7 +66,7 @@ def _is_resolved(space: MeshSpace, kernel: Program, points: int, size: float) ->
             return False
         half = (high - low)[:, worst, None] / 2
         low = (low[:, worst, None] + upper * half).reshape(len(low), -1)
-        high, share = low + half.repeat(upper.shape[2], axis=2).reshape(low.shape), share / upper.shape[2]
+        high, box_measure = low + half.repeat(upper.shape[2], axis=2).reshape(low.shape), box_measure / upper.shape[2]
 
 
 def _accurate_rule(space: MeshSpace, kernel: Program) -> _ProductRule:

@@ -21,13 +21,13 @@ from hilbertvi.discretizations.integral.line_cells import LineCells
 from hilbertvi.discretizations.integral.line_kernel import LineKernel
 from hilbertvi.spaces.validation import Array, Matrix
 
-ORDERS = 4, 8, 16
+ORDERS = 4, 8, 16  # Chebyshev polynomials on a cluster. The least number that fits most blocks is taken.
 APART = 0.85  # the least gap, over the length of the longer cluster
 TRIAL_CLUSTERS = 128, 4096  # into so many parts the domain is cut to choose the order
-SHARE_OF_ROW = 0.01  # of the allowed error, for one block
+BLOCK_ERROR_FRACTION = 0.01  # of the allowed error, for one block
 SAMPLES = 500  # across the domain, at which wide blocks are compared with an opaque kernel
 PESSIMISM = 1e3  # by which the bound on a block's error may exceed the accuracy
-MAX_BYTES = 2**30 + 2**29
+MAX_BYTES = 2**30 + 2**29  # 1.5 GiB for the blocks. A kernel that needs more counts as incompressible.
 
 
 class IncompressibleError(Exception):
@@ -67,7 +67,7 @@ class FarField:
         self._trial_basis = self._test_basis if same else self._leaf_basis(trial)
 
     def multiply(self, local: Array, transposed: bool = False) -> Array:
-        """Of values by cell and node, from left to right."""
+        """The product of the far field with values by cell and node, from left to right."""
         into, out_of = (self._test_basis, self._trial_basis)[:: 1 if transposed else -1]
         padded = np.zeros(into.shape[:2])
         padded.ravel()[: len(local)] = local
@@ -130,7 +130,8 @@ class FarField:
         values = kernel(t0 + x, s0 + y, t0 - s0 + x - y)
         coefficients = transform @ (transform @ values.reshape(order, -1)).reshape(order, order, -1)
         tails = np.maximum(*(np.abs(part).max(axis=(0, 1)) for part in (coefficients[-2:], coefficients[:, -2:])))
-        size = np.abs(coefficients[0, 0]) + SHARE_OF_ROW * kernel.scale * kernel.length / np.maximum(t1 - t0, s1 - s0)
+        widths = np.maximum(t1 - t0, s1 - s0)
+        size = np.abs(coefficients[0, 0]) + BLOCK_ERROR_FRACTION * kernel.scale * kernel.length / widths
         blocks, fits = coefficients.transpose(2, 0, 1), tails <= self._accuracy * size
         return blocks, fits, size
 
@@ -145,8 +146,8 @@ class FarField:
         counts = 2 ** np.ceil(np.log2(SAMPLES * np.maximum(t1 - t0, s1 - s0) / kernel.length))
         for count in np.unique(counts[fits & (counts >= order)]):
             wide = np.flatnonzero(fits & (counts == count))
-            misfit = self._misfit(t_ends[:, wide], s_ends[:, wide], blocks[wide], int(count))
-            fits[wide] = misfit <= 10 * self._accuracy * size[wide]
+            fit_error = self._fit_error(t_ends[:, wide], s_ends[:, wide], blocks[wide], int(count))
+            fits[wide] = fit_error <= 10 * self._accuracy * size[wide]
         return blocks, fits
 
     def _error_bounds(self, t_ends: Array, s_ends: Array, enough: Array) -> Array:
@@ -171,11 +172,11 @@ class FarField:
             bounds = np.fmin(4 * found.rows(self.order)[-1] / 2**self.order, (1 + lebesgue) * found.remainder(0))
         return lebesgue * bounds.reshape(2, -1).sum(axis=0)
 
-    def _misfit(self, t_ends: Array, s_ends: Array, blocks: Array, count: int) -> Array:
+    def _fit_error(self, t_ends: Array, s_ends: Array, blocks: Array, count: int) -> Array:
         """The largest error of each block on an even grid, for a feature may lie between its nodes."""
-        shares = (np.arange(count) + 0.5) / count
-        basis = chebyshev.chebvander(2 * shares - 1, blocks.shape[1] - 1)
-        t, s = (start[:, None] + np.outer(end - start, shares) for start, end in (t_ends, s_ends))
+        fractions = (np.arange(count) + 0.5) / count
+        basis = chebyshev.chebvander(2 * fractions - 1, blocks.shape[1] - 1)
+        t, s = (start[:, None] + np.outer(end - start, fractions) for start, end in (t_ends, s_ends))
         t, s = t[:, :, None], s[:, None, :]
         return np.abs(self._kernel(t, s, t - s) - basis @ blocks @ basis.T).max(axis=(1, 2))
 
@@ -208,8 +209,8 @@ class FarField:
         """Entry [c, i, j] is coefficient i, on the child c, of its parent's polynomial j."""
         (left, right), (nodes, transform) = self._ends[level], _chebyshev(self.order)
         start, end = self._ends[level + 1].repeat(2, axis=1)[:, : len(left)]
-        shares = ((left - start) / (end - start))[:, None] + np.outer((right - left) / (end - start), nodes)
-        return transform @ chebyshev.chebvander(2 * shares - 1, self.order - 1)
+        fractions = ((left - start) / (end - start))[:, None] + np.outer((right - left) / (end - start), nodes)
+        return transform @ chebyshev.chebvander(2 * fractions - 1, self.order - 1)
 
     def _leaf_basis(self, cells: LineCells) -> Array:
         """Shape (leaves, what is measured in one, order)."""
@@ -217,8 +218,8 @@ class FarField:
         start, end = self._ends[0].repeat(self._leaf, axis=1)[:, : self._cells]
         basis = np.zeros((self._ends[0].shape[1] * self._leaf, cells.count, self.order))
         for part in chunks(self._cells, len(places)):
-            shares = (cells.left[part] - start[part] + np.outer(places, cells.lengths[part])) / (end - start)[part]
-            values = np.moveaxis(chebyshev.chebvander(2 * shares - 1, self.order - 1), -1, 0)
+            fractions = (cells.left[part] - start[part] + np.outer(places, cells.lengths[part])) / (end - start)[part]
+            values = np.moveaxis(chebyshev.chebvander(2 * fractions - 1, self.order - 1), -1, 0)
             basis[part] = (measure.T @ values * cells.lengths[part]).T
         return basis.reshape(-1, self._leaf * cells.count, self.order)
 

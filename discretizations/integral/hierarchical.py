@@ -21,9 +21,9 @@ from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.operators.matrix import ArrayOperator
 from hilbertvi.spaces.validation import Array
 
-LEAF_UNKNOWNS = 8
+LEAF_UNKNOWNS = 8  # in the smallest cluster, which has two cells at least
 CHECK_MARGIN = 100  # the checks measure terms that are well above the error
-WORTH_A_WARNING = 1e-6
+WORTH_A_WARNING = 1e-6  # a relative error of the operator that the user is told of
 MAX_FACTORIZED = 2**23  # entries of the far field that may join a sparse factorisation
 SMALL = 300  # unknowns, for which the plain matrix is the sparser form
 
@@ -90,7 +90,7 @@ def incompressible(space: MeshSpace, tol: float) -> ValueError:
 def _pairs_of_cells(
     rows: Array, columns: Array, failed: Array, leaf: int, cells: int, causal: bool
 ) -> tuple[Array, Array, Array]:
-    """Those in the given pairs of leaves, sorted by row."""
+    """The pairs of cells in the given pairs of leaves, sorted by row."""
     within = np.arange(leaf, dtype=np.int32)
     i, j = (leaf * own.astype(np.int32)[:, None, None] for own in (rows, columns))
     i, j, failed = (a.ravel() for a in np.broadcast_arrays(i + within[:, None], j + within, failed[:, None, None]))

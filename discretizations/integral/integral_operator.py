@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.assembly.definitions import Kernel, defined_by
+from hilbertvi.discretizations.expressions.calling import UserFunction
 from hilbertvi.discretizations.expressions.expression import ZERO
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
 from hilbertvi.discretizations.integral.dense_kernel import dense_form
@@ -23,7 +24,7 @@ from hilbertvi.spaces.operators.low_rank import LowRankForm
 from hilbertvi.spaces.operators.matrix import ArrayOperator, wrap_matrix
 from hilbertvi.spaces.validation import Array, Matrix, require_positive
 
-LARGEST_DENSE_BYTES = 2**31 + 2**24  # 16384 cells, and a node to spare
+MAX_DENSE_BYTES = 2**31 + 2**24  # 16384 cells, and a node to spare
 
 
 class IntegralOperator(ArrayOperator):
@@ -54,7 +55,9 @@ class IntegralOperator(ArrayOperator):
 
     is_form = True
 
-    def __init__(self, space: MeshSpace, kernel: Any, *, singularity: float = 0, tol: float = 1e-12) -> None:
+    def __init__(
+        self, space: MeshSpace, kernel: float | UserFunction, *, singularity: float = 0, tol: float = 1e-12
+    ) -> None:
         require_mesh_space("IntegralOperator", space)
         definition = Kernel(read_kernel(kernel, space.mesh), require_singularity(singularity))
         if singularity and not is_line(space.mesh):
@@ -114,6 +117,6 @@ def galerkin_operator(space: MeshSpace, kernel: Kernel, tol: float) -> tuple[Arr
 
 
 def _dense(space: MeshSpace, kernel: Kernel, tol: float) -> ArrayOperator:
-    if kernel.singularity or kernel.causal or 8 * space.dim**2 > min(LARGEST_DENSE_BYTES, available_bytes() // 2):
+    if kernel.singularity or kernel.causal or 8 * space.dim**2 > min(MAX_DENSE_BYTES, available_bytes() // 2):
         raise incompressible(space, tol)
     return wrap_matrix(space, space, dense_form(space, kernel.function), is_form=True)

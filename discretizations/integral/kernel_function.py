@@ -20,7 +20,7 @@ from hilbertvi.spaces.validation import Array, require_callable, require_finite,
 
 
 def read_kernel(kernel: Any, mesh: Mesh) -> Expression:
-    """Its coordinates are those of t and then those of s."""
+    """A user's kernel as an expression, whose coordinates are those of t and then those of s."""
     if is_number(kernel):
         return constant(require_finite("kernel", kernel))
     require_callable("kernel", kernel)
@@ -39,7 +39,7 @@ def require_singularity(singularity: float) -> float:
 
 
 def kernel_table(kernel: Program, t: Array, s: Array) -> Array:
-    """Its values at all pairs of the points, which have shape (dim, n)."""
+    """The kernel's values at all pairs of the points, which have shape (dim, n)."""
     table = np.empty((t.shape[1], s.shape[1]))
     for part in chunks(*table.shape):
         axes = [*t[:, part, None], *s]

@@ -61,9 +61,9 @@ def features_of(kernel: Expression, start: float, end: float, longest: float, ca
     length, degree, accuracy = end - start, FULL_DEGREE[1], ACCURACY[1].relative
     least = 0.0 if causal else -length
     if rough:
-        enclosures, share = on_one_box(tuple(rough), (least,), (length,), degree + 1), 2 * longest / (length - least)
+        enclosures, ratio = on_one_box(tuple(rough), (least,), (length,), degree + 1), 2 * longest / (length - least)
         sizes = (np.abs(at_coordinates(f, np.array([[0.31, 0.83]]) * length)).max() for f in rough)
-        remainders = (f.rows(degree + 1)[-1, 0] * share ** (degree + 1) for f in enclosures)
+        remainders = (f.rows(degree + 1)[-1, 0] * ratio ** (degree + 1) for f in enclosures)
         if not all(remainder <= accuracy * size for remainder, size in zip(remainders, sizes, strict=True)):
             found = breakpoints(rough, np.ones(1), least, length, accuracy, degree)
     return Features(with_distance, rest, found[1:-1][np.abs(found[1:-1]) > 64 * EPS * max(abs(start), abs(end))])
@@ -102,7 +102,7 @@ def _factors(part: Expression) -> list[Expression]:
 
 
 def _is_power(f: Expression) -> bool:
-    """Whether it is a multiple of a power of the distance, on each side of the diagonal."""
+    """Whether f is a multiple of a power of the distance, on each side of the diagonal."""
     for node in in_order([f]):
         is_scaling = node.operation is np.power and node.operands[1].number is not None
         if node.operands and not (

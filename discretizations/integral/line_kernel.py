@@ -5,22 +5,22 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
 
 from hilbertvi.discretizations.assembly.definitions import Kernel
+from hilbertvi.discretizations.expressions.expression import Numbers
 from hilbertvi.discretizations.expressions.program import Program
 from hilbertvi.discretizations.integral.kernel_function import on_boxes
 from hilbertvi.discretizations.integral.line_features import features_of
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.validation import Array
 
-PLACES = np.array([0.0917, 0.2613, 0.4397, 0.6271, 0.8819])  # shares of the domain at which the diagonal is probed
+PLACES = np.array([0.0917, 0.2613, 0.4397, 0.6271, 0.8819])  # fractions of the domain at which the diagonal is probed
 NEAR, NEARER, NEAREST = 2.0**-24, 2.0**-34, 2.0**-44  # of the largest coordinate
 MIN_POWER = 1e-4  # a slower growth is that of a smooth function
-ROUGH = 1e-11  # of a kernel's size: a misfit of polynomials near the diagonal that shows more than rounding
+ROUGH = 1e-11  # of a kernel's size: a residual of polynomials near the diagonal that shows more than rounding
 
 
 class LineKernel:
@@ -83,7 +83,7 @@ class LineKernel:
         return values * np.abs(difference) ** self._found if self._found else values
 
     def _given(self, t: Array, s: Array, difference: Array) -> Array:
-        inputs: dict[str, Any] = {"coordinate": (t, s), "distance": (difference,)}
+        inputs: dict[str, tuple[Numbers, ...]] = {"coordinate": (t, s), "distance": (difference,)}
         t, s, values = np.broadcast_arrays(t, s, self._program(lambda x: inputs[x.kind][x.component])[0])
         if not math.isfinite(values.sum()):
             i = int(np.isfinite(values).argmin())
@@ -110,7 +110,7 @@ class LineKernel:
         self.is_rough = not _is_polynomial(steps, self.bounded(t, side * 1e-4 * self.length * steps).T)
 
     def _is_bounded(self) -> bool:
-        """Whether its enclosure shows it, as it does for a narrow peak on the diagonal."""
+        """Whether an enclosure proves the kernel bounded, as it does for a narrow peak on the diagonal."""
         low, high = self.ends[[[0], [0]]], self.ends[[[1], [1]]]
         return not self.is_opaque and bool(
             on_boxes(Program([self.definition.function]), low, high, high - low, 2).size < np.inf

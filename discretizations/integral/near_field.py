@@ -29,11 +29,11 @@ from hilbertvi.discretizations.integral.line_kernel import LineKernel
 from hilbertvi.discretizations.integral.rough_pairs import rough_entries
 from hilbertvi.spaces.validation import EPS, Array, Matrix
 
-APART = 0.45  # a gap of this share of the longer cell
-SAMPLE, SUSPECT_SAMPLE = 12, 400
+APART = 0.45  # a gap of this fraction of the longer cell
+SAMPLE, SUSPECT_SAMPLE = 12, 400  # pairs of cells on which a group's rule is tested: usually, and if it is suspect
 MAX_POINTS, MAX_EVALUATIONS = 64, 4e8  # in one direction, and for a group
 GRADING = 5  # r = x^GRADING makes a logarithm, or a second power, smooth enough in x
-SHARE_OF_ROW = 0.01  # of the allowed error, for one pair
+PAIR_ERROR_FRACTION = 0.01  # of the allowed error, for one pair
 
 Rule = Callable[[Array, Array, int], Array]
 
@@ -121,7 +121,7 @@ class NearField:
             more = points + max(1, points // 3)
             closer = rule(rows, columns, more)
             errors, sizes = (np.abs(a).sum(axis=(1, 2)) for a in (closer - entries, closer))
-            if (errors <= self._accuracy * (sizes + SHARE_OF_ROW * row_sums)).all():
+            if (errors <= self._accuracy * (sizes + PAIR_ERROR_FRACTION * row_sums)).all():
                 return points
             if more > MAX_POINTS or count * more**2 > MAX_EVALUATIONS:
                 self.error += 2 * errors.mean() * count / (kernel.scale * kernel.length**2 or 1.0)
@@ -172,11 +172,11 @@ class NearField:
         degree = test.element.degree + trial.element.degree
         if "coordinate" in self._kernel.features.with_distance.kinds:  # or it is constant along the diagonal
             degree = max(degree, 2 * points - 3)
-        inner, shares = quadrature_rule(1, 0 if node is not None else degree)
+        inner, inner_weights = quadrature_rule(1, 0 if node is not None else degree)
         x = low + inner * (high - low)
         t = near_t[pair] + side * x
-        values = self._kernel.bounded(t, side * r) * shares[:, None] * weights
-        basis = lambda cells, share: cells.element.tabulate(share[..., None])
+        values = self._kernel.bounded(t, side * r) * inner_weights[:, None] * weights
+        basis = lambda cells, fraction: cells.element.tabulate(fraction[..., None])
         tried = basis(trial, 1 - (along - x) / B if side > 0 else (along - x) / B)
         if node is None:
             tested = basis(test, x / A if side > 0 else 1 - x / A) * (values * (high - low))[..., None]

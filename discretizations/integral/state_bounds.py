@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from hilbertvi.discretizations.elements.dofs import assemble
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.linalg.layout import Layout
 from hilbertvi.spaces.linalg.solver import FULL_ACCURACY
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
@@ -37,7 +38,7 @@ class StateBounds(DifferentiableProjection, ReportsMultipliers, Rebasable):
     same nodes gives the active-set method its start.
     """
 
-    def __init__(self, K: Antiderivative, box: Box, space: Any) -> None:
+    def __init__(self, K: Antiderivative, box: Box, space: ArraySpace) -> None:
         super().__init__(space)
         self._K, self._box, mesh = K, box, K.domain.mesh
         order = np.argsort(K.codomain.nodes[0], kind="stable")
@@ -123,6 +124,6 @@ class StateBounds(DifferentiableProjection, ReportsMultipliers, Rebasable):
         return StateBounds(self._K, self._box, space)
 
 
-def _as_slice(index: Array) -> Any:
+def _as_slice(index: Array) -> slice | Array:
     """A slice if the indices are consecutive, which saves a copy at each use."""
     return slice(int(index[0]), int(index[-1]) + 1) if (np.diff(index) == 1).all() else index

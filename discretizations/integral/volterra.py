@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.discretizations.assembly.definitions import Kernel, defined_by
 from hilbertvi.discretizations.elements.dofs import DofMap, assemble
 from hilbertvi.discretizations.elements.reference import Element, quadrature_rule, reference_weights
+from hilbertvi.discretizations.expressions.calling import UserFunction
 from hilbertvi.discretizations.function_spaces.l2 import L2, Quadrature
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.integral.far_field import IncompressibleError
@@ -23,7 +22,7 @@ from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.validation import Array
 
-TOLERANCE = 1e-12
+TOLERANCE = 1e-12  # of the compression, as by default in IntegralOperator
 
 
 class Volterra(ArrayOperator):
@@ -50,7 +49,12 @@ class Volterra(ArrayOperator):
     _weighted: HierarchicalForm | None = None
 
     def __init__(
-        self, space: MeshSpace, codomain: MeshSpace | None = None, *, kernel: Any = None, singularity: float = 0
+        self,
+        space: MeshSpace,
+        codomain: MeshSpace | None = None,
+        *,
+        kernel: float | UserFunction | None = None,
+        singularity: float = 0,
     ) -> None:
         if not isinstance(space, MeshSpace) or space.mesh.points.shape[1] != 1 or not space.mesh.dim:
             raise TypeError(f"Volterra needs a space on a 1D mesh, such as L2(interval_mesh(64)), not {space!r}")
@@ -78,7 +82,7 @@ class Volterra(ArrayOperator):
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is the integral of u alone."""
+        """Whether the operator integrates u alone, with no kernel and no singularity."""
         return self._weighted is None
 
     def _assemble_sums(self, space: MeshSpace, codomain: MeshSpace) -> None:
@@ -104,10 +108,10 @@ class Volterra(ArrayOperator):
 
     def _nodal_parts(self, lengths: Array) -> tuple[Array, Array]:
         nodes, dofs = self.codomain.reference_element.nodes, self.codomain.dof_map
-        share = 1 / dofs.gather(dofs.add_up(np.ones(dofs.cells.shape)))[:, :, None]
+        fraction = 1 / dofs.gather(dofs.add_up(np.ones(dofs.cells.shape)))[:, :, None]
         at_right_end = nodes == 1
         block = _antiderivatives(self.domain.reference_element, nodes) * ~at_right_end
-        return share * lengths * block, share * np.hstack([~at_right_end, at_right_end])
+        return fraction * lengths * block, fraction * np.hstack([~at_right_end, at_right_end])
 
     def multiply(self, a: Array) -> Array:
         if self._weighted is not None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.meshes.topology import local_edges
+from hilbertvi.discretizations.meshes.topology import CellIndex, local_edges
 from hilbertvi.spaces.validation import Array
 
 
@@ -19,7 +19,7 @@ def determinants(edges: Array) -> Array:
 
 
 def simplex_measures(edges: Array) -> Array:
-    """The simplices may lie in a space of a higher dimension."""
+    """The length, area or volume of each simplex. They may lie in a space of a higher dimension."""
     dim = edges.shape[1]
     volumes = np.abs(determinants(edges)) if dim == edges.shape[2] else np.sqrt(np.linalg.det(edges @ edges.mT))
     return volumes / math.factorial(dim)
@@ -40,7 +40,7 @@ def inverse_jacobians(edges: Array) -> Array:
     return (cofactors / (cofactors[0] * columns[0]).sum(axis=0)).transpose(2, 0, 1)
 
 
-def diameters(mesh: Any, cells: Any = slice(None)) -> Array:
+def diameters(mesh: Any, cells: CellIndex = slice(None)) -> Array:
     corners = mesh._axes[:, mesh.cells[cells].T]
     squares = [((corners[:, i] - corners[:, j]) ** 2).sum(axis=0) for i, j in local_edges(mesh.dim)]
     return np.sqrt(functools.reduce(np.maximum, squares))

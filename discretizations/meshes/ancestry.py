@@ -2,32 +2,34 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from hilbertvi.discretizations.meshes.affine import inverse_jacobians
 from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.topology import CellIndex, as_indices
 from hilbertvi.spaces.validation import Array
 
 
 def descends_from(mesh: Mesh, ancestor: Mesh) -> bool:
-    """A mesh counts as descending from itself."""
+    """Whether the mesh was refined from `ancestor`. A mesh counts as descending from itself."""
     while mesh.num_cells > ancestor.num_cells and mesh.parent is not None:
         mesh = mesh.parent
     return mesh == ancestor
 
 
-def cells_in_ancestor(mesh: Mesh, ancestor: Mesh, cells: Any = slice(None)) -> Array:
-    """The ancestor's cell that holds each of these."""
-    cells = np.arange(*cells.indices(mesh.num_cells)) if isinstance(cells, slice) else np.asarray(cells)
+def cells_in_ancestor(mesh: Mesh, ancestor: Mesh, cells: CellIndex = slice(None)) -> Array:
+    """The ancestor's cell that holds each of `cells`."""
+    cells = as_indices(cells, mesh.num_cells)
     while mesh.num_cells > ancestor.num_cells and (origin := mesh._refinement) is not None:
         mesh, cells = origin.parent, origin.parent_cells[cells]
     return cells
 
 
-def corners_in_ancestor(mesh: Mesh, ancestor: Mesh, cells: Any = slice(None)) -> tuple[Array, Array]:
-    """Those cells, and in their reference coordinates the corners of these, in shape (cells, dim + 1, dim)."""
+def corners_in_ancestor(mesh: Mesh, ancestor: Mesh, cells: CellIndex = slice(None)) -> tuple[Array, Array]:
+    """The ancestor's cell that holds each of `cells`, and their corners in its reference coordinates.
+
+    The corners have shape (cells, dim + 1, dim).
+    """
     holders = cells_in_ancestor(mesh, ancestor, cells)
     origins, edges = ancestor._frames(holders)
     return holders, (mesh.points[mesh.sorted_cells[cells]] - origins[:, None]) @ inverse_jacobians(edges)

@@ -1,13 +1,18 @@
 """Checks the arrays that a mesh is given, and brings them into its own form."""
 
-from typing import Any
+from collections.abc import Callable, Collection
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hilbertvi.spaces.validation import Array
 
+CellSet = ArrayLike | set[int] | frozenset[int]  # indices of cells, or a mask
+# Chooses facets or cells: True for the whole boundary, a name, an array of facets, a predicate, or several of those.
+Selection = bool | str | Array | Callable[..., object] | Collection["Selection"]
 
-def point_indices(name: str, values: Any, count: int) -> Array:
+
+def point_indices(name: str, values: ArrayLike, count: int) -> Array:
     array = np.asarray(values)
     if array.dtype.kind not in "iu":
         raise TypeError(f"{name} must hold integer indices of points, not values of type {array.dtype}")
@@ -19,7 +24,7 @@ def point_indices(name: str, values: Any, count: int) -> Array:
     return np.array(array, dtype=np.int64, order="C")
 
 
-def cells_of_region(name: str, given: Any, count: int) -> Array:
+def cells_of_region(name: str, given: CellSet, count: int) -> Array:
     array = np.asarray(given if not isinstance(given, set | frozenset) else list(given))
     if array.dtype.kind == "b" and array.shape == (count,):
         array = np.flatnonzero(array)
@@ -31,7 +36,7 @@ def cells_of_region(name: str, given: Any, count: int) -> Array:
     return frozen(np.array(array if ordered else np.unique(array), np.int64))
 
 
-def marked_mask(marked: Any, count: int) -> Array:
+def marked_mask(marked: CellSet, count: int) -> Array:
     array = np.asarray(list(marked) if isinstance(marked, set | frozenset) else marked)
     if array.dtype.kind == "b":
         if array.shape != (count,):

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.meshes.topology import barycentric, reference_corners, unique_rows
+from hilbertvi.discretizations.meshes.arguments import CellSet
+from hilbertvi.discretizations.meshes.mesh import BoundaryPart, Mesh
+from hilbertvi.discretizations.meshes.topology import CellIndex, barycentric, reference_corners, unique_rows
 from hilbertvi.spaces.validation import Array, describe, require_choice
 
 
@@ -18,7 +18,7 @@ class Boundary(Mesh):
     `opaque_predicate` names a predicate that chose some of them and could only be sampled, if there was one.
     """
 
-    def __init__(self, whole: Mesh, part: Any) -> None:
+    def __init__(self, whole: Mesh, part: BoundaryPart) -> None:
         selected, self.opaque_predicate = select_facets(whole, part)
         facets = unique_rows(selected)
         used, cells = np.unique(facets, return_inverse=True)
@@ -29,7 +29,7 @@ class Boundary(Mesh):
         position = (whole.sorted_cells[self._owners][:, None, :] == facets[:, :, None]).argmax(axis=2)
         self._corners = reference_corners(whole.dim)[position]
 
-    def in_owners(self, cells: Any, reference: Array) -> tuple[Array, Array]:
+    def in_owners(self, cells: CellIndex, reference: Array) -> tuple[Array, Array]:
         """Points of facets, as points of the cells that they belong to."""
         corners = self._corners[cells]
         return self._owners[cells], corners[:, :1] + reference @ (corners[:, 1:] - corners[:, :1])
@@ -41,7 +41,7 @@ class Boundary(Mesh):
         opposite = barycentric(centres).argmin(axis=1)
         return np.vstack([np.ones(self.whole.dim), -np.eye(self.whole.dim)])[opposite]
 
-    def refined(self, times: int = 1, *, marked: Any = None) -> Mesh:
+    def refined(self, times: int = 1, *, marked: CellSet | None = None) -> Mesh:
         raise TypeError("a boundary is refined with its mesh: write mesh.refined().boundary(...)")
 
     def __repr__(self) -> str:
@@ -52,8 +52,8 @@ class Boundary(Mesh):
         return self.cells
 
 
-def select_facets(mesh: Mesh, part: Any) -> tuple[Array, str]:
-    """For True, a name, an array of facets, a boundary, a predicate, or a list of those.
+def select_facets(mesh: Mesh, part: object) -> tuple[Array, str]:
+    """The facets chosen by True, a name, an array of facets, a boundary, a predicate, or a list of those.
 
     It also returns the name of an opaque predicate among them, if there is one.
     """

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from hilbertvi.discretizations.meshes.ancestry import corners_in_ancestor, desce
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.location import locate
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.meshes.topology import barycentric
+from hilbertvi.discretizations.meshes.topology import CellIndex, as_indices, barycentric
 from hilbertvi.spaces.validation import Array
 
 # Two meshes of a curved domain differ by a fraction of a cell.
@@ -34,7 +33,7 @@ class Geometry:
     """
 
     mesh: Mesh
-    cells: Any
+    cells: CellIndex
     reference: Array
 
     @cached_property
@@ -82,10 +81,10 @@ class Geometry:
         return Geometry(self.mesh.whole, *self.mesh.in_owners(self.cells, self.reference))
 
     def among(self, chosen: Array) -> Geometry:
-        """Those in some of the cells, given by their places in `cells`."""
-        cells = np.arange(*self.cells.indices(self.mesh.num_cells)) if isinstance(self.cells, slice) else self.cells
+        """The points in some of the cells, given by their places in `cells`."""
+        cells = as_indices(self.cells, self.mesh.num_cells)
         reference = self.reference[chosen] if self.reference.ndim == 3 else self.reference
-        part = Geometry(self.mesh, np.asarray(cells)[chosen], reference)
+        part = Geometry(self.mesh, cells[chosen], reference)
         if "coordinates" in vars(self):
             part.coordinates = self.coordinates[:, :, chosen]
         return part
@@ -106,7 +105,7 @@ class Geometry:
 
 
 def cell_weights(mesh: Mesh, points: Array, weights: Array) -> Array:
-    """Those of a rule on every cell, in shape (cells, points)."""
+    """The integration weights of a rule on every cell, in shape (cells, points)."""
     return Geometry(mesh, slice(None), points).density.T * weights
 
 

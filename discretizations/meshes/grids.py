@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,11 @@ def interval_mesh(cells: int, bounds: tuple[float, float] = (0, 1), grading: flo
     return _grid(1, [cells], [bounds], [grading])
 
 
-def rectangle_mesh(cells: Any, bounds: Any = ((0, 1), (0, 1)), grading: Any = 1) -> Mesh:
+def rectangle_mesh(
+    cells: int | Sequence[int] | Array,
+    bounds: Sequence[Sequence[float]] | Array = ((0, 1), (0, 1)),
+    grading: float | Sequence[float] | Array = 1,
+) -> Mesh:
     """Rectangles halved by parallel diagonals, with sides ``left``, ``right`` (x), ``bottom`` and ``top`` (y).
 
     `cells` and `grading` are one number, or one for each direction.
@@ -28,12 +33,21 @@ def rectangle_mesh(cells: Any, bounds: Any = ((0, 1), (0, 1)), grading: Any = 1)
     return _grid(2, cells, bounds, grading)
 
 
-def box_mesh(cells: Any, bounds: Any = ((0, 1), (0, 1), (0, 1)), grading: Any = 1) -> Mesh:
+def box_mesh(
+    cells: int | Sequence[int] | Array,
+    bounds: Sequence[Sequence[float]] | Array = ((0, 1), (0, 1), (0, 1)),
+    grading: float | Sequence[float] | Array = 1,
+) -> Mesh:
     """Like `rectangle_mesh`, with six tetrahedra in each brick, and the sides ``front`` and ``back`` (z)."""
     return _grid(3, cells, bounds, grading)
 
 
-def _grid(dim: int, cells: Any, bounds: Any, grading: Any) -> Mesh:
+def _grid(
+    dim: int,
+    cells: int | Sequence[int] | Array,
+    bounds: Sequence[Sequence[float]] | Array,
+    grading: float | Sequence[float] | Array,
+) -> Mesh:
     counts = [require_integer("the number of cells", n, 1) for n in _for_each_axis("cells", cells, dim)]
     require_cell_count(math.prod(counts) * math.factorial(dim))
     if np.shape(bounds) != (dim, 2):
@@ -50,23 +64,23 @@ def _grid(dim: int, cells: Any, bounds: Any, grading: Any) -> Mesh:
     return Mesh._generated(points, _simplices(number), sides, exterior=exterior, lattice=tuple(lattice[::-1]))
 
 
-def _simplices(number: Any) -> Array:
-    """Kuhn's: each is a path along the edges of a brick, from its least corner to its greatest."""
-    if number.ndim == 0:
+def _simplices(number: Array | np.integer) -> Array:
+    """Kuhn's simplices: each is a path along the edges of a brick, from its least corner to its greatest."""
+    if not isinstance(number, np.ndarray):  # an end of an interval
         return number.reshape(1, 1)
     strides = [int(number[tuple(step)] - number.flat[0]) for step in np.eye(number.ndim, dtype=int)]
     paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
     return (number[(slice(-1),) * number.ndim].reshape(-1, 1, 1) + paths).reshape(-1, number.ndim + 1)
 
 
-def _for_each_axis(name: str, value: Any, dim: int) -> list[Any]:
+def _for_each_axis(name: str, value: object, dim: int) -> list[Any]:
     values = list(value) if isinstance(value, list | tuple | np.ndarray) else [value] * dim
     if len(values) != dim:
         raise ValueError(f"{name} must be one number, or one for each of the {dim} directions, not {value}")
     return values
 
 
-def _axis(cells: int, bounds: Any, grading: float) -> Array:
+def _axis(cells: int, bounds: Sequence[float] | Array, grading: float) -> Array:
     ends = real_array("bounds", bounds)
     if not np.isfinite(ends).all() or ends[0] >= ends[1]:
         raise ValueError(f"bounds must be two finite numbers (start, end) with start < end, not {bounds}")

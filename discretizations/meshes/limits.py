@@ -3,8 +3,9 @@
 import os
 import sys
 
-MAX_CELLS = 2**27
-MAX_DEGREE = 16
+MAX_CELLS = 2**27  # which take 13 GB, at 100 bytes each
+MAX_COMPONENTS = 81  # of a field: as many as a tensor of order four has in 3D
+MAX_DEGREE = 16  # which has 969 nodes in each tetrahedron
 MAX_QUADRATURE_DEGREE = 80  # which has 69,000 points in each tetrahedron
 
 

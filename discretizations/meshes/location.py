@@ -2,9 +2,9 @@
 
 import functools
 import warnings
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
 from hilbertvi.discretizations.meshes.affine import inverse_jacobians
@@ -15,7 +15,7 @@ from hilbertvi.spaces.validation import Array, real_array
 ROUNDING = 1e-9  # of a cell's size
 
 
-def as_points(mesh: Mesh, points: Any) -> tuple[Array, tuple[int, ...]]:
+def as_points(mesh: Mesh, points: ArrayLike) -> tuple[Array, tuple[int, ...]]:
     """A user's points in shape (n, dim), and the shape that values at them should have."""
     array = real_array("points", points)
     if not np.isfinite(array).all():

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
+from hilbertvi.discretizations.meshes.arguments import Selection
 from hilbertvi.discretizations.meshes.topology import cell_type
 
 
@@ -13,7 +15,7 @@ from hilbertvi.discretizations.meshes.topology import cell_type
 class Part:
     """Where a measure integrates. UFL carries it along as the measure's `subdomain_data`."""
 
-    where: Any
+    where: Selection | None
 
     def ufl_id(self) -> int:
         return id(self)
@@ -32,15 +34,15 @@ class Measures:
         # Equal meshes give equal domains, and no others do.
         return ufl.Mesh(_coordinate_element(self.dim), int.from_bytes(self.equality_key[0][:7], "little"))
 
-    def dx(self, region: Any = None, *, degree: int | None = None) -> Any:
+    def dx(self, region: str | Collection[str] | None = None, *, degree: int | None = None) -> Any:
         """The UFL measure of the cells, or of a region or a list of them. `degree` is that of the quadrature."""
         return self._measure("dx", region, degree)
 
-    def ds(self, part: Any = True, *, degree: int | None = None) -> Any:
+    def ds(self, part: Selection = True, *, degree: int | None = None) -> Any:
         """The UFL measure of the boundary, or of a part of it: a name, a list of names or a predicate."""
         return self._measure("ds", part, degree)
 
-    def _measure(self, kind: str, where: Any, degree: int | None) -> Any:
+    def _measure(self, kind: str, where: Selection | None, degree: int | None) -> Any:
         import ufl
 
         metadata = {} if degree is None else {"quadrature_degree": degree}

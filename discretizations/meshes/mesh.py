@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hilbertvi.discretizations.meshes.affine import simplex_measures
 from hilbertvi.discretizations.meshes.arguments import (
+    CellSet,
+    Selection,
     cells_of_region,
     essential_coordinates,
     frozen,
@@ -28,9 +31,19 @@ from hilbertvi.discretizations.meshes.repeats import (
     representatives,
     require_merge,
 )
-from hilbertvi.discretizations.meshes.topology import find_rows, local_entities, lone_rows, number_rows, unique_rows
+from hilbertvi.discretizations.meshes.topology import (
+    CellIndex,
+    find_rows,
+    local_entities,
+    lone_rows,
+    number_rows,
+    unique_rows,
+)
 from hilbertvi.spaces.linalg.scattered import local_order
 from hilbertvi.spaces.validation import EPS, Array, describe, fingerprint, real_array, require_integer
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
 
@@ -59,10 +72,10 @@ class Mesh(Measures):
 
     def __init__(
         self,
-        points: Any,
-        cells: Any,
-        boundaries: Mapping[str, Any] | None = None,
-        regions: Mapping[str, Any] | None = None,
+        points: ArrayLike,
+        cells: ArrayLike,
+        boundaries: Mapping[str, ArrayLike] | None = None,
+        regions: Mapping[str, CellSet] | None = None,
         *,
         merge: bool | None = None,
     ) -> None:
@@ -75,7 +88,14 @@ class Mesh(Measures):
         if merge is None and self.dim > 1:
             self._warn_of_seams()
 
-    def _build(self, points: Any, cells: Any, boundaries: Any, regions: Any, merge: bool | None = False) -> None:
+    def _build(
+        self,
+        points: ArrayLike,
+        cells: ArrayLike,
+        boundaries: Mapping[str, ArrayLike] | None,
+        regions: Mapping[str, CellSet] | None,
+        merge: bool | None = False,
+    ) -> None:
         points = real_array("points", points)
         points = points[:, None] if points.ndim == 1 else points
         if np.size(cells) == 0:
@@ -108,7 +128,9 @@ class Mesh(Measures):
             raise stray_facet(names[stray.argmax()])
 
     @classmethod
-    def as_stored(cls, points: Array, cells: Array, boundaries: Any, regions: Any) -> Mesh:
+    def as_stored(
+        cls, points: Array, cells: Array, boundaries: Mapping[str, Array] | None, regions: Mapping[str, Array] | None
+    ) -> Mesh:
         """A mesh that was accepted once, and so is not searched for seams and repeats again."""
         return cls._generated(points, cells, boundaries, regions, exterior=None)
 
@@ -117,7 +139,7 @@ class Mesh(Measures):
         cls,
         points: Array,
         cells: Array,
-        boundaries: Mapping[str, Array],
+        boundaries: Mapping[str, Array] | None,
         regions: Mapping[str, Array] | None = None,
         *,
         exterior: Array | None,
@@ -159,7 +181,7 @@ class Mesh(Measures):
         """The indices of the cells in each named region."""
         return MappingProxyType(self._regions)
 
-    def refined(self, times: int = 1, *, marked: Any = None) -> Mesh:
+    def refined(self, times: int = 1, *, marked: CellSet | None = None) -> Mesh:
         """Halves every edge, or else the `marked` cells, which are given by their indices or as a mask.
 
         A marked cell is halved across its longest edge, and so are as many others as keep the mesh conforming.
@@ -181,13 +203,13 @@ class Mesh(Measures):
             mesh = refine(mesh)
         return mesh
 
-    def boundary(self, part: Any = True) -> Mesh:
+    def boundary(self, part: BoundaryPart = True) -> Mesh:
         """A part of the boundary as a mesh for `L2` spaces: True for all of it, a name, names, or a predicate."""
         from hilbertvi.discretizations.meshes.boundary import Boundary
 
         return Boundary(self, part)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draws the cells, the regions and the named boundaries, and returns the Matplotlib axes."""
         import matplotlib.pyplot as plt
 
@@ -218,7 +240,7 @@ class Mesh(Measures):
         return f"Mesh({self.num_cells} cells in {box}{spread})"
 
     @cached_property
-    def equality_key(self) -> tuple[Any, ...]:
+    def equality_key(self) -> tuple[bytes, list[str]]:
         names = sorted(self._boundaries)
         return fingerprint(self.points, self.cells, *(self._boundaries[name] for name in names)), names
 
@@ -236,7 +258,7 @@ class Mesh(Measures):
         return np.where(backwards, self.cells[:, ::-1], self.cells) if backwards.any() else self.cells
 
     @cached_property
-    def _region_labels(self) -> dict[tuple[Any, ...], Array]:
+    def _region_labels(self) -> dict[tuple[str, ...], Array]:
         return {}
 
     @cached_property
@@ -253,7 +275,7 @@ class Mesh(Measures):
         """The cells of a 1D mesh from left to right."""
         return np.argsort(self.points[self.sorted_cells[:, 0], 0], kind="stable")
 
-    def _frames(self, cells: Any = slice(None)) -> tuple[Array, Array]:
+    def _frames(self, cells: CellIndex = slice(None)) -> tuple[Array, Array]:
         """Origins and edge vectors: reference point ξ lies at origin + ξ @ edges."""
         # The cells stay last in memory, so that arithmetic runs along them.
         corners = self._axes.take(self.sorted_cells[cells].T, axis=1)
@@ -275,10 +297,10 @@ class Mesh(Measures):
         return corners.min(axis=1), corners.max(axis=1)
 
     @cached_property
-    def _quadratures(self) -> dict[Any, Any]:
+    def _quadratures(self) -> dict[Hashable, Any]:
         return {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_quadratures"}
 
     @cached_property
@@ -341,7 +363,11 @@ class Mesh(Measures):
         return frozen(unique_rows(np.sort(facets, axis=1)))
 
 
-def require_mesh(mesh: Any) -> Mesh:
+# A part of the boundary, which may also be given as the mesh that `Mesh.boundary` returns.
+BoundaryPart = Selection | Mesh | Collection["BoundaryPart"]
+
+
+def require_mesh(mesh: object) -> Mesh:
     if not isinstance(mesh, Mesh):
         raise TypeError(f"expected a mesh, such as interval_mesh(64), not {describe(mesh)}")
     return mesh

@@ -12,22 +12,22 @@ from hilbertvi.spaces.validation import Array
 NO_REGION = -1
 
 
-def region_cells(mesh: Mesh, part: Any) -> Array | None:
+def region_cells(mesh: Mesh, part: object) -> Array | None:
     """The cells of a region or a list of them, or None if `part` means something else. Boundaries come first."""
-    names = list(part) if isinstance(part, list | tuple | set | frozenset) else [part]
+    names: list[Any] = list(part) if isinstance(part, list | tuple | set | frozenset) else [part]
     if names and all(isinstance(n, str) and n in mesh.regions and n not in mesh.boundaries for n in names):
         return np.unique(np.concatenate([mesh.regions[name] for name in names]))
     return None
 
 
-def region_labels(mesh: Mesh, names: tuple[Any, ...]) -> Array:
+def region_labels(mesh: Mesh, names: tuple[str, ...]) -> Array:
     """For each cell, the place of its region among the names. The regions must cover the mesh, without overlap."""
     if names not in mesh._region_labels:
         mesh._region_labels[names] = _labels(mesh, names)
     return mesh._region_labels[names]
 
 
-def _labels(mesh: Mesh, names: tuple[Any, ...]) -> Array:
+def _labels(mesh: Mesh, names: tuple[str, ...]) -> Array:
     labels = np.full(mesh.num_cells, NO_REGION, np.int32)
     known = ", ".join(map(repr, mesh.regions)) or "none"
     for i, name in enumerate(names):

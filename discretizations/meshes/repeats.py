@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
@@ -12,8 +10,9 @@ from hilbertvi.discretizations.meshes.topology import local_edges, number_rows
 from hilbertvi.spaces.validation import Array, describe
 
 NEAR = 3e-7  # of the mesh's extent, which covers coordinates stored in single precision
-SHARE_OF_EDGE = 1e-3  # closer than this, two points are one, and not the fine end of a graded mesh
+EDGE_FRACTION = 1e-3  # closer than this, two points are one, and not the fine end of a graded mesh
 NEIGHBOURS = 4  # enough to chain together any number of copies of a point
+# Along no line of a grid, so that distinct points seldom have the same projection onto it.
 GENERIC_DIRECTION = np.array([0.6180339887, 0.5772156649, 0.5337213057])
 
 
@@ -21,7 +20,7 @@ class RepeatedCellsError(ValueError):
     pass
 
 
-def require_merge(merge: Any) -> None:
+def require_merge(merge: object) -> None:
     if merge is not None and not isinstance(merge, bool | np.bool_):
         raise TypeError(f"merge must be True, False or None, not {describe(merge)}")
 
@@ -46,7 +45,7 @@ def representatives(points: Array, cells: Array) -> Array:
         return number
     one, other = candidates[rows], candidates[found[rows, columns]]
     shortest = _shortest_edges(points, cells, np.append(one, other))
-    same = distances[rows, columns] < SHARE_OF_EDGE * np.minimum(shortest[one], shortest[other])
+    same = distances[rows, columns] < EDGE_FRACTION * np.minimum(shortest[one], shortest[other])
     links = sp.coo_array((np.ones(same.sum()), (one[same], other[same])), shape=(len(points),) * 2)
     _, first, group = np.unique(connected_components(links, directed=False)[1], return_index=True, return_inverse=True)
     return first[group]

@@ -12,7 +12,7 @@ OFF_CENTRE = {dim: np.sqrt([5.0, 7, 6, 8])[: dim + 1] / np.sqrt([5.0, 7, 6, 8])[
 
 
 def sample_points(mesh: Mesh, count: int) -> Array:
-    """In shape (dim, count). Each stands for an equal share of the measure, and lies inside a cell."""
+    """Points in shape (dim, count). Each stands for an equal fraction of the measure, and lies inside a cell."""
     running = mesh._running_measure
     marks = (np.arange(count) + 0.5) / count * running[-1]
     cells = np.searchsorted(running, marks)

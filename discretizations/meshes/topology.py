@@ -1,13 +1,20 @@
 """Numbers the edges and faces of simplices, and splits simplices in two along every edge."""
 
+from __future__ import annotations
+
 import functools
 import itertools
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hilbertvi.spaces.validation import Array
+
+if TYPE_CHECKING:
+    from basix import CellType
+
+CellIndex = slice | Array  # picks some cells, or some rows of a table that has one for each cell
 
 # Children by local node: the vertices, then the midpoints of the edges in lexicographic order.
 CHILDREN = {
@@ -18,7 +25,12 @@ CHILDREN = {
 }
 
 
-def cell_type(dim: int) -> Any:
+def as_indices(cells: CellIndex, count: int) -> Array:
+    """The chosen cells as an array, in a mesh that has `count` of them."""
+    return np.arange(*cells.indices(count)) if isinstance(cells, slice) else np.asarray(cells)
+
+
+def cell_type(dim: int) -> CellType:
     import basix  # when first used, since problems in ℝⁿ do without it
 
     return getattr(basix.CellType, ("point", "interval", "triangle", "tetrahedron")[dim])
@@ -44,9 +56,9 @@ def reference_centre(dim: int) -> Array:
     return np.full(dim, 1 / (dim + 1))
 
 
-def drawn_inwards(points: Array, share: float) -> Array:
+def drawn_inwards(points: Array, fraction: float) -> Array:
     """Towards their mean, so that data which jump between cells are read on this cell's side."""
-    return points + share * (points.mean(axis=0) - points)
+    return points + fraction * (points.mean(axis=0) - points)
 
 
 def barycentric(reference: Array) -> Array:

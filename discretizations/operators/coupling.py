@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from hilbertvi.discretizations.assembly.assembler import Assembler
 from hilbertvi.discretizations.assembly.definitions import TEST, UNKNOWN, Definition
 from hilbertvi.discretizations.assembly.evaluation import evaluation_matrix
@@ -43,17 +41,17 @@ class Embedding(MatrixOperator):
 
     def __init__(self, domain: MeshSpace, codomain: MeshSpace) -> None:
         self.domain, self.codomain = (require_mesh_space("Embedding", space) for space in (domain, codomain))
-        misfit = ValueError(
+        not_contained = ValueError(
             f"{codomain!r} does not hold every function of {domain!r}. It needs the same mesh or a refinement, "
             "at least the degree, and no more continuity or boundary conditions. To project, use Load."
         )
         if isinstance(domain.mesh, Boundary) and domain.mesh != codomain.mesh:
-            raise misfit
+            raise not_contained
         self.stored_matrix = values_at_nodes(domain, codomain)
         if not isinstance(codomain, Quadrature):
-            u: Any = domain.random(0)
+            u = domain.random(0)
             if self(u).l2_error(u) > 1e-8 * codomain.mesh._measures.sum() ** 0.5:  # type: ignore[attr-defined]
-                raise misfit
+                raise not_contained
         if domain.mesh == codomain.mesh and domain.is_in_l2 and codomain.is_in_l2:
             self.definition = Definition(UNKNOWN)
 

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from hilbertvi.discretizations.assembly.elliptic_form import elliptic_integrand
-from hilbertvi.discretizations.assembly.functions import is_number
+from hilbertvi.discretizations.assembly.functions import FieldLike, FunctionLike, is_number
 from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.expressions.expression import VALUE, leaves
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
@@ -24,7 +22,9 @@ class EllipticOperator(LinearForm):
         A list of functions, or a callable that returns one. It is not stabilised.
     """
 
-    def __init__(self, space: MeshSpace, diffusion: Any = 1, advection: Any = None, reaction: Any = 0) -> None:
+    def __init__(
+        self, space: MeshSpace, diffusion: FieldLike = 1, advection: FieldLike | None = None, reaction: FunctionLike = 0
+    ) -> None:
         mesh = require_mesh_space("EllipticOperator", space).mesh
         integrand = elliptic_integrand(mesh, diffusion, advection, reaction)
         if any(u.operation.direction != VALUE for u in leaves([integrand], "unknown")):

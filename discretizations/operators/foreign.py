@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Vector
@@ -14,9 +13,11 @@ class AssemblesForms(ABC):
     """The space calls `form` with UFL symbols of its own, and assembles what that returns."""
 
     @abstractmethod
-    def weak_form(self, form: Callable[..., Any], data: Sequence[Any]) -> Operator:
+    def weak_form(self, form: Callable[..., object], data: Sequence[object]) -> Operator:
         """The operator of ``form(u, v, *data)``."""
 
     @abstractmethod
-    def functional(self, form: Callable[..., Any], data: Sequence[Any]) -> tuple[Callable[[Vector], float], Operator]:
+    def functional(
+        self, form: Callable[..., object], data: Sequence[object]
+    ) -> tuple[Callable[[Vector], float], Operator]:
         """The value and the gradient of ``form(u, *data)``."""

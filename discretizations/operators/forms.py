@@ -10,10 +10,11 @@ import numpy as np
 
 from hilbertvi.discretizations.assembly.assembler import Assembler
 from hilbertvi.discretizations.assembly.definitions import Definition
+from hilbertvi.discretizations.assembly.functions import FieldLike
 from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.expressions.calculus import degree_in, partials
 from hilbertvi.discretizations.expressions.expression import ZERO, Expression, leaf, leaves, substitute
-from hilbertvi.discretizations.function_spaces.mesh_space import require_mesh_space
+from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.operators.foreign import AssemblesForms
 from hilbertvi.spaces.operators.linear import LinearOperator
@@ -26,7 +27,7 @@ from hilbertvi.spaces.validation import Array, require_callable
 NOT_FINITE = "the form is NaN or infinite at a quadrature point; its data must be finite inside every cell"
 
 
-def WeakForm(space: Space, form: Callable[..., Any], *data: Any) -> Operator:
+def WeakForm(space: Space, form: Callable[..., object], *data: Any) -> Operator:
     """The operator with ⟨F(u), v⟩ = ``form(u, v, *data)``, which is a UFL form. Its derivative is exact and sparse.
 
     A form that is linear in u gives a linear operator, with an adjoint and an inverse, and an affine one gives that
@@ -57,7 +58,7 @@ class Functional:
         The operator that gives the Riesz representer of the derivative. Its own derivative is exact and sparse.
     """
 
-    def __init__(self, space: Space, form: Callable[..., Any], *data: Any) -> None:
+    def __init__(self, space: Space, form: Callable[..., object], *data: Any) -> None:
         self.space = space
         if isinstance(space, AssemblesForms):
             self._value, self.gradient = space.functional(form, data)
@@ -166,11 +167,11 @@ def _components(x: Vector) -> list[Array]:
     return [part.raw for part in x.space.parts_of(x)] if isinstance(x.space, ProductSpace) else [x.raw]
 
 
-def scalar_spaces(space: Any) -> Sequence[Any]:
+def scalar_spaces(space: Space) -> Sequence[Any]:
     return space.spaces if isinstance(space, ProductSpace) else [space]
 
 
-def form_spaces(user: str, space: Any) -> list[Any]:
+def form_spaces(user: str, space: Space) -> list[MeshSpace]:
     """The scalar factors of a space that the test function of a UFL form can lie in."""
     spaces = [require_mesh_space(user, factor) for factor in scalar_spaces(space)]
     for factor in spaces:
@@ -181,7 +182,9 @@ def form_spaces(user: str, space: Any) -> list[Any]:
     return spaces
 
 
-def _stated(user: str, space: Any, form: Callable[..., Any], data: Sequence[Any], rank: int) -> list[Integral]:
+def _stated(
+    user: str, space: Space, form: Callable[..., object], data: Sequence[FieldLike], rank: int
+) -> list[Integral]:
     spaces = form_spaces(user, space)
     require_callable("form", form)
     from hilbertvi.discretizations.assembly.statement import integrals_of  # it imports UFL

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.discretizations.assembly.evaluation import evaluate, gradient_matrix
-from hilbertvi.discretizations.assembly.functions import as_expression
+from hilbertvi.discretizations.assembly.functions import FunctionLike, as_expression
 from hilbertvi.discretizations.elements.reference import quadrature_rule
 from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
@@ -32,20 +30,20 @@ class Gradient(MatrixOperator):
 
     def __init__(self, space: Space) -> None:
         scalar, count = _differentiable("Gradient", space)
-        slopes = L2(scalar.mesh, scalar.degree - 1)
-        self.domain, self.codomain = space, FieldSpace(slopes, count * scalar.mesh.dim)  # type: ignore[assignment]
-        own = gradient_matrix(scalar, slopes.reference_element.nodes)
+        derivatives = L2(scalar.mesh, scalar.degree - 1)
+        self.domain, self.codomain = space, FieldSpace(derivatives, count * scalar.mesh.dim)  # type: ignore[assignment]
+        own = gradient_matrix(scalar, derivatives.reference_element.nodes)
         self.stored_matrix = sp.csr_array(sp.block_diag([own] * count))
 
 
 class TotalVariation(SumOfLengths):
     """``∫ weight·|∇u|``, for a nonnegative function `weight`. Above degree 1 it is a quadrature sum."""
 
-    def __init__(self, space: Space, weight: Any = 1) -> None:
+    def __init__(self, space: Space, weight: FunctionLike = 1) -> None:
         scalar, count = _differentiable("TotalVariation", space)
         weight = as_expression("weight", weight, scalar.mesh)
-        points, shares = quadrature_rule(scalar.mesh.dim, 2 * scalar.degree - 2)
-        measures = cell_weights(scalar.mesh, points, shares).ravel()
+        points, rule_weights = quadrature_rule(scalar.mesh.dim, 2 * scalar.degree - 2)
+        measures = cell_weights(scalar.mesh, points, rule_weights).ravel()
         weights = evaluate(weight, Geometry(scalar.mesh, slice(None), points)).ravel() * measures
         matrix = sp.csr_array(sp.block_diag([gradient_matrix(scalar, points)] * count))
         super().__init__(space, Cones(Kind.LENGTHS, matrix, weights, measures), "the weight of TotalVariation")
@@ -62,7 +60,7 @@ class PointwiseBall(DifferentiableProjection, Conic):
         A positive function. Where it is infinite there is no bound.
     """
 
-    def __init__(self, space: Space, radius: Any = 1) -> None:
+    def __init__(self, space: Space, radius: FunctionLike = 1) -> None:
         if not isinstance(space, FieldSpace):
             raise TypeError(f"PointwiseBall needs a space with components, not {space!r}. For one, use Box.")
         super().__init__(space)
@@ -109,8 +107,9 @@ class PointwiseBall(DifferentiableProjection, Conic):
         return f"PointwiseBall({self.space!r})"
 
 
-def _differentiable(user: str, space: Any) -> tuple[MeshSpace, int]:
-    scalar, count = (space.scalar, space.components) if isinstance(space, FieldSpace) else (space, 1)
-    if not require_mesh_space(user, scalar).continuous or isinstance(scalar.mesh, Boundary):
+def _differentiable(user: str, space: Space) -> tuple[MeshSpace, int]:
+    factor, count = (space.scalar, space.components) if isinstance(space, FieldSpace) else (space, 1)
+    scalar = require_mesh_space(user, factor)
+    if not scalar.continuous or isinstance(scalar.mesh, Boundary):
         raise ValueError(f"{user} needs continuous functions on a whole mesh, not {space!r}. Use H1(mesh).")
     return scalar, count

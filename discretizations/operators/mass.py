@@ -7,7 +7,7 @@ from typing import Any
 import scipy.sparse as sp
 
 from hilbertvi.discretizations.assembly.assembler import Assembler
-from hilbertvi.discretizations.assembly.functions import as_expression
+from hilbertvi.discretizations.assembly.functions import FunctionLike, as_expression
 from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.expressions.expression import Expression, leaf
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, constants_on, require_integrable
@@ -24,18 +24,21 @@ def mass_matrix(space: Any) -> Matrix:
     return sp.csr_array((own or space.metric).matrix)
 
 
-def weighted_mass(V: MeshSpace, observed: Any) -> Matrix:
+def weighted_mass(V: MeshSpace, observed: FunctionLike) -> Matrix:
     """The M in ∫observed·(y − target)² = y·My − 2b·y + c."""
     return EllipticOperator(V, 0, None, observed).form_matrix()
 
 
 def tracking_integrand(target: Expression, observed: Expression) -> Expression:
-    """That of the b and c in that sum. The second test function is the constant one."""
+    """The integrand for b and c in ∫observed·(y − target)² = y·My − 2b·y + c.
+
+    The first test function gives b. The second is the constant one, and gives c.
+    """
     return observed * target * leaf("test", 0) + observed * target**2 * leaf("test", 1)
 
 
-def load_and_square(V: MeshSpace, target: Any, observed: Any) -> tuple[Array, float]:
-    """The b and c in that sum."""
+def load_and_square(V: MeshSpace, target: FunctionLike, observed: FunctionLike) -> tuple[Array, float]:
+    """The b and c in ∫observed·(y − target)² = y·My − 2b·y + c."""
     integrand = tracking_integrand(as_expression("target", target, V.mesh), as_expression("observed", observed, V.mesh))
     rule = V._integral(integrand).rule
     found = Assembler([V, constants_on(V.mesh)], [Integral(integrand, V.mesh, rule)]).vector()

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 from hilbertvi.discretizations.assembly.definitions import TEST, UNKNOWN
-from hilbertvi.discretizations.assembly.functions import as_expression, pointwise
+from hilbertvi.discretizations.assembly.functions import FunctionLike, as_expression, pointwise
 from hilbertvi.discretizations.expressions.calculus import WithDerivative
+from hilbertvi.discretizations.expressions.calling import UserFunction
 from hilbertvi.discretizations.expressions.expression import apply
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
 from hilbertvi.discretizations.operators.forms import FormOperator
@@ -24,11 +22,11 @@ class PointwiseOperator(FormOperator):
     data
         Further functions, such as coefficients.
     derivative
-        That of g in u, with the same arguments. It is of use only if g cannot be traced, and then saves differences.
+        ∂g/∂u, with the same arguments as g. It is of use only if g cannot be traced, and then saves differences.
     """
 
     def __init__(
-        self, space: MeshSpace, g: Callable[..., Any], *data: Any, derivative: Callable[..., Any] | None = None
+        self, space: MeshSpace, g: UserFunction, *data: FunctionLike, derivative: UserFunction | None = None
     ) -> None:
         mesh = require_mesh_space("PointwiseOperator", space).mesh
         require_callable("g", g)

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from hilbertvi.discretizations.assembly.functions import FieldLike, FunctionLike
 from hilbertvi.discretizations.elements.reference import reference_weights
 from hilbertvi.discretizations.function_spaces.l2 import L2
+from hilbertvi.discretizations.meshes.mesh import BoundaryPart
 from hilbertvi.discretizations.operators.coupling import Embedding
 from hilbertvi.discretizations.solids.surface import Surface, require_displacements
 from hilbertvi.spaces.qp.cones import Cones, Kind, bound_rows
@@ -39,7 +41,12 @@ class Contact(NodeRows, ReportsMultipliers, Conic):
     contradiction = "a fixed displacement passes the obstacle, so the set is empty. Change fixed= or gap=."
 
     def __init__(
-        self, space: Space, part: Any, gap: Any = 0, direction: Any = None, fixed: Mapping[Any, Any] | None = None
+        self,
+        space: Space,
+        part: BoundaryPart,
+        gap: FunctionLike = 0,
+        direction: FieldLike | None = None,
+        fixed: Mapping[Any, Any] | None = None,
     ) -> None:
         field = require_displacements("Contact", space)
         self._surface = surface = Surface(field, part)
@@ -84,7 +91,9 @@ class Friction(SumOfLengths):
     the whole part, in contact or not. `direction` is n, as for `Contact`.
     """
 
-    def __init__(self, space: Space, part: Any, bound: Any, direction: Any = None) -> None:
+    def __init__(
+        self, space: Space, part: BoundaryPart, bound: FunctionLike, direction: FieldLike | None = None
+    ) -> None:
         field = require_displacements("Friction", space)
         surface = Surface(field, part)
         turn, axes, _ = least_turn(surface.directions(direction), surface.unknowns, field.dim)

@@ -7,20 +7,21 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.assembly.evaluation import evaluate
-from hilbertvi.discretizations.assembly.functions import as_expression
+from hilbertvi.discretizations.assembly.functions import FunctionLike, as_expression
 from hilbertvi.discretizations.function_spaces.l2 import L2
+from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
 from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.topology import reference_centre
 from hilbertvi.discretizations.operators.forms import Functional, WeakForm
 from hilbertvi.discretizations.solids.surface import require_displacements
 from hilbertvi.spaces.operators.operator import Operator
-from hilbertvi.spaces.space import Space
+from hilbertvi.spaces.space import Space, Vector
 
-STRESS_ENTRIES = (0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (0, 2)
+STRESS_ENTRIES = (0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (0, 2)  # xx, yy, zz, xy, yz, xz, as ParaView orders them
 
 
-def Elasticity(space: Space, young: Any, poisson: Any) -> Operator:
+def Elasticity(space: Space, young: FunctionLike, poisson: FunctionLike) -> Operator:
     """The linear operator ⟨Au, v⟩ = ∫ σ(u):ε(v) of an isotropic body, in plane strain in 2D.
 
     Parameters
@@ -45,7 +46,7 @@ def _energy(u: Any, young: Any, poisson: Any) -> Any:
     return shear * (ufl.inner(strain, strain) + poisson / (1 - 2 * poisson) * ufl.tr(strain) ** 2) * ufl.dx
 
 
-def stress(u: Any, young: Any, poisson: Any) -> Any:
+def stress(u: Vector, young: FunctionLike, poisson: FunctionLike) -> Any:
     """The stress of a displacement in the material that `Elasticity` has for the same arguments.
 
     It is a discontinuous field, whose components are xx, yy, zz and xy in 2D, and xx, yy, zz, xy, yz and xz in 3D.
@@ -55,17 +56,17 @@ def stress(u: Any, young: Any, poisson: Any) -> Any:
     space = require_displacements("stress", getattr(u, "space", u))
     entries = STRESS_ENTRIES[: 2 * space.mesh.dim]
 
-    def misfit(s: Any, v: Any, u: Any, young: Any, poisson: Any) -> Any:
+    def residual(s: Any, v: Any, u: Any, young: Any, poisson: Any) -> Any:
         plane, dim = ufl.sym(ufl.grad(u)), space.mesh.dim
         strain = ufl.as_matrix([[plane[i, j] if max(i, j) < dim else 0 for j in range(3)] for i in range(3)])
         tensor = young / (1 + poisson) * (strain + poisson / (1 - 2 * poisson) * ufl.tr(strain) * ufl.Identity(3))
         return ufl.inner(s - ufl.as_vector([tensor[entry] for entry in entries]), v) * ufl.dx
 
     stresses = FieldSpace(L2(space.mesh, space.degree - 1), len(entries))
-    return -WeakForm(stresses, misfit, u, young, poisson)(stresses.zero())
+    return -WeakForm(stresses, residual, u, young, poisson)(stresses.zero())
 
 
-def von_mises(u: Any, young: Any, poisson: Any) -> Any:
+def von_mises(u: Vector, young: FunctionLike, poisson: FunctionLike) -> MeshVector:
     """The equivalent stress, from the values of `stress` at its nodes."""
     parts = list(stress(u, young, poisson))
     normal, shear = np.split(np.array([part.coefficients for part in parts]), [3])

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from hilbertvi.discretizations.assembly.functions import FieldLike, FunctionLike
 from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.geometry import Geometry
+from hilbertvi.discretizations.meshes.mesh import BoundaryPart
 from hilbertvi.discretizations.operators.coupling import Embedding
 from hilbertvi.spaces.validation import Array
 
 
-def require_displacements(user: str, space: Any) -> FieldSpace:
+def require_displacements(user: str, space: object) -> FieldSpace:
     if not (isinstance(space, FieldSpace) and space.scalar.continuous and space.components == space.mesh.dim > 1):
         raise TypeError(f"{user} needs displacements in 2D or 3D, such as H1(mesh, components=mesh.dim), not {space!r}")
     return space
@@ -26,7 +26,7 @@ class Surface:
     `unknowns` and `normals` have shape (components, live nodes).
     """
 
-    def __init__(self, space: FieldSpace, part: Any) -> None:
+    def __init__(self, space: FieldSpace, part: BoundaryPart) -> None:
         self._space, facets = space, Boundary(space.mesh, part)
         self.traces = L2(facets, space.degree, continuous=True)
         trace = Embedding(space.scalar, self.traces).stored_matrix
@@ -40,10 +40,10 @@ class Surface:
         summed = [self.traces.dof_map.add_up(axis) for axis in weighted]
         self.normals = unit("the normal of the boundary", np.array(summed)[:, self.live])
 
-    def at_nodes(self, name: str, f: Any) -> Array:
+    def at_nodes(self, name: str, f: FunctionLike) -> Array:
         return np.asarray(self.traces.nodal_values(name, f)[self.live])
 
-    def directions(self, given: Any) -> Array:
+    def directions(self, given: FieldLike | None) -> Array:
         """Unit vectors along a user's list of functions, or else the normals."""
         if given is None:
             return self.normals

@@ -7,13 +7,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hilbertvi.discretizations.expressions.calling import required_arguments
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array, real_array
 
 
-def require_times(times: Any) -> Array:
+def require_times(times: ArrayLike) -> Array:
     found = real_array("times", times)
     if found.ndim != 1 or len(found) < 2 or not np.isfinite(found).all():
         raise ValueError("times must list two or more finite times, the start first, as np.linspace(0, 1, 101) does")
@@ -40,8 +41,8 @@ def require_time_within(times: Array, t: float) -> None:
         raise ValueError(f"the time {t:g} lies outside the interval from {times[0]:g} to {times[-1]:g}")
 
 
-def depends_on_time(f: Any) -> bool:
-    """A callable does unless it takes only one argument, which is then x."""
+def depends_on_time(f: object) -> bool:
+    """Whether f depends on time. A callable does unless it takes only one argument, which is then x."""
     if isinstance(f, Mapping | list | tuple):
         return any(map(depends_on_time, f.values() if isinstance(f, Mapping) else f))
     if isinstance(f, Vector) or not callable(f):
@@ -50,7 +51,7 @@ def depends_on_time(f: Any) -> bool:
 
 
 def at_time(f: Any, t: float) -> Any:
-    """The function of x alone."""
+    """f at the time t, as a function of x alone."""
     if not depends_on_time(f):
         return f
     if isinstance(f, Mapping):

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
-from hilbertvi.discretizations.assembly.functions import as_expression
+from hilbertvi.discretizations.assembly.functions import FieldLike, FunctionLike, as_expression
 from hilbertvi.discretizations.expressions.expression import ONE
 from hilbertvi.discretizations.meshes.limits import require_memory
 from hilbertvi.discretizations.meshes.mesh import Mesh
@@ -24,12 +25,16 @@ from hilbertvi.discretizations.time.data import (
 )
 from hilbertvi.discretizations.time.quadrature import means_over_steps, traced_in_time
 from hilbertvi.spaces.array_space import ArraySpace
+from hilbertvi.spaces.files import PathLike
 from hilbertvi.spaces.gram import DiagonalGram, Gram
 from hilbertvi.spaces.linalg.layout import Layout
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, Matrix, describe, fingerprint
 
-GAUSS = 0.5 + np.array([-0.5, 0.5]) / 3**0.5
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / 3**0.5  # of the two-point rule on (0, 1)
 
 
 class TimeVector(Vector):
@@ -49,7 +54,7 @@ class TimeVector(Vector):
         """The vector of each step."""
         return [self.space.space.wrap_raw(row) for row in self.raw.reshape(len(self.space.steps), -1)]
 
-    def l2_error(self, f: Any) -> float:
+    def l2_error(self, f: object) -> float:
         """The distance in L² over time and space to f(t, x), or to a vector on other times and another mesh."""
         times, vectors, V = self.space.times, self.on_steps, self.space.space
         if (traced := traced_in_time(f, V, times)) is not None and not V.has_own_rule:
@@ -62,19 +67,19 @@ class TimeVector(Vector):
             cuts = np.union1d(times, f.space.times.clip(times[0], times[-1]))
             points, weights = (cuts[:-1] + cuts[1:]) / 2, np.diff(cuts)
         else:
-            points = (times[:-1, None] + np.outer(np.diff(times), GAUSS)).ravel()
+            points = (times[:-1, None] + np.outer(np.diff(times), GAUSS_POINTS)).ravel()
             weights = np.diff(times).repeat(2) / 2
         owners = (np.searchsorted(times, points) - 1).clip(0)
         squares = [vectors[k].l2_error(at_time(f, t)) ** 2 for k, t in zip(owners, points, strict=True)]
         return math.sqrt(weights @ squares)
 
-    def plot(self, ax: Any = None, *, times: Any = None, **style: Any) -> Any:
+    def plot(self, ax: Axes | None = None, *, times: ArrayLike | None = None, **style: Any) -> Axes:
         """Draws it at some `times`: as curves in 1D, and else side by side or, given axes, at the last of them."""
         from hilbertvi.discretizations.time.series import draw_series
 
         return draw_series(self, self.space.middles, ax, times, style)
 
-    def write(self, path: Any, name: str = "u") -> None:
+    def write(self, path: PathLike, name: str = "u") -> None:
         """Writes a ``.pvd`` series for ParaView, with a ``.vtu`` file for the end of each step."""
         from hilbertvi.discretizations.time.series import write_series
 
@@ -90,7 +95,7 @@ class InTime(ArraySpace[TimeVector]):
 
     vector_type = TimeVector
 
-    def __init__(self, space: Any, times: Any) -> None:
+    def __init__(self, space: Space, times: ArrayLike) -> None:
         mesh: Any = getattr(space, "mesh", None)
         if not (isinstance(space, ArraySpace) and isinstance(mesh, Mesh)) or isinstance(space, InTime):
             raise TypeError(f"InTime needs a space on a mesh, such as L2(mesh), not {describe(space)}")
@@ -100,7 +105,7 @@ class InTime(ArraySpace[TimeVector]):
         self.dim = len(self.steps) * space.dim
         require_memory(f"a function on {len(self.steps):,} steps", 16 * self.dim, "use fewer steps or cells")
 
-    def project(self, f: Any) -> Vector:
+    def project(self, f: FieldLike) -> Vector:
         """The nearest vector to f in L²."""
         if depends_on_time(f) and (traced := traced_in_time(f, self.space, self.times)) is not None:
             mass = self.space.metric if self.space.has_own_rule else self.space.mass_gram
@@ -108,7 +113,7 @@ class InTime(ArraySpace[TimeVector]):
             return self.wrap_raw(np.concatenate([mass.solve(row[:-1]) for row in rows]))
         return self.wrap_raw(self.each_step(lambda g: self.space.project(g).raw, f).ravel())
 
-    def interpolate(self, f: Any) -> Vector:
+    def interpolate(self, f: FieldLike) -> Vector:
         """The vector that agrees with f at the nodes."""
         return self.wrap_raw(self.each_step(lambda g: self.space.interpolate(g).raw, f).ravel())
 
@@ -116,7 +121,7 @@ class InTime(ArraySpace[TimeVector]):
         """Brings a vector over from other times and another mesh."""
         return self.wrap_raw(self.each_step(lambda g: self.space.transfer(g).raw, x).ravel())
 
-    def each_step(self, convert: Callable[[Any], Array], f: Any) -> Array:
+    def each_step(self, convert: Callable[[Any], Array], f: object) -> Array:
         """A row for each step. If f does not depend on time, the rows share their memory."""
         first = convert(at_time(f, self.middles[0]))
         if not depends_on_time(f):
@@ -126,7 +131,7 @@ class InTime(ArraySpace[TimeVector]):
             rows[k] = convert(at_time(f, t)) if k else first
         return rows
 
-    def loads(self, f: Any, weight: Any = 1) -> Array:
+    def loads(self, f: FieldLike, weight: FunctionLike = 1) -> Array:
         """For each step, the means of ∫weight·f·φ for each basis function, and then that of ∫weight·f².
 
         A function that cannot be traced is taken at the middle of the step.
@@ -136,10 +141,10 @@ class InTime(ArraySpace[TimeVector]):
             return means_over_steps(self.space, self.times, traced, weight)
         return self.each_step(lambda g: np.append(*load_and_square(self.space, g, weight)), f)
 
-    def nodal_values(self, name: str, value: Any) -> Array:
+    def nodal_values(self, name: str, value: object) -> Array:
         return self.bound_values(name, value, 0.0)
 
-    def bound_values(self, name: str, value: Any, default: float) -> Array:
+    def bound_values(self, name: str, value: object, default: float) -> Array:
         is_own = value in self or (isinstance(value, np.ndarray) and value.shape == (self.dim,))
         if is_own or isinstance(value, int | float):
             return super().nodal_values(name, value)

@@ -23,25 +23,26 @@ from hilbertvi.discretizations.expressions.calculus import polynomial_degree
 from hilbertvi.discretizations.expressions.calling import NUMBER
 from hilbertvi.discretizations.expressions.enclosing import Enclosing
 from hilbertvi.discretizations.expressions.enclosure import Enclosure
-from hilbertvi.discretizations.expressions.expression import Expression, Input, leaf, leaves, substitute
+from hilbertvi.discretizations.expressions.expression import Expression, Input, Numbers, leaf, leaves, substitute
 from hilbertvi.discretizations.expressions.program import Program
 from hilbertvi.discretizations.expressions.symbols import UntraceableError
 from hilbertvi.discretizations.expressions.tracing import SOME_VALUES, trace
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_integrable
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.samples import sample_points
+from hilbertvi.discretizations.meshes.topology import CellIndex
 from hilbertvi.discretizations.time.data import depends_on_time
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array
 
 TIME = leaf("time")
 DEGREE = 5  # of the polynomials that stand for moving data on a prism
-# Of the whole integral: what the enclosure may leave open on one prism, if the data are rough there and if smooth.
+# The fraction of the whole integral that the enclosure may leave open on one prism, for rough and for smooth data.
 ROUGH, SMOOTH = 1e-6, 1e-8
-MAX_PRISMS, MAX_ROUNDS = 2**17, 100
+MAX_PRISMS, MAX_ROUNDS = 2**17, 100  # limits on the memory and the time for splitting prisms
 
 
-def traced_in_time(f: Any, space: Any, times: Array) -> Expression | None:
+def traced_in_time(f: Any, space: Space, times: Array) -> Expression | None:
     """A scalar function of (t, x) as an expression, or None if it can only be sampled."""
     if not isinstance(space, MeshSpace) or (isinstance(f, Vector) and depends_on_time(f)):
         return None
@@ -67,7 +68,7 @@ class Prisms(NamedTuple):
     end: Array
     steps: Array
 
-    def among(self, chosen: Any) -> Prisms:
+    def among(self, chosen: CellIndex) -> Prisms:
         return Prisms(self.pieces.among(chosen), self.start[chosen], self.end[chosen], self.steps[chosen])
 
     @staticmethod
@@ -119,7 +120,7 @@ def _without_functions(f: Expression) -> Expression:
 
 
 def _moves(f: Expression) -> bool:
-    """Whether it is more than a polynomial in functions of t alone and of x alone."""
+    """Whether f is more than a polynomial in functions of t alone and of x alone."""
     is_factor = lambda node: not {"time", "coordinate"} <= node.kinds
     is_traced = f.kinds <= {"time", "coordinate"}
     return is_traced and polynomial_degree(f, lambda node: len(node.kinds) if is_factor(node) else None) > 8
@@ -152,13 +153,13 @@ class _Integrator:
     def add_prisms(
         self, prisms: Prisms, in_space: tuple[Array, Array], in_time: tuple[Array, Array], sign: int
     ) -> None:
-        (points, weights), (shares, time_weights) = in_space, in_time
-        for part in chunks(len(prisms.steps), len(weights) * len(shares)):
+        (points, weights), (time_points, time_weights) = in_space, in_time
+        for part in chunks(len(prisms.steps), len(weights) * len(time_points)):
             pieces, start, end, steps = prisms.among(part)
             geometry = pieces.geometry(points)
-            values = self._program(Values(geometry, {"time": [(start + shares * (end - start))[:, None]]}))
+            values = self._program(Values(geometry, {"time": [(start + time_points * (end - start))[:, None]]}))
             measures = sign * weights[:, None] * geometry.density * pieces.fractions * (end - start)
-            shape = (len(shares), *measures.shape)
+            shape = (len(time_points), *measures.shape)
             load, square = (np.tensordot(time_weights, np.broadcast_to(v, shape), 1) * measures for v in values)
             entries = evaluation_matrix(self._space, geometry).tocoo()
             np.add.at(
@@ -182,8 +183,8 @@ class _Integrator:
             self.add_prisms(_divided(program, prisms, seen), *rules, 1)
 
 
-def _errors(program: Program, prisms: Prisms, length: Any, degrees: tuple[int, int]) -> tuple[Array, Array]:
-    """In space and in time, for steps of this `length`, each over the share of the whole that it may be."""
+def _errors(program: Program, prisms: Prisms, length: Numbers, degrees: tuple[int, int]) -> tuple[Array, Array]:
+    """The errors in space and in time for steps of this `length`, each over its allowed fraction of the whole."""
     errors, sizes = np.empty((2, len(prisms.steps))), np.empty(len(prisms.steps))
     for part in chunks(len(prisms.steps), 4):
         pieces, start, end, _ = prisms.among(part)
@@ -198,8 +199,8 @@ def _errors(program: Program, prisms: Prisms, length: Any, degrees: tuple[int, i
             inputs[Input("time")] = of(corners, np.broadcast_to((1 - in_space) * own_length / 2, positions.shape[1:]))
             found = Enclosing(program, inputs).outputs[0]
             with np.errstate(all="ignore"):
-                share = np.where(found.rows(DEGREE + 1)[-1] < np.inf, SMOOTH, ROUGH)
-                errors[i, part] = found.remainder(degree) * pieces.measures * own_length / share
+                fraction = np.where(found.rows(DEGREE + 1)[-1] < np.inf, SMOOTH, ROUGH)
+                errors[i, part] = found.remainder(degree) * pieces.measures * own_length / fraction
         sizes[part] = found.size * pieces.measures * own_length
     return errors, sizes
 

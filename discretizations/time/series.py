@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hilbertvi.discretizations.files.vector_files import write
 from hilbertvi.spaces.files import PathLike, require_writable, write_text
+from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 CURVES, PANELS = 6, 4  # that are drawn by default
 
 
-def write_series(path: PathLike, name: str, times: Array, vectors: Sequence[Any]) -> None:
+def write_series(path: PathLike, name: str, times: Array, vectors: Sequence[Vector]) -> None:
     """The index is written last, so it never names a file that is missing."""
     if Path(path).suffix.lower() != ".pvd":
         raise ValueError(f"a series is written as a .pvd file, not as {path}. For one time, use x(t).write(...).")
@@ -29,7 +34,9 @@ def write_series(path: PathLike, name: str, times: Array, vectors: Sequence[Any]
     write_text(target, heading + "".join(entries) + "</Collection>\n</VTKFile>\n")
 
 
-def draw_series(at: Callable[[float], Any], known: Array, ax: Any, times: Any, style: dict[str, Any]) -> Any:
+def draw_series(
+    at: Callable[[float], Any], known: Array, ax: Axes | None, times: ArrayLike | None, style: Mapping[str, object]
+) -> Axes:
     """`known` are the times to choose from, if none are given. Returns the axes, or the last of them."""
     import matplotlib.pyplot as plt
 
@@ -49,10 +56,10 @@ def draw_series(at: Callable[[float], Any], known: Array, ax: Any, times: Any, s
     axes = plt.subplots(1, len(times), figsize=(3 * len(times) + 1, 3.2), layout="constrained", squeeze=False)[1][0]
     vectors = [at(t) for t in times]
     values = np.concatenate([_shown(x) for x in vectors])
-    for ax, t, x in zip(axes, times, vectors, strict=True):
-        x.plot(ax, **{"vmin": values.min(), "vmax": values.max(), "colorbar": ax is axes[-1], **style})
-        ax.set_title(f"t = {t:.3g}")
-    return ax
+    for panel, t, x in zip(axes, times, vectors, strict=True):
+        x.plot(panel, **{"vmin": values.min(), "vmax": values.max(), "colorbar": panel is axes[-1], **style})
+        panel.set_title(f"t = {t:.3g}")
+    return axes[-1]
 
 
 def _shown(x: Any) -> Array:
