@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from hilbertvi.spaces.gram import Gram, IdentityGram, MatrixGram, OperatorGram, checked_gram
 from hilbertvi.spaces.linalg.layout import Layout
-from hilbertvi.spaces.space import Space, V, Vector
+from hilbertvi.spaces.space import Seed, Space, V, Vector
 from hilbertvi.spaces.stack import ArrayStack, Stack
-from hilbertvi.spaces.validation import Array, describe, fingerprint, real_array, require_integer
+from hilbertvi.spaces.validation import Array, Matrix, describe, fingerprint, real_array, require_integer
 
 LARGE_OVERSHOOT = 0.05  # of the function's largest value
+Representer = TypeVar("Representer", bound=Vector)
 
 
 class Overshoot(NamedTuple):
@@ -48,20 +50,20 @@ class ArraySpace(Space[V]):
     def zero(self) -> V:
         return self.wrap_raw(np.zeros(self.dim))
 
-    def vector(self, coefficients: Any) -> V:
+    def vector(self, coefficients: ArrayLike) -> V:
         """The vector with a copy of these coefficients."""
         return self.wrap_raw(self.checked_array("coefficients", coefficients))
 
-    def random(self, seed: Any = None) -> V:
+    def random(self, seed: Seed = None) -> V:
         """A vector with independent standard normal coefficients."""
         return self.wrap_raw(np.random.default_rng(seed).standard_normal(self.dim))
 
-    def riesz(self, derivative: Any) -> V:
+    def riesz(self, derivative: ArrayLike) -> V:
         """The vector g with ⟨g, v⟩ = derivative · v.coefficients for all v."""
         derivative = self.checked_array("derivative", derivative)
         return self.standing_for(derivative, self.wrap_raw(self.metric.solve(derivative)))
 
-    def standing_for(self, derivative: Array | None, representer: Any) -> Any:
+    def standing_for(self, derivative: Array | None, representer: Representer) -> Representer:
         """The representer, which now remembers its derivative unless the way back is exact."""
         if self.metric.weights is None:
             representer.known_dual = derivative
@@ -80,7 +82,7 @@ class ArraySpace(Space[V]):
     def __hash__(self) -> int:
         return hash(self.equality_key)
 
-    def checked_array(self, name: str, values: Any) -> Array:
+    def checked_array(self, name: str, values: ArrayLike) -> Array:
         array = real_array(name, values)
         if array.shape != (self.dim,):
             raise ValueError(f"{name} must have shape ({self.dim},) for {self!r}, not {array.shape}")
@@ -137,7 +139,9 @@ class ArraySpace(Space[V]):
         weighted = self.metric.apply(x.raw)
         return np.array([v.raw.dot(weighted) for v in vectors], dtype=float)
 
-    def linear_combination(self, weights: Any, vectors: Sequence[Vector], base: Vector | None = None) -> Vector:
+    def linear_combination(
+        self, weights: Iterable[float], vectors: Sequence[Vector], base: Vector | None = None
+    ) -> Vector:
         total = np.zeros(self.dim) if base is None else base.raw.copy()
         term = np.empty(self.dim)
         for weight, v in zip(weights, vectors, strict=True):
@@ -156,7 +160,7 @@ class Euclidean(ArraySpace[Vector]):
         The identity by default.
     """
 
-    def __init__(self, n: int, gram: Any = None) -> None:
+    def __init__(self, n: int, gram: Matrix | None = None) -> None:
         self.dim = require_integer("the dimension n", n, 1, 2**31 - 1)
         self.metric = IdentityGram(self.dim) if gram is None else checked_gram(gram, self.dim)
         self._lists_numbers = self.metric.weights is not None
@@ -181,7 +185,7 @@ class Euclidean(ArraySpace[Vector]):
         return f"Euclidean({self.dim}{'' if isinstance(self.metric, IdentityGram) else ', gram=...'})"
 
 
-def require_array_space(user: str, space: Any) -> ArraySpace:
+def require_array_space(user: str, space: object) -> ArraySpace:
     if not isinstance(space, ArraySpace):
         given = repr(space) if isinstance(space, Space) else describe(space)
         raise TypeError(f"{user} needs a space of arrays, such as L2(mesh) or Euclidean(n), not {given}")

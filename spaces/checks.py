@@ -12,7 +12,7 @@ from hilbertvi.spaces.krylov import least_monotone_direction
 from hilbertvi.spaces.operators.differences import DifferenceQuotient
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator, as_operator
-from hilbertvi.spaces.space import Space, Vector, require_space, require_vectors
+from hilbertvi.spaces.space import Space, V, Vector, require_space, require_vectors
 from hilbertvi.spaces.validation import describe
 
 Samples = Sequence[Vector] | None
@@ -95,7 +95,7 @@ def check_derivative(F: Operator, x: Vector, *, samples: Samples = None, tol: fl
 
 
 def check_monotone(
-    F: Callable[[Any], Vector], space: Space, *, samples: Samples = None, tol: float = 1e-9
+    F: Callable[[V], Vector], space: Space[V], *, samples: Samples = None, tol: float = 1e-9
 ) -> CheckReport:
     """Looks for x and y with ⟨F(x) − F(y), x − y⟩ < 0. A pass is evidence, not proof.
 

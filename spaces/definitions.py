@@ -5,11 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.space import Vector
+
 
 class Arguments(dict[str, Any]):
     """What a space, a set or a term was given, by name. A pickle keeps none of it, since functions may not pickle."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[None], tuple[()]]:
         return type(None), ()
 
 
@@ -19,7 +22,7 @@ class Factors:
 
     parts: tuple[Any, ...]
 
-    def __add__(self, other: Any) -> Factors | None:
+    def __add__(self, other: object) -> Factors | None:
         if not isinstance(other, Factors):
             return None
         return Factors(tuple(a and b and a + b for a, b in zip(self.parts, other.parts, strict=True)))
@@ -29,5 +32,5 @@ class Factors:
     def __rmul__(self, factor: float) -> Factors:
         return Factors(tuple(part and factor * part for part in self.parts))
 
-    def image(self, A: Any, x: Any) -> Any:
+    def image(self, A: Operator, x: Vector) -> Vector:
         return A.apply_unchecked(x.defined_as(None))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -154,7 +153,7 @@ class NearlySingularGram(MatrixGram):
 class OperatorGram(Gram):
     """A matrix that is known only by its products. Solves are plain conjugate gradients."""
 
-    def __init__(self, operator: Any) -> None:
+    def __init__(self, operator: LinearOperator) -> None:
         self._operator = operator
 
     @cached_property
@@ -184,7 +183,7 @@ def block_diagonal(scales: Array, block: Array) -> Matrix:
     return sp.bsr_array((scales[:, None, None] * block, index[:-1], index)).tocsr()
 
 
-def checked_gram(gram: Any, n: int) -> Gram:
+def checked_gram(gram: Matrix | LinearOperator, n: int) -> Gram:
     """A user's Gram matrix, or its diagonal."""
     if isinstance(gram, LinearOperator):
         if gram.shape != (n, n):

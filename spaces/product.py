@@ -15,7 +15,7 @@ from hilbertvi.spaces.array_space import ArraySpace, Overshoot
 from hilbertvi.spaces.definitions import Factors
 from hilbertvi.spaces.gram import DiagonalGram, Gram
 from hilbertvi.spaces.linalg.layout import Layout, side_by_side
-from hilbertvi.spaces.space import Space, Vector, require_space
+from hilbertvi.spaces.space import Seed, Space, Vector, require_space
 from hilbertvi.spaces.validation import Array, Matrix
 
 
@@ -92,7 +92,7 @@ class ProductSpace(Space[ProductVector]):
             space.require_member(f"component {i}", parts[-1])
         return self._join(parts)
 
-    def random(self, seed: Any = None) -> ProductVector:
+    def random(self, seed: Seed = None) -> ProductVector:
         seeds = np.random.default_rng(seed).integers(2**32, size=len(self.spaces))
         return self._join([s.random(int(k)) for s, k in zip(self.spaces, seeds, strict=True)])
 

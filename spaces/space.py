@@ -6,10 +6,11 @@ import functools
 import math
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any, Generic, Self, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Generic, NoReturn, Protocol, Self, TypeAlias, TypeVar, overload
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from hilbertvi.spaces.stack import Stack
 from hilbertvi.spaces.validation import describe
@@ -46,10 +47,10 @@ class Vector:
         twin.known_dual, twin.definition = self.known_dual, definition
         return twin
 
-    def __getstate__(self) -> Any:
+    def __getstate__(self) -> tuple[None, dict[str, object]]:
         return None, {name: getattr(self, name) for name in Vector.__slots__ if name != "definition"}
 
-    def __setstate__(self, state: Any) -> None:
+    def __setstate__(self, state: tuple[None, dict[str, object]]) -> None:
         self.known_dual = self.definition = None
         for name, value in state[1].items():
             setattr(self, name, value)
@@ -113,7 +114,7 @@ class Vector:
             found.definition = self.definition + -1.0 * other.definition
         return found
 
-    def __rsub__(self, other: Any) -> Self:
+    def __rsub__(self, other: Vector) -> Self:
         return -(self - other)
 
     def __mul__(self, factor: float) -> Self:
@@ -144,10 +145,10 @@ class Vector:
     def __neg__(self) -> Self:
         return self * -1.0
 
-    def __pow__(self, exponent: Any) -> Any:
+    def __pow__(self, exponent: object) -> NoReturn:
         raise TypeError(NOT_AN_ARRAY)
 
-    def __abs__(self) -> Any:
+    def __abs__(self) -> NoReturn:
         raise TypeError(NOT_AN_ARRAY)
 
     def __getitem__(self, index: Any) -> Any:
@@ -155,24 +156,24 @@ class Vector:
 
     __iter__: Any = None  # or __getitem__ would make a vector look like a sequence
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         if dtype is None or np.dtype(dtype) != object:
             raise TypeError(NOT_AN_ARRAY)
         holder = np.empty((), object)
         holder[()] = self
         return holder
 
-    def __array_function__(self, *call: Any) -> Any:
+    def __array_function__(self, *call: object) -> NoReturn:
         raise TypeError(NOT_AN_ARRAY)
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: object, **options: object) -> Self:
         """NumPy's scalars and arrays come here when they stand to the left of a vector."""
         if method != "__call__" or options or ufunc.__name__ not in _REFLECTED or operands[-1] is not self:
             raise TypeError(NOT_AN_ARRAY)
         other = operands[0]
         return getattr(self, _REFLECTED[ufunc.__name__])(other[()] if isinstance(other, np.ndarray) else other)
 
-    def __rmatmul__(self, matrix: Any) -> Any:
+    def __rmatmul__(self, matrix: object) -> NoReturn:
         raise TypeError(
             "a bare matrix does not know the spaces it maps between. Wrap it in "
             "MatrixOperator(domain, codomain, action=A) or MatrixOperator(domain, codomain, form=A)."
@@ -182,7 +183,7 @@ class Vector:
         with np.printoptions(threshold=8, precision=6):
             return f"Vector({self._space!r}, {self.raw})"
 
-    def _require_partner(self, other: Any, verb: str) -> None:
+    def _require_partner(self, other: object, verb: str) -> None:
         if not isinstance(other, Vector):
             raise TypeError(
                 f"cannot {verb} a vector and {describe(other)}. Make it a vector first, with "
@@ -195,7 +196,7 @@ class Vector:
             )
 
 
-def _is_operator(value: Any) -> bool:
+def _is_operator(value: object) -> bool:
     return hasattr(value, "codomain")
 
 
@@ -206,6 +207,20 @@ def _how_to_move(source: Space, target: Space) -> str:
 
 
 V = TypeVar("V", bound=Vector, covariant=True)  # the type of the vectors of a space
+
+
+class Composite(Protocol):
+    """What ``pointwise(g, *functions)`` returns. It is not callable, and only a space on a mesh can evaluate it."""
+
+    @property
+    def g(self) -> Callable[..., object]: ...
+    @property
+    def functions(self) -> Sequence[object]: ...
+
+
+# What `as_vector` takes: coefficients, a constant, on a mesh a function, and in a product one of these for each factor.
+VectorLike: TypeAlias = "Vector | ArrayLike | Callable[..., object] | Composite | Sequence[VectorLike]"
+Seed: TypeAlias = "int | Sequence[int] | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator | None"
 
 
 class Space(ABC, Generic[V]):
@@ -220,7 +235,7 @@ class Space(ABC, Generic[V]):
     box_type: Any = None  # what Box gives, if the space has its own
     is_printing = True  # false on all but one of several processes
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         if "zero" in vars(cls):
             cls.zero = _returning_vector(cls.zero)  # type: ignore[method-assign, assignment]
@@ -236,7 +251,7 @@ class Space(ABC, Generic[V]):
     def vector(self, coefficients: Any) -> V:
         return self.wrap_raw(coefficients)
 
-    def random(self, seed: Any = None) -> V:
+    def random(self, seed: Seed = None) -> V:
         raise NotImplementedError(
             f"{type(self).__name__} has no random vectors. Define random(seed) on it, or pass samples=[...]."
         )
@@ -251,7 +266,7 @@ class Space(ABC, Generic[V]):
         """A vector around coefficients that nobody else holds: no check and no copy."""
         return self.vector_type(self, data)  # type: ignore[return-value]
 
-    def as_vector(self, name: str, value: Any) -> Vector:
+    def as_vector(self, name: str, value: object) -> Vector:
         """A finite vector from whatever this space accepts in the place of one."""
         x = value if isinstance(value, Vector) else self.vector_from(name, value)
         self.require_member(name, x)
@@ -263,7 +278,7 @@ class Space(ABC, Generic[V]):
     def vector_from(self, name: str, value: Any) -> Vector:
         raise TypeError(f"{name} must be a vector of {self!r}, not {describe(value)}. Use space.vector(...).")
 
-    def require_member(self, name: str, x: Any) -> None:
+    def require_member(self, name: str, x: object) -> None:
         if not isinstance(x, Vector):
             raise TypeError(
                 f"{name} must be a vector of {self!r}, not {describe(x)}. Wrap coefficients in "
@@ -286,7 +301,9 @@ class Space(ABC, Generic[V]):
         """All ⟨vᵢ, x⟩. Spaces override this to share the work."""
         return np.array([v.inner(x) for v in vectors], dtype=float)
 
-    def linear_combination(self, weights: Any, vectors: Sequence[Vector], base: Vector | None = None) -> Vector:
+    def linear_combination(
+        self, weights: Iterable[float], vectors: Sequence[Vector], base: Vector | None = None
+    ) -> Vector:
         """base + Σ weightᵢ vᵢ. Spaces override this to save temporaries."""
         total = self.zero() if base is None else base
         for weight, v in zip(weights, vectors, strict=True):
@@ -295,7 +312,7 @@ class Space(ABC, Generic[V]):
         return total
 
 
-def _returning_vector(zero: Callable[[Any], Any]) -> Callable[[Any], Vector]:
+def _returning_vector(zero: Callable[[Space], object]) -> Callable[[Space], Vector]:
     @functools.wraps(zero)
     def wrapped(self: Space) -> Vector:
         value = zero(self)
@@ -304,12 +321,16 @@ def _returning_vector(zero: Callable[[Any], Any]) -> Callable[[Any], Vector]:
     return wrapped
 
 
-def require_space(name: str, value: Any) -> None:
+def require_space(name: str, value: object) -> None:
     if not isinstance(value, Space):
         raise TypeError(f"{name} must be a space, such as L2(mesh) or Euclidean(n), not {describe(value)}")
 
 
-def require_vectors(name: str, values: Any) -> tuple[Vector, ...]:
+@overload
+def require_vectors(name: str, values: Vector) -> tuple[Vector, ...]: ...
+@overload
+def require_vectors(name: str, values: Iterable[V]) -> tuple[V, ...]: ...
+def require_vectors(name: str, values: Vector | Iterable[Vector]) -> tuple[Vector, ...]:
     """One or more finite vectors of one space."""
     vectors = (values,) if isinstance(values, Vector) else tuple(values)
     if not vectors:

@@ -19,7 +19,7 @@ class Stack(Generic[V]):
     def __len__(self) -> int:
         return len(self._vectors)
 
-    def __getitem__(self, index: int) -> V:
+    def __getitem__(self, index: int | np.integer) -> V:
         return self._vectors[index]
 
     def append(self, v: V) -> None:
@@ -43,14 +43,14 @@ class ArrayStack(Stack[V]):
     def __init__(self, space: Any, width: int) -> None:
         self._space, self._rows, self._count = space, np.empty((4, width)), 0
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """The spare rows hold nothing."""
         return {**vars(self), "_rows": self._rows[: self._count] if self._count else np.zeros(self._rows.shape)}
 
     def __len__(self) -> int:
         return self._count
 
-    def __getitem__(self, index: int) -> V:
+    def __getitem__(self, index: int | np.integer) -> V:
         return self._space.wrap_raw(self._rows[: self._count][index].copy())
 
     def append(self, v: V) -> None:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.gram import DiagonalGram
@@ -35,7 +34,7 @@ class SymmetricMatrices(ArraySpace[MatrixVector]):
         self._upper = rows, columns = np.triu_indices(self.order)
         self.dim, self.metric = len(rows), DiagonalGram(np.where(rows == columns, 1.0, 2.0))
 
-    def checked_array(self, name: str, values: Any) -> Array:
+    def checked_array(self, name: str, values: ArrayLike) -> Array:
         if np.shape(values) != (self.order, self.order):
             return super().checked_array(name, values)
         matrix = real_array(name, values)
@@ -49,7 +48,7 @@ class SymmetricMatrices(ArraySpace[MatrixVector]):
             raise ValueError(f"{name} is not symmetric; give (X + X.T) / 2")
         return matrix[self._upper]
 
-    def riesz(self, derivative: Any) -> MatrixVector:
+    def riesz(self, derivative: ArrayLike) -> MatrixVector:
         """From partial derivatives by coefficient. A symmetric matrix of them is its own representer."""
         return self.vector(derivative) if np.ndim(derivative) == 2 else super().riesz(derivative)
 

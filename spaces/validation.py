@@ -3,6 +3,7 @@
 import hashlib
 import math
 import numbers
+from collections.abc import Collection
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,7 +17,7 @@ T = TypeVar("T")
 EPS = float(np.finfo(float).eps)
 
 
-def require_finite(name: str, value: Any) -> float:
+def require_finite(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, not {value!r}")
     if not math.isfinite(value):
@@ -24,19 +25,21 @@ def require_finite(name: str, value: Any) -> float:
     return float(value)
 
 
-def require_positive(name: str, value: Any) -> float:
-    if require_finite(name, value) <= 0:
+def require_positive(name: str, value: object) -> float:
+    number = require_finite(name, value)
+    if number <= 0:
         raise ValueError(f"{name} must be positive, not {value}")
-    return float(value)
+    return number
 
 
-def require_nonnegative(name: str, value: Any) -> float:
-    if require_finite(name, value) < 0:
+def require_nonnegative(name: str, value: object) -> float:
+    number = require_finite(name, value)
+    if number < 0:
         raise ValueError(f"{name} must be zero or positive, not {value}")
-    return float(value)
+    return number
 
 
-def require_between(name: str, value: Any, low: float, high: float, ends: str = "()") -> float:
+def require_between(name: str, value: object, low: float, high: float, ends: str = "()") -> float:
     """`ends` says which of the two belong to the range, as in "(]"."""
     number = require_finite(name, value)
     if not (low < number < high or (number, ends[0]) == (low, "[") or (number, ends[1]) == (high, "]")):
@@ -44,7 +47,7 @@ def require_between(name: str, value: Any, low: float, high: float, ends: str = 
     return number
 
 
-def require_integer(name: str, value: Any, least: int, most: int | None = None) -> int:
+def require_integer(name: str, value: object, least: int, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if int(value) < least:
@@ -54,17 +57,17 @@ def require_integer(name: str, value: Any, least: int, most: int | None = None) 
     return int(value)
 
 
-def require_choice(name: str, value: Any, choices: Any) -> None:
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(choices) or '(there are none)'}")
 
 
-def require_callable(name: str, value: Any) -> None:
+def require_callable(name: str, value: object) -> None:
     if not callable(value):
         raise TypeError(f"{name} must be callable, not {describe(value)}")
 
 
-def unmasked(name: str, values: Any) -> Array:
+def unmasked(name: str, values: object) -> Array:
     """NumPy alone would use the values that lie under a mask."""
     parts = values if isinstance(values, list | tuple) and values and isinstance(values[0], np.ndarray) else [values]
     if any(isinstance(part, np.ndarray) and hasattr(part, "mask") and np.ma.is_masked(part) for part in parts):
@@ -72,7 +75,7 @@ def unmasked(name: str, values: Any) -> Array:
     return np.asarray(values)
 
 
-def real_array(name: str, values: Any) -> Array:
+def real_array(name: str, values: object) -> Array:
     """A new float array. NumPy alone would drop an imaginary part, or read None as NaN."""
     array = unmasked(name, values)
     if array.dtype.kind not in "fiub":
@@ -81,7 +84,7 @@ def real_array(name: str, values: Any) -> Array:
     return np.array(array, dtype=float, order="C")
 
 
-def real_matrix(name: str, matrix: Any, shape: tuple[int, int]) -> Matrix:
+def real_matrix(name: str, matrix: Matrix, shape: tuple[int, int]) -> Matrix:
     """A private, finite copy of a dense or sparse matrix."""
     if sp.issparse(matrix):
         matrix = sp.csr_array(matrix, copy=True)
@@ -96,7 +99,7 @@ def real_matrix(name: str, matrix: Any, shape: tuple[int, int]) -> Matrix:
     return matrix
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     if isinstance(value, np.ndarray):
         return f"an array of shape {value.shape}"
     return "None" if value is None else f"an object of type {type(value).__name__}"

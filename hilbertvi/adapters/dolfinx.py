@@ -94,11 +94,13 @@ class DolfinxSpace(PetscSpace, AssemblesForms):
             raise ValueError("the unknown is a function of another space; make it with fem.Function(V)")
         return _Residual(self, residual, unknown)
 
-    def weak_form(self, form: Callable[..., Any], data: Sequence[Any]) -> Operator:
+    def weak_form(self, form: Callable[..., object], data: Sequence[object]) -> Operator:
         unknown, test = fem.Function(self.function_space), ufl.TestFunction(self.function_space)
         return self._of_residual(form(unknown, test, *map(self._expression, data)), unknown)
 
-    def functional(self, form: Callable[..., Any], data: Sequence[Any]) -> tuple[Callable[[Vector], float], Operator]:
+    def functional(
+        self, form: Callable[..., object], data: Sequence[object]
+    ) -> tuple[Callable[[Vector], float], Operator]:
         unknown = fem.Function(self.function_space)
         compiled = fem.form(integral := form(unknown, *map(self._expression, data)))
 

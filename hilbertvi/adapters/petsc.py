@@ -7,24 +7,28 @@ the only global reductions outside PETSc's own solvers. It needs petsc4py 3.18 o
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hilbertvi.adapters.petsc_box import DistributedBounds, DistributedBox
 from hilbertvi.adapters.petsc_matrix import MPI, DistributedGram, PETSc, Solver, multiply
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import ArrayOperator
-from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.space import Seed, Space, Vector
 from hilbertvi.spaces.stack import ArrayStack, Stack
+from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import Array, describe, real_array
 
 __all__ = ["PetscOperator", "PetscSpace"]
 
 
-class PetscSpace(Space):
+class PetscSpace(Space[Vector]):
     """Vectors laid out like the rows of `gram`, with the product xᵀ·gram·y. `Box` and `Ball` work on it.
 
     With several ranks, an uncaught error on one of them aborts them all, and only rank 0 shows
@@ -73,7 +77,7 @@ class PetscSpace(Space):
         """From a `Vec`, this rank's entries, or one number."""
         return self.wrap_raw(self._local("coefficients", coefficients))
 
-    def random(self, seed: Any = None) -> Vector:
+    def random(self, seed: Seed = None) -> Vector:
         stream = np.random.default_rng([np.random.default_rng(seed).integers(2**32), self.comm.rank])
         return self.wrap_raw(self.metric.free * stream.standard_normal(self.local_size))
 
@@ -92,7 +96,7 @@ class PetscSpace(Space):
         vec.array[:] = x.raw
         return vec
 
-    def print(self, *values: Any) -> None:
+    def print(self, *values: object) -> None:
         """On rank 0 alone."""
         if self.is_printing:
             print(*values, flush=True)
@@ -100,13 +104,13 @@ class PetscSpace(Space):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.dim} unknowns on {self.comm.size} ranks)"
 
-    def _sum(self, values: Any) -> Any:
+    def _sum(self, values: ArrayLike) -> Array:
         self.reductions += 1
         total = np.array(values, dtype=float, ndmin=1)
         self.comm.Allreduce(MPI.IN_PLACE, total)
         return total.reshape(np.shape(values))
 
-    def _any(self, flags: Any) -> bool:
+    def _any(self, flags: ArrayLike) -> bool:
         return bool(self._sum(np.any(flags)))
 
     def _local(self, name: str, value: Any) -> Array:
@@ -125,7 +129,7 @@ class PetscSpace(Space):
         """NaN where nothing is fixed."""
         return self._local("fixed", fixed)
 
-    def vector_from(self, name: str, value: Any) -> Vector:
+    def vector_from(self, name: str, value: object) -> Vector:
         return self.vector(value)
 
     def inner_products(self, vectors: Sequence[Vector], x: Vector) -> Array:
@@ -135,7 +139,7 @@ class PetscSpace(Space):
     def new_stack(self) -> Stack:
         return _DistributedStack(self, self.local_size)
 
-    def own_bounds_model(self, F: Any, C: Any, nonsmooth: Any) -> Any:
+    def own_bounds_model(self, F: Operator, C: ConvexSet, nonsmooth: ConvexFunction | None) -> DistributedBounds | None:
         return DistributedBounds.of(F, C, nonsmooth)
 
 
@@ -147,10 +151,10 @@ class _DistributedStack(ArrayStack):
 class _Abort:
     """The other ranks would wait for ever in their next reduction."""
 
-    def __init__(self, report: Any) -> None:
+    def __init__(self, report: Callable[..., object]) -> None:
         self._report = report
 
-    def __call__(self, *error: Any) -> None:
+    def __call__(self, *error: object) -> None:
         self._report(*error)
         sys.stderr.flush()
         MPI.COMM_WORLD.Abort(1)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from scipy import optimize
@@ -11,8 +9,10 @@ from scipy.sparse import linalg
 
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.spaces.array_space import require_array_space
+from hilbertvi.spaces.gram import Gram
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.sets.ball import Ball
+from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.inequalities import tightest
 from hilbertvi.spaces.sets.intersection import members_of
@@ -21,8 +21,8 @@ from hilbertvi.spaces.sets.simplex import Simplex
 from hilbertvi.spaces.sets.sublevel import Sublevel
 from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.sets.with_cuts import cuts_of
-from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import Array, describe
+from hilbertvi.spaces.space import Vector, VectorLike
+from hilbertvi.spaces.validation import Array, Matrix, describe
 
 __all__ = ["ScipyProblem", "linear_operator"]
 
@@ -76,7 +76,7 @@ class ScipyProblem:
             self._last = np.array(coordinates), self._from(coordinates)
         return self._last[1]
 
-    def coordinates(self, x: Any) -> Array:
+    def coordinates(self, x: VectorLike) -> Array:
         return self._root @ self._space.as_vector("x", x).raw
 
     def fun(self, coordinates: Array) -> float:
@@ -85,7 +85,7 @@ class ScipyProblem:
     def jac(self, coordinates: Array) -> Array:
         return self._partials(self._problem.operator(self.vector(coordinates)))
 
-    def minimize(self, start: Any = 0, **options: Any) -> Any:
+    def minimize(self, start: VectorLike = 0, **options: object) -> optimize.OptimizeResult:
         """SciPy's result, with the vector as its `solution`. Its `success` is SciPy's word, and no certificate."""
         given = {"jac": self.jac, "bounds": self.bounds, "constraints": self.constraints}
         if str(options.get("method")).lower() in ("newton-cg", "trust-ncg", "trust-krylov", "trust-constr"):
@@ -104,7 +104,7 @@ class ScipyProblem:
         derivative = self._space.dual(representer)
         return self._factors.solve(derivative, "T") if self._factors else derivative / self._diagonal
 
-    def _constraint(self, C: Any) -> Any:
+    def _constraint(self, C: ConvexSet) -> optimize.LinearConstraint | optimize.NonlinearConstraint:
         if isinstance(C, Simplex):
             return optimize.LinearConstraint(self._partials(C.space.riesz(C.node_weights)), C.total, C.total)
         if isinstance(C, LinearConstraints):
@@ -118,7 +118,7 @@ class ScipyProblem:
         )
 
 
-def _root_of(gram: Any) -> Any:
+def _root_of(gram: Gram) -> Matrix:
     """R with RᵀR the Gram matrix."""
     if gram.weights is not None:
         return sp.diags_array(np.sqrt(gram.weights), format="csr")

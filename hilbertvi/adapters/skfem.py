@@ -16,7 +16,7 @@ from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.operators.matrix import MatrixOperator
 from hilbertvi.spaces.optional import optional
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import Array, describe, real_array, require_choice
+from hilbertvi.spaces.validation import Array, Matrix, describe, real_array, require_choice
 
 skfem = optional("skfem", "pip install scikit-fem --upgrade", least=(10,))
 
@@ -50,14 +50,14 @@ class BasisSpace(Euclidean):
         self.free = np.arange(basis.N) if dirichlet is None else np.flatnonzero(~_mask_of(dirichlet, basis.N))
         super().__init__(len(self.free), product.assemble(basis)[self.free][:, self.free])
 
-    def operator(self, form: Any, domain: BasisSpace | None = None, **fields: Any) -> MatrixOperator:
+    def operator(self, form: Any, domain: BasisSpace | None = None, **fields: object) -> MatrixOperator:
         """From a `BilinearForm` or its matrix, with test functions in this space."""
         domain = domain or self
         matrix = form.assemble(domain.basis, self.basis, **fields) if hasattr(form, "assemble") else form
         _require_shape("the matrix", matrix, (self.basis.N, domain.basis.N))
         return MatrixOperator(domain, self, form=matrix[self.free][:, domain.free])
 
-    def load(self, form: Any, **fields: Any) -> Vector:
+    def load(self, form: Any, **fields: object) -> Vector:
         """The Riesz representer of a `LinearForm`, or of an assembled vector such as one from a `FacetBasis`."""
         vector = form.assemble(self.basis, **fields) if hasattr(form, "assemble") else real_array("the load", form)
         _require_shape("the load", vector, (self.basis.N,))
@@ -98,7 +98,7 @@ class BasisSpace(Euclidean):
             self._warn_of_facet_weights(values)
         return values
 
-    def _at_dofs(self, f: Any, dofs: Array) -> Array:
+    def _at_dofs(self, f: object, dofs: Array) -> Array:
         if not callable(f):
             return np.broadcast_to(real_array("a value", f), self.basis.N)[dofs]
         return call_on_points(f, self.basis.doflocs[:, dofs])
@@ -125,7 +125,7 @@ class BasisSpace(Euclidean):
         found = part.get_dofs(part.find) if isinstance(part, skfem.FacetBasis) else part.get_dofs(elements=part.tind)
         return np.unique(found.all())
 
-    def boundary_weights(self, part: Any, weight: Any) -> Array:
+    def boundary_weights(self, part: Any, weight: object) -> Array:
         """An array over the degrees of freedom can pick out a component."""
         basis, weights = self._part(part), np.zeros(self.basis.N)
         dofs = self._dofs_of(basis)
@@ -194,11 +194,11 @@ def _pairs(arguments: tuple[Any, ...]) -> Iterator[tuple[Any, Any]]:
     return zip(arguments[:count], arguments[count:-1], strict=True)
 
 
-def _l2(*arguments: Any) -> Any:
+def _l2(*arguments: Any) -> Array | int:
     return sum(_total(np.asarray(u * v)) for u, v in _pairs(arguments))
 
 
-def _h1(*arguments: Any) -> Any:
+def _h1(*arguments: Any) -> Array | int:
     if any(u.grad is None for u, _ in _pairs(arguments)):
         raise ValueError('this element has no gradient, so product="h1" has no meaning. Give a BilinearForm.')
     return _l2(*arguments) + sum(_total(u.grad * v.grad) for u, v in _pairs(arguments))
@@ -223,7 +223,7 @@ def _mask_of(dofs: Any, count: int) -> Array:
     return mask
 
 
-def _require_shape(name: str, array: Any, shape: tuple[int, ...]) -> None:
+def _require_shape(name: str, array: Matrix, shape: tuple[int, ...]) -> None:
     if array.shape != shape:
         raise ValueError(
             f"{name} has shape {array.shape}, and this basis needs {tuple(map(int, shape))}. Build it on the same "

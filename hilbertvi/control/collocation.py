@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
+from hilbertvi.control.components import Map
 from hilbertvi.control.newton import solve_state
 from hilbertvi.control.state_equation import Curvature, Linearization, NoStateError, StateEquation
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.linalg.factorization import Factorization, SingularMatrixError
 from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.linalg.solver import FULL_ACCURACY
@@ -59,7 +61,7 @@ class Collocation(StateEquation):
     """
 
     def __init__(
-        self, dynamics: PathFunction, initial: Array, ends: Array, controls: Any, sampled: Matrix, linear: bool
+        self, dynamics: PathFunction, initial: Array, ends: Array, controls: ArraySpace, sampled: Matrix, linear: bool
     ) -> None:
         super().__init__()
         self.dynamics, self.controls, self.sampled = dynamics, controls, sampled
@@ -127,7 +129,7 @@ class Collocation(StateEquation):
         def residual(z: Array) -> Array:
             return rates @ z + from_start - (weights * self.dynamics(t, z.reshape(-1, n).T, u)).T.ravel()
 
-        def solver_at(z: Array) -> Any:
+        def solver_at(z: Array) -> Map:
             self.shared.solves += 1
             slopes = self.dynamics.jacobian(t, z.reshape(-1, n).T, u, range(n))
             return Factorization(rates - in_blocks(weights * slopes)).solve

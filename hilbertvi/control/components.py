@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.validation import Array, Matrix
 
@@ -14,13 +14,13 @@ Map = Callable[[Array], Array]
 SLACK = 100  # times the accuracy asked for, which one component's residual may reach
 
 
-def component_sizes(space: Any) -> Map:
+def component_sizes(space: ArraySpace) -> Map:
     """From coefficients to the largest of each factor of the space."""
     starts = np.cumsum([0, *_dimensions(space)[:-1]])
     return lambda v: np.maximum.reduceat(np.abs(v), starts)
 
 
-def component_of_each_unknown(space: Any) -> Array:
+def component_of_each_unknown(space: ArraySpace) -> Array:
     dimensions = _dimensions(space)
     return np.repeat(np.arange(len(dimensions)), dimensions)
 
@@ -36,5 +36,5 @@ def refined(x: Array, solve: Map, matrix: Matrix, rhs: Array, component: Array, 
     return x
 
 
-def _dimensions(space: Any) -> list[int]:
+def _dimensions(space: ArraySpace) -> list[int]:
     return [factor.dim for factor in (space.spaces if isinstance(space, ProductSpace) else [space])]

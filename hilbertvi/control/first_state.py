@@ -6,11 +6,11 @@ Radiation is such a case: with temperatures in kelvin, the derivative of T⁴ va
 from __future__ import annotations
 
 import itertools
-from typing import Any
 
 from hilbertvi.control.residuals import Residual
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.newton.semismooth import Newton
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import wrap_matrix
 from hilbertvi.spaces.operators.operator import Operator
@@ -32,7 +32,7 @@ def rough_state(residual: Residual, held: Box, u: Array) -> Array:
 
 
 class _InTheState(Operator):
-    def __init__(self, space: Any, residual: Residual, u: Array) -> None:
+    def __init__(self, space: ArraySpace, residual: Residual, u: Array) -> None:
         self.domain = self.codomain = space
         self._residual, self._u = residual, u
 

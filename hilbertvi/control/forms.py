@@ -14,13 +14,15 @@ from hilbertvi.discretizations.assembly.assembler import Assembler
 from hilbertvi.discretizations.assembly.definitions import Definition
 from hilbertvi.discretizations.assembly.unknowns import Unknown
 from hilbertvi.discretizations.operators.forms import form_spaces
+from hilbertvi.spaces.array_space import ArraySpace
+from hilbertvi.spaces.space import Space
 from hilbertvi.spaces.validation import Array, Matrix, require_callable
 
 
 class Variables:
     """The state and the control, as one list of scalar functions with those of the state first."""
 
-    def __init__(self, states: Any, controls: Any) -> None:
+    def __init__(self, states: Space, controls: ArraySpace) -> None:
         mesh = form_spaces("ControlProblem", states)[0].mesh
         self.state = Unknown("the state", states, mesh)
         self.control = Unknown("the control", controls, mesh)
@@ -29,7 +31,7 @@ class Variables:
         self.zero = np.zeros(states.dim), np.zeros(controls.dim)
         self.definitions: list[Definition] = []  # of the forms that have been stated
 
-    def assembler(self, name: str, form: Callable[..., Any], data: Sequence[Any], rank: int) -> Assembler:
+    def assembler(self, name: str, form: Any, data: Sequence[object], rank: int) -> Assembler:
         from hilbertvi.discretizations.assembly.statement import integrals_of  # it imports UFL
 
         require_callable(name, form)
@@ -50,7 +52,7 @@ class Variables:
 class FormResidual:
     has_curvature = True
 
-    def __init__(self, variables: Variables, form: Callable[..., Any], data: Sequence[Any]) -> None:
+    def __init__(self, variables: Variables, form: Callable[..., object], data: Sequence[object]) -> None:
         self._variables, self._assembler = variables, variables.assembler("equation", form, data, 1)
         self.linear = False
         if self._assembler.is_affine():
@@ -81,7 +83,7 @@ class FormResidual:
 
 
 class FormObjective:
-    def __init__(self, variables: Variables, form: Any, data: Sequence[Any]) -> None:
+    def __init__(self, variables: Variables, form: Callable[..., object] | None, data: Sequence[object]) -> None:
         self._variables, self._assembler = variables, variables.assembler("objective", form, data, 0)
         self._is_quadratic = self._assembler.is_affine()
 
@@ -102,7 +104,7 @@ class FormObjective:
     def is_convex_quadratic(self) -> bool:
         return self._is_quadratic and self._assembler.is_convex_at(self._variables.functions(*self._variables.zero))
 
-    def as_quadratic(self, controls: Any) -> tuple[Quadratic, float] | None:
+    def as_quadratic(self, controls: ArraySpace) -> tuple[Quadratic, float] | None:
         """Assembled once, with its cost, if it is a quadratic in y plus a multiple of ‖u‖²."""
         if not self._is_quadratic or self._constant_curvature.yu is not None:
             return None

@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from hilbertvi.control import parts
 from hilbertvi.control.forms import FormObjective, FormResidual, Variables
 from hilbertvi.control.objective import Added, Quadratic
-from hilbertvi.control.reduced import ReducedObjective, ReducedProblem
+from hilbertvi.control.reduced import Control, ReducedObjective, ReducedProblem, State
 from hilbertvi.control.steady import SteadyEquation
 from hilbertvi.discretizations.assembly.evaluation import evaluation_matrix
+from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.location import as_points, locate
+from hilbertvi.spaces.array_space import require_array_space
 from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.box import ByPart
 from hilbertvi.spaces.sets.whole_space import as_set
 from hilbertvi.spaces.space import Space
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import real_array
 
 
-class ControlProblem(ReducedProblem):
+class ControlProblem(ReducedProblem[Control, State]):
     """Minimise ``objective(y, u, *data)``, where ``equation(y, u, v, *data)`` = 0 for all v. Both are UFL forms.
 
     It is a `Minimization` in u alone. UFL differentiates the forms, so the gradient and the Hessian are exact.
@@ -52,19 +56,20 @@ class ControlProblem(ReducedProblem):
 
     def __init__(
         self,
-        state_space: Space,
-        controls: ConvexSet | Space,
-        equation: Callable[..., Any],
-        objective: Callable[..., Any] | None,
-        *data: Any,
-        fixed: Any = None,
+        state_space: Space[State],
+        controls: ConvexSet[Control] | Space[Control],
+        equation: Callable[..., object],
+        objective: Callable[..., object] | None,
+        *data: object,
+        fixed: ByPart | None = None,
         state_bounds: ConvexSet | None = None,
         nonsmooth: ConvexFunction | None = None,
-        observations: Any = None,
+        observations: Sequence[ArrayLike] | None = None,
     ) -> None:
         C = as_set("controls", controls)
         variables = Variables(state_space, C.space)
-        steady = SteadyEquation(state_space, C.space, FormResidual(variables, equation, data), fixed)
+        states = require_array_space("ControlProblem", state_space)
+        steady = SteadyEquation(states, C.space, FormResidual(variables, equation, data), fixed)
         terms: list[Any] = [] if observations is None else [_at_points(variables.state.spaces, observations)]
         cost, convex = 0.0, steady.linear
         if objective is not None or not terms:
@@ -76,12 +81,14 @@ class ControlProblem(ReducedProblem):
         self.definition = Arguments(forms=variables.definitions, state_bounds=state_bounds)
 
 
-def _at_points(spaces: list[Any], observations: Any) -> Quadratic:
+def _at_points(spaces: list[MeshSpace], observations: Sequence[ArrayLike]) -> Quadratic:
     if not (isinstance(observations, list | tuple) and len(observations) in (2, 3)):
         raise TypeError("observations must be (points, values) or (points, values, weights)")
     mesh = spaces[0].mesh
     cells, reference = locate(mesh, as_points(mesh, observations[0])[0])
-    E = sp.block_diag([evaluation_matrix(V, Geometry(mesh, cells, reference[:, None])) for V in spaces], format="csr")
+    E = sp.block_diag(
+        [evaluation_matrix(space, Geometry(mesh, cells, reference[:, None])) for space in spaces], format="csr"
+    )
     values, weights = (real_array("observations", a) for a in (*observations[1:], 1.0)[:2])
     shape = len(spaces), len(cells)
     if values.shape not in (shape, shape[1:] * (len(spaces) == 1)) or weights.shape not in ((), shape[1:], shape):

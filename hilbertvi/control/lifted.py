@@ -186,6 +186,6 @@ class LiftedModel(Conical):
         return *reports, self._bounds.space.riesz(self._row_weights * forces)
 
 
-def _round(sizes: Any) -> Array:
+def _round(sizes: Array | float) -> Array:
     """To powers of two, which change no digit. Zero becomes one."""
     return np.asarray(np.ldexp(1.0, np.frexp(sizes)[1]))

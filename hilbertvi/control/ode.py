@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from hilbertvi.control.collocation import STAGES, Collocation, PathCost, cubics, stage_times
 from hilbertvi.control.over_time import OverTime
-from hilbertvi.control.reduced import ReducedObjective, ReducedProblem
+from hilbertvi.control.reduced import Control, ReducedObjective, ReducedProblem
 from hilbertvi.discretizations.assembly.evaluation import evaluation_matrix
 from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
 from hilbertvi.discretizations.meshes.geometry import Geometry
+from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.product import ProductSpace
@@ -25,12 +27,15 @@ from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.intersection import Intersection
 from hilbertvi.spaces.sets.whole_space import as_set
-from hilbertvi.spaces.space import Space
+from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import Array, Matrix, real_array, require_callable
 
+TimeFunction = float | Callable[[Array], ArrayLike] | None
+ByComponent = TimeFunction | Sequence[TimeFunction] | Array  # one for all components of the state, or one for each
 
-class ODEControl(ReducedProblem):
+
+class ODEControl(ReducedProblem[Control, Any]):  # the state has components unless `initial` is a number
     """Minimise ∫running_cost(t, x, u) + final_cost(x(T)), where x′ = dynamics(t, x, u) and x starts at `initial`.
 
     The state is found by Radau collocation of order 5 on the cells of the controls' mesh, and the gradient and Hessian
@@ -53,14 +58,14 @@ class ODEControl(ReducedProblem):
 
     def __init__(
         self,
-        dynamics: Callable[..., Any],
-        initial: Any,
-        controls: ConvexSet | Space,
-        running_cost: Callable[..., Any],
+        dynamics: Callable[..., object],
+        initial: ArrayLike,
+        controls: ConvexSet[Control] | Space[Control],
+        running_cost: Callable[..., object],
         *,
-        final_cost: Callable[..., Any] | None = None,
-        state_bounds: Any = None,
-        final_state: Any = None,
+        final_cost: Callable[..., object] | None = None,
+        state_bounds: Sequence[ByComponent] | None = None,
+        final_state: ByComponent = None,
         nonsmooth: ConvexFunction | None = None,
     ) -> None:
         C, start = as_set("controls", controls), real_array("initial", initial)
@@ -79,22 +84,22 @@ class ODEControl(ReducedProblem):
         is_linear = (not rates.is_opaque or state_bounds is not None or final_state is not None) and rates.is_affine()
         equation = Collocation(rates, start, ends, C.space, sampled, is_linear)
         reduced = ReducedObjective(equation, PathCost(equation, running, final), 0.0)
-        conditions = _conditions(reduced, ends, state_bounds, final_state)
+        conditions = _conditions(reduced, equation, ends, state_bounds, final_state)
         convex = equation.linear and running.is_convex_quadratic() and final.is_convex_quadratic()
         super().__init__(reduced, Intersection(C, *conditions) if conditions else C, convex, nonsmooth)
         self._equation = equation
         self.definition = Arguments(dynamics=rates.rows, running_cost=running.rows)
 
-    def as_state(self, coefficients: Array) -> Any:
+    def as_state(self, coefficients: Array) -> Vector:
         V, values = H1(self._mesh, 3), coefficients.reshape(-1, self._equation.width)
         by_cell = values[3 * np.arange(self._mesh.num_cells)[:, None] + np.arange(4)]
         return self._function(V, cubics(V.reference_element.nodes[:, 0]) @ by_cell)
 
-    def as_adjoint(self, coefficients: Array) -> Any:
+    def as_adjoint(self, coefficients: Array) -> Vector:
         V, values = L2(self._mesh, 2), coefficients[self._equation.width :].reshape(-1, 3, self._equation.width)
         return self._function(V, np.linalg.solve(V.reference_element.tabulate(STAGES[:, None]), values))
 
-    def _function(self, V: MeshSpace, at_nodes: Array) -> Any:
+    def _function(self, V: MeshSpace, at_nodes: Array) -> Vector:
         """From values in shape (cells in order, nodes, components)."""
         values = V.dof_map.on(self._mesh.cells_in_order).pick(at_nodes)
         return (
@@ -104,11 +109,11 @@ class ODEControl(ReducedProblem):
         )
 
 
-def _of_state(final_cost: Any, t: Array, x: Array, u: Array) -> Any:
+def _of_state(final_cost: Callable[..., object] | None, t: Array, x: Array, u: Array) -> object:
     return 0.0 if final_cost is None else final_cost(x)
 
 
-def _sampling(space: Any) -> tuple[Matrix, Any]:
+def _sampling(space: Any) -> tuple[Matrix, Mesh]:
     """The map from the control's coefficients to its values at the stages, and its mesh."""
     factors = space.spaces if isinstance(space, ProductSpace) else [space]
     mesh: Any = getattr(factors[0], "mesh", None)
@@ -127,10 +132,15 @@ def _sampling(space: Any) -> tuple[Matrix, Any]:
     return stacked[np.arange(stacked.shape[0]).reshape(len(factors), -1).T.ravel()], mesh
 
 
-def _conditions(reduced: ReducedObjective, ends: Array, state_bounds: Any, final_state: Any) -> list[ConvexSet]:
+def _conditions(
+    reduced: ReducedObjective,
+    equation: Collocation,
+    ends: Array,
+    state_bounds: Sequence[ByComponent] | None,
+    final_state: ByComponent,
+) -> list[ConvexSet]:
     if state_bounds is None and final_state is None:
         return []
-    equation: Any = reduced.equation
     if not equation.linear:
         raise ValueError(
             "state_bounds and final_state need dynamics that are linear in x and u. With these, the controls that "

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from hilbertvi.control import parts
 from hilbertvi.control.objective import Quadratic
-from hilbertvi.control.reduced import ReducedObjective, ReducedProblem
+from hilbertvi.control.reduced import Control, ReducedObjective, ReducedProblem
 from hilbertvi.control.residuals import OperatorResidual
 from hilbertvi.control.steady import SteadyEquation
 from hilbertvi.discretizations.assembly.functions import as_expression
+from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.operators.mass import load_and_square, weighted_mass
 from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.box import ByPart
 from hilbertvi.spaces.sets.whole_space import as_set
-from hilbertvi.spaces.space import Space
+from hilbertvi.spaces.space import Space, VectorLike
 from hilbertvi.spaces.validation import require_nonnegative
 
 
-class OptimalControl(ReducedProblem):
+class OptimalControl(ReducedProblem[Control, MeshVector]):
     """Minimise ½∫observed·(y − target)² + (cost/2)‖u‖² + sparsity·∫|u|, where A(y) = Bu + source.
 
     It is a `Minimization` in u alone, with its gradient and Hessian. `state(u)` and `adjoint(u)` give y and p, with
@@ -45,27 +45,28 @@ class OptimalControl(ReducedProblem):
     def __init__(
         self,
         equation: Operator,
-        controls: ConvexSet | Space,
-        target: Any,
+        controls: ConvexSet[Control] | Space[Control],
+        target: object,
         *,
         cost: float,
-        source: Any = 0,
-        sparsity: Any = 0,
+        source: object = 0,
+        sparsity: VectorLike | ByPart = 0,
         state_bounds: ConvexSet | None = None,
-        observed: Any = 1,
-        fixed: Any = None,
+        observed: object = 1,
+        fixed: ByPart | None = None,
         control_operator: LinearOperator | None = None,
     ) -> None:
         V, C = parts.state_space_of(equation), as_set("controls", controls)
-        given = {"target": target, "source": source, "observed": observed}
-        target, source, observed = (as_expression(name, f, V.mesh) for name, f in given.items())
+        desired = as_expression("target", target, V.mesh)
+        load = as_expression("source", source, V.mesh)
+        weight = as_expression("observed", observed, V.mesh)
         B = parts.coupling_matrix(C.space, V, control_operator)
         self.cost = require_nonnegative("cost", cost)
-        steady = SteadyEquation(V, C.space, OperatorResidual(equation, B, V.load_vector(source)), fixed)
-        tracking = Quadratic(weighted_mass(V, observed), *load_and_square(V, target, observed))
+        steady = SteadyEquation(V, C.space, OperatorResidual(equation, B, V.load_vector(load)), fixed)
+        tracking = Quadratic(weighted_mass(V, weight), *load_and_square(V, desired, weight))
         reduced = ReducedObjective(steady, tracking, self.cost)
-        convex = steady.linear and parts.is_nonnegative(V, observed)
+        convex = steady.linear and parts.is_nonnegative(V, weight)
         C = parts.with_state_bounds(C, reduced, state_bounds)
         super().__init__(reduced, C, convex, parts.sparsity_term(C.space, sparsity))
-        self.definition = Arguments(equation=equation, data=[target, source, observed], state_bounds=state_bounds)
+        self.definition = Arguments(equation=equation, data=[desired, load, weight], state_bounds=state_bounds)
         self.needs_descent = False  # tracking with an increasing term is nearly convex, and Newton's method is quicker

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,9 @@ class OverTime:
         Their expressions, in which the unknowns are the components of x and then those of u.
     """
 
-    def __init__(self, name: str, f: Callable[..., Any], count: int, times: Array, start: Array, controls: int) -> None:
+    def __init__(
+        self, name: str, f: Callable[..., object], count: int, times: Array, start: Array, controls: int
+    ) -> None:
         require_callable(name, f)
         self._times, self._sizes, size = times, (len(start), controls), len(start) + controls
         spread = np.array([np.roll(SOME_VALUES, i) for i in range(size)])
@@ -92,7 +93,7 @@ class OverTime:
         draw = lambda size, count: size * rng.standard_normal((count, len(t)))
         return [(t, draw(size, self._sizes[0]), draw(size, self._sizes[1])) for size in PROBED_SIZES]
 
-    def _values(self, wanted: list[Expression], t: Array, x: Array, u: Array, weights: Any = ()) -> Array:
+    def _values(self, wanted: list[Expression], t: Array, x: Array, u: Array, weights: Array | tuple[()] = ()) -> Array:
         if (key := tuple(wanted)) not in self._programs:
             self._programs[key] = Program(key)
         inputs, found = {"coordinate": [t], "unknown": [*x, *u], "weight": weights}, np.empty((len(wanted), len(t)))

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hilbertvi.control import parts
 from hilbertvi.control.objective import Quadratic
@@ -14,21 +13,21 @@ from hilbertvi.discretizations.assembly.functions import require_function
 from hilbertvi.discretizations.meshes.limits import require_memory
 from hilbertvi.discretizations.operators.mass import load_and_square, mass_matrix, weighted_mass
 from hilbertvi.discretizations.time.data import at_time, require_times
-from hilbertvi.discretizations.time.in_time import InTime
+from hilbertvi.discretizations.time.in_time import InTime, TimeVector
 from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.abilities import bounds_of
 from hilbertvi.spaces.sets.base import ConvexSet
-from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.sets.box import Box, ByPart
 from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
-from hilbertvi.spaces.space import Space
-from hilbertvi.spaces.validation import require_nonnegative
+from hilbertvi.spaces.space import Space, VectorLike
+from hilbertvi.spaces.validation import Array, require_nonnegative
 
 CONTROLS_HELD, STATES_HELD = 25, 8  # vectors in space and time that a solve keeps at once
 
 
-class ParabolicControl(ReducedProblem):
+class ParabolicControl(ReducedProblem[TimeVector, TimeVector]):
     """Minimise ½∫∫observed·(y − target)² + (cost/2)∫∫u² + sparsity·∫∫|u|, where y′ + A(y) = Bu + source.
 
     The state is stepped by the implicit Euler method, and the gradient and Hessian are exact for that scheme. The
@@ -52,15 +51,15 @@ class ParabolicControl(ReducedProblem):
         self,
         equation: Operator,
         controls: ConvexSet | Space,
-        target: Any,
-        times: Any,
+        target: object,
+        times: ArrayLike,
         *,
         cost: float,
-        initial: Any = 0,
-        source: Any = 0,
-        final_target: Any = None,
-        sparsity: Any = 0,
-        observed: Any = 1,
+        initial: object = 0,
+        source: object = 0,
+        final_target: object = None,
+        sparsity: VectorLike | ByPart = 0,
+        observed: object = 1,
         control_operator: LinearOperator | None = None,
     ) -> None:
         V = parts.state_space_of(equation)
@@ -82,7 +81,7 @@ class ParabolicControl(ReducedProblem):
         self.definition = Arguments(equation=equation, data=[start, observed], controls=given)
 
 
-def _in_time(C: ConvexSet, times: Any) -> ConvexSet:
+def _in_time(C: ConvexSet, times: Array) -> ConvexSet:
     if isinstance(C.space, InTime):
         if not np.array_equal(C.space.times, times):
             raise ValueError("the controls lie in an InTime space with other times than those given")
@@ -94,7 +93,7 @@ def _in_time(C: ConvexSet, times: Any) -> ConvexSet:
     return Box(InTime(C.space, times), *bounds)
 
 
-def _tracking(Y: InTime, target: Any, final_target: Any, observed: Any) -> Quadratic:
+def _tracking(Y: InTime, target: object, final_target: object, observed: object) -> Quadratic:
     if target is None and final_target is None:
         raise ValueError("there is nothing to track; give a target or a final_target")
     weights, pull, constant = np.zeros(len(Y.steps)), np.zeros((len(Y.steps), Y.space.dim)), 0.0

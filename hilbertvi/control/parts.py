@@ -12,14 +12,15 @@ from hilbertvi.discretizations.operators.coupling import Load
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.box import ByPart
 from hilbertvi.spaces.sets.intersection import Intersection
 from hilbertvi.spaces.sets.whole_space import as_set
-from hilbertvi.spaces.space import Space
+from hilbertvi.spaces.space import Space, VectorLike
 from hilbertvi.spaces.terms.l1_norm import L1Norm
 from hilbertvi.spaces.validation import Matrix, describe
 
 
-def state_space_of(equation: Any) -> MeshSpace:
+def state_space_of(equation: object) -> MeshSpace:
     if not isinstance(equation, Operator) or equation.derivative is None:
         raise TypeError(f"equation must be an operator such as EllipticOperator(space), not {describe(equation)}")
     return require_mesh_space("the state equation", equation.domain)
@@ -45,10 +46,10 @@ def with_state_bounds(C: ConvexSet, reduced: ReducedObjective, bounds: ConvexSet
     return Intersection(C, reduced.constraint(bounds))
 
 
-def sparsity_term(space: Space, sparsity: Any) -> L1Norm | None:
+def sparsity_term(space: Space, sparsity: VectorLike | ByPart) -> L1Norm | None:
     return None if isinstance(sparsity, int | float) and sparsity == 0 else L1Norm(space, sparsity)
 
 
-def is_nonnegative(V: MeshSpace, weight: Any) -> bool:
+def is_nonnegative(V: MeshSpace, weight: object) -> bool:
     """As far as its value in each cell tells."""
     return least_at_centres(as_expression("observed", weight, V.mesh), V.mesh) >= 0

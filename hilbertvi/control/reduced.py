@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +21,8 @@ from hilbertvi.control.stepping import SteppedEquation
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.run import Run
 from hilbertvi.problems.structure.analysis import Structure
+from hilbertvi.problems.structure.bounds import LastJacobian
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError
 from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
@@ -36,6 +38,8 @@ from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import Array, Matrix
 
 HESSIAN_ACCURACY = 1e-7  # it shapes the steps, and plays no part in the certificate
+Control = TypeVar("Control", bound=Vector, covariant=True)
+State = TypeVar("State", bound=Vector, covariant=True)
 
 
 class ReducedObjective:
@@ -139,7 +143,7 @@ class ReducedObjective:
         return found
 
 
-class ReducedProblem(Minimization):
+class ReducedProblem(Minimization[Control], Generic[Control, State]):
     """What all control problems share. `convex` says that j(y(u), u) is known to be."""
 
     objective_is_users = has_users_operator = False
@@ -174,20 +178,20 @@ class ReducedProblem(Minimization):
         """How many linear systems of the state equation have been solved so far. A sweep through time is one."""
         return self._reduced.equation.shared.solves
 
-    def state(self, u: Vector) -> Any:
+    def state(self, u: Vector) -> State:
         """The solution of the state equation for this control."""
         self.space.require_member("the control", u)
         return self.as_state(self._reduced.equation.for_run().state(u))
 
-    def adjoint(self, u: Vector) -> Any:
+    def adjoint(self, u: Vector) -> State:
         """The solution p of the adjoint equation, whose right-hand side is the objective's derivative in the state."""
         self.space.require_member("the control", u)
         return self.as_adjoint(self._reduced.for_run().adjoint(u))
 
-    def as_state(self, coefficients: Array) -> Any:
+    def as_state(self, coefficients: Array) -> State:
         return self._reduced.equation.space.wrap_raw(coefficients)
 
-    def as_adjoint(self, coefficients: Array) -> Any:
+    def as_adjoint(self, coefficients: Array) -> State:
         return self.as_state(coefficients)
 
     @cached_property
@@ -216,16 +220,25 @@ class _ControlStructure(Structure):
 
     bounds = None
 
-    def __init__(self, reduced: ReducedObjective | None, has_prox: bool, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._reduced, self._has_prox, space = reduced, has_prox, self._set.space
+    def __init__(
+        self,
+        reduced: ReducedObjective | None,
+        has_prox: bool,
+        F: Operator,
+        C: ConvexSet,
+        nonsmooth: ConvexFunction | None,
+        last_jacobian: LastJacobian,
+    ) -> None:
+        super().__init__(F, C, nonsmooth, last_jacobian)
+        self._reduced, self._has_prox, space = reduced, has_prox, C.space
+        self._controls, self._term = C, nonsmooth
         if reduced is not None and not isinstance(reduced.equation, SteppedEquation):
             # Twenty factorisations, each of which costs as much as a solve for every few nodes across the mesh.
             self.interior_point_cost = 20 + 5 * space.dim ** (1 - 1 / max(space.layout.dim, 1))
 
     @cached_property
     def cones(self) -> LiftedModel | None:
-        return None if self._reduced is None else self._reduced.lifted(self._set, self._nonsmooth)
+        return None if self._reduced is None else self._reduced.lifted(self._controls, self._term)
 
     @property
     def needs_cones(self) -> bool:
@@ -239,7 +252,7 @@ class _Hessian(ArrayOperator):
 
     def __init__(
         self,
-        space: Any,
+        space: ArraySpace,
         linearization: Linearization,
         parts: Sequence[tuple[float, Curvature]],
         inexact: InexactGradient | None,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Protocol
 
 from hilbertvi.control.state_equation import Curvature
 from hilbertvi.spaces.operators.algebra import terms_of, unshifted
@@ -47,7 +47,7 @@ class OperatorResidual:
     def value(self, y: Array, u: Array) -> Array:
         return self.of_state(y) - (self._B @ u + self._source)
 
-    def jacobian(self, y: Array, u: Any = None) -> tuple[Matrix, bool]:
+    def jacobian(self, y: Array, u: Array | None = None) -> tuple[Matrix, bool]:
         J = self._A.derivative_at(self._A.domain.wrap_raw(y))
         if (form := J.form_matrix()) is None:
             raise TypeError("the derivative of the state equation must be a sparse form, such as an EllipticOperator")
@@ -56,7 +56,7 @@ class OperatorResidual:
     def coupling(self, y: Array, u: Array) -> Matrix:
         return self._B
 
-    def curvature(self, y: Array, u: Any, adjoint: Array) -> Curvature:
+    def curvature(self, y: Array, u: Array | None, adjoint: Array) -> Curvature:
         point, weight = self._A.domain.wrap_raw(y), self._A.domain.wrap_raw(adjoint)
         parts = [factor * term.curvature_at(point, weight).form_matrix() for factor, term in self._nonlinear]
         return Curvature(sum(parts[1:], parts[0]) if parts else None)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -54,7 +54,7 @@ class Shared:
 class StateEquation(ABC):
     """It keeps the last state and its linearisation. `linear` means affine in y and u."""
 
-    space: Any
+    space: ArraySpace
     controls: ArraySpace
     size: int
     components: Array  # that to which each coefficient belongs, for an equation that has `inverse_pieces`
@@ -103,7 +103,9 @@ class StateEquation(ABC):
 class Sensitivity(ArrayOperator):
     """The derivative of the state, or of `observed` times it, with respect to the control."""
 
-    def __init__(self, domain: Any, codomain: Any, linearization: Linearization, observed: Matrix = None) -> None:
+    def __init__(
+        self, domain: ArraySpace, codomain: ArraySpace, linearization: Linearization, observed: Matrix = None
+    ) -> None:
         self.domain, self.codomain, self._linearization, self._observed = domain, codomain, linearization, observed
 
     def multiply(self, a: Array) -> Array:

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.control.components import component_of_each_unknown, component_sizes, refined
+from hilbertvi.control.components import Map, component_of_each_unknown, component_sizes, refined
 from hilbertvi.control.first_state import rough_state
 from hilbertvi.control.newton import solve_state
 from hilbertvi.control.residuals import Residual
 from hilbertvi.control.state_equation import Curvature, Linearization, NoStateError, StateEquation
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError
 from hilbertvi.spaces.linalg.hierarchy import submatrix
 from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.linalg.solver import FULL_ACCURACY, LinearSolver, solver_for
 from hilbertvi.spaces.operators.inverse import singular_error
-from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.sets.box import Box, ByPart
 from hilbertvi.spaces.validation import Array, Matrix
 
 FAILURE = (
@@ -29,7 +30,7 @@ FAILURE = (
 
 
 class SteadyEquation(StateEquation):
-    def __init__(self, space: Any, controls: Any, residual: Residual, fixed: Any) -> None:
+    def __init__(self, space: ArraySpace, controls: ArraySpace, residual: Residual, fixed: ByPart | None) -> None:
         super().__init__()
         self.space, self.controls, self.size, self._residual = space, controls, space.dim, residual
         self.linear, self.has_curvature = residual.linear, residual.has_curvature
@@ -103,7 +104,7 @@ class SteadyEquation(StateEquation):
         if self.linear:
             return self._rest - self.solve_with(self._last_solver[1], self._residual.value(self._rest, u))
 
-        def solver_at(y: Array) -> Any:
+        def solver_at(y: Array) -> Map:
             solver = self._solver(y, u)
             return lambda rhs: self.solve_with(solver, rhs)
 

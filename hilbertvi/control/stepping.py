@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +11,8 @@ from hilbertvi.control.components import component_sizes
 from hilbertvi.control.newton import solve_state
 from hilbertvi.control.residuals import OperatorResidual
 from hilbertvi.control.state_equation import Curvature, Linearization, NoStateError, StateEquation
+from hilbertvi.discretizations.time.in_time import InTime
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.linalg.nearby import NearbySolvers, Solve
 from hilbertvi.spaces.linalg.solver import FULL_ACCURACY
 from hilbertvi.spaces.operators.operator import Operator
@@ -37,8 +39,10 @@ class StepByStep:
 class SteppedEquation(StateEquation):
     """M(yₖ − yₖ₋₁) + τₖ(A(yₖ) − Buₖ − sourceₖ) = 0. `space` and `controls` hold all steps, end to end."""
 
+    space: InTime
+
     def __init__(
-        self, space: Any, controls: Any, A: Operator, mass: Matrix, B: Matrix, initial: Array, sources: Array
+        self, space: InTime, controls: ArraySpace, A: Operator, mass: Matrix, B: Matrix, initial: Array, sources: Array
     ) -> None:
         super().__init__()
         self.space, self.controls, self.size, self.steps = space, controls, space.dim, space.steps

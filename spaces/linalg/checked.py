@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any
 
 import numpy as np
 
@@ -52,7 +51,7 @@ class Checked(LinearStrategy):
     def _answer(self, solve: Solve, rhs: Array, rtol: float, atol: float) -> tuple[Array | None, int]:
         rule = f"{self!r}.prepare must return a function of (rhs, rtol, atol) that returns (x, iterations)"
         try:
-            answer: Any = solve(rhs.copy(), rtol, atol)
+            answer: object = solve(rhs.copy(), rtol, atol)
         except TypeError as error:
             error.add_note(rule)
             raise

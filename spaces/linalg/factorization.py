@@ -1,7 +1,6 @@
 """Direct solves that use whatever structure a matrix has: diagonal, banded, sparse or dense."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -36,7 +35,7 @@ class Factorization:
             self._solver = _factorize(self.matrix, self.definite)
         return self._solver(rhs, transposed)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_solver": None}
 
 

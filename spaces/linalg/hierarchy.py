@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 import scipy.sparse as sp
@@ -36,7 +36,11 @@ class Deferred(Sequence[Coarsening]):
     def _levels(self) -> list[Coarsening]:
         return self._make()
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Coarsening: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Coarsening]: ...
+    def __getitem__(self, index: int | slice) -> Coarsening | list[Coarsening]:
         return self._levels[index]
 
     def __len__(self) -> int:

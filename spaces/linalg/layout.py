@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +16,7 @@ from hilbertvi.spaces.validation import Array
 class Ordering:
     """An order of the unknowns that is found when first asked for, since only multigrid needs one."""
 
-    def __init__(self, find: Callable[..., Array | None], *arguments: Any) -> None:
+    def __init__(self, find: Callable[..., Array | None], *arguments: object) -> None:
         self._find = functools.partial(find, *arguments)
 
     @functools.cached_property

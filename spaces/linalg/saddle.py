@@ -5,11 +5,10 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from hilbertvi.spaces.linalg.factorization import Factorization
 from hilbertvi.spaces.linalg.hierarchy import places_in
@@ -77,7 +76,7 @@ class ControlSystems:
         return lambda rhs: factors.solve(rhs[rows])[places]
 
 
-def _lu(matrix: Matrix, order: str) -> Any:
+def _lu(matrix: Matrix, order: str) -> SuperLU:
     return splu(
         sp.csc_array(matrix), order, 0.0, relax=1, panel_size=4, options={"SymmetricMode": True, "Equil": False}
     )

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -88,7 +87,7 @@ class LinearSolver:
     def gave_up_on_coarsenings(self) -> bool:
         return bool(self._system.layout.coarsenings) and GEOMETRIC_MULTIGRID not in self._strategies
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # What a strategy has prepared is a closure. The copy prepares again.
         return {**vars(self), "_prepared": None}
 

@@ -13,8 +13,8 @@ from hilbertvi.spaces.linalg.realization import Realization, fills_in
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import MatrixOperator, add_matrices, wrap_matrix
 from hilbertvi.spaces.operators.operator import Operator, require_same_spaces
-from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import Matrix, describe
+from hilbertvi.spaces.space import V, Vector
+from hilbertvi.spaces.validation import Array, Matrix, describe
 
 Term = tuple[float, Any]
 
@@ -68,7 +68,7 @@ class LinearSum(Sum, LinearOperator):
 
 
 class Composition(Operator):
-    def __init__(self, outer: Any, inner: Any) -> None:
+    def __init__(self, outer: Operator, inner: Operator) -> None:
         self.outer, self.inner, self.domain, self.codomain = outer, inner, inner.domain, outer.codomain
         if outer.lipschitz is not None and inner.lipschitz is not None:
             self.lipschitz = outer.lipschitz * inner.lipschitz
@@ -87,6 +87,8 @@ class Composition(Operator):
 
 
 class LinearComposition(Composition, LinearOperator):
+    outer: LinearOperator
+    inner: LinearOperator
     derivative_at = LinearOperator.derivative_at
 
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
@@ -108,12 +110,12 @@ class LinearComposition(Composition, LinearOperator):
         return left @ right if sp.issparse(left) and sp.issparse(right) and not fills_in(left, right) else None
 
     def realization(self) -> Realization | None:
-        outer = self.outer.realization()
-        inner = outer and self.inner.realization()
-        return inner and outer @ inner
+        if (outer := self.outer.realization()) is None or (inner := self.inner.realization()) is None:
+            return None
+        return outer @ inner
 
 
-def sparse_action(A: Any) -> Matrix | None:
+def sparse_action(A: Operator | None) -> Matrix | None:
     """The matrix from coefficients to coefficients, if it is at hand."""
     if not (isinstance(A, MatrixOperator) and sp.issparse(A.stored_matrix)):
         return None
@@ -126,7 +128,7 @@ def sparse_action(A: Any) -> Matrix | None:
 class Shifted(Operator):
     """x ↦ F(x) + shift. It is affine if F is linear."""
 
-    def __init__(self, operator: Any, shift: Vector) -> None:
+    def __init__(self, operator: Operator, shift: Vector) -> None:
         self.operator, self.shift = operator, shift
         self.domain, self.codomain = operator.domain, operator.codomain
         self.monotone, self.lipschitz = operator.monotone, operator.lipschitz
@@ -135,7 +137,7 @@ class Shifted(Operator):
     def apply_unchecked(self, x: Vector) -> Vector:
         return self.operator.apply_unchecked(x) + self.shift
 
-    def dual_value(self, x: Vector) -> Any:
+    def dual_value(self, x: Vector) -> Array:
         return self.operator.dual_value(x) + self.codomain.dual(self.shift)
 
     def knows_derivative(self) -> bool:
@@ -149,7 +151,7 @@ class Shifted(Operator):
 
 
 class WithDerivative(Operator):
-    def __init__(self, operator: Operator, derivative: Callable[[Any], LinearOperator] | None) -> None:
+    def __init__(self, operator: Operator, derivative: Callable[[V], LinearOperator] | None) -> None:
         self.operator, self._derivative_function = operator, derivative
         self.domain, self.codomain, self.monotone = operator.domain, operator.codomain, operator.monotone
         self.lipschitz, self.strong_monotonicity = operator.lipschitz, operator.strong_monotonicity
@@ -157,7 +159,7 @@ class WithDerivative(Operator):
     def apply_unchecked(self, x: Vector) -> Vector:
         return self.operator.apply_unchecked(x)
 
-    def dual_value(self, x: Vector) -> Any:
+    def dual_value(self, x: Vector) -> Array:
         return self.operator.dual_value(x)
 
 
@@ -165,7 +167,7 @@ def unshifted(F: Operator) -> tuple[Any, Vector | None]:
     return (F.operator, F.shift) if isinstance(F, Shifted) else (F, None)
 
 
-def add(F: Operator, other: Any, weight: float = 1.0) -> Any:
+def add(F: Operator, other: object, weight: float = 1.0) -> Any:
     """F + weight·other, where `other` is an operator, a plain callable or a vector."""
     A, shift = unshifted(F)
     if isinstance(other, Vector):
@@ -193,7 +195,7 @@ def scale(factor: float, F: Operator) -> Any:
     return scaled if shift is None else Shifted(scaled, factor * shift)
 
 
-def compose(outer: Operator, inner: Any) -> Any:
+def compose(outer: Operator, inner: object) -> Any:
     if not isinstance(inner, Operator):
         raise TypeError(f"cannot compose with {describe(inner)}. Wrap it in Operator or MatrixOperator.")
     if outer.domain != inner.codomain:

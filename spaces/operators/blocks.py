@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import scipy.sparse as sp
 
-from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.linalg.realization import Realization, side_by_side
 from hilbertvi.spaces.operators.linear import LinearOperator
-from hilbertvi.spaces.product import ProductSpace
+from hilbertvi.spaces.product import ArrayProduct, ProductSpace
 from hilbertvi.spaces.space import Vector
 
 
-def _selection(space: Any, index: int) -> Realization:
+def _selection(space: ArrayProduct, index: int) -> Realization:
     part = space._slices[index]
     return Realization.of(sp.eye_array(part.stop - part.start, space.dim, k=part.start))
 
@@ -30,7 +28,7 @@ class Component(LinearOperator):
         return Inclusion(self.domain, self._index)
 
     def realization(self) -> Realization | None:
-        return _selection(self.domain, self._index) if isinstance(self.domain, ArraySpace) else None
+        return _selection(self.domain, self._index) if isinstance(self.domain, ArrayProduct) else None
 
 
 class Inclusion(LinearOperator):
@@ -44,7 +42,7 @@ class Inclusion(LinearOperator):
         return Component(self.codomain, self._index)
 
     def realization(self) -> Realization | None:
-        return _selection(self.codomain, self._index).transposed() if isinstance(self.codomain, ArraySpace) else None
+        return _selection(self.codomain, self._index).transposed() if isinstance(self.codomain, ArrayProduct) else None
 
 
 class BlockDiagonal(LinearOperator):

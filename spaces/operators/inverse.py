@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -35,7 +34,7 @@ def invert(A: LinearOperator) -> LinearOperator:
     return _KrylovInverse(A) if inverse is None else inverse
 
 
-def singular_error(A: Any) -> SingularMatrixError:
+def singular_error(A: LinearOperator | str) -> SingularMatrixError:
     return SingularMatrixError(
         f"{A} is singular to working precision, so it has no inverse. A differential operator needs a "
         "Dirichlet boundary or a reaction term; to any other, add a multiple of the identity."

@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, TypeVar, overload
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,8 +16,11 @@ from hilbertvi.spaces.gram import OperatorGram
 from hilbertvi.spaces.krylov import largest_eigenvalue
 from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.operators.operator import Operator
-from hilbertvi.spaces.space import Space, Vector, require_space, require_vectors
+from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.space import Space, V, Vector, require_space, require_vectors
 from hilbertvi.spaces.validation import Matrix, require_callable
+
+W = TypeVar("W", bound=Vector)  # the type of the vectors of a codomain
 
 
 class LinearOperator(Operator):
@@ -31,27 +34,27 @@ class LinearOperator(Operator):
 
     def __init__(
         self,
-        domain: Space,
-        codomain: Space,
-        apply: Callable[[Any], Vector],
-        adjoint: Callable[[Any], Vector] | None = None,
+        domain: Space[V],
+        codomain: Space[W],
+        apply: Callable[[V], Vector],
+        adjoint: Callable[[W], Vector] | None = None,
     ) -> None:
         super().__init__(domain, apply, codomain=codomain)
         if adjoint is not None:
             require_callable("adjoint", adjoint)
-        self._adjoint_function = adjoint
+        self._adjoint_function: Callable[..., Vector] | None = adjoint
 
     if TYPE_CHECKING:  # linear operators are closed under the algebra of `Operator`
 
         @overload
         def __add__(self, other: LinearOperator) -> LinearOperator: ...
         @overload
-        def __add__(self, other: Operator | Vector | Callable[[Any], Vector]) -> Operator: ...
+        def __add__(self, other: Operator | Vector | Callable[[V], Vector]) -> Operator: ...
         def __add__(self, other: object) -> Operator: ...
         @overload
         def __sub__(self, other: LinearOperator) -> LinearOperator: ...
         @overload
-        def __sub__(self, other: Operator | Vector | Callable[[Any], Vector]) -> Operator: ...
+        def __sub__(self, other: Operator | Vector | Callable[[V], Vector]) -> Operator: ...
         def __sub__(self, other: object) -> Operator: ...
         @overload  # type: ignore[override]
         def __matmul__(self, inner: Vector) -> Vector: ...
@@ -121,7 +124,7 @@ class LinearOperator(Operator):
         """The map of coefficients in sparse pieces, if it has such a form."""
         return None
 
-    def exact_preimage(self, target: Any) -> Any:
+    def exact_preimage(self, target: ConvexSet) -> ConvexSet | None:
         """{x : Ax ∈ target} with a projection, if this operator knows one."""
         return None
 
@@ -149,5 +152,5 @@ class Identity(LinearOperator):
     def realization(self) -> Realization | None:
         return Realization.of(sp.eye_array(self.domain.dim)) if isinstance(self.domain, ArraySpace) else None
 
-    def exact_preimage(self, target: Any) -> Any:
+    def exact_preimage(self, target: ConvexSet) -> ConvexSet | None:
         return target if target.offers("project") else None

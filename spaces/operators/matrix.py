@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import linalg
@@ -93,7 +91,9 @@ class MatrixOperator(ArrayOperator):
         The matrix that maps the coefficients of u to those of Au.
     """
 
-    def __init__(self, domain: Space, codomain: Space, *, form: Any = None, action: Any = None) -> None:
+    def __init__(
+        self, domain: Space, codomain: Space, *, form: Matrix | None = None, action: Matrix | None = None
+    ) -> None:
         self.domain = require_array_space("MatrixOperator", domain)
         self.codomain = require_array_space("MatrixOperator", codomain)
         if (form is None) == (action is None):

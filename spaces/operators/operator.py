@@ -7,8 +7,9 @@ from collections.abc import Callable
 from types import FunctionType
 from typing import Any, Literal, overload
 
-from hilbertvi.spaces.space import Space, Vector, require_space
+from hilbertvi.spaces.space import Space, V, Vector, require_space
 from hilbertvi.spaces.validation import (
+    Array,
     describe,
     require_callable,
     require_finite,
@@ -49,11 +50,11 @@ class Operator:
 
     def __init__(
         self,
-        space: Space,
-        apply: Callable[[Any], Vector],
+        space: Space[V],
+        apply: Callable[[V], Vector],
         *,
         codomain: Space | None = None,
-        derivative: Callable[[Any], Any] | None = None,
+        derivative: Callable[[V], Callable[[V], Vector]] | None = None,
         monotone: bool | None = None,
         lipschitz: float | None = None,
         strong_monotonicity: float | None = None,
@@ -64,7 +65,9 @@ class Operator:
         require_callable("apply", apply)
         if derivative is not None:
             require_callable("derivative", derivative)
-        self._function, self._derivative_function, self.monotone = apply, derivative, monotone
+        self._function: Callable[..., Vector] = apply
+        self._derivative_function: Callable[..., object] | None = derivative
+        self.monotone = monotone
         if lipschitz is not None:
             self.lipschitz = require_nonnegative("lipschitz", lipschitz)
         if strong_monotonicity is not None:
@@ -100,7 +103,7 @@ class Operator:
             self.codomain.require_member("the value that the operator returns", y)
         return y
 
-    def dual_value(self, x: Vector) -> Any:
+    def dual_value(self, x: Vector) -> Array:
         """The Gram matrix times the value, which a form has without solving for the value."""
         return self.codomain.metric.apply(self.apply_unchecked(x).raw)
 
@@ -126,7 +129,7 @@ class Operator:
         require_same_spaces("the operator and its derivative", self, A)
         return A
 
-    def __add__(self, other: Operator | Vector | Callable[[Any], Vector]) -> Operator:
+    def __add__(self, other: Operator | Vector | Callable[[V], Vector]) -> Operator:
         from hilbertvi.spaces.operators.algebra import add
 
         return add(self, other)
@@ -134,7 +137,7 @@ class Operator:
     def __radd__(self, other: Vector | FunctionType | Literal[0]) -> Operator:
         return self if isinstance(other, int) and other == 0 else self + other  # `sum` starts from zero
 
-    def __sub__(self, other: Operator | Vector | Callable[[Any], Vector]) -> Operator:
+    def __sub__(self, other: Operator | Vector | Callable[[V], Vector]) -> Operator:
         from hilbertvi.spaces.operators.algebra import add
 
         return add(self, other, -1.0)
@@ -173,7 +176,7 @@ class Operator:
         return f"{type(self).__name__}({self.domain!r} -> {self.codomain!r})"
 
 
-def as_operator(name: str, value: Any, space: Space) -> Operator:
+def as_operator(name: str, value: Callable[..., Vector], space: Space) -> Operator:
     """An operator on `space`, from an operator or a plain callable."""
     if not isinstance(value, Operator):
         if isinstance(value, Vector):

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, Matrix
 
 MAX_COLUMNS = 20_000  # each costs one application
@@ -22,7 +22,7 @@ class TooDenseError(ArithmeticError):
     """The matrix would have too many entries to factorise."""
 
 
-def can_be_probed(space: Any) -> bool:
+def can_be_probed(space: Space) -> bool:
     """On a mesh, one application for each unknown would make the work depend on the mesh."""
     return lists_numbers(space) and space.dim <= MAX_COLUMNS
 
@@ -37,7 +37,7 @@ def probed_action(A: LinearOperator) -> Matrix:
     return _by_columns(A, lambda v: A(v).raw)
 
 
-def _by_columns(A: LinearOperator, apply: Callable[[Any], Array]) -> Matrix:
+def _by_columns(A: LinearOperator, apply: Callable[[Vector], Array]) -> Matrix:
     indices, entries, ends = [], [], [0]
     for j in range(A.domain.dim):
         unit = np.zeros(A.domain.dim)
@@ -67,6 +67,6 @@ def row_lengths(K: LinearOperator) -> Array | None:
     return np.sqrt(np.mean([K(X.wrap_raw(probe)).raw ** 2 for probe in probes], axis=0))
 
 
-def lists_numbers(space: Any) -> bool:
+def lists_numbers(space: Space) -> bool:
     """Whether its coefficients are separate quantities, and not values of one function."""
     return isinstance(space, ArraySpace) and space._lists_numbers

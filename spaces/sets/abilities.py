@@ -87,7 +87,7 @@ def _fuses(C: ConvexSet) -> TypeGuard[FusedSteps]:
 class ReportsMultipliers(ConvexSet):
     """A set whose multipliers are something other than a vector of its normal cone, as a ball's is a number."""
 
-    def multipliers_at(self, x: Vector, normal: Vector) -> Any:
+    def multipliers_at(self, x: Vector, normal: Vector) -> object:
         """What `Result.multipliers` shows for this vector of the normal cone at x."""
         raise NotImplementedError
 
@@ -141,7 +141,7 @@ class ConicForm(NamedTuple):
 
     groups: list[Cones]
     fixed: Array
-    report: Callable[[list[Array], Array], Any]
+    report: Callable[[list[Array], Array], object]
 
 
 class Conic(ConvexSet, stands_in_for_project="as_cones"):
@@ -154,7 +154,7 @@ def cones_of(C: ConvexSet) -> ConicForm | None:
     if isinstance(C.space, ArraySpace) and (bounds := bounds_of(C)) is not None:
         groups, fixed = bound_rows(bounds[0], bounds[1], C.space.nodal_weights())
 
-        def report(multipliers: list[Array], reaction: Array) -> Any:
+        def report(multipliers: list[Array], reaction: Array) -> Vector:
             return C.space.riesz(sum((g.matrix.T @ m for g, m in zip(groups, multipliers, strict=True)), reaction))
 
         return ConicForm(groups, fixed, report)
@@ -181,7 +181,7 @@ def chart_size_for(C: ConvexSet, x: Vector) -> float:
     return C.chart_size_for(x) if isinstance(C, Charted) else 0.0
 
 
-class Bounded(ConvexSet):
+class Bounded(ConvexSet[V]):
     """A set that knows how far it extends."""
 
     def reach_from(self, x: Vector) -> float:
@@ -204,12 +204,12 @@ class Restoring(ConvexSet):
 class Rebasable(ConvexSet):
     """A set that can be described without the inner product of its space."""
 
-    def rebased_to(self, space: Any) -> ConvexSet | None:
+    def rebased_to(self, space: ArraySpace) -> ConvexSet | None:
         """The set of the same coefficients in `space`, or None if this instance cannot be moved."""
         raise NotImplementedError
 
 
-def rebased(C: ConvexSet, space: Any) -> ConvexSet:
+def rebased(C: ConvexSet, space: ArraySpace) -> ConvexSet:
     moved = C.rebased_to(space) if isinstance(C, Rebasable) else None
     if moved is None:
         raise TypeError(

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.sets.abilities import (
     Bounded,
@@ -16,14 +15,14 @@ from hilbertvi.spaces.sets.base import ConvexSet, within_rounding
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.sets.ellipsoid import of_form
 from hilbertvi.spaces.sets.with_cuts import Cuts
-from hilbertvi.spaces.space import Space, V, Vector
+from hilbertvi.spaces.space import Space, V, Vector, VectorLike
 from hilbertvi.spaces.validation import require_positive
 
 
 class Ball(DifferentiableProjection[V], Cuts, Bounded, ReportsMultipliers, Rebasable):
     """{x : ‖x − center‖ ≤ radius}. Its multiplier is the number μ in F(x) + μ(x − center) = 0."""
 
-    def __init__(self, space: Space[V], radius: float = 1, center: Any = None) -> None:
+    def __init__(self, space: Space[V], radius: float = 1, center: VectorLike | None = None) -> None:
         super().__init__(space)
         self.radius = require_positive("radius", radius)
         self.center = space.zero() if center is None else space.as_vector("center", center)
@@ -66,6 +65,6 @@ class Ball(DifferentiableProjection[V], Cuts, Bounded, ReportsMultipliers, Rebas
     def multipliers_at(self, x: Vector, normal: Vector) -> float:
         return max(normal.inner(x - self.center) / self.radius**2, 0.0)
 
-    def rebased_to(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: ArraySpace) -> ConvexSet:
         gram = self.space.metric
         return of_form(space, gram.matrix / self.radius**2, self.center, gram.weights is not None)

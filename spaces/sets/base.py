@@ -43,7 +43,7 @@ class ConvexSet(Generic[V]):
     _breaks_ties: ClassVar[bool] = True
     _made_of: ClassVar[tuple[str, ...]] = ()  # the attributes that hold other sets, or tuples of them
 
-    def __init_subclass__(cls, stands_in_for_project: str | None = None, **options: Any) -> None:
+    def __init_subclass__(cls, stands_in_for_project: str | None = None, **options: object) -> None:
         """Reads once what the subclass has overridden. An ability names the method by which it bypasses `project`."""
         super().__init_subclass__(**options)
         own = {stands_in_for_project} if stands_in_for_project else set()

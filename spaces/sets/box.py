@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -38,10 +38,14 @@ from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.face_projector import FaceProjector
 from hilbertvi.spaces.sets.inequalities import Inequalities
 from hilbertvi.spaces.sets.with_cuts import Cuts
-from hilbertvi.spaces.space import Space, V, Vector
+from hilbertvi.spaces.space import Space, V, Vector, VectorLike
 from hilbertvi.spaces.validation import EPS, Array
 
 FAR_BOUND = 1e6  # times the size of a chart. Weights could not place a point between bounds so far apart.
+
+# Values on parts of a mesh. A key is the name of a boundary or a region, or whatever else the space takes for a part.
+ByPart: TypeAlias = "Mapping[Any, Bound]"
+Bound: TypeAlias = "VectorLike | ByPart | Sequence[Bound] | None"  # in a sequence, one for each component
 
 
 @dataclass
@@ -78,12 +82,12 @@ class Box(
         Boundary values by part, as in ``{"left": g}``, or ``{True: g}`` for the whole boundary.
     """
 
-    def __new__(cls, space: Any = None, *bounds: Any, **options: Any) -> Box[V]:
+    def __new__(cls, space: Space[V] | None = None, *bounds: Bound, **options: Bound) -> Box[V]:
         own = getattr(space, "box_type", None)
         return super().__new__(cls) if own is None else own(space, *bounds, **options)
 
     def __init__(
-        self, space: Space[V], lower: Any = None, upper: Any = None, *, fixed: Mapping[Any, Any] | None = None
+        self, space: Space[V], lower: Bound = None, upper: Bound = None, *, fixed: ByPart | None = None
     ) -> None:
         super().__init__(require_array_space("Box", space))
         lower, upper = self.space.read("lower", lower), self.space.read("upper", upper)
@@ -109,7 +113,7 @@ class Box(
             return self
         return self.copied(_warm_start=WarmStart(self.space))
 
-    def _pin(self, fixed: Any) -> None:
+    def _pin(self, fixed: object) -> None:
         if not isinstance(fixed, Mapping):
             raise TypeError('fixed must give values by part of the boundary, as in {"left": 0} or {True: g}')
         values = self._bound("fixed", fixed, math.inf)
@@ -126,7 +130,7 @@ class Box(
             np.where(pinned, values, self.upper_values),
         )
 
-    def _bound(self, name: str, value: Any, default: float) -> Array:
+    def _bound(self, name: str, value: Bound, default: float) -> Array:
         if isinstance(value, np.ma.MaskedArray):  # no bound under the mask
             value = np.ma.filled(value.astype(float), default)
         values = self.space.bound_values(name, default if value is None else value, default)
@@ -150,7 +154,7 @@ class Box(
         return x
 
     @cached_property
-    def _limits(self) -> tuple[Any, Any]:
+    def _limits(self) -> tuple[Array | float, Array | float]:
         """Numbers where the bounds are constant, which NumPy clips to several times as fast."""
         lower, upper = (a[0] if a.strides == (0,) else a for a in (self.lower_values, self.upper_values))
         return lower, upper
@@ -265,7 +269,7 @@ class Box(
     def as_inequalities(self) -> Inequalities:
         return Inequalities.of_bounds(self.lower_values, self.upper_values, self.space.riesz)
 
-    def rebased_to(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: ArraySpace) -> ConvexSet:
         return Box(space, self.lower_values, self.upper_values)
 
     def bounds_at_nodes(self) -> tuple[Array, Array]:
@@ -284,7 +288,7 @@ def box_of(C: ConvexSet) -> Box | None:
     bounds = bounds_of(C)
     if bounds is None:
         return None
-    kind: Any = getattr(C.space, "box_type", None) or Box
+    kind: type[Box] = getattr(C.space, "box_type", None) or Box
     return C if isinstance(C, kind) else Box(C.space, *bounds)
 
 

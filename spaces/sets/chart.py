@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
@@ -39,7 +39,7 @@ class Chart:
     point: Callable[[Array], Vector]
     costs: Callable[[Vector], Array]
     locate: Callable[[Vector], Array]
-    artificial: Any = False
+    artificial: Array | bool = False
 
     @cached_property
     def starts(self) -> Array:
@@ -57,11 +57,13 @@ class Chart:
         return costs - np.minimum.reduceat(costs, self.starts)[self.blocks]
 
 
-def one_block(center: Array, point: Any, costs: Any, locate: Any) -> Chart:
+def one_block(
+    center: Array, point: Callable[[Array], Vector], costs: Callable[[Vector], Array], locate: Callable[[Vector], Array]
+) -> Chart:
     return Chart(np.zeros(len(center), int), np.ones(1), center, point, costs, locate)
 
 
-def product_chart(space: Any, charts: Sequence[Chart]) -> Chart:
+def product_chart(space: ProductSpace, charts: Sequence[Chart]) -> Chart:
     ends = np.cumsum([len(chart.center) for chart in charts])[:-1]
     firsts = np.cumsum([0, *(len(chart.masses) for chart in charts[:-1])])
     paired = lambda x: zip(charts, space.split_raw(x.raw), strict=True)

@@ -4,25 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.linalg import orth
 from scipy.optimize import nnls
 
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.krylov import orthonormalize
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.sets.abilities import Bounded, Charted, DifferentiableProjection, Rebasable, self_adjoint
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.chart import Chart, one_block
-from hilbertvi.spaces.space import Vector, require_vectors
+from hilbertvi.spaces.space import V, Vector, require_vectors
 from hilbertvi.spaces.validation import EPS, Array
 
 
-class ConvexHull(DifferentiableProjection, Charted, Bounded, Rebasable):
+class ConvexHull(DifferentiableProjection[V], Charted, Bounded, Rebasable):
     """The convex combinations of `points`, in any space. Its multiplier is the vector λ in F(x) + λ = 0."""
 
-    def __init__(self, points: Sequence[Vector]) -> None:
+    def __init__(self, points: Sequence[V]) -> None:
         self.points = require_vectors("the list of points of the hull", points)
         super().__init__(self.points[0].space)
         self._basis, self._coordinates = orthonormalize([p - self.points[0] for p in self.points])
@@ -74,5 +74,5 @@ class ConvexHull(DifferentiableProjection, Charted, Bounded, Rebasable):
             np.full(len(self.points), 1 / len(self.points)), self._stack.combine, self._stack.inners, self.weights
         )
 
-    def rebased_to(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: ArraySpace) -> ConvexSet:
         return ConvexHull([space.wrap_raw(p.raw) for p in self.points])

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -15,7 +14,7 @@ from hilbertvi.spaces.qp.kept_factor import KeptFactor
 from hilbertvi.spaces.qp.nonnegative_qp import nonnegative_qp
 from hilbertvi.spaces.sets.base import EmptySetError
 from hilbertvi.spaces.sets.cut import Cut, Shares, add_shares
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import EPS, Array
 
 Backward = Callable[[Vector], tuple[Vector, LinearOperator]]
@@ -29,7 +28,7 @@ class NoCommonPointError(EmptySetError):
 class CutPool:
     """Normals are stored at unit length. `forces` are their multipliers in the last projection, and start the next."""
 
-    def __init__(self, space: Any, cuts: Iterable[Cut] = ()) -> None:
+    def __init__(self, space: Space, cuts: Iterable[Cut] = ()) -> None:
         self.space, self.normals = space, space.new_stack()
         self.shares: list[tuple[float, Shares]] = []
         self._gram, self._table, self._clock = np.zeros((8, 8)), np.empty((4, 8)), 0
@@ -74,7 +73,7 @@ class CutPool:
         self._table[:, m] = cut.offset / length, force * length, self._clock, self._clock  # the last is its name
         self.shares.append((1 / length, cut.shares))
 
-    def remove(self, indices: Any) -> None:
+    def remove(self, indices: Iterable[int]) -> None:
         for i in sorted(indices, reverse=True):
             last = len(self) - 1
             self._gram[i], self._table[:, i], self.shares[i] = self._gram[last], self._table[:, last], self.shares[last]
@@ -110,7 +109,7 @@ class CutPool:
     def total_shares(self, weights: Array) -> Shares:
         return add_shares((float(weights[i]) * self.shares[i][0], self.shares[i][1]) for i in weights.nonzero()[0])
 
-    def project(self, z: Vector, backward: Backward | None = None, margins: Any = 0.0) -> Vector:
+    def project(self, z: Vector, backward: Backward | None = None, margins: Array | float = 0.0) -> Vector:
         """The nearest point to z that lies `margins` inside the cuts. Raises NoCommonPointError.
 
         With `backward`, a projection or prox that also returns its derivative, that set or function joins in.

@@ -9,7 +9,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Self, cast
+from typing import Self, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -69,7 +69,7 @@ class CutByBall(DifferentiableProjection, ReportsMultipliers):
         x, derivative = linearized_projection(self._rest, shrunk)
         return x, derivative if t == 1 else t * _along_cuts(derivative, [x - self._ball.center])
 
-    def multipliers_at(self, x: Vector, normal: Vector) -> tuple[Any, float]:
+    def multipliers_at(self, x: Vector, normal: Vector) -> tuple[object, float]:
         shrunk, t = self._shrunk(x + normal)
         t = max(t, EPS)  # zero where the sets only touch, and no multiplier exists
         return multipliers_of(self._rest, x, (shrunk - x) / t), 1 / t - 1
@@ -122,7 +122,7 @@ class CutByPlanes(DifferentiableProjection, ReportsMultipliers):
             derivative, [self._planes.plane_normals[i] / self._planes.normal_lengths[i] for i in active]
         )
 
-    def multipliers_at(self, x: Vector, normal: Vector) -> tuple[Any, Array]:
+    def multipliers_at(self, x: Vector, normal: Vector) -> tuple[object, Array]:
         pushed, forces = self._pushed(x + normal)
         return multipliers_of(self._rest, x, pushed - x), forces
 
@@ -149,13 +149,13 @@ def _along_cuts(derivative: LinearOperator, normals: Sequence[Vector]) -> Linear
         return derivative
     space = derivative.domain
 
-    cache: list[Any] = []
+    @functools.cache
+    def images_and_inverse() -> tuple[list[Vector], Array]:
+        images = [derivative(a) for a in normals]
+        return images, np.linalg.pinv([space.inner_products(normals, image) for image in images], 1e-13)
 
     def apply(v: Vector) -> Vector:
-        if not cache:
-            images = [derivative(a) for a in normals]
-            cache.extend([images, np.linalg.pinv([space.inner_products(normals, image) for image in images], 1e-13)])
-        images, inverse = cache
+        images, inverse = images_and_inverse()
         return space.linear_combination(-inverse @ space.inner_products(images, v), images, derivative(v))
 
     return self_adjoint(space, apply)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.sets.intersection import Intersection, members_of
@@ -26,7 +24,7 @@ class CutsOnly(Cuts):
     def local_pieces(self, x: Vector, shares: Shares) -> list[Piece] | None:
         return self._cuts.local_pieces(x, shares)
 
-    def multipliers_from_shares(self, x: Vector, shares: Shares) -> Any:
+    def multipliers_from_shares(self, x: Vector, shares: Shares) -> object:
         return self._cuts.multipliers_from_shares(x, shares)
 
     def __repr__(self) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hilbertvi.spaces.array_space import require_array_space
+from hilbertvi.spaces.array_space import ArraySpace, require_array_space
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import Diagonal, wrap_matrix
 from hilbertvi.spaces.operators.operator import as_operator
@@ -15,7 +15,7 @@ from hilbertvi.spaces.sets.abilities import Bounded, DifferentiableProjection, R
 from hilbertvi.spaces.sets.base import ConvexSet, within_rounding
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.with_cuts import Cuts
-from hilbertvi.spaces.space import Space, V, Vector
+from hilbertvi.spaces.space import Space, V, Vector, VectorLike
 from hilbertvi.spaces.validation import Matrix
 
 
@@ -29,7 +29,7 @@ class Ellipsoid(DifferentiableProjection[V], Cuts, Bounded, Rebasable):
         coefficient, for the set ‖(x − center)/a‖ ≤ 1 in a space whose Gram matrix is diagonal.
     """
 
-    def __init__(self, space: Space[V], shape: Any, center: Any = None) -> None:
+    def __init__(self, space: Space[V], shape: LinearOperator | VectorLike, center: VectorLike | None = None) -> None:
         super().__init__(space)
         self.center = space.zero() if center is None else space.as_vector("center", center)
         if isinstance(shape, LinearOperator):
@@ -98,14 +98,14 @@ class Ellipsoid(DifferentiableProjection[V], Cuts, Bounded, Rebasable):
         derivative = self_adjoint(self.space, lambda v: resolvent(v) - bent.inner(v) / normal.inner(bent) * bent)
         return self.center + y, derivative
 
-    def rebased_to(self, space: Any) -> ConvexSet | None:
+    def rebased_to(self, space: ArraySpace) -> ConvexSet | None:
         diagonal = isinstance(self._A, Diagonal)
         if (form := self.space.metric.matrix * self._A._factors if diagonal else self._A.form_matrix()) is None:
             return None
         return of_form(space, form, self.center, diagonal)
 
 
-def of_form(space: Any, form: Matrix, center: Vector, diagonal: bool) -> Ellipsoid:
+def of_form(space: ArraySpace, form: Matrix, center: Vector, diagonal: bool) -> Ellipsoid:
     """In a space with a diagonal Gram matrix, from a matrix on the coefficients."""
     A = Diagonal(space, form.diagonal() / space.metric.weights) if diagonal else wrap_matrix(space, space, form, True)
     return Ellipsoid(space, A, space.wrap_raw(center.raw))

@@ -11,10 +11,10 @@ from hilbertvi.spaces.qp.correlation import nearest_correlation
 from hilbertvi.spaces.sets.abilities import Bounded
 from hilbertvi.spaces.sets.base import within_rounding
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.symmetric_matrices import SymmetricMatrices
+from hilbertvi.spaces.symmetric_matrices import MatrixVector, SymmetricMatrices
 
 
-class Elliptope(Bounded):
+class Elliptope(Bounded[MatrixVector]):
     """The positive semidefinite matrices with a unit diagonal. A projection takes some tens of eigendecompositions."""
 
     def __init__(self, space: SymmetricMatrices) -> None:

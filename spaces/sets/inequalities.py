@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.linalg.realization import Realization, side_by_side, stacked
+from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
 
@@ -26,15 +26,15 @@ class Inequalities:
     rows: Realization
     low: Array
     high: Array
-    report: Callable[[Array, Array], Any]
+    report: Callable[[Array, Array], object]
 
     @staticmethod
-    def of_bounds(lower: Array, upper: Array, report: Callable[[Array], Any]) -> Inequalities:
+    def of_bounds(lower: Array, upper: Array, report: Callable[[Array], object]) -> Inequalities:
         rows, none = Realization.of(sp.csr_array((0, len(lower)))), np.zeros(0)
         return Inequalities(lower, upper, rows, none, none, lambda at_bounds, at_rows: report(at_bounds))
 
     @staticmethod
-    def of_rows(rows: Realization, low: Array, high: Array, report: Callable[[Array], Any]) -> Inequalities:
+    def of_rows(rows: Realization, low: Array, high: Array, report: Callable[[Array], object]) -> Inequalities:
         no_bound = np.full(rows.shape[1], np.inf)
         return Inequalities(-no_bound, no_bound, rows, low, high, lambda at_bounds, at_rows: report(at_rows))
 
@@ -54,7 +54,7 @@ def shared_force(bounds: Sequence[tuple[Array, Array]], force: Array) -> list[Ar
 def intersected(parts: Sequence[Inequalities]) -> Inequalities:
     bounds = [(part.lower, part.upper) for part in parts]
 
-    def report(at_bounds: Array, at_rows: Array) -> tuple[Any, ...]:
+    def report(at_bounds: Array, at_rows: Array) -> tuple[object, ...]:
         shares = zip(parts, shared_force(bounds, at_bounds), _split(at_rows, [part.low for part in parts]), strict=True)
         return tuple(part.report(*forces) for part, *forces in shares)
 
@@ -66,7 +66,7 @@ def multiplied(parts: Sequence[Inequalities]) -> Inequalities:
     """For the Cartesian product."""
     lowers, uppers = [part.lower for part in parts], [part.upper for part in parts]
 
-    def report(at_bounds: Array, at_rows: Array) -> tuple[Any, ...]:
+    def report(at_bounds: Array, at_rows: Array) -> tuple[object, ...]:
         shares = zip(parts, _split(at_bounds, lowers), _split(at_rows, [part.low for part in parts]), strict=True)
         return tuple(part.report(*forces) for part, *forces in shares)
 
@@ -74,7 +74,7 @@ def multiplied(parts: Sequence[Inequalities]) -> Inequalities:
     return Inequalities(np.concatenate(lowers), np.concatenate(uppers), rows, *_row_bounds(parts), report)
 
 
-def pulled_back(target: Inequalities, K: Realization, riesz: Callable[[Array], Any]) -> Inequalities:
+def pulled_back(target: Inequalities, K: Realization, riesz: Callable[[Array], Vector]) -> Inequalities:
     """For the preimage under K. `riesz` is that of the target's space."""
     bounded = np.flatnonzero(np.isfinite(target.lower) | np.isfinite(target.upper))
     pick = Realization.of(sp.eye_array(len(target.lower), format="csr")[bounded])

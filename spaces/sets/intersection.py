@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.qp.planes import Planes
 from hilbertvi.spaces.sets.abilities import (
@@ -39,11 +40,13 @@ from hilbertvi.spaces.sets.inequalities import Inequalities, intersected, shared
 from hilbertvi.spaces.sets.node_rows import NodewisePreimage
 from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
-from hilbertvi.spaces.sets.turned_box import turned_box_of
+from hilbertvi.spaces.sets.turned_box import TurnedBox, turned_box_of
 from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
 from hilbertvi.spaces.sets.with_cuts import Cuts, cuts_of
 from hilbertvi.spaces.space import Space, V, Vector
 from hilbertvi.spaces.validation import Array
+
+Member = TypeVar("Member", bound=ConvexSet)
 
 
 class Intersection(
@@ -85,12 +88,11 @@ class Intersection(
                 )
         self._joint = self._join()
 
-    def _members(self, kind: Any) -> dict[int, Any]:
+    def _members(self, kind: type[Member]) -> dict[int, Member]:
         return {i: C for i, C in enumerate(self.sets) if isinstance(C, kind)}
 
-    def _others(self) -> dict[int, Any]:
-        known = self._members(Ball | LinearConstraints | WholeSpace)
-        return {i: C for i, C in enumerate(self.sets) if i not in known}
+    def _others(self) -> dict[int, ConvexSet]:
+        return {i: C for i, C in enumerate(self.sets) if not isinstance(C, Ball | LinearConstraints | WholeSpace)}
 
     def _join(self) -> ConvexSet | None:
         others, planes = list(self._others().values()), list(self._members(LinearConstraints).values())
@@ -135,14 +137,14 @@ class Intersection(
     def cuts_at(self, x: Vector, above: float = 0.0) -> list[Cut]:
         return [cut.under(i) for i, C in enumerate(self.sets) for cut in cuts_of(C).cuts_at(x, above)]
 
-    def multipliers_from_shares(self, x: Vector, shares: Shares) -> tuple[Any, ...]:
+    def multipliers_from_shares(self, x: Vector, shares: Shares) -> tuple[object, ...]:
         return tuple(cuts_of(C).multipliers_from_shares(x, shares_under(i, shares)) for i, C in enumerate(self.sets))
 
     def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
         assert self._joint is not None
         return linearized_projection(self._joint, z)
 
-    def multipliers_at(self, x: Vector, normal: Vector) -> tuple[Any, ...]:
+    def multipliers_at(self, x: Vector, normal: Vector) -> tuple[object, ...]:
         """Unwraps the layers of `_join`, outermost first."""
         assert self._joint is not None
         if isinstance(self._joint, NodewisePreimage):
@@ -170,7 +172,7 @@ class Intersection(
         constraints = [Constraint(Identity(self.space), part.simple) for part in demoted]
         constraints += [c for part in parts for c in part.constraints]
 
-        def report(x: Vector, normal: Vector, forces: Iterator[Vector]) -> tuple[Any, ...]:
+        def report(x: Vector, normal: Vector, forces: Iterator[Vector]) -> tuple[object, ...]:
             normals = {id(part): next(forces) for part in demoted}
             return tuple(part.report(x, normals.get(id(part), normal), forces) for part in parts)
 
@@ -190,7 +192,7 @@ class Intersection(
         is_own = isinstance(self._joint, CutByPlanes) and self.may_skip_project("linearized_projection")
         return self._joint.box_and_planes if is_own else None  # type: ignore[union-attr]
 
-    def turned_box(self) -> Any:
+    def turned_box(self) -> TurnedBox | None:
         return None if self._joint is None else turned_box_of(self._joint)
 
     def plane_count(self) -> int:
@@ -200,7 +202,7 @@ class Intersection(
         parts = [part for C in self.sets if (part := inequalities_of(C)) is not None]
         return intersected(parts) if len(parts) == len(self.sets) else None
 
-    def rebased_to(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: ArraySpace) -> ConvexSet:
         return Intersection(*(rebased(C, space) for C in self.sets))
 
     def discretization_caveats(self) -> tuple[str, ...]:
@@ -222,7 +224,7 @@ def _rows_within_boxes(sets: tuple[ConvexSet, ...]) -> ConvexSet | None:
     return rows[0].within(*tightest(bounds)) if len(rows) == 1 and len(bounds) == len(sets) - 1 > 0 else None
 
 
-def _with_rows(sets: tuple[ConvexSet, ...], of_rows: Vector, rest: Vector) -> tuple[Any, ...]:
+def _with_rows(sets: tuple[ConvexSet, ...], of_rows: Vector, rest: Vector) -> tuple[object, ...]:
     bounds = [bounds_of(C) for C in sets]
     shares = iter(_shared_multiplier([found for found in bounds if found is not None], rest))
     return tuple(of_rows if found is None else next(shares) for found in bounds)

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.sets.abilities import DifferentiableProjection, FusedSteps, NodalBounds, fused_step, natural_map
-from hilbertvi.spaces.sets.box import Box
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.sets.box import Bound, Box
+from hilbertvi.spaces.space import V, Vector
 from hilbertvi.spaces.validation import Array
 
 
-class NodalSet(DifferentiableProjection, NodalBounds, FusedSteps):
+class NodalSet(DifferentiableProjection[V], NodalBounds, FusedSteps):
     """A set of your own that bounds the value at each node.
 
     A subclass calls ``super().__init__(space)`` and defines `bounds`. It then has the exact projection
@@ -21,11 +20,11 @@ class NodalSet(DifferentiableProjection, NodalBounds, FusedSteps):
 
     _made_of = ("_box",)
 
-    def bounds(self) -> tuple[Any, Any]:
+    def bounds(self) -> tuple[Bound, Bound]:
         """(lower, upper), each in any form that `Box` takes. They are kept until you set an attribute of the set."""
         raise TypeError(f"{type(self).__name__} must define bounds(self), which returns (lower, upper).")
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         vars(self).pop("_box", None)
         super().__setattr__(name, value)
 

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import Rebased
 from hilbertvi.spaces.product import ArrayProduct
@@ -28,7 +27,13 @@ class NodeRows(TurnedBox):
     contradiction = "a fixed value breaks a bound, so the set is empty. Change one of them."
 
     def __init__(
-        self, space: Any, normals: Array, unknowns: Array, low: Any, high: Any, bounds: tuple[Array, Array]
+        self,
+        space: ArraySpace,
+        normals: Array,
+        unknowns: Array,
+        low: Array | float,
+        high: Array | float,
+        bounds: tuple[Array, Array],
     ) -> None:
         lower, upper = map(np.array, bounds)
         # Only the free components of a node are turned, and the fixed ones use up some of its room.
@@ -98,7 +103,7 @@ class NodewisePreimage(NodeRows, ReportsMultipliers, Rebasable):
         forces[self._nodes] = self.row_forces(force)
         return self._K.codomain.riesz(forces), self.space.riesz(force - (self._factors * forces).ravel())
 
-    def rebased_to(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: ArraySpace) -> ConvexSet:
         return NodewisePreimage(Rebased(self._K, space, self._K.codomain), self._factors, self._target, self._bounds)
 
 

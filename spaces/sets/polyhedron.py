@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import orth
 
 from hilbertvi.spaces.array_space import ArraySpace
@@ -26,20 +26,20 @@ from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError, within_rounding
 from hilbertvi.spaces.sets.cut import Cut, Shares
 from hilbertvi.spaces.sets.inequalities import Inequalities
 from hilbertvi.spaces.sets.with_cuts import Cuts
-from hilbertvi.spaces.space import Vector, require_vectors
+from hilbertvi.spaces.space import V, Vector, require_vectors
 from hilbertvi.spaces.validation import EPS, Array, real_array, require_finite
 
 MAX_DIRECTIONS = 300
 
 
-class LinearConstraints(DifferentiableProjection, Cuts, Polyhedral, ReportsMultipliers, Rebasable):
+class LinearConstraints(DifferentiableProjection[V], Cuts, Polyhedral, ReportsMultipliers, Rebasable):
     """⟨normalᵢ, x⟩ ≤ offsetᵢ, with equality where `equal`.
 
     The work is done in an orthonormal basis of the normals' span, which keeps the accuracy that
     their Gram matrix would square away.
     """
 
-    def __init__(self, normals: Sequence[Vector], offsets: Array, equal: Array) -> None:
+    def __init__(self, normals: Sequence[V], offsets: Array, equal: Array) -> None:
         super().__init__(normals[0].space)
         self.plane_normals, self.plane_offsets, self.is_equality = tuple(normals), offsets, equal
         self.normal_lengths = np.array([a.norm() or 1.0 for a in normals])
@@ -108,7 +108,7 @@ class LinearConstraints(DifferentiableProjection, Cuts, Polyhedral, ReportsMulti
             Cut(factors[i] * self.plane_normals[i], factors[i] * self.plane_offsets[i], {i: factors[i]}) for i in worst
         ]
 
-    def multipliers_from_shares(self, x: Vector, shares: Shares) -> Any:
+    def multipliers_from_shares(self, x: Vector, shares: Shares) -> Array | float:
         return self._reported(np.array([shares.get(i, 0.0) for i in range(len(self.plane_normals))]))
 
     def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
@@ -124,10 +124,10 @@ class LinearConstraints(DifferentiableProjection, Cuts, Polyhedral, ReportsMulti
 
         return x, self_adjoint(self.space, derivative)
 
-    def multipliers_at(self, x: Vector, normal: Vector) -> Any:
+    def multipliers_at(self, x: Vector, normal: Vector) -> Array | float:
         return self._reported(self.nearest_with_forces(x + normal)[1] / self.normal_lengths)
 
-    def _reported(self, multipliers: Array) -> Any:
+    def _reported(self, multipliers: Array) -> Array | float:
         return multipliers
 
     def as_inequalities(self) -> Inequalities | None:
@@ -138,16 +138,16 @@ class LinearConstraints(DifferentiableProjection, Cuts, Polyhedral, ReportsMulti
             rows, np.where(self.is_equality, self.plane_offsets, -np.inf), self.plane_offsets, self._reported
         )
 
-    def rebased_to(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: ArraySpace) -> ConvexSet:
         return LinearConstraints(
             [space.riesz(self.space.dual(a)) for a in self.plane_normals], self.plane_offsets, self.is_equality
         )
 
 
-class Polyhedron(LinearConstraints):
+class Polyhedron(LinearConstraints[V]):
     """{x : ⟨normalᵢ, x⟩ ≤ offsetᵢ for all i}. Its multipliers are an array, one for each normal."""
 
-    def __init__(self, normals: Sequence[Vector], offsets: Any) -> None:
+    def __init__(self, normals: Sequence[V], offsets: ArrayLike) -> None:
         self.normals, self.offsets = require_vectors("normals", normals), real_array("offsets", offsets)
         if self.offsets.shape != (len(self.normals),) or not np.isfinite(self.offsets).all():
             raise ValueError(f"offsets must be {len(self.normals)} finite numbers, one for each normal")
@@ -156,10 +156,10 @@ class Polyhedron(LinearConstraints):
         self.nearest_with_forces(self.space.zero())
 
 
-class _OneConstraint(LinearConstraints):
+class _OneConstraint(LinearConstraints[V]):
     _is_equality: bool
 
-    def __init__(self, normal: Vector, offset: float) -> None:
+    def __init__(self, normal: V, offset: float) -> None:
         self.normal, self.offset = require_vectors("normal", [normal])[0], require_finite("offset", offset)
         if normal.norm() == 0:
             raise ValueError("the normal is zero, so it defines no plane; give a nonzero vector")
@@ -175,13 +175,13 @@ class _OneConstraint(LinearConstraints):
         return float(multipliers[0])
 
 
-class HalfSpace(_OneConstraint):
+class HalfSpace(_OneConstraint[V]):
     """{x : ⟨normal, x⟩ ≤ offset}. Its multiplier is the number μ ≥ 0 in F(x) + μ·normal = 0."""
 
     _is_equality = False
 
 
-class Hyperplane(_OneConstraint):
+class Hyperplane(_OneConstraint[V]):
     """{x : ⟨normal, x⟩ = offset}. Its multiplier is the number μ in F(x) + μ·normal = 0."""
 
     _is_equality = True

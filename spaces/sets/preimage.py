@@ -5,10 +5,10 @@ from __future__ import annotations
 import contextlib
 import copy
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.operators.algebra import sparse_action, unshifted
 from hilbertvi.spaces.operators.linear import LinearOperator
@@ -41,10 +41,10 @@ from hilbertvi.spaces.sets.node_rows import NodewisePreimage
 from hilbertvi.spaces.sets.rows import with_unit_rows
 from hilbertvi.spaces.sets.slater import checked_slater_point
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
-from hilbertvi.spaces.sets.turned_box import turned_box_of
+from hilbertvi.spaces.sets.turned_box import TurnedBox, turned_box_of
 from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
 from hilbertvi.spaces.sets.with_cuts import Cuts, cuts_of
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.space import Vector, VectorLike
 from hilbertvi.spaces.validation import describe
 
 
@@ -66,7 +66,7 @@ class Preimage(
 
     _made_of = ("_exact",)
 
-    def __init__(self, operator: Operator, target: ConvexSet, *, slater_point: Any = None) -> None:
+    def __init__(self, operator: Operator, target: ConvexSet, *, slater_point: VectorLike | None = None) -> None:
         linear, shift = unshifted(operator)
         if not isinstance(linear, LinearOperator):
             raise TypeError(
@@ -96,8 +96,8 @@ class Preimage(
     def __repr__(self) -> str:
         return f"Preimage({self.operator!r}, {type(self.target).__name__})"
 
-    def turned_box(self) -> Any:
-        return self._exact and turned_box_of(self._exact)
+    def turned_box(self) -> TurnedBox | None:
+        return None if self._exact is None else turned_box_of(self._exact)
 
     def as_cones(self) -> ConicForm | None:
         if not isinstance(self._target, Conic) or (K := sparse_action(self._linear)) is None:
@@ -161,7 +161,7 @@ class Preimage(
                 K = Realization.of(probed_action(self._linear))
         return None if K is None else pulled_back(target, K, self._target.space.riesz)
 
-    def rebased_to(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: ArraySpace) -> ConvexSet:
         twin = copy.copy(self)
         twin.slater_point = self.slater_point and space.wrap_raw(self.slater_point.raw)
         twin.space, twin.target = space, self._target
@@ -197,5 +197,5 @@ class _Translated(DifferentiableProjection, Cuts, Rebasable):
         cuts = cuts_of(self._original).cuts_at(x - self._shift, above)
         return [Cut(a, b + a.inner(self._shift), {None: a}) for a, b, _ in cuts]
 
-    def rebased_to(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: ArraySpace) -> ConvexSet:
         return _Translated(rebased(self._original, space), space.wrap_raw(self._shift.raw))

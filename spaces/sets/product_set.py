@@ -118,7 +118,7 @@ class ProductSet(
             for cut in cuts_of(C).cuts_at(part, above)
         ]
 
-    def multipliers_from_shares(self, x: Vector, shares: Shares) -> tuple[Any, ...]:
+    def multipliers_from_shares(self, x: Vector, shares: Shares) -> tuple[object, ...]:
         return tuple(
             cuts_of(C).multipliers_from_shares(part, shares_under(i, shares))
             for i, (C, part) in enumerate(self._paired(x))
@@ -147,7 +147,7 @@ class ProductSet(
     def fused_natural_map(self, x: Vector, value: Vector) -> Vector:
         return self.space._join([natural_map(C, *parts) for C, *parts in self._paired(x, value)])
 
-    def multipliers_at(self, x: Vector, normal: Vector) -> tuple[Any, ...]:
+    def multipliers_at(self, x: Vector, normal: Vector) -> tuple[object, ...]:
         return tuple(multipliers_of(C, *parts) for C, *parts in self._paired(x, normal))
 
     def as_splitting(self) -> Splitting | None:
@@ -155,7 +155,7 @@ class ProductSet(
         if len(parts) < len(self.sets):
             return None
 
-        def report(x: Vector, normal: Vector, forces: Iterator[Vector]) -> tuple[Any, ...]:
+        def report(x: Vector, normal: Vector, forces: Iterator[Vector]) -> tuple[object, ...]:
             blocks = zip(parts, self._paired(x, normal), strict=True)
             return tuple(part.report(point, force, forces) for part, (_, point, force) in blocks)
 
@@ -173,14 +173,15 @@ class ProductSet(
         parts = [part for C in self.sets if (part := inequalities_of(C)) is not None]
         return multiplied(parts) if len(parts) == len(self.sets) else None
 
-    def rebased_to(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: Space) -> ConvexSet:
+        assert isinstance(space, ProductSpace)
         return ProductSet(*(rebased(C, s) for C, s in zip(self.sets, space.spaces, strict=True)))
 
     def discretization_caveats(self) -> tuple[str, ...]:
         return tuple(note for C in self.sets for note in caveats_of(C))
 
 
-def coefficient_space(space: Any) -> Any:
+def coefficient_space(space: Space) -> Any:
     """The same arrays with the plain dot product, factor by factor in a product."""
     if isinstance(space, ProductSpace):
         return ProductSpace(*map(coefficient_space, space.spaces))

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.qp.local_maxima import local_maxima, slopes
 from hilbertvi.spaces.sets.abilities import HasCaveats, Rebasable
 from hilbertvi.spaces.sets.base import ConvexSet
@@ -16,8 +18,10 @@ from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.sets.slater import checked_slater_point
 from hilbertvi.spaces.sets.sublevel import constraint_value, linearized
 from hilbertvi.spaces.sets.with_cuts import Cuts
-from hilbertvi.spaces.space import Space, V, Vector
+from hilbertvi.spaces.space import Space, V, Vector, VectorLike
 from hilbertvi.spaces.validation import Array, real_array, require_callable, require_integer
+
+Index = float | tuple[float, ...]  # a t as the user's functions receive it: a pair in a rectangle
 
 
 class SemiInfinite(Cuts[V], Rebasable, HasCaveats):
@@ -44,18 +48,21 @@ class SemiInfinite(Cuts[V], Rebasable, HasCaveats):
     def __init__(
         self,
         space: Space[V],
-        constraint: Callable[[Any, Any], float],
-        gradient: Callable[[Any, Any], Vector],
-        interval: Any = (0, 1),
-        slater_point: Any = None,
+        constraint: Callable[[V, Any], float],
+        gradient: Callable[[V, Any], Vector],
+        interval: Sequence[float] | Sequence[Sequence[float]] | Array = (0, 1),
+        slater_point: VectorLike | None = None,
         *,
         grid: int | None = None,
-        maximizer: Callable[[Any], Any] | None = None,
+        maximizer: Callable[[V], ArrayLike] | None = None,
     ) -> None:
         super().__init__(space)
         for name, function in (("constraint", constraint), ("gradient", gradient), ("maximizer", maximizer or abs)):
             require_callable(name, function)
-        self.constraint, self.gradient, self.interval, self.maximizer = constraint, gradient, interval, maximizer
+        self.constraint: Callable[..., float] = constraint
+        self.gradient: Callable[..., Vector] = gradient
+        self.maximizer: Callable[..., ArrayLike] | None = maximizer
+        self.interval = interval
         self.index_bounds = bounds = np.atleast_2d(real_array("interval", interval))
         if bounds.shape not in ((1, 2), (2, 2)) or not np.isfinite(bounds).all():
             raise ValueError(f"interval must be two finite numbers (start, end), or two such pairs, not {interval}")
@@ -63,15 +70,15 @@ class SemiInfinite(Cuts[V], Rebasable, HasCaveats):
             raise ValueError(f"the interval {interval} is reversed or empty; give (start, end) with start < end")
         self.grid = (101, 21)[len(bounds) - 1] if grid is None else require_integer("grid", grid, 3, 10**6)
         self._spacing = np.diff(bounds)[:, 0] / (self.grid - 1)
-        self._last: tuple[Any, list[tuple[float, Array]]] = None, []
+        self._last: tuple[Vector | None, list[tuple[float, Array]]] = None, []
         self.slater_point = checked_slater_point(self, slater_point)
 
-    def maxima(self, x: Vector) -> dict[Any, float]:
+    def maxima(self, x: Vector) -> dict[Index, float]:
         """The local maxima of t ↦ constraint(x, t), as {t: value}, the highest first."""
         self.space.require_member("the point", x)
         return {self._index(t): value for value, t in self._maxima(x)}
 
-    def _index(self, t: Array) -> Any:
+    def _index(self, t: Array) -> Index:
         return float(t[0]) if len(t) == 1 else tuple(t.tolist())
 
     def value_at(self, x: Vector, t: Array) -> float:
@@ -106,7 +113,7 @@ class SemiInfinite(Cuts[V], Rebasable, HasCaveats):
         corners = np.stack(np.meshgrid(*self.index_bounds), axis=-1).reshape(-1, len(self.index_bounds))
         return [self._cut(x, self.value_at(x, t), t) for t in corners]
 
-    def _gathered(self, x: Vector, shares: Shares, reach: float) -> dict[Any, float]:
+    def _gathered(self, x: Vector, shares: Shares, reach: float) -> dict[Index, float]:
         """Cuts cluster about the maxima, so those within `reach` grid cells of one count as one, at their mean."""
         places, groups = np.array([t for _, t in self._maxima(x)]), defaultdict(list)
         for index, share in shares.items():
@@ -116,7 +123,7 @@ class SemiInfinite(Cuts[V], Rebasable, HasCaveats):
         means = (np.average(r[:, 1:], axis=0, weights=r[:, 0]).clip(*self.index_bounds.T) for r in rows)
         return dict(sorted((self._index(t), float(r[:, 0].sum())) for t, r in zip(means, rows, strict=True)))
 
-    def multipliers_from_shares(self, x: Vector, shares: Shares) -> dict[Any, float]:
+    def multipliers_from_shares(self, x: Vector, shares: Shares) -> dict[Index, float]:
         return self._gathered(x, shares, 3)
 
     def local_pieces(self, x: Vector, shares: Shares) -> list[Piece]:
@@ -137,7 +144,7 @@ class SemiInfinite(Cuts[V], Rebasable, HasCaveats):
             () if self.maximizer else (f"no peak of the constraint is narrower than 1/{self.grid - 1} of the interval",)
         )
 
-    def rebased_to(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: ArraySpace) -> ConvexSet:
         own = lambda x: self.space.wrap_raw(x.raw)
         return SemiInfinite(
             space,

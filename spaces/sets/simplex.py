@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from hilbertvi.spaces.array_space import require_array_space
+from hilbertvi.spaces.array_space import ArraySpace, require_array_space
 from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.sets.abilities import (
@@ -24,7 +22,7 @@ from hilbertvi.spaces.sets.chart import Chart, one_block
 from hilbertvi.spaces.sets.inequalities import Inequalities
 from hilbertvi.spaces.sets.intersection import Intersection
 from hilbertvi.spaces.sets.polyhedron import Hyperplane
-from hilbertvi.spaces.space import Space, V, Vector
+from hilbertvi.spaces.space import Space, V, Vector, VectorLike
 from hilbertvi.spaces.validation import EPS, Array, require_positive
 
 
@@ -37,7 +35,7 @@ class Simplex(DifferentiableProjection[V], Polyhedral, Charted, Bounded, Rebasab
 
     _made_of = ("_joint",)
 
-    def __init__(self, space: Space[V], total: float = 1, *, weights: Any = None) -> None:
+    def __init__(self, space: Space[V], total: float = 1, *, weights: VectorLike | None = None) -> None:
         super().__init__(require_array_space("Simplex", space))
         self.total, self._joint = require_positive("total", total), None
         if weights is not None:
@@ -62,7 +60,7 @@ class Simplex(DifferentiableProjection[V], Polyhedral, Charted, Bounded, Rebasab
         x, derivative = linearized_projection(self._joint, z - height * self._normal)
         return self.total / float(self.node_weights @ x.raw) * x, derivative
 
-    def _sorted(self, z: Vector, allowed: Any) -> tuple[Vector, LinearOperator]:
+    def _sorted(self, z: Vector, allowed: Array) -> tuple[Vector, LinearOperator]:
         """x = max(z − t·slope, 0), for the t that gives the total."""
         w, slope = self.node_weights, self.node_weights / self.space.metric.weights
         heights = np.where(allowed, z.raw / slope, -np.inf)
@@ -108,5 +106,5 @@ class Simplex(DifferentiableProjection[V], Polyhedral, Charted, Bounded, Rebasab
         zeros, total = np.zeros(self.space.dim), np.array([self.total])
         return Inequalities(zeros, zeros + np.inf, Realization.of(self.node_weights[None]), total, total, report)
 
-    def rebased_to(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: ArraySpace) -> ConvexSet:
         return Simplex(space, self.total, weights=self.node_weights)

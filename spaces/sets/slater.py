@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.cut_pool import CutPool, NoCommonPointError
 from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.sets.with_cuts import Cuts, cuts_of
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.space import Vector, VectorLike
 
 MAX_CUTS = 3000
 CUTS_AT_ONE_DEPTH = 100
@@ -47,7 +46,7 @@ def correction_into(C: ConvexSet) -> Callable[[Vector], Vector]:
     return C.project if C.offers("project") else Correction(WholeSpace(C.space), [C], C.slater_point)
 
 
-def checked_slater_point(C: Cuts, given: Any) -> Vector | None:
+def checked_slater_point(C: Cuts, given: VectorLike | None) -> Vector | None:
     if given is None:
         return None
     point = C.space.as_vector("slater_point", given)

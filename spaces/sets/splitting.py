@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from hilbertvi.spaces.krylov import largest_eigenvalue
 from hilbertvi.spaces.operators.linear import LinearOperator
@@ -46,7 +45,7 @@ class Splitting:
 
     simple: ConvexSet
     constraints: tuple[Constraint, ...]
-    report: Callable[[Vector, Vector, Iterator[Vector]], Any]
+    report: Callable[[Vector, Vector, Iterator[Vector]], object]
 
 
 class Multipliers(tuple[Vector, ...]):

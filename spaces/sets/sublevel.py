@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.sets.abilities import Rebasable
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
 from hilbertvi.spaces.sets.slater import checked_slater_point
 from hilbertvi.spaces.sets.with_cuts import Cuts
-from hilbertvi.spaces.space import Space, V, Vector
+from hilbertvi.spaces.space import Space, V, Vector, VectorLike
 from hilbertvi.spaces.validation import Array, describe, require_callable
 
 
@@ -38,15 +39,16 @@ class Sublevel(Cuts[V], Rebasable):
     def __init__(
         self,
         space: Space[V],
-        function: Callable[[Any], float],
-        subgradient: Callable[[Any], Any],
-        slater_point: Any = None,
+        function: Callable[[V], float],
+        subgradient: Callable[[V], Vector | Sequence[tuple[float, Vector]]],
+        slater_point: VectorLike | None = None,
     ) -> None:
         super().__init__(space)
         require_callable("function", function)
         require_callable("subgradient", subgradient)
-        self.function, self.subgradient = function, subgradient
-        self._last: tuple[Any, float] = None, 0.0
+        self.function: Callable[..., float] = function
+        self.subgradient: Callable[..., Any] = subgradient
+        self._last: tuple[Vector | None, float] = None, 0.0
         self.slater_point = checked_slater_point(self, slater_point)
 
     def level_at(self, x: Vector) -> float:
@@ -88,7 +90,7 @@ class Sublevel(Cuts[V], Rebasable):
     def multipliers_from_shares(self, x: Vector, shares: Shares) -> float:
         return float(shares.get(None, 0.0))
 
-    def rebased_to(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: ArraySpace) -> ConvexSet:
         def subgradient(x: Vector) -> list[tuple[float, Vector]]:
             pairs = self._minorants(self.space.wrap_raw(x.raw))
             return [(value, space.riesz(self.space.dual(slope))) for value, slope in pairs]
@@ -97,7 +99,7 @@ class Sublevel(Cuts[V], Rebasable):
         return Sublevel(space, lambda x: self.function(self.space.wrap_raw(x.raw)), subgradient, slater)
 
 
-def constraint_value(value: Any, x: Vector, index: Any = None) -> float:
+def constraint_value(value: float, x: Vector, index: object = None) -> float:
     if isinstance(value, bool | np.bool_):
         raise TypeError("the constraint must return the number c(x), not the truth of c(x) <= 0")
     try:

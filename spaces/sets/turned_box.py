@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +13,7 @@ from hilbertvi.spaces.linalg.hierarchy import compact
 from hilbertvi.spaces.linalg.layout import Layout
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.sets.abilities import DifferentiableProjection, self_adjoint
+from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array, Matrix
@@ -50,7 +50,7 @@ class TurnedBox(DifferentiableProjection):
         return self.box.holds_point(self.into(x))
 
 
-def turned_box_of(C: Any) -> TurnedBox | None:
+def turned_box_of(C: ConvexSet) -> TurnedBox | None:
     """The set itself, or the one that a preimage or an intersection has found itself to be."""
     if not C.may_skip_project("linearized_projection"):
         return None

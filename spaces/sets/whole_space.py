@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from hilbertvi.spaces.array_space import ArraySpace
@@ -20,11 +18,11 @@ from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.inequalities import Inequalities
 from hilbertvi.spaces.sets.with_cuts import Cuts
-from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.space import Space, V, Vector
 from hilbertvi.spaces.validation import Array, describe
 
 
-class WholeSpace(DifferentiableProjection, FusedSteps, NodalBounds, Polyhedral, Cuts, ReportsMultipliers, Rebasable):
+class WholeSpace(DifferentiableProjection[V], FusedSteps, NodalBounds, Polyhedral, Cuts, ReportsMultipliers, Rebasable):
     def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
         return z, Identity(self.space)
 
@@ -49,11 +47,11 @@ class WholeSpace(DifferentiableProjection, FusedSteps, NodalBounds, Polyhedral, 
         bounds = self.bounds_at_nodes()
         return None if bounds is None else Inequalities.of_bounds(*bounds, lambda forces: None)
 
-    def rebased_to(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: ArraySpace) -> ConvexSet:
         return WholeSpace(space)
 
 
-def as_set(name: str, value: Any) -> ConvexSet:
+def as_set(name: str, value: object) -> ConvexSet:
     if isinstance(value, Space):
         return WholeSpace(value)
     if not isinstance(value, ConvexSet):

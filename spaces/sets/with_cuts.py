@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from hilbertvi.spaces.sets.abilities import multipliers_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
@@ -26,7 +24,7 @@ class Cuts(ConvexSet[V]):
         """Those with which an outer approximation starts."""
         return []
 
-    def multipliers_from_shares(self, x: Vector, shares: Shares) -> Any:
+    def multipliers_from_shares(self, x: Vector, shares: Shares) -> object:
         """The multipliers at x, from the shares of a combination of this set's cuts."""
         return multipliers_of(self, x, shares.get(None, self.space.zero()))
 
@@ -57,7 +55,7 @@ class _DerivedCuts(Cuts):
         units = [(normal / normal.norm(), offset / normal.norm()) for normal, offset in planes]
         return [Cut(normal, offset, {None: normal}) for normal, offset in units]
 
-    def multipliers_from_shares(self, x: Vector, shares: Shares) -> Any:
+    def multipliers_from_shares(self, x: Vector, shares: Shares) -> object:
         return multipliers_of(self._set, x, shares.get(None, self.space.zero()))
 
     def _given(self, x: Vector) -> list[tuple[Vector, float]]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import scipy.sparse as sp
 
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.operators.differences import DifferenceQuotient
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.qp.cones import Cones, Kind
@@ -18,7 +19,7 @@ from hilbertvi.spaces.validation import Array
 class ConvexFunction(ABC):
     """A convex, lower semicontinuous function φ, for the `nonsmooth` argument of a problem."""
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         """A newer `prox` may belong to another function than the inherited shortcuts do, so they are reset."""
         super().__init_subclass__(**options)
         if "prox" in vars(cls):
@@ -56,7 +57,7 @@ class ConvexFunction(ABC):
         cones = Cones(Kind.LENGTHS, sp.eye_array(len(weights)), weights, weights)
         return [cones.keeping(weights > 0)] if weights.any() else []
 
-    def rebased_to(self, space: Any) -> ConvexFunction:
+    def rebased_to(self, space: ArraySpace) -> ConvexFunction:
         raise TypeError(f"{type(self).__name__} cannot be moved to another inner product. Use geometry='hilbert'.")
 
     def discretization_caveats(self) -> tuple[str, ...]:
@@ -69,9 +70,9 @@ class OnFirstFactor(ConvexFunction):
     def __init__(self, function: ConvexFunction) -> None:
         self._function = function
 
-    def value(self, x: Any) -> float:
+    def value(self, x: Vector) -> float:
         return self._function.value(x[0])
 
-    def prox(self, x: Any, step: float, feasible_set: Any) -> Vector:
+    def prox(self, x: Vector, step: float, feasible_set: Any) -> Vector:
         first, second = feasible_set.sets
         return x.space.vector([self._function.prox(x[0], step, first), second.project(x[1])])

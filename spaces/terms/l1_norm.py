@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from hilbertvi.spaces.array_space import require_array_space
+from hilbertvi.spaces.array_space import ArraySpace, require_array_space
 from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import Diagonal
 from hilbertvi.spaces.sets.abilities import bounds_of
 from hilbertvi.spaces.sets.base import ConvexSet
-from hilbertvi.spaces.sets.box import box_of
+from hilbertvi.spaces.sets.box import ByPart, box_of
 from hilbertvi.spaces.sets.whole_space import as_set
-from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.space import Space, Vector, VectorLike
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import Array
 
@@ -33,8 +32,8 @@ class L1Norm(ConvexFunction):
         and ``{"steel": g}`` over that region.
     """
 
-    def __init__(self, space: Space, weight: Any = 1) -> None:
-        self.space: Any = require_array_space("L1Norm", space)
+    def __init__(self, space: Space, weight: VectorLike | ByPart = 1) -> None:
+        self.space = require_array_space("L1Norm", space)
         weight = self.space.read("weight", weight)
         if isinstance(weight, Mapping):
             parts = [self.space.boundary_weights(part, g) for part, g in weight.items()]
@@ -76,7 +75,7 @@ class L1Norm(ConvexFunction):
         x = feasible_set.project(self.space.wrap_raw(shrunk))
         return x, Diagonal(self.space, (x.raw == shrunk) & (np.abs(z.raw) >= threshold))
 
-    def rebased_to(self, space: Any) -> ConvexFunction:
+    def rebased_to(self, space: ArraySpace) -> ConvexFunction:
         return L1Norm(space, self.l1_weights)
 
     def discretization_caveats(self) -> tuple[str, ...]:
