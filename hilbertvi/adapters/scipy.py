@@ -72,9 +72,10 @@ class ScipyProblem:
         self.hessp = None if problem.hessian is None else self._hessp
 
     def vector(self, coordinates: Array) -> Vector:
-        if self._last is None or not np.array_equal(self._last[0], coordinates):  # so that fun and jac share their work
-            self._last = np.array(coordinates), self._from(coordinates)
-        return self._last[1]
+        last = self._last
+        if last is None or not np.array_equal(last[0], coordinates):  # so that fun and jac share their work
+            last = self._last = np.array(coordinates), self._from(coordinates)
+        return last[1]
 
     def coordinates(self, x: VectorLike) -> Array:
         return self._root @ self._space.as_vector("x", x).raw

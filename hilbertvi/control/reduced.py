@@ -93,10 +93,16 @@ class ReducedObjective:
         return None if model.is_contradictory else model
 
     def adjoint(self, u: Vector) -> Array:
-        if self._last[0] is not u:
+        return self._adjoint_and_partial(u)[0]
+
+    def _adjoint_and_partial(self, u: Vector) -> tuple[Array, Array | None]:
+        """The adjoint state for this control, and ∂j/∂u unless it is zero."""
+        control, adjoint, in_u = self._last
+        if control is not u:
             in_y, in_u = self._objective.derivatives(self.equation.state(u), u.raw)
-            self._last = u, self.equation.linearization(u).solve(in_y, transposed=True), in_u
-        return self._last[1]
+            adjoint = self.equation.linearization(u).solve(in_y, transposed=True)
+            self._last = u, adjoint, in_u
+        return adjoint, in_u
 
     def value(self, u: Vector) -> float:
         self.equation.controls.require_member("the control", u)
@@ -110,13 +116,11 @@ class ReducedObjective:
         if self._inexact is not None and math.isfinite(u.norm()):
             return self._inexact(u)
         try:
-            adjoint = self.adjoint(u)
+            adjoint, in_u = self._adjoint_and_partial(u)
         except (NoStateError, SingularMatrixError):
             return math.nan * u
         derivative = self.equation.linearization(u).coupling.T @ adjoint
-        pull = u.space.wrap_raw(
-            u.space.metric.solve(derivative if self._last[2] is None else derivative + self._last[2])
-        )
+        pull = u.space.wrap_raw(u.space.metric.solve(derivative if in_u is None else derivative + in_u))
         return self.cost * u + pull if self.cost else pull
 
     def hessian(self, u: Vector) -> LinearOperator:

@@ -92,13 +92,15 @@ class SteadyEquation(StateEquation):
 
     def _solver(self, y: Array, u: Array) -> LinearSolver:
         """Kept while the matrix stays the same, as it does for one control if e is affine in y."""
-        (form, symmetric), known = self._residual.jacobian(y, u), self._last_solver[0]
+        form, symmetric = self._residual.jacobian(y, u)
+        known, solver = self._last_solver
         if not np.isfinite(form.data if sp.issparse(form) else form).all():
             raise SingularMatrixError("the matrix is not finite")
         if known is not form and (known is None or not sp.issparse(form) or (known != form).nnz):
-            self._last_solver = None, None  # which frees its memory first
-            self._last_solver = form, solver_for(submatrix(form, self.free, self.free), self._layout, symmetric or None)
-        return self._last_solver[1]
+            solver, self._last_solver = None, (None, None)  # which frees its memory first
+            solver = solver_for(submatrix(form, self.free, self.free), self._layout, symmetric or None)
+            self._last_solver = form, solver
+        return solver
 
     def _solve(self, u: Array, guess: Array | None) -> Array:
         if self.linear:

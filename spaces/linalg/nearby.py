@@ -61,6 +61,7 @@ class NearbySolvers:
             if x is not None:
                 return x
         if near is None or near.matrix is not matrix:
-            self._shared[key] = self._new(matrix, symmetric)
-            self._shared[key].matrix = matrix
-        return self._shared[key].solve(rhs, transposed, rtol)
+            near = self._new(matrix, symmetric)
+            near.matrix = matrix
+            self._shared[key] = near  # another thread may replace it with the solver of another matrix
+        return near.solve(rhs, transposed, rtol)

@@ -70,7 +70,8 @@ class LinearSolver:
         """On a coarse level if multigrid is in use, and otherwise as `solve` does. Nothing bounds its error."""
         if transposed and not self.definite and self._direct is None:
             return self._transpose.solve_coarsely(rhs, False, rtol)
-        if isinstance(self._prepared, OnLevels) and (x := self._prepared.coarsely(rhs, rtol)) is not None:
+        prepared = self._prepared
+        if isinstance(prepared, OnLevels) and (x := prepared.coarsely(rhs, rtol)) is not None:
             return x
         return self.solve(rhs, transposed, rtol)
 
@@ -97,9 +98,10 @@ class LinearSolver:
         return by_multigrid and many and factorization_pays_in_the_end(self._system)
 
     def _prepare(self) -> Solve | None:
-        if self._prepared is None:
-            self._prepared = self._strategies[0].prepare(self._system)
-        return self._prepared
+        prepared, strategies = self._prepared, self._strategies  # read once: another thread may drop a strategy
+        if prepared is None and strategies:
+            prepared = self._prepared = strategies[0].prepare(self._system)
+        return prepared
 
     def _attempt(self, rhs: Array, rtol: float, atol: float) -> Array | None:
         """The answer of the first strategy. If it has none, it is dropped."""

@@ -24,11 +24,12 @@ class Constraint:
         """‖operator‖, roughly. Not every space has random vectors, so it starts from the hints."""
         K = self.operator
         if not self.norm:
-            image = K(hints[0])
+            image, largest = K(hints[0]), 0.0
             for start in (*hints, K.adjoint(image - self.target.project(image))):
                 if 0 < start.norm() < math.inf:
                     square, _ = largest_eigenvalue(lambda v: K.adjoint(K(v)), start, 0.1, 5)
-                    self.norm = max(self.norm, math.sqrt(abs(square)))
+                    largest = max(largest, math.sqrt(abs(square)))
+            self.norm = largest
         return self.norm
 
     def worst_violation(self, x: Vector, image: Vector, length: float) -> float:
