@@ -11,7 +11,7 @@ from hilbertvi.spaces.krylov import BASIS_ENTRIES, Map
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
-MAX_STEPS = 300
+MAX_STEPS = 300  # each adds a basis vector, against which all later ones are orthogonalised
 MIN_STEPS = 30  # allowed however large the vectors are
 BREAKDOWN = 1e-14  # of a new vector, below which what is left of it is rounding
 WINDOW = 10  # steps over which a residual that hardly falls counts as stagnant
@@ -72,7 +72,7 @@ class Arnoldi:
             self._residuals.append(self._size / float(np.linalg.norm(self._left_null[: k + 2])))
 
     def triplets(self) -> SingularTriplets:
-        """In order of falling singular value."""
+        """The singular modes of the projected matrix, in order of falling singular value."""
         left, sigma, right = np.linalg.svd(self._matrix[: len(self._basis), : self.steps])
         reached, outside = self._size * left[0, : self.steps], self._size * left[0, self.steps :]
         return SingularTriplets(sigma, right.T, left, reached, float(np.linalg.norm(outside)))

@@ -37,7 +37,7 @@ class Overshoot(NamedTuple):
 
 
 class ArraySpace(Space[V]):
-    """A subclass provides `dim`, `metric`, and a `equality_key` that is equal for spaces built alike."""
+    """A subclass provides `dim`, `metric`, and an `equality_key` that is equal for spaces built alike."""
 
     dim: int
     metric: Gram
@@ -178,7 +178,7 @@ class Euclidean(ArraySpace[Vector]):
         return self.metric.layout if isinstance(self.metric, MatrixGram) else Layout()
 
     def numbers_of(self, x: Vector) -> Array:
-        """For a solver's own small unknowns, such as multipliers and weights."""
+        """The coefficients of x, for a solver's own small unknowns, such as multipliers and weights."""
         return x.raw
 
     def __repr__(self) -> str:

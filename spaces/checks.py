@@ -66,10 +66,10 @@ def check_gradient(
 
     def error(v: Vector, step: float) -> float:
         ahead, here, behind = (float(f(x + s * v)) for s in (step, 0.0, -step))
-        slope = (ahead - behind) / (2 * step)
+        quotient = (ahead - behind) / (2 * step)
         # Where the gradient vanishes, its change over the step sets the size.
-        size = max(g.norm() * v.norm(), abs(slope), abs(ahead - 2 * here + behind) / step)
-        return _ratio(abs(slope - g.inner(v)), size)
+        size = max(g.norm() * v.norm(), abs(quotient), abs(ahead - 2 * here + behind) / step)
+        return _ratio(abs(quotient - g.inner(v)), size)
 
     # Along g itself the test is sharp in any dimension.
     directions = [*_directions(space, samples), *([g] if g.norm() else [])]
@@ -86,9 +86,9 @@ def check_derivative(F: Operator, x: Vector, *, samples: Samples = None, tol: fl
 
     def error(v: Vector, step: float) -> float:
         ahead, behind, claimed = F(x + step * v), F(x - step * v), J(v)
-        slope = (ahead - behind) / (2 * step)
-        bend = (ahead - 2 * here + behind).norm() / step if claimed.norm() == 0 else 0.0
-        return _ratio((slope - claimed).norm(), max(slope.norm(), claimed.norm(), bend))
+        quotient = (ahead - behind) / (2 * step)
+        second_difference = (ahead - 2 * here + behind).norm() / step if claimed.norm() == 0 else 0.0
+        return _ratio((quotient - claimed).norm(), max(quotient.norm(), claimed.norm(), second_difference))
 
     advice = "derivative(x) must return the linear operator v ↦ F′(x)v."
     return CheckReport("check_derivative", _worst_direction(error, x, _directions(F.domain, samples)), tol, advice)

@@ -13,7 +13,7 @@ from hilbertvi.spaces.validation import Array
 Map = Callable[[Vector], Vector]
 
 BASIS_ENTRIES = 2**26  # half a GiB
-STAGNATION_WINDOW = 30
+STAGNATION_WINDOW = 30  # GMRES stops when so many steps lower the residual by less than 0.1%
 
 
 class KrylovResult(NamedTuple):

@@ -40,7 +40,7 @@ class Vector:
         self.definition: Any = None
 
     def defined_as(self, definition: Any) -> Self:
-        """The same vector, standing for this."""
+        """A vector with the same coefficients that discretises `definition`."""
         if definition is self.definition:
             return self
         twin = type(self)(self._space, self.raw)

@@ -112,10 +112,10 @@ class DolfinxSpace(PetscSpace, AssemblesForms):
 
     def _of_residual(self, residual: Any, unknown: Any) -> Operator:
         F, residual = _Residual(self, residual, unknown), ufl.algorithms.expand_derivatives(residual)
-        slope = ufl.algorithms.expand_derivatives(ufl.derivative(residual, unknown))
+        jacobian = ufl.algorithms.expand_derivatives(ufl.derivative(residual, unknown))
         # A switch, such as sign(u), vanishes from the derivative though it is not affine.
         switches = ufl.algorithms.extract_type(residual, ufl.classes.Condition)
-        if any(unknown in ufl.algorithms.extract_coefficients(part) for part in (slope, *switches)):
+        if any(unknown in ufl.algorithms.extract_coefficients(part) for part in (jacobian, *switches)):
             return F
         linear, load = F.derivative_at(self.zero()), F(self.zero())
         return linear + load if load.norm() else linear
@@ -196,7 +196,7 @@ def _numbered_alike(V: Any, W: Any) -> bool:
 
 
 def _compiled(name: str, form: Any, *spaces: Any) -> Any:
-    """Its arguments must lie in these spaces, the test function's first."""
+    """The compiled form. Its arguments must lie in these spaces, the test function's first."""
     compiled = fem.form(form)
     found = compiled.function_spaces
     if len(found) != len(spaces):

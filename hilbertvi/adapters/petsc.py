@@ -90,14 +90,14 @@ class PetscSpace(Space[Vector]):
         return self.metric.apply(x.raw)
 
     def to_petsc(self, x: Vector) -> Any:
-        """A new `Vec`."""
+        """A new `Vec` with the coefficients of x."""
         self.require_member("the vector", x)
         vec = self.metric.mat.createVecRight()
         vec.array[:] = x.raw
         return vec
 
     def print(self, *values: object) -> None:
-        """On rank 0 alone."""
+        """Prints on rank 0 alone."""
         if self.is_printing:
             print(*values, flush=True)
 

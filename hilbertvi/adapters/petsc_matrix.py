@@ -16,7 +16,7 @@ from hilbertvi.spaces.validation import Array
 
 HOW = "conda install -c conda-forge petsc4py mpi4py"
 MPI, PETSc = optional("mpi4py.MPI", HOW), optional("petsc4py.PETSc", HOW, least=(3, 18))
-MAX_REFINEMENTS = 60
+MAX_REFINEMENTS = 60  # each must halve the residual, so these exhaust the digits of a float
 # Sparser coarse levels and one sweep each way, which take less time than PETSc's defaults.
 BOOMERAMG = {
     "coarsen_type": "HMIS",
@@ -85,8 +85,12 @@ class Solver:
         self._ksp = ksp or PETSc.KSP().create(mat.comm)
         if self._own:
             self._ksp.setOperators(mat)
-            share = comm.allreduce(float((multiply(mat, np.ones(len(d := diagonal_of(mat))) * self._free) / d).sum()))
-            mass_like = shift is None and share > 0.5 * comm.allreduce(float((np.ones(len(d)) * self._free).sum()))
+            scaled_row_sums = comm.allreduce(
+                float((multiply(mat, np.ones(len(d := diagonal_of(mat))) * self._free) / d).sum())
+            )
+            mass_like = shift is None and scaled_row_sums > 0.5 * comm.allreduce(
+                float((np.ones(len(d)) * self._free).sum())
+            )
             self._ksp.setType("cg" if self._symmetric else "gmres")
             self._ksp.pc.setType(
                 "jacobi" if mass_like else "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"

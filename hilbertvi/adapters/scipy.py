@@ -112,8 +112,8 @@ class ScipyProblem:
             rows = np.array([self._partials(a) for a in C.plane_normals])
             return optimize.LinearConstraint(rows, np.where(C.is_equality, C.plane_offsets, -np.inf), C.plane_offsets)
         if isinstance(C, Ball | Sublevel):
-            slope = lambda c: self._partials(cuts_of(C).cuts_at(self.vector(c), -np.inf)[0].normal)
-            return optimize.NonlinearConstraint(lambda c: cuts_of(C).level_at(self.vector(c)), -np.inf, 0, jac=slope)
+            gradient = lambda c: self._partials(cuts_of(C).cuts_at(self.vector(c), -np.inf)[0].normal)
+            return optimize.NonlinearConstraint(lambda c: cuts_of(C).level_at(self.vector(c)), -np.inf, 0, jac=gradient)
         raise TypeError(
             f"SciPy has no form for {C!r}; it takes boxes, simplices, linear constraints, balls and Sublevel sets"
         )

@@ -17,6 +17,7 @@ from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.linalg.solver import FULL_ACCURACY
 from hilbertvi.spaces.validation import Array, Matrix
 
+# The nodes and weights of the three-stage Radau IIA method on [0, 1].
 STAGES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
 WEIGHTS = np.array([(16 - 6**0.5) / 36, (16 + 6**0.5) / 36, 1 / 9])
 STEPS_IN_A_WINDOW = 12  # of Newton's method, before the window of time is shortened
@@ -131,8 +132,8 @@ class Collocation(StateEquation):
 
         def solver_at(z: Array) -> Map:
             self.shared.solves += 1
-            slopes = self.dynamics.jacobian(t, z.reshape(-1, n).T, u, range(n))
-            return Factorization(rates - in_blocks(weights * slopes)).solve
+            jacobian = self.dynamics.jacobian(t, z.reshape(-1, n).T, u, range(n))
+            return Factorization(rates - in_blocks(weights * jacobian)).solve
 
         def sizes(z: Array) -> Array:
             return np.array([np.abs(z[i::n]).max() for i in range(n)])
@@ -140,10 +141,10 @@ class Collocation(StateEquation):
         return solve_state(residual, solver_at, y[first:last], sizes, STEPS_IN_A_WINDOW * (4 if len(t) == 3 else 1))
 
     def _linearize(self, y: Array, u: Array) -> Linearization:
-        n, slopes = self.width, self.weights * self.dynamics.jacobian(*self.arguments(y, u))
-        coupling = self.at_stages.T @ in_blocks(slopes[:, n:]) @ self.sampled
+        n, jacobian = self.width, self.weights * self.dynamics.jacobian(*self.arguments(y, u))
+        coupling = self.at_stages.T @ in_blocks(jacobian[:, n:]) @ self.sampled
         try:
-            return _Banded(self, Factorization(self._rates[:, n:] - in_blocks(slopes[:, :n])), coupling)
+            return _Banded(self, Factorization(self._rates[:, n:] - in_blocks(jacobian[:, :n])), coupling)
         except SingularMatrixError:
             raise NoStateError(
                 "the dynamics are so unstable that the rounding at the start outgrows the state. Shorten the interval, "
@@ -177,9 +178,9 @@ class PathCost:
 
     def derivatives(self, y: Array, u: Array) -> tuple[Array, Array | None]:
         equation, n, path = self._equation, self._equation.width, self._equation.arguments(y, u)
-        slopes = equation.weights * self._running.jacobian(*path)[0]
-        slopes[:, -1] += self._final.jacobian(*_end(path))[0, :, -1]
-        return np.append(np.zeros(n), slopes[:n].T), equation.sampled.T @ slopes[n:].T.ravel()
+        jacobian = equation.weights * self._running.jacobian(*path)[0]
+        jacobian[:, -1] += self._final.jacobian(*_end(path))[0, :, -1]
+        return np.append(np.zeros(n), jacobian[:n].T), equation.sampled.T @ jacobian[n:].T.ravel()
 
     def curvature(self, y: Array, u: Array) -> Curvature:
         path, weights = self._equation.arguments(y, u), self._equation.weights[None]

@@ -18,11 +18,12 @@ from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
-MAX_STEPS, CLOSE = 30, 1e-4
+MAX_STEPS = 30  # the state need only be close enough for plain Newton steps to take over
+CLOSE = 1e-4  # a step of this relative size shows that it is
 
 
 def rough_state(residual: Residual, held: Box, u: Array) -> Array:
-    """By the safeguarded steps that an inequality gets. `held` has the boundary values."""
+    """An approximate state, by the safeguarded steps that an inequality gets. `held` has the boundary values."""
     problem, y = VariationalInequality(_InTheState(held.space, residual, u), held), held.space.zero()
     for iterate in itertools.islice(Newton().iterate(problem, y), MAX_STEPS):
         move, y = (iterate.x - y).norm(), iterate.x

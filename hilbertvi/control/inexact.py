@@ -12,15 +12,16 @@ from hilbertvi.spaces.linalg.solver import FULL_ACCURACY
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, clamped
 
-SHARE = 0.1  # of the outer residual, or of the one that would end the run, by which a gradient may be wrong
-LOOSEST, EXPECTED_FALL = 1e-3, 0.03
-LOOSEST_PRODUCT, TIGHTEST_PRODUCT = 1e-2, 1e-7
-COARSE_ERROR, PRODUCTS_BETWEEN_CHECKS = 3e-2, 16  # the first is a share of the least eigenvalue
+FORCING_TERM = 0.1  # of the outer residual, or of the one that would end the run, by which a gradient may be wrong
+LOOSEST = 1e-3  # the relative accuracy of the first solves, and the least of any
+EXPECTED_FALL = 0.03  # of the outer residual in a step. The next solves anticipate it, so as not to be repeated.
+LOOSEST_PRODUCT, TIGHTEST_PRODUCT = 1e-2, 1e-7  # the range of accuracies for the solves in a Hessian product
+COARSE_ERROR, PRODUCTS_BETWEEN_CHECKS = 3e-2, 16  # the first is a fraction of the least eigenvalue
 Solve = Callable[[Array, bool], Array]
 
 
 class InexactGradient:
-    """For a linear equation and a tracking objective, within one run. Each solve starts from the last.
+    """The gradient for a linear equation and a tracking objective, within one run. Each solve starts from the last.
 
     `residual(u, gradient)` is the outer one.
     """
@@ -35,7 +36,7 @@ class InexactGradient:
     ) -> None:
         self._equation, self._objective, self._residual = equation, objective, residual
         self._cost, self._tol = cost, tol
-        self._accuracy, self._gain, self._stiffness = LOOSEST, 0.0, cost
+        self._accuracy, self._adjoint_norm, self._hessian_norm = LOOSEST, 0.0, cost
         self._products, self._coarse_level_serves = 0, True
         self.control: Vector | None = None
         self.state: Array = np.zeros(equation.size)
@@ -50,11 +51,11 @@ class InexactGradient:
             self._adjoint = equation.improved(in_y, self._adjoint, True, accuracy)
             pull = u.space.wrap_raw(u.space.metric.solve(equation.linearization(u).coupling.T @ self._adjoint))
             gradient = self._cost * u + (pull if in_u is None else pull + u.space.riesz(in_u))
-            # The misfit is a difference, so the state's error counts against the size of the state itself.
-            self._gain = max(self._gain, pull.norm() / (float(np.linalg.norm(in_y)) or np.inf))
-            exposed = self._gain * float(np.linalg.norm(in_y + self._objective.pull) + np.linalg.norm(in_y))
-            final = SHARE * self._tol * self._cost * u.norm()
-            needed = max(final, SHARE * self._residual(u, gradient)) / (exposed or np.inf)
+            # The tracking error is a difference, so the state's error counts against the size of the state itself.
+            self._adjoint_norm = max(self._adjoint_norm, pull.norm() / (float(np.linalg.norm(in_y)) or np.inf))
+            exposed = self._adjoint_norm * float(np.linalg.norm(in_y + self._objective.pull) + np.linalg.norm(in_y))
+            final = FORCING_TERM * self._tol * self._cost * u.norm()
+            needed = max(final, FORCING_TERM * self._residual(u, gradient)) / (exposed or np.inf)
             if not accuracy > max(needed, FULL_ACCURACY):
                 self._accuracy = clamped(
                     max(EXPECTED_FALL * needed, final / (exposed or np.inf) / 2), FULL_ACCURACY, LOOSEST
@@ -69,7 +70,7 @@ class InexactGradient:
         """
         equation, metric, size = self._equation, x.space.metric, x.norm()
         # The errors must not reach the least eigenvalue.
-        rtol = clamped(LOOSEST_PRODUCT * self._cost / self._stiffness, TIGHTEST_PRODUCT, LOOSEST_PRODUCT)
+        rtol = clamped(LOOSEST_PRODUCT * self._cost / self._hessian_norm, TIGHTEST_PRODUCT, LOOSEST_PRODUCT)
         linearization = equation.linearization(x)
         finely = lambda: product(lambda rhs, transposed: linearization.solve(rhs, transposed, rtol))
         if self._coarse_level_serves:
@@ -81,5 +82,5 @@ class InexactGradient:
             image = finely()
         if size:
             self._products += 1
-            self._stiffness = max(self._stiffness, metric.dual_norm(image) / size)
+            self._hessian_norm = max(self._hessian_norm, metric.dual_norm(image) / size)
         return image

@@ -75,7 +75,7 @@ class LiftedModel(Conical):
         self._equation_weight = float(_round(self._cost_of_one / (push or 1.0)))
 
     def _linear_cost(self, probe: Array, response: Array) -> float:
-        """For a linear programme, which has no curvature to go by."""
+        """The size of the cost of a linear programme, which has no curvature to go by."""
         in_y, in_u = self._objective.derivatives(self._rest, 0 * probe)
         direct = 0 if in_u is None else np.abs(in_u) @ probe
         direct += sum(term.sizes @ term.lengths(probe) for term in self._terms)
@@ -108,10 +108,12 @@ class LiftedModel(Conical):
             groups.append(Cones(Kind.ROWS, rows, sign * bound[keep], measures))
         fixed = np.full(self._ends[-1], np.nan)
         fixed[: self._ends[0]] = np.fmax.reduce([form.fixed for form in self._forms])
-        return ConeProblem(self._force, lambda x: self._stiffness, groups, fixed, self._solver, self._scales())
+        return ConeProblem(
+            self._optimality_residual, lambda x: self._jacobian, groups, fixed, self._solver, self._scales()
+        )
 
     @functools.cached_property
-    def _stiffness(self) -> Matrix:
+    def _jacobian(self) -> Matrix:
         yy, yu, uu = self._curvature
         E = self._extend
         G = self._rows[self._equal]
@@ -128,8 +130,8 @@ class LiftedModel(Conical):
         )
 
     def _scales(self) -> Array:
-        """How stiff each unknown is. A state is as stiff as the control that it takes to move it alone."""
-        own, (m, n, _, _) = np.abs(self._stiffness.diagonal()), self._ends
+        """A stand-in for the Jacobian's diagonal. A state's entry is the cost of the control that moves it alone."""
+        own, (m, n, _, _) = np.abs(self._jacobian.diagonal()), self._ends
         weights = self._space.nodal_weights()
         whole = self._cost_through_state or own[:m].sum() or 1e6 * m * self._cost_of_one
         own[:m] = np.maximum(own[:m], 1e-6 * whole * weights / weights.sum())
@@ -137,7 +139,7 @@ class LiftedModel(Conical):
         own[m:n] += self._A.diagonal() ** 2 / (reach + reach[reach > 0].mean() if reach.any() else 1.0)
         return own
 
-    def _force(self, x: Array) -> Array:
+    def _optimality_residual(self, x: Array) -> Array:
         u, w, p, pulls = np.split(x, self._ends[:-1])
         (in_y, in_u), G = self._objective.derivatives(self._rest + self._extend @ w, u), self._rows[self._equal]
         on_control = self._cost * self._space.metric.apply(u) + self._B.T @ p + (0 if in_u is None else in_u)
@@ -179,13 +181,13 @@ class LiftedModel(Conical):
         reports = reported(self._forms, point.multipliers, -sum(pulls, point.force)[: self._space.dim])
         if not self._reports_bounds:
             return reports[0] if len(reports) == 1 else tuple(reports)
-        forces = np.zeros(len(self._equal))
-        forces[self._equal] = point.x[self._ends[2] :]
+        of_bounds = np.zeros(len(self._equal))
+        of_bounds[self._equal] = point.x[self._ends[2] :]
         for (sign, keep, _), own in zip(self._sides[::-1], point.multipliers[::-1], strict=False):
-            forces[keep] += sign * own
-        return *reports, self._bounds.space.riesz(self._row_weights * forces)
+            of_bounds[keep] += sign * own
+        return *reports, self._bounds.space.riesz(self._row_weights * of_bounds)
 
 
 def _round(sizes: Array | float) -> Array:
-    """To powers of two, which change no digit. Zero becomes one."""
+    """The sizes rounded to powers of two, which change no digit. Zero becomes one."""
     return np.asarray(np.ldexp(1.0, np.frexp(sizes)[1]))

@@ -15,7 +15,8 @@ from hilbertvi.solvers.newton.damped import NewtonStep, damped_newton
 from hilbertvi.spaces.validation import Array
 
 NEGLIGIBLE, SETTLED = 1e-13, 1e-10  # of the state: a step that need not be taken, and a correction that ends the search
-NOISE_PROBE, NOISE_MARGIN = 1e-14, 100
+NOISE_PROBE = 1e-14  # a relative move so small that a second difference over it is all rounding
+NOISE_MARGIN = 100  # a correction within this factor of the effect of that rounding cannot be improved
 LINEAR, FAR_FROM_LINEAR = 1e-3, 10  # errors of a linearisation, as fractions of the change that it predicts
 LOST_IN_ROUNDING = 1e-12  # of the largest component. One below it may be nothing but the rounding of the others.
 
@@ -56,7 +57,7 @@ def solve_state(
 
 
 def _rounding(residual: Map, y: Array) -> Array:
-    """A sample of that in the residual, as a second difference over a tiny distance."""
+    """A sample of the rounding error in the residual, as a second difference over a tiny distance."""
     move = NOISE_PROBE * np.random.default_rng(0).standard_normal(len(y)) * y
     return residual(y + move) + residual(y - move) - 2 * residual(y)
 

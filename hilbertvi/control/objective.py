@@ -12,13 +12,13 @@ class Objective(Protocol):
     """A twice differentiable j(y, u). Derivatives are taken against the bases."""
 
     def value(self, y: Array, u: Array) -> float:
-        """j."""
+        """The objective j(y, u)."""
 
     def derivatives(self, y: Array, u: Array) -> tuple[Array, Array | None]:
         """∂j/∂y, which is the right-hand side of the adjoint equation, and ∂j/∂u unless it is zero."""
 
     def curvature(self, y: Array, u: Array) -> Curvature:
-        """j″."""
+        """The second derivatives of j in y and u."""
 
 
 class Quadratic(NamedTuple):

@@ -100,7 +100,7 @@ class ODEControl(ReducedProblem[Control, Any]):  # the state has components unle
         return self._function(V, np.linalg.solve(V.reference_element.tabulate(STAGES[:, None]), values))
 
     def _function(self, V: MeshSpace, at_nodes: Array) -> Vector:
-        """From values in shape (cells in order, nodes, components)."""
+        """The function of time with these values, which have the shape (cells in order, nodes, components)."""
         values = V.dof_map.on(self._mesh.cells_in_order).pick(at_nodes)
         return (
             V.vector(values[:, 0])
@@ -164,7 +164,7 @@ def _conditions(
 
 
 def _at_times(name: str, given: Any, times: Array, width: int, missing: float) -> Array:
-    """In shape (times, components)."""
+    """The values of a bound or a final state, in shape (times, components), with `missing` for None."""
     listed = list(given) if isinstance(given, list | tuple) or np.ndim(given) == 1 else [given] * width
     if len(listed) != width:
         raise ValueError(

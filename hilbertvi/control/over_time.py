@@ -14,16 +14,17 @@ from hilbertvi.discretizations.expressions.tracing import SOME_VALUES, read
 from hilbertvi.spaces.validation import Array, require_callable
 
 # A function that cannot be traced is taken to be affine if its derivatives agree at arguments of these sizes.
-PROBED_SIZES, CONSTANT = (1.0, 1e-3, 1e3, 1e6, 1e12), 1e-5
+PROBED_SIZES = (1.0, 1e-3, 1e3, 1e6, 1e12)
+AGREEMENT = 1e-5  # relative, which allows for the error of derivatives by differences
 
 
 class OverTime:
-    """It takes x and u in shape (components, times), and gives `count` rows of values.
+    """A function of (t, x, u) that takes x and u in shape (components, times), and gives `count` rows of values.
 
     Attributes
     ----------
     rows
-        Their expressions, in which the unknowns are the components of x and then those of u.
+        The expressions of those values, in which the unknowns are the components of x and then those of u.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class OverTime:
             raise ValueError(f"{name} must return {wanted} for each time, but returned {len(traced.entries)}")
         self.rows = traced.at([leaf("coordinate"), *(leaf("unknown", i) for i in range(size))])
         self.is_opaque = any("opaque" in row.kinds and degree_in(row, "unknown") == np.inf for row in self.rows)
-        self._slopes = np.array([_gradient(row, size) for row in self.rows])
+        self._partials = np.array([_gradient(row, size) for row in self.rows])
         weighted = sum((leaf("weight", i) * row for i, row in enumerate(self.rows)), ZERO)
         self._second = [entry for i, own in enumerate(_gradient(weighted, size)) for entry in _gradient(own, i + 1)]
         self._programs: dict[tuple[Expression, ...], Program] = {}
@@ -57,24 +58,24 @@ class OverTime:
         return self._values(self.rows, t, x, u)
 
     def jacobian(self, t: Array, x: Array, u: Array, variables: Sequence[int] | None = None) -> Array:
-        """In shape (rows, variables, times), for the components of x and then those of u, or for some of them."""
-        slopes = self._slopes if variables is None else self._slopes[:, variables]
-        return self._values(list(slopes.flat), t, x, u).reshape(*slopes.shape, len(t))
+        """The derivatives in shape (rows, variables, times), by the components of x and then u, or by some of them."""
+        derivatives = self._partials if variables is None else self._partials[:, variables]
+        return self._values(list(derivatives.flat), t, x, u).reshape(*derivatives.shape, len(t))
 
     def hessian(self, t: Array, x: Array, u: Array, weights: Array) -> Array:
-        """That of the rows summed with these weights, in shape (variables, variables, times)."""
+        """The Hessian of the rows summed with these weights, in shape (variables, variables, times)."""
         found, (i, j) = np.empty((sum(self._sizes),) * 2 + t.shape), np.tril_indices(sum(self._sizes))
         found[i, j] = found[j, i] = self._values(self._second, t, x, u, weights)
         return np.nan_to_num(found, posinf=0, neginf=0)
 
     def is_affine(self, *paths: tuple[Array, Array, Array]) -> bool:
-        """In x and u. If it is opaque this is judged at these arguments or, with none, at random ones."""
+        """Whether it is affine in x and u. An opaque function is judged on these paths or, with none, at random."""
         if not self.is_opaque:
             return all(degree_in(row, "unknown") <= 1 for row in self.rows)
         probes = self._probes()
-        slopes = np.array([self.jacobian(*path) for path in ([probes[0], *paths] if paths else probes)])
-        sizes = np.abs(slopes[0]).max(axis=-1, keepdims=True)
-        return bool((np.abs(slopes - slopes[0]) <= CONSTANT * sizes).all())
+        derivatives = np.array([self.jacobian(*path) for path in ([probes[0], *paths] if paths else probes)])
+        sizes = np.abs(derivatives[0]).max(axis=-1, keepdims=True)
+        return bool((np.abs(derivatives - derivatives[0]) <= AGREEMENT * sizes).all())
 
     def is_convex_quadratic(self) -> bool:
         if degree_in(self.rows[0], "unknown") > 2:
@@ -103,5 +104,5 @@ class OverTime:
 
 
 def _gradient(f: Expression, count: int) -> list[Expression]:
-    slopes = partials(f, "unknown")
-    return [slopes.get(Input("unknown", i), ZERO) for i in range(count)]
+    derivatives = partials(f, "unknown")
+    return [derivatives.get(Input("unknown", i), ZERO) for i in range(count)]

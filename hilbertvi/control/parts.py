@@ -51,5 +51,5 @@ def sparsity_term(space: Space, sparsity: VectorLike | ByPart) -> L1Norm | None:
 
 
 def is_nonnegative(V: MeshSpace, weight: object) -> bool:
-    """As far as its value in each cell tells."""
+    """Whether the weight is nonnegative, as far as its value in each cell tells."""
     return least_at_centres(as_expression("observed", weight, V.mesh), V.mesh) >= 0

@@ -80,7 +80,7 @@ class ReducedObjective:
         return max(self.cost + (0 if uu is None else float((uu.diagonal() / u.space.nodal_weights()).min())), 0.0)
 
     def lifted(self, C: ConvexSet, nonsmooth: ConvexFunction | None) -> LiftedModel | None:
-        """For a convex quadratic problem, if C is made of bounds on the control and of those on the state."""
+        """The interior-point model of a convex quadratic problem, if C is made of bounds on control and state."""
         if C.space != self.equation.controls or self.equation.linearization(C.space.zero()).inverse_pieces() is None:
             return None
         members, bounds = list(members_of(C)), None
@@ -148,7 +148,7 @@ class ReducedObjective:
 
 
 class ReducedProblem(Minimization[Control], Generic[Control, State]):
-    """What all control problems share. `convex` says that j(y(u), u) is known to be."""
+    """What all control problems share. `convex` says that j(y(u), u) is known to be convex."""
 
     objective_is_users = has_users_operator = False
 
@@ -220,7 +220,10 @@ class ReducedProblem(Minimization[Control], Generic[Control, State]):
 
 
 class _ControlStructure(Structure):
-    """Its cones hold the state and the adjoint as unknowns too. `reduced` is None if the problem is not convex."""
+    """The structure of a control problem, whose cones hold the state and the adjoint as unknowns too.
+
+    `reduced` is None if the problem is not convex.
+    """
 
     bounds = None
 

@@ -18,7 +18,7 @@ class Residual(Protocol):
     has_curvature: bool
 
     def value(self, y: Array, u: Array) -> Array:
-        """e."""
+        """The residual e(y, u)."""
 
     def jacobian(self, y: Array, u: Array) -> tuple[Matrix, bool]:
         """∂e/∂y, and whether it is known to be symmetric."""

@@ -36,10 +36,10 @@ class Linearization(ABC):
 
     @abstractmethod
     def solve(self, rhs: Array, transposed: bool = False, rtol: float = FULL_ACCURACY) -> Array:
-        """With ∂e/∂y, for a change of the state that leaves its fixed values alone."""
+        """Solves with ∂e/∂y, for a change of the state that leaves its fixed values alone."""
 
     def inverse_pieces(self) -> Realization | None:
-        """That solve in sparse pieces, if they are small enough to join a factorisation."""
+        """The inverse of ∂e/∂y in sparse pieces, if they are small enough to join a factorisation."""
         return None
 
 
@@ -52,12 +52,12 @@ class Shared:
 
 
 class StateEquation(ABC):
-    """It keeps the last state and its linearisation. `linear` means affine in y and u."""
+    """An equation e(y, u) = 0, which keeps the last state and its linearisation. `linear` means affine in y and u."""
 
     space: ArraySpace
     controls: ArraySpace
     size: int
-    components: Array  # that to which each coefficient belongs, for an equation that has `inverse_pieces`
+    components: Array  # the component of each coefficient, for an equation that has `inverse_pieces`
     linear: bool
     has_curvature = True
     _last_state: tuple[Vector, Array] | None = None
@@ -73,7 +73,7 @@ class StateEquation(ABC):
         return twin
 
     def state(self, u: Vector) -> Array:
-        """Raises NoStateError."""
+        """The y with e(y, u) = 0. Raises NoStateError."""
         last = self._last_state
         if last is None or last[0] is not u:
             if not np.isfinite(u.raw).all():
@@ -91,7 +91,7 @@ class StateEquation(ABC):
 
     @abstractmethod
     def curvature(self, y: Array, u: Array, adjoint: Array) -> Curvature:
-        """That of adjoint·e."""
+        """The second derivatives of adjoint·e(y, u) in y and u."""
 
     @abstractmethod
     def _solve(self, u: Array, guess: Array | None) -> Array: ...

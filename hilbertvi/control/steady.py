@@ -65,7 +65,7 @@ class SteadyEquation(StateEquation):
         return result
 
     def solve_coarsely(self, rhs: Array, transposed: bool, rtol: float) -> Array:
-        """For the linear equation, on a coarse level."""
+        """Solves the linear equation on a coarse level."""
         self.shared.solves += 1
         result = np.zeros(len(rhs))
         result[self.free] = self._last_solver[1].solve_coarsely(rhs[self.free], transposed, rtol)
@@ -73,7 +73,7 @@ class SteadyEquation(StateEquation):
 
     @property
     def iterates(self) -> bool:
-        """Whether it is linear, and a rough solve costs less than a full one and loses no component in small units."""
+        """Whether the equation is linear, and a rough solve saves work and loses no component in small units."""
         return self.linear and self._last_solver[1].iterates and not self._component.any()
 
     def improved_state(self, u: Array, guess: Array, accuracy: float) -> Array:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from hilbertvi.spaces.validation import Array, Matrix
 
-COARSEST = 400
+COARSEST = 400  # unknowns. A level this small is cheap to solve directly, so it is not coarsened.
 SHORTEST_LINE = 10  # on a line an active set moves by one node in a step, so coarse starts must go far down
 
 
@@ -23,7 +23,7 @@ class Coarsening(NamedTuple):
 
 
 class SystemCoarsening(Coarsening):
-    """That of a vector field. Scalar algebraic coarsening would lose its rotations, so none follows the last."""
+    """A coarsening of a vector field. No scalar algebraic one follows the last, since it would lose the rotations."""
 
 
 class Deferred(Sequence[Coarsening]):
@@ -90,7 +90,7 @@ class GalerkinLevel:
 
 
 def restricted(coarsenings: Sequence[Coarsening], keep: Array) -> list[Coarsening]:
-    """For the functions that vanish where `keep` is false."""
+    """The coarsenings of the functions that vanish where `keep` is false."""
     result = []
     for level in coarsenings:
         coarse = keep[level.nodes]
@@ -101,7 +101,7 @@ def restricted(coarsenings: Sequence[Coarsening], keep: Array) -> list[Coarsenin
 
 
 def submatrix(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
-    """By masks."""
+    """The rows and columns that two boolean masks select."""
     if rows.all() and columns.all():
         return matrix
     part = matrix[np.flatnonzero(rows)]
@@ -113,7 +113,7 @@ def submatrix(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
 
 
 def renumbered(matrix: Matrix, order: Array) -> Matrix:
-    """With its rows and its columns in this order."""
+    """The matrix with its rows and its columns in this order."""
     rows = compact(matrix)[order]
     return sp.csr_array((rows.data, places_in(order)[rows.indices], rows.indptr), rows.shape)
 
@@ -125,12 +125,12 @@ def places_in(order: Array) -> Array:
 
 
 def in_rows(matrix: Matrix) -> Matrix:
-    """The same object if it already is, so that what was prepared for it can be found again."""
+    """The matrix in CSR format: the same object if it has that, so that what was prepared for it is found again."""
     return matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(matrix)
 
 
 def compact(matrix: Matrix) -> Matrix:
-    """In rows, with the 32-bit indices that PyAMG needs."""
+    """The matrix in CSR format, with the 32-bit indices that PyAMG needs."""
     matrix = sp.csr_array(matrix)
     if matrix.indices.dtype != np.int32 or matrix.indptr.dtype != np.int32:
         matrix = sp.csr_array(
@@ -140,7 +140,7 @@ def compact(matrix: Matrix) -> Matrix:
 
 
 def _algebraic(matrix: Matrix) -> Coarsening:
-    """Ruge and Stüben's, whose coarse unknowns are among the fine ones, so that bounds carry over."""
+    """Ruge–Stüben coarsening, whose coarse unknowns are among the fine ones, so that bounds carry over."""
     from pyamg.classical import interpolate, split
     from pyamg.strength import classical_strength_of_connection
 

@@ -36,7 +36,7 @@ class Layout(NamedTuple):
 
     @property
     def order(self) -> Array | None:
-        """One in which neighbours stay close in memory, if their own is not like that."""
+        """An order of the unknowns that keeps neighbours close in memory, or None if their own order does."""
         return None if self.ordering is None else self.ordering.order
 
     @property
@@ -45,11 +45,11 @@ class Layout(NamedTuple):
         return self.dim > 1 and not self.local and (not self.blocks or bool(self.coarsenings))
 
     def at(self, nodes: Array) -> Layout:
-        """With the rigid motions of the coarse unknowns that sit at these fine ones."""
+        """The layout with the rigid motions of the coarse unknowns that sit at these fine ones."""
         return self._replace(near_null=None if self.near_null is None else self.near_null[nodes], ordering=None)
 
     def renumbered(self) -> Layout:
-        """That of the unknowns in their `order`."""
+        """The layout of the unknowns in their `order`."""
         if self.order is None or len(self.coarsenings) == 0:
             return self._replace(ordering=None)
         first = self.coarsenings[0]
@@ -57,7 +57,7 @@ class Layout(NamedTuple):
         return self.at(self.order)._replace(coarsenings=[first, *self.coarsenings[1:]])
 
     def keeping(self, keep: Array) -> Layout:
-        """That of the unknowns where `keep` is true."""
+        """The layout of the unknowns where `keep` is true."""
         if keep.all():
             return self
         parts = np.split(keep, np.cumsum(self.blocks)[:-1]) if self.blocks else []
@@ -73,7 +73,7 @@ def _order_of_kept(whole: Ordering, keep: Array) -> Array | None:
 
 
 def side_by_side(layouts: Sequence[Layout]) -> Layout:
-    """That of functions on one mesh whose unknowns lie end to end, as far as all of them have coarse levels."""
+    """The layout of functions on one mesh whose unknowns lie end to end, as far as all of them have coarse levels."""
     levels = []
     for parts in zip(*(layout.coarsenings for layout in layouts), strict=False):
         starts = np.cumsum([0, *(part.prolongation.shape[0] for part in parts)])

@@ -8,7 +8,7 @@ from hilbertvi.spaces.linalg.factorization import SingularMatrixError
 from hilbertvi.spaces.validation import Array, Matrix
 
 FILTER_PASSES = 3  # each shrinks the part of the solution in the null space by the accuracy of the pivots there
-EQUILIBRATION_PASSES = 5
+EQUILIBRATION_PASSES = 5  # the scales need only be right in their order of magnitude
 
 
 class LeastChange:

@@ -72,7 +72,7 @@ def conjugate_gradients(
 def conjugate_residuals(
     A: Matrix, b: Array, precondition: Preconditioner, rtol: float, atol: float, limit: int
 ) -> tuple[Array | None, int]:
-    """The same for a nonsymmetric matrix: each step minimises the residual, scaled by the diagonal."""
+    """A Krylov solve for a nonsymmetric matrix: each step minimises the residual, scaled by the diagonal."""
     x, r, weights = np.zeros(len(b)), b.copy(), 1 / np.abs(A.diagonal())
     size = lambda r, z: math.sqrt(max(abs(r @ z), (r * weights) @ r))
     z = precondition(r)

@@ -39,7 +39,7 @@ class Realization:
 
     @property
     def is_explicit(self) -> bool:
-        """Whether it has no states, so that D is the whole matrix."""
+        """Whether the realisation has no states, so that D is the whole matrix."""
         return self.A.shape[0] == 0
 
     @cached_property
@@ -92,7 +92,7 @@ class Realization:
         )
 
     def inverse(self) -> Realization:
-        """Its A is the system for the argument and the states together."""
+        """The realisation of the inverse, whose A is the system for the argument and the states together."""
         system = _blocks([[self.D, self.E], [self.B, -self.A]])
         system.eliminate_zeros()
         pick = sp.eye_array(self.D.shape[0], system.shape[0], format="csr")

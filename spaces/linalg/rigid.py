@@ -13,7 +13,7 @@ BEARING = 1e-5  # of the largest reaction
 
 
 def free_motions(form: Matrix, layout: Layout, constraints: list[Matrix]) -> Array | None:
-    """In columns whose largest entry is one. They leave the rows of the `constraints` unchanged."""
+    """Rigid motions, in columns whose largest entry is one. They leave the rows of the `constraints` unchanged."""
     if layout.near_null is None:
         return None
     motions = np.linalg.qr(layout.near_null)[0]

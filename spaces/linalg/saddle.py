@@ -15,7 +15,8 @@ from hilbertvi.spaces.linalg.hierarchy import places_in
 from hilbertvi.spaces.validation import Array, Matrix, present
 
 Solve = Callable[[Array], Array]
-MAX_REFINEMENTS, BACKWARD_ERROR = 4, 1e-9
+BACKWARD_ERROR = 1e-9  # componentwise, which a solve without pivoting must reach to be trusted
+MAX_REFINEMENTS = 4  # steps of iterative refinement towards that, before pivoting takes over
 
 
 class ControlSystems:

@@ -18,7 +18,7 @@ from hilbertvi.spaces.validation import Array, Matrix
 WEAK_EDGE = 0.25  # of the mean of 1/length² at both its ends. Stretched cells are not coarsened along such edges.
 RIDGE = 3e-3  # of the spread of the coarse points, so that nearly collinear ones give moderate weights
 MISPLACED = 0.1  # how far, over that spread, the weights may leave a point from its place before more are taken
-MIN_GAIN = 0.75
+MAX_KEPT_FRACTION = 0.75  # of the points. A level that keeps more saves too little, and ends the hierarchy.
 STRETCH = 4096  # unknowns, within which the order hardly changes the use of the cache
 FITS_IN_CACHE = 20_000  # unknowns, whose numbering then hardly matters
 
@@ -49,7 +49,7 @@ def scattered_coarsenings(axes: Array, cells: Array, on_boundary: Array, order: 
     graph, axes, on_boundary = sp.csr_array(corners.T @ corners), axes[:, order], on_boundary[order]
     while graph.shape[0] > COARSEST:
         level, graph = _coarsened(graph, axes, on_boundary)
-        if len(level.nodes) > MIN_GAIN * axes.shape[1]:
+        if len(level.nodes) > MAX_KEPT_FRACTION * axes.shape[1]:
             return
         is_first = axes.shape[1] == len(order)
         yield Coarsening(level.prolongation[place], order[level.nodes]) if is_first else level
@@ -89,7 +89,7 @@ def _rows_of(matrix: Matrix) -> Array:
 
 
 def _strong_edges(graph: Matrix, axes: Array) -> Matrix:
-    """With 1/length², and a tiny weight from each point to itself."""
+    """A graph with the weights 1/length², and a tiny weight from each point to itself."""
     rows, counts = _rows_of(graph), np.diff(graph.indptr)
     squares = sum((np.repeat(axis, counts) - axis[graph.indices]) ** 2 for axis in axes)
     closeness = 1 / np.where(squares > 0, squares, np.inf)
@@ -119,17 +119,17 @@ def _linear_weights(reach: Matrix, axes: Array, coarse: Array) -> tuple[Matrix, 
     each = lambda values: np.repeat(values, counts, axis=-1)
     total = lambda entries: sp.csr_array((entries, reach.indices, reach.indptr), reach.shape) @ ones
     offsets = coarse.take(reach.indices, axis=1) - each(axes)
-    shares = reach.data / ((offsets**2).sum(axis=0) + 1e-100)
-    shares /= each(total(shares))
-    centre = np.array([total(shares * offset) for offset in offsets])
+    closeness = reach.data / ((offsets**2).sum(axis=0) + 1e-100)
+    closeness /= each(total(closeness))
+    centre = np.array([total(closeness * offset) for offset in offsets])
     offsets -= each(centre)
-    spread = [[total(shares * offsets[i] * offsets[j]) for j in range(i + 1)] for i in range(dim)]
+    spread = [[total(closeness * offsets[i] * offsets[j]) for j in range(i + 1)] for i in range(dim)]
     size = sum(spread[i][i] for i in range(dim)) + (centre**2).sum(axis=0) + 1e-100
     for i in range(dim):
         spread[i][i] += RIDGE * size
-    slope = _solve_small(spread, centre)
-    weights = shares * (1 - (each(slope) * offsets).sum(axis=0))
-    poor = (slope**2).sum(axis=0) * RIDGE**2 * size > MISPLACED**2
+    tilt = _solve_small(spread, centre)
+    weights = closeness * (1 - (each(tilt) * offsets).sum(axis=0))
+    poor = (tilt**2).sum(axis=0) * RIDGE**2 * size > MISPLACED**2
     return sp.csr_array((weights, reach.indices, reach.indptr), reach.shape), poor
 
 

@@ -13,7 +13,8 @@ from scipy.linalg import eigh_tridiagonal
 from hilbertvi.spaces.validation import Array, Matrix
 
 LONGEST_SIDES = 3000  # together. The work for each unknown grows with them, and past this multigrid wins.
-WORST_ERROR, AS_GOOD_AS_A_FACTORIZATION = 1e-5, 1e-11
+WORST_ERROR = 1e-5  # relative, of one application, so that two steps of refinement at most are needed
+AS_GOOD_AS_A_FACTORIZATION = 1e-11  # the relative error at which refinement stops, whatever was asked for
 
 
 class Separable:

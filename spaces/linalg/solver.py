@@ -24,8 +24,8 @@ from hilbertvi.spaces.linalg.strategies import (
 from hilbertvi.spaces.linalg.strategy import LinearSystem, Solve
 from hilbertvi.spaces.validation import EPS, Array, Matrix
 
-FULL_ACCURACY = 1e-13
-SOLVES_THAT_PAY_FOR_A_FACTORIZATION = 12
+FULL_ACCURACY = 1e-13  # the relative residual of a solve that counts as exact: a few hundred rounding errors
+SOLVES_THAT_PAY_FOR_A_FACTORIZATION = 12  # accurate solves by multigrid that cost about as much as one
 ACCURATE = 1e-8  # looser solves are too cheap to count towards that
 
 
@@ -124,7 +124,7 @@ def block_solver(matrix: Matrix, keep: Array, definite: bool, layout: Layout, on
 
 
 def solver_for(matrix: Matrix, layout: Layout, symmetric: bool | None = None, once: bool = False) -> LinearSolver:
-    """For a matrix of which nothing is known. Raises SingularMatrixError."""
+    """A solver for a matrix of which nothing is known. Raises SingularMatrixError."""
     if sp.issparse(matrix):
         require_no_floating_part(matrix := sp.csr_array(matrix))
     may_be_definite = (matrix.diagonal() > 0).all()  # a saddle-point matrix is not, and the attempt would be slow

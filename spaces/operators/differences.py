@@ -10,7 +10,7 @@ from hilbertvi.spaces.product import factors_of, without_factor
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS
 
-INCREMENTS = (math.sqrt(EPS), 1e-3, 1e-5, 1e-10, 1e-12)  # the first suits an F that bends on the scale of x
+INCREMENTS = (math.sqrt(EPS), 1e-3, 1e-5, 1e-10, 1e-12)  # the first suits an F that is nonlinear on the scale of x
 AT_AN_EDGE = (1.0, -1.0, 1e-3, -1e-3, 1e-6, -1e-6)  # steps to try in turn, if x lies at the edge of F's domain
 
 

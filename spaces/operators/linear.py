@@ -30,7 +30,7 @@ class LinearOperator(Operator):
     structure of their parts, which `inverse` and the Newton methods use.
     """
 
-    known_symmetric = False  # True where it is known
+    known_symmetric = False  # False also where nobody has checked
 
     def __init__(
         self,

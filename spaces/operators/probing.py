@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace
+from hilbertvi.spaces.gram import MAX_PROBED_COLUMNS
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, Matrix
 
-MAX_COLUMNS = 20_000  # each costs one application
-MAX_ENTRIES = 2**23
-FEW_ROWS = 50
+MAX_ENTRIES = 2**23  # about 100 MB as a sparse matrix, before a factorisation fills it in
+FEW_ROWS = 50  # up to so many, each row's length is found exactly, by one application of the adjoint
 RANDOM_PROBES = 8  # which give each row's length within a factor of about two
 
 
@@ -24,16 +24,16 @@ class TooDenseError(ArithmeticError):
 
 def can_be_probed(space: Space) -> bool:
     """On a mesh, one application for each unknown would make the work depend on the mesh."""
-    return lists_numbers(space) and space.dim <= MAX_COLUMNS
+    return lists_numbers(space) and space.dim <= MAX_PROBED_COLUMNS
 
 
 def probed_form(A: LinearOperator) -> Matrix:
-    """Raises TooDenseError."""
+    """The matrix of ⟨Au, v⟩, from one application for each column. Raises TooDenseError."""
     return _by_columns(A, A.dual_value)
 
 
 def probed_action(A: LinearOperator) -> Matrix:
-    """Raises TooDenseError."""
+    """The matrix that maps coefficients, from one application for each column. Raises TooDenseError."""
     return _by_columns(A, lambda v: A(v).raw)
 
 
@@ -68,5 +68,5 @@ def row_lengths(K: LinearOperator) -> Array | None:
 
 
 def lists_numbers(space: Space) -> bool:
-    """Whether its coefficients are separate quantities, and not values of one function."""
+    """Whether the coefficients of the space are separate quantities, and not values of one function."""
     return isinstance(space, ArraySpace) and space._lists_numbers

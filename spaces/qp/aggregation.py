@@ -20,7 +20,7 @@ class Aggregation(NamedTuple):
 
 
 def aggregated(matrix: Matrix) -> Aggregation:
-    """It has no sums if too few rows and columns repeat."""
+    """Groups the equal rows and columns of a matrix. The result has no sums if too few of them repeat."""
     n = matrix.shape[0]
     probe = np.random.default_rng(0).uniform(1, 2, n)
     image, magnitude = matrix @ probe, abs(matrix) @ probe
@@ -28,8 +28,8 @@ def aggregated(matrix: Matrix) -> Aggregation:
     _, first, group, counts = np.unique(labels, True, True, True, equal_nan=False)
     members = sp.csr_array((np.ones(n), (group, np.arange(n))))
     small = matrix[first] @ members.T @ sp.diags_array(1 / counts)
-    misfit = np.abs(members.T @ (small @ (members @ probe)) - image)
-    if MIN_SAVING * small.nnz >= matrix.nnz or (misfit > AGREEMENT * (magnitude + magnitude.mean())).any():
+    error = np.abs(members.T @ (small @ (members @ probe)) - image)
+    if MIN_SAVING * small.nnz >= matrix.nnz or (error > AGREEMENT * (magnitude + magnitude.mean())).any():
         return Aggregation(sp.csr_array((0, n)), sp.eye_array(n, format="csr"), matrix)
     several = counts > 1
     columns = np.where(several, n + np.cumsum(several) - 1, first)

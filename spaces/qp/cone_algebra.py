@@ -50,7 +50,7 @@ def boosted(w: Array, v: Array) -> Array:
 
 
 def longest_step(u: Array, direction: Array) -> float:
-    """That keeps every cone's u inside."""
+    """The longest step along the direction that keeps u inside every cone."""
     size = radius(u)
     moved = boosted(reflected(u) / size, direction) / size
     rate = (np.sqrt(dots(moved[1:], moved[1:])) - moved[0]).max(initial=0)

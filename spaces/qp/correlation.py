@@ -49,8 +49,8 @@ def nearest_correlation(matrix: Array) -> tuple[Array, int]:
             break
         # In the limit the shift is affine in the factor.
         following = min(1.0, 5 * factor)
-        slope = (dual.shift - 1) / factor if rate is None else (dual.shift - rate[1]) / (factor - rate[0])
-        rate, shift, factor = (factor, dual.shift), dual.shift + (following - factor) * slope, following
+        shift_per_factor = (dual.shift - 1) / factor if rate is None else (dual.shift - rate[1]) / (factor - rate[0])
+        rate, shift, factor = (factor, dual.shift), dual.shift + (following - factor) * shift_per_factor, following
     root = dual.vectors * np.sqrt(dual.values.clip(0))
     root /= np.linalg.norm(root, axis=1, keepdims=True)
     return root @ root.T, count

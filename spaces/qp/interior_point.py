@@ -15,17 +15,16 @@ from hilbertvi.spaces.qp import cone_algebra as algebra
 from hilbertvi.spaces.qp.cones import ConeProblem, Cones, Kind
 from hilbertvi.spaces.validation import Array, Matrix, present
 
-MAX_STEPS = 150
-TO_BOUNDARY = 0.98
+MAX_STEPS = 150  # a safeguard: the method usually takes some tens of steps
+TO_BOUNDARY = 0.98  # the fraction-to-the-boundary rule, which keeps the iterates strictly inside the cones
 MAX_CORRECTIONS = 2  # of a direction, each at the cost of a solve
-HOPED_GAIN, MIN_GAIN, LONG_ENOUGH = 0.3, 0.02, 0.9  # in the length of a step, from one of them
-MIN_GAP = 1e-28  # of the first
-SHORTEST_STEP = 1e-6
+HOPED_INCREASE, MIN_INCREASE, LONG_ENOUGH = 0.3, 0.02, 0.9  # in the length of a step, from one correction
+MIN_GAP = 1e-28  # of the first gap
+SHORTEST_STEP = 1e-6  # backtracking gives up at this step length
 COMPLIANCE = 1e-9  # of that which the diagonal of F′ gives a cone
-ROW_COMPLIANCE = (
-    1e-13  # for the bounds of a control problem, whose scales only estimate a stiffness that may be far higher
-)
-MIN_SOFTNESS = 2e-3  # the share of that compliance below which it is lowered no further
+# For the bounds of a control problem, whose scales only estimate a diagonal of F′ that may be far larger.
+ROW_COMPLIANCE = 1e-13
+MIN_SOFTNESS = 2e-3  # the fraction of that compliance below which it is lowered no further
 BLOCKING = 1e-3  # of the gap: a violation above this shortens the steps
 NEARLY_FEASIBLE = 1e-8  # of the work that the multipliers do over the slacks
 RIDGE = 1e-9  # of the diagonal, for the step that only sets the scales
@@ -174,15 +173,15 @@ class Point:
         pairs = zip(self._groups, scaled, strict=True)
         return min((algebra.longest_step(g.scaling.point, d) for g, pair in pairs for d in pair), default=np.inf)
 
-    def following(self, shares: list[Array]) -> Point | None:
-        """`shares` are the parts of the gap that the cones have on the central path."""
+    def following(self, fractions: list[Array]) -> Point | None:
+        """`fractions` are the parts of the gap that the cones have on the central path."""
         scaled = self._scaled(self.predictor[1])
         centring, aims = (1 - min(1.0, self._reach(scaled))) ** 3, []
-        for group, (ds, dz), share in zip(self._groups, scaled, shares, strict=True):
+        for group, (ds, dz), fraction in zip(self._groups, scaled, fractions, strict=True):
             wanted = -algebra.product(ds, dz)
-            wanted[0] += centring * self.gap * share
+            wanted[0] += centring * self.gap * fraction
             aims.append(algebra.quotient(wanted, group.scaling.point) - group.scaling.point)
-        dx, changes, _, length = self._recentred(aims, [centring * self.gap * share for share in shares])
+        dx, changes, _, length = self._recentred(aims, [centring * self.gap * fraction for fraction in fractions])
         while length > SHORTEST_STEP:
             x = self.x + length * dx
             pairs = [
@@ -208,11 +207,11 @@ class Point:
         for _ in range(MAX_CORRECTIONS):
             if step.length > LONG_ENOUGH:
                 break
-            hoped = min(1.0, step.length + HOPED_GAIN)
+            hoped = min(1.0, step.length + HOPED_INCREASE)
             parts = zip(self._groups, aims, step.scaled, centres, strict=True)
             aims = [aim + group.recentring(change, hoped, centre) for group, aim, change, centre in parts]
             corrected = self._step(aims)
-            if not corrected.length >= step.length + MIN_GAIN:
+            if not corrected.length >= step.length + MIN_INCREASE:
                 break
             step = corrected
         return step
@@ -225,7 +224,7 @@ class Point:
 
 
 def central_points(problem: ConeProblem, start: Array) -> Iterator[Point]:
-    """It ends where rounding stops it."""
+    """The iterates of the interior-point method from x. They end where rounding stops them."""
     x = np.where(np.isnan(problem.fixed), start, problem.fixed)
     force = problem.force(x)
     try:
@@ -235,9 +234,9 @@ def central_points(problem: ConeProblem, start: Array) -> Iterator[Point]:
         pairs = _first_pairs(problem, x, force, A, diagonal)
         point: Point | None = Point(problem, x, pairs, force, _compliances(problem, diagonal))
         first = sum(float(s[0] @ z[0]) for s, z in pairs)
-        shares = [s[0] * z[0] / first for s, z in pairs]
+        fractions = [s[0] * z[0] / first for s, z in pairs]
         for _ in range(MAX_STEPS):
-            if point is None or point.gap < MIN_GAP * first or (point := point.following(shares)) is None:
+            if point is None or point.gap < MIN_GAP * first or (point := point.following(fractions)) is None:
                 return
             yield point
     except SingularMatrixError:
@@ -248,8 +247,8 @@ def _compliances(problem: ConeProblem, diagonal: Array) -> list[Array]:
     diagonal = diagonal if problem.scales is None else np.where(problem.scales > 0, problem.scales, np.inf)
     found = []
     for cones in problem.groups:
-        share = ROW_COMPLIANCE if problem.scales is not None and cones.kind is Kind.ROWS else COMPLIANCE
-        found.append(share * (cones.matrix.power(2) @ (1 / diagonal)).reshape(-1, len(cones.sizes)).mean(axis=0))
+        fraction = ROW_COMPLIANCE if problem.scales is not None and cones.kind is Kind.ROWS else COMPLIANCE
+        found.append(fraction * (cones.matrix.power(2) @ (1 / diagonal)).reshape(-1, len(cones.sizes)).mean(axis=0))
     return found
 
 
@@ -270,13 +269,13 @@ def _first_pairs(problem: ConeProblem, x: Array, force: Array, A: Matrix, diagon
     energy = max(abs(step @ force), abs(x @ (A @ x)), typical * violation**2) or typical * reach**2
     pairs = []
     for cones in problem.groups:
-        shares = cones.measures / cones.measures.sum()
-        spread = np.sqrt(shares @ (cones.lengths(x + step) ** 2 + cones.lengths(x) ** 2)) or reach
+        fractions = cones.measures / cones.measures.sum()
+        spread = np.sqrt(fractions @ (cones.lengths(x + step) ** 2 + cones.lengths(x) ** 2)) or reach
         if cones.kind is Kind.ROWS:
             s = np.abs(cones.sizes - cones.image(x)[0]) + spread
         else:
-            s = cones.sizes if cones.kind is Kind.BALLS else np.full(len(shares), spread)
-        z = cones.sizes if cones.kind is Kind.LENGTHS else energy * shares / s
+            s = cones.sizes if cones.kind is Kind.BALLS else np.full(len(fractions), spread)
+        z = cones.sizes if cones.kind is Kind.LENGTHS else energy * fractions / s
         tail = np.zeros((0 if cones.kind is Kind.ROWS else len(cones.image(x)), len(s)))
         pairs.append(Pair(np.vstack([s, tail]), np.vstack([z, tail])))
     return pairs

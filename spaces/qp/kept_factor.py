@@ -20,7 +20,7 @@ class KeptFactor:
         self._names, self._upper, self._updates = np.zeros(0), np.zeros((0, 0)), 0
 
     def solve(self, matrix: Array, names: Array, index: Array, rhs: Array, ridge: float) -> Array | None:
-        """With matrix[index, index] + ridge. Gives None if that does not factorise."""
+        """Solves with matrix[index, index] + ridge. Gives None if that does not factorise."""
         wanted = names[index]
         order = np.argsort(wanted)
         places = order[np.searchsorted(wanted, self._names, sorter=order).clip(max=len(order) - 1)]

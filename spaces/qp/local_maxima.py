@@ -11,9 +11,9 @@ from hilbertvi.spaces.validation import Array
 
 Function = Callable[[Array], float]
 
-MAX_MAXIMA = 200
-STENCIL = np.arange(-3, 4)
-FIT = np.linalg.inv(np.vander(STENCIL, increasing=True))
+MAX_MAXIMA = 200  # peaks that are refined, the highest first. A flat function has one at every grid point.
+STENCIL = np.arange(-3, 4)  # seven points, which give derivatives of order six
+FIT = np.linalg.inv(np.vander(STENCIL, increasing=True))  # from values there to a polynomial's coefficients
 
 
 def local_maxima(f: Function, bounds: Array, count: int) -> list[tuple[float, Array]]:

@@ -15,8 +15,10 @@ from hilbertvi.spaces.qp.lemke import affine_on_polyhedron
 from hilbertvi.spaces.qp.obstacle import Obstacle
 from hilbertvi.spaces.validation import EPS, Array, present
 
-MAX_STEPS, MAX_BISECTIONS = 50, 60
-RESPONSE_ACCURACY, COARSE_ACCURACY = 1e-3, 1e-4
+MAX_STEPS = 50  # of Newton's method on the multipliers; a safeguard
+MAX_BISECTIONS = 60  # of a step length, which exhaust the digits of a float
+RESPONSE_ACCURACY = 1e-3  # of the solves for the dual Jacobian, which only shape the steps
+COARSE_ACCURACY = 1e-4  # of the solves that only give a start
 RIDGE = 1e-6  # of the compliance that the diagonal gives, for when bounds hold all that a condition sees
 
 

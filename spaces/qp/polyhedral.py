@@ -12,10 +12,10 @@ from hilbertvi.spaces.validation import Array, Matrix
 
 ACCURACY = 1e-11  # on the scaled problem; enough to tell which constraints are active
 PROOF_ACCURACY = 1e-9  # of a proof that there is no solution
-MAX_ITERATIONS = 200
+MAX_ITERATIONS = 200  # a safeguard: an interior-point method usually takes some tens
 POOR_GUESS = 1e3  # a solution so much smaller than expected is too inaccurate, and is found again
 NO_BOUND = 1e19  # stands for infinity in many collections, so it is no guide to the size of x
-STIFFEST = 1e4  # the largest entry of the scaled matrix. Scaling it down to one could leave b below the accuracy.
+MAX_SCALED_ENTRY = 1e4  # of the matrix. Scaling it down to one could leave b below the accuracy.
 ROUNDED_ZERO = 1e-13  # of the largest bound
 FAR = 1e7  # in units of the step. Bounds beyond it would spoil the interior-point method's start, and are left out.
 
@@ -68,20 +68,20 @@ class AffineProblem:
         needed, room = -room.min(), room[room < NO_BOUND]
         room = room[room > ROUNDED_ZERO * room.max(initial=0)]
         limits = [float(np.median(room))] if len(room) else []
-        if (stiffness := abs(self.A).max()) > 0:
-            limits.append(np.abs(self.b).max() / stiffness)
+        if (largest_entry := abs(self.A).max()) > 0:
+            limits.append(np.abs(self.b).max() / largest_entry)
         return float(max(needed, min(limits, default=0.0))) or 1.0
 
     def _solve_in_units_of(self, length: float) -> PolyhedralSolution:
-        force = max(np.abs(self.b).max(), length * abs(self.A).max() / STIFFEST) or 1.0
+        residual_unit = max(np.abs(self.b).max(), length * abs(self.A).max() / MAX_SCALED_ENTRY) or 1.0
         bounds = {name: getattr(self, name) / length for name in ("lower", "upper", "low", "high")}
         near = {name: np.where(np.abs(b) > FAR, np.copysign(np.inf, b), b) for name, b in bounds.items()}
-        scaled = replace(self, A=self.A * (length / force), b=self.b / force, **near)
+        scaled = replace(self, A=self.A * (length / residual_unit), b=self.b / residual_unit, **near)
         found = scaled._as_minimization() if self.symmetric else scaled._as_least_gap()
         left_out = any((np.isfinite(bounds[name]) & ~np.isfinite(near[name])).any() for name in bounds)
         if left_out and max(np.abs(found.x).max(), np.abs(self.rows @ found.x).max(initial=0)) > FAR:
             return self._solve_in_units_of(FAR * length)
-        return found._replace(x=length * found.x, forces=force * found.forces)
+        return found._replace(x=length * found.x, forces=residual_unit * found.forces)
 
     def _as_minimization(self) -> PolyhedralSolution:
         equal = self.low == self.high

@@ -110,14 +110,14 @@ def splitting_of(C: ConvexSet) -> Splitting | None:
         return C.as_splitting()
     if not C.offers("project"):
         return None
-    return Splitting(C, (), lambda x, normal, forces: multipliers_of(C, x, normal))
+    return Splitting(C, (), lambda x, normal, multipliers: multipliers_of(C, x, normal))
 
 
 class Polyhedral(ConvexSet, stands_in_for_project="as_inequalities"):
     """A set that may be a polyhedron in its coefficients."""
 
     def as_inequalities(self) -> Inequalities | None:
-        """Its rows and bounds, or None if this instance is no polyhedron."""
+        """The set's rows and bounds, or None if this instance is no polyhedron."""
         raise NotImplementedError
 
     def plane_count(self) -> int:
@@ -136,7 +136,7 @@ def plane_count_of(C: ConvexSet) -> int:
 class ConicForm(NamedTuple):
     """`fixed` is NaN where an unknown is free.
 
-    `report` takes the multipliers of the groups, and the force at the fixed unknowns, and returns the set's own.
+    `report` takes the multipliers of the groups, and the residual at the fixed unknowns, and returns the set's own.
     """
 
     groups: list[Cones]

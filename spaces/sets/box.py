@@ -167,18 +167,20 @@ class Box(
         return self.space.wrap_raw(moved.clip(*self._limits, out=moved))
 
     def maximize(self, direction: Vector, near: Vector | None = None) -> Vector:
-        gains = self.space.dual(direction)
+        derivative = self.space.dual(direction)
         if self.space.metric.weights is None:  # the zeros have been through a Riesz map
-            gains = gains * (np.abs(gains) > 1e3 * EPS * (abs(self.space.metric.matrix) @ np.abs(direction.raw)))
-        lower = np.where(gains > 0, self.upper_values, self.lower_values)
-        upper = np.where(gains < 0, self.lower_values, self.upper_values)
+            derivative = derivative * (
+                np.abs(derivative) > 1e3 * EPS * (abs(self.space.metric.matrix) @ np.abs(direction.raw))
+            )
+        lower = np.where(derivative > 0, self.upper_values, self.lower_values)
+        upper = np.where(derivative < 0, self.lower_values, self.upper_values)
         if (lower == math.inf).any() or (upper == -math.inf).any():
             raise UnboundedSetError(
                 "the box is unbounded in this direction, so there is no maximum. Give it finite bounds."
             )
         return (
             self.space.wrap_raw(lower)
-            if gains.all()
+            if derivative.all()
             else Box(self.space, lower, upper).project(near or self.space.zero())
         )
 
@@ -198,14 +200,14 @@ class Box(
         upper = np.where(open_ends[:, 1], corner + size, self.upper_values)
         widths, masses = upper - lower, space.nodal_measure() / space.nodal_measure().sum()
         pairs = lambda low, high: np.column_stack([low, high]).ravel()
-        shares = lambda x: ((x.raw - lower) / np.where(widths > 0, widths, 1)).clip(0, 1)
+        fractions = lambda x: ((x.raw - lower) / np.where(widths > 0, widths, 1)).clip(0, 1)
         return Chart(
             np.arange(space.dim).repeat(2),
             masses,
             np.full(2 * space.dim, 0.5),
             lambda p: space.wrap_raw((p[::2] * lower + p[1::2] * upper).clip(lower, upper)),
             lambda value: pairs(0 * widths, widths * space.metric.apply(value.raw) / masses),
-            lambda x: pairs(1 - shares(x), shares(x)),
+            lambda x: pairs(1 - fractions(x), fractions(x)),
             open_ends.ravel(),
         )
 

@@ -59,9 +59,9 @@ class ConvexHull(DifferentiableProjection[V], Charted, Bounded, Rebasable):
 
     def maximize(self, direction: Vector, near: Vector | None = None) -> Vector:
         self.space.require_member("the direction", direction)
-        gains = self._stack.inners(direction)
-        tied = gains >= gains.max() - 8 * EPS * np.abs(gains).max()
-        return self._stack.combine(self._weights(near or self.points[int(gains.argmax())], tied))
+        values = self._stack.inners(direction)
+        tied = values >= values.max() - 8 * EPS * np.abs(values).max()
+        return self._stack.combine(self._weights(near or self.points[int(values.argmax())], tied))
 
     def __repr__(self) -> str:
         return f"ConvexHull({len(self.points)} points of {self.space!r})"

@@ -13,7 +13,7 @@ from hilbertvi.spaces.validation import EPS, Array
 
 Shares = Mapping[Hashable, Any]
 
-CANCELLATION = 1e3
+CANCELLATION = 1e3  # an offset so much smaller than its terms has lost three digits
 
 
 class Cut(NamedTuple):
@@ -28,19 +28,19 @@ class Cut(NamedTuple):
     shares: Shares = MappingProxyType({})
 
     @staticmethod
-    def linearizing(x: Vector, value: float, slope: Vector, shares: Shares) -> Cut:
-        """value + ⟨slope, · − x⟩ ≤ 0."""
-        offset, terms = slope.inner(x) - value, slope.norm() * x.norm()
+    def linearizing(x: Vector, value: float, gradient: Vector, shares: Shares) -> Cut:
+        """value + ⟨gradient, · − x⟩ ≤ 0."""
+        offset, terms = gradient.inner(x) - value, gradient.norm() * x.norm()
         if terms > CANCELLATION * abs(offset):  # the rounding at so distant a point could cut off part of the set
             offset += 8 * EPS * terms
-        return Cut(slope, offset, shares)
+        return Cut(gradient, offset, shares)
 
     def depth(self, x: Vector) -> float:
         """The signed distance of x beyond the cut."""
         return (self.normal.inner(x) - self.offset) / (self.normal.norm() or 1.0)
 
     def under(self, owner: Hashable) -> Cut:
-        """With its labels marked as belonging to one member of a larger set."""
+        """The cut with its labels marked as belonging to one member of a larger set."""
         return self._replace(shares={(owner, label): share for label, share in self.shares.items()})
 
 

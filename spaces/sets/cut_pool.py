@@ -51,13 +51,13 @@ class CutPool:
     def _births(self) -> Array:
         return self._table[2, : len(self)]
 
-    def with_own_forces(self) -> CutPool:
+    def with_own_multipliers(self) -> CutPool:
         """A pool that shares the cuts, to project with. No cut may be added to it or removed."""
         twin = copy.copy(self)
         twin._table, twin._factor = self._table.copy(), KeptFactor()
         return twin
 
-    def add(self, cut: Cut, force: float = 0.0) -> None:
+    def add(self, cut: Cut, multiplier: float = 0.0) -> None:
         length, m = cut.normal.norm(), len(self)
         if not math.isfinite(length + cut.offset):
             raise FloatingPointError("a cut is not finite")
@@ -70,7 +70,7 @@ class CutPool:
         self.normals.append(unit := cut.normal / length)
         self._gram[m, : m + 1] = self._gram[: m + 1, m] = self.normals.inners(unit)
         self._clock += 1
-        self._table[:, m] = cut.offset / length, force * length, self._clock, self._clock  # the last is its name
+        self._table[:, m] = cut.offset / length, multiplier * length, self._clock, self._clock  # the last is its name
         self.shares.append((1 / length, cut.shares))
 
     def remove(self, indices: Iterable[int]) -> None:
@@ -81,13 +81,13 @@ class CutPool:
             self.normals.remove(i)
             self.shares.pop()
 
-    def trim(self, memory: int, most_active: int = 0) -> None:
+    def trim(self, memory: int, max_active: int = 0) -> None:
         """Keeps `memory` cuts and one aggregate, so that the last projection stays as it was. Idle cuts go first.
 
-        Up to `most_active` cuts that bear a force are kept besides. Merging them would undo the work of finding them,
-        and on a fine mesh, where many are needed, the error would stop falling.
+        Up to `max_active` cuts that have a positive multiplier are kept besides. Merging them would undo the work
+        of finding them, and on a fine mesh, where many are needed, the error would stop falling.
         """
-        memory += min(int(np.count_nonzero(self.forces)), most_active)
+        memory += min(int(np.count_nonzero(self.forces)), max_active)
         if (surplus := len(self) - memory) <= 0:
             return
         dropped = np.lexsort((self._births, self.forces > 0))[:surplus]
@@ -98,7 +98,7 @@ class CutPool:
             return
         merged = self.aggregate(weights)
         self.remove(dropped)
-        self.add(merged, force=1.0)
+        self.add(merged, multiplier=1.0)
         self._births[-1] = 0
 
     def aggregate(self, weights: Array | None = None) -> Cut:

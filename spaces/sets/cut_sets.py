@@ -38,7 +38,7 @@ from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array
 
-FEW_PLANES = 30
+FEW_PLANES = 30  # that may join an obstacle problem, where each costs a solve for every new active set
 
 
 class CutByBall(DifferentiableProjection, ReportsMultipliers):
@@ -96,7 +96,7 @@ class CutByPlanes(DifferentiableProjection, ReportsMultipliers):
     def with_warm_starts(self) -> Self:
         if self._warm_start is not None:
             return self
-        own = {"_rest": self._rest.with_warm_starts(), "_pool": self._pool.with_own_forces()}
+        own = {"_rest": self._rest.with_warm_starts(), "_pool": self._pool.with_own_multipliers()}
         return self.copied(_warm_start=WarmStart(self.space), **own)
 
     def _pushed(self, z: Vector) -> tuple[Vector, Array]:
@@ -115,20 +115,20 @@ class CutByPlanes(DifferentiableProjection, ReportsMultipliers):
         return z - total.normal, np.array([total.shares.get(i, 0.0) for i in range(len(self._planes.is_equality))])
 
     def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
-        pushed, forces = self._pushed(z)
+        pushed, multipliers = self._pushed(z)
         x, derivative = linearized_projection(self._rest, pushed)
-        active = np.flatnonzero((forces != 0) | self._planes.is_equality)
+        active = np.flatnonzero((multipliers != 0) | self._planes.is_equality)
         return x, _along_cuts(
             derivative, [self._planes.plane_normals[i] / self._planes.normal_lengths[i] for i in active]
         )
 
     def multipliers_at(self, x: Vector, normal: Vector) -> tuple[object, Array]:
-        pushed, forces = self._pushed(x + normal)
-        return multipliers_of(self._rest, x, pushed - x), forces
+        pushed, multipliers = self._pushed(x + normal)
+        return multipliers_of(self._rest, x, pushed - x), multipliers
 
 
 def _box_and_planes(rest: ConvexSet, planes: LinearConstraints) -> tuple[Box, Planes] | None:
-    """For a box whose own projection is a sparse obstacle problem, of which a search would need too many."""
+    """The box and the planes as one problem, if each projection onto the box alone is a costly obstacle problem."""
     space = rest.space
     if not isinstance(space, ArraySpace) or len(planes.plane_normals) > FEW_PLANES or (box := box_of(rest)) is None:
         return None

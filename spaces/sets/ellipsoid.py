@@ -87,15 +87,18 @@ class Ellipsoid(DifferentiableProjection[V], Cuts, Bounded, Rebasable):
             return z, Identity(self.space)
         # Newton's method on 1/length, which is concave in the multiplier, rises to the root.
         for _ in range(100):
-            bent = resolvent(normal := self._A(y))
+            resolved_normal = resolvent(normal := self._A(y))
             if length <= 1 + 1e-15:
                 break
-            multiplier += (length - 1) * length**2 / normal.inner(bent)
+            multiplier += (length - 1) * length**2 / normal.inner(resolved_normal)
             y = (resolvent := self._inverse(1, multiplier))(outward)
             if not (shorter := self._gauge(y)) < length:
                 break
             length = shorter
-        derivative = self_adjoint(self.space, lambda v: resolvent(v) - bent.inner(v) / normal.inner(bent) * bent)
+        derivative = self_adjoint(
+            self.space,
+            lambda v: resolvent(v) - resolved_normal.inner(v) / normal.inner(resolved_normal) * resolved_normal,
+        )
         return self.center + y, derivative
 
     def rebased_to(self, space: ArraySpace) -> ConvexSet | None:
@@ -106,6 +109,6 @@ class Ellipsoid(DifferentiableProjection[V], Cuts, Bounded, Rebasable):
 
 
 def of_form(space: ArraySpace, form: Matrix, center: Vector, diagonal: bool) -> Ellipsoid:
-    """In a space with a diagonal Gram matrix, from a matrix on the coefficients."""
+    """The ellipsoid of a quadratic form in the coefficients, in a space with a diagonal Gram matrix."""
     A = Diagonal(space, form.diagonal() / space.metric.weights) if diagonal else wrap_matrix(space, space, form, True)
     return Ellipsoid(space, A, space.wrap_raw(center.raw))

@@ -44,44 +44,48 @@ def tightest(bounds: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
     return np.max(lowers, axis=0), np.min(uppers, axis=0)
 
 
-def shared_force(bounds: Sequence[tuple[Array, Array]], force: Array) -> list[Array]:
-    """Gives the force at each node to the pair of bounds that is the tightest there."""
+def split_multiplier(bounds: Sequence[tuple[Array, Array]], multiplier: Array) -> list[Array]:
+    """Gives the multiplier at each node to the pair of bounds that is the tightest there."""
     lowers, uppers = zip(*bounds, strict=True)
-    owner = np.where(force > 0, np.argmin(uppers, axis=0), np.argmax(lowers, axis=0))
-    return [force * (owner == i) for i in range(len(bounds))]
+    owner = np.where(multiplier > 0, np.argmin(uppers, axis=0), np.argmax(lowers, axis=0))
+    return [multiplier * (owner == i) for i in range(len(bounds))]
 
 
 def intersected(parts: Sequence[Inequalities]) -> Inequalities:
     bounds = [(part.lower, part.upper) for part in parts]
 
     def report(at_bounds: Array, at_rows: Array) -> tuple[object, ...]:
-        shares = zip(parts, shared_force(bounds, at_bounds), _split(at_rows, [part.low for part in parts]), strict=True)
-        return tuple(part.report(*forces) for part, *forces in shares)
+        by_part = zip(
+            parts, split_multiplier(bounds, at_bounds), _split(at_rows, [part.low for part in parts]), strict=True
+        )
+        return tuple(part.report(*multipliers) for part, *multipliers in by_part)
 
     rows = stacked([part.rows for part in parts])
     return Inequalities(*tightest(bounds), rows, *_row_bounds(parts), report)
 
 
 def multiplied(parts: Sequence[Inequalities]) -> Inequalities:
-    """For the Cartesian product."""
+    """The inequalities of the Cartesian product of the parts."""
     lowers, uppers = [part.lower for part in parts], [part.upper for part in parts]
 
     def report(at_bounds: Array, at_rows: Array) -> tuple[object, ...]:
-        shares = zip(parts, _split(at_bounds, lowers), _split(at_rows, [part.low for part in parts]), strict=True)
-        return tuple(part.report(*forces) for part, *forces in shares)
+        by_part = zip(parts, _split(at_bounds, lowers), _split(at_rows, [part.low for part in parts]), strict=True)
+        return tuple(part.report(*multipliers) for part, *multipliers in by_part)
 
     rows = side_by_side([part.rows for part in parts])
     return Inequalities(np.concatenate(lowers), np.concatenate(uppers), rows, *_row_bounds(parts), report)
 
 
 def pulled_back(target: Inequalities, K: Realization, riesz: Callable[[Array], Vector]) -> Inequalities:
-    """For the preimage under K. `riesz` is that of the target's space."""
+    """The inequalities of the preimage under K. `riesz` is the Riesz map of the target's space."""
     bounded = np.flatnonzero(np.isfinite(target.lower) | np.isfinite(target.upper))
     pick = Realization.of(sp.eye_array(len(target.lower), format="csr")[bounded])
     of_image = stacked([pick, target.rows])
     low = np.append(target.lower[bounded], target.low)
     high = np.append(target.upper[bounded], target.high)
-    return Inequalities.of_rows(of_image @ K, low, high, lambda forces: riesz(of_image.multiply(forces, True)))
+    return Inequalities.of_rows(
+        of_image @ K, low, high, lambda multipliers: riesz(of_image.multiply(multipliers, True))
+    )
 
 
 def _row_bounds(parts: Sequence[Inequalities]) -> tuple[Array, Array]:

@@ -36,7 +36,7 @@ from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.cut import Cut, Shares, shares_under
 from hilbertvi.spaces.sets.cut_sets import CutByBall, CutByPlanes
-from hilbertvi.spaces.sets.inequalities import Inequalities, intersected, shared_force, tightest
+from hilbertvi.spaces.sets.inequalities import Inequalities, intersected, split_multiplier, tightest
 from hilbertvi.spaces.sets.node_rows import NodewisePreimage
 from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
@@ -153,9 +153,12 @@ class Intersection(
         for i in reversed(self._members(Ball)):
             rest, found[i] = rest
         if planes := self._members(LinearConstraints):
-            rest, forces = rest if others else (None, rest)
+            rest, multipliers = rest if others else (None, rest)
             for i, C in planes.items():
-                found[i], forces = C._reported(forces[: len(C.plane_normals)]), forces[len(C.plane_normals) :]
+                found[i], multipliers = (
+                    C._reported(multipliers[: len(C.plane_normals)]),
+                    multipliers[len(C.plane_normals) :],
+                )
         bounds = _all_bounds(list(others.values())) if len(others) > 1 else None
         shares = [rest] if bounds is None else _shared_multiplier(bounds, rest)
         found.update(zip(others, shares, strict=False))
@@ -172,9 +175,9 @@ class Intersection(
         constraints = [Constraint(Identity(self.space), part.simple) for part in demoted]
         constraints += [c for part in parts for c in part.constraints]
 
-        def report(x: Vector, normal: Vector, forces: Iterator[Vector]) -> tuple[object, ...]:
-            normals = {id(part): next(forces) for part in demoted}
-            return tuple(part.report(x, normals.get(id(part), normal), forces) for part in parts)
+        def report(x: Vector, normal: Vector, multipliers: Iterator[Vector]) -> tuple[object, ...]:
+            normals = {id(part): next(multipliers) for part in demoted}
+            return tuple(part.report(x, normals.get(id(part), normal), multipliers) for part in parts)
 
         return Splitting(kept.simple, tuple(constraints), report)
 
@@ -188,7 +191,7 @@ class Intersection(
         return None if self._joint is None else fused_step(self._joint, x, step, value)
 
     def box_and_planes(self) -> tuple[Box, Planes] | None:
-        """If it is just those, in a space where projecting onto the box is not clipping."""
+        """The box and the planes, if the set is just those and projecting onto the box is not clipping."""
         is_own = isinstance(self._joint, CutByPlanes) and self.may_skip_project("linearized_projection")
         return self._joint.box_and_planes if is_own else None  # type: ignore[union-attr]
 
@@ -231,4 +234,4 @@ def _with_rows(sets: tuple[ConvexSet, ...], of_rows: Vector, rest: Vector) -> tu
 
 
 def _shared_multiplier(bounds: Sequence[tuple[Array, Array]], normal: Vector) -> list[Vector]:
-    return [normal.space.riesz(force) for force in shared_force(bounds, normal.space.dual(normal))]
+    return [normal.space.riesz(part) for part in split_multiplier(bounds, normal.space.dual(normal))]

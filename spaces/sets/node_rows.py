@@ -15,7 +15,7 @@ from hilbertvi.spaces.sets.turned_box import TurnedBox
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, Matrix
 
-MIN_FREEDOM = 1e-8  # the share of a normal that must lie along free components
+MIN_FREEDOM = 1e-8  # the fraction of a normal that must lie along free components
 
 
 class NodeRows(TurnedBox):
@@ -88,7 +88,7 @@ class NodewisePreimage(NodeRows, ReportsMultipliers, Rebasable):
         return NodewisePreimage(K, factors, bounds, (np.full(space.dim, -np.inf), np.full(space.dim, np.inf)))
 
     def within(self, lower: Array, upper: Array) -> NodewisePreimage | None:
-        """Its intersection with a box, if that is again of this kind."""
+        """The set's intersection with a box, if that is again of this kind."""
         low, high = lower[self._unknowns], upper[self._unknowns]
         if ((low < high) & (np.isfinite(low) | np.isfinite(high))).any():
             return None

@@ -29,7 +29,7 @@ from hilbertvi.spaces.sets.with_cuts import Cuts
 from hilbertvi.spaces.space import V, Vector, require_vectors
 from hilbertvi.spaces.validation import EPS, Array, real_array, require_finite
 
-MAX_DIRECTIONS = 300
+MAX_DIRECTIONS = 300  # of the subspace in which an affine problem is solved with dense matrices
 
 
 class LinearConstraints(DifferentiableProjection[V], Cuts, Polyhedral, ReportsMultipliers, Rebasable):
@@ -112,8 +112,8 @@ class LinearConstraints(DifferentiableProjection[V], Cuts, Polyhedral, ReportsMu
         return self._reported(np.array([shares.get(i, 0.0) for i in range(len(self.plane_normals))]))
 
     def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
-        x, forces = self.nearest_with_forces(z)
-        if not (active := (forces != 0) | self.is_equality).any():
+        x, multipliers = self.nearest_with_forces(z)
+        if not (active := (multipliers != 0) | self.is_equality).any():
             return x, Identity(self.space)
 
         def derivative(v: Vector) -> Vector:

@@ -143,11 +143,11 @@ class Preimage(
             twin = in_lumped_space(inner.simple)
             own = Constraint(K if twin.space is inner.simple.space else Rebased(K, self.space, twin.space), twin)
 
-        def report(x: Vector, normal: Vector, forces: Iterator[Vector]) -> Vector:
-            total = next(forces)
+        def report(x: Vector, normal: Vector, multipliers: Iterator[Vector]) -> Vector:
+            total = next(multipliers)
             if total.space != codomain:
                 total = codomain.riesz(total.space.dual(total))
-            return sum((c.operator.adjoint(next(forces)) for c in inner.constraints), total)
+            return sum((c.operator.adjoint(next(multipliers)) for c in inner.constraints), total)
 
         nested = (Constraint(c.operator @ K, c.target) for c in inner.constraints)
         return Splitting(as_set("space", self.space), (own, *nested), report)

@@ -155,9 +155,9 @@ class ProductSet(
         if len(parts) < len(self.sets):
             return None
 
-        def report(x: Vector, normal: Vector, forces: Iterator[Vector]) -> tuple[object, ...]:
+        def report(x: Vector, normal: Vector, multipliers: Iterator[Vector]) -> tuple[object, ...]:
             blocks = zip(parts, self._paired(x, normal), strict=True)
-            return tuple(part.report(point, force, forces) for part, (_, point, force) in blocks)
+            return tuple(part.report(point, own_normal, multipliers) for part, (_, point, own_normal) in blocks)
 
         constraints = tuple(
             Constraint(c.operator @ Component(self.space, i), c.target)

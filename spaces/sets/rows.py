@@ -15,8 +15,8 @@ from hilbertvi.spaces.sets.splitting import Constraint
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, Matrix
 
-# A row whose own terms vanish is measured against this share of what it could reach, which is where rounding lies.
-MIN_SHARE = 1e-5
+# A row whose own terms vanish is measured against this fraction of what it could reach, which is where rounding lies.
+MIN_FRACTION = 1e-5
 
 
 @dataclass(eq=False, kw_only=True)
@@ -31,7 +31,7 @@ class Rows(Constraint):
         excess = np.maximum(self.target.lower_values - image.raw, image.raw - self.target.upper_values)
         sizes = self.lengths * length
         if self.magnitudes is not None:
-            sizes = np.maximum(self.magnitudes @ np.abs(x.raw), MIN_SHARE * sizes)
+            sizes = np.maximum(self.magnitudes @ np.abs(x.raw), MIN_FRACTION * sizes)
         violated = excess > 0
         return float((excess[violated] / np.maximum(sizes, excess)[violated]).max(initial=0))
 
@@ -44,8 +44,8 @@ def with_unit_rows(K: LinearOperator, low: Array, high: Array) -> Constraint:
     rows, pieces = Euclidean(len(lengths), 1 / lengths**2), K.realization()
     magnitudes = abs(pieces.D) if pieces is not None and pieces.is_explicit else None
 
-    def pull(force: Vector) -> Vector:
-        return K.adjoint(K.codomain.riesz(rows.dual(force)))
+    def pull(multiplier: Vector) -> Vector:
+        return K.adjoint(K.codomain.riesz(rows.dual(multiplier)))
 
     if pieces is None:  # the domain need not hold arrays
         rescaled = LinearOperator(K.domain, rows, lambda x: rows.wrap_raw(K(x).raw), pull)

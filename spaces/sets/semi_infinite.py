@@ -86,9 +86,9 @@ class SemiInfinite(Cuts[V], Rebasable, HasCaveats):
         return constraint_value(self.constraint(x, index), x, index)
 
     def _cut(self, x: Vector, value: float, t: Array) -> Cut:
-        slope = self.gradient(x, index := self._index(t))
-        self.space.require_member("what gradient returns", slope)
-        return linearized(x, value, slope, {index: 1.0})
+        gradient = self.gradient(x, index := self._index(t))
+        self.space.require_member("what gradient returns", gradient)
+        return linearized(x, value, gradient, {index: 1.0})
 
     def _maxima(self, x: Vector) -> list[tuple[float, Array]]:
         point, found = self._last
@@ -116,9 +116,9 @@ class SemiInfinite(Cuts[V], Rebasable, HasCaveats):
     def _gathered(self, x: Vector, shares: Shares, reach: float) -> dict[Index, float]:
         """Cuts cluster about the maxima, so those within `reach` grid cells of one count as one, at their mean."""
         places, groups = np.array([t for _, t in self._maxima(x)]), defaultdict(list)
-        for index, share in shares.items():
+        for index, weight in shares.items():
             distances = np.abs((places - (t := np.array(index, ndmin=1))) / self._spacing).max(axis=1)
-            groups[(distances.argmin(), None) if distances.min() <= reach else (None, index)].append([share, *t])
+            groups[(distances.argmin(), None) if distances.min() <= reach else (None, index)].append([weight, *t])
         rows = [np.array(group) for group in groups.values()]
         means = (np.average(r[:, 1:], axis=0, weights=r[:, 0]).clip(*self.index_bounds.T) for r in rows)
         return dict(sorted((self._index(t), float(r[:, 0].sum())) for t, r in zip(means, rows, strict=True)))

@@ -61,23 +61,23 @@ class Simplex(DifferentiableProjection[V], Polyhedral, Charted, Bounded, Rebasab
         return self.total / float(self.node_weights @ x.raw) * x, derivative
 
     def _sorted(self, z: Vector, allowed: Array) -> tuple[Vector, LinearOperator]:
-        """x = max(z − t·slope, 0), for the t that gives the total."""
-        w, slope = self.node_weights, self.node_weights / self.space.metric.weights
-        heights = np.where(allowed, z.raw / slope, -np.inf)
+        """x = max(z − t·normal, 0), for the t that gives the total."""
+        w, normal = self.node_weights, self.node_weights / self.space.metric.weights
+        heights = np.where(allowed, z.raw / normal, -np.inf)
         heights -= heights.max()  # so that a distant z does not swamp the total
         order = np.argsort(-heights)[: np.count_nonzero(allowed)]
-        levels = (np.cumsum((w * slope * heights)[order]) - self.total) / np.cumsum((w * slope)[order])
-        x = slope * np.maximum(heights - levels.max(), 0)
+        levels = (np.cumsum((w * normal * heights)[order]) - self.total) / np.cumsum((w * normal)[order])
+        x = normal * np.maximum(heights - levels.max(), 0)
         free = x > 0
 
         def derivative(v: Vector) -> Vector:
-            return self.space.wrap_raw(free * (v.raw - (w * free) @ v.raw / ((w * free) @ slope) * slope))
+            return self.space.wrap_raw(free * (v.raw - (w * free) @ v.raw / ((w * free) @ normal) * normal))
 
         return self.space.wrap_raw(x * (self.total / (w @ x))), self_adjoint(self.space, derivative)
 
     def maximize(self, direction: Vector, near: Vector | None = None) -> Vector:
-        gains = self.space.dual(direction) / self.node_weights
-        tied, near = gains >= gains.max() - 8 * EPS * np.abs(gains).max(), near or self.space.zero()
+        values = self.space.dual(direction) / self.node_weights
+        tied, near = values >= values.max() - 8 * EPS * np.abs(values).max(), near or self.space.zero()
         if self._joint is None:
             return self._sorted(near, tied)[0]
         return Intersection(Box(self.space, 0, np.where(tied, np.inf, 0)), self._joint.sets[1]).project(near)

@@ -16,8 +16,8 @@ from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.sets.with_cuts import Cuts, cuts_of
 from hilbertvi.spaces.space import Vector, VectorLike
 
-MAX_CUTS = 3000
-CUTS_AT_ONE_DEPTH = 100
+MAX_CUTS = 3000  # rounds of the search for a Slater point, before the set is taken to have none
+CUTS_AT_ONE_DEPTH = 100  # rounds after which the depth that is aimed at is taken to be out of reach
 
 
 class NoSlaterPointError(ValueError):
@@ -35,8 +35,8 @@ class Correction:
     def __call__(self, x: Vector) -> Vector:
         """x must lie in `simple`."""
         pairs = zip(self._members, self._levels, strict=True)
-        share = max(_share_of_slater_point(C, x, self._point, level) for C, level in pairs)
-        return x + share * (self._point - x) if share else x
+        step = max(_step_towards_slater_point(C, x, self._point, level) for C, level in pairs)
+        return x + step * (self._point - x) if step else x
 
 
 def correction_into(C: ConvexSet) -> Callable[[Vector], Vector]:
@@ -58,19 +58,19 @@ def checked_slater_point(C: Cuts, given: VectorLike | None) -> Vector | None:
     return point
 
 
-def _share_of_slater_point(C: ConvexSet, x: Vector, inside: Vector, level_inside: float) -> float:
+def _step_towards_slater_point(C: ConvexSet, x: Vector, inside: Vector, level_inside: float) -> float:
     """A small λ for which (1 − λ)x + λ·inside lies in the set."""
     if level_inside < 0:
         level = cuts_of(C).level_at(x)
         return level / (level - level_inside) if level > 0 else 0.0
     # With no function to go by, step through the cuts, a little further each time.
-    share, overshoot = 0.0, 1e-3
-    while cuts := cuts_of(C).cuts_at(x + share * (inside - x)):
-        if share == 1 or any(cut.depth(inside) >= 0 for cut in cuts):
+    step, overshoot = 0.0, 1e-3
+    while cuts := cuts_of(C).cuts_at(x + step * (inside - x)):
+        if step == 1 or any(cut.depth(inside) >= 0 for cut in cuts):
             raise ValueError(f"the Slater point of {C!r} is not strictly feasible. Give a point strictly inside.")
-        share = max(share, 1e-16, *(cut.depth(x) / (cut.depth(x) - cut.depth(inside)) for cut in cuts))
-        share, overshoot = min(1.0, share * (1 + overshoot)), 4 * overshoot
-    return share
+        step = max(step, 1e-16, *(cut.depth(x) / (cut.depth(x) - cut.depth(inside)) for cut in cuts))
+        step, overshoot = min(1.0, step * (1 + overshoot)), 4 * overshoot
+    return step
 
 
 def find_slater_point(simple: ConvexSet, members: Sequence[ConvexSet]) -> Vector:
@@ -82,7 +82,7 @@ def find_slater_point(simple: ConvexSet, members: Sequence[ConvexSet]) -> Vector
     pool = CutPool(simple.space)
     backward = None if isinstance(simple, WholeSpace) else functools.partial(linearized_projection, simple)
     first = [cuts_of(C).cuts_at(x, -math.inf) for C in members]
-    # Each constraint counts in units of its slope.
+    # Each constraint counts in units of the norm of its gradient.
     units = [(cuts[0].normal.norm() if cuts else 0.0) or 1.0 for cuts in first]
     depth = size = (
         max(max(cuts_of(C).level_at(x) / unit for C, unit in zip(members, units, strict=True)), x.norm()) or 1.0

@@ -39,9 +39,9 @@ class Constraint:
 
 @dataclass(frozen=True)
 class Splitting:
-    """`report(x, normal, forces)` gives the set's multipliers in their public form.
+    """`report(x, normal, multipliers)` gives the set's multipliers in their public form.
 
-    There `normal` lies in the normal cone of `simple`, and `forces` yields one multiplier for each constraint.
+    There `normal` lies in the normal cone of `simple`, and `multipliers` yields one multiplier for each constraint.
     """
 
     simple: ConvexSet

@@ -62,8 +62,8 @@ class Sublevel(Cuts[V], Rebasable):
         found = self.subgradient(x)
         several = isinstance(found, list | tuple) and found and all(isinstance(p, tuple) and len(p) == 2 for p in found)
         pairs = list(found) if several else [(self.level_at(x), found)]
-        for _, slope in pairs:
-            self.space.require_member("what subgradient returns", slope)
+        for _, gradient in pairs:
+            self.space.require_member("what subgradient returns", gradient)
         return pairs
 
     def cuts_at(self, x: Vector, above: float = 0.0) -> list[Cut]:
@@ -72,18 +72,18 @@ class Sublevel(Cuts[V], Rebasable):
         pairs = sorted(self._minorants(x), key=lambda pair: -pair[0])
         if self.level_at(x) - pairs[0][0] > 1e-9 * (abs(self.level_at(x)) + pairs[0][1].norm() * x.norm()):
             raise ValueError("of the pairs that subgradient returns, one must have the function's value at x")
-        return [linearized(x, value, slope, {None: 1.0}) for value, slope in pairs if value > above]
+        return [linearized(x, value, gradient, {None: 1.0}) for value, gradient in pairs if value > above]
 
     def falls_along_subgradient(self, x: Vector) -> bool:
         """True is proof that the subgradient is wrong, or that the function is not convex."""
-        value, slope = max(self._minorants(x), key=lambda pair: pair[0])
-        rise = 1e-3 * x.norm() * slope.norm()
-        return 1e-9 * abs(value) < rise < math.inf and self.level_at(x + rise / slope.norm() ** 2 * slope) < value
+        value, gradient = max(self._minorants(x), key=lambda pair: pair[0])
+        rise = 1e-3 * x.norm() * gradient.norm()
+        return 1e-9 * abs(value) < rise < math.inf and self.level_at(x + rise / gradient.norm() ** 2 * gradient) < value
 
     def local_pieces(self, x: Vector, shares: Shares) -> list[Piece]:
         def at(y: Vector, t: Array) -> tuple[float, Cut, Array]:
-            value, slope = max(self._minorants(y), key=lambda pair: pair[0])
-            return value, Cut.linearizing(y, value, slope, {None: 1.0}), t
+            value, gradient = max(self._minorants(y), key=lambda pair: pair[0])
+            return value, Cut.linearizing(y, value, gradient, {None: 1.0}), t
 
         return [Piece(shares.get(None, 0.0), at)]
 
@@ -93,7 +93,7 @@ class Sublevel(Cuts[V], Rebasable):
     def rebased_to(self, space: ArraySpace) -> ConvexSet:
         def subgradient(x: Vector) -> list[tuple[float, Vector]]:
             pairs = self._minorants(self.space.wrap_raw(x.raw))
-            return [(value, space.riesz(self.space.dual(slope))) for value, slope in pairs]
+            return [(value, space.riesz(self.space.dual(gradient))) for value, gradient in pairs]
 
         slater = self.slater_point and space.wrap_raw(self.slater_point.raw)
         return Sublevel(space, lambda x: self.function(self.space.wrap_raw(x.raw)), subgradient, slater)
@@ -118,10 +118,10 @@ def constraint_value(value: float, x: Vector, index: object = None) -> float:
     return number
 
 
-def linearized(x: Vector, value: float, slope: Vector, shares: Shares) -> Cut:
-    if value > 0 and slope.norm() == 0:
+def linearized(x: Vector, value: float, gradient: Vector, shares: Shares) -> Cut:
+    if value > 0 and gradient.norm() == 0:
         raise EmptySetError(
             f"the subgradient is zero at a point where the constraint is {value:g} > 0. That is its "
             "least value, so the set is empty. Check the constraint and its subgradient."
         )
-    return Cut.linearizing(x, value, slope, shares)
+    return Cut.linearizing(x, value, gradient, shares)

@@ -21,7 +21,7 @@ class Cuts(ConvexSet[V]):
         raise NotImplementedError
 
     def first_cuts(self, x: Vector) -> list[Cut]:
-        """Those with which an outer approximation starts."""
+        """The cuts with which an outer approximation starts."""
         return []
 
     def multipliers_from_shares(self, x: Vector, shares: Shares) -> object:
@@ -42,7 +42,7 @@ def cuts_of(C: ConvexSet) -> Cuts:
 
 
 class _DerivedCuts(Cuts):
-    """Its level is zero all over the set, since nothing is known of the inside."""
+    """Cuts from a set's `cut` or `project`. The level is zero all over the set, whose inside is unknown."""
 
     def __init__(self, C: ConvexSet) -> None:
         self.space, self._set = C.space, C
