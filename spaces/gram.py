@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +19,7 @@ from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.linalg.solver import LinearSolver, require_no_floating_part
 from hilbertvi.spaces.validation import Array, Matrix, real_array, real_matrix
 
-MAX_PROBED_COLUMNS = 20_000
+MAX_PROBED_COLUMNS = 20_000  # of a matrix that is known only by its products: each column costs one
 BLOCK = 2**15  # a temporary of this length stays in the cache
 
 
@@ -154,7 +153,7 @@ class NearlySingularGram(MatrixGram):
 class OperatorGram(Gram):
     """A matrix that is known only by its products. Solves are plain conjugate gradients."""
 
-    def __init__(self, operator: Any) -> None:
+    def __init__(self, operator: LinearOperator) -> None:
         self._operator = operator
 
     @cached_property
@@ -184,7 +183,7 @@ def block_diagonal(scales: Array, block: Array) -> Matrix:
     return sp.bsr_array((scales[:, None, None] * block, index[:-1], index)).tocsr()
 
 
-def checked_gram(gram: Any, n: int) -> Gram:
+def checked_gram(gram: Matrix | LinearOperator, n: int) -> Gram:
     """A user's Gram matrix, or its diagonal."""
     if isinstance(gram, LinearOperator):
         if gram.shape != (n, n):

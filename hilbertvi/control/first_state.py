@@ -6,11 +6,11 @@ Radiation is such a case: with temperatures in kelvin, the derivative of T⁴ va
 from __future__ import annotations
 
 import itertools
-from typing import Any
 
 from hilbertvi.control.residuals import Residual
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.newton.semismooth import Newton
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import wrap_matrix
 from hilbertvi.spaces.operators.operator import Operator
@@ -18,11 +18,12 @@ from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
-MAX_STEPS, CLOSE = 30, 1e-4
+MAX_STEPS = 30  # the state need only be close enough for plain Newton steps to take over
+CLOSE = 1e-4  # a step of this relative size shows that it is
 
 
 def rough_state(residual: Residual, held: Box, u: Array) -> Array:
-    """By the safeguarded steps that an inequality gets. `held` has the boundary values."""
+    """An approximate state, by the safeguarded steps that an inequality gets. `held` has the boundary values."""
     problem, y = VariationalInequality(_InTheState(held.space, residual, u), held), held.space.zero()
     for iterate in itertools.islice(Newton().iterate(problem, y), MAX_STEPS):
         move, y = (iterate.x - y).norm(), iterate.x
@@ -32,7 +33,7 @@ def rough_state(residual: Residual, held: Box, u: Array) -> Array:
 
 
 class _InTheState(Operator):
-    def __init__(self, space: Any, residual: Residual, u: Array) -> None:
+    def __init__(self, space: ArraySpace, residual: Residual, u: Array) -> None:
         self.domain = self.codomain = space
         self._residual, self._u = residual, u
 

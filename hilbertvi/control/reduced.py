@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +21,8 @@ from hilbertvi.control.stepping import SteppedEquation
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.run import Run
 from hilbertvi.problems.structure.analysis import Structure
+from hilbertvi.problems.structure.bounds import LastJacobian
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError
 from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
@@ -36,6 +38,8 @@ from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import Array, Matrix
 
 HESSIAN_ACCURACY = 1e-7  # it shapes the steps, and plays no part in the certificate
+Control = TypeVar("Control", bound=Vector, covariant=True)
+State = TypeVar("State", bound=Vector, covariant=True)
 
 
 class ReducedObjective:
@@ -76,7 +80,7 @@ class ReducedObjective:
         return max(self.cost + (0 if uu is None else float((uu.diagonal() / u.space.nodal_weights()).min())), 0.0)
 
     def lifted(self, C: ConvexSet, nonsmooth: ConvexFunction | None) -> LiftedModel | None:
-        """For a convex quadratic problem, if C is made of bounds on the control and of those on the state."""
+        """The interior-point model of a convex quadratic problem, if C is made of bounds on control and state."""
         if C.space != self.equation.controls or self.equation.linearization(C.space.zero()).inverse_pieces() is None:
             return None
         members, bounds = list(members_of(C)), None
@@ -89,10 +93,16 @@ class ReducedObjective:
         return None if model.is_contradictory else model
 
     def adjoint(self, u: Vector) -> Array:
-        if self._last[0] is not u:
+        return self._adjoint_and_partial(u)[0]
+
+    def _adjoint_and_partial(self, u: Vector) -> tuple[Array, Array | None]:
+        """The adjoint state for this control, and ∂j/∂u unless it is zero."""
+        control, adjoint, in_u = self._last
+        if control is not u:
             in_y, in_u = self._objective.derivatives(self.equation.state(u), u.raw)
-            self._last = u, self.equation.linearization(u).solve(in_y, transposed=True), in_u
-        return self._last[1]
+            adjoint = self.equation.linearization(u).solve(in_y, transposed=True)
+            self._last = u, adjoint, in_u
+        return adjoint, in_u
 
     def value(self, u: Vector) -> float:
         self.equation.controls.require_member("the control", u)
@@ -106,13 +116,11 @@ class ReducedObjective:
         if self._inexact is not None and math.isfinite(u.norm()):
             return self._inexact(u)
         try:
-            adjoint = self.adjoint(u)
+            adjoint, in_u = self._adjoint_and_partial(u)
         except (NoStateError, SingularMatrixError):
             return math.nan * u
         derivative = self.equation.linearization(u).coupling.T @ adjoint
-        pull = u.space.wrap_raw(
-            u.space.metric.solve(derivative if self._last[2] is None else derivative + self._last[2])
-        )
+        pull = u.space.wrap_raw(u.space.metric.solve(derivative if in_u is None else derivative + in_u))
         return self.cost * u + pull if self.cost else pull
 
     def hessian(self, u: Vector) -> LinearOperator:
@@ -139,8 +147,8 @@ class ReducedObjective:
         return found
 
 
-class ReducedProblem(Minimization):
-    """What all control problems share. `convex` says that j(y(u), u) is known to be."""
+class ReducedProblem(Minimization[Control], Generic[Control, State]):
+    """What all control problems share. `convex` says that j(y(u), u) is known to be convex."""
 
     objective_is_users = has_users_operator = False
 
@@ -174,20 +182,20 @@ class ReducedProblem(Minimization):
         """How many linear systems of the state equation have been solved so far. A sweep through time is one."""
         return self._reduced.equation.shared.solves
 
-    def state(self, u: Vector) -> Any:
+    def state(self, u: Vector) -> State:
         """The solution of the state equation for this control."""
         self.space.require_member("the control", u)
         return self.as_state(self._reduced.equation.for_run().state(u))
 
-    def adjoint(self, u: Vector) -> Any:
+    def adjoint(self, u: Vector) -> State:
         """The solution p of the adjoint equation, whose right-hand side is the objective's derivative in the state."""
         self.space.require_member("the control", u)
         return self.as_adjoint(self._reduced.for_run().adjoint(u))
 
-    def as_state(self, coefficients: Array) -> Any:
+    def as_state(self, coefficients: Array) -> State:
         return self._reduced.equation.space.wrap_raw(coefficients)
 
-    def as_adjoint(self, coefficients: Array) -> Any:
+    def as_adjoint(self, coefficients: Array) -> State:
         return self.as_state(coefficients)
 
     @cached_property
@@ -212,20 +220,32 @@ class ReducedProblem(Minimization):
 
 
 class _ControlStructure(Structure):
-    """Its cones hold the state and the adjoint as unknowns too. `reduced` is None if the problem is not convex."""
+    """The structure of a control problem, whose cones hold the state and the adjoint as unknowns too.
+
+    `reduced` is None if the problem is not convex.
+    """
 
     bounds = None
 
-    def __init__(self, reduced: ReducedObjective | None, has_prox: bool, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._reduced, self._has_prox, space = reduced, has_prox, self._set.space
+    def __init__(
+        self,
+        reduced: ReducedObjective | None,
+        has_prox: bool,
+        F: Operator,
+        C: ConvexSet,
+        nonsmooth: ConvexFunction | None,
+        last_jacobian: LastJacobian,
+    ) -> None:
+        super().__init__(F, C, nonsmooth, last_jacobian)
+        self._reduced, self._has_prox, space = reduced, has_prox, C.space
+        self._controls, self._term = C, nonsmooth
         if reduced is not None and not isinstance(reduced.equation, SteppedEquation):
             # Twenty factorisations, each of which costs as much as a solve for every few nodes across the mesh.
             self.interior_point_cost = 20 + 5 * space.dim ** (1 - 1 / max(space.layout.dim, 1))
 
     @cached_property
     def cones(self) -> LiftedModel | None:
-        return None if self._reduced is None else self._reduced.lifted(self._set, self._nonsmooth)
+        return None if self._reduced is None else self._reduced.lifted(self._controls, self._term)
 
     @property
     def needs_cones(self) -> bool:
@@ -239,7 +259,7 @@ class _Hessian(ArrayOperator):
 
     def __init__(
         self,
-        space: Any,
+        space: ArraySpace,
         linearization: Linearization,
         parts: Sequence[tuple[float, Curvature]],
         inexact: InexactGradient | None,

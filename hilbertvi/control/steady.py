@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.control.components import component_of_each_unknown, component_sizes, refined
+from hilbertvi.control.components import Map, component_of_each_unknown, component_sizes, refined
 from hilbertvi.control.first_state import rough_state
 from hilbertvi.control.newton import solve_state
 from hilbertvi.control.residuals import Residual
 from hilbertvi.control.state_equation import Curvature, Linearization, NoStateError, StateEquation
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError
 from hilbertvi.spaces.linalg.hierarchy import submatrix
 from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.linalg.solver import FULL_ACCURACY, LinearSolver, solver_for
 from hilbertvi.spaces.operators.inverse import singular_error
-from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.sets.box import Box, ByPart
 from hilbertvi.spaces.validation import Array, Matrix
 
 FAILURE = (
@@ -29,7 +30,7 @@ FAILURE = (
 
 
 class SteadyEquation(StateEquation):
-    def __init__(self, space: Any, controls: Any, residual: Residual, fixed: Any) -> None:
+    def __init__(self, space: ArraySpace, controls: ArraySpace, residual: Residual, fixed: ByPart | None) -> None:
         super().__init__()
         self.space, self.controls, self.size, self._residual = space, controls, space.dim, residual
         self.linear, self.has_curvature = residual.linear, residual.has_curvature
@@ -64,7 +65,7 @@ class SteadyEquation(StateEquation):
         return result
 
     def solve_coarsely(self, rhs: Array, transposed: bool, rtol: float) -> Array:
-        """For the linear equation, on a coarse level."""
+        """Solves the linear equation on a coarse level."""
         self.shared.solves += 1
         result = np.zeros(len(rhs))
         result[self.free] = self._last_solver[1].solve_coarsely(rhs[self.free], transposed, rtol)
@@ -72,7 +73,7 @@ class SteadyEquation(StateEquation):
 
     @property
     def iterates(self) -> bool:
-        """Whether it is linear, and a rough solve costs less than a full one and loses no component in small units."""
+        """Whether the equation is linear, and a rough solve saves work and loses no component in small units."""
         return self.linear and self._last_solver[1].iterates and not self._component.any()
 
     def improved_state(self, u: Array, guess: Array, accuracy: float) -> Array:
@@ -91,19 +92,21 @@ class SteadyEquation(StateEquation):
 
     def _solver(self, y: Array, u: Array) -> LinearSolver:
         """Kept while the matrix stays the same, as it does for one control if e is affine in y."""
-        (form, symmetric), known = self._residual.jacobian(y, u), self._last_solver[0]
+        form, symmetric = self._residual.jacobian(y, u)
+        known, solver = self._last_solver
         if not np.isfinite(form.data if sp.issparse(form) else form).all():
             raise SingularMatrixError("the matrix is not finite")
         if known is not form and (known is None or not sp.issparse(form) or (known != form).nnz):
-            self._last_solver = None, None  # which frees its memory first
-            self._last_solver = form, solver_for(submatrix(form, self.free, self.free), self._layout, symmetric or None)
-        return self._last_solver[1]
+            solver, self._last_solver = None, (None, None)  # which frees its memory first
+            solver = solver_for(submatrix(form, self.free, self.free), self._layout, symmetric or None)
+            self._last_solver = form, solver
+        return solver
 
     def _solve(self, u: Array, guess: Array | None) -> Array:
         if self.linear:
             return self._rest - self.solve_with(self._last_solver[1], self._residual.value(self._rest, u))
 
-        def solver_at(y: Array) -> Any:
+        def solver_at(y: Array) -> Map:
             solver = self._solver(y, u)
             return lambda rhs: self.solve_with(solver, rhs)
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,8 +24,8 @@ from hilbertvi.spaces.linalg.strategies import (
 from hilbertvi.spaces.linalg.strategy import LinearSystem, Solve
 from hilbertvi.spaces.validation import EPS, Array, Matrix
 
-FULL_ACCURACY = 1e-13
-SOLVES_THAT_PAY_FOR_A_FACTORIZATION = 12
+FULL_ACCURACY = 1e-13  # the relative residual of a solve that counts as exact: a few hundred rounding errors
+SOLVES_THAT_PAY_FOR_A_FACTORIZATION = 12  # accurate solves by multigrid that cost about as much as one
 ACCURATE = 1e-8  # looser solves are too cheap to count towards that
 
 
@@ -71,7 +70,8 @@ class LinearSolver:
         """On a coarse level if multigrid is in use, and otherwise as `solve` does. Nothing bounds its error."""
         if transposed and not self.definite and self._direct is None:
             return self._transpose.solve_coarsely(rhs, False, rtol)
-        if isinstance(self._prepared, OnLevels) and (x := self._prepared.coarsely(rhs, rtol)) is not None:
+        prepared = self._prepared
+        if isinstance(prepared, OnLevels) and (x := prepared.coarsely(rhs, rtol)) is not None:
             return x
         return self.solve(rhs, transposed, rtol)
 
@@ -88,7 +88,7 @@ class LinearSolver:
     def gave_up_on_coarsenings(self) -> bool:
         return bool(self._system.layout.coarsenings) and GEOMETRIC_MULTIGRID not in self._strategies
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # What a strategy has prepared is a closure. The copy prepares again.
         return {**vars(self), "_prepared": None}
 
@@ -98,9 +98,10 @@ class LinearSolver:
         return by_multigrid and many and factorization_pays_in_the_end(self._system)
 
     def _prepare(self) -> Solve | None:
-        if self._prepared is None:
-            self._prepared = self._strategies[0].prepare(self._system)
-        return self._prepared
+        prepared, strategies = self._prepared, self._strategies  # read once: another thread may drop a strategy
+        if prepared is None and strategies:
+            prepared = self._prepared = strategies[0].prepare(self._system)
+        return prepared
 
     def _attempt(self, rhs: Array, rtol: float, atol: float) -> Array | None:
         """The answer of the first strategy. If it has none, it is dropped."""
@@ -123,7 +124,7 @@ def block_solver(matrix: Matrix, keep: Array, definite: bool, layout: Layout, on
 
 
 def solver_for(matrix: Matrix, layout: Layout, symmetric: bool | None = None, once: bool = False) -> LinearSolver:
-    """For a matrix of which nothing is known. Raises SingularMatrixError."""
+    """A solver for a matrix of which nothing is known. Raises SingularMatrixError."""
     if sp.issparse(matrix):
         require_no_floating_part(matrix := sp.csr_array(matrix))
     may_be_definite = (matrix.diagonal() > 0).all()  # a saddle-point matrix is not, and the attempt would be slow

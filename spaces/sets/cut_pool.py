@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -15,7 +14,7 @@ from hilbertvi.spaces.qp.kept_factor import KeptFactor
 from hilbertvi.spaces.qp.nonnegative_qp import nonnegative_qp
 from hilbertvi.spaces.sets.base import EmptySetError
 from hilbertvi.spaces.sets.cut import Cut, Shares, add_shares
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import EPS, Array
 
 Backward = Callable[[Vector], tuple[Vector, LinearOperator]]
@@ -29,7 +28,7 @@ class NoCommonPointError(EmptySetError):
 class CutPool:
     """Normals are stored at unit length. `forces` are their multipliers in the last projection, and start the next."""
 
-    def __init__(self, space: Any, cuts: Iterable[Cut] = ()) -> None:
+    def __init__(self, space: Space, cuts: Iterable[Cut] = ()) -> None:
         self.space, self.normals = space, space.new_stack()
         self.shares: list[tuple[float, Shares]] = []
         self._gram, self._table, self._clock = np.zeros((8, 8)), np.empty((4, 8)), 0
@@ -52,13 +51,13 @@ class CutPool:
     def _births(self) -> Array:
         return self._table[2, : len(self)]
 
-    def with_own_forces(self) -> CutPool:
+    def with_own_multipliers(self) -> CutPool:
         """A pool that shares the cuts, to project with. No cut may be added to it or removed."""
         twin = copy.copy(self)
         twin._table, twin._factor = self._table.copy(), KeptFactor()
         return twin
 
-    def add(self, cut: Cut, force: float = 0.0) -> None:
+    def add(self, cut: Cut, multiplier: float = 0.0) -> None:
         length, m = cut.normal.norm(), len(self)
         if not math.isfinite(length + cut.offset):
             raise FloatingPointError("a cut is not finite")
@@ -71,10 +70,10 @@ class CutPool:
         self.normals.append(unit := cut.normal / length)
         self._gram[m, : m + 1] = self._gram[: m + 1, m] = self.normals.inners(unit)
         self._clock += 1
-        self._table[:, m] = cut.offset / length, force * length, self._clock, self._clock  # the last is its name
+        self._table[:, m] = cut.offset / length, multiplier * length, self._clock, self._clock  # the last is its name
         self.shares.append((1 / length, cut.shares))
 
-    def remove(self, indices: Any) -> None:
+    def remove(self, indices: Iterable[int]) -> None:
         for i in sorted(indices, reverse=True):
             last = len(self) - 1
             self._gram[i], self._table[:, i], self.shares[i] = self._gram[last], self._table[:, last], self.shares[last]
@@ -82,13 +81,13 @@ class CutPool:
             self.normals.remove(i)
             self.shares.pop()
 
-    def trim(self, memory: int, most_active: int = 0) -> None:
+    def trim(self, memory: int, max_active: int = 0) -> None:
         """Keeps `memory` cuts and one aggregate, so that the last projection stays as it was. Idle cuts go first.
 
-        Up to `most_active` cuts that bear a force are kept besides. Merging them would undo the work of finding them,
-        and on a fine mesh, where many are needed, the error would stop falling.
+        Up to `max_active` cuts that have a positive multiplier are kept besides. Merging them would undo the work
+        of finding them, and on a fine mesh, where many are needed, the error would stop falling.
         """
-        memory += min(int(np.count_nonzero(self.forces)), most_active)
+        memory += min(int(np.count_nonzero(self.forces)), max_active)
         if (surplus := len(self) - memory) <= 0:
             return
         dropped = np.lexsort((self._births, self.forces > 0))[:surplus]
@@ -99,7 +98,7 @@ class CutPool:
             return
         merged = self.aggregate(weights)
         self.remove(dropped)
-        self.add(merged, force=1.0)
+        self.add(merged, multiplier=1.0)
         self._births[-1] = 0
 
     def aggregate(self, weights: Array | None = None) -> Cut:
@@ -110,7 +109,7 @@ class CutPool:
     def total_shares(self, weights: Array) -> Shares:
         return add_shares((float(weights[i]) * self.shares[i][0], self.shares[i][1]) for i in weights.nonzero()[0])
 
-    def project(self, z: Vector, backward: Backward | None = None, margins: Any = 0.0) -> Vector:
+    def project(self, z: Vector, backward: Backward | None = None, margins: Array | float = 0.0) -> Vector:
         """The nearest point to z that lies `margins` inside the cuts. Raises NoCommonPointError.
 
         With `backward`, a projection or prox that also returns its derivative, that set or function joins in.

@@ -9,7 +9,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Self, cast
+from typing import Self, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -38,7 +38,7 @@ from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array
 
-FEW_PLANES = 30
+FEW_PLANES = 30  # that may join an obstacle problem, where each costs a solve for every new active set
 
 
 class CutByBall(DifferentiableProjection, ReportsMultipliers):
@@ -69,7 +69,7 @@ class CutByBall(DifferentiableProjection, ReportsMultipliers):
         x, derivative = linearized_projection(self._rest, shrunk)
         return x, derivative if t == 1 else t * _along_cuts(derivative, [x - self._ball.center])
 
-    def multipliers_at(self, x: Vector, normal: Vector) -> tuple[Any, float]:
+    def multipliers_at(self, x: Vector, normal: Vector) -> tuple[object, float]:
         shrunk, t = self._shrunk(x + normal)
         t = max(t, EPS)  # zero where the sets only touch, and no multiplier exists
         return multipliers_of(self._rest, x, (shrunk - x) / t), 1 / t - 1
@@ -96,7 +96,7 @@ class CutByPlanes(DifferentiableProjection, ReportsMultipliers):
     def with_warm_starts(self) -> Self:
         if self._warm_start is not None:
             return self
-        own = {"_rest": self._rest.with_warm_starts(), "_pool": self._pool.with_own_forces()}
+        own = {"_rest": self._rest.with_warm_starts(), "_pool": self._pool.with_own_multipliers()}
         return self.copied(_warm_start=WarmStart(self.space), **own)
 
     def _pushed(self, z: Vector) -> tuple[Vector, Array]:
@@ -115,20 +115,20 @@ class CutByPlanes(DifferentiableProjection, ReportsMultipliers):
         return z - total.normal, np.array([total.shares.get(i, 0.0) for i in range(len(self._planes.is_equality))])
 
     def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
-        pushed, forces = self._pushed(z)
+        pushed, multipliers = self._pushed(z)
         x, derivative = linearized_projection(self._rest, pushed)
-        active = np.flatnonzero((forces != 0) | self._planes.is_equality)
+        active = np.flatnonzero((multipliers != 0) | self._planes.is_equality)
         return x, _along_cuts(
             derivative, [self._planes.plane_normals[i] / self._planes.normal_lengths[i] for i in active]
         )
 
-    def multipliers_at(self, x: Vector, normal: Vector) -> tuple[Any, Array]:
-        pushed, forces = self._pushed(x + normal)
-        return multipliers_of(self._rest, x, pushed - x), forces
+    def multipliers_at(self, x: Vector, normal: Vector) -> tuple[object, Array]:
+        pushed, multipliers = self._pushed(x + normal)
+        return multipliers_of(self._rest, x, pushed - x), multipliers
 
 
 def _box_and_planes(rest: ConvexSet, planes: LinearConstraints) -> tuple[Box, Planes] | None:
-    """For a box whose own projection is a sparse obstacle problem, of which a search would need too many."""
+    """The box and the planes as one problem, if each projection onto the box alone is a costly obstacle problem."""
     space = rest.space
     if not isinstance(space, ArraySpace) or len(planes.plane_normals) > FEW_PLANES or (box := box_of(rest)) is None:
         return None
@@ -149,13 +149,13 @@ def _along_cuts(derivative: LinearOperator, normals: Sequence[Vector]) -> Linear
         return derivative
     space = derivative.domain
 
-    cache: list[Any] = []
+    @functools.cache
+    def images_and_inverse() -> tuple[list[Vector], Array]:
+        images = [derivative(a) for a in normals]
+        return images, np.linalg.pinv([space.inner_products(normals, image) for image in images], 1e-13)
 
     def apply(v: Vector) -> Vector:
-        if not cache:
-            images = [derivative(a) for a in normals]
-            cache.extend([images, np.linalg.pinv([space.inner_products(normals, image) for image in images], 1e-13)])
-        images, inverse = cache
+        images, inverse = images_and_inverse()
         return space.linear_combination(-inverse @ space.inner_products(images, v), images, derivative(v))
 
     return self_adjoint(space, apply)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.qp.planes import Planes
 from hilbertvi.spaces.sets.abilities import (
@@ -35,15 +36,17 @@ from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.cut import Cut, Shares, shares_under
 from hilbertvi.spaces.sets.cut_sets import CutByBall, CutByPlanes
-from hilbertvi.spaces.sets.inequalities import Inequalities, intersected, shared_force, tightest
+from hilbertvi.spaces.sets.inequalities import Inequalities, intersected, split_multiplier, tightest
 from hilbertvi.spaces.sets.node_rows import NodewisePreimage
 from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
-from hilbertvi.spaces.sets.turned_box import turned_box_of
+from hilbertvi.spaces.sets.turned_box import TurnedBox, turned_box_of
 from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
 from hilbertvi.spaces.sets.with_cuts import Cuts, cuts_of
 from hilbertvi.spaces.space import Space, V, Vector
 from hilbertvi.spaces.validation import Array
+
+Member = TypeVar("Member", bound=ConvexSet)
 
 
 class Intersection(
@@ -85,12 +88,11 @@ class Intersection(
                 )
         self._joint = self._join()
 
-    def _members(self, kind: Any) -> dict[int, Any]:
+    def _members(self, kind: type[Member]) -> dict[int, Member]:
         return {i: C for i, C in enumerate(self.sets) if isinstance(C, kind)}
 
-    def _others(self) -> dict[int, Any]:
-        known = self._members(Ball | LinearConstraints | WholeSpace)
-        return {i: C for i, C in enumerate(self.sets) if i not in known}
+    def _others(self) -> dict[int, ConvexSet]:
+        return {i: C for i, C in enumerate(self.sets) if not isinstance(C, Ball | LinearConstraints | WholeSpace)}
 
     def _join(self) -> ConvexSet | None:
         others, planes = list(self._others().values()), list(self._members(LinearConstraints).values())
@@ -135,14 +137,14 @@ class Intersection(
     def cuts_at(self, x: Vector, above: float = 0.0) -> list[Cut]:
         return [cut.under(i) for i, C in enumerate(self.sets) for cut in cuts_of(C).cuts_at(x, above)]
 
-    def multipliers_from_shares(self, x: Vector, shares: Shares) -> tuple[Any, ...]:
+    def multipliers_from_shares(self, x: Vector, shares: Shares) -> tuple[object, ...]:
         return tuple(cuts_of(C).multipliers_from_shares(x, shares_under(i, shares)) for i, C in enumerate(self.sets))
 
     def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
         assert self._joint is not None
         return linearized_projection(self._joint, z)
 
-    def multipliers_at(self, x: Vector, normal: Vector) -> tuple[Any, ...]:
+    def multipliers_at(self, x: Vector, normal: Vector) -> tuple[object, ...]:
         """Unwraps the layers of `_join`, outermost first."""
         assert self._joint is not None
         if isinstance(self._joint, NodewisePreimage):
@@ -151,9 +153,12 @@ class Intersection(
         for i in reversed(self._members(Ball)):
             rest, found[i] = rest
         if planes := self._members(LinearConstraints):
-            rest, forces = rest if others else (None, rest)
+            rest, multipliers = rest if others else (None, rest)
             for i, C in planes.items():
-                found[i], forces = C._reported(forces[: len(C.plane_normals)]), forces[len(C.plane_normals) :]
+                found[i], multipliers = (
+                    C._reported(multipliers[: len(C.plane_normals)]),
+                    multipliers[len(C.plane_normals) :],
+                )
         bounds = _all_bounds(list(others.values())) if len(others) > 1 else None
         shares = [rest] if bounds is None else _shared_multiplier(bounds, rest)
         found.update(zip(others, shares, strict=False))
@@ -170,9 +175,9 @@ class Intersection(
         constraints = [Constraint(Identity(self.space), part.simple) for part in demoted]
         constraints += [c for part in parts for c in part.constraints]
 
-        def report(x: Vector, normal: Vector, forces: Iterator[Vector]) -> tuple[Any, ...]:
-            normals = {id(part): next(forces) for part in demoted}
-            return tuple(part.report(x, normals.get(id(part), normal), forces) for part in parts)
+        def report(x: Vector, normal: Vector, multipliers: Iterator[Vector]) -> tuple[object, ...]:
+            normals = {id(part): next(multipliers) for part in demoted}
+            return tuple(part.report(x, normals.get(id(part), normal), multipliers) for part in parts)
 
         return Splitting(kept.simple, tuple(constraints), report)
 
@@ -186,11 +191,11 @@ class Intersection(
         return None if self._joint is None else fused_step(self._joint, x, step, value)
 
     def box_and_planes(self) -> tuple[Box, Planes] | None:
-        """If it is just those, in a space where projecting onto the box is not clipping."""
+        """The box and the planes, if the set is just those and projecting onto the box is not clipping."""
         is_own = isinstance(self._joint, CutByPlanes) and self.may_skip_project("linearized_projection")
         return self._joint.box_and_planes if is_own else None  # type: ignore[union-attr]
 
-    def turned_box(self) -> Any:
+    def turned_box(self) -> TurnedBox | None:
         return None if self._joint is None else turned_box_of(self._joint)
 
     def plane_count(self) -> int:
@@ -200,7 +205,7 @@ class Intersection(
         parts = [part for C in self.sets if (part := inequalities_of(C)) is not None]
         return intersected(parts) if len(parts) == len(self.sets) else None
 
-    def rebased_to(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: ArraySpace) -> ConvexSet:
         return Intersection(*(rebased(C, space) for C in self.sets))
 
     def discretization_caveats(self) -> tuple[str, ...]:
@@ -222,11 +227,11 @@ def _rows_within_boxes(sets: tuple[ConvexSet, ...]) -> ConvexSet | None:
     return rows[0].within(*tightest(bounds)) if len(rows) == 1 and len(bounds) == len(sets) - 1 > 0 else None
 
 
-def _with_rows(sets: tuple[ConvexSet, ...], of_rows: Vector, rest: Vector) -> tuple[Any, ...]:
+def _with_rows(sets: tuple[ConvexSet, ...], of_rows: Vector, rest: Vector) -> tuple[object, ...]:
     bounds = [bounds_of(C) for C in sets]
     shares = iter(_shared_multiplier([found for found in bounds if found is not None], rest))
     return tuple(of_rows if found is None else next(shares) for found in bounds)
 
 
 def _shared_multiplier(bounds: Sequence[tuple[Array, Array]], normal: Vector) -> list[Vector]:
-    return [normal.space.riesz(force) for force in shared_force(bounds, normal.space.dual(normal))]
+    return [normal.space.riesz(part) for part in split_multiplier(bounds, normal.space.dual(normal))]

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
+from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import Rebased
 from hilbertvi.spaces.product import ArrayProduct
@@ -16,7 +15,7 @@ from hilbertvi.spaces.sets.turned_box import TurnedBox
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, Matrix
 
-MIN_FREEDOM = 1e-8  # the share of a normal that must lie along free components
+MIN_FREEDOM = 1e-8  # the fraction of a normal that must lie along free components
 
 
 class NodeRows(TurnedBox):
@@ -28,7 +27,13 @@ class NodeRows(TurnedBox):
     contradiction = "a fixed value breaks a bound, so the set is empty. Change one of them."
 
     def __init__(
-        self, space: Any, normals: Array, unknowns: Array, low: Any, high: Any, bounds: tuple[Array, Array]
+        self,
+        space: ArraySpace,
+        normals: Array,
+        unknowns: Array,
+        low: Array | float,
+        high: Array | float,
+        bounds: tuple[Array, Array],
     ) -> None:
         lower, upper = map(np.array, bounds)
         # Only the free components of a node are turned, and the fixed ones use up some of its room.
@@ -83,7 +88,7 @@ class NodewisePreimage(NodeRows, ReportsMultipliers, Rebasable):
         return NodewisePreimage(K, factors, bounds, (np.full(space.dim, -np.inf), np.full(space.dim, np.inf)))
 
     def within(self, lower: Array, upper: Array) -> NodewisePreimage | None:
-        """Its intersection with a box, if that is again of this kind."""
+        """The set's intersection with a box, if that is again of this kind."""
         low, high = lower[self._unknowns], upper[self._unknowns]
         if ((low < high) & (np.isfinite(low) | np.isfinite(high))).any():
             return None
@@ -98,7 +103,7 @@ class NodewisePreimage(NodeRows, ReportsMultipliers, Rebasable):
         forces[self._nodes] = self.row_forces(force)
         return self._K.codomain.riesz(forces), self.space.riesz(force - (self._factors * forces).ravel())
 
-    def rebased_to(self, space: Any) -> ConvexSet:
+    def rebased_to(self, space: ArraySpace) -> ConvexSet:
         return NodewisePreimage(Rebased(self._K, space, self._K.codomain), self._factors, self._target, self._bounds)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from hilbertvi.spaces.krylov import largest_eigenvalue
 from hilbertvi.spaces.operators.linear import LinearOperator
@@ -25,11 +24,12 @@ class Constraint:
         """‖operator‖, roughly. Not every space has random vectors, so it starts from the hints."""
         K = self.operator
         if not self.norm:
-            image = K(hints[0])
+            image, largest = K(hints[0]), 0.0
             for start in (*hints, K.adjoint(image - self.target.project(image))):
                 if 0 < start.norm() < math.inf:
                     square, _ = largest_eigenvalue(lambda v: K.adjoint(K(v)), start, 0.1, 5)
-                    self.norm = max(self.norm, math.sqrt(abs(square)))
+                    largest = max(largest, math.sqrt(abs(square)))
+            self.norm = largest
         return self.norm
 
     def worst_violation(self, x: Vector, image: Vector, length: float) -> float:
@@ -39,14 +39,14 @@ class Constraint:
 
 @dataclass(frozen=True)
 class Splitting:
-    """`report(x, normal, forces)` gives the set's multipliers in their public form.
+    """`report(x, normal, multipliers)` gives the set's multipliers in their public form.
 
-    There `normal` lies in the normal cone of `simple`, and `forces` yields one multiplier for each constraint.
+    There `normal` lies in the normal cone of `simple`, and `multipliers` yields one multiplier for each constraint.
     """
 
     simple: ConvexSet
     constraints: tuple[Constraint, ...]
-    report: Callable[[Vector, Vector, Iterator[Vector]], Any]
+    report: Callable[[Vector, Vector, Iterator[Vector]], object]
 
 
 class Multipliers(tuple[Vector, ...]):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from hilbertvi.spaces.sets.abilities import multipliers_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.cut import Cut, Piece, Shares
@@ -23,10 +21,10 @@ class Cuts(ConvexSet[V]):
         raise NotImplementedError
 
     def first_cuts(self, x: Vector) -> list[Cut]:
-        """Those with which an outer approximation starts."""
+        """The cuts with which an outer approximation starts."""
         return []
 
-    def multipliers_from_shares(self, x: Vector, shares: Shares) -> Any:
+    def multipliers_from_shares(self, x: Vector, shares: Shares) -> object:
         """The multipliers at x, from the shares of a combination of this set's cuts."""
         return multipliers_of(self, x, shares.get(None, self.space.zero()))
 
@@ -44,7 +42,7 @@ def cuts_of(C: ConvexSet) -> Cuts:
 
 
 class _DerivedCuts(Cuts):
-    """Its level is zero all over the set, since nothing is known of the inside."""
+    """Cuts from a set's `cut` or `project`. The level is zero all over the set, whose inside is unknown."""
 
     def __init__(self, C: ConvexSet) -> None:
         self.space, self._set = C.space, C
@@ -57,7 +55,7 @@ class _DerivedCuts(Cuts):
         units = [(normal / normal.norm(), offset / normal.norm()) for normal, offset in planes]
         return [Cut(normal, offset, {None: normal}) for normal, offset in units]
 
-    def multipliers_from_shares(self, x: Vector, shares: Shares) -> Any:
+    def multipliers_from_shares(self, x: Vector, shares: Shares) -> object:
         return multipliers_of(self._set, x, shares.get(None, self.space.zero()))
 
     def _given(self, x: Vector) -> list[tuple[Vector, float]]:
