@@ -16,7 +16,7 @@ from hilbertvi.cli.problems import entry_for, errors_for, meshes_for, parameters
 from hilbertvi.pictures.studies import compare
 from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.validation import require_integer, require_positive
-from hilbertvi.studies import storage
+from hilbertvi.studies import json_form
 from hilbertvi.studies.adaptive import adaptive_study
 from hilbertvi.studies.pool import IsolatedPool
 from hilbertvi.studies.refinement import refinement_study
@@ -91,7 +91,7 @@ def _report_study(study: Study, paths: dict[str, str], single: bool) -> None:
     summary = f"{study.problem}, {level.dofs} unknowns\n{level.result}" if single else str(study)
     summary += f"\nError: {level.error:.4e}" if single and level.error is not None else ""
     writers = {
-        "json": text_writer(lambda: storage.to_json(study, **(level.as_dict() if single else {}))),
+        "json": text_writer(lambda: json_form.to_json(study, **(level.as_dict() if single else {}))),
         "csv": text_writer(study.to_csv),
         "latex": text_writer(study.to_latex),
         "plot": picture_writer(level.result.plot if single and level.result else study.plot),

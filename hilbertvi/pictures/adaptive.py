@@ -9,15 +9,15 @@ import numpy as np
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.pictures.figure import COLOURS, drawable, finish, panels, tick_at_counts
 from hilbertvi.spaces.files import PathLike
-from hilbertvi.studies.study import Study
 from hilbertvi.studies.tables import estimate_label, title
+from hilbertvi.studies.view import StudyView
 
 MAX_DRAWN_CELLS = {2: 100_000, 3: 200_000}  # the edges of more would merge into grey
 
 
-def plot_adaptive(study: Study, path: PathLike | None) -> Any:
+def plot_adaptive(study: StudyView, uniform: StudyView | None, path: PathLike | None) -> Any:
     solved = [level for level in study.levels if level.mesh is not None]
-    solution, uniform = drawable(solved[-1].solution) if solved else None, study.uniform
+    solution = drawable(solved[-1].solution) if solved else None
     with panels(title(study), 1 + (solution is not None) + bool(solved), path) as (figure, axes):
         _errors(axes[0], study, uniform)
         if solution is not None:
@@ -27,7 +27,7 @@ def plot_adaptive(study: Study, path: PathLike | None) -> Any:
     return figure
 
 
-def _errors(ax: Any, study: Study, uniform: Study | None) -> None:
+def _errors(ax: Any, study: StudyView, uniform: StudyView | None) -> None:
     for name, own, colour, marker in (("adaptive", study, COLOURS[0], "o"), ("uniform", uniform, COLOURS[1], "s")):
         if own is None:
             continue

@@ -11,7 +11,7 @@ import numpy as np
 from hilbertvi.pictures.figure import COLOURS, MARKERS, finish, panels, style
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.studies.level import Level
-from hilbertvi.studies.study import Study
+from hilbertvi.studies.view import StudyView
 
 LABELS = {"distance": "relative distance to the solution", "evaluations": "evaluations of F"}
 MESH_DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (1, 3)))
@@ -19,7 +19,7 @@ RUNAWAY = 1e4  # times the highest start
 LONG = 100  # by this ratio of the longest run to the shortest, the axis is logarithmic
 
 
-def plot_traces(studies: Mapping[str, Study], x: str, y: str, path: PathLike | None) -> Any:
+def plot_traces(studies: Mapping[str, StudyView], x: str, y: str, path: PathLike | None) -> Any:
     """A colour for each study, and dashes for each mesh."""
     runs = [(i, v) for i, study in enumerate(studies.values()) for v in study.levels if v.status != "failed"]
     sizes = list(dict.fromkeys(level.label for _, level in runs))

@@ -1,4 +1,4 @@
-"""The JSON form of a study."""
+"""Reads a study from its JSON form, and checks it."""
 
 from __future__ import annotations
 
@@ -7,21 +7,11 @@ from types import NoneType
 from typing import Any
 
 from hilbertvi.spaces.files import PathLike
-from hilbertvi.storage.documents import checked, dumped, is_of, read_document, reporting_damage
+from hilbertvi.storage.documents import checked, is_of, read_document, reporting_damage
+from hilbertvi.studies.json_form import FORMAT, NUMBER, STUDY_TYPES
 from hilbertvi.studies.level import COLUMNS, Level
 from hilbertvi.studies.study import Study
 
-FORMAT = 2
-
-NUMBER = (int, float, NoneType)
-STUDY_TYPES = {
-    "problem": (str,),
-    "method": (str,),
-    "geometry": (str,),
-    "error_kind": (str,),
-    "interrupted": (bool,),
-    "accuracy": NUMBER,
-}
 LEVEL_TYPES = {
     **dict.fromkeys(("cells", "dofs"), (int, NoneType)),
     **dict.fromkeys(("iterations", "inner_iterations", "evaluations", "projections", "active_set_steps"), (int,)),
@@ -32,20 +22,6 @@ LEVEL_TYPES = {
     "seconds": (int, float),
     **dict.fromkeys(("history", "assumptions"), (list,)),
 }
-
-
-def to_json(study: Study, **extra: Any) -> str:
-    # A file gets the oldest format that holds all of it, so that an earlier release can open it too.
-    is_plain = study.accuracy is None and not any(v.estimate is not None or v.trace or v.errors for v in study.levels)
-    document = {"format": 1 if is_plain else FORMAT, **_fields_of(study), **extra}
-    if (uniform := vars(study).get("uniform")) is not None:  # only if it has been run
-        document["uniform"] = _fields_of(uniform)
-    return dumped(document)
-
-
-def _fields_of(study: Study) -> dict[str, Any]:
-    fields = {name: getattr(study, name) for name in STUDY_TYPES}
-    return {**fields, "reached": study.reached, "levels": [level.as_dict() for level in study.levels]}
 
 
 def load_study(path: PathLike) -> Study:

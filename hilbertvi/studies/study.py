@@ -7,9 +7,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from hilbertvi.pictures.adaptive import plot_adaptive
+from hilbertvi.pictures.refinement import plot_study
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.spaces.validation import require_finite
 from hilbertvi.storage.documents import written
+from hilbertvi.studies import json_form, tables
 from hilbertvi.studies.level import Level
 
 
@@ -68,37 +71,26 @@ class Study:
 
         For an adaptive study it draws the errors beside those of `uniform`, the solution and the mesh.
         """
-        from hilbertvi.pictures.adaptive import plot_adaptive
-        from hilbertvi.pictures.studies import plot_study
-
-        return (plot_study if self.accuracy is None else plot_adaptive)(self, path)
+        if self.accuracy is None:
+            return plot_study(self, self.exact, path)
+        return plot_adaptive(self, self.uniform, path)
 
     def to_json(self, path: PathLike | None = None) -> str:
         """Everything but the solutions, in the form that `load_study` reads."""
-        from hilbertvi.studies.storage import to_json
-
-        return written(to_json(self), path)
+        return written(json_form.to_json(self), path)
 
     def to_csv(self, path: PathLike | None = None) -> str:
-        from hilbertvi.studies.tables import to_csv
-
-        return written(to_csv(self), path)
+        return written(tables.to_csv(self), path)
 
     def to_latex(self, path: PathLike | None = None) -> str:
         """A tabular environment that needs no package."""
-        from hilbertvi.studies.tables import to_latex
-
-        return written(to_latex(self), path)
+        return written(tables.to_latex(self), path)
 
     def to_html(self, path: PathLike | None = None) -> str:
-        from hilbertvi.studies.tables import to_html
-
-        return written(to_html(self), path)
+        return written(tables.to_html(self), path)
 
     def __repr__(self) -> str:
-        from hilbertvi.studies.tables import to_text
-
-        return to_text(self)
+        return tables.to_text(self)
 
     def _repr_html_(self) -> str:
         return self.to_html()

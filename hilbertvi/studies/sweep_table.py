@@ -6,6 +6,7 @@ import itertools
 from dataclasses import dataclass
 from typing import Any
 
+from hilbertvi.pictures.traces import plot_profile
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.spaces.optional import optional
 from hilbertvi.storage import documents
@@ -71,8 +72,6 @@ class Sweep:
 
         `cost` and `to` are as for `to_latex`. Returns the Matplotlib figure, and saves it if given a path.
         """
-        from hilbertvi.pictures.traces import plot_profile
-
         return plot_profile(performance_ratios(self.runs, cost, to), cost, path)
 
     def _grid(self) -> list[list[str]]:

@@ -13,7 +13,7 @@ from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.spaces.validation import printable
 from hilbertvi.studies.level import COLUMNS, ESTIMATE_COLUMNS, WORK_COLUMNS, Level
 from hilbertvi.studies.rates import is_resolved
-from hilbertvi.studies.study import Study
+from hilbertvi.studies.view import StudyView
 
 NOTE_WIDTH = 40  # LaTeX does not break a line in a table
 LATEX_ESCAPES = str.maketrans(
@@ -31,12 +31,12 @@ LATEX_ESCAPES = str.maketrans(
 )
 
 
-def title(study: Study) -> str:
+def title(study: StudyView) -> str:
     geometry = " in the Euclidean geometry" if study.geometry == "euclidean" else ""
     return printable(f"{study.problem}: {study.method}{geometry}")
 
 
-def error_label(study: Study) -> str:
+def error_label(study: StudyView) -> str:
     return "estimated error" if study.error_kind == "estimated" else "error"
 
 
@@ -44,11 +44,11 @@ def failures(levels: Iterable[Level]) -> list[str]:
     return [f"Failed on {level.cells} cells: {level.message}" for level in levels if level.status == "failed"]
 
 
-def has_estimates(study: Study) -> bool:
+def has_estimates(study: StudyView) -> bool:
     return any(level.estimate is not None for level in study.levels)
 
 
-def estimate_label(study: Study) -> str:
+def estimate_label(study: StudyView) -> str:
     return "bound" if all(v.guaranteed for v in study.levels if v.estimate is not None) else "estimate"
 
 
@@ -84,12 +84,12 @@ def rows_of(table: list[list[str]]) -> list[list[str]]:
     return list(map(list, zip(*table, strict=True)))
 
 
-def _grid(study: Study) -> list[list[str]]:
+def _grid(study: StudyView) -> list[list[str]]:
     repeats_estimate = study.error_kind == "estimated" and has_estimates(study)
     return rows_of(columns(study.levels, None if repeats_estimate else error_label(study)))
 
 
-def _estimate_notes(study: Study) -> list[str]:
+def _estimate_notes(study: StudyView) -> list[str]:
     last = next(level for level in reversed(study.levels) if level.estimate is not None)
     notes = []
     if study.accuracy is not None:
@@ -103,7 +103,7 @@ def _estimate_notes(study: Study) -> list[str]:
     return [*notes, lead, *(f"- {assumption}" for assumption in last.assumptions)]
 
 
-def _notes(study: Study) -> list[str]:
+def _notes(study: StudyView) -> list[str]:
     notes = [f"Certificate: {', '.join(dict.fromkeys(v.certificate for v in study.levels if v.certificate))}."]
     if any(level.active_set_steps for level in study.levels):
         notes.append("Steps are those of the active-set method within the iterations; each solves a linear system.")
@@ -118,7 +118,7 @@ def _notes(study: Study) -> list[str]:
     return notes + failures(study.levels)
 
 
-def to_text(study: Study) -> str:
+def to_text(study: StudyView) -> str:
     return text_table(title(study), _grid(study), _notes(study))
 
 
@@ -129,7 +129,7 @@ def text_table(caption: str, grid: list[list[str]], notes: list[str], last_is_te
     return "\n".join(map(printable, [caption, *lines, *notes]))
 
 
-def to_html(study: Study) -> str:
+def to_html(study: StudyView) -> str:
     return html_table(title(study), _grid(study), _notes(study))
 
 
@@ -146,7 +146,7 @@ def html_table(caption: str, grid: list[list[str]], notes: list[str]) -> str:
     return "\n".join([*lines, "</table>", ""])
 
 
-def to_latex(study: Study) -> str:
+def to_latex(study: StudyView) -> str:
     return latex_table(title(study), _grid(study), _notes(study))
 
 
@@ -167,7 +167,7 @@ def _latex_row(cells: list[str]) -> str:
     return "{}" + line if line.startswith(("[", "*")) else line  # or it would be read as part of the line break
 
 
-def to_csv(study: Study) -> str:
+def to_csv(study: StudyView) -> str:
     labels = {name: getattr(study, name) for name in ("problem", "method", "geometry", "error_kind")}
     rows = [{**{name: level[name] for name in COLUMNS}, **labels, **further_fields(level)} for level in study.levels]
     return csv_of_rows(rows)

@@ -1,0 +1,119 @@
+"""The picture of a refinement study, and the panels that `compare` shares with it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hilbertvi.discretizations.assembly.evaluation import evaluate
+from hilbertvi.discretizations.assembly.functions import as_expression
+from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
+from hilbertvi.discretizations.meshes.geometry import Geometry
+from hilbertvi.pictures.figure import drawable, finish, panels, style, tick_at_counts
+from hilbertvi.spaces.files import PathLike
+from hilbertvi.studies.level import Level
+from hilbertvi.studies.tables import error_label, title
+from hilbertvi.studies.view import StudyView
+
+LEGEND_ROW = 0.075  # of a panel's height
+
+
+def plot_study(study: StudyView, exact: object, path: PathLike | None) -> Any:
+    solutions = [(level.label, x) for level in study.levels if (x := drawable(level.solution)) is not None]
+    with panels(title(study), 4 if solutions else 3, path) as (figure, axes):
+        if solutions:
+            _solutions(axes.pop(0), solutions, exact)
+        draw_errors(axes[0], {error_label(study): study})
+        _counts(axes[1], study)
+        draw_histories(axes[2], [(level.label, level) for level in study.levels])
+    return figure
+
+
+def _solutions(ax: Any, solutions: Sequence[tuple[str, MeshVector]], exact: Any) -> None:
+    label, finest = solutions[-1]
+    if finest.space.mesh.points.shape[1] > 1:
+        finest.plot(ax).set_title(f"Solution on {label}")
+        return
+    for i, (label, x) in enumerate(solutions):
+        x.plot(ax, label=label, linewidth=1.3, **style(i, marker=False))
+    if exact is not None:
+        mesh = solutions[-1][1].space.mesh
+        count = max(1, 1000 // mesh.num_cells)
+        sites = Geometry(mesh, mesh.cells_in_order, (np.arange(count)[:, None] + 0.5) / count)
+        ax.plot(
+            sites.points[0],
+            evaluate(as_expression("exact", exact, mesh), sites).ravel(),
+            color="black",
+            linewidth=0.7,
+            label="exact",
+        )
+    finish(ax, "Solutions", "x", "solution")
+
+
+def draw_errors(ax: Any, studies: Mapping[str, StudyView]) -> None:
+    slopes = set()
+    for i, (label, study) in enumerate(studies.items()):
+        if not (levels := [level for level in study.levels if level.error and level.size]):
+            continue
+        sizes, errors = np.array([(level.size, level.error) for level in levels]).T
+        ax.loglog(sizes, errors, label=label, **style(i))
+        _mark_failures(ax, levels, sizes, errors)
+        rates = [level.rate for level in levels if level.rate is not None]
+        if rates and (slope := round(2 * float(np.median(rates))) / 2) > 0 and slope not in slopes:
+            slopes.add(slope)
+            line = 0.5 * (errors / sizes**slope).min() * sizes**slope
+            ax.loglog(
+                sizes, line, color="grey", linewidth=0.9, dashes=(1 + 3 * len(slopes), 2), label=f"slope {slope:g}"
+            )
+    if ax.lines:
+        ax.set_xscale("log", base=2)
+    else:
+        ax.text(0.5, 0.5, "no errors to show", ha="center", transform=ax.transAxes)
+    finish(ax, "Error", "mesh size, cells^(−1/dim)", "error")
+
+
+def _counts(ax: Any, study: StudyView) -> None:
+    counts = "iterations", "inner_iterations", "evaluations", "active_set_steps"
+    quantities = [q for q in counts if any(v[q] for v in study.levels)]
+    draw_count_lines(ax, "count", [(q.replace("_", " "), study, q) for q in quantities])
+
+
+def draw_count_lines(ax: Any, ylabel: str, lines: Sequence[tuple[str, StudyView, str]]) -> None:
+    everything, labels = [1], [""] + [label for label, _, _ in lines]
+    for i, (label, study, quantity) in enumerate(lines):
+        cells = np.array([level.cells or level.dofs or k + 1 for k, level in enumerate(study.levels)])
+        counts = np.array([level[quantity] for level in study.levels])
+        ax.plot(cells, counts, label=label, **style(i))
+        _mark_failures(ax, study.levels, cells, counts)
+        everything += counts.tolist()
+    ax.set_xscale("log", base=2)
+    tick_at_counts(ax, sorted({int(x) for line in ax.lines for x in line.get_xdata()}))
+    # The legend gets a band of its own above the curves.
+    rows = math.ceil(len(ax.get_legend_handles_labels()[0]) / (columns := 2 if len(max(labels, key=len)) < 22 else 1))
+    room = 1 / max(1 - LEGEND_ROW * (rows + 1), 0.4)
+    least, most = max(min(everything[1:], default=1), 1) / 1.5, max(everything)
+    if most > 30 * max(least, 10):
+        ax.set_yscale("log")
+        ax.set_ylim(least, least * (most / least) ** room)
+    else:  # from zero, so that a flat count looks flat
+        ax.set_ylim(0, room * most)
+        ax.locator_params(axis="y", integer=True)
+    finish(ax, "Work", "cells", ylabel, loc="upper center", ncols=columns)
+
+
+def _mark_failures(ax: Any, levels: Sequence[Level], xs: Any, ys: Any) -> None:
+    if failed := [k for k, level in enumerate(levels) if not level.ended_well]:
+        named = any(line.get_label() == "not converged" for line in ax.lines)
+        ax.plot(xs[failed], ys[failed], "x", color="black", markersize=11, label=None if named else "not converged")
+
+
+def draw_histories(ax: Any, levels: Sequence[tuple[str, Level]]) -> None:
+    for i, (label, level) in enumerate(levels):
+        if any(level.history):
+            history = np.array([residual or np.nan for residual in level.history])
+            ax.semilogy(history, label=label, markersize=4, **style(i, marker=len(history) < 40))
+    ax.locator_params(axis="x", integer=True)
+    finish(ax, "Residual history", "iteration", "residual")
