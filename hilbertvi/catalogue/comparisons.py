@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,14 +31,14 @@ MAX_HALVINGS = 900  # the squares of a unit vector's values must not overflow
 def positive_part(mesh: Mesh, degree: int = 0, space: str = "l2") -> VariationalInequality:
     """F(x) = max(x, 0) on the unit ball. Every x ≤ 0 in it is a solution."""
     H = l2_space(mesh, degree, space)
-    return VariationalInequality(PointwiseOperator(H, _ramp, derivative=_slope_of_ramp), Ball(H))
+    return VariationalInequality(PointwiseOperator(H, _ramp, derivative=_ramp_derivative), Ball(H))
 
 
 def _ramp(x: Array) -> Array:
     return np.maximum(x, 0)
 
 
-def _slope_of_ramp(x: Array) -> Array:
+def _ramp_derivative(x: Array) -> Array:
     return 1.0 * (x > 0)
 
 
@@ -79,7 +78,7 @@ def rocket_car(mesh: Mesh, degree: int = 0, space: str = "l2") -> Minimization:
     return Minimization(cost, LowRank(responses, responses) + H.linear_combination(drifts, responses), Box(H, -1, 1))
 
 
-def braking() -> Callable[[Array], Any]:
+def braking() -> Callable[[Array], Array]:
     """The rocket car's control on (0, 5). It switches where the gradient vanishes."""
     switch = brentq(lambda s: ((5 - s) ** 2 - 1.5) * (5 - s) + 6 - 2 * s, 3, 4, xtol=1e-15)
     return lambda t: np.sign(t - switch)

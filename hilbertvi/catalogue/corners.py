@@ -1,7 +1,5 @@
 """Problems on domains with a re-entrant corner, where uniform meshes converge slowly."""
 
-from typing import Any
-
 import numpy as np
 
 from hilbertvi.catalogue.entry import Entry
@@ -44,7 +42,7 @@ def _polar(x: Array) -> tuple[Array, Array, Array]:
 
 
 def _cut_off(s: Array) -> tuple[Array, Array, Array]:
-    """With its first two derivatives in the radius."""
+    """The cut-off function, with its first two derivatives in the radius."""
     both = s * (1 - s)
     return 1 - s * s * s * (10 - s * (15 - 6 * s)), -60 * both * both, -240 * both * (1 - 2 * s)
 
@@ -54,17 +52,17 @@ def singular(x: Array) -> Array:
     return np.cbrt(r) ** 2 * _cut_off(s)[0] * np.sin(angle)
 
 
-def singular_gradient(x: Array) -> Any:
+def singular_gradient(x: Array) -> Array:
     r, angle, s = _polar(x)
-    (g, slope, _), r = _cut_off(s), np.maximum(r, 1e-300)
-    along, around = (2 / 3 * g + r * slope) * np.sin(angle), 2 / 3 * g * np.cos(angle)
+    (g, dg, _), r = _cut_off(s), np.maximum(r, 1e-300)
+    along, around = (2 / 3 * g + r * dg) * np.sin(angle), 2 / 3 * g * np.cos(angle)
     return np.array([along * x[0] - around * x[1], along * x[1] + around * x[0]]) / r / np.cbrt(r)
 
 
 def load_with_multiplier(x: Array) -> Array:
     r, angle, s = _polar(x)
-    _, slope, bend = _cut_off(s)
-    return -(r * bend + 7 / 3 * slope) / np.cbrt(np.maximum(r, 0.25)) * np.sin(angle)
+    _, dg, d2g = _cut_off(s)
+    return -(r * d2g + 7 / 3 * dg) / np.cbrt(np.maximum(r, 0.25)) * np.sin(angle)
 
 
 def load(x: Array) -> Array:

@@ -9,13 +9,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hilbertvi.discretizations.function_spaces.l2 import L2, Quadrature
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
+from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.meshes.grids import interval_mesh
 from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.array_space import Euclidean
-from hilbertvi.spaces.validation import require_choice, require_integer
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array, require_choice, require_integer
 
 SPACES = ("l2", "quadrature")
 
@@ -36,41 +41,42 @@ class Entry:
     method, tol
         What the command line uses unless it is told otherwise.
     gradient
-        That of the solution of a problem in H¹, if it is known.
+        The gradient of the solution of a problem in H¹, if it is known.
     """
 
     name: str
     summary: str
-    build: Callable[..., Any]
-    exact: Callable[..., Any] | None = None
+    build: Callable[..., VariationalInequality]
+    exact: Callable[..., object] | None = None
     cells: tuple[int, ...] = (64, 256, 1024, 4096)
-    mesh: Callable[..., Any] | None = interval_mesh
-    start: Any = None
-    method: Any = None
+    mesh: Callable[..., Mesh] | None = interval_mesh
+    start: object = None
+    method: Method | str | None = None
     tol: float = 1e-8
-    gradient: Any = None
+    gradient: Callable[[Array], ArrayLike] | None = None
     solution_depends_on_start: bool = False
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         """The keyword arguments of `build`, with their defaults."""
         after_mesh = list(inspect.signature(self.build).parameters.values())[1:]
         return {p.name: p.default for p in after_mesh if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
 
-    def solution(self, *size: int, **parameters: Any) -> Any:
+    def solution(self, *size: int, **parameters: object) -> Any:
+        """The known solution for these parameters, in the form that `exact` returns, or None."""
         if self.exact is None:
             return None
         wanted = inspect.signature(self.exact).parameters
         return self.exact(*size, **{k: v for k, v in {**self.parameters, **parameters}.items() if k in wanted})
 
-    def error_in_h1(self, x: Any, **parameters: Any) -> float:
-        """In the norm of the space, which must have numbers for its weights."""
+    def error_in_h1(self, x: MeshVector, **parameters: object) -> float:
+        """The distance from x to the solution in the norm of the space, which must have numbers for its weights."""
         (stiffness, mass), solution = x.space.product_weights, self.solution(**parameters)
         in_l2, in_h1 = x.l2_error(solution), x.h1_error(solution, self.gradient)
         return math.sqrt(stiffness * in_h1**2 + (mass - stiffness) * in_l2**2)
 
-    def distance(self, x: Any, **parameters: Any) -> float:
-        """From the nearest solution of a problem in ℝⁿ."""
+    def distance(self, x: Vector, **parameters: object) -> float:
+        """The distance from x to the nearest solution of a problem in ℝⁿ."""
         found = np.atleast_2d(self.solution(x.space.dim, **parameters))
         return min((x - x.space.vector(row)).norm() for row in found)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from hilbertvi.spaces.sets.preimage import Preimage
 from hilbertvi.spaces.validation import Array, require_between
 
 BALL, CONTACT, NECK = 0.8, 0.5, 0.3125  # radii: of the obstacle, of the contact set, and of the catenoid
-STEEL = 210e9, 0.3
+STEEL = 210e9, 0.3  # Young's modulus in pascals, and Poisson's ratio
 BLOCK = 0.05  # metres
 
 
@@ -93,7 +92,7 @@ def hertz(mesh: Mesh, degree: int = 2, radius: float = 0.1, force: float = 2e6) 
     return VariationalInequality(F, Contact(V, "bottom", lambda x: x[0] ** 2 / (2 * radius), fixed={"left": [0, None]}))
 
 
-_MESHES: dict[str, Any] = {"cells": (16, 32, 64, 128)}
+SQUARES = (16, 32, 64, 128)  # cells along a side
 ENTRIES = (
     Entry(
         "minimal-surface",
@@ -101,16 +100,16 @@ ENTRIES = (
         minimal_surface,
         lambda: catenoid,
         mesh=centred_square,
-        **_MESHES,
+        cells=SQUARES,
     ),
-    Entry("p-laplace", "an obstacle for the p-Laplacian", p_laplace, power_profile, mesh=centred_square, **_MESHES),
+    Entry("p-laplace", "an obstacle for the p-Laplacian", p_laplace, power_profile, mesh=centred_square, cells=SQUARES),
     Entry(
         "plastic-torsion",
         "elastic-plastic torsion, with a bound on the gradient",
         torsion,
         mesh=rectangle_mesh,
-        **_MESHES,
+        cells=SQUARES,
     ),
-    Entry("bingham", "Bingham flow, with the total variation", bingham, mesh=rectangle_mesh, **_MESHES),
+    Entry("bingham", "Bingham flow, with the total variation", bingham, mesh=rectangle_mesh, cells=SQUARES),
     Entry("hertz", "Hertz's contact of a steel cylinder, in SI units", hertz, mesh=steel_block, cells=(8, 16, 32, 64)),
 )

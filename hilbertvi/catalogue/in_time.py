@@ -6,6 +6,7 @@ import functools
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hilbertvi.catalogue.control import LOWER, UPPER, bump, wave
 from hilbertvi.catalogue.entry import Entry
@@ -39,7 +40,7 @@ def _black_scholes(mesh: Mesh, rate: float, volatility: float) -> tuple[Elliptic
     return A, Box(V, lower=_payoff, fixed={"right": 0})
 
 
-def put_values(mesh: Mesh, times: Any, rate: float = 0.05, volatility: float = 0.2, **options: Any) -> Trajectory:
+def put_values(mesh: Mesh, times: ArrayLike, rate: float = 0.05, volatility: float = 0.2, **options: Any) -> Trajectory:
     """The value of an American put, against the price and the time to expiry."""
     return evolve(*_black_scholes(mesh, rate, volatility), _payoff, times, **options)
 

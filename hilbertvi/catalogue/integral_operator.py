@@ -6,7 +6,6 @@ and f = ρw + ∫k(t, s)u*(s)ds, the solution is u* = clip(w, 0, 1).
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import Chebyshev, legendre
@@ -29,7 +28,7 @@ def wave(t: Array) -> Array:
     return 0.5 + np.sin(2 * np.pi * t)
 
 
-def exact() -> Callable[[Array], Any]:
+def exact() -> Callable[[Array], Array]:
     return lambda t: np.clip(wave(t), 0, 1)
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.special import xlogy
@@ -58,7 +57,7 @@ def _power(r: Array, exponent: float, alpha: float) -> Array:
     return factor * np.maximum(r, 0) ** (exponent + 1 - alpha)
 
 
-def abel_control() -> Callable[[Array], Any]:
+def abel_control() -> Callable[[Array], Array]:
     return lambda t: t - 2 * np.maximum(t - ARRIVAL, 0)
 
 

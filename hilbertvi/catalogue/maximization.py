@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from hilbertvi.catalogue.entry import Entry, l2_space, nodal_l2_space, of_size, 
 from hilbertvi.discretizations.integral.volterra import Volterra
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.problems.maximization import ConvexMaximization
-from hilbertvi.spaces.operators.linear import Identity
+from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.sets.ball import Ball
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
@@ -25,7 +24,7 @@ def _linear(direction: Vector, C: ConvexSet) -> ConvexMaximization:
     return ConvexMaximization(direction.inner, lambda x: direction, C)
 
 
-def _half_square(K: Any, C: ConvexSet) -> ConvexMaximization:
+def _half_square(K: LinearOperator, C: ConvexSet) -> ConvexMaximization:
     return ConvexMaximization(lambda x: K(x).norm() ** 2 / 2, K.adjoint @ K, C)
 
 

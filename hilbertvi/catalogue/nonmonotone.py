@@ -1,7 +1,5 @@
 """Games, markets and networks."""
 
-from typing import Any
-
 import numpy as np
 
 from hilbertvi.catalogue.entry import Entry, l2_space, of_size, without_mesh
@@ -55,7 +53,7 @@ def kojima_shindo(n: int) -> VariationalInequality:
 
 
 def cournot(n: int) -> VariationalInequality:
-    """Of Murphy, Sherali and Soyster (1982). F is not defined at zero."""
+    """The oligopoly of Murphy, Sherali and Soyster (1982). F is not defined at zero."""
     H = of_size(n, 5)
     costs = np.array([10, 8, 6, 4, 2])
     exponents = np.array([1.2, 1.1, 1, 0.9, 0.8])
@@ -82,7 +80,7 @@ def game(n: int, seed: int = 0) -> VariationalInequality:
     )
     C = ProductSet(*[Simplex(Euclidean(n))] * 3)
 
-    def F(x: Any) -> Vector:
+    def F(x: Vector) -> Vector:
         a, b, c = x.raw.reshape(3, n)
         return C.space.vector(np.concatenate([losses[0] @ c @ b, a @ (losses[1] @ c), a @ (b @ losses[2])]))
 

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -13,15 +12,17 @@ from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.operators.elliptic import EllipticOperator
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.terms.l1_norm import L1Norm
 from hilbertvi.spaces.validation import Array, require_finite, require_nonnegative
 
+# Beyond the contact the membrane is LOG_OFFSET − LOG_SLOPE·log r. It meets the dome with the same slope.
 CONTACT_RADIUS, LOG_SLOPE, LOG_OFFSET = 0.697965148223374, 0.680259411891719, 0.471519893402112
-INFLOW = 0.5667939300468
+INFLOW = 0.5667939300468  # the value of the convection problem at its left end
 
 
-def _energy(V: H1, load: float, feasible_set: Any, nonsmooth: L1Norm | None = None) -> Minimization:
+def _energy(V: H1, load: float, feasible_set: ConvexSet | H1, nonsmooth: L1Norm | None = None) -> Minimization:
     """∫½|∇u|² − load·u."""
     A, f = EllipticOperator(V), V.load(require_finite("load", load))
     return Minimization(lambda u: u.inner(A(u) / 2 - f), A - f, feasible_set, nonsmooth=nonsmooth)
@@ -82,7 +83,7 @@ def convected(x: Array) -> Array:
     return 0.1 * np.expm1(10 * t) - t
 
 
-SQUARES = (16, 32, 64, 128)
+SQUARES = (16, 32, 64, 128)  # cells along a side
 ENTRIES = (
     Entry(
         "hemisphere",

@@ -6,7 +6,7 @@ single subgradient, as in the paper; with `cuts="several"` it gives more at once
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,23 +16,24 @@ from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import MatrixOperator
+from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.sublevel import Sublevel
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.terms.l1_norm import L1Norm
 from hilbertvi.spaces.validation import Array, Matrix, require_choice, require_integer
 
-MAX_CUTS = 10
-MARKETS, RESOURCES = 15, 25
+MAX_CUTS = 10  # from one point with cuts="several". Further violated pieces are mixed into one more cut.
+MARKETS, RESOURCES = 15, 25  # of the Cournot problem
 
 
 class _Pieces(NamedTuple):
-    """c = max(values(x)). `slope(x, w)` is the gradient of Σwᵢ·valueᵢ."""
+    """c = max(values(x)). `gradient(x, w)` is the gradient of Σwᵢ·valueᵢ."""
 
     values: Callable[[Array], Array]
-    slope: Callable[[Array, Array], Array]
+    gradient: Callable[[Array, Array], Array]
 
 
-def _maximum(H: Euclidean, pieces: _Pieces, cuts: str, slater_point: Any) -> Sublevel:
+def _maximum(H: Euclidean, pieces: _Pieces, cuts: str, slater_point: Vector | float | None) -> Sublevel:
     require_choice("cuts", cuts, ("one", "several"))
 
     def minorants(x: Vector) -> list[tuple[float, Vector]]:
@@ -42,7 +43,7 @@ def _maximum(H: Euclidean, pieces: _Pieces, cuts: str, slater_point: Any) -> Sub
         mixtures = [(np.arange(len(values)) == i) * 1.0 for i in worst if i == worst[0] or values[i] > 0]
         if cuts == "several" and np.count_nonzero(positive) > MAX_CUTS:
             mixtures.append(positive / positive.sum())
-        return [(w @ values, H.vector(pieces.slope(x.raw, w))) for w in mixtures]
+        return [(w @ values, H.vector(pieces.gradient(x.raw, w))) for w in mixtures]
 
     return Sublevel(H, lambda x: pieces.values(x.raw).max(), minorants, slater_point)
 
@@ -58,7 +59,7 @@ def _skew(rng: np.random.Generator, n: int) -> Matrix:
     return half - half.T
 
 
-def _planted(H: Euclidean, matrix: Matrix, solution: Array, normal: Array) -> Any:
+def _planted(H: Euclidean, matrix: Matrix, solution: Array, normal: Array) -> Operator:
     A: LinearOperator = MatrixOperator(H, H, action=matrix)
     return A - H.vector(matrix @ solution + normal)
 
@@ -86,7 +87,7 @@ def quadratics(n: int, seed: int = 0, cuts: str = "several") -> VariationalInequ
     )
     A = _random_sparse(rng, 2 * n, n) / 2 + sp.eye_array(2 * n, n)
     multipliers = (np.arange(count) < active) * rng.uniform(0.5, 1.5, count) / active
-    F = _planted(H, A.T @ A + _skew(rng, n), solution, pieces.slope(solution, multipliers))
+    F = _planted(H, A.T @ A + _skew(rng, n), solution, pieces.gradient(solution, multipliers))
     return VariationalInequality(F, _maximum(H, pieces, cuts, H.zero()))
 
 
@@ -145,7 +146,7 @@ def cournot(n: int, seed: int = 0, cuts: str = "several") -> VariationalInequali
     capacity = use @ solution * np.where(scarce, 1, 1.2)
     pieces = _Pieces(lambda x: np.append(-x, use @ x - capacity), lambda x, w: w[n:] @ use - w[:n])
     multipliers = np.append(solution == 0, scarce) * rng.uniform(0.5, 1.5, n + RESOURCES)
-    F = _planted(H, matrix + _skew(rng, n), solution, pieces.slope(solution, multipliers))
+    F = _planted(H, matrix + _skew(rng, n), solution, pieces.gradient(solution, multipliers))
     return VariationalInequality(F, _maximum(H, pieces, cuts, 0.1))
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hilbertvi.catalogue.entry import Entry, nodal_l2_space, of_size
 from hilbertvi.discretizations.integral.volterra import Volterra
@@ -56,7 +57,7 @@ EXAMPLES: dict[int, tuple[Callable[..., Any], ...]] = {
 }
 
 
-def _linear(H: Euclidean, a: Callable[[float], Any], b: Callable[[float], float]) -> SemiInfinite:
+def _linear(H: Euclidean, a: Callable[[float], ArrayLike], b: Callable[[float], float]) -> SemiInfinite:
     return SemiInfinite(H, lambda x, t: x.raw.dot(a(t)) - b(t), lambda x, t: H.vector(a(t)))
 
 
@@ -71,7 +72,7 @@ def kono_solution(n: int) -> Array:
 
 
 def tfi3(n: int) -> Minimization:
-    """Of Tanaka, Fukushima and Ibaraki (1988). CUTEst gives the value 4.3011837737."""
+    """The problem of Tanaka, Fukushima and Ibaraki (1988). CUTEst gives the value 4.3011837737."""
     H = of_size(n, 3)
     C = _linear(H, lambda t: [-1, -t, -t * t], lambda t: -1 / (1 + t * t))
     return Minimization(lambda x: np.exp(x.raw).sum(), lambda x: H.vector(np.exp(x.raw)), C)

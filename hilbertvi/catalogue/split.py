@@ -75,7 +75,7 @@ def selection(n: int) -> SplitProblem:
 def hammerstein(mesh: Mesh, degree: int = 1, space: str = "l2", variant: str = "manufactured") -> SplitProblem:
     """Example 5.2. We read the paper's sin(10x(t)), which gives no convex set, as sin 10t."""
     problem = unit_ball.build(mesh, degree, space, variant)
-    H: Any = problem.space
+    H = problem.space
     g: Any = {"gradient": Identity(H), "lipschitz": 1} if variant == "published" else {}
     return SplitProblem(problem, 3 * Identity(H), HalfSpace(H.project(lambda t: np.sin(10 * t)), 1), **g)
 

@@ -6,7 +6,7 @@ variant shifts F so that √2 sin πt solves it, on the sphere and with multipli
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy.integrate import quad
@@ -24,15 +24,15 @@ VARIANTS = ("manufactured", "published")
 SPREAD = math.sqrt(math.e**2 - 1) / (2 * math.e)  # the Lipschitz constant of F − I
 
 
-def weight(t: Any) -> Any:
+def weight(t: Array) -> Array:
     return t * np.exp(t)
 
 
-def arch(t: Any) -> Any:
+def arch(t: Array) -> Array:
     return math.sqrt(2) * np.sin(np.pi * t)
 
 
-def exact(variant: str = "manufactured") -> Any:
+def exact(variant: str = "manufactured") -> Callable[[Array], Array] | float:
     return arch if variant == "manufactured" else 0.0
 
 

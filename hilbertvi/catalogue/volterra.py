@@ -62,8 +62,8 @@ def build_sublevel(
         return max(((y(t), t) for t in (y.argmax(), (-y).argmax())), key=lambda pair: abs(pair[0]))
 
     def subgradient(u: Vector) -> Vector:
-        height, t = peak(u)
-        return math.copysign(1, height) * K.adjoint(K.codomain.dirac(t))
+        value, t = peak(u)
+        return math.copysign(1, value) * K.adjoint(K.codomain.dirac(t))
 
     C = Sublevel(F.domain, lambda u: abs(peak(u)[0]) - bound, subgradient, F.domain.zero())
     problem = VariationalInequality(F, C)
@@ -74,7 +74,7 @@ def build_sublevel(
 
 def exact(
     rho: float = 0.05, gamma: float = 0.1, target: float = 1.0, bound: float = 0.6
-) -> Callable[[Array], Any] | None:
+) -> Callable[[Array], Array] | None:
     """The state y rises to the bound, stays there on [t₁, t₂], and leaves it.
 
     Off the bound it solves ρy″ + 2γy′ − y + target = 0. Returns None if the solution has another shape.

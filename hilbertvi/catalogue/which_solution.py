@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -24,11 +23,14 @@ def start(t: Array) -> Array:
     return 4 * t - 2
 
 
-def nearest() -> Callable[[Array], Any]:
-    """To the start."""
+def nearest() -> Callable[[Array], Array]:
+    """The solution that is nearest to the start."""
     return lambda t: np.maximum(4 * t - 4 + 2 * math.sqrt(2), 0)
 
 
 SUMMARY = "every density is a solution; the error is to the one nearest the start"
-SETTINGS: dict[str, Any] = {"start": start, "method": "fspa", "tol": 1e-6, "solution_depends_on_start": True}
-ENTRIES = (Entry("which-solution", SUMMARY, build, nearest, **SETTINGS),)
+ENTRIES = (
+    Entry(
+        "which-solution", SUMMARY, build, nearest, start=start, method="fspa", tol=1e-6, solution_depends_on_start=True
+    ),
+)

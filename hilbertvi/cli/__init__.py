@@ -60,7 +60,7 @@ def _list() -> int:
 
 
 def _explain(error: Exception, name: str | None) -> str:
-    """One line. If it arose in a user's file, it says where."""
+    """The error in one line. If it arose in a user's file, it says where."""
     if isinstance(error, MemoryError):
         return "out of memory; use fewer cells or a lower degree"
     text = str(error) if isinstance(error, ValueError | TypeError | OSError) else f"{type(error).__name__}: {error}"

@@ -13,6 +13,7 @@ from hilbertvi.catalogue.entry import Entry
 from hilbertvi.cli.methods import method_from
 from hilbertvi.cli.outputs import keeping_stdout_clean, paths_for, picture_writer, report, text_writer
 from hilbertvi.cli.problems import entry_for, errors_for, meshes_for, parameters_for, start_for
+from hilbertvi.discretizations.meshes.mesh import require_mesh
 from hilbertvi.pictures.studies import compare
 from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.validation import require_integer, require_positive
@@ -22,7 +23,7 @@ from hilbertvi.studies.pool import IsolatedPool
 from hilbertvi.studies.refinement import refinement_study
 from hilbertvi.studies.study import Study
 from hilbertvi.studies.sweep import sweep
-from hilbertvi.studies.sweep_file import Record, SweepFile
+from hilbertvi.studies.sweep_file import Parameter, Record, SweepFile
 from hilbertvi.studies.sweep_table import Sweep
 
 
@@ -47,7 +48,7 @@ def run_studies(options: argparse.Namespace) -> int:
     return 0 if succeeded else 1
 
 
-def _study(entry: Entry, parameters: dict[str, Any], options: argparse.Namespace) -> Study:
+def _study(entry: Entry, parameters: dict[str, Parameter], options: argparse.Namespace) -> Study:
     build, meshes = functools.partial(entry.build, **parameters), meshes_for(entry, options)
     settings = {
         **errors_for(entry, parameters, options),
@@ -59,7 +60,7 @@ def _study(entry: Entry, parameters: dict[str, Any], options: argparse.Namespace
         if len(meshes) > 1 or options.jobs is not None:
             raise ValueError("--accuracy makes each mesh from the one before; give --cells one number, and drop --jobs")
         settings.update(max_dofs=options.max_dofs, tol=options.tol)
-        return adaptive_study(build, meshes[0], options.accuracy, **settings)
+        return adaptive_study(build, require_mesh(meshes[0]), options.accuracy, **settings)
     if options.max_dofs is not None:
         raise ValueError("--max-dofs limits an adaptive study; add --accuracy")
     with _pool(options, len(meshes), [options.method or ""]) as pool:
@@ -73,7 +74,9 @@ def _settings(entry: Entry, options: argparse.Namespace) -> dict[str, Any]:
     return {**own, "tol": tol, "start": start_for(entry, options), "name": entry.name}
 
 
-def _pool(options: argparse.Namespace, runs: int, methods: list[str]) -> Any:
+def _pool(
+    options: argparse.Namespace, runs: int, methods: list[str]
+) -> contextlib.AbstractContextManager[IsolatedPool | None]:
     if options.jobs is None:
         return contextlib.nullcontext()
     workers = min(require_integer("--jobs", options.jobs, 1), runs)
@@ -125,7 +128,7 @@ def run_comparison(options: argparse.Namespace) -> int:
 
 
 def _labelled_methods(texts: list[str]) -> dict[str, Method]:
-    """By how they print, or by how they were asked for where two print alike."""
+    """The methods, labelled by how they print, or by how they were asked for where two print alike."""
     methods = {text: method_from(text) for text in texts}
     printed = [repr(method) for method in methods.values()]
     return {(text if printed.count(repr(m)) > 1 else repr(m)): m for text, m in methods.items()}

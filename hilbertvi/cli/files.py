@@ -9,6 +9,7 @@ import importlib.machinery
 import importlib.util
 import sys
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from hilbertvi.solvers.method import Method
@@ -20,10 +21,10 @@ class FromFile:
     def __init__(self, file: str, function: str) -> None:
         self._place, self.__wrapped__ = (file, function), load_name(file, function)
 
-    def __call__(self, *arguments: Any, **parameters: Any) -> Any:
+    def __call__(self, *arguments: object, **parameters: object) -> Any:
         return self.__wrapped__(*arguments, **parameters)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[FromFile], tuple[str, str]]:
         return FromFile, self._place
 
 
@@ -38,8 +39,8 @@ def load_name(file: str, function: str) -> Any:
 
 
 @functools.cache
-def _module_of(file: Path, content: bytes) -> Any:
-    """Run once for each content, so that a class that is named twice is one class."""
+def _module_of(file: Path, content: bytes) -> ModuleType:
+    """The file as a module. It is run once for each content, so that a class that is named twice is one class."""
     name = f"hilbertvi_user_{hashlib.sha256(bytes(file.resolve())).hexdigest()[:8]}"
     loader = importlib.machinery.SourceFileLoader(name, str(file))
     module = importlib.util.module_from_spec(importlib.util.spec_from_loader(name, loader))  # type: ignore[arg-type]

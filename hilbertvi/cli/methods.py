@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import re
-from typing import Any
 
 from hilbertvi.cli.files import load_name, place_of
 from hilbertvi.solvers.method import Method
@@ -12,7 +11,7 @@ from hilbertvi.solvers.selection import METHODS, as_method
 
 
 def method_from(text: str) -> Method:
-    """For "fspa", "fspa(memory=0)" or "mine.py:Golden(step=0.1)"."""
+    """The method that a text names, such as "fspa", "fspa(memory=0)" or "mine.py:Golden(step=0.1)"."""
     if not (match := re.fullmatch(r"\s*(.*\.py:\w+|[\w.-]+)\s*(\(.*\))?\s*", text, re.DOTALL | re.IGNORECASE)):
         raise ValueError(f"cannot read the method {text!r}. Write NAME, NAME(KEY=VALUE, ...) or FILE.py:CLASS.")
     arguments, options = _literals(match[2] or "()", text)
@@ -29,7 +28,7 @@ def _usual_name(name: str) -> str:
     return {kind.__name__: key for key, kind in METHODS.items()}.get(name, name)
 
 
-def _literals(brackets: str, text: str) -> tuple[list[Any], dict[str, Any]]:
+def _literals(brackets: str, text: str) -> tuple[list[object], dict[str, object]]:
     try:
         call = ast.parse(f"f{brackets}", mode="eval").body
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and all(k.arg for k in call.keywords)):
@@ -42,11 +41,11 @@ def _literals(brackets: str, text: str) -> tuple[list[Any], dict[str, Any]]:
         ) from None
 
 
-def _literal(node: ast.expr) -> Any:
+def _literal(node: ast.expr) -> object:
     if isinstance(node, ast.Name):  # a shell takes the quotes from a word
         return word_value(node.id)
     return ast.literal_eval(node)
 
 
-def word_value(word: str) -> Any:
+def word_value(word: str) -> bool | str | None:
     return {"true": True, "false": False, "none": None}.get(word.lower(), word)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
-from typing import Any
 
 from hilbertvi import __version__
 from hilbertvi.catalogue import MAIN_PROBLEMS
@@ -16,11 +15,15 @@ OUTPUTS = {"json": "JSON", "csv": "CSV", "latex": "a LaTeX table", "plot": "a pi
 PROBLEM_HELP = "a problem from `hilbertvi list`, or FILE.py:FUNCTION for a function of a mesh"
 METHOD_HELP = "a name from `hilbertvi list`, perhaps with parameters as in 'fspa(memory=0)', or FILE.py:CLASS"
 
+AddArgument = Callable[..., argparse.Action]  # the `add_argument` of a command's parser
+
 
 class _Once(argparse.Action):
-    """For an option of which a user might expect every use to count."""
+    """Refuses a second value for an option of which a user might expect every use to count."""
 
-    def __call__(self, parser: Any, namespace: Any, values: Any, option: str | None = None) -> None:
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, values: object, option: str | None = None
+    ) -> None:
         if getattr(namespace, self.dest) not in (None, values):
             remedy = "Use `hilbertvi compare`." if option == "--method" else "Run the command once for each."
             parser.error(f"{option} is given twice, and only one can be used. {remedy}")
@@ -54,7 +57,7 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_common(add: Callable[..., Any], several: bool) -> None:
+def _add_common(add: AddArgument, several: bool) -> None:
     sizes = "cells in each direction, or the size of a problem with no mesh"
     add("--cells", action=_Once, type=int, nargs="+" if several else 1, metavar="N", help=sizes)
     add("--degree", type=int, metavar="P", help="polynomial degree")
@@ -74,7 +77,7 @@ def _add_common(add: Callable[..., Any], several: bool) -> None:
         add(f"--{kind}", action=_Once, metavar="PATH", help=f"write {OUTPUTS[kind]}; - is standard output")
 
 
-def _add_for_study(add: Callable[..., Any]) -> None:
+def _add_for_study(add: AddArgument) -> None:
     add("--warm-start", action="store_true", help="start each mesh from the solution before")
     add("--accuracy", type=float, metavar="E", help="refine adaptively, to this distance from the true solution")
     add("--max-dofs", type=int, metavar="N", help="the most unknowns that --accuracy may use")
@@ -82,7 +85,7 @@ def _add_for_study(add: Callable[..., Any]) -> None:
     add("--strong-monotonicity", type=float, metavar="MU", help="declare the modulus of F, for a guaranteed bound")
 
 
-def _add_for_comparison(add: Callable[..., Any]) -> None:
+def _add_for_comparison(add: AddArgument) -> None:
     add("--method", action="append", required=True, metavar="M", help=f"{METHOD_HELP}; give it once for each")
     add("--geometry", choices=GEOMETRIES, nargs="+", default=["hilbert"], help="euclidean: as an array solver would")
     add("--to", type=float, metavar="D", help="count until this relative distance, and not until convergence")

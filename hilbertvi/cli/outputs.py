@@ -11,17 +11,19 @@ import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from hilbertvi.cli.options import OUTPUTS
 from hilbertvi.pictures.figure import require_picture_path
-from hilbertvi.spaces.files import require_writable, write_text
+from hilbertvi.spaces.files import PathLike, require_writable, write_text
 
-Writer = Callable[[str], Any]
+Writer = Callable[[str], object]  # writes one output to a path
 
 
 def paths_for(options: argparse.Namespace, name: str | None) -> dict[str, str]:
-    """They are checked before any work starts. With several problems, each one's `name` goes before the extension."""
+    """The path of each output, checked before any work starts.
+
+    With several problems, each one's `name` goes before the extension.
+    """
     paths = {kind: path for kind in OUTPUTS if (path := getattr(options, kind)) is not None}
     if len({path if path == "-" else Path(path).resolve() for path in paths.values()}) < len(paths):
         raise ValueError("two outputs have the same path; give each its own")
@@ -35,14 +37,15 @@ def paths_for(options: argparse.Namespace, name: str | None) -> dict[str, str]:
     return paths
 
 
-def keeping_stdout_clean(paths: dict[str, str]) -> Any:
+def keeping_stdout_clean(paths: dict[str, str]) -> contextlib.AbstractContextManager[object]:
     return contextlib.redirect_stdout(sys.stderr) if "-" in paths.values() else contextlib.nullcontext()
 
 
 def report(summary: str, writers: dict[str, Writer], paths: dict[str, str]) -> None:
     stream, failures = sys.stderr if "-" in paths.values() else sys.stdout, []
-    outputs = [functools.partial(writers[kind], path) for kind, path in paths.items()]
-    for output in (functools.partial(print, summary, end="\n\n", file=stream, flush=True), *outputs):
+    outputs: list[Callable[[], object]] = [functools.partial(print, summary, end="\n\n", file=stream, flush=True)]
+    outputs += [functools.partial(writers[kind], path) for kind, path in paths.items()]
+    for output in outputs:
         try:
             output()
         except Exception as error:
@@ -57,7 +60,7 @@ def text_writer(make: Callable[[], str]) -> Writer:
     return lambda path: sys.stdout.write(make()) if path == "-" else write_text(path, make())
 
 
-def picture_writer(plot: Callable[[Any], Any]) -> Writer:
+def picture_writer(plot: Callable[[PathLike], object]) -> Writer:
     def write(path: str) -> None:
         if path != "-":
             plot(path)

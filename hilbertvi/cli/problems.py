@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 from hilbertvi.catalogue import PROBLEMS
@@ -15,8 +16,10 @@ from hilbertvi.discretizations.files.mesh_files import read_mesh
 from hilbertvi.discretizations.meshes.grids import interval_mesh
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.validation import require_choice, require_integer
+from hilbertvi.studies.sweep_file import Parameter
 
-FIRST_ADAPTIVE_CELLS, FILE_REFINEMENTS = 8, 2
+FIRST_ADAPTIVE_CELLS = 8  # in each direction: a coarse start leaves it to the estimate where the cells go
+FILE_REFINEMENTS = 2  # three meshes are the fewest that give a rate without a known solution
 
 
 def entry_for(name: str) -> Entry:
@@ -26,7 +29,7 @@ def entry_for(name: str) -> Entry:
     return Entry(place[1], "", FromFile(*place))
 
 
-def parameters_for(entry: Entry, options: argparse.Namespace) -> dict[str, Any]:
+def parameters_for(entry: Entry, options: argparse.Namespace) -> dict[str, Parameter]:
     given = {key: value for key in ("degree", "space") if (value := getattr(options, key)) is not None}
     for setting in options.set:
         key, equals, text = setting.partition("=")
@@ -38,14 +41,14 @@ def parameters_for(entry: Entry, options: argparse.Namespace) -> dict[str, Any]:
     return given
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> Parameter:
     for kind in (int, float):
         with contextlib.suppress(ValueError):
             return kind(text)
     return word_value(text)
 
 
-def start_for(entry: Entry, options: argparse.Namespace) -> Any:
+def start_for(entry: Entry, options: argparse.Namespace) -> object:
     if options.start is None:
         return entry.start
     if (place := place_of(options.start)) is not None:
@@ -57,7 +60,7 @@ def start_for(entry: Entry, options: argparse.Namespace) -> Any:
     return numbers[0] if len(numbers) == 1 else numbers
 
 
-def meshes_for(entry: Entry, options: argparse.Namespace) -> list[Any]:
+def meshes_for(entry: Entry, options: argparse.Namespace) -> Sequence[Mesh | int]:
     single = options.command == "solve" or options.accuracy is not None
     if entry.mesh is None:
         given = {"--grading": options.grading != 1, "--bounds": options.bounds, "--mesh": options.mesh}
@@ -78,17 +81,17 @@ def meshes_for(entry: Entry, options: argparse.Namespace) -> list[Any]:
     cells = options.cells or (usual if options.accuracy is None else [min(entry.cells[0], FIRST_ADAPTIVE_CELLS)])
     if entry.mesh is None:
         return list(cells)
-    return [_stretched(entry.mesh(n, grading=options.grading), options.bounds) for n in cells]
+    return [_scaled(entry.mesh(n, grading=options.grading), options.bounds) for n in cells]
 
 
-def _stretched(mesh: Mesh, bounds: list[float] | None) -> Mesh:
-    """So that it spans the bounds along every axis."""
+def _scaled(mesh: Mesh, bounds: list[float] | None) -> Mesh:
+    """The mesh, scaled so that it spans the bounds along every axis."""
     if bounds is None:
         return mesh
     start, end = interval_mesh(1, (bounds[0], bounds[1])).points[:, 0]  # which checks them
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
-    share = (mesh.points - low) / (high - low)
-    return Mesh((1 - share) * start + share * end, mesh.cells, mesh.boundaries, mesh.regions)
+    fraction = (mesh.points - low) / (high - low)
+    return Mesh((1 - fraction) * start + fraction * end, mesh.cells, mesh.boundaries, mesh.regions)
 
 
 def errors_for(entry: Entry, parameters: dict[str, Any], options: argparse.Namespace) -> dict[str, Any]:

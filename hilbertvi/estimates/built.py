@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.driver import require_problem, solve_quietly
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.product import ProductSpace
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.space import Space, V, Vector
 from hilbertvi.stopping.options import Options
+
+M = TypeVar("M")  # the type of the meshes. A study takes any object as one, such as the size of a problem in ℝⁿ.
+Build = Callable[[M], VariationalInequality[V]]  # the user's function from a mesh to the problem on it
 
 
 class Built(NamedTuple):
@@ -19,7 +22,7 @@ class Built(NamedTuple):
     mesh: Mesh
 
 
-def built_on(build: Callable[[Any], Any], mesh: Mesh) -> Built:
+def built_on(build: Build[Mesh, Vector], mesh: Mesh) -> Built:
     problem = build(mesh)
     require_problem("what build returns", problem)
     meshes = [getattr(s.mesh, "whole", s.mesh) for s in factors_of(problem.space) if isinstance(s, MeshSpace)]
@@ -37,7 +40,8 @@ def ignored_mesh(evidence: str) -> ValueError:
     return ValueError(f"build ignores its mesh: {evidence}. Make the spaces from build's argument, as it is.")
 
 
-def factors_of(space: Any) -> Iterator[Any]:
+def factors_of(space: Space) -> Iterator[Space]:
+    """The factors of a product, with nested products flattened. A space that is no product is its own only factor."""
     if isinstance(space, ProductSpace):
         for factor in space.spaces:
             yield from factors_of(factor)

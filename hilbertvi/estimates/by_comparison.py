@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from hilbertvi.discretizations.meshes.ancestry import descends_from, summed_in_a
 from hilbertvi.discretizations.meshes.location import nearest_cells
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.driver import solve_quietly
-from hilbertvi.estimates.built import Built, built_on, factors_of, ignored_mesh
+from hilbertvi.estimates.built import Build, Built, built_on, factors_of, ignored_mesh
 from hilbertvi.estimates.data import data_of
 from hilbertvi.estimates.estimate import ErrorEstimate, indicators_from
 from hilbertvi.result import Result
@@ -30,15 +29,21 @@ from hilbertvi.stopping.options import Options
 # Refinement goes on while the next mesh has at most so many cells, since a coarse one may miss what matters.
 AFFORDABLE_CELLS = {1: 512, 2: 8192, 3: 8192}
 SPARE_CELLS = 4000  # for the features of the data that the mesh misses
-USUAL_FALL = 0.6  # of the error, from a mesh to its refinement. Corners and jumps give 0.63 and 0.71.
-SLOWEST_FALL, UNRESOLVED_FALL = 0.93, 0.8
-LOOSEST, TIGHTEST, SOLVER_SHARE = 1e-6, 1e-12, 0.02
+USUAL_REDUCTION = 0.6  # the factor on the error, from a mesh to its refinement. Corners and jumps give 0.63 and 0.71.
+MAX_REDUCTION = 0.93  # keeps the geometric series of the remaining errors finite
+UNRESOLVED_REDUCTION = 0.8  # data whose own error shrinks by a larger factor than this set the pace
+MAX_TOL = 1e-6  # of the first solve on a finer mesh, which is tightened only if need be
+MIN_TOL = 1e-12  # rounding allows little less, so this is also the relative floor of the estimate
+SOLVER_FRACTION = 0.02  # of the change from mesh to mesh: the solver's error that does not disturb it
 
 
 def by_comparison(
-    build: Callable[[Any], Any], built: Built, x: Vector, method: Method | None, reason: str
+    build: Build[Mesh, Vector], built: Built, x: Vector, method: Method | None, reason: str
 ) -> ErrorEstimate:
-    """`reason` says why there is no bound. `method` is tried where the default fails."""
+    """Estimates the error of x by its distance to the solutions on finer meshes.
+
+    `reason` says why there is no bound. `method` is tried where the default fails.
+    """
     data, latest, notes = data_of(built), x, []
     mesh, is_hiding = resolving_mesh(built.mesh, data, SPARE_CELLS + 2 * built.mesh.num_cells)
     # The error that a hidden feature causes may lie anywhere, but it is the cells that hide it that must be refined.
@@ -67,15 +72,18 @@ def by_comparison(
     if np.array_equal(getattr(x.space, "times", [0]), getattr(latest.space, "times", [1])):
         notes.append("the error of the time steps is left out, since build does not refine them with the mesh")
     difference = latest - carried_over(x, latest.space)
-    fall = _fall(built, data, mesh, changes)
+    reduction = _reduction_factor(built, data, mesh, changes)
     # What is left beyond the finest solution is nearly orthogonal to the difference.
-    value = math.hypot(difference.norm(), changes[-1] * fall / math.sqrt(1 - fall**2))
-    squares = sum(_shares(part, built.mesh) for part in _parts(difference))
+    value = math.hypot(difference.norm(), changes[-1] * reduction / math.sqrt(1 - reduction**2))
+    squares = sum(_squares_by_cell(part, built.mesh) for part in _parts(difference))
     squares = squares + (value if is_hiding.any() else revealed) ** 2 / (hidden.sum() or 1.0) * hidden
-    how = f"the solution on {mesh.num_cells} cells stands for the true one, with errors that fall by {fall:.2g} a level"
+    how = (
+        f"the solution on {mesh.num_cells} cells stands for the true one, "
+        f"with errors that fall by {reduction:.2g} a level"
+    )
     assumptions = how, *notes, f"there is no bound, because {reason}"
     indicators = indicators_from(np.asarray(squares), value)
-    return ErrorEstimate(value, False, indicators, assumptions, floor=TIGHTEST * x.norm())
+    return ErrorEstimate(value, False, indicators, assumptions, floor=MIN_TOL * x.norm())
 
 
 def _is_affordable(mesh: Mesh) -> bool:
@@ -90,47 +98,48 @@ def _carried(x: Vector, finer: Built) -> Vector:
 
 
 def _solved(finer: Built, start: Vector, method: Method | None) -> Result:
-    """From the coarse solution, so that it stays with that one if there are several."""
+    """Solves the finer problem from the coarse solution, so as to stay near that one if there are several."""
 
     def run(chosen: Method | None, first: Vector, tol: float) -> Result:
         return solve_quietly(finer.problem, chosen, first, Options(tol=tol))
 
-    chosen, result = None, run(None, start, LOOSEST)
+    chosen, result = None, run(None, start, MAX_TOL)
     if not result.converged and method is not None:
-        chosen, result = method, run(method, start, LOOSEST)
-    tol = LOOSEST
-    while result.converged and tol > TIGHTEST:
-        allowed = SOLVER_SHARE * (result.solution - start).norm()
+        chosen, result = method, run(method, start, MAX_TOL)
+    tol = MAX_TOL
+    while result.converged and tol > MIN_TOL:
+        allowed = SOLVER_FRACTION * (result.solution - start).norm()
         if (result.error_estimate or 0.0) <= allowed:
             break
-        tol = clamped(allowed / (start.norm() or 1.0), TIGHTEST, tol / 100)
+        tol = clamped(allowed / (start.norm() or 1.0), MIN_TOL, tol / 100)
         if not (closer := run(chosen, result.solution, tol)).converged:
             break
         result = closer
     return result
 
 
-def _fall(built: Built, data: list[Expression], finest: Mesh, changes: list[float]) -> float:
+def _reduction_factor(built: Built, data: list[Expression], finest: Mesh, changes: list[float]) -> float:
     """The factor by which further refinement would lessen the error: as observed, unless the data fall more slowly."""
-    fall = changes[-1] / changes[-2] if len(changes) > 1 and changes[-2] else USUAL_FALL
+    factor = changes[-1] / changes[-2] if len(changes) > 1 and changes[-2] else USUAL_REDUCTION
     degrees = [space.degree for space in factors_of(built.problem.space) if hasattr(space, "degree")]
     for f in data if degrees and finest.parent is not None else ():
         coarse, fine = (Resolution(f, mesh, min(degrees) + 2) for mesh in (finest.parent or finest, finest))
         before, after = (own.projection(min(degrees)).squares.sum() for own in (coarse, fine))
-        if after > 1e-2 * fine.squares().sum() and (own_fall := math.sqrt(after / before)) > UNRESOLVED_FALL:
-            fall = max(fall, own_fall)
-    return clamped(fall, 0.0, SLOWEST_FALL)
+        if after > 1e-2 * fine.squares().sum() and (of_data := math.sqrt(after / before)) > UNRESOLVED_REDUCTION:
+            factor = max(factor, of_data)
+    return clamped(factor, 0.0, MAX_REDUCTION)
 
 
 def _parts(x: Vector) -> Iterator[Vector]:
-    for part in x if isinstance(x, ProductVector) else ():
-        yield from _parts(part)
-    if not isinstance(x, ProductVector):
+    if isinstance(x, ProductVector):
+        for part in x:
+            yield from _parts(part)
+    else:
         yield x
 
 
-def _shares(x: Vector, mesh: Mesh) -> Array:
-    """Of ‖x‖², for each cell of the mesh."""
+def _squares_by_cell(x: Vector, mesh: Mesh) -> Array:
+    """The part of ‖x‖² that lies in each cell of the mesh."""
     if isinstance(x, MeshVector):
         own, shares = shares_of_norm(x)
         if descends_from(own, mesh):

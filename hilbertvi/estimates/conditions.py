@@ -21,29 +21,32 @@ from hilbertvi.discretizations.expressions.vocabulary import call
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.regions import region_cells
 from hilbertvi.spaces.sets.abilities import bounds_of
+from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.space import Space
+from hilbertvi.spaces.terms.convex_function import ConvexFunction
 
 
-def is_plain_box(C: Any) -> bool:
+def is_plain_box(C: ConvexSet) -> bool:
     return isinstance(C, Box) and bounds_of(C) is not None
 
 
-def arguments_of(stated: Any) -> Mapping[str, Any]:
-    """What a space, a set or a term was given."""
-    if getattr(stated, "definition", None) is None:
+def arguments_of(stated: Space | ConvexSet | ConvexFunction) -> Mapping[str, Any]:
+    """The arguments that a space, a set or a term was made with, by name."""
+    if (arguments := getattr(stated, "definition", None)) is None:
         raise NoGuaranteeError(f"the {type(stated).__name__} has been through a pickle, which keeps no functions")
-    return stated.definition
+    return arguments
 
 
-def known_function(name: str, f: Any, mesh: Mesh) -> Expression:
+def known_function(name: str, f: object, mesh: Mesh) -> Expression:
     if is_listed(f):
         raise NoGuaranteeError(f"{name} {BY_COEFFICIENTS}")
     require_traced({name: (f := undiscretised(constant(f), mesh))})
     return f
 
 
-def on_regions(name: str, given: Any, mesh: Mesh, default: float) -> list[Expression]:
-    """One function for each entry, if it is a dict. Each takes the default outside its own region."""
+def on_regions(name: str, given: object, mesh: Mesh, default: float) -> list[Expression]:
+    """A datum as functions: one for each region if it is a dict, which takes the default outside that region."""
     if not isinstance(given, Mapping):
         return [] if given is None else [known_function(name, given, mesh)]
     found = []
@@ -54,8 +57,8 @@ def on_regions(name: str, given: Any, mesh: Mesh, default: float) -> list[Expres
     return found
 
 
-def limits_of(boxes: Iterable[Any], mesh: Mesh) -> tuple[Expression, Expression]:
-    """The tightest lower and upper bounds."""
+def limits_of(boxes: Iterable[ConvexSet], mesh: Mesh) -> tuple[Expression, Expression]:
+    """The tightest lower and upper bounds that the boxes impose together."""
     given = [arguments_of(box) for box in boxes]
     lower = [f for own in given for f in on_regions("the lower bound", own["lower"], mesh, -math.inf)]
     upper = [f for own in given for f in on_regions("the upper bound", own["upper"], mesh, math.inf)]

@@ -6,7 +6,6 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -28,8 +27,8 @@ SAME_NUMBER = 1e-9  # two meshes integrate a constant of the problem to within t
 
 
 def stated_functions(built: Built) -> list[tuple[Expression, Mesh]]:
-    """Each with the mesh, or the part of its boundary, that it is given on."""
-    problem, parts = built.problem, list[Any]()
+    """The functions that the problem was stated with, each with the mesh or the boundary that it is given on."""
+    problem, parts = built.problem, list[object]()
     if isinstance(problem.space, MeshSpace):
         with contextlib.suppress(NoGuaranteeError):
             parts.append(definition_of(problem.operator))
@@ -38,10 +37,10 @@ def stated_functions(built: Built) -> list[tuple[Expression, Mesh]]:
     return [(undiscretised(f, built.mesh), mesh) for f, mesh in found]
 
 
-def _functions_in(part: Any, mesh: Mesh, seen: dict[int, Any]) -> Iterator[tuple[Expression, Mesh]]:
+def _functions_in(part: object, mesh: Mesh, seen: dict[int, object]) -> Iterator[tuple[Expression, Mesh]]:
     if id(part) in seen:
         return
-    seen[id(part)], inner = part, list[Any]()
+    seen[id(part)], inner = part, list[object]()
     if isinstance(part, Expression):
         yield part, mesh
     elif isinstance(part, Definition):
@@ -60,8 +59,8 @@ def _functions_in(part: Any, mesh: Mesh, seen: dict[int, Any]) -> Iterator[tuple
         yield from _functions_in(own, mesh, seen)
 
 
-def _arguments(value: Any, mesh: Mesh, seen: dict[int, Any]) -> Iterator[tuple[Expression, Mesh]]:
-    """They may still be as the user wrote them. Those that are no function of the points alone are left out."""
+def _arguments(value: object, mesh: Mesh, seen: dict[int, object]) -> Iterator[tuple[Expression, Mesh]]:
+    """The functions of the point alone in an argument, which may still be as the user wrote it."""
     if isinstance(value, Mapping | list | tuple):
         for own in value.values() if isinstance(value, Mapping) else value:
             yield from _arguments(own, mesh, seen)
@@ -75,7 +74,7 @@ def _arguments(value: Any, mesh: Mesh, seen: dict[int, Any]) -> Iterator[tuple[E
 
 
 def data_of(built: Built) -> list[Expression]:
-    """The largest parts of those functions that depend on the point alone, but for those on the boundary."""
+    """The largest subexpressions of the stated functions that depend on the point alone, leaving out the boundary."""
     is_datum = lambda node: "coordinate" in node.kinds and node.kinds <= {"coordinate", "opaque"}
     functions = [f for f, mesh in stated_functions(built) if not isinstance(mesh, Boundary)]
     return [node for node in in_order(functions, lambda node: not is_datum(node)) if is_datum(node)]

@@ -9,12 +9,16 @@ from hilbertvi.spaces.krylov import least_monotone_direction
 from hilbertvi.spaces.operators.differences import value_if_defined
 from hilbertvi.spaces.space import Vector
 
-PROBE_STEPS, PROBE_LENGTH = 20, 1e-3
+PROBE_STEPS = 20  # of the Krylov search for the least monotone direction. Each evaluates F.
+PROBE_LENGTH = 1e-3  # of ‖x‖: a secant so short is near the derivative, and still well above rounding
 SLACK = 1e-6  # by which a secant may miss a declared modulus, relative to F′
 
 
 def require_secant(modulus: float, move: Vector, change: Vector, size: float) -> None:
-    """`change` is that of F over the `move`, and `size` that of F's terms, whose rounding it holds."""
+    """Raises if one secant of F contradicts the modulus.
+
+    `change` is F(x + move) − F(x), and `size` is the size of F's terms, whose rounding it holds.
+    """
     square = move.inner(move)
     if change.inner(move) < modulus * square - move.norm() * (SLACK * change.norm() + 1e-10 * size):
         raise ValueError(
@@ -34,8 +38,8 @@ def require_modulus(problem: VariationalInequality, x: Vector, modulus: float) -
     value, length = F(x), x.norm() or 1.0
     secant = lambda v: value_if_defined(F, x + PROBE_LENGTH * length * v) - value
     first = space.random(0)
-    softest = least_monotone_direction(secant, first, min(PROBE_STEPS, space.dim)) or first / first.norm()
-    for move in (-x, *(share * length * softest for share in (PROBE_LENGTH, -PROBE_LENGTH, 1, -1))):
+    least_monotone = least_monotone_direction(secant, first, min(PROBE_STEPS, space.dim)) or first / first.norm()
+    for move in (-x, *(step * length * least_monotone for step in (PROBE_LENGTH, -PROBE_LENGTH, 1, -1))):
         other = feasible(x + move)
         if (other - x).norm() > 1e-6 * length and math.isfinite((change := value_if_defined(F, other) - value).norm()):
             size = value.norm() + change.norm() * length / (other - x).norm()

@@ -9,7 +9,7 @@ import numpy as np
 
 from hilbertvi.spaces.validation import Array
 
-ROUNDING_SHARE = 1e-3  # of a bound: what is added because its own arithmetic is not rounded outwards
+ROUNDING_FRACTION = 1e-3  # of a bound: what is added because its own arithmetic is not rounded outwards
 SAME_PROBLEM = "the problem has a solution, and the mesh covers its domain exactly"
 
 
@@ -22,7 +22,7 @@ class ErrorEstimate:
     guaranteed
         True if `value` is an upper bound, and False if it is an estimate.
     indicators
-        Each cell's share. Their squares sum to the square of `value`.
+        Each cell's contribution. Their squares sum to the square of `value`.
     assumptions
         What a guarantee rests on. For an estimate: how it was made, and why it is no bound.
     floor
@@ -41,14 +41,17 @@ class ErrorEstimate:
 
 
 def guarantee(bound: float, rounding: float, squares: Array, *own: str) -> ErrorEstimate:
-    """`squares` are in proportion to the shares of the cells. The first of its `own` assumptions gives the modulus."""
-    value = (1 + ROUNDING_SHARE) * bound + rounding
-    arithmetic = f"rounding, which is not directed, is covered by {ROUNDING_SHARE:.1%} and {rounding:.1e}"
+    """A guaranteed bound, with a margin for rounding.
+
+    `squares` are in proportion to the squared indicators. The first of its `own` assumptions gives the modulus.
+    """
+    value = (1 + ROUNDING_FRACTION) * bound + rounding
+    arithmetic = f"rounding, which is not directed, is covered by {ROUNDING_FRACTION:.1%} and {rounding:.1e}"
     assumptions = *own, SAME_PROBLEM, arithmetic
     return ErrorEstimate(value, True, indicators_from(squares, value), assumptions, floor=rounding)
 
 
 def indicators_from(squares: Array, value: float) -> Array:
     total = squares.sum()
-    shares = squares / total if 0 < total < math.inf else np.full(len(squares), 1 / len(squares))
-    return value * np.sqrt(shares)
+    fractions = squares / total if 0 < total < math.inf else np.full(len(squares), 1 / len(squares))
+    return value * np.sqrt(fractions)

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +13,7 @@ from hilbertvi.discretizations.function_spaces.l2 import L2, Quadrature
 from hilbertvi.discretizations.function_spaces.symbolic import definition_of
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
 from hilbertvi.driver import solve
-from hilbertvi.estimates.built import Built, built_on
+from hilbertvi.estimates.built import Build, Built, built_on
 from hilbertvi.estimates.by_comparison import by_comparison
 from hilbertvi.estimates.data import states_the_same
 from hilbertvi.estimates.declared_modulus import require_modulus
@@ -33,7 +31,7 @@ SEARCHED_UNKNOWNS = 20_000  # a declared modulus is tested on the first mesh, an
 
 
 def estimate_error(
-    build: Callable[[Any], Any], mesh: Mesh, x: Any = None, *, strong_monotonicity: float | None = None
+    build: Build[Mesh, Vector], mesh: Mesh, x: object = None, *, strong_monotonicity: float | None = None
 ) -> ErrorEstimate:
     """How far x is from the solution of the undiscretised problem, in the norm of the space.
 
@@ -57,9 +55,12 @@ def estimate_error(
 
 
 class Estimator:
-    """For one `build`, on mesh after mesh. `method` is for finer problems on which the default fails."""
+    """Bounds or estimates the error for one `build`, on mesh after mesh.
 
-    def __init__(self, build: Callable[[Any], Any], modulus: float | None, method: Method | None = None) -> None:
+    `method` is for finer problems on which the default fails.
+    """
+
+    def __init__(self, build: Build[Mesh, Vector], modulus: float | None, method: Method | None = None) -> None:
         require_callable("build", build)
         self._declared = None if modulus is None else require_positive("strong_monotonicity", modulus)
         self._build, self._method, self._is_first = build, method, True
@@ -98,7 +99,7 @@ class Estimator:
 
 
 def _another(mesh: Mesh) -> Mesh:
-    """One with other cells, that is not much more costly."""
+    """A mesh with other cells than this one, and not much more costly."""
     if mesh.num_cells <= SEARCHED_UNKNOWNS:
         return mesh.refined()
     return mesh.parent or mesh.refined(marked=[0])

@@ -84,7 +84,7 @@ def coefficients_of(integrand: Expression, dim: int) -> tuple[ExpressionMatrix, 
 
 
 def _agree(a: Expression, b: Expression) -> bool:
-    """Numbers may differ by rounding, as the entries of a rotated matrix do."""
+    """Whether two expressions are the same. Numbers may differ by rounding, as the entries of a rotated matrix do."""
     if a.number is not None and b.number is not None:
         return abs(a.number - b.number) <= 1e-14 * abs(a.number)
     return a is b or (a.operation is b.operation and bool(a.operands) and all(map(_agree, a.operands, b.operands)))

@@ -18,14 +18,19 @@ from hilbertvi.estimates.h1_problem import coefficients_of, diffusion_of
 from hilbertvi.spaces.sets.abilities import bounds_of
 from hilbertvi.spaces.space import Vector
 
-ROUNDING, MIN_LINE = 1e-15, 2000  # of the function's norm, for each unknown along a line but at least so many
+ROUNDING = 1e-15  # of the function's norm, for each unknown along a line of the mesh
+MIN_LINE = 2000  # at least so many unknowns are counted along a line, as a margin on coarse meshes
 UNBALANCED = 0.1  # of the bound. Above it the discrete problem is solved more closely first.
-UNKNOWN_LOADS, TIGHTEST = 0.02, 1e-4  # of the bound, for the error of quadrature; and of its usual accuracy
+QUADRATURE_FRACTION = 0.02  # of the bound. If the error of quadrature is more, its tolerance is tightened.
+MIN_TOLERANCE = 1e-4  # of the usual tolerance of quadrature, which limits the cost of tightening it
 NEARLY_AS_SHARP = 1.2  # the ratio of least diffusions, on two meshes, beyond which the eigenvalue is found again
 
 
 class H1Bounds:
-    """For one `build`, on any mesh. It remembers the least eigenvalue, which belongs to the undiscretised problem."""
+    """Bounds the error in H¹ for one `build`, on any mesh.
+
+    It remembers the least eigenvalue, which belongs to the undiscretised problem.
+    """
 
     def __init__(self) -> None:
         self._eigenvalue, self._resistance, self._tolerance = 0.0, math.inf, 1.0
@@ -45,16 +50,16 @@ class H1Bounds:
     def _through(
         self, built: Built, problem: Diffusion, weights: tuple[float, float], x: Vector, u: Vector
     ) -> tuple[ErrorEstimate, float]:
-        """The bound for u plus the distance from x, and the share of it that a closer solve could remove."""
+        """The bound for u plus the distance from x, and the fraction of it that a closer solve could remove."""
         space, (stiffness, mass) = problem.space, weights
         lower, upper = bounds_of(built.problem.feasible_set) or (np.full(space.dim, s * np.inf) for s in (-1, 1))
         u = settled(problem, u, lower, upper)
         for _ in range(2):
             energy = energy_bound(problem, u, lower, upper, self._eigenvalue, self._tolerance)
-            share = energy.unknown / (energy.value or 1.0)
-            if share > UNKNOWN_LOADS:  # for the next mesh, and for this one if it matters
-                self._tolerance = max(self._tolerance * UNKNOWN_LOADS / (2 * share), TIGHTEST)
-            if not share > 4 * UNKNOWN_LOADS or self._tolerance == TIGHTEST:
+            fraction = energy.unknown / (energy.value or 1.0)
+            if fraction > QUADRATURE_FRACTION:  # for the next mesh, and for this one if it matters
+                self._tolerance = max(self._tolerance * QUADRATURE_FRACTION / (2 * fraction), MIN_TOLERANCE)
+            if not fraction > 4 * QUADRATURE_FRACTION or self._tolerance == MIN_TOLERANCE:
                 break
         moved = (x - u).norm()
         rounding = ROUNDING * u.norm() * max(space.dim ** (1 / built.mesh.dim), MIN_LINE)

@@ -19,16 +19,20 @@ from hilbertvi.estimates.estimate import ErrorEstimate, guarantee
 from hilbertvi.estimates.l2_sets import true_prox
 from hilbertvi.spaces.space import Vector
 
-EXTRA_DEGREES = {1: 4, 2: 2, 3: 2}
+EXTRA_DEGREES = {1: 4, 2: 2, 3: 2}  # of the richer space, by dimension. A degree costs least on a line.
 FEW_CELLS = 5000  # above which even a line takes only two more degrees
-MIN_CELLS, SPARE_CELLS = 16, 1500
-MAX_ROUNDS = {1: 24, 2: 3, 3: 2}
+MIN_CELLS = 16  # of the richer space, since a coarser one would resolve little of a kernel
+SPARE_CELLS = 1500  # the budget for refining the richer space, beyond twice the cells of the mesh
+MAX_ROUNDS = {1: 24, 2: 3, 3: 2}  # of refinement, by dimension, since each finds the whole bound again
 UNRESOLVED = 3  # times the distance: a margin so large shows that the space is not approaching the problem
 NEAR_DIAGONAL = "near the diagonal of a kernel, Gauss rules that agree to rounding are right"
 
 
 class L2Bounds:
-    """For one `build`, on any mesh. It remembers the modulus, which belongs to the undiscretised problem."""
+    """Bounds the error in L² for one `build`, on any mesh.
+
+    It remembers the modulus, which belongs to the undiscretised problem.
+    """
 
     def __init__(self, declared: float | None) -> None:
         self._modulus, self._source = declared, "as declared"
@@ -64,10 +68,10 @@ class L2Bounds:
 
 
 def _least_bound(built: Built, F: Expression, prox: TrueProx, modulus: float, x: Vector) -> tuple[Bound, Images]:
-    """With the space that its shares belong to."""
+    """The least bound over successively refined richer spaces, and the space that gave it."""
     mesh, function = built.mesh, lambda u: as_function(built.mesh, nodal_of(u))
     degree = min(x.space.degree + (EXTRA_DEGREES[mesh.dim] if mesh.num_cells <= FEW_CELLS else 2), MAX_DEGREE - 1)
-    closer, most_cells = functools.cache(lambda: function(solved_closely(built, x))), SPARE_CELLS + 2 * mesh.num_cells
+    closer, max_cells = functools.cache(lambda: function(solved_closely(built, x))), SPARE_CELLS + 2 * mesh.num_cells
     while mesh.num_cells < MIN_CELLS:
         mesh = mesh.refined()
     found: list[tuple[Bound, Images]] = []
@@ -77,7 +81,7 @@ def _least_bound(built: Built, F: Expression, prox: TrueProx, modulus: float, x:
         found = [min([*found, (bound, images)], key=lambda pair: pair[0].value)]
         if bound.is_small(bound.margin + is_solved * bound.imbalance):
             break
-        if (finer := refined_at_worst(mesh, bound.defects + is_solved * bound.imbalances, most_cells)) is None:
+        if (finer := refined_at_worst(mesh, bound.defects + is_solved * bound.imbalances, max_cells)) is None:
             break
         mesh = finer
     return found[0]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 from hilbertvi.discretizations.assembly.definitions import (
     BY_COEFFICIENTS,
@@ -32,6 +31,7 @@ from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.estimates.built import Built
 from hilbertvi.estimates.conditions import arguments_of, is_plain_box, limits_of, on_regions, tightest
 from hilbertvi.spaces.sets.ball import Ball
+from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.sets.polyhedron import LinearConstraints
 from hilbertvi.spaces.sets.preimage import Preimage
@@ -47,23 +47,25 @@ def true_prox(built: Built) -> TrueProx:
     if not others and isinstance(problem.nonsmooth, L1Norm | None):
         given = None if problem.nonsmooth is None else arguments_of(problem.nonsmooth)["weight"]
         return PointwiseProx(*_limits(boxes, mesh), sum(on_regions("the weight", given, mesh, 0.0), ZERO))
-    if problem.nonsmooth is None and all(isinstance(C, Preimage) for C in members):
-        return StateProx(*tightest(*zip(*(_state_bounds(C, mesh) for C in members), strict=True)))
-    if problem.nonsmooth is None and all(isinstance(C, Ball | LinearConstraints) for C in others):
-        if len(constraints := [own for C in others for own in _constraints(C, mesh)]) > MAX_CONSTRAINTS:
+    preimages = [C for C in members if isinstance(C, Preimage)]
+    if problem.nonsmooth is None and len(preimages) == len(members):
+        return StateProx(*tightest(*zip(*(_state_bounds(C, mesh) for C in preimages), strict=True)))
+    with_multipliers = [C for C in others if isinstance(C, Ball | LinearConstraints)]
+    if problem.nonsmooth is None and len(with_multipliers) == len(others):
+        if len(constraints := [own for C in with_multipliers for own in _constraints(C, mesh)]) > MAX_CONSTRAINTS:
             raise NoGuaranteeError(f"no bound is found for more than {MAX_CONSTRAINTS} linear constraints")
         return MultiplierProx(*_limits(boxes, mesh), constraints)
     kinds = " with ".join(dict.fromkeys(type(part).__name__ for part in (*members, problem.nonsmooth) if part))
     raise NoGuaranteeError(f"no bound is known for {kinds}")
 
 
-def _limits(boxes: list[Any], mesh: Mesh) -> tuple[Expression, Expression]:
+def _limits(boxes: list[ConvexSet], mesh: Mesh) -> tuple[Expression, Expression]:
     if any(arguments_of(box)["fixed"] is not None for box in boxes):
         raise NoGuaranteeError("boundary values have no meaning in L²")
     return limits_of(boxes, mesh)
 
 
-def _constraints(C: Any, mesh: Mesh) -> Iterator[Constraint]:
+def _constraints(C: Ball | LinearConstraints, mesh: Mesh) -> Iterator[Constraint]:
     if isinstance(C, Ball):
         yield Constraint(_function_of("the centre of the ball", C.center), C.radius, is_ball=True)
         return
@@ -86,7 +88,7 @@ def _known(name: str, f: Expression, whole: Definition) -> Expression:
     return f
 
 
-def _state_bounds(C: Any, mesh: Mesh) -> tuple[Expression, Expression]:
+def _state_bounds(C: Preimage, mesh: Mesh) -> tuple[Expression, Expression]:
     state = definition_of(C.operator)
     terms = linear_combination(state.function)
     weight = terms.pop(apply(Kernel(ONE, causal=True), UNKNOWN), 0.0)

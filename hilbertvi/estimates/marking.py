@@ -11,16 +11,16 @@ from hilbertvi.spaces.validation import Array
 # A cell with far less error than the worst is left alone. The worst may hold a singularity, and then gains
 # less from its halving than is foreseen.
 MIN_SQUARE = 1 / 64
-SEARCH_STEPS = 14
+SEARCH_STEPS = 14  # of bisection, which find the threshold on the squared indicators to 0.03%
 
 
-def halvings(indicators: Array, possible: Array, dim: int, order: float, wanted: float, most_cells: float) -> Array:
-    """As few as should bring the error down to `wanted`, but no more than give `most_cells`.
+def halvings(indicators: Array, possible: Array, dim: int, order: float, wanted: float, max_cells: float) -> Array:
+    """How often to halve each cell: enough to bring the error down to `wanted`, within `max_cells`.
 
     Where the solution is smooth, the error is taken to fall as the `order`-th power of the size of the cells.
     `possible` limits the halvings of each cell. The worst cell that can be halved always is.
     """
-    squares, fall = indicators**2, 2 ** (-2 * order / dim)
+    squares, reduction = indicators**2, 2 ** (-2 * order / dim)
     if not (largest := (squares * (possible > 0)).max()) > 0:
         return np.zeros(len(squares), int)
     near = np.flatnonzero((squares >= MIN_SQUARE * largest) & (possible > 0))
@@ -28,19 +28,19 @@ def halvings(indicators: Array, possible: Array, dim: int, order: float, wanted:
     logs = np.log(squares[near] / largest)
 
     def down_to(threshold: float) -> Array:
-        return np.ceil((logs - threshold) / math.log(2 / fall)).clip(0, limits)
+        return np.ceil((logs - threshold) / math.log(2 / reduction)).clip(0, limits)
 
     finer, coarser = math.log(MIN_SQUARE), -1e-9
     for _ in range(SEARCH_STEPS):
         times = down_to(middle := (finer + coarser) / 2)
-        too_many = len(squares) + (2**times - 1).sum() > most_cells
-        if too_many or rest + squares[near] @ fall**times <= wanted**2:
+        too_many = len(squares) + (2**times - 1).sum() > max_cells
+        if too_many or rest + squares[near] @ reduction**times <= wanted**2:
             finer = middle
         else:
             coarser = middle
     times, more = down_to(coarser), down_to(finer)
     # Between the two lie cells with equal indicators, as on a uniform mesh. As many are added as there is room for.
-    room = most_cells - len(squares) - (2**times - 1).sum()
+    room = max_cells - len(squares) - (2**times - 1).sum()
     chosen = np.zeros(len(squares), int)
     chosen[near] = np.where(np.cumsum(2**more - 2**times) <= room, more, times)
     return chosen

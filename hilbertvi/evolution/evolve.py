@@ -8,12 +8,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hilbertvi.discretizations.assembly.functions import components_of, require_function
 from hilbertvi.discretizations.meshes.limits import require_memory
+from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.time.data import at_time, depends_on_time, require_times, steps_between
 from hilbertvi.driver import solve_quietly
-from hilbertvi.evolution.stepping import Inertia, StepOperator, backward_difference, breaks_with_the_past
+from hilbertvi.evolution.stepping import Inertia, Load, StepOperator, backward_difference, breaks_with_the_past
 from hilbertvi.evolution.trajectory import Trajectory
 from hilbertvi.problems.structure.bounds import LastJacobian
 from hilbertvi.problems.variational_inequality import VariationalInequality
@@ -25,28 +27,28 @@ from hilbertvi.spaces.product import ProductSpace, carried_over
 from hilbertvi.spaces.sets.abilities import bounds_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.whole_space import as_set
-from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.space import Space, V, Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import Array, require_choice
 from hilbertvi.stopping.options import Options
 
-ORDERS = {"bdf2": 2, "euler": 1, "implicit-euler": 1, "bdf1": 1}
+ORDERS = {"bdf2": 2, "euler": 1, "implicit-euler": 1, "bdf1": 1}  # of the backward difference, by scheme
 
 
 def evolve(
-    operator: Callable[[Any], Vector],
-    feasible_set: ConvexSet | Space | Callable[[float], ConvexSet],
-    initial: Any,
-    times: Any,
+    operator: Callable[[V], Vector],
+    feasible_set: ConvexSet[V] | Space[V] | Callable[[float], ConvexSet[V]],
+    initial: object,
+    times: ArrayLike,
     *,
-    source: Any = None,
+    source: object = None,
     scheme: str = "bdf2",
     nonsmooth: ConvexFunction | None = None,
     method: Method | str | None = None,
     tol: float = 1e-8,
     max_iterations: int = 10_000,
     progress: bool | None = None,
-) -> Trajectory:
+) -> Trajectory[V]:
     """Finds u(t) in the set with ∫u′(v − u) + ⟨F(u), v − u⟩ ≥ ∫source·(v − u) for all v in it.
 
     After Ctrl-C or a step that does not converge, it warns and returns the steps that were finished. If a step raises
@@ -67,13 +69,13 @@ def evolve(
         ``"bdf2"``, of order 2, or ``"euler"``, the implicit method of order 1. Where the velocity changes
         abruptly, BDF2 would overshoot, so that step is repeated with Euler's method.
     nonsmooth, method, tol, max_iterations
-        Those of each step's inequality and of its `solve`.
+        The nonsmooth term of each step's inequality, and the arguments of its `solve`.
     """
     began, times = time.perf_counter(), require_times(times)
     require_choice("scheme", scheme, ORDERS)
     options, last_jacobian = Options(tol=tol, max_iterations=max_iterations), LastJacobian()
     moves = callable(feasible_set) and not isinstance(feasible_set, ConvexSet | Space)
-    set_at: Any = lambda t: as_set("feasible_set", feasible_set(float(t)) if moves else feasible_set)  # type: ignore[operator]
+    set_at = lambda t: as_set("feasible_set", feasible_set(float(t)) if moves else feasible_set)  # type: ignore[operator]
     first = set_at(times[0]).with_warm_starts()
     space = first.space
     require_memory(
@@ -130,7 +132,7 @@ def evolve(
     return ended(failure)
 
 
-def _initial_state(initial: Any, C: ConvexSet, t: float) -> Vector:
+def _initial_state(initial: object, C: ConvexSet, t: float) -> Vector:
     given = at_time(initial, t)
     x = C.space.as_vector("initial", carried_over(given, C.space) if isinstance(given, Vector) else given)
     checked = x
@@ -144,7 +146,8 @@ def _initial_state(initial: Any, C: ConvexSet, t: float) -> Vector:
     return x
 
 
-def _loads(space: Any, source: Any) -> Callable[[float], Any]:
+def _loads(space: Space, source: object) -> Callable[[float], Load]:
+    """The load of the source at each time."""
     if source is None:
         return lambda t: None
     if not hasattr(space.spaces[0] if isinstance(space, ProductSpace) else space, "mesh"):
@@ -155,11 +158,11 @@ def _loads(space: Any, source: Any) -> Callable[[float], Any]:
     return lambda t: steady
 
 
-def _mesh_of(space: Any) -> Any:
+def _mesh_of(space: Any) -> Mesh:
     return _mesh_of(space.spaces[0]) if isinstance(space, ProductSpace) else space.mesh
 
 
-def _load(space: Any, f: Any) -> Array:
+def _load(space: Any, f: object) -> Array:
     if not isinstance(space, ProductSpace):
         require_function("source", f)
         return space.load_vector(f)

@@ -13,12 +13,14 @@ from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import wrap_matrix
 from hilbertvi.spaces.operators.operator import Operator
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array
 
-STEEPEST_RATIO = 2.4  # of successive steps, beyond which BDF2 is unstable
+MAX_STEP_RATIO = 2.4  # of successive steps, beyond which BDF2 is unstable
 ABRUPT = 0.4  # a change of the velocity in one step. After a jolt BDF2 finds one of at least a half.
-NOISE = 10  # times the tolerance of the solves
+NOISE = 10  # a change within this multiple of the tolerance may be the error of the solves
+
+Load = Vector | Array | None  # a source as a vector, as the values of its functional on the basis, or absent
 
 
 def backward_difference(steps: Array, states: Sequence[Vector], order: int) -> tuple[float, Vector]:
@@ -28,7 +30,7 @@ def backward_difference(steps: Array, states: Sequence[Vector], order: int) -> t
     """
     step, back = steps[len(states) - 1], 0.0
     for k in range(len(states) - 2, -1, -1) if order == 2 else ():
-        if (ratio := step / (back := back + steps[k])) <= STEEPEST_RATIO:
+        if (ratio := step / (back := back + steps[k])) <= MAX_STEP_RATIO:
             weight = (1 + 2 * ratio) / (1 + ratio)
             return weight / step, states[-1] + ratio**2 / (1 + 2 * ratio) * (states[-1] - states[k])
     return 1 / step, states[-1]
@@ -52,14 +54,15 @@ def breaks_with_the_past(steps: Array, states: Sequence[Vector], following: Vect
 class Inertia:
     """The mass operator of a space, and the last sum of it and a constant derivative, which equal steps share."""
 
-    def __init__(self, space: Any) -> None:
-        has_matrix = isinstance(space, ArraySpace) and Identity(space).form_matrix() is not None
-        self.operator = wrap_matrix(space, space, mass_matrix(space), True) if has_matrix else Identity(space)
-        self.operator.known_symmetric, self.has_matrix = True, has_matrix
-        self._last: tuple[Any, float, Any] = None, 0.0, None
+    def __init__(self, space: Space) -> None:
+        self.operator: LinearOperator = Identity(space)
+        if isinstance(space, ArraySpace) and self.operator.form_matrix() is not None:
+            self.operator = wrap_matrix(space, space, mass_matrix(space), True)
+        self.operator.known_symmetric = True
+        self._last: tuple[LinearOperator, float, LinearOperator] | None = None
 
     def added_to(self, A: LinearOperator, weight: float) -> LinearOperator:
-        if self._last[0] is not A or self._last[1] != weight:
+        if self._last is None or self._last[0] is not A or self._last[1] != weight:
             self._last = A, weight, A + weight * self.operator
         return self._last[2]
 
@@ -67,7 +70,7 @@ class Inertia:
 class StepOperator(Operator):
     """F(u) + weight·M(u − past) − load, where the load is a derivative, so that a form costs no Riesz map."""
 
-    def __init__(self, F: Operator, inertia: Inertia, weight: float, past: Vector, load: Any) -> None:
+    def __init__(self, F: Operator, inertia: Inertia, weight: float, past: Vector, load: Load) -> None:
         self.domain = self.codomain = F.domain
         self._F, self._inertia, self._weight, self._past, self._load = F, inertia, weight, past, load
         self.monotone = F.monotone

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hilbertvi.discretizations.time.data import require_time_within
 from hilbertvi.discretizations.time.series import draw_series, write_series
 from hilbertvi.spaces.files import PathLike
+from hilbertvi.spaces.space import V
 from hilbertvi.spaces.validation import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Trajectory:
+class Trajectory(Generic[V]):
     """The states at the times that were reached. ``trajectory(t)`` interpolates linearly between them.
 
     Attributes
@@ -24,27 +29,27 @@ class Trajectory:
     converged
         Whether every step was solved, up to the last time that was asked for.
     inner_iterations
-        Those of the linear solver, in each step.
+        The iterations of the linear solver in each step.
     message
         How it ended, with a remedy if a step failed.
     """
 
     times: Array
-    states: tuple[Any, ...]
+    states: tuple[V, ...]
     converged: bool
     inner_iterations: tuple[int, ...]
     message: str
     seconds: float
 
-    def __call__(self, t: float) -> Any:
+    def __call__(self, t: float) -> V:
         require_time_within(self.times, t)
         k = min(int(np.searchsorted(self.times, t)), len(self.times) - 1)
         if k == 0 or t >= self.times[k]:
             return self.states[k]
-        share = (self.times[k] - t) / (self.times[k] - self.times[k - 1])
-        return self.states[k] + share * (self.states[k - 1] - self.states[k])
+        fraction = (self.times[k] - t) / (self.times[k] - self.times[k - 1])
+        return self.states[k] + fraction * (self.states[k - 1] - self.states[k])
 
-    def plot(self, ax: Any = None, *, times: Any = None, **style: Any) -> Any:
+    def plot(self, ax: Axes | None = None, *, times: ArrayLike | None = None, **style: Any) -> Axes:
         """Draws the state at some `times`: as curves in 1D, and else side by side. Returns the Matplotlib axes.
 
         Without a mesh, it draws each coefficient against time.

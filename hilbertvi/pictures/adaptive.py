@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,22 +12,27 @@ from hilbertvi.spaces.files import PathLike
 from hilbertvi.studies.tables import estimate_label, title
 from hilbertvi.studies.view import StudyView
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 MAX_DRAWN_CELLS = {2: 100_000, 3: 200_000}  # the edges of more would merge into grey
 
 
-def plot_adaptive(study: StudyView, uniform: StudyView | None, path: PathLike | None) -> Any:
+def plot_adaptive(study: StudyView, uniform: StudyView | None, path: PathLike | None) -> Figure:
     solved = [level for level in study.levels if level.mesh is not None]
+    meshes = [level.mesh for level in study.levels if level.mesh is not None]
     solution = drawable(solved[-1].solution) if solved else None
-    with panels(title(study), 1 + (solution is not None) + bool(solved), path) as (figure, axes):
+    with panels(title(study), 1 + (solution is not None) + bool(meshes), path) as (figure, axes):
         _errors(axes[0], study, uniform)
         if solution is not None:
             solution.plot(axes[1]).set_title("Solution")
-        if solved:
-            _mesh(axes[-1], [level.mesh for level in solved])
+        if meshes:
+            _mesh(axes[-1], meshes)
     return figure
 
 
-def _errors(ax: Any, study: StudyView, uniform: StudyView | None) -> None:
+def _errors(ax: Axes, study: StudyView, uniform: StudyView | None) -> None:
     for name, own, colour, marker in (("adaptive", study, COLOURS[0], "o"), ("uniform", uniform, COLOURS[1], "s")):
         if own is None:
             continue
@@ -41,11 +46,12 @@ def _errors(ax: Any, study: StudyView, uniform: StudyView | None) -> None:
     low, high = ax.get_xlim()
     if high < 300 * low:  # too few powers of ten would be labelled
         tick_at_counts(ax, [n for k in range(10) for n in (10**k, 2 * 10**k, 5 * 10**k) if low <= n <= high])
-    ax.axhline(study.accuracy, color="grey", linestyle=":", label="accuracy asked for")
+    if study.accuracy is not None:
+        ax.axhline(study.accuracy, color="grey", linestyle=":", label="accuracy asked for")
     finish(ax, "Distance to the true solution", "unknowns", "distance")
 
 
-def _mesh(ax: Any, meshes: list[Mesh]) -> None:
+def _mesh(ax: Axes, meshes: list[Mesh]) -> None:
     final = meshes[-1]
     if final.dim == 1:
         ends = final.points[final.sorted_cells[final.cells_in_order], 0]

@@ -4,24 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hilbertvi.discretizations.assembly.evaluation import evaluate
 from hilbertvi.discretizations.assembly.functions import as_expression
-from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.meshes.geometry import Geometry
-from hilbertvi.pictures.figure import drawable, finish, panels, style, tick_at_counts
+from hilbertvi.pictures.figure import Drawable, drawable, finish, panels, style, tick_at_counts
 from hilbertvi.spaces.files import PathLike
+from hilbertvi.spaces.validation import Array
 from hilbertvi.studies.level import Level
 from hilbertvi.studies.tables import error_label, title
 from hilbertvi.studies.view import StudyView
 
-LEGEND_ROW = 0.075  # of a panel's height
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+LEGEND_ROW = 0.075  # the fraction of a panel's height that one row of its legend takes
 
 
-def plot_study(study: StudyView, exact: object, path: PathLike | None) -> Any:
+def plot_study(study: StudyView, exact: object, path: PathLike | None) -> Figure:
     solutions = [(level.label, x) for level in study.levels if (x := drawable(level.solution)) is not None]
     with panels(title(study), 4 if solutions else 3, path) as (figure, axes):
         if solutions:
@@ -32,7 +36,7 @@ def plot_study(study: StudyView, exact: object, path: PathLike | None) -> Any:
     return figure
 
 
-def _solutions(ax: Any, solutions: Sequence[tuple[str, MeshVector]], exact: Any) -> None:
+def _solutions(ax: Axes, solutions: Sequence[tuple[str, Drawable]], exact: object) -> None:
     label, finest = solutions[-1]
     if finest.space.mesh.points.shape[1] > 1:
         finest.plot(ax).set_title(f"Solution on {label}")
@@ -53,7 +57,7 @@ def _solutions(ax: Any, solutions: Sequence[tuple[str, MeshVector]], exact: Any)
     finish(ax, "Solutions", "x", "solution")
 
 
-def draw_errors(ax: Any, studies: Mapping[str, StudyView]) -> None:
+def draw_errors(ax: Axes, studies: Mapping[str, StudyView]) -> None:
     slopes = set()
     for i, (label, study) in enumerate(studies.items()):
         if not (levels := [level for level in study.levels if level.error and level.size]):
@@ -75,13 +79,13 @@ def draw_errors(ax: Any, studies: Mapping[str, StudyView]) -> None:
     finish(ax, "Error", "mesh size, cells^(−1/dim)", "error")
 
 
-def _counts(ax: Any, study: StudyView) -> None:
+def _counts(ax: Axes, study: StudyView) -> None:
     counts = "iterations", "inner_iterations", "evaluations", "active_set_steps"
     quantities = [q for q in counts if any(v[q] for v in study.levels)]
     draw_count_lines(ax, "count", [(q.replace("_", " "), study, q) for q in quantities])
 
 
-def draw_count_lines(ax: Any, ylabel: str, lines: Sequence[tuple[str, StudyView, str]]) -> None:
+def draw_count_lines(ax: Axes, ylabel: str, lines: Sequence[tuple[str, StudyView, str]]) -> None:
     everything, labels = [1], [""] + [label for label, _, _ in lines]
     for i, (label, study, quantity) in enumerate(lines):
         cells = np.array([level.cells or level.dofs or k + 1 for k, level in enumerate(study.levels)])
@@ -90,7 +94,7 @@ def draw_count_lines(ax: Any, ylabel: str, lines: Sequence[tuple[str, StudyView,
         _mark_failures(ax, study.levels, cells, counts)
         everything += counts.tolist()
     ax.set_xscale("log", base=2)
-    tick_at_counts(ax, sorted({int(x) for line in ax.lines for x in line.get_xdata()}))
+    tick_at_counts(ax, sorted({int(x) for line in ax.lines for x in np.asarray(line.get_xdata())}))
     # The legend gets a band of its own above the curves.
     rows = math.ceil(len(ax.get_legend_handles_labels()[0]) / (columns := 2 if len(max(labels, key=len)) < 22 else 1))
     room = 1 / max(1 - LEGEND_ROW * (rows + 1), 0.4)
@@ -104,13 +108,13 @@ def draw_count_lines(ax: Any, ylabel: str, lines: Sequence[tuple[str, StudyView,
     finish(ax, "Work", "cells", ylabel, loc="upper center", ncols=columns)
 
 
-def _mark_failures(ax: Any, levels: Sequence[Level], xs: Any, ys: Any) -> None:
+def _mark_failures(ax: Axes, levels: Sequence[Level], xs: Array, ys: Array) -> None:
     if failed := [k for k, level in enumerate(levels) if not level.ended_well]:
         named = any(line.get_label() == "not converged" for line in ax.lines)
         ax.plot(xs[failed], ys[failed], "x", color="black", markersize=11, label=None if named else "not converged")
 
 
-def draw_histories(ax: Any, levels: Sequence[tuple[str, Level]]) -> None:
+def draw_histories(ax: Axes, levels: Sequence[tuple[str, Level]]) -> None:
     for i, (label, level) in enumerate(levels):
         if any(level.history):
             history = np.array([residual or np.nan for residual in level.history])

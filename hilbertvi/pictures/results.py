@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,15 @@ from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.semi_infinite import SemiInfinite
 from hilbertvi.spaces.sets.simplex import Simplex
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import EPS, Array
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 PRESSURE = "Contact pressure"
-STATES = {-1: "lower", 0: "neither", 1: "upper"}
+STATES = {-1: "lower", 0: "neither", 1: "upper"}  # which bound is active
 
 
 class Solved(NamedTuple):
@@ -32,13 +36,13 @@ class Solved(NamedTuple):
 
     solution: Vector
     member_sets: Sequence[ConvexSet]
-    multipliers: Any
+    multipliers: Any  # each kind of set has its own form
     relative_residual: float
 
 
 def plot_result(
     title: str, result: Solved, history: Sequence[float], label: str, path: PathLike | None, **options: Any
-) -> Any:
+) -> Figure:
     fields, found = _fields(result), result.multipliers
     pairs = zip(
         result.member_sets, found if isinstance(found, tuple) else [found] * len(result.member_sets), strict=False
@@ -67,14 +71,14 @@ def plot_result(
 
 
 def _is_graph(x: MeshVector) -> bool:
-    """Whether its curve runs once along its longest axis."""
+    """Whether the curve that x lives on runs once along its longest axis."""
     points, cells = x.space.mesh.points, x.space.mesh.cells
     along = points[:, np.ptp(points, axis=0).argmax()]
     return bool(np.ptp(along[cells], axis=1).sum() < 1.001 * np.ptp(along))
 
 
-def _pressure(ax: Any, x: MeshVector) -> None:
-    """Around the contact, which is often a small part of the side."""
+def _pressure(ax: Axes, x: MeshVector) -> None:
+    """Draws the pressure around the contact, which is often a small part of the side."""
     axis = int(np.ptp(x.space.nodes, axis=1).argmax())
     order = np.argsort(x.space.nodes[axis])
     places, values = x.space.nodes[axis, order], x.raw[order]
@@ -86,7 +90,7 @@ def _pressure(ax: Any, x: MeshVector) -> None:
     finish(ax, PRESSURE, "xy"[axis], "pressure")
 
 
-def _history(ax: Any, history: Array, label: str) -> None:
+def _history(ax: Axes, history: Array, label: str) -> None:
     if len(zeros := np.flatnonzero(history == 0)):  # a logarithmic axis has no place for them
         history[zeros] = EPS * (history.max() or 1.0)
         ax.plot(zeros, history[zeros], "v", color=COLOURS[1], markersize=9, zorder=3, label="exactly zero")
@@ -95,7 +99,7 @@ def _history(ax: Any, history: Array, label: str) -> None:
     finish(ax, "Residual history", "iteration", "residual")
 
 
-def _entries(ax: Any, x: Any) -> None:
+def _entries(ax: Axes, x: Vector) -> None:
     if hasattr(x, "matrix"):
         ax.figure.colorbar(ax.imshow(x.matrix), ax=ax)
         ax.locator_params(axis="y", integer=True, min_n_ticks=1)
@@ -107,8 +111,9 @@ def _entries(ax: Any, x: Any) -> None:
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
 
 
-def _constraint(ax: Any, C: SemiInfinite, x: Any, active: dict[Any, float]) -> None:
-    flat, marks = len(C.index_bounds) == 1, {"marker": "o", "linestyle": "", "color": COLOURS[1], "clip_on": False}
+def _constraint(ax: Axes, C: SemiInfinite, x: Vector, active: Mapping[float | tuple[float, ...], float]) -> None:
+    flat = len(C.index_bounds) == 1
+    marks: dict[str, Any] = {"marker": "o", "linestyle": "", "color": COLOURS[1], "clip_on": False}
     points, values = on_grid(lambda t: C.value_at(x, t), C.index_bounds, max(C.grid, 500 if flat else 60))
     places = np.array(list(active)).reshape(-1, len(C.index_bounds))
     if flat:
@@ -121,6 +126,7 @@ def _constraint(ax: Any, C: SemiInfinite, x: Any, active: dict[Any, float]) -> N
 
 
 def _fields(result: Solved) -> dict[str, Any]:
+    """The functions to draw, by the titles of their panels."""
     if (x := drawable(result.solution)) is None:
         return {}
     if isinstance(x, TimeVector):
@@ -155,7 +161,7 @@ def _fields(result: Solved) -> dict[str, Any]:
     return fields
 
 
-def _on_the_boundary(space: Any, force: Array) -> MeshVector | None:
+def _on_the_boundary(space: Space, force: Array) -> MeshVector | None:
     """Nodal forces as a function on the boundary, if they all act there."""
     if not isinstance(space, H1) or not force.any():
         return None

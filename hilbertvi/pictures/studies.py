@@ -3,25 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hilbertvi.pictures.figure import panels
 from hilbertvi.pictures.refinement import draw_count_lines, draw_errors, draw_histories
 from hilbertvi.pictures.traces import plot_traces
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.studies.study import Study
+from hilbertvi.studies.sweep_table import Sweep
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def compare(
-    studies: Mapping[str, Study] | Any, path: PathLike | None = None, *, x: str | None = None, y: str | None = None
-) -> Any:
+    studies: Mapping[str, Study] | Study | Sweep,
+    path: PathLike | None = None,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+) -> Figure:
     """Draws several studies, by label, or those of a sweep. Returns the Matplotlib figure, and saves it if asked.
 
     By default it draws their errors, their counts and their finest residual histories. With `x` or `y` it draws one
     tracked quantity against another, with a curve for each study and mesh. Both may be any name in the traces, and
     `x` may also be ``"iterations"``. The one that is left out is ``"iterations"`` or ``"distance"``.
     """
-    studies = {studies.method: studies} if isinstance(studies, Study) else getattr(studies, "studies", studies)
+    if isinstance(studies, Study):
+        studies = {studies.method: studies}
+    elif hasattr(studies, "studies"):
+        studies = studies.studies
     if not isinstance(studies, Mapping) or not studies or not all(isinstance(s, Study) for s in studies.values()):
         raise TypeError('compare takes studies by label, as in compare({"uniform": a, "graded": b})')
     if x is not None or y is not None:

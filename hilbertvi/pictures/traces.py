@@ -4,23 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hilbertvi.pictures.figure import COLOURS, MARKERS, finish, panels, style
 from hilbertvi.spaces.files import PathLike
+from hilbertvi.spaces.validation import Array
 from hilbertvi.studies.level import Level
 from hilbertvi.studies.view import StudyView
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from matplotlib.typing import LineStyleType
+
 LABELS = {"distance": "relative distance to the solution", "evaluations": "evaluations of F"}
-MESH_DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (1, 3)))
-RUNAWAY = 1e4  # times the highest start
+MESH_DASHES: tuple[LineStyleType, ...] = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (1, 3)))
+RUNAWAY = 1e4  # a curve that rises to this multiple of the highest start is cut off
 LONG = 100  # by this ratio of the longest run to the shortest, the axis is logarithmic
 
 
-def plot_traces(studies: Mapping[str, StudyView], x: str, y: str, path: PathLike | None) -> Any:
-    """A colour for each study, and dashes for each mesh."""
+def plot_traces(studies: Mapping[str, StudyView], x: str, y: str, path: PathLike | None) -> Figure:
+    """Draws one tracked quantity against another, with a colour for each study and dashes for each mesh."""
     runs = [(i, v) for i, study in enumerate(studies.values()) for v in study.levels if v.status != "failed"]
     sizes = list(dict.fromkeys(level.label for _, level in runs))
     curves = [(i, level, _curve(level, x), _curve(level, y)) for i, level in runs]
@@ -45,23 +50,23 @@ def plot_traces(studies: Mapping[str, StudyView], x: str, y: str, path: PathLike
 
 
 def _look(i: int, is_short: bool = False) -> dict[str, Any]:
-    """Once the colours repeat, markers tell the studies apart."""
+    """The colour and the marker of the i-th study. Once the colours repeat, markers tell the studies apart."""
     lap = i // len(COLOURS)
     marker = MARKERS[lap % len(MARKERS)] if lap else "." if is_short else ""
     return {"color": COLOURS[i % len(COLOURS)], "marker": marker, "markersize": 7}
 
 
-def _curve(level: Level, name: str) -> Any:
+def _curve(level: Level, name: str) -> Array:
     return np.array([np.nan if value is None else value for value in level.curve(name)], float)
 
 
-def plot_profile(ratios: Mapping[str, list[float]], cost: str, path: PathLike | None) -> Any:
+def plot_profile(ratios: Mapping[str, list[float]], cost: str, path: PathLike | None) -> Figure:
     end = 2 * max((r for found in ratios.values() for r in found if r < math.inf), default=1)
     with panels("", 1, path, width=9) as (figure, (ax,)):
         for i, (method, found) in enumerate(ratios.items()):
             steps = np.unique([1, *(r for r in found if r < math.inf), end])
-            shares = (np.array(found) <= steps[:, None]).mean(axis=1)
-            ax.step(steps, shares, where="post", label=method, **style(i, marker=False))
+            fractions = (np.array(found) <= steps[:, None]).mean(axis=1)
+            ax.step(steps, fractions, where="post", label=method, **style(i, marker=False))
         ax.set(ylim=(-0.02, 1.02), xlim=(1, end))
         ax.set_xscale("log", base=2)
         if end < 8:

@@ -6,19 +6,19 @@ import contextlib
 import hashlib
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from hilbertvi.spaces.files import PathLike, write_text
 
 
-def dumped(document: dict[str, Any]) -> str:
+def dumped(document: Mapping[str, object]) -> str:
     return json.dumps({**document, "checksum": _checksum(document)}, indent=1, allow_nan=False) + "\n"
 
 
-def _checksum(document: dict[str, Any]) -> str:
-    """Of the content, so that a change of layout does no harm."""
+def _checksum(document: Mapping[str, object]) -> str:
+    """A hash of the content and not of the text, so that a change of layout does no harm."""
     plain = json.loads(json.dumps(document), parse_int=float)
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:16]
 
@@ -41,7 +41,7 @@ def read_document(path: Path, kind: str, newest: int) -> dict[str, Any]:
     return document
 
 
-def require_format(path: PathLike, version: Any, kind: str, newest: int) -> None:
+def require_format(path: PathLike, version: object, kind: str, newest: int) -> None:
     if type(version) is not int or version < 1:
         raise ValueError(f"{path} is not a {kind} that hilbertvi wrote: it has no valid format number")
     if version > newest:
@@ -58,7 +58,10 @@ def reporting_damage(path: PathLike) -> Iterator[None]:
         raise ValueError(f"{path} is damaged: {error}. Restore the file, or make it again.") from None
 
 
-def checked(entry: Any, types: dict[str, Any], required: tuple[str, ...], where: str) -> dict[str, Any]:
+def checked(
+    entry: object, types: Mapping[str, tuple[type, ...]], required: tuple[str, ...], where: str
+) -> dict[str, Any]:
+    """The fields of a JSON object that `types` names. Raises if one has another type, or is required and missing."""
     if not isinstance(entry, dict):
         raise ValueError(f"{where} is not an object")
     if missing := [name for name in required if name not in entry]:
@@ -69,5 +72,5 @@ def checked(entry: Any, types: dict[str, Any], required: tuple[str, ...], where:
     return {name: entry[name] for name in types if name in entry}
 
 
-def is_of(value: Any, types: tuple[type, ...]) -> bool:
+def is_of(value: object, types: tuple[type, ...]) -> bool:
     return type(value) in types and (type(value) is not float or math.isfinite(value))

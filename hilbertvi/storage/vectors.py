@@ -5,8 +5,9 @@ from __future__ import annotations
 import json
 import math
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,12 +22,12 @@ from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.files import PathLike, replacing
 from hilbertvi.spaces.gram import IdentityGram
 from hilbertvi.spaces.product import ProductSpace
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.symmetric_matrices import SymmetricMatrices
 from hilbertvi.spaces.validation import Array, Matrix, describe, fingerprint
 from hilbertvi.storage.documents import require_format
 
-FORMAT = 2
+FORMAT = 2  # the newest. Format 1 has no regions.
 
 
 def save(path: PathLike, x: Vector) -> None:
@@ -42,7 +43,7 @@ def save(path: PathLike, x: Vector) -> None:
         np.savez(stream, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **writer.arrays)  # type: ignore[arg-type]
 
 
-def load(path: PathLike) -> Any:
+def load(path: PathLike) -> Vector:
     """The vector that `save` wrote. Its space equals the one that was saved."""
     file = Path(path).expanduser()
     damaged = f"{path} is truncated, edited or not written by save ({{}}). Restore the file, or save the vector again."
@@ -65,13 +66,13 @@ def load(path: PathLike) -> Any:
         raise ValueError(damaged.format(error)) from None
 
 
-def _checksum(header: dict[str, Any], arrays: dict[str, Array]) -> str:
+def _checksum(header: Mapping[str, object], arrays: dict[str, Array]) -> str:
     text = np.frombuffer(json.dumps(header, sort_keys=True).encode(), np.uint8)
     return fingerprint(text, *(arrays[name] for name in sorted(arrays))).hex()
 
 
-def _arrays(stream: Any, size: int) -> dict[str, Array]:
-    """Reads no more than the file holds, whatever its headers claim."""
+def _arrays(stream: BinaryIO, size: int) -> dict[str, Array]:
+    """The arrays of an archive by name. It reads no more than the file holds, whatever its headers claim."""
     arrays = {}
     with zipfile.ZipFile(stream) as archive:
         if sum(member.file_size for member in archive.infolist()) > size:
@@ -89,7 +90,7 @@ def _arrays(stream: Any, size: int) -> dict[str, Array]:
 class _Writer:
     def __init__(self) -> None:
         self.arrays: dict[str, Array] = {}
-        self._meshes: dict[int, dict[str, Any]] = {}
+        self._meshes: dict[int, dict[str, object]] = {}
 
     def array(self, values: Array) -> str:
         self.arrays[name := f"array{len(self.arrays)}"] = np.ascontiguousarray(values)
@@ -99,7 +100,7 @@ class _Writer:
         entries = sp.coo_array(matrix)
         return [self.array(part) for part in (entries.data, entries.row, entries.col)]
 
-    def mesh(self, mesh: Mesh) -> dict[str, Any]:
+    def mesh(self, mesh: Mesh) -> dict[str, object]:
         if isinstance(mesh, Boundary):
             return {"whole": self.mesh(mesh.whole), "facets": self.array(mesh.facet_points)}
         if id(mesh) not in self._meshes:
@@ -112,7 +113,7 @@ class _Writer:
             }
         return self._meshes[id(mesh)]
 
-    def space(self, space: Any) -> dict[str, Any]:
+    def space(self, space: Space) -> dict[str, object]:
         if isinstance(space, InTime):
             return {"kind": "InTime", "space": self.space(space.space), "times": self.array(space.times)}
         if isinstance(space, FieldSpace):
@@ -125,7 +126,7 @@ class _Writer:
         if type(space) is SymmetricMatrices:
             return {"kind": "SymmetricMatrices", "n": space.order}
         if type(space) is L2:
-            fields: dict[str, Any] = {"degree": space.degree, "continuous": space.continuous, "lumped": space.lumped}
+            fields: dict[str, object] = {"degree": space.degree, "continuous": space.continuous, "lumped": space.lumped}
         elif type(space) is Quadrature:
             fields = {"points": space.points, "rule": space.rule}
         elif type(space) is H1:

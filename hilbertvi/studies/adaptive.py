@@ -14,7 +14,7 @@ from typing import Any
 from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.discretizations.meshes.bisection import bisect, halvings_left
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
-from hilbertvi.estimates.built import Built, built_on, factors_of
+from hilbertvi.estimates.built import Build, Built, built_on, factors_of
 from hilbertvi.estimates.estimate import ErrorEstimate
 from hilbertvi.estimates.estimator import Estimator
 from hilbertvi.estimates.marking import halvings
@@ -22,7 +22,9 @@ from hilbertvi.progress import Progress
 from hilbertvi.result import ConvergenceWarning
 from hilbertvi.solvers.method import Method
 from hilbertvi.solvers.selection import as_method
+from hilbertvi.spaces.space import V, Vector
 from hilbertvi.spaces.validation import clamped, require_integer, require_positive
+from hilbertvi.studies.distance import StudyTrack
 from hilbertvi.studies.jobs import Job, finished, run_options
 from hilbertvi.studies.level import Level
 from hilbertvi.studies.measures import Measures
@@ -30,27 +32,30 @@ from hilbertvi.studies.recording import Recording
 from hilbertvi.studies.refinement import refinement_study
 from hilbertvi.studies.study import Study
 
-MAX_DOFS = {1: 1_000_000, 2: 1_000_000, 3: 250_000}
-MAX_UNIFORM_DOFS = 50_000  # for the picture
-MAX_LEVELS = 200
-GROWTH, MIN_GROWTH = 2.0, 1.05  # of the number of cells, from level to level
+MAX_DOFS = {1: 1_000_000, 2: 1_000_000, 3: 250_000}  # by dimension. An unknown costs the most in 3D.
+MAX_UNIFORM_DOFS = 50_000  # the uniform study serves only the picture, so it is kept cheap
+MAX_LEVELS = 200  # ends a study whose estimate never falls far enough
+MAX_GROWTH = 2.0  # of the number of cells in one level, since the indicators foresee only the next few halvings
+MIN_GROWTH = 1.05  # if max_dofs leaves room for less, another level is not worth its solve
 AIM = 0.88  # of the accuracy, so that the last level seldom misses it narrowly
-FIRST_TOL, TIGHTEST_TOL, LOOSEST_TOL = 1e-6, 1e-12, 1e-4
-SOLVER_SHARE = 1e-3  # of the estimate on the level before
-NEAR_ROUNDING = 3  # times the part of an estimate that is rounding
+FIRST_TOL = 1e-6  # the solver's on the first level, where there is no estimate to follow
+MIN_TOL = 1e-12  # rounding allows the solver little less
+MAX_TOL = 1e-4  # however large the estimate, so that a coarse level is still solved
+SOLVER_FRACTION = 1e-3  # of the estimate on the level before, so that the solver's error does not steer the marking
+NEAR_ROUNDING = 3  # an estimate within this factor of its rounding floor gains little from refinement
 
 
 def adaptive_study(
-    build: Callable[[Any], Any],
+    build: Build[Mesh, V],
     mesh: Mesh,
     accuracy: float,
     method: Method | str | None = None,
     *,
     strong_monotonicity: float | None = None,
     max_dofs: int | None = None,
-    exact: Any = None,
-    error: Callable[[Any], float] | None = None,
-    start: Any = None,
+    exact: object = None,
+    error: Callable[[V], float] | None = None,
+    start: object = None,
     warm_start: bool = True,
     geometry: str = "hilbert",
     executor: Executor | None = None,
@@ -58,9 +63,9 @@ def adaptive_study(
     atol: float = 0,
     max_iterations: int = 10_000,
     progress: bool | None = None,
-    errors: Mapping[str, Callable[[Any], float]] | None = None,
-    track: Mapping[str, Any] | bool | None = None,
-    stop: Callable[[int, Any], Any] | None = None,
+    errors: Mapping[str, Callable[[V], float]] | None = None,
+    track: StudyTrack[V] = None,
+    stop: Callable[[int, V], object] | None = None,
     iterations: int | None = None,
     max_seconds: float | None = None,
     name: str | None = None,
@@ -88,48 +93,52 @@ def adaptive_study(
     require_positive("accuracy", accuracy)
     limits = {"stop": stop, "iterations": iterations, "max_seconds": max_seconds}
     stopping = run_options(FIRST_TOL if tol is None else tol, atol, max_iterations, track, **limits)
-    most = require_integer("max_dofs", MAX_DOFS[require_mesh(mesh).dim] if max_dofs is None else max_dofs, 1)
+    max_dofs = require_integer("max_dofs", MAX_DOFS[require_mesh(mesh).dim] if max_dofs is None else max_dofs, 1)
     chosen = None if method is None else as_method(method)
     estimator = Estimator(build, strong_monotonicity, chosen)
     job = Job(build, mesh, chosen, start, geometry, {**stopping, "progress": False})
     uniformly = functools.partial(
         _uniform_study, job, recording, exact=exact, error=error, errors=errors, strong_monotonicity=strong_monotonicity
     )
-    fields, began = {"accuracy": float(accuracy), "make_uniform": uniformly}, time.perf_counter()
-    with recording.guarded(None, **fields), Progress(progress, recording.title, None, "mesh") as bar:
+    recording.accuracy, recording.make_uniform = float(accuracy), uniformly
+    began = time.perf_counter()
+    with recording.guarded(None), Progress(progress, recording.title, None, "mesh") as bar:
         built: Built | str = built_on(build, mesh)
         while isinstance(built, Built):
             level = _solved(replace(job, mesh=built.mesh), built, executor)
-            if level.result is None or not math.isfinite(level.solution.norm()):
+            solution = level.solution
+            if solution is None or not math.isfinite(solution.norm()):
                 recording.add(len(recording.levels), level)
                 built = f"the solve on {level.cells} cells failed"
                 break
-            estimate = estimator(built, level.solution)
+            estimate = estimator(built, solution)
             level = replace(level, seconds=time.perf_counter() - began)
             recording.add(len(recording.levels), level, estimate)
             bar.show(len(recording.levels))
             if estimate.value <= accuracy:
                 break
-            began, job = time.perf_counter(), _following(job, level, estimate, tol is None, warm_start)
-            built = _obstacle(recording, estimate, accuracy) or _refined(build, built, estimate, accuracy, most)
+            began, job = time.perf_counter(), _following(job, solution, estimate, tol is None, warm_start)
+            reason = _reason_to_stop(recording, estimate, accuracy)
+            built = reason or _refined(build, built, estimate, accuracy, max_dofs)
         if isinstance(built, str):
             warnings.warn(f"the accuracy {accuracy:g} was not reached: {built}", ConvergenceWarning, stacklevel=2)
-    return recording.study(**fields)
+    return recording.study()
 
 
-def _solved(job: Job, built: Built, executor: Executor | None) -> Level:
+def _solved(job: Job[Mesh], built: Built, executor: Executor | None) -> Level:
     if executor is not None:
         return next(finished([job], executor))[1]
     return replace(job, build=lambda mesh: built.problem)()
 
 
-def _following(job: Job, level: Level, estimate: ErrorEstimate, follows: bool, warm_start: bool) -> Job:
-    tol = clamped(SOLVER_SHARE * estimate.value / (level.solution.norm() or 1.0), TIGHTEST_TOL, LOOSEST_TOL)
+def _following(job: Job[Mesh], solution: Vector, estimate: ErrorEstimate, follows: bool, warm_start: bool) -> Job[Mesh]:
+    """The job for the next level. If `follows`, its tolerance follows the estimate."""
+    tol = clamped(SOLVER_FRACTION * estimate.value / (solution.norm() or 1.0), MIN_TOL, MAX_TOL)
     stopping = {**job.stopping, "tol": tol} if follows else job.stopping
-    return replace(job, start=level.solution if warm_start else job.start, stopping=stopping)
+    return replace(job, start=solution if warm_start else job.start, stopping=stopping)
 
 
-def _obstacle(recording: Recording, estimate: ErrorEstimate, accuracy: float) -> str:
+def _reason_to_stop(recording: Recording, estimate: ErrorEstimate, accuracy: float) -> str:
     """Why refining further is of no use, if it is not."""
     levels = list(recording.levels.values())
     if NEAR_ROUNDING * estimate.floor >= estimate.value and estimate.floor > AIM * accuracy:
@@ -140,31 +149,33 @@ def _obstacle(recording: Recording, estimate: ErrorEstimate, accuracy: float) ->
     return f"it is {estimate.value:.2e} after {MAX_LEVELS} levels" if len(levels) == MAX_LEVELS else ""
 
 
-def _refined(build: Any, built: Built, estimate: ErrorEstimate, accuracy: float, most_dofs: int) -> Built | str:
+def _refined(
+    build: Build[Mesh, Vector], built: Built, estimate: ErrorEstimate, accuracy: float, max_dofs: int
+) -> Built | str:
     """The problem on the next mesh, or why there is none."""
     mesh, dofs = built.mesh, built.problem.space.dim or built.mesh.num_cells
     orders = [s.degree + (not isinstance(s, H1)) for s in factors_of(built.problem.space) if hasattr(s, "degree")]
     wanted, possible = AIM * min(accuracy, estimate.value), halvings_left(mesh)
     if (estimate.indicators[possible == 0] ** 2).sum() > max(accuracy, 0.9 * estimate.value) ** 2:
         return f"the error, {estimate.value:.2e}, lies in cells that are as small as rounding allows"
-    extra = min(GROWTH, most_dofs / dofs) - 1
+    extra = min(MAX_GROWTH, max_dofs / dofs) - 1
     while extra >= MIN_GROWTH - 1:
         cells = (1 + extra) * mesh.num_cells
         finer = bisect(mesh, halvings(estimate.indicators, possible, mesh.dim, min(orders, default=1), wanted, cells))
         # Cells are halved to keep the mesh conforming too, so the count is known only now.
-        if (foreseen := dofs * finer.num_cells / mesh.num_cells) <= most_dofs:
+        if (foreseen := dofs * finer.num_cells / mesh.num_cells) <= max_dofs:
             found = built_on(build, finer)
-            if (foreseen := found.problem.space.dim or finer.num_cells) <= most_dofs:
+            if (foreseen := found.problem.space.dim or finer.num_cells) <= max_dofs:
                 return found
-        extra *= min(0.9 * (most_dofs - dofs) / (foreseen - dofs), 0.9)
-    return f"the error is {estimate.value:.2e} with {dofs:,} unknowns. Raise max_dofs={most_dofs}, or the degree."
+        extra *= min(0.9 * (max_dofs - dofs) / (foreseen - dofs), 0.9)
+    return f"the error is {estimate.value:.2e} with {dofs:,} unknowns. Raise max_dofs={max_dofs}, or the degree."
 
 
-def _uniform_study(job: Job, recording: Recording, **options: Any) -> Study:
+def _uniform_study(job: Job[Mesh], recording: Recording, **options: Any) -> Study:
     levels = [level for level in recording.levels.values() if level.dofs and level.cells]
     dofs_per_cell, meshes = (levels[-1].dofs or 1) / (levels[-1].cells or 1), [job.mesh]
-    most = min(levels[-1].dofs or 0, MAX_UNIFORM_DOFS // 2**job.mesh.dim)
-    while meshes[-1].num_cells * dofs_per_cell < most:
+    target_dofs = min(levels[-1].dofs or 0, MAX_UNIFORM_DOFS // 2**job.mesh.dim)
+    while meshes[-1].num_cells * dofs_per_cell < target_dofs:
         meshes.append(meshes[-1].refined())
     return refinement_study(
         job.build, meshes, job.method, start=job.start, warm_start=True, estimate=True, name=recording.title, **options

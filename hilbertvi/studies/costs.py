@@ -11,18 +11,18 @@ from hilbertvi.studies.level import Level
 from hilbertvi.studies.sweep_file import Run
 
 COSTS = ("iterations", "evaluations", "projections", "seconds")
-SHOWN = {"seconds": ".3g", "error": ".2e", "residual": ".1e", "distance": ".2e"}
-MISSING = "--"
+SHOWN = {"seconds": ".3g", "error": ".2e", "residual": ".1e", "distance": ".2e"}  # formats in the table
+MISSING = "--"  # for a run that did not get there. LaTeX sets it as a dash.
 
 
 def cost_of(level: Level, cost: str, to: float | None) -> float | None:
-    """Until the distance is at most `to`, or else until the run converged. None if it never did."""
+    """The cost of a run until its distance is at most `to`, or else until it converged. None if it never did."""
     require_choice("cost", cost, COSTS)
     if level.status == "failed":
         return None
     if to is not None:
         return level.cost_to(to, "distance", cost)
-    return level[cost] if level.converged or level.status == "stopped" else None
+    return level[cost] if level.ended_well else None
 
 
 def cost_table(runs: Sequence[Run], quantity: str, to: float | None) -> tuple[list[list[str]], list[str]]:

@@ -12,16 +12,19 @@ from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.result import ConvergenceWarning, Result
 from hilbertvi.solvers.anchored.tikhonov import Tikhonov
 from hilbertvi.solvers.method import Method
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.space import V, Vector
 from hilbertvi.stopping.options import Options
 
 TOLERANCES = (1e-11, 1e-8, 1e-5)  # the first that can be met is used
-NEAREST_TOLERANCE = 1e-8
+NEAREST_TOLERANCE = 1e-8  # for the solution nearest the start: the default of `solve`
 SAME = 1e-5  # relative distance within which two methods have found the same solution
-MAX_ITERATIONS = 2000
+MAX_ITERATIONS = 2000  # limits the cost of each tolerance that cannot be met
+
+# `track` as a study takes it: the entry "distance" may be True in place of a function.
+StudyTrack = Mapping[str, Callable[[V], float] | bool] | bool | None
 
 
-def with_distance(track: Any, problem: VariationalInequality, start: Any) -> Any:
+def with_distance(track: StudyTrack[Vector], problem: VariationalInequality, start: object) -> Any:
     """`track` as `solve` takes it. True, alone or as the entry "distance", stands for the relative distance."""
     if track is True:
         return {"distance": _distance(problem, start)}
@@ -30,7 +33,7 @@ def with_distance(track: Any, problem: VariationalInequality, start: Any) -> Any
     return track
 
 
-def _distance(problem: VariationalInequality, start: Any) -> Callable[[Vector], float]:
+def _distance(problem: VariationalInequality, start: object) -> Callable[[Vector], float]:
     problem = problem.equivalent or problem
     first = problem.space.zero() if start is None else problem.space.as_vector("start", start)
     solution = _nearest_solution(problem, first, start)
@@ -39,7 +42,7 @@ def _distance(problem: VariationalInequality, start: Any) -> Callable[[Vector], 
     return lambda x: (x - solution).norm() / (size or 1.0)
 
 
-def _nearest_solution(problem: VariationalInequality, first: Vector, start: Any) -> Vector:
+def _nearest_solution(problem: VariationalInequality, first: Vector, start: object) -> Vector:
     for tol in TOLERANCES:
         if (found := _quietly(problem, None, start, tol)).converged:
             break
@@ -56,5 +59,5 @@ def _nearest_solution(problem: VariationalInequality, first: Vector, start: Any)
     return nearest.solution if nearest.converged and differs and is_nearer else solution
 
 
-def _quietly(problem: VariationalInequality, method: Method | None, start: Any, tol: float) -> Result:
+def _quietly(problem: VariationalInequality, method: Method | None, start: object, tol: float) -> Result:
     return solve_quietly(problem, method, start, Options(tol=tol, max_iterations=MAX_ITERATIONS))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from dataclasses import dataclass
-from typing import Any
 
 from hilbertvi.problems.equilibrium import SplitProblem
 from hilbertvi.problems.relaxation import Support
@@ -28,7 +27,7 @@ class InCoefficients(Method):
     method: Method
 
     @staticmethod
-    def choose(problem: VariationalInequality, requested: Any) -> InCoefficients:
+    def choose(problem: VariationalInequality, requested: Method | str | None) -> InCoefficients:
         return InCoefficients(choose_method(_twin(problem), requested))
 
     @property
@@ -78,7 +77,8 @@ class InCoefficients(Method):
         return repr(self.method)
 
 
-def _twin(problem: VariationalInequality) -> Any:
+def _twin(problem: VariationalInequality) -> VariationalInequality:
+    """The same problem on the coefficients, with their dot product and the operator M·F."""
     if isinstance(problem, SplitProblem):
         raise ValueError("geometry='euclidean' is not available for a SplitProblem")
     space = require_array_space("geometry='euclidean'", problem.space)

@@ -8,9 +8,8 @@ import pickle
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,9 @@ from hilbertvi.spaces.introspection import names_in_code
 from hilbertvi.spaces.space import Vector
 
 LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")})
+# The types that are known by their repr.
 PLAIN = (type(None), type(Ellipsis), bool, int, float, complex, str, bytes, range, slice, np.generic, Path)
+# What Python keeps in a class that does not bear on what the class does.
 SKIPPED_MEMBERS = {
     "__dict__",
     "__weakref__",
@@ -30,12 +31,14 @@ SKIPPED_MEMBERS = {
     "__dataclass_fields__",
     "__dataclass_params__",
     "__slotnames__",
+    "_abc_impl",
+    "__firstlineno__",
+    "__annotations__",
 }
-SKIPPED_MEMBERS |= {"_abc_impl", "__firstlineno__", "__annotations__"}
 
 
-def identity(*things: Any) -> str | None:
-    """The same in every process for the same things, or None if one of them cannot be identified."""
+def identity(*things: object) -> str | None:
+    """A hash that is the same in every process for the same things, or None if one of them cannot be identified."""
     try:
         return _Walk().digest(things).hex()[:32]
     except Exception:  # whatever a user's object raises when it is looked into
@@ -43,7 +46,7 @@ def identity(*things: Any) -> str | None:
 
 
 def _is_library(module_name: str | None) -> bool:
-    """Its code is taken to be known by its name."""
+    """Whether a module is installed, so that its code can be known by its name."""
     if (module_name or "").partition(".")[0] in ("hilbertvi", *sys.builtin_module_names):
         return True
     file = getattr(sys.modules.get(module_name or ""), "__file__", None) or ""
@@ -53,10 +56,13 @@ def _is_library(module_name: str | None) -> bool:
 class _Walk:
     def __init__(self) -> None:
         self._open: list[int] = []  # what is being walked through, since a function may refer to itself
-        self._done: dict[int, tuple[Any, bytes]] = {}  # each is kept alive, so that its id is not used again
+        self._done: dict[int, tuple[object, bytes]] = {}  # each is kept alive, so that its id is not used again
 
-    def digest(self, thing: Any, names: tuple[str, ...] = ()) -> bytes:
-        """`names` are the attributes that the code at hand mentions, which is all that it can read of a module."""
+    def digest(self, thing: object, names: tuple[str, ...] = ()) -> bytes:
+        """The hash of a thing and of all that it refers to.
+
+        `names` are the attributes that the code at hand mentions, which is all that it can read of a module.
+        """
         if isinstance(thing, PLAIN):
             data = thing if isinstance(thing, bytes) else repr(thing).encode(errors="backslashreplace")
             return _hashed(type(thing), [data])
@@ -72,14 +78,14 @@ class _Walk:
         return self._done[id(thing)][1]
 
     def _note_nodes(self, root: Expression) -> None:
-        """The operands of a sum or a product stand in the order in which the process first met them."""
+        """Hashes the nodes of an expression, sorting the operands of sums and products, whose order varies."""
         for node in in_order([root], lambda node: id(node) not in self._done):
             if id(node) not in self._done:
                 operands = [self._done[id(operand)][1] for operand in node.operands]
                 operands = sorted(operands) if node.operation in (np.add, np.multiply) else operands
                 self._done[id(node)] = node, _hashed(Expression, [self.digest(node.operation), *operands])
 
-    def _parts(self, thing: Any, names: tuple[str, ...]) -> list[Any]:
+    def _parts(self, thing: object, names: tuple[str, ...]) -> Sequence[object]:
         if isinstance(thing, np.ndarray):
             data = thing.tolist() if thing.dtype.hasobject or np.ma.isMA(thing) else thing.tobytes()
             return [str(thing.dtype), thing.shape, data]
@@ -104,7 +110,7 @@ class _Walk:
             return [thing.__name__, *(part for name in names if name in used for part in (name, used[name]))]
         return self._parts_of_code(thing) or self._parts_of_object(thing)
 
-    def _parts_of_code(self, thing: Any) -> list[Any]:
+    def _parts_of_code(self, thing: object) -> Sequence[object]:
         if isinstance(thing, types.CodeType):
             return [thing.co_code, thing.co_consts, thing.co_names, thing.co_varnames]
         if isinstance(thing, types.FunctionType):
@@ -130,8 +136,8 @@ class _Walk:
             return [thing.__bases__, {name: v for name, v in vars(thing).items() if name not in SKIPPED_MEMBERS}]
         return []
 
-    def _parts_of_object(self, thing: Any) -> list[Any]:
-        """What pickle would store of it. That raises for what has no state to show, such as an open file."""
+    def _parts_of_object(self, thing: object) -> Sequence[object]:
+        """What pickle would store of an object. That raises for what has no state to show, such as an open file."""
         if hasattr(thing, "__wrapped__"):  # as from functools.cache
             return [thing.__wrapped__]
         reduced = [thing.__name__] if isinstance(thing, np.ufunc) else thing.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
@@ -143,11 +149,11 @@ def _hashed(kind: type, parts: list[bytes]) -> bytes:
     return hashlib.sha256(b"".join([kind.__qualname__.encode(), b":", *parts])).digest()
 
 
-def _mentioned(thing: Any) -> tuple[str, ...]:
+def _mentioned(thing: object) -> tuple[str, ...]:
     return tuple(names_in_code(thing.__code__)) if isinstance(thing, types.FunctionType) else ()
 
 
-def _content(cell: types.CellType) -> Any:
+def _content(cell: types.CellType) -> object:
     try:
         return cell.cell_contents
     except ValueError:  # not yet assigned

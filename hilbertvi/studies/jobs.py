@@ -9,14 +9,15 @@ import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any, Generic, cast
 
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.driver import require_problem, solve_quietly
+from hilbertvi.estimates.built import Build, M
 from hilbertvi.result import ConvergenceWarning
 from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.product import ProductSpace, carried_over
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import describe
 from hilbertvi.stopping.options import Options, tracked_functions
 from hilbertvi.studies.distance import with_distance
@@ -27,13 +28,13 @@ from hilbertvi.studies.pool import replacement_for
 
 
 @dataclass(frozen=True)
-class Job:
+class Job(Generic[M]):
     """One level, without its error, which the caller measures so that `exact` need not pickle."""
 
-    build: Callable[[Any], Any]
-    mesh: Any
+    build: Build[M, Vector]
+    mesh: M
     method: Method | None
-    start: Any
+    start: object
     geometry: str
     stopping: dict[str, Any]
     identifies: bool = False  # whether the level is to hold a hash of the problem
@@ -64,13 +65,13 @@ class Job:
 
 
 def run_options(tol: float, atol: float, max_iterations: int, track: Any, **limits: Any) -> dict[str, Any]:
-    """For `Job.stopping`. They are checked before any work starts."""
+    """The options of a run as `Job.stopping` holds them, checked before any work starts."""
     own = {name: f for name, f in tracked_functions(track).items() if (name, f) != ("distance", True)}
     Options(tol=tol, atol=atol, max_iterations=max_iterations, track=own, **limits)
     return {"tol": tol, "atol": atol, "max_iterations": max_iterations, "track": track, **limits}
 
 
-def _mesh_of(space: Any) -> Mesh | None:
+def _mesh_of(space: Space) -> Mesh | None:
     meshes = map(_mesh_of, space.spaces) if isinstance(space, ProductSpace) else [getattr(space, "mesh", None)]
     return next((mesh for mesh in meshes if isinstance(mesh, Mesh)), None)
 
@@ -92,7 +93,7 @@ def finished(jobs: Sequence[Job], executor: Executor | None) -> Iterator[tuple[i
 def _on_executor(
     jobs: Sequence[Job], order: list[int], executor: Executor
 ) -> Generator[tuple[int, Level], None, list[int]]:
-    """Returns the jobs that a broken process pool has dropped."""
+    """Yields each job's number and level as it ends, and returns the jobs that a broken process pool has dropped."""
     futures, lost, may_drop = {}, [], isinstance(executor, ProcessPoolExecutor)
     try:
         for i in order:
@@ -116,6 +117,8 @@ def _on_executor(
 
 @dataclass(frozen=True)
 class _Remote:
+    """A job on its way to another process."""
+
     job: Job
 
     def __call__(self) -> Level:
@@ -135,7 +138,7 @@ def _reported(level: Level) -> Level:
     return level
 
 
-def _require_sendable(jobs: Sequence[Job], executor: Any) -> None:
+def _require_sendable(jobs: Sequence[Job], executor: Executor) -> None:
     if not hasattr(executor, "submit") or hasattr(executor, "get_executor"):
         raise TypeError(
             f"executor must be a concurrent.futures one, such as Dask's client.get_executor(), not {describe(executor)}"

@@ -7,7 +7,7 @@ from types import NoneType
 from hilbertvi.storage.documents import dumped
 from hilbertvi.studies.view import StudyView
 
-FORMAT = 2
+FORMAT = 2  # the newest. Format 1 has no estimates, traces or named errors.
 
 NUMBER = (int, float, NoneType)
 STUDY_TYPES = {

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 from hilbertvi.spaces.files import PathLike, require_writable
 from hilbertvi.studies.identity import identity
 from hilbertvi.studies.jobs import Job
-from hilbertvi.studies.sweep_file import Record, Run, SweepFile
+from hilbertvi.studies.sweep_file import Parameter, Record, Run, SweepFile
 
 
-def run_key(choice: dict[str, Any], method: str, mesh: str) -> str:
+def run_key(choice: Mapping[str, Parameter], method: str, mesh: str) -> str:
     return json.dumps([choice, method, mesh])
 
 
@@ -23,7 +24,7 @@ class Ledger:
     `build` returned, which may have come from a file.
     """
 
-    def __init__(self, path: PathLike | None, settings: dict[str, Any], plan: dict[str, Job], problem: Any) -> None:
+    def __init__(self, path: PathLike | None, settings: dict[str, Any], plan: dict[str, Job], problem: object) -> None:
         self._path, self._plan, self._problem = path, plan, problem
         self._stored = SweepFile(settings, [], [])
         if path is None:

@@ -6,7 +6,10 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.result import Result
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array
 
 COLUMNS = (
     "cells",
@@ -31,6 +34,8 @@ STORED = (
     *("errors", "rates", "assumptions", "size", "solver_error", "history", "trace", "message"),
 )
 
+Curve = tuple[float | None, ...]  # a value for each iterate, with None for what is not finite
+
 
 @dataclass(frozen=True, kw_only=True)
 class Level:
@@ -41,17 +46,17 @@ class Level:
     size
         cells^(−1/dim), against which rates are taken.
     estimate, guaranteed, assumptions, indicators
-        Those of `estimate_error`, if it was asked for. The indicators are not stored in files.
+        What `estimate_error` found, if it was asked for. The indicators are not stored in files.
     active_set_steps
         The steps that Newton's method took within its iterations, each with a linear solve.
     errors, rates
-        By name, if the study was given `errors`.
+        Each error and its observed rate by name, if the study was given `errors`.
     trace
-        That of the result, with None for what is not finite.
+        The tracked quantities at every iterate, by name, with None for what is not finite.
     solver_error
         How far the run may have stopped from the discrete solution: its `error_bound`, or an estimate.
     seconds
-        For building the problem and solving it. An adaptive study counts refining and estimating too.
+        The time to build the problem and solve it. An adaptive study counts refining and estimating too.
     message
         Why the run did not converge or is in doubt, or the error that made its status ``"failed"``.
     result, mesh
@@ -74,35 +79,39 @@ class Level:
     active_set_steps: int = 0
     errors: dict[str, float | None] = field(default_factory=dict, hash=False)
     rates: dict[str, float | None] = field(default_factory=dict, hash=False)
-    trace: dict[str, tuple[Any, ...]] = field(default_factory=dict, repr=False, hash=False)
+    trace: dict[str, Curve] = field(default_factory=dict, repr=False, hash=False)
     estimate: float | None = None
     guaranteed: bool = False
     assumptions: tuple[str, ...] = field(default=(), repr=False)
-    indicators: Any = field(default=None, repr=False, compare=False)
-    mesh: Any = field(default=None, repr=False, compare=False)
+    indicators: Array | None = field(default=None, repr=False, compare=False)
+    mesh: Mesh | None = field(default=None, repr=False, compare=False)
     problem_identity: str | None = field(default=None, compare=False, repr=False)  # for resuming a sweep
     size: float | None = None
     solver_error: float | None = None
-    history: tuple[float | None, ...] = field(default=(), repr=False)
+    history: Curve = field(default=(), repr=False)
     message: str = field(default="", repr=False)
     result: Result | None = field(default=None, repr=False, compare=False)
 
     @property
-    def solution(self) -> Any:
+    def solution(self) -> Vector | None:
         return None if self.result is None else self.result.solution
 
     @property
     def ended_well(self) -> bool:
-        """Whether it converged, or was stopped as the user asked."""
+        """Whether the run converged, or was stopped as the user asked."""
         return self.converged or self.status == "stopped"
 
     @property
     def label(self) -> str:
         return f"{self.cells} cells" if self.cells else f"{self.dofs} unknowns" if self.dofs else "run"
 
-    def curve(self, name: str) -> tuple[Any, ...]:
+    def curve(self, name: str) -> Curve:
         """A tracked quantity, or ``"iterations"``, at every iterate."""
-        curves = {"iterations": tuple(range(len(self.history))), "residual": self.history, **self.trace}
+        curves: dict[str, Curve] = {
+            "iterations": tuple(range(len(self.history))),
+            "residual": self.history,
+            **self.trace,
+        }
         if name not in curves:
             raise ValueError(
                 f"{name!r} was not tracked; this run has {', '.join(map(repr, curves))}. Run the study with "
@@ -110,7 +119,7 @@ class Level:
             )
         return curves[name]
 
-    def cost_to(self, threshold: float, quantity: str = "distance", cost: str = "iterations") -> Any:
+    def cost_to(self, threshold: float, quantity: str = "distance", cost: str = "iterations") -> float | None:
         """The cost at the first iterate whose quantity is at most the threshold, or None."""
         if self.status == "failed":
             return None
@@ -152,13 +161,24 @@ def level_of(result: Result, cells: int | None, dimension: int, seconds: float) 
 
 
 def failed_level(cells: int | None, error: BaseException) -> Level:
-    unknown: Any = dict.fromkeys(("dofs", "residual", "error", "rate"))
-    counts: Any = dict.fromkeys(("iterations", "inner_iterations", "evaluations", "seconds"), 0)
-    message = f"{type(error).__name__}: {error}"
-    return Level(cells=cells, converged=False, status="failed", certificate="", message=message, **unknown, **counts)
+    return Level(
+        cells=cells,
+        dofs=None,
+        iterations=0,
+        inner_iterations=0,
+        evaluations=0,
+        converged=False,
+        status="failed",
+        residual=None,
+        certificate="",
+        error=None,
+        rate=None,
+        seconds=0,
+        message=f"{type(error).__name__}: {error}",
+    )
 
 
-def _finite_values(values: list[Any]) -> tuple[Any, ...]:
+def _finite_values(values: list[float]) -> Curve:
     return tuple(value if math.isfinite(value) else None for value in values)
 
 
@@ -167,7 +187,10 @@ def finite_or_none(value: float | None) -> float | None:
 
 
 def _solver_error(result: Result) -> float:
-    """With a plain test there is no estimate, so a condition number of ten is assumed, and for "kkt" a square root."""
+    """How far a run may have stopped from the discrete solution.
+
+    With a plain test there is no estimate, so a condition number of ten is assumed, and for "kkt" a square root.
+    """
     if result.error_bound is not None:
         return result.error_bound
     if result.error_estimate is not None:

@@ -10,11 +10,12 @@ from typing import Any
 from hilbertvi.spaces.validation import describe, require_callable
 from hilbertvi.studies.level import Level, finite_or_none
 from hilbertvi.studies.rates import l2_distance
+from hilbertvi.studies.sweep_file import Parameter
 
 
 @dataclass(frozen=True)
 class Measures:
-    """The arguments of the same names of `refinement_study`. With only `errors`, the first is the level's error."""
+    """How a study measures errors: its `exact`, `error` and `errors`. With only `errors`, the first is the error."""
 
     exact: Any = None
     error: Callable[..., float] | None = None
@@ -34,14 +35,15 @@ class Measures:
     def kind(self) -> str:
         return "exact" if self.exact is not None else "custom" if self.error or self.errors else "estimated"
 
-    def for_parameters(self, choice: dict[str, Any]) -> Measures:
-        """From those of a sweep, which also take the parameters."""
+    def for_parameters(self, choice: Mapping[str, Parameter]) -> Measures:
+        """The measures for one choice of parameters, from a sweep's functions, which take the parameters too."""
         errors = {name: functools.partial(f, **choice) for name, f in (self.errors or {}).items()}
         exact = self.exact and self.exact(**choice)
         error = self.error and functools.partial(self.error, **choice)
         return Measures(exact, error, errors)
 
     def of(self, level: Level) -> Level:
+        """The level with its errors filled in."""
         if level.result is None or self.kind == "estimated":
             return level
         errors = {str(name): finite_or_none(abs(float(f(level.solution)))) for name, f in (self.errors or {}).items()}

@@ -1,4 +1,8 @@
-"""A pool of processes in which one that dies takes only its own task with it."""
+"""A pool of processes in which one that dies takes only its own task with it.
+
+Pebble's pool does not do here: a worker that dies before it has accepted a task, as when it cannot unpickle it, fails
+the tasks that are waiting too.
+"""
 
 from __future__ import annotations
 
@@ -10,27 +14,31 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+Task = tuple[Future[Any], Callable[[], object]]  # a call, with the future that gets its outcome
 
 
 class IsolatedPool(Executor):
-    """Each lane is a thread with one worker process, made with these `options` of a ProcessPoolExecutor.
+    """An executor that outlives a lost worker.
 
+    Each lane is a thread with one worker process, made with these `options` of a ProcessPoolExecutor.
     Workers do not see Ctrl-C; leaving a `with` block ends those that are still busy. The first lane takes
     the tasks from the last to the first, so that if the largest come first, the small ones still finish early.
     """
 
     def __init__(self, workers: int, **options: Any) -> None:
         self._options, self._closed = options, False
-        self._tasks: deque[tuple[Future[Any], Callable[[], Any]]] = deque()
+        self._tasks: deque[Task] = deque()
         self._busy: set[int] = set()  # process ids
         self._changed = threading.Condition()
         self._lanes = [threading.Thread(target=self._serve, args=(i == 0,), daemon=True) for i in range(workers)]
         for lane in self._lanes:
             lane.start()
 
-    def submit(self, task: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
-        future: Future[Any] = Future()
+    def submit(self, task: Callable[..., T], /, *arguments: object, **keywords: object) -> Future[T]:
+        future: Future[T] = Future()
         with self._changed:
             self._tasks.append((future, functools.partial(task, *arguments, **keywords)))
             self._changed.notify_all()
@@ -78,7 +86,7 @@ class IsolatedPool(Executor):
             if isinstance(failure, BrokenExecutor):
                 return
 
-    def _next(self, from_the_end: bool, process: int | None) -> tuple[Future[Any], Callable[[], Any]] | None:
+    def _next(self, from_the_end: bool, process: int | None) -> Task | None:
         with self._changed:
             while self._changed.wait_for(lambda: self._closed or self._tasks) and not self._closed:
                 future, task = self._tasks.pop() if from_the_end else self._tasks.popleft()
@@ -89,7 +97,7 @@ class IsolatedPool(Executor):
 
 
 def replacement_for(broken: ProcessPoolExecutor, workers: int) -> IsolatedPool:
-    """With the same kind of workers. The standard library has no public way to ask for that."""
+    """A pool with workers like those of a broken one. The standard library has no public way to ask for them."""
     settings = {"mp_context": "_mp_context", "initializer": "_initializer", "initargs": "_initargs"}
     options = {name: getattr(broken, attribute) for name, attribute in settings.items() if hasattr(broken, attribute)}
     return IsolatedPool(min(workers, getattr(broken, "_max_workers", 1)), **options)

@@ -19,19 +19,19 @@ def with_estimated_errors(levels: Sequence[Level]) -> list[Level]:
         order.sort(key=lambda i: levels[i].cells or 0)
     for i, finer in itertools.pairwise(order):
         level, following = levels[i], levels[finer]
-        solver_errors = level.solver_error, following.solver_error
+        coarse, fine = level.solver_error, following.solver_error
         estimated[i] = replace(
             level,
             error=finite_or_none(l2_distance(following.solution, level.solution))
             if following.converged and level.result
             else None,
-            solver_error=None if None in solver_errors else sum(solver_errors),  # type: ignore[arg-type]
+            solver_error=None if coarse is None or fine is None else coarse + fine,
         )
     return estimated
 
 
 def l2_distance(x: object, f: object) -> float | None:
-    """For a vector on a mesh, or a product of them with one function for each factor. Otherwise None."""
+    """The L² distance from f, for a vector on a mesh or a product of them with one f for each factor. Else None."""
     if isinstance(x, MeshVector | TimeVector):
         return x.l2_error(f)
     if hasattr(x, "__iter__") and hasattr(f, "__iter__"):
@@ -45,7 +45,7 @@ def with_rates(levels: Sequence[Level]) -> list[Level]:
 
 
 def with_rates_over_doublings(levels: Sequence[Level]) -> list[Level]:
-    """Against the last level with at most half the unknowns, since an adaptive step may add only a few."""
+    """Rates each level against the last with at most half its unknowns, since an adaptive step may add only a few."""
     found = []
     for i, level in enumerate(levels):
         earlier = [a for a in levels[:i] if a.dofs and level.dofs and 2 * a.dofs <= level.dofs]

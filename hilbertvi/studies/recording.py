@@ -5,9 +5,8 @@ from __future__ import annotations
 import contextlib
 import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.estimates.estimate import ErrorEstimate
@@ -22,15 +21,17 @@ GEOMETRIES = ("hilbert", "euclidean")
 
 
 class Recording:
-    """`levels` are kept by their place in the study."""
+    """The levels of a study in progress, by their place in it. An adaptive one sets `accuracy` and `make_uniform`."""
 
-    def __init__(self, build: Any, name: str | None, geometry: str, measures: Measures) -> None:
+    def __init__(self, build: object, name: str | None, geometry: str, measures: Measures) -> None:
         require_callable("build", build)
         require_choice("geometry", geometry, GEOMETRIES)
         self.title = name_of(build) if name is None else str(name)
         self._geometry, self._measures = geometry, measures
         self.levels: dict[int, Level] = {}
         self.interrupted = False
+        self.accuracy: float | None = None
+        self.make_uniform: Callable[[], Study] | None = None
 
     def add(self, place: int, level: Level, estimate: ErrorEstimate | None = None) -> None:
         level = self._measures.of(level)
@@ -40,8 +41,8 @@ class Recording:
         self.levels[place] = level
 
     @contextlib.contextmanager
-    def guarded(self, planned: int | None, **fields: Any) -> Iterator[None]:
-        """`fields` are those of the study that an error will carry."""
+    def guarded(self, planned: int | None) -> Iterator[None]:
+        """Turns Ctrl-C into a warning, and attaches the finished levels to any other error."""
         try:
             yield
         except KeyboardInterrupt:
@@ -52,11 +53,11 @@ class Recording:
         except Exception as failure:
             if self.levels:
                 self.interrupted = True
-                failure.study = self.study(**fields)  # type: ignore[attr-defined]
+                failure.study = self.study()  # type: ignore[attr-defined]
                 failure.add_note(f"The {len(self.levels)} finished levels are in this error's `study` attribute.")
             raise
 
-    def study(self, **fields: Any) -> Study:
+    def study(self) -> Study:
         levels = [self.levels[place] for place in sorted(self.levels)]
         kind = self._measures.kind
         if kind == "estimated" and any(level.estimate is not None for level in levels):
@@ -66,16 +67,17 @@ class Recording:
         return Study(
             problem=self.title,
             method=", ".join(dict.fromkeys(repr(level.result.method) for level in levels if level.result)),
-            levels=tuple((with_rates_over_doublings if "accuracy" in fields else with_rates)(levels)),
+            levels=tuple(with_rates(levels) if self.accuracy is None else with_rates_over_doublings(levels)),
             geometry=self._geometry,
             error_kind=kind,
             interrupted=self.interrupted,
             exact=self._measures.exact if any(isinstance(level.solution, MeshVector) for level in levels) else None,
-            **fields,
+            accuracy=self.accuracy,
+            make_uniform=self.make_uniform,
         )
 
 
-def name_of(build: Any) -> str:
+def name_of(build: object) -> str:
     while isinstance(build, functools.partial):
         build = build.func
     name = getattr(build, "__name__", "<lambda>")

@@ -8,16 +8,18 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
-from hilbertvi.discretizations.meshes.mesh import require_mesh
-from hilbertvi.estimates.built import built_on
+from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
+from hilbertvi.estimates.built import Build, M, built_on
 from hilbertvi.estimates.estimator import Estimator
 from hilbertvi.progress import Progress
 from hilbertvi.solvers.method import Method
 from hilbertvi.solvers.selection import as_method
+from hilbertvi.spaces.space import V
 from hilbertvi.spaces.validation import describe
+from hilbertvi.studies.distance import StudyTrack
 from hilbertvi.studies.jobs import Job, finished, run_options
 from hilbertvi.studies.level import Level
 from hilbertvi.studies.measures import Measures
@@ -26,13 +28,13 @@ from hilbertvi.studies.study import Study
 
 
 def refinement_study(
-    build: Callable[[Any], Any],
-    meshes: Iterable[Any],
+    build: Build[M, V],
+    meshes: Iterable[M],
     method: Method | str | None = None,
     *,
-    exact: Any = None,
-    error: Callable[[Any], float] | None = None,
-    start: Any = None,
+    exact: object = None,
+    error: Callable[[V], float] | None = None,
+    start: object = None,
     warm_start: bool = False,
     estimate: bool = False,
     strong_monotonicity: float | None = None,
@@ -42,9 +44,9 @@ def refinement_study(
     atol: float = 0,
     max_iterations: int = 10_000,
     progress: bool | None = None,
-    errors: Mapping[str, Callable[[Any], float]] | None = None,
-    track: Mapping[str, Any] | bool | None = None,
-    stop: Callable[[int, Any], Any] | None = None,
+    errors: Mapping[str, Callable[[V], float]] | None = None,
+    track: StudyTrack[V] = None,
+    stop: Callable[[int, V], object] | None = None,
     iterations: int | None = None,
     max_seconds: float | None = None,
     name: str | None = None,
@@ -93,12 +95,16 @@ def refinement_study(
         require_mesh(mesh)
     stopping = {**options, "progress": False if executor else progress}
     jobs = [Job(build, mesh, chosen, start, geometry, stopping) for mesh in meshes]
-    estimator = Estimator(build, strong_monotonicity, chosen)
+    on_mesh = cast(Build[Mesh, V], build)  # it is called only with `estimate`, for which the meshes were checked
+    estimator = Estimator(on_mesh, strong_monotonicity, chosen)
     with recording.guarded(len(meshes)), Progress(progress, recording.title, len(meshes), "mesh") as bar:
         bar.show(0)
         for i, level in finished(jobs, executor) if executor else _in_turn(jobs, warm_start):
-            solved = estimate and level.result is not None and math.isfinite(level.solution.norm())
-            recording.add(i, level, estimator(built_on(build, meshes[i]), level.solution) if solved else None)
+            x = level.solution
+            if estimate and x is not None and math.isfinite(x.norm()):
+                recording.add(i, level, estimator(built_on(on_mesh, require_mesh(meshes[i])), x))
+            else:
+                recording.add(i, level)
             bar.show(len(recording.levels))
     _warn_of_ignored_meshes(recording.levels.values())
     return recording.study()
@@ -109,7 +115,7 @@ def _warn_of_ignored_meshes(levels: Iterable[Level]) -> None:
         if (
             a.cells != b.cells
             and isinstance(a.solution, MeshVector)
-            and b.result
+            and b.solution is not None
             and a.solution.space is b.solution.space
         ):
             warnings.warn(
@@ -127,7 +133,7 @@ def _in_turn(jobs: list[Job], warm_start: bool) -> Iterator[tuple[int, Level]]:
         yield i, level
 
 
-def require_meshes(meshes: Any) -> list[Any]:
+def require_meshes(meshes: Iterable[M]) -> list[M]:
     if not isinstance(meshes, Iterable):
         raise TypeError(f"meshes must be a list of meshes, not {describe(meshes)}")
     if not (meshes := list(meshes)):

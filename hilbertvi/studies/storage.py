@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from pathlib import Path
 from types import NoneType
-from typing import Any
 
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.storage.documents import checked, is_of, read_document, reporting_damage
@@ -34,14 +33,14 @@ def load_study(path: PathLike) -> Study:
     return study
 
 
-def _study_from(entry: Any, where: str) -> Study:
+def _study_from(entry: object, where: str) -> Study:
     fields = checked(entry, {**STUDY_TYPES, "levels": (list,)}, ("problem", "method", "levels"), where)
     if not fields["levels"]:
         raise ValueError("it has no levels")
     return Study(**{**fields, "levels": tuple(level_from(own, f"level {i}") for i, own in enumerate(fields["levels"]))})
 
 
-def level_from(entry: Any, where: str) -> Level:
+def level_from(entry: object, where: str) -> Level:
     fields = checked(entry, LEVEL_TYPES, COLUMNS, where)
     fields["history"] = tuple(fields.get("history", ()))
     fields["assumptions"] = tuple(map(str, fields.get("assumptions", ())))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hilbertvi.pictures.adaptive import plot_adaptive
 from hilbertvi.pictures.refinement import plot_study
@@ -14,6 +14,9 @@ from hilbertvi.spaces.validation import require_finite
 from hilbertvi.storage.documents import written
 from hilbertvi.studies import json_form, tables
 from hilbertvi.studies.level import Level
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -38,7 +41,7 @@ class Study:
     error_kind: str = "exact"
     interrupted: bool = False
     accuracy: float | None = None
-    exact: Any = field(default=None, compare=False)
+    exact: object = field(default=None, compare=False)
     make_uniform: Callable[[], Study] | None = field(default=None, compare=False)
 
     @property
@@ -52,21 +55,23 @@ class Study:
         """For an adaptive study, one that refines its first mesh uniformly. It is run when first needed."""
         return None if self.make_uniform is None else self.make_uniform()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "make_uniform": None}  # it holds `build`, which may not pickle
 
     @property
     def converged(self) -> bool:
         return not self.interrupted and all(level.converged for level in self.levels)
 
-    def iterations_to(self, threshold: float, quantity: str = "distance", cost: str = "iterations") -> list[Any]:
+    def iterations_to(
+        self, threshold: float, quantity: str = "distance", cost: str = "iterations"
+    ) -> list[float | None]:
         """For each level, the first iteration at which a tracked quantity is at most the threshold, or None.
 
         With `cost`, the ``"evaluations"``, ``"projections"`` or ``"seconds"`` up to that iteration instead.
         """
         return [level.cost_to(require_finite("threshold", threshold), quantity, cost) for level in self.levels]
 
-    def plot(self, path: PathLike | None = None) -> Any:
+    def plot(self, path: PathLike | None = None) -> Figure:
         """Draws solutions, errors, counts and residual histories. Returns the figure, and saves it if asked.
 
         For an adaptive study it draws the errors beside those of `uniform`, the solution and the mesh.
@@ -76,14 +81,14 @@ class Study:
         return plot_adaptive(self, self.uniform, path)
 
     def to_json(self, path: PathLike | None = None) -> str:
-        """Everything but the solutions, in the form that `load_study` reads."""
+        """The study without its solutions, in the form that `load_study` reads."""
         return written(json_form.to_json(self), path)
 
     def to_csv(self, path: PathLike | None = None) -> str:
         return written(tables.to_csv(self), path)
 
     def to_latex(self, path: PathLike | None = None) -> str:
-        """A tabular environment that needs no package."""
+        """The table as a tabular environment that needs no package."""
         return written(tables.to_latex(self), path)
 
     def to_html(self, path: PathLike | None = None) -> str:

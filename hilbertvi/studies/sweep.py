@@ -9,16 +9,21 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.estimates.built import M
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.progress import Progress
 from hilbertvi.result import ConvergenceWarning
+from hilbertvi.solvers.method import Method
 from hilbertvi.solvers.selection import as_method
 from hilbertvi.spaces.files import PathLike
+from hilbertvi.spaces.space import V
 from hilbertvi.spaces.validation import require_callable, require_choice
+from hilbertvi.studies.distance import StudyTrack
 from hilbertvi.studies.jobs import Job, finished, run_options
 from hilbertvi.studies.ledger import Ledger, run_key
 from hilbertvi.studies.level import COLUMNS
@@ -26,21 +31,26 @@ from hilbertvi.studies.measures import Measures
 from hilbertvi.studies.rates import with_rates
 from hilbertvi.studies.recording import GEOMETRIES, name_of
 from hilbertvi.studies.refinement import require_meshes
-from hilbertvi.studies.sweep_file import Run, SweepFile
+from hilbertvi.studies.sweep_file import Parameter, Run, SweepFile
 from hilbertvi.studies.sweep_table import Sweep
+
+T = TypeVar("T")
+ByProblem: TypeAlias = T | Mapping[str, T]  # one for all problems, or one for each by its name
+Values = Iterable[Parameter | np.generic] | Parameter | np.generic  # those of one parameter, or its only one
+MethodChoice = Method | str | None  # a method, its name, or None for the default
 
 
 def sweep(
-    build: Callable[..., Any] | Mapping[str, Callable[..., Any]],
-    meshes: Iterable[Any],
-    parameters: Mapping[str, Iterable[Any]] | None = None,
-    methods: Iterable[Any] | Mapping[str, Any] = (None,),
+    build: ByProblem[Callable[..., VariationalInequality[V]]],
+    meshes: Iterable[object],
+    parameters: Mapping[str, Values] | None = None,
+    methods: MethodChoice | Iterable[MethodChoice] | Mapping[str, MethodChoice] = (None,),
     *,
-    exact: Any = None,
-    error: Any = None,
+    exact: ByProblem[Callable[..., object] | None] = None,
+    error: ByProblem[Callable[..., float] | None] = None,
     errors: Mapping[str, Callable[..., float]] | None = None,
-    start: Any = None,
-    starts: Mapping[str, Any] | None = None,
+    start: object = None,
+    starts: Mapping[str, object] | None = None,
     geometries: Iterable[str] = ("hilbert",),
     executor: Executor | None = None,
     path: PathLike | None = None,
@@ -48,8 +58,8 @@ def sweep(
     atol: float = 0,
     max_iterations: int = 10_000,
     progress: bool | None = None,
-    track: Mapping[str, Any] | bool | None = None,
-    stop: Callable[[int, Any], Any] | None = None,
+    track: StudyTrack[V] = None,
+    stop: Callable[[int, V], object] | None = None,
     iterations: int | None = None,
     max_seconds: float | None = None,
     name: str | None = None,
@@ -131,11 +141,13 @@ def _assembled(problem: str, runs: list[Run]) -> Sweep:
     return Sweep(problem, tuple(run._replace(level=level) for run, level in zip(runs, levels, strict=True)))
 
 
-def _own(given: Any, problem: str) -> Any:
+def _own(given: ByProblem[T], problem: str) -> T | None:
     return given.get(problem) if isinstance(given, Mapping) else given
 
 
-def _cases(build: Any, start: Any, starts: Mapping[str, Any] | None, geometries: Iterable[str]) -> list[dict[str, Any]]:
+def _cases(
+    build: object, start: object, starts: Mapping[str, object] | None, geometries: Iterable[str]
+) -> list[dict[str, Any]]:
     """The labels of the problem, the start and the geometry, as far as those vary."""
     if starts is not None and (start is not None or not isinstance(starts, Mapping) or not starts):
         raise ValueError('give either one start, or starts by name, as in starts={"zero": 0, "ramp": lambda t: t}')
@@ -147,9 +159,9 @@ def _cases(build: Any, start: Any, starts: Mapping[str, Any] | None, geometries:
     return _choices(lists | ({} if geometries == ["hilbert"] else {"geometry": geometries}))
 
 
-def _by_name(meshes: list[Any]) -> dict[str, Any]:
-    """Meshes that differ only in their regions have one fingerprint, so the later ones are numbered."""
-    found: dict[str, Any] = {}
+def _by_name(meshes: list[M]) -> dict[str, M]:
+    """The meshes by their fingerprints. Those that differ only in regions share one, so later ones are numbered."""
+    found: dict[str, M] = {}
     for mesh in meshes:
         name = mesh.equality_key[0].hex()[:24] if isinstance(mesh, Mesh) else repr(mesh)
         if name in found and isinstance(mesh, Mesh) and found[name] is not mesh:
@@ -158,7 +170,7 @@ def _by_name(meshes: list[Any]) -> dict[str, Any]:
     return found
 
 
-def _choices(parameters: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
+def _choices(parameters: Mapping[str, Any]) -> list[dict[str, Any]]:
     lists = {}
     for name, values in parameters.items():
         if name in (*COLUMNS, "method"):
@@ -170,7 +182,7 @@ def _choices(parameters: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
     return [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
 
 
-def _labelled(methods: Any) -> dict[str, Any]:
+def _labelled(methods: Any) -> dict[str, Method | None]:
     if isinstance(methods, Mapping):
         return {str(label): method and as_method(method) for label, method in methods.items()}
     found = [m and as_method(m) for m in (methods if isinstance(methods, list | tuple) else [methods])]

@@ -11,12 +11,14 @@ from hilbertvi.storage import documents
 from hilbertvi.studies.level import Level
 from hilbertvi.studies.storage import level_from
 
-FORMAT = 2
+FORMAT = 2  # the newest. Format 1 has no identities.
 RUN_FIELDS = {"parameters": (dict,), "method": (str,), "mesh": (str,), "level": (dict,)}
+
+Parameter = int | float | str | None  # what a sweep can vary, since its file must hold the value
 
 
 class Run(NamedTuple):
-    parameters: dict[str, Any]
+    parameters: dict[str, Parameter]
     method: str
     mesh: str
     level: Level
@@ -30,7 +32,10 @@ class Record(NamedTuple):
 
 
 class SweepFile(NamedTuple):
-    """`earlier` holds runs that a changed problem, start or method has displaced. They are not part of the table."""
+    """What a sweep's file holds.
+
+    `earlier` has the runs that a changed problem, start or method has displaced. They are not part of the table.
+    """
 
     settings: dict[str, Any]
     runs: list[Record]
@@ -54,7 +59,7 @@ class SweepFile(NamedTuple):
             return SweepFile(fields["sweep"], runs, earlier)
 
 
-def _entry(record: Record) -> dict[str, Any]:
+def _entry(record: Record) -> dict[str, object]:
     run = record.run
     parameters = {
         name: {"float": repr(value)} if isinstance(value, float) and not math.isfinite(value) else value
@@ -63,7 +68,7 @@ def _entry(record: Record) -> dict[str, Any]:
     return {**run._asdict(), "parameters": parameters, "level": run.level.as_dict(), "identities": record.identities}
 
 
-def _record(entry: Any, i: int) -> Record:
+def _record(entry: object, i: int) -> Record:
     fields = documents.checked(entry, {**RUN_FIELDS, "identities": (list,)}, tuple(RUN_FIELDS), f"run {i}")
     parameters = {
         name: float(str(value.get("float"))) if isinstance(value, dict) else value

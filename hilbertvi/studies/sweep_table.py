@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hilbertvi.pictures.traces import plot_profile
 from hilbertvi.spaces.files import PathLike
@@ -15,6 +15,9 @@ from hilbertvi.studies.costs import cost_table, performance_ratios
 from hilbertvi.studies.level import COLUMNS
 from hilbertvi.studies.study import Study
 from hilbertvi.studies.sweep_file import Run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,7 +34,7 @@ class Sweep:
 
     @property
     def studies(self) -> dict[str, Study]:
-        """By a label of their parameters and method, as `compare` takes them."""
+        """A study for each choice of parameters and method, by a label of those, as `compare` takes them."""
         label = lambda run: ", ".join([*(f"{key}={value}" for key, value in run.parameters.items()), run.method])
         groups = {name: list(runs) for name, runs in itertools.groupby(self.runs, label)}
         return {
@@ -67,8 +70,8 @@ class Sweep:
 
     def performance_profile(
         self, path: PathLike | None = None, cost: str = "evaluations", *, to: float | None = None
-    ) -> Any:
-        """Draws, for each method, the share of the cases that it solved within each multiple of the least cost.
+    ) -> Figure:
+        """Draws, for each method, the fraction of the cases that it solved within each multiple of the least cost.
 
         `cost` and `to` are as for `to_latex`. Returns the Matplotlib figure, and saves it if given a path.
         """

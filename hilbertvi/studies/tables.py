@@ -7,7 +7,6 @@ import html
 import io
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.spaces.validation import printable
@@ -53,9 +52,9 @@ def estimate_label(study: StudyView) -> str:
 
 
 def columns(levels: Sequence[Level], error: str | None = "error") -> list[list[str]]:
-    """Each with its heading. Those that no level has are left out, and so is the error if it has no name."""
+    """The columns of a table, each under its heading. Those that no level has are left out, as is an unnamed error."""
 
-    def column(heading: str, spec: str, values: Iterable[Any]) -> list[str]:
+    def column(heading: str, spec: str, values: Iterable[object]) -> list[str]:
         return [heading, *("" if value is None else format(value, spec) for value in values)]
 
     def own(name: str, spec: str = "d", heading: str = "") -> list[str]:
@@ -124,7 +123,8 @@ def to_text(study: StudyView) -> str:
 
 def text_table(caption: str, grid: list[list[str]], notes: list[str], last_is_text: bool = True) -> str:
     widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
-    widths[-1] *= not last_is_text
+    if last_is_text:
+        widths[-1] = 0  # so that it is not aligned to the right
     lines = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in grid]
     return "\n".join(map(printable, [caption, *lines, *notes]))
 
@@ -173,27 +173,27 @@ def to_csv(study: StudyView) -> str:
     return csv_of_rows(rows)
 
 
-def further_fields(level: Level) -> dict[str, Any]:
-    """Those that follow the fixed columns, which keep their places."""
+def further_fields(level: Level) -> dict[str, object]:
+    """The fields of a CSV row that follow the fixed columns, so that those keep their places."""
     fields = {name: level[name] for name in (*WORK_COLUMNS, *(() if level.estimate is None else ESTIMATE_COLUMNS))}
     for name, error in level.errors.items():
         fields |= {f"error {name}": error, f"rate {name}": level.rates.get(name)}
     return fields
 
 
-def csv_of_rows(rows: list[dict[str, Any]]) -> str:
+def csv_of_rows(rows: list[dict[str, object]]) -> str:
     names = list(dict.fromkeys(name for row in rows for name in row))
     return csv_text(names, [[row.get(name) for name in names] for row in rows])
 
 
-def csv_text(names: list[str], rows: Iterable[Iterable[Any]]) -> str:
+def csv_text(names: list[str], rows: Iterable[Iterable[object]]) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(_inert, row) for row in (names, *rows))
     return text.getvalue()
 
 
-def _inert(value: Any) -> Any:
-    """A spreadsheet runs a cell that starts with one of these as a formula."""
+def _inert(value: object) -> object:
+    """The value, quoted if it is text that a spreadsheet would run as a formula."""
     if not isinstance(value, str):
         return value
     value = printable(value)
