@@ -5,12 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
+from hilbertvi.pictures.adaptive import plot_adaptive
+from hilbertvi.pictures.refinement import plot_study
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.spaces.validation import require_finite
 from hilbertvi.storage.documents import written
+from hilbertvi.studies import json_form, tables
 from hilbertvi.studies.level import Level
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -35,7 +41,7 @@ class Study:
     error_kind: str = "exact"
     interrupted: bool = False
     accuracy: float | None = None
-    exact: Any = field(default=None, compare=False)
+    exact: object = field(default=None, compare=False)
     make_uniform: Callable[[], Study] | None = field(default=None, compare=False)
 
     @property
@@ -49,56 +55,47 @@ class Study:
         """For an adaptive study, one that refines its first mesh uniformly. It is run when first needed."""
         return None if self.make_uniform is None else self.make_uniform()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "make_uniform": None}  # it holds `build`, which may not pickle
 
     @property
     def converged(self) -> bool:
         return not self.interrupted and all(level.converged for level in self.levels)
 
-    def iterations_to(self, threshold: float, quantity: str = "distance", cost: str = "iterations") -> list[Any]:
+    def iterations_to(
+        self, threshold: float, quantity: str = "distance", cost: str = "iterations"
+    ) -> list[float | None]:
         """For each level, the first iteration at which a tracked quantity is at most the threshold, or None.
 
         With `cost`, the ``"evaluations"``, ``"projections"`` or ``"seconds"`` up to that iteration instead.
         """
         return [level.cost_to(require_finite("threshold", threshold), quantity, cost) for level in self.levels]
 
-    def plot(self, path: PathLike | None = None) -> Any:
+    def plot(self, path: PathLike | None = None) -> Figure:
         """Draws solutions, errors, counts and residual histories. Returns the figure, and saves it if asked.
 
         For an adaptive study it draws the errors beside those of `uniform`, the solution and the mesh.
         """
-        from hilbertvi.pictures.adaptive import plot_adaptive
-        from hilbertvi.pictures.studies import plot_study
-
-        return (plot_study if self.accuracy is None else plot_adaptive)(self, path)
+        if self.accuracy is None:
+            return plot_study(self, self.exact, path)
+        return plot_adaptive(self, self.uniform, path)
 
     def to_json(self, path: PathLike | None = None) -> str:
-        """Everything but the solutions, in the form that `load_study` reads."""
-        from hilbertvi.studies.storage import to_json
-
-        return written(to_json(self), path)
+        """The study without its solutions, in the form that `load_study` reads."""
+        return written(json_form.to_json(self), path)
 
     def to_csv(self, path: PathLike | None = None) -> str:
-        from hilbertvi.studies.tables import to_csv
-
-        return written(to_csv(self), path)
+        return written(tables.to_csv(self), path)
 
     def to_latex(self, path: PathLike | None = None) -> str:
-        """A tabular environment that needs no package."""
-        from hilbertvi.studies.tables import to_latex
-
-        return written(to_latex(self), path)
+        """The table as a tabular environment that needs no package."""
+        return written(tables.to_latex(self), path)
 
     def to_html(self, path: PathLike | None = None) -> str:
-        from hilbertvi.studies.tables import to_html
-
-        return written(to_html(self), path)
+        return written(tables.to_html(self), path)
 
     def __repr__(self) -> str:
-        from hilbertvi.studies.tables import to_text
-
-        return to_text(self)
+        return tables.to_text(self)
 
     def _repr_html_(self) -> str:
         return self.to_html()

@@ -7,13 +7,12 @@ import html
 import io
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.spaces.validation import printable
 from hilbertvi.studies.level import COLUMNS, ESTIMATE_COLUMNS, WORK_COLUMNS, Level
 from hilbertvi.studies.rates import is_resolved
-from hilbertvi.studies.study import Study
+from hilbertvi.studies.view import StudyView
 
 NOTE_WIDTH = 40  # LaTeX does not break a line in a table
 LATEX_ESCAPES = str.maketrans(
@@ -31,12 +30,12 @@ LATEX_ESCAPES = str.maketrans(
 )
 
 
-def title(study: Study) -> str:
+def title(study: StudyView) -> str:
     geometry = " in the Euclidean geometry" if study.geometry == "euclidean" else ""
     return printable(f"{study.problem}: {study.method}{geometry}")
 
 
-def error_label(study: Study) -> str:
+def error_label(study: StudyView) -> str:
     return "estimated error" if study.error_kind == "estimated" else "error"
 
 
@@ -44,18 +43,18 @@ def failures(levels: Iterable[Level]) -> list[str]:
     return [f"Failed on {level.cells} cells: {level.message}" for level in levels if level.status == "failed"]
 
 
-def has_estimates(study: Study) -> bool:
+def has_estimates(study: StudyView) -> bool:
     return any(level.estimate is not None for level in study.levels)
 
 
-def estimate_label(study: Study) -> str:
+def estimate_label(study: StudyView) -> str:
     return "bound" if all(v.guaranteed for v in study.levels if v.estimate is not None) else "estimate"
 
 
 def columns(levels: Sequence[Level], error: str | None = "error") -> list[list[str]]:
-    """Each with its heading. Those that no level has are left out, and so is the error if it has no name."""
+    """The columns of a table, each under its heading. Those that no level has are left out, as is an unnamed error."""
 
-    def column(heading: str, spec: str, values: Iterable[Any]) -> list[str]:
+    def column(heading: str, spec: str, values: Iterable[object]) -> list[str]:
         return [heading, *("" if value is None else format(value, spec) for value in values)]
 
     def own(name: str, spec: str = "d", heading: str = "") -> list[str]:
@@ -84,12 +83,12 @@ def rows_of(table: list[list[str]]) -> list[list[str]]:
     return list(map(list, zip(*table, strict=True)))
 
 
-def _grid(study: Study) -> list[list[str]]:
+def _grid(study: StudyView) -> list[list[str]]:
     repeats_estimate = study.error_kind == "estimated" and has_estimates(study)
     return rows_of(columns(study.levels, None if repeats_estimate else error_label(study)))
 
 
-def _estimate_notes(study: Study) -> list[str]:
+def _estimate_notes(study: StudyView) -> list[str]:
     last = next(level for level in reversed(study.levels) if level.estimate is not None)
     notes = []
     if study.accuracy is not None:
@@ -103,7 +102,7 @@ def _estimate_notes(study: Study) -> list[str]:
     return [*notes, lead, *(f"- {assumption}" for assumption in last.assumptions)]
 
 
-def _notes(study: Study) -> list[str]:
+def _notes(study: StudyView) -> list[str]:
     notes = [f"Certificate: {', '.join(dict.fromkeys(v.certificate for v in study.levels if v.certificate))}."]
     if any(level.active_set_steps for level in study.levels):
         notes.append("Steps are those of the active-set method within the iterations; each solves a linear system.")
@@ -118,18 +117,19 @@ def _notes(study: Study) -> list[str]:
     return notes + failures(study.levels)
 
 
-def to_text(study: Study) -> str:
+def to_text(study: StudyView) -> str:
     return text_table(title(study), _grid(study), _notes(study))
 
 
 def text_table(caption: str, grid: list[list[str]], notes: list[str], last_is_text: bool = True) -> str:
     widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
-    widths[-1] *= not last_is_text
+    if last_is_text:
+        widths[-1] = 0  # so that it is not aligned to the right
     lines = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in grid]
     return "\n".join(map(printable, [caption, *lines, *notes]))
 
 
-def to_html(study: Study) -> str:
+def to_html(study: StudyView) -> str:
     return html_table(title(study), _grid(study), _notes(study))
 
 
@@ -146,7 +146,7 @@ def html_table(caption: str, grid: list[list[str]], notes: list[str]) -> str:
     return "\n".join([*lines, "</table>", ""])
 
 
-def to_latex(study: Study) -> str:
+def to_latex(study: StudyView) -> str:
     return latex_table(title(study), _grid(study), _notes(study))
 
 
@@ -167,33 +167,33 @@ def _latex_row(cells: list[str]) -> str:
     return "{}" + line if line.startswith(("[", "*")) else line  # or it would be read as part of the line break
 
 
-def to_csv(study: Study) -> str:
+def to_csv(study: StudyView) -> str:
     labels = {name: getattr(study, name) for name in ("problem", "method", "geometry", "error_kind")}
     rows = [{**{name: level[name] for name in COLUMNS}, **labels, **further_fields(level)} for level in study.levels]
     return csv_of_rows(rows)
 
 
-def further_fields(level: Level) -> dict[str, Any]:
-    """Those that follow the fixed columns, which keep their places."""
+def further_fields(level: Level) -> dict[str, object]:
+    """The fields of a CSV row that follow the fixed columns, so that those keep their places."""
     fields = {name: level[name] for name in (*WORK_COLUMNS, *(() if level.estimate is None else ESTIMATE_COLUMNS))}
     for name, error in level.errors.items():
         fields |= {f"error {name}": error, f"rate {name}": level.rates.get(name)}
     return fields
 
 
-def csv_of_rows(rows: list[dict[str, Any]]) -> str:
+def csv_of_rows(rows: list[dict[str, object]]) -> str:
     names = list(dict.fromkeys(name for row in rows for name in row))
     return csv_text(names, [[row.get(name) for name in names] for row in rows])
 
 
-def csv_text(names: list[str], rows: Iterable[Iterable[Any]]) -> str:
+def csv_text(names: list[str], rows: Iterable[Iterable[object]]) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(_inert, row) for row in (names, *rows))
     return text.getvalue()
 
 
-def _inert(value: Any) -> Any:
-    """A spreadsheet runs a cell that starts with one of these as a formula."""
+def _inert(value: object) -> object:
+    """The value, quoted if it is text that a spreadsheet would run as a formula."""
     if not isinstance(value, str):
         return value
     value = printable(value)
