@@ -20,13 +20,13 @@ WINDOW = 10  # steps over which a residual that hardly falls counts as stagnant
 class SingularTriplets(NamedTuple):
     """A maps each column of `right` to its `sigma` times that of `left`, in coordinates of the basis.
 
-    The right side is the sum of `coefficients` times the left vectors, and of a part of length `outside`.
+    The right side is the sum of `components` times the left vectors, and of a part of length `outside`.
     """
 
     sigma: Array
     right: Array
     left: Array
-    coefficients: Array
+    components: Array
     outside: float
 
 

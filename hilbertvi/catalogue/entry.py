@@ -20,7 +20,7 @@ from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import Array, require_choice, require_integer
+from hilbertvi.spaces.validation import Array, present, require_choice, require_integer
 
 SPACES = ("l2", "quadrature")
 
@@ -72,7 +72,7 @@ class Entry:
     def error_in_h1(self, x: MeshVector, **parameters: object) -> float:
         """The distance from x to the solution in the norm of the space, which must have numbers for its weights."""
         (stiffness, mass), solution = x.space.product_weights, self.solution(**parameters)
-        in_l2, in_h1 = x.l2_error(solution), x.h1_error(solution, self.gradient)
+        in_l2, in_h1 = x.l2_error(solution), x.h1_error(solution, present(self.gradient))
         return math.sqrt(stiffness * in_h1**2 + (mass - stiffness) * in_l2**2)
 
     def distance(self, x: Vector, **parameters: object) -> float:

@@ -12,6 +12,7 @@ from hilbertvi.control.objective import Quadratic
 from hilbertvi.control.state_equation import Curvature
 from hilbertvi.discretizations.assembly.assembler import Assembler
 from hilbertvi.discretizations.assembly.definitions import Definition
+from hilbertvi.discretizations.assembly.functions import FieldLike
 from hilbertvi.discretizations.assembly.unknowns import Unknown
 from hilbertvi.discretizations.operators.forms import form_spaces
 from hilbertvi.spaces.array_space import ArraySpace
@@ -31,7 +32,7 @@ class Variables:
         self.zero = np.zeros(states.dim), np.zeros(controls.dim)
         self.definitions: list[Definition] = []  # of the forms that have been stated
 
-    def assembler(self, name: str, form: Any, data: Sequence[object], rank: int) -> Assembler:
+    def assembler(self, name: str, form: Any, data: Sequence[FieldLike], rank: int) -> Assembler:
         from hilbertvi.discretizations.assembly.statement import integrals_of  # it imports UFL
 
         require_callable(name, form)
@@ -52,7 +53,7 @@ class Variables:
 class FormResidual:
     has_curvature = True
 
-    def __init__(self, variables: Variables, form: Callable[..., object], data: Sequence[object]) -> None:
+    def __init__(self, variables: Variables, form: Callable[..., object], data: Sequence[FieldLike]) -> None:
         self._variables, self._assembler = variables, variables.assembler("equation", form, data, 1)
         self.linear = False
         if self._assembler.is_affine():
@@ -83,7 +84,7 @@ class FormResidual:
 
 
 class FormObjective:
-    def __init__(self, variables: Variables, form: Callable[..., object] | None, data: Sequence[object]) -> None:
+    def __init__(self, variables: Variables, form: Callable[..., object] | None, data: Sequence[FieldLike]) -> None:
         self._variables, self._assembler = variables, variables.assembler("objective", form, data, 0)
         self._is_quadratic = self._assembler.is_affine()
 

@@ -15,6 +15,7 @@ from hilbertvi.control.objective import Added, Quadratic
 from hilbertvi.control.reduced import Control, ReducedObjective, ReducedProblem, State
 from hilbertvi.control.steady import SteadyEquation
 from hilbertvi.discretizations.assembly.evaluation import evaluation_matrix
+from hilbertvi.discretizations.assembly.functions import FieldLike
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.location import as_points, locate
@@ -60,7 +61,7 @@ class ControlProblem(ReducedProblem[Control, State]):
         controls: ConvexSet[Control] | Space[Control],
         equation: Callable[..., object],
         objective: Callable[..., object] | None,
-        *data: object,
+        *data: FieldLike,
         fixed: ByPart | None = None,
         state_bounds: ConvexSet | None = None,
         nonsmooth: ConvexFunction | None = None,

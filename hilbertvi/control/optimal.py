@@ -7,7 +7,7 @@ from hilbertvi.control.objective import Quadratic
 from hilbertvi.control.reduced import Control, ReducedObjective, ReducedProblem
 from hilbertvi.control.residuals import OperatorResidual
 from hilbertvi.control.steady import SteadyEquation
-from hilbertvi.discretizations.assembly.functions import as_expression
+from hilbertvi.discretizations.assembly.functions import FunctionLike, as_expression
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.operators.mass import load_and_square, weighted_mass
 from hilbertvi.spaces.definitions import Arguments
@@ -46,13 +46,13 @@ class OptimalControl(ReducedProblem[Control, MeshVector]):
         self,
         equation: Operator,
         controls: ConvexSet[Control] | Space[Control],
-        target: object,
+        target: FunctionLike,
         *,
         cost: float,
-        source: object = 0,
+        source: FunctionLike = 0,
         sparsity: VectorLike | ByPart = 0,
         state_bounds: ConvexSet | None = None,
-        observed: object = 1,
+        observed: FunctionLike = 1,
         fixed: ByPart | None = None,
         control_operator: LinearOperator | None = None,
     ) -> None:

@@ -9,7 +9,7 @@ from hilbertvi.control import parts
 from hilbertvi.control.objective import Quadratic
 from hilbertvi.control.reduced import ReducedObjective, ReducedProblem
 from hilbertvi.control.stepping import StepByStep, SteppedEquation
-from hilbertvi.discretizations.assembly.functions import require_function
+from hilbertvi.discretizations.assembly.functions import FunctionLike, require_function
 from hilbertvi.discretizations.meshes.limits import require_memory
 from hilbertvi.discretizations.operators.mass import load_and_square, mass_matrix, weighted_mass
 from hilbertvi.discretizations.time.data import at_time, require_times
@@ -51,15 +51,15 @@ class ParabolicControl(ReducedProblem[TimeVector, TimeVector]):
         self,
         equation: Operator,
         controls: ConvexSet | Space,
-        target: object,
+        target: FunctionLike,
         times: ArrayLike,
         *,
         cost: float,
-        initial: object = 0,
-        source: object = 0,
-        final_target: object = None,
+        initial: FunctionLike = 0,
+        source: FunctionLike = 0,
+        final_target: FunctionLike | None = None,
         sparsity: VectorLike | ByPart = 0,
-        observed: object = 1,
+        observed: FunctionLike = 1,
         control_operator: LinearOperator | None = None,
     ) -> None:
         V = parts.state_space_of(equation)
@@ -93,7 +93,7 @@ def _in_time(C: ConvexSet, times: Array) -> ConvexSet:
     return Box(InTime(C.space, times), *bounds)
 
 
-def _tracking(Y: InTime, target: object, final_target: object, observed: object) -> Quadratic:
+def _tracking(Y: InTime, target: FunctionLike, final_target: FunctionLike | None, observed: FunctionLike) -> Quadratic:
     if target is None and final_target is None:
         raise ValueError("there is nothing to track; give a target or a final_target")
     weights, pull, constant = np.zeros(len(Y.steps)), np.zeros((len(Y.steps), Y.space.dim)), 0.0

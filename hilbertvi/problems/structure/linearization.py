@@ -56,6 +56,7 @@ class BoundsModel(ABC, Generic[J]):
     def __init__(self, F: Operator, lower: Array, upper: Array, l1_weights: Array | None = None) -> None:
         self.F, self.space, self.lower, self.upper, self.l1_weights = F, F.domain, lower, upper, l1_weights
         self.limits = lower, upper, l1_weights
+        self.projects_by_clipping = self.space.metric.weights is not None
 
     @abstractmethod
     def assemble(self, w: Vector) -> J:

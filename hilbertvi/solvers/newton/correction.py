@@ -63,7 +63,7 @@ def corrected(equation: NormalMap, x: Vector, value: Vector, goal: Goal, rounds:
     if step.unreachable is not None:
         return Corrected(ahead, Estimate(math.inf), False)
     distance = distance if is_settled else farthest
-    rounding = functools.cache(lambda: _responses_to_noise(point))
+    rounding = functools.cache(lambda: _responses_to_noise(point, goal))
     correction = equation.measured(ahead - x)
     if distance <= goal.enough < math.inf and not goal.max_products:
         distance = max(distance, _hidden_error(point, step, goal, rounding))
@@ -91,7 +91,9 @@ def _hidden_error(point: LinearizedMap, step: Solved, goal: Goal, rounding: Call
     """What the length of Newton's step does not show."""
     if step.ignored is not None and point.equation.primal is None and not _is_rounding(point, step.ignored):
         return math.inf
-    if goal.max_noise < math.inf and any(sample.norm() > goal.max_noise for sample in point.noise()):
+    # Far out, N itself may be the rounding of x, and then hides what no step could remove.
+    samples = itertools.chain([point.residual], point.noise())
+    if goal.max_noise < math.inf and any(sample.norm() > goal.max_noise for sample in samples):
         return math.inf
     errors = [0.0 if point.equation.affine else _overshoot_needed(point, step.move, goal)]
     if step.least_sigma < math.sqrt(ZERO_SIGMA):  # rounding in F then matters, and N may have come out small by chance
@@ -99,12 +101,15 @@ def _hidden_error(point: LinearizedMap, step: Solved, goal: Goal, rounding: Call
     return max(error if error >= 0 else math.inf for error in errors)
 
 
-def _responses_to_noise(point: LinearizedMap) -> list[Vector]:
-    responses = []
-    for sample in itertools.islice(point.noise(), 2):
+def _responses_to_noise(point: LinearizedMap, goal: Goal) -> list[Vector]:
+    """Two samples show whether rounding matters. If it does all are taken, since any one may miss the soft modes."""
+    responses: list[Vector] = []
+    for sample in point.noise():
         step = point.solve(sample, closely=False)
         is_solved = step is not None and step.unreachable is None
         responses.append(point.effect(step.move if step and is_solved else math.nan * sample))
+        if len(responses) == 2 and not any(response.norm() > goal.accuracy for response in responses):
+            break
     return responses
 
 

@@ -224,15 +224,15 @@ class LinearizedMap:
         triplets = krylov.triplets()
         sigma = np.where(triplets.sigma > ZERO_SIGMA * max(1.0, triplets.sigma[0]), triplets.sigma, 0.0)
         below_noise = (sigma > 0) & (sigma < noise_floor)
-        affects_step = np.abs(triplets.coefficients) > 0.1 * self._goal.accuracy * sigma
+        affects_step = np.abs(triplets.components) > 0.1 * self._goal.accuracy * sigma
         for count, i in enumerate(() if self._goal.max_products else np.flatnonzero(below_noise & affects_step)):
             sigma[i] = self._sigma_by_secants(krylov, triplets, int(i), precondition) if count < 10 else 0.0
         is_real = sigma != 0
-        move = -krylov.vector(triplets.right[:, is_real] @ (triplets.coefficients[is_real] / sigma[is_real]))
+        move = -krylov.vector(triplets.right[:, is_real] @ (triplets.components[is_real] / sigma[is_real]))
         least = float(np.abs(sigma[is_real]).min(initial=1.0))
         if is_real.all():
             return Solved(move, triplets.outside / least, least)
-        left = b - krylov.vector(triplets.left[:, : len(is_real)] @ (triplets.coefficients * is_real))
+        left = b - krylov.vector(triplets.left[:, : len(is_real)] @ (triplets.components * is_real))
         return (
             Solved(move, 0.0, least, ignored=left)
             if left.norm() <= self._goal.rounding

@@ -48,7 +48,7 @@ def steps_on_bounds(problem: VariationalInequality, first: Iterate) -> Generator
 def feasible_start(problem: VariationalInequality, model: BoundsModel, x: Vector) -> Vector:
     """Clipping would put all of a boundary value into one row of cells, far from where F is nearly linear."""
     clipped = model.clipped(x)
-    if clipped is x or problem.operator.known_affine() or problem.space.metric.weights is not None:
+    if clipped is x or problem.operator.known_affine() or model.projects_by_clipping:
         return clipped
     if (spread := model.spread(x)) is not None and math.isfinite(model.at(spread).slope(spread)):
         return spread

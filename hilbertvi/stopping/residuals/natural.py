@@ -104,7 +104,7 @@ class BoundsResidual(NaturalResidual):
 
     def __init__(self, problem: VariationalInequality, model: BoundsModel) -> None:
         super().__init__(problem)
-        self._model, self.needs_values = model, problem.space.metric.weights is not None
+        self._model, self.needs_values = model, model.projects_by_clipping
         self.name = "natural" if self.needs_values else "bound"
 
     def completed(self, iterate: Iterate) -> Iterate:
