@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hilbertvi.discretizations.files.gmsh_sections import Numbers, Sections
-from hilbertvi.discretizations.files.parsing import decoded, run_length
+from hilbertvi.discretizations.files.parsing import run_length, text_of
 from hilbertvi.discretizations.files.stored import (
     CORNERS,
     EVERY_CELL,
@@ -34,9 +34,14 @@ NODES = {
     | {51: 121, 57: 24, 58: 28, 59: 32, 60: 36, 61: 40},
     "tetra": {4: 4, 11: 10, 29: 20, 30: 35, 31: 56, 32: 22, 33: 28, 71: 84, 72: 120, 73: 165, 74: 220, 75: 286}
     | {79: 34, 80: 40, 81: 46, 82: 52, 83: 58, 137: 16},
+    "hexahedron": {5: 8, 12: 27, 17: 20, 92: 64, 93: 125, 94: 216, 95: 343, 96: 512, 97: 729, 98: 1000, 99: 32}
+    | {100: 44, 101: 56, 102: 68, 103: 80, 104: 92, 105: 104},
+    "prism": {6: 6, 13: 18, 18: 15, 90: 40, 91: 75, 106: 126, 107: 196, 108: 288, 109: 405, 110: 550, 111: 24}
+    | {112: 33, 113: 42, 114: 51, 115: 60, 116: 69, 117: 78},
+    "pyramid": {7: 5, 14: 14, 19: 13, 118: 30, 119: 55, 120: 91, 121: 140, 122: 204, 123: 285, 124: 385, 125: 21}
+    | {126: 29, 127: 37, 128: 45, 129: 53, 130: 61, 131: 69},
 }
 TYPES = {number: (shape, count) for shape, counts in NODES.items() for number, count in counts.items()}
-OTHER_TYPES = {"hexahedron": (5, 12, 17, 92, 93, 99), "prism": (6, 13, 18, 90, 91, 111), "pyramid": (7, 14, 19, 118)}
 ENTITY_NAMES = ("point", "curve", "surface", "volume")
 PHYSICAL_NAME = re.compile(rb'^[ \t]*(?:(\d)[ \t]+)?(-?\d+)[ \t]+(?:"(.*)"|(\S+))[ \t\r]*$', re.MULTILINE)
 
@@ -96,7 +101,7 @@ class _Reader:
         for dim, tag, quoted, bare in PHYSICAL_NAME.findall(self._sections.text()):
             for d in [int(dim)] if dim else range(4):  # format 2.0 gives no dimension
                 if quoted or bare:
-                    self._names[d, abs(int(tag))] = decoded(quoted or bare)
+                    self._names[d, abs(int(tag))] = text_of(quoted or bare)
 
     def _read_entities(self) -> None:
         numbers = self._sections.numbers()
@@ -270,5 +275,5 @@ class _NodeIndex:
 
 def _node_count(kind: int) -> int:
     if kind not in TYPES:
-        raise unusable(next((name for name, kinds in OTHER_TYPES.items() if kind in kinds), f"{kind} (in Gmsh's list)"))
+        raise unusable(f"{kind} (in Gmsh's list)")
     return TYPES[kind][1]

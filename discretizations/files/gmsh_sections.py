@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from hilbertvi.discretizations.files.parsing import numbers_at, numbers_in, with_unix_lines, without_byte_order_mark
+from hilbertvi.discretizations.files.parsing import numbers_at, numbers_in, text_of
 from hilbertvi.discretizations.files.stored import DamagedError, UnusableError
 from hilbertvi.spaces.validation import Array
 
@@ -22,15 +22,14 @@ class Sections:
     """Iterating gives the name of each section. A reader takes what it needs, and the rest is skipped."""
 
     def __init__(self, raw: bytes) -> None:
-        raw = without_byte_order_mark(raw)
         header = FORMAT_LINE.search(raw)
-        if header is None and not raw.startswith(b"$NOD"):
+        if header is None and b"$NOD" not in raw[:80]:
             if raw.startswith(b"("):
                 raise UnusableError("it is an ANSYS Fluent mesh, which is not read. Convert it to Gmsh's format.")
             raise DamagedError("it has no $MeshFormat")
         self.version = float(header[1]) if header else 1.0
         self.binary = bool(header and header[2] == b"1")
-        self.raw = raw if self.binary else with_unix_lines(raw)
+        self.raw = raw if self.binary else text_of(raw).encode()
         self.position, self._name = 0, b""
         swapped = header is not None and raw[header.end() : header.end() + 4] == (1).to_bytes(4, "big")
         self.order = ">" if swapped else "<"

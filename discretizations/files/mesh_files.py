@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from hilbertvi.discretizations.files.gmsh import read_gmsh
-from hilbertvi.discretizations.files.stored import Block, DamagedError, StoredMesh, UnusableError, require_points
+from hilbertvi.discretizations.files.splitting import Splitter
+from hilbertvi.discretizations.files.stored import DamagedError, StoredMesh, UnusableError, require_points
 from hilbertvi.discretizations.files.through_meshio import read_through_meshio
 from hilbertvi.discretizations.files.vtk_legacy import read_vtk_legacy
 from hilbertvi.discretizations.files.vtk_xml import read_vtk_xml
@@ -19,7 +20,7 @@ from hilbertvi.discretizations.files.xdmf import read_xdmf
 from hilbertvi.discretizations.meshes.limits import TooLargeError
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.repeats import RepeatedCellsError, representatives, require_merge
-from hilbertvi.discretizations.meshes.topology import number_rows
+from hilbertvi.discretizations.meshes.topology import number_rows, ranges
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.spaces.validation import Array
 
@@ -79,7 +80,7 @@ def _stored(file: Path, reader: Callable[[Path], StoredMesh]) -> StoredMesh:
         # Besides what a reader has noticed, a missing entry or a number of the wrong kind ends up here.
         cause = str(error) if isinstance(error, DamagedError) else f"{type(error).__name__}: {error}"
         raise ValueError(
-            f"{file} is truncated, damaged or of another format ({cause[:200]}). Export it again."
+            f"{file} is truncated, damaged or of another format ({cause[:200]}). Export it again, with text in UTF-8."
         ) from None
 
 
@@ -89,25 +90,27 @@ def _assembled(stored: StoredMesh, merge: bool | None) -> Mesh:
     if not np.isfinite(stored.points).all():
         raise ValueError("the file has coordinates that are not finite")
     dim = max(block.dim for block in stored.blocks)
-    cells, regions = _simplices(stored, dim)
-    facets, groups = _simplices(stored, dim - 1)
+    splitter = Splitter(stored.points, dim)
+    cells, regions = _simplices(stored, splitter, dim)
+    facets, groups = _simplices(stored, splitter, dim - 1)
+    points = splitter.points
     if stored.in_pieces and merge is not False:
-        joint = representatives(stored.points, cells)
+        joint = representatives(points, cells)
         cells, facets = joint[cells], joint[facets]
     boundaries = {name: facets[rows] for name, rows in groups.items()}
     try:
-        mesh = Mesh(stored.points, cells, boundaries, regions, merge=merge)
+        mesh = Mesh(points, cells, boundaries, regions, merge=merge)
     except RepeatedCellsError:  # Gmsh 2 repeats a cell for each of its groups, and pieces share ghost cells
         _, first, number = np.unique(number_rows(np.sort(cells, axis=1))[0], return_index=True, return_inverse=True)
         place = np.argsort(np.argsort(first))[number]
         cells, regions = cells[np.sort(first)], {name: place[rows] for name, rows in regions.items()}
-        mesh = Mesh(stored.points, cells, boundaries, regions, merge=merge)
+        mesh = Mesh(points, cells, boundaries, regions, merge=merge)
     if any(block.curved for block in stored.blocks if block.dim == dim):
         stored.doubts.append("the mesh has cells of higher order; they are read by their corners, as straight")
     return mesh
 
 
-def _simplices(stored: StoredMesh, dim: int) -> tuple[Array, dict[str, Array]]:
+def _simplices(stored: StoredMesh, splitter: Splitter, dim: int) -> tuple[Array, dict[str, Array]]:
     """The simplices of one dimension, in the order of the file, and the rows that bear each name."""
     blocks = [block for block in stored.blocks if block.dim == dim]
     if not blocks:
@@ -115,14 +118,15 @@ def _simplices(stored: StoredMesh, dim: int) -> tuple[Array, dict[str, Array]]:
     parts, positions, named, first = [], [], defaultdict(list), 0
     for block in blocks:
         require_points(block.corners, len(stored.points))
-        halves = 2 if block.shape == "quad" else 1
-        parts.append(_split_quadrilaterals(block, stored.points) if halves == 2 else block.corners)
-        numbers = np.arange(first, first + len(parts[-1])).reshape(-1, halves)
+        simplices, owners = splitter.split(block)
+        counts = np.bincount(owners, minlength=len(block.corners))
+        starts = first + np.cumsum(counts) - counts
         for name, rows in block.groups.items():
-            named[name].append(numbers[rows].ravel())
+            named[name].append(ranges(starts[rows], counts[rows]))
         if block.positions is not None:
-            positions.append(block.positions.repeat(halves))
-        first += len(parts[-1])
+            positions.append(block.positions[owners])
+        parts.append(simplices)
+        first += len(simplices)
     simplices = parts[0] if len(parts) == 1 else np.vstack(parts)
     groups = {name: rows for name, found in named.items() if len(rows := np.concatenate(found))}
     if len(blocks) > 1 and len(positions) == len(blocks):
@@ -130,12 +134,3 @@ def _simplices(stored: StoredMesh, dim: int) -> tuple[Array, dict[str, Array]]:
         place = np.argsort(order, kind="stable")
         return simplices[order], {name: place[rows] for name, rows in groups.items()}
     return simplices, groups
-
-
-def _split_quadrilaterals(block: Block, points: Array) -> Array:
-    # A diagonal is inside if the corners at the two other vertices turn the same way.
-    corners, at = block.corners, points[block.corners]
-    turns = np.cross(at - np.roll(at, 1, axis=1), np.roll(at, -1, axis=1) - at)
-    halves = (turns[:, :2] * turns[:, 2:]).sum(axis=2)
-    corners = np.where((halves[:, 0] > halves[:, 1] * (1 + 1e-9))[:, None], np.roll(corners, 1, axis=1), corners)
-    return corners[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import codecs
+import io
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,28 +14,14 @@ INTEGER_CHARACTERS = b"0123456789+- \t\r\n"
 REAL_CHARACTERS = INTEGER_CHARACTERS + b".eEnNaAiIfF"
 
 
-def without_byte_order_mark(raw: bytes) -> bytes:
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        raw = raw.decode("utf-16").encode()
-    return raw.removeprefix(codecs.BOM_UTF8).lstrip()
-
-
-def with_unix_lines(text: bytes) -> bytes:
-    if b"\r" in text:
-        text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return text.removesuffix(b"\x1a")
-
-
-def decoded(name: bytes) -> str:
-    try:
-        return name.decode()
-    except UnicodeDecodeError:
-        return name.decode("cp1252", "replace")
+def text_of(raw: bytes) -> str:
+    """With Unix line ends. A byte that is not UTF-8, as in an old comment, becomes a visible escape."""
+    return io.TextIOWrapper(io.BytesIO(raw), "utf-8-sig", "backslashreplace").read()
 
 
 def numbers_in(text: bytes, integers: bool = False) -> Array:
     if strange := text.translate(None, INTEGER_CHARACTERS if integers else REAL_CHARACTERS):
-        raise DamagedError(f"it has {decoded(strange[:20])!r} among {'whole ' if integers else ''}numbers")
+        raise DamagedError(f"it has {text_of(strange[:20])!r} among {'whole ' if integers else ''}numbers")
     kind = np.int64 if integers else np.float64
     if not text or text.isspace():
         return np.zeros(0, kind)

@@ -11,8 +11,9 @@ import numpy as np
 from hilbertvi.discretizations.meshes.topology import CellIndex
 from hilbertvi.spaces.validation import Array, present
 
-DIMENSIONS = {"line": 1, "triangle": 2, "quad": 2, "tetra": 3}
-CORNERS = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4}
+# A solid lists the corners round its base, and then its apex, or the corners above them in the same order.
+DIMENSIONS = {"line": 1, "triangle": 2, "quad": 2, "tetra": 3, "pyramid": 3, "prism": 3, "hexahedron": 3}
+CORNERS = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "prism": 6, "hexahedron": 8}
 EVERY_CELL = slice(None)
 
 REGION_FIELD = "region"
@@ -59,7 +60,7 @@ class StoredMesh:
 def unusable(cell_type: str) -> UnusableError:
     return UnusableError(
         f"it has cells of type {cell_type}, which cannot be used. Mesh the domain with intervals, "
-        "triangles, quadrilaterals or tetrahedra."
+        "triangles, quadrilaterals, tetrahedra, pyramids, prisms or bricks."
     )
 
 

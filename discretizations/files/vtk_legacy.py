@@ -9,14 +9,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from hilbertvi.discretizations.files.parsing import (
-    decoded,
-    numbers_at,
-    numbers_in,
-    run_length,
-    with_unix_lines,
-    without_byte_order_mark,
-)
+from hilbertvi.discretizations.files.parsing import numbers_at, numbers_in, run_length, text_of
 from hilbertvi.discretizations.files.stored import Block, DamagedError, StoredMesh, group_by_fields, unusable
 from hilbertvi.discretizations.files.vtk_cells import LINE, POLY_LINE, POLY_VERTEX, POLYGON, QUAD, STRIP, vtk_blocks
 from hilbertvi.discretizations.files.vtk_xml import names_in
@@ -47,18 +40,17 @@ def read_vtk_legacy(file: Path) -> StoredMesh:
 
 class _Stream:
     def __init__(self, raw: bytes) -> None:
-        raw = without_byte_order_mark(raw)
-        if (header := HEADER.match(raw)) is None:
+        if (header := HEADER.search(raw, 0, 1024)) is None:
             raise DamagedError("it lacks VTK's header")
         self.binary = header[1].upper() == b"BINARY"
-        self._raw, self._at = (raw, header.end()) if self.binary else (with_unix_lines(raw[header.end() :]), 0)
+        self._raw, self._at = (raw, header.end()) if self.binary else (text_of(raw[header.end() :]).encode(), 0)
 
     def words(self) -> list[str]:
         """The words of the next line that is not blank and not metadata, or none at the end."""
         while line := LINE_OF_WORDS.match(self._raw, self._at):
             self._at = line.end()
             if line[1].strip().upper() != b"METADATA":
-                return decoded(line[1]).split()
+                return text_of(line[1]).split()
             self._at = self._end_of_metadata()
         return []
 

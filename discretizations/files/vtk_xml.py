@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from hilbertvi.discretizations.files.parsing import numbers_at, numbers_in, without_byte_order_mark
+from hilbertvi.discretizations.files.parsing import numbers_at, numbers_in
 from hilbertvi.discretizations.files.stored import (
     DamagedError,
     StoredMesh,
@@ -45,11 +45,8 @@ def read_vtk_xml(file: Path, is_piece: bool = False) -> StoredMesh:
 
 
 def parsed_xml(raw: bytes) -> Element:
-    raw = without_byte_order_mark(raw)
     try:
-        return ElementTree.fromstring(
-            re.sub(rb'(?i)^(<\?xml[^>]*encoding=["\'])utf-16', rb"\1utf-8", raw[:200]) + raw[200:]
-        )
+        return ElementTree.fromstring(raw)
     except ElementTree.ParseError as error:
         raise DamagedError(f"its XML is not well formed: {error}") from None
 

@@ -118,3 +118,8 @@ def unique_rows(rows: Array) -> Array:
     """As ``np.unique(rows, axis=0)``, which is many times slower."""
     rows = rows[np.lexsort(rows.T[::-1])]
     return rows[np.append(True, (rows[1:] != rows[:-1]).any(axis=1))[: len(rows)]]
+
+
+def ranges(starts: Array, counts: Array) -> Array:
+    """So many consecutive integers from each start, one run after another."""
+    return np.arange(counts.sum()) + (starts - np.cumsum(counts) + counts).repeat(counts)

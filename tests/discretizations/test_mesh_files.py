@@ -74,7 +74,7 @@ def read(folder, name, content):
     return hv.read_mesh(folder / name)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", " \n\n"])
 def test_a_mixed_file_as_people_save_it(tmp_path, encoding, line_end):
     mesh = read(tmp_path, "ma pièce.MSH", MIXED.replace("\n", line_end).encode(encoding))
