@@ -1,6 +1,10 @@
-"""VTK's cell types, which its XML and legacy formats share."""
+"""VTK's cell types, and structured grids, which its formats and XDMF share."""
 
 from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,32 +13,74 @@ from hilbertvi.discretizations.files.stored import (
     Block,
     DamagedError,
     UnusableError,
+    in_three_columns,
     require_points,
     rows_by_tag,
     unusable,
 )
+from hilbertvi.discretizations.meshes.limits import require_cell_count
 from hilbertvi.spaces.validation import Array
 
 VERTEX, POLY_VERTEX, LINE, POLY_LINE, TRIANGLE, STRIP, POLYGON, PIXEL, QUAD, TETRA = range(1, 11)
+VOXEL, HEXAHEDRON, WEDGE, PYRAMID = range(11, 15)
 # Types whose corners come first: linear, quadratic and cubic, Lagrange and Bézier.
 SHAPES = {
     **dict.fromkeys((LINE, 21, 35, 68, 75), "line"),
     **dict.fromkeys((TRIANGLE, 22, 34, 69, 76), "triangle"),
     **dict.fromkeys((PIXEL, QUAD, 23, 28, 30, 70, 77), "quad"),
     **dict.fromkeys((TETRA, 24, 71, 78), "tetra"),
+    **dict.fromkeys((VOXEL, HEXAHEDRON, 25, 29, 33, 72, 79), "hexahedron"),
+    **dict.fromkeys((WEDGE, 26, 31, 32, 73, 80), "prism"),
+    **dict.fromkeys((PYRAMID, 27, 37, 74, 81), "pyramid"),
 }
-OTHER_TYPES = {
-    "hexahedron": (11, 12, 25, 29, 33, 72, 79),
-    "prism": (13, 15, 16, 26, 31, 32, 73, 80),
-    "pyramid": (14, 27, 37, 74, 81),
-    "polyhedron": (41, 42),
-}
+OTHER_TYPES = {15: "pentagonal prism", 16: "hexagonal prism", 41: "convex point set", 42: "polyhedron"}
+ROUND_THE_BASE = np.array([0, 1, 3, 2, 4, 5, 7, 6])  # from the corners of a pixel or voxel, which run row by row
 # The lists of PolyData, in the order in which its cell data runs.
 POLY_DATA = {"Verts": POLY_VERTEX, "Lines": POLY_LINE, "Polys": POLYGON, "Strips": STRIP}
 
 
-def vtk_blocks(points: Array, nodes: Array, starts: Array, counts: Array, types: Array, first: int = 0) -> list[Block]:
-    """Cell i has `counts[i]` nodes from `starts[i]` on, and the position `first` + i."""
+class Cells(NamedTuple):
+    """Cell i has `counts[i]` of the nodes, from `starts[i]` on."""
+
+    nodes: Array
+    starts: Array
+    counts: Array
+    types: Array
+
+
+def uniform_cells(nodes: Array, kind: int) -> Cells:
+    """From a row of nodes for each cell."""
+    count, width = nodes.shape
+    return Cells(nodes.ravel(), width * np.arange(count), np.full(count, width), np.full(count, kind))
+
+
+def grid_cells(size: Sequence[int], point_count: int) -> Cells:
+    """Those of a structured grid with `size` points along its axes. The first axis runs fastest."""
+    if math.prod(size) != point_count:
+        raise DamagedError(f"its grid claims {math.prod(size):,} points and has {point_count:,}")
+    corners = np.arange(point_count).reshape(size[::-1]).squeeze()
+    dim = corners.ndim
+    windows = np.lib.stride_tricks.sliding_window_view(corners, (2,) * dim)
+    return uniform_cells(windows.reshape(-1, 2**dim), (VERTEX, LINE, PIXEL, VOXEL)[dim])
+
+
+def grid_points(size: Sequence[int], axes: Sequence[Array]) -> Array:
+    """Those of a rectilinear grid, from the coordinates along each axis."""
+    require_cell_count(math.prod(size))
+    if [len(axis) for axis in axes] != list(size):
+        raise DamagedError("the coordinates of its grid do not fit its dimensions")
+    points = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1, dtype=float)
+    return in_three_columns(points.reshape(-1, len(axes)))
+
+
+def even_grid_points(size: Sequence[int], origin: Array, spacing: Array) -> Array:
+    require_cell_count(math.prod(size))
+    return grid_points(size, [origin[i] + spacing[i] * np.arange(n) for i, n in enumerate(size)])
+
+
+def vtk_blocks(points: Array, cells: Cells, first: int = 0) -> list[Block]:
+    """The positions of the cells count from `first`."""
+    nodes, starts, counts, types = cells
     if not len(starts) == len(counts) == len(types):
         raise DamagedError("its lists of cells and of their types differ in length")
     if not len(types):
@@ -49,9 +95,7 @@ def vtk_blocks(points: Array, nodes: Array, starts: Array, counts: Array, types:
         elif kind in (POLY_LINE, STRIP, POLYGON):
             blocks += _composite(kind, points, nodes, starts[rows], counts[rows], positions)
         elif kind not in (0, VERTEX, POLY_VERTEX):
-            raise unusable(
-                next((name for name, kinds in OTHER_TYPES.items() if kind in kinds), f"{kind} (in VTK's list)")
-            )
+            raise unusable(OTHER_TYPES.get(kind, f"{kind} (in VTK's list)"))
         elif kind == VERTEX and (counts[rows] != 1).any():
             raise DamagedError("a vertex has several points")
     return [block for block in blocks if len(block.corners)]
@@ -59,13 +103,16 @@ def vtk_blocks(points: Array, nodes: Array, starts: Array, counts: Array, types:
 
 def _by_corners(kind: int, nodes: Array, starts: Array, counts: Array, positions: Array) -> Block:
     shape = SHAPES[kind]
-    # Gmsh writes cubic quadrilaterals as plain ones with 16 points, so those alone may have more.
-    if counts.min() < CORNERS[shape] or (kind <= TETRA and shape != "quad" and counts.max() > CORNERS[shape]):
+    # Gmsh writes cubic quadrilaterals, bricks, prisms and pyramids as plain ones, so those may have more points.
+    is_exact = kind in (LINE, TRIANGLE, TETRA, PIXEL, VOXEL)
+    if counts.min() < CORNERS[shape] or (is_exact and counts.max() > CORNERS[shape]):
         raise DamagedError(f"a {shape} has the wrong number of points")
-    if len(nodes) == CORNERS[shape] * len(starts) and kind != PIXEL and starts[-1] + counts[-1] == len(nodes):
+    if kind in (PIXEL, VOXEL):
+        corners = nodes[starts[:, None] + ROUND_THE_BASE[: CORNERS[shape]]]
+    elif len(nodes) == CORNERS[shape] * len(starts) and starts[-1] + counts[-1] == len(nodes):
         corners = nodes.reshape(len(starts), -1)
     else:
-        corners = nodes[starts[:, None] + (np.array([0, 1, 3, 2]) if kind == PIXEL else np.arange(CORNERS[shape]))]
+        corners = nodes[starts[:, None] + np.arange(CORNERS[shape])]
     return Block(shape, corners, bool(counts.max() > CORNERS[shape]), positions)
 
 

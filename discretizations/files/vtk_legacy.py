@@ -10,10 +10,20 @@ from urllib.parse import unquote
 import numpy as np
 
 from hilbertvi.discretizations.files.parsing import numbers_at, numbers_in, run_length, text_of
-from hilbertvi.discretizations.files.stored import Block, DamagedError, StoredMesh, group_by_fields, unusable
-from hilbertvi.discretizations.files.vtk_cells import LINE, POLY_LINE, POLY_VERTEX, POLYGON, QUAD, STRIP, vtk_blocks
+from hilbertvi.discretizations.files.stored import Block, DamagedError, StoredMesh
+from hilbertvi.discretizations.files.vtk_cells import (
+    POLY_LINE,
+    POLY_VERTEX,
+    POLYGON,
+    STRIP,
+    Cells,
+    even_grid_points,
+    grid_cells,
+    grid_points,
+    vtk_blocks,
+)
+from hilbertvi.discretizations.files.vtk_pieces import GHOST_TYPE, HIDDEN_POINT, Piece, whole_mesh
 from hilbertvi.discretizations.files.vtk_xml import names_in
-from hilbertvi.discretizations.meshes.limits import require_cell_count
 from hilbertvi.spaces.validation import Array
 
 HEADER = re.compile(rb"#\s*vtk\s+DataFile[^\r\n]*(?:\r\n|\r|\n)(?:[^\r\n]*(?:\r\n|\r|\n))??\s*(ASCII|BINARY)\s", re.I)
@@ -44,6 +54,7 @@ class _Stream:
             raise DamagedError("it lacks VTK's header")
         self.binary = header[1].upper() == b"BINARY"
         self._raw, self._at = (raw, header.end()) if self.binary else (text_of(raw[header.end() :]).encode(), 0)
+        self._components = 1  # of the last array, which any metadata describes
 
     def words(self) -> list[str]:
         """The words of the next line that is not blank and not metadata, or none at the end."""
@@ -51,20 +62,26 @@ class _Stream:
             self._at = line.end()
             if line[1].strip().upper() != b"METADATA":
                 return text_of(line[1]).split()
-            self._at = self._end_of_metadata()
+            self._skip_metadata()
         return []
 
-    def _end_of_metadata(self) -> int:
-        """It ends with a blank line. A component without a name is a blank line too, and information may follow."""
-        end = re.compile(rb"\n[ \t]*\n(?!\s*INFORMATION)").search(self._raw, self._at - 1)
-        return end.end() if end else len(self._raw)
+    def _skip_metadata(self) -> None:
+        """It ends with a blank line. Each component has a line for its name, which is blank too if it has none."""
+        while line := self._line().strip():
+            if line.upper() == b"COMPONENT_NAMES":
+                for _ in range(min(self._components, len(self._raw) - self._at)):
+                    self._line()
+
+    def _line(self) -> bytes:
+        start, self._at = self._at, self._raw.find(b"\n", self._at) + 1 or len(self._raw)
+        return self._raw[start : self._at]
 
     def goes_on_with(self, keyword: bytes) -> bool:
         return self._raw[self._at : self._at + 80].lstrip().upper().startswith(keyword)
 
-    def array(self, count: int, kind: str) -> Array:
-        kind = kind.lower()
-        if kind in ("string", "utf8_string", "bit"):
+    def array(self, tuples: int, kind: str, components: int = 1) -> Array:
+        count, kind, self._components = tuples * components, kind.lower(), components
+        if kind in ("string", "utf8_string", "variant", "bit"):
             self._skip(count, kind)
             return np.zeros(0)
         if kind not in TYPES:
@@ -91,7 +108,7 @@ class _Stream:
             self.array(math.ceil(count / 8) if self.binary else count, "unsigned_char")
             return
         for _ in range(count):
-            if self.binary:  # two bits say how many bytes the length takes
+            if self.binary and kind != "variant":  # two bits say how many bytes the length takes
                 width = (8, 4, 2, 1)[self._raw[self._at] >> 6]
                 length = int.from_bytes(self._raw[self._at : self._at + width], "big") % 2 ** (8 * width - 2)
                 self._at += width + length
@@ -111,27 +128,35 @@ class _Reader:
         while words := self._stream.words():
             self._read_section(words[0].upper(), words[1:])
         points = self._points()
-        blocks: list[Block] = []
-        if "DIMENSIONS" in self._geometry:
-            self._make_grid_cells(len(points))
-        first = 0
+        lists = [grid_cells(self._grid_size(), len(points))] if "DIMENSIONS" in self._geometry else []
         for name, kind in CELL_LISTS.items():
             if name in self._cells:
                 nodes, starts, counts = self._cells[name]
                 types = self._geometry["CELL_TYPES"] if kind is None else np.full(len(starts), kind)
-                blocks += vtk_blocks(points, nodes, starts, counts, types, first)
-                first += len(starts)
-        fields = {name: values for name, values in self._fields["CELL_DATA"].items() if len(values) == first}
-        return StoredMesh(points, blocks, doubts=group_by_fields(blocks, fields, names_in(self._fields["DATASET"])))
+                lists.append(Cells(nodes, starts, counts, types))
+        blocks: list[Block] = []
+        size, fields = 0, self._fields
+        for cells in lists:
+            blocks += vtk_blocks(points, cells, size)
+            size += len(cells.types)
+        return whole_mesh(
+            [Piece(points, blocks, size, fields["CELL_DATA"], fields["POINT_DATA"], names_in(fields["DATASET"]))]
+        )
 
     def _read_section(self, keyword: str, words: list[str]) -> None:
         stream = self._stream
         if keyword == "POINTS":
-            self._geometry[keyword] = stream.array(3 * int(words[0]), words[1]).astype(float).reshape(-1, 3)
+            self._geometry[keyword] = stream.array(int(words[0]), words[1], 3).astype(float).reshape(-1, 3)
         elif keyword in ("X_COORDINATES", "Y_COORDINATES", "Z_COORDINATES", "CELL_TYPES"):
             self._geometry[keyword] = stream.array(int(words[0]), words[1] if words[1:] else "int")
         elif keyword in ("DIMENSIONS", "ORIGIN", "SPACING", "ASPECT_RATIO"):
             self._geometry[keyword.replace("ASPECT_RATIO", "SPACING")] = np.array(words, float).reshape(3)
+        elif keyword == "EXTENT":
+            low, high = np.array(words, float).reshape(3, 2).T
+            self._geometry |= {"DIMENSIONS": high - low + 1, "FIRST_INDEX": low}
+        elif keyword == "BLANKING":  # of older files, with 0 for a hidden point
+            is_hidden = stream.array(int(words[0]), words[1]) == 0
+            self._fields["POINT_DATA"][GHOST_TYPE] = np.where(is_hidden, HIDDEN_POINT, 0)
         elif keyword in CELL_LISTS:
             self._cells[keyword] = self._read_cells(int(words[0]), int(words[1]))
         elif keyword in ("POINT_DATA", "CELL_DATA"):
@@ -140,7 +165,7 @@ class _Reader:
             for _ in range(int(words[1])):
                 name, *layout = stream.words()
                 if name != "NULL_ARRAY":
-                    self._fields[self._owner][unquote(name)] = stream.array(int(layout[0]) * int(layout[1]), layout[2])
+                    self._fields[self._owner][unquote(name)] = stream.array(int(layout[1]), layout[2], int(layout[0]))
         elif keyword != "DATASET" and not keyword.startswith("#"):
             self._read_attribute(keyword, words)
 
@@ -150,11 +175,11 @@ class _Reader:
             if stream.goes_on_with(b"LOOKUP_TABLE"):
                 stream.words()
             width = int(words[2]) if words[2:] else 1
-            self._fields[self._owner][unquote(words[0])] = stream.array(width * self._count, words[1])
+            self._fields[self._owner][unquote(words[0])] = stream.array(self._count, words[1], width)
         elif keyword in COMPONENTS:
-            stream.array(COMPONENTS[keyword] * self._count, words[1])
+            stream.array(self._count, words[1], COMPONENTS[keyword])
         elif keyword == "TEXTURE_COORDINATES":
-            stream.array(int(words[1]) * self._count, words[2])
+            stream.array(self._count, words[2], int(words[1]))
         elif keyword in ("COLOR_SCALARS", "LOOKUP_TABLE"):
             stream.array(int(words[1]) * (self._count if keyword == "COLOR_SCALARS" else 4), colour)
         else:
@@ -179,23 +204,10 @@ class _Reader:
         geometry = self._geometry
         if "POINTS" in geometry:
             return geometry["POINTS"]
-        counts = [int(n) for n in geometry["DIMENSIONS"]]
-        require_cell_count(math.prod(counts))
         if "X_COORDINATES" in geometry:
-            axes = [geometry[f"{name}_COORDINATES"] for name in "XYZ"]
-        else:
-            origin, spacing = geometry.get("ORIGIN", np.zeros(3)), geometry.get("SPACING", np.ones(3))
-            axes = [origin[i] + spacing[i] * np.arange(n) for i, n in enumerate(counts)]
-        return np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, 3).astype(float)
+            return grid_points(self._grid_size(), [geometry[f"{name}_COORDINATES"] for name in "XYZ"])
+        origin, spacing = geometry.get("ORIGIN", np.zeros(3)), geometry.get("SPACING", np.ones(3))
+        return even_grid_points(self._grid_size(), origin + spacing * geometry.get("FIRST_INDEX", 0), spacing)
 
-    def _make_grid_cells(self, point_count: int) -> None:
-        number = np.arange(point_count).reshape([int(n) for n in self._geometry["DIMENSIONS"][::-1]]).squeeze()
-        if number.ndim == 3:
-            raise unusable("hexahedron")
-        if number.ndim == 1:
-            corners = [number[:-1], number[1:]]
-        else:
-            corners = [number[:-1, :-1], number[:-1, 1:], number[1:, 1:], number[1:, :-1]]
-        count, width = corners[0].size, len(corners)
-        self._cells["CELLS"] = np.stack(corners, axis=-1).ravel(), width * np.arange(count), np.full(count, width)
-        self._geometry["CELL_TYPES"] = np.full(count, LINE if number.ndim == 1 else QUAD)
+    def _grid_size(self) -> list[int]:
+        return [int(n) for n in self._geometry["DIMENSIONS"]]

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import binascii
+import contextlib
+import itertools
 import lzma
 import re
 import zlib
@@ -13,15 +15,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from hilbertvi.discretizations.files.parsing import numbers_at, numbers_in
-from hilbertvi.discretizations.files.stored import (
-    DamagedError,
-    StoredMesh,
-    UnusableError,
-    group_by_fields,
-    in_three_columns,
-    joined,
-)
-from hilbertvi.discretizations.files.vtk_cells import POLY_DATA, vtk_blocks
+from hilbertvi.discretizations.files.stored import DamagedError, StoredMesh, UnusableError, in_three_columns
+from hilbertvi.discretizations.files.vtk_cells import POLY_DATA, Cells, vtk_blocks
+from hilbertvi.discretizations.files.vtk_pieces import GHOST_LEVELS, GHOST_TYPE, Piece, whole_mesh
 from hilbertvi.discretizations.meshes.limits import require_memory
 from hilbertvi.spaces.optional import optional
 from hilbertvi.spaces.validation import Array
@@ -31,22 +27,51 @@ APPENDED = re.compile(rb"<AppendedData([^>]*)>\s*_")
 BEST_COMPRESSION = 10_000  # beyond what any of the compressors reaches on blocks of a mesh
 
 
-def read_vtk_xml(file: Path, is_piece: bool = False) -> StoredMesh:
+def read_vtk_xml(file: Path) -> StoredMesh:
     document = _Document(file.read_bytes())
-    kind = document.root.get("type", "")
-    if document.root.tag != "VTKFile" or (dataset := document.root.find(kind or "*")) is None:
-        raise DamagedError("it has no VTKFile with a data set")
-    if kind in ("PUnstructuredGrid", "PPolyData") and not is_piece:
-        return joined([read_vtk_xml(file.parent / piece.attrib["Source"], True) for piece in dataset.iter("Piece")])
-    if kind not in ("UnstructuredGrid", "PolyData"):
-        raise UnusableError(f"it holds {kind}, which is not read. Save an unstructured grid (.vtu).")
-    names = names_in(document.arrays(dataset.find("FieldData")))
-    return joined([_piece(document, piece, names) for piece in dataset.findall("Piece")])
+    if document.kind in ("PUnstructuredGrid", "PPolyData"):
+        return whole_mesh([piece for source in _sources(file, document.root) for piece in _pieces_in(source)])
+    _require_unlisted(file)
+    return whole_mesh(_pieces(document))
+
+
+def _sources(index: Path, root: Element) -> list[Path]:
+    return [index.parent / piece.attrib["Source"] for piece in root.iter("Piece")]
+
+
+def _require_unlisted(file: Path) -> None:
+    """A piece need not show that it is one. VTK puts the file that lists the pieces beside them, or one folder up."""
+    file = file.resolve()
+    for folder in (file.parent, file.parent.parent):
+        for index in filter(Path.is_file, folder.glob("*.pvt[up]")):
+            sources = []
+            with contextlib.suppress(OSError, ValueError, LookupError):  # a broken neighbour says nothing of this file
+                sources = _sources(index, parsed_xml(index.read_bytes()))
+            if len(sources) > 1 and file in (source.resolve() for source in sources if source.name == file.name):
+                raise UnusableError(f"it is one of the {len(sources)} pieces of a partitioned mesh. Read {index}.")
+
+
+def _pieces_in(source: Path) -> list[Piece]:
+    if not source.is_file():
+        raise FileNotFoundError(f"the mesh has a piece in {source}, which is missing. Keep its files together.")
+    try:
+        return _pieces(_Document(source.read_bytes()))
+    except (DamagedError, UnusableError) as error:
+        raise type(error)(f"in its piece {source.name}, {error}") from None
+
+
+def _pieces(document: _Document) -> list[Piece]:
+    if document.kind not in ("UnstructuredGrid", "PolyData"):
+        raise UnusableError(f"it holds {document.kind}, which is not read. Save an unstructured grid (.vtu).")
+    names = names_in(document.arrays(document.dataset.find("FieldData")))
+    return [
+        _piece(document, own, names) for own in document.dataset.findall("Piece") if int(own.attrib["NumberOfPoints"])
+    ]
 
 
 def parsed_xml(raw: bytes) -> Element:
     try:
-        return ElementTree.fromstring(raw)
+        return ElementTree.fromstring(raw.lstrip())
     except ElementTree.ParseError as error:
         raise DamagedError(f"its XML is not well formed: {error}") from None
 
@@ -56,9 +81,8 @@ def names_in(fields: dict[str, Array]) -> dict[tuple[int, int], str]:
     return {(int(v[1]), int(v[0])): name for name, v in fields.items() if len(v) == 2 and v.dtype.kind != "f"}
 
 
-def _piece(document: _Document, piece: Element, names: dict[tuple[int, int], str]) -> StoredMesh:
-    if not (count := int(piece.attrib["NumberOfPoints"])):
-        return StoredMesh(np.zeros((0, 3)), [])
+def _piece(document: _Document, piece: Element, names: dict[tuple[int, int], str]) -> Piece:
+    count = int(piece.attrib["NumberOfPoints"])
     coordinates = piece.findall("Points/DataArray")[0]
     points = document.array(coordinates).astype(float).reshape(-1, int(coordinates.get("NumberOfComponents", 3)))
     if len(points) != count:
@@ -74,10 +98,14 @@ def _piece(document: _Document, piece: Element, names: dict[tuple[int, int], str
             raise DamagedError(f"it claims {count:,} cells and has {len(ends):,}")
         counts, types = np.diff(ends, prepend=0), lists["types"] if kind is None else np.full(count, kind)
         nodes = lists["connectivity"].astype(np.int64, copy=False)
-        blocks += vtk_blocks(points, nodes, ends - counts, counts, types, first)
+        blocks += vtk_blocks(points, Cells(nodes, ends - counts, counts, types), first)
         first += count
-    fields = {name: v for name, v in document.arrays(piece.find("CellData")).items() if len(v) == first}
-    return StoredMesh(points, blocks, doubts=group_by_fields(blocks, fields, names))
+    flags = {
+        e.attrib["Name"]: document.array(e)
+        for e in piece.findall("PointData/DataArray")
+        if e.get("Name") in (GHOST_TYPE, GHOST_LEVELS)
+    }
+    return Piece(points, blocks, first, document.arrays(piece.find("CellData")), flags, names)
 
 
 class _Document:
@@ -88,9 +116,14 @@ class _Document:
             self._appended, self._appended_raw = raw[opening.end() : end], b"raw" in opening[1]
             raw = raw[: opening.end()] + (raw[end:] if end > 0 else b"")
         self.root = parsed_xml(raw)
+        self.kind = self.root.get("type", "")
+        if self.root.tag != "VTKFile" or (dataset := self.root.find(self.kind or "*")) is None:
+            raise DamagedError("it has no VTKFile with a data set")
+        self.dataset = dataset
         self._order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
         self._header = np.dtype(self._order + ("u8" if self.root.get("header_type") == "UInt64" else "u4"))
-        self._offsets = sorted({int(e.attrib["offset"]) for e in self.root.iter() if "offset" in e.attrib})
+        offsets = sorted({int(e.attrib["offset"]) for e in self.root.iter() if "offset" in e.attrib})
+        self._ends = dict(itertools.pairwise(offsets))
 
     def arrays(self, parent: Element | None) -> dict[str, Array]:
         """The numeric ones, by name."""
@@ -106,7 +139,7 @@ class _Document:
             return numbers_in(text, integers=not name.startswith("Float"))
         if form == "appended":
             start = int(element.attrib["offset"])
-            text = self._appended[start : next((offset for offset in self._offsets if offset > start), None)]
+            text = self._appended[start : self._ends.get(start)]
         data = text if form == "appended" and self._appended_raw else _from_base64(text)
         data = self._decompressed(data) if self.root.get("compressor") else self._plain(data)
         return np.frombuffer(data, np.dtype(name.lower()).newbyteorder(self._order))  # type: ignore[arg-type]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,198 +9,170 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from hilbertvi.discretizations.files.parsing import numbers_at, numbers_in, run_length
+from hilbertvi.discretizations.files import vtk_cells
+from hilbertvi.discretizations.files.parsing import run_length
 from hilbertvi.discretizations.files.stored import (
-    Block,
+    OVERLAP_PREFIX,
     DamagedError,
     StoredMesh,
     UnusableError,
-    group_by_fields,
     in_three_columns,
-    joined,
     unusable,
 )
-from hilbertvi.discretizations.files.vtk_cells import POLY_LINE, POLY_VERTEX, POLYGON, QUAD, TETRA, TRIANGLE, vtk_blocks
+from hilbertvi.discretizations.files.vtk_cells import Cells, grid_cells, grid_points, vtk_blocks
+from hilbertvi.discretizations.files.vtk_pieces import DUPLICATE, GHOST_LEVELS, GHOST_TYPE, Piece, whole_mesh
 from hilbertvi.discretizations.files.vtk_xml import parsed_xml
-from hilbertvi.discretizations.meshes.limits import require_memory
-from hilbertvi.spaces.optional import optional
-from hilbertvi.spaces.validation import Array, present
+from hilbertvi.discretizations.files.xdmf_document import Document
+from hilbertvi.spaces.validation import Array
 
 # For each topology, VTK's type and its number of nodes, or None where the file gives it.
 TOPOLOGIES = {
-    "polyvertex": (POLY_VERTEX, None),
-    "polyline": (POLY_LINE, None),
-    "polygon": (POLYGON, None),
-    "triangle": (TRIANGLE, 3),
-    "quadrilateral": (QUAD, 4),
-    "tetrahedron": (TETRA, 4),
-    "edge": (68, None),
-    "tri": (69, None),
-    "quad": (70, None),
-    "tet": (71, None),
+    "polyvertex": (vtk_cells.POLY_VERTEX, None),
+    "polyline": (vtk_cells.POLY_LINE, None),
+    "polygon": (vtk_cells.POLYGON, None),
+    "triangle": (vtk_cells.TRIANGLE, 3),
+    "quadrilateral": (vtk_cells.QUAD, 4),
+    "tetrahedron": (vtk_cells.TETRA, 4),
+    "pyramid": (vtk_cells.PYRAMID, 5),
+    "wedge": (vtk_cells.WEDGE, 6),
+    "hexahedron": (vtk_cells.HEXAHEDRON, 8),
 }
-MIXED = {1: "polyvertex", 2: "polyline", 3: "polygon", 4: "triangle", 5: "quadrilateral", 6: "tetrahedron"}
-MIXED |= {
-    7: "pyramid",
-    8: "prism",
-    9: "hexahedron",
-    34: "edge_3",
-    35: "quad_9",
-    36: "tri_6",
-    37: "quad_8",
-    38: "tet_10",
-}
+# VTK's type of any order, for a name that ends with a number of nodes, as Triangle_6 does.
+HIGHER_ORDER = {"edge": 68, "tri": 69, "triangle": 69, "quad": 70, "quadrilateral": 70, "tet": 71, "tetrahedron": 71}
+HIGHER_ORDER |= {"hex": 72, "hexahedron": 72, "hexahedron_spectral": 72, "wedge": 73, "pyramid": 74}
+MIXED = dict(enumerate(TOPOLOGIES, 1))
+MIXED |= {34: "edge_3", 35: "quad_9", 36: "tri_6", 37: "quad_8", 38: "tet_10", 39: "pyramid_13"}
+MIXED |= {40: "wedge_15", 41: "wedge_18", 48: "hex_20", 49: "hex_24", 50: "hex_27"}
+STRUCTURED = re.compile(r"[23]d(s|rect|corect)mesh")
 
 
 def read_xdmf(file: Path) -> StoredMesh:
-    """Reads a mesh, or the first of a series in time.
+    """Reads the first mesh, or the first of a series in time.
 
-    Grids on the same points, as FEniCS writes for tags, belong together.
+    Grids on the same points, as FEniCS writes for tags, belong together, and so do those of one collection.
     """
-    root = parsed_xml(file.read_bytes())
-    if root.tag != "Xdmf" or (domain := root.find("Domain")) is None:
+    document = Document(file)
+    if document.root.tag != "Xdmf" or (domain := document.root.find("Domain")) is None:
         raise DamagedError("it has no Xdmf domain")
-    return _Reader(root, file.parent).read(domain)
+    return _Reader(document).read(domain)
 
 
 class _Reader:
-    def __init__(self, root: Element, folder: Path) -> None:
-        self._root, self._folder = root, folder
+    def __init__(self, document: Document) -> None:
+        self._document = document
+        self._doubts: list[str] = []
 
     def read(self, domain: Element) -> StoredMesh:
-        pieces: dict[str, StoredMesh] = {}
-        doubts = []
-        for grid, is_part in self._grids(domain, False):
-            topology, geometry = self._child(grid, "Topology"), self._child(grid, "Geometry")
-            if topology is None or (geometry is None and not pieces):
+        points: dict[str, Array] = {}  # by where they are stored
+        pieces, topologies, collection = [], set(), None
+        grids = [(top, grid) for top in self._document.children(domain, "Grid") for grid in self._leaves(top, ())]
+        every_geometry = self._geometries([grid for _, grid in grids])
+        for top, grid in grids:
+            topology = next(self._document.children(grid, "Topology"), None)
+            if topology is None or (topology in topologies and grid.find("Topology") is None):
+                continue  # it holds the values of a function on cells that have been read
+            name, geometries = grid.get("Name", "a later one"), self._geometries([grid]) or every_geometry
+            if len(geometries) != 1:
+                self._doubts.append(f"{name!r} does not say which mesh it belongs to, and was left out")
                 continue
-            source = next(iter(pieces)) if geometry is None else self._source_of(geometry)
-            if source not in pieces:
-                if pieces and not is_part:
-                    doubts.append(f"it holds several meshes, and {grid.get('Name', 'a later one')!r} was left out")
+            [(source, geometry)] = geometries.items()
+            if source not in points:
+                if points and top is not collection:
+                    self._doubts.append(f"it holds several meshes, and {name!r} was left out")
                     continue
-                pieces[source] = StoredMesh(self._points(present(geometry)), [])
-            self._add_cells(pieces[source], grid, topology)
-        stored = joined(list(pieces.values()))
-        stored.doubts += doubts
+                points[source], collection = self._points(geometry, topology), top
+            topologies.add(topology)
+            pieces.append(self._piece(grid, topology, points[source]))
+        stored = whole_mesh(pieces)
+        stored.doubts += self._doubts
         return stored
 
-    def _grids(self, parent: Element, is_part: bool) -> Iterator[tuple[Element, bool]]:
-        children = parent.findall("Grid")
-        for grid in children[:1] if parent.get("CollectionType") == "Temporal" else children:
-            if grid.find("Grid") is None:
-                yield grid, is_part
-            else:
-                yield from self._grids(grid, is_part or grid.get("CollectionType") != "Temporal")
+    def _leaves(self, grid: Element, ancestors: tuple[Element, ...]) -> Iterator[Element]:
+        if grid in ancestors:
+            raise DamagedError("a grid includes itself")
+        if grid.get("GridType") == "Subset":
+            self._doubts.append(f"the subset {grid.get('Name', '')!r} was left out; mark its cells by an attribute")
+            return
+        if next(self._document.children(grid, "Grid"), None) is None:
+            yield grid
+        for child in self._document.children(grid, "Grid"):
+            yield from self._leaves(child, (*ancestors, grid))
+            if grid.get("CollectionType") == "Temporal":
+                break
 
-    def _child(self, grid: Element, tag: str) -> Element | None:
-        found = grid.find(tag)
-        return None if found is None else self._resolved(found)
+    def _geometries(self, grids: list[Element]) -> dict[str, Element]:
+        """By where their points are stored. One include may match several."""
+        found = (geometry for grid in grids for geometry in self._document.children(grid, "Geometry"))
+        return {" ".join((item.text or "").strip() for item in self._items(own)): own for own in found}
 
-    def _resolved(self, element: Element) -> Element:
-        if (reference := element.get("Reference")) is None:
-            return element
-        path = ((element.text or "") if reference == "XML" else reference).strip()
-        try:
-            target = self._root.find("." + path.removeprefix("/Xdmf"))
-        except SyntaxError:
-            target = None
-        if target is None or "Reference" in target.attrib:
-            raise UnusableError(f"its reference to {path} cannot be followed. Save the mesh in a file of its own.")
-        return target
+    def _items(self, parent: Element) -> Iterator[Element]:
+        return self._document.children(parent, "DataItem")
 
-    def _source_of(self, geometry: Element) -> str:
-        return " ".join((self._resolved(item).text or "").strip() for item in geometry.findall("DataItem"))
-
-    def _points(self, geometry: Element) -> Array:
+    def _points(self, geometry: Element, topology: Element) -> Array:
         kind = (geometry.get("GeometryType") or geometry.get("Type") or "XYZ").upper()
-        arrays = [self._values(item).astype(float) for item in geometry.findall("DataItem")]
-        if kind not in ("X", "XY", "XYZ", "X_Y", "X_Y_Z"):
-            raise UnusableError(f"its geometry is of type {kind}, which is not read. Save an unstructured mesh.")
-        points = np.column_stack(arrays) if "_" in kind else arrays[0].reshape(-1, len(kind))
-        return in_three_columns(points)
+        arrays = [self._document.values(item).astype(float) for item in self._items(geometry)]
+        if kind in ("X", "XY", "XYZ"):
+            return in_three_columns(arrays[0].reshape(-1, len(kind)))
+        if kind in ("X_Y", "X_Y_Z"):
+            return in_three_columns(np.column_stack(arrays))
+        if kind in ("VXVY", "VXVYVZ"):
+            return grid_points(_grid_size(topology), arrays)
+        if kind in ("ORIGIN_DXDY", "ORIGIN_DXDYDZ"):  # these too are listed from z to x
+            return vtk_cells.even_grid_points(_grid_size(topology), arrays[0][::-1], arrays[1][::-1])
+        raise UnusableError(f"its geometry is of type {kind}, which is not read. Save an unstructured mesh.")
 
-    def _add_cells(self, piece: StoredMesh, grid: Element, topology: Element) -> None:
+    def _piece(self, grid: Element, topology: Element, points: Array) -> Piece:
+        cells = self._cells(topology, len(points))
+        piece = Piece(points, vtk_blocks(points, cells), len(cells.types), {}, {}, _names(grid))
+        for attribute in self._document.children(grid, "Attribute"):
+            name, on_cells = attribute.get("Name", ""), attribute.get("Center") == "Cell"
+            if on_cells or name in (GHOST_TYPE, GHOST_LEVELS):
+                item = self._document.child(attribute, "DataItem")
+                if item.find("DataItem") is None:
+                    (piece.cell_data if on_cells else piece.point_data)[name] = self._document.values(item)
+        for subset in self._document.children(grid, "Set"):
+            self._add_set(piece, subset)
+        return piece
+
+    def _add_set(self, piece: Piece, subset: Element) -> None:
+        name, kind = subset.get("Name", ""), subset.get("SetType") or subset.get("Type")
+        is_ghost = int(subset.get("Ghost", 0)) > 0
+        if kind != "Cell" and not (kind == "Node" and is_ghost):
+            self._doubts.append(f"the set {name!r} was left out, since only sets of cells are read")
+            return
+        data, count = (piece.cell_data, piece.size) if kind == "Cell" else (piece.point_data, len(piece.points))
+        members = self._document.values(self._document.child(subset, "DataItem")).astype(np.int64)
+        if members.size and not 0 <= members.min() <= members.max() < count:
+            raise DamagedError(f"the set {name!r} has a member that its grid does not have")
+        marks = data.setdefault(GHOST_TYPE if is_ghost else OVERLAP_PREFIX + name, np.zeros(count, np.uint8))
+        marks[members] = DUPLICATE if is_ghost else 1
+
+    def _cells(self, topology: Element, point_count: int) -> Cells:
         name = (topology.get("TopologyType") or topology.attrib["Type"]).lower()
-        if name != "mixed":
-            _topology(name)
-        item = self._resolved(topology.findall("DataItem")[0])
-        nodes = self._values(item).astype(np.int64)
+        if STRUCTURED.fullmatch(name):
+            return grid_cells(_grid_size(topology), point_count)
+        kind, width = (0, None) if name == "mixed" else _topology(name)
+        item = self._document.child(topology, "DataItem")
+        nodes, base = self._document.values(item).astype(np.int64), int(topology.get("BaseOffset", 0))
         if name == "mixed":
-            starts, counts, types = _mixed(nodes)
-        else:
-            kind, width = _topology(name)
-            shape = item.get("Dimensions", "").split()
-            width = width or int(topology.get("NodesPerElement") or (shape[1] if shape[1:] else 2))
-            count = len(nodes.reshape(-1, width))
-            starts = width * np.arange(count)
-            counts = np.full(count, width)
-            types = np.full(count, kind)
-        blocks: list[Block] = vtk_blocks(
-            piece.points, nodes - int(topology.get("BaseOffset", 0)), starts, counts, types
-        )
-        fields = {}
-        for attribute in grid.findall("Attribute"):
-            if (
-                attribute.get("Center") == "Cell"
-                and (item := attribute.findall("DataItem")[0]).find("DataItem") is None
-            ):
-                fields[attribute.get("Name", "")] = self._values(item)
-        fields = {name: values for name, values in fields.items() if len(values) == len(types)}
-        top = max((block.dim for block in piece.blocks), default=0)
-        piece.doubts += group_by_fields(blocks, fields, _names(grid), top)
-        for block in blocks if piece.blocks else ():  # after the cells that are there already
-            block.positions = present(block.positions) + sum(len(earlier.corners) for earlier in piece.blocks)
-        piece.blocks += blocks
+            return Cells(nodes - base, *_mixed(nodes))
+        shape = item.get("Dimensions", "").split()
+        width = width or int(topology.get("NodesPerElement") or (shape[1] if shape[1:] else 2))
+        return vtk_cells.uniform_cells((nodes - base).reshape(-1, width), kind)
 
-    def _values(self, item: Element) -> Array:
-        item = self._resolved(item)
-        if item.get("ItemType", "Uniform") != "Uniform":
-            raise UnusableError(f"it has data of the type {item.get('ItemType')}, which is not read. Save it anew.")
-        form, text = item.get("Format", "XML"), (item.text or "").strip()
-        kind = (item.get("NumberType") or item.get("DataType") or "Float").lower()
-        size = math.prod(int(n) for n in item.attrib["Dimensions"].split())
-        if form == "XML":
-            values = numbers_in(text.encode(), integers=kind != "float")
-        elif form == "HDF":
-            values = self._from_hdf5(*text.rsplit(":", 1))
-        else:
-            code = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}[kind]
-            order = ">" if item.get("Endian") == "Big" else "<"
-            dtype = f"{order}{code}{1 if 'char' in kind else item.get('Precision', 4)}"
-            values = numbers_at(self._beside(text).read_bytes(), int(item.get("Seek", 0)), size, dtype)
-        if values.size != size:
-            raise DamagedError(f"an array claims {size:,} values and has {values.size:,}")
-        return values.ravel()
 
-    def _beside(self, name: str) -> Path:
-        if not (path := self._folder / name).is_file():
-            raise FileNotFoundError(
-                f"the mesh keeps its data in {path}, which is missing. Keep the two files together."
-            )
-        return path
-
-    def _from_hdf5(self, name: str, inner: str) -> Array:
-        h5py, path = optional("h5py", "pip install h5py"), self._beside(name)
-        try:
-            with h5py.File(path, "r") as data:
-                require_memory("an array of the file", 8 * data[inner].size)
-                return data[inner][()]
-        except PermissionError:
-            raise
-        except OSError as error:
-            raise UnusableError(f"HDF5 cannot read {path} ({error}). It may be damaged, or still open.") from None
+def _grid_size(topology: Element) -> list[int]:
+    """The numbers of points along x, y and z, which the file lists the other way round."""
+    return [int(n) for n in (topology.get("Dimensions") or topology.attrib["NumberOfElements"]).split()][::-1]
 
 
 def _topology(name: str) -> tuple[int, int | None]:
-    """A number after the name, as in Triangle_6, is that of the nodes."""
-    match = re.fullmatch(r"([a-z]+)(?:_(\d+))?", name)
-    if match is None or match[1] not in TOPOLOGIES:
+    if name in TOPOLOGIES:
+        return TOPOLOGIES[name]
+    shape, _, nodes = name.rpartition("_")
+    if shape not in HIGHER_ORDER or not nodes.isdecimal():
         raise unusable(name)
-    if match[2]:
-        higher_order = {"triangle": "tri", "quadrilateral": "quad", "tetrahedron": "tet"}.get(match[1], match[1])
-        return TOPOLOGIES[higher_order][0], int(match[2])
-    return TOPOLOGIES[match[1]]
+    return HIGHER_ORDER[shape], int(nodes)
 
 
 def _mixed(nodes: Array) -> list[Array]:
