@@ -2,32 +2,37 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 
-from hilbertvi.discretizations.assembly.evaluation import vector_values
-from hilbertvi.discretizations.files.paraview import WRITERS, Grid
+from hilbertvi.discretizations.assembly.evaluation import evaluation_matrix, vector_values
+from hilbertvi.discretizations.files.paraview import Grid, write_vtk, write_vtu
 from hilbertvi.discretizations.files.stored import OVERLAP_PREFIX, REGION_FIELD, in_three_columns
-from hilbertvi.discretizations.function_spaces.vector_fields import VectorField
+from hilbertvi.discretizations.files.xdmf_writer import write_xdmf
+from hilbertvi.discretizations.function_spaces.vector_fields import SYMMETRIC_ENTRIES, VectorField
 from hilbertvi.discretizations.meshes.affine import determinants
 from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.repeats import scrambled
 from hilbertvi.discretizations.meshes.topology import barycentric, subdivision
-from hilbertvi.spaces.files import PathLike, replacing
+from hilbertvi.spaces.files import PathLike
 from hilbertvi.spaces.product import ProductSpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, describe, require_choice
+
+WRITERS = {".vtu": write_vtu, ".vtk": write_vtk, ".xdmf": write_xdmf}
 
 
 def write(path: PathLike, /, **fields: Vector) -> None:
     """Writes vectors on one mesh to a ``.vtu``, ``.vtk`` or ``.xdmf`` file, as in ``write("a.vtu", y=y, u=u)``.
 
-    A vector field with two or three components is written as one. Those of any other product vector `u` become
-    ``u_0``, ``u_1`` and so on. The mesh's regions are written too, as the field ``region``. Above degree 1, cells
-    are subdivided.
+    A field with two or three components, or with one on an interval, is written as a vector. A `stress`, the `Gradient`
+    of a displacement and any field with nine components, row by row, are written as 3×3 tensors. The parts of any other
+    product vector `u` become ``u_0``, ``u_1`` and so on. The mesh's regions are written too, as the field ``region``.
+    Above degree 1, cells are subdivided.
     """
     if isinstance(path, Vector):
         raise TypeError('write takes the path first and then named vectors, as in write("a.vtu", u=u)')
@@ -44,14 +49,13 @@ def write(path: PathLike, /, **fields: Vector) -> None:
     if len(dict(named)) < len(named):
         raise ValueError("two fields have the same name, once the components of products are numbered; rename one")
     mesh = next((x.space.mesh for _, x in named if x.space.mesh.regions), mesh)
-    with replacing(path) as temporary, temporary.open("wb") as stream:
-        stream.writelines(WRITERS[suffix](_grid(mesh, dict(named))))
+    WRITERS[suffix](path, _grid(mesh, dict(named)))
 
 
 def _components(name: str, x: object) -> Iterator[tuple[str, Vector]]:
     if not name.strip() or not name.isprintable():
         raise ValueError(f"the name of a field must be printable text, not {name!r}")
-    if isinstance(x, VectorField) and len(x) in (2, 3):
+    if isinstance(x, VectorField) and (_is_tensor(x) or len(x) in (2, 3, x.space.mesh.points.shape[1])):
         yield name, x
     elif isinstance(x, Vector) and isinstance(x.space, ProductSpace):
         for i, part in enumerate(x.space.parts_of(x)):
@@ -60,6 +64,11 @@ def _components(name: str, x: object) -> Iterator[tuple[str, Vector]]:
         yield name, x
     else:
         raise TypeError(f"{name} must be a vector on a mesh, such as result.solution, not {describe(x)}")
+
+
+def _is_tensor(x: VectorField) -> bool:
+    """Four or six components alone do not tell which entries they are."""
+    return x.space.tensor is not None or len(x) == 9
 
 
 def _grid(mesh: Mesh, fields: Mapping[str, Vector]) -> Grid:
@@ -92,10 +101,27 @@ def _grid(mesh: Mesh, fields: Mapping[str, Vector]) -> Grid:
 
 
 def _values(x: Vector, reference: Array) -> Array:
-    """A vector field gets three columns, which ParaView needs to warp by it."""
+    """A vector field gets three columns, which ParaView needs to warp by it, and a tensor nine."""
     if not isinstance(x, VectorField):
+        return _scalar_values(x, reference)
+    columns = np.column_stack([_values(part, reference) for part in x])
+    if not _is_tensor(x):
+        return in_three_columns(columns)
+    tensors = np.zeros((len(columns), 3, 3))
+    if x.space.tensor == "symmetric":
+        i, j = np.transpose(SYMMETRIC_ENTRIES[: len(x)])
+        tensors[:, i, j] = tensors[:, j, i] = columns
+    else:
+        size = math.isqrt(len(x))
+        tensors[:, :size, :size] = columns.reshape(-1, size, size)
+    return tensors.reshape(-1, 9)
+
+
+def _scalar_values(x: Vector, reference: Array) -> Array:
+    if np.isfinite(x.raw).all():
         return vector_values(x, slice(None), reference).ravel()
-    return in_three_columns(np.column_stack([_values(part, reference) for part in x]))
+    # A sparse product leaves out 0·NaN and 0·∞, which would spoil the other nodes of the cell.
+    return evaluation_matrix(x.space, Geometry(x.space.mesh, slice(None), reference)) @ x.raw
 
 
 def _point_keys(mesh: Mesh, reference: Array) -> Array:

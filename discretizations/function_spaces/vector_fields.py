@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +24,9 @@ from hilbertvi.spaces.validation import Array, require_integer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+TensorOrder = Literal["rows", "symmetric"]  # a square matrix row by row, or the first few of SYMMETRIC_ENTRIES
+SYMMETRIC_ENTRIES = (0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (0, 2)  # xx, yy, zz, xy, yz, xz, as ParaView orders them
 
 
 class VectorField(ProductVector):
@@ -60,13 +63,15 @@ class FieldSpace(ArrayProduct):
     """What ``H1(..., components=k)`` and ``L2(..., components=k)`` return. The components lie end to end.
 
     A *function* argument is a list of functions, a callable that returns one, or a dict of those by region.
+    `tensor` is the order of the components, if they are known to be the entries of a tensor.
     """
 
     vector_type = VectorField
 
-    def __init__(self, scalar: MeshSpace, components: int) -> None:
+    def __init__(self, scalar: MeshSpace, components: int, tensor: TensorOrder | None = None) -> None:
         super().__init__(*[scalar] * require_integer("components", components, 1, MAX_COMPONENTS))
         self.scalar, self.components, self.mesh, self.degree = scalar, len(self.spaces), scalar.mesh, scalar.degree
+        self.tensor = tensor
 
     @property
     def nodes(self) -> Array:

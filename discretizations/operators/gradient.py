@@ -31,7 +31,9 @@ class Gradient(MatrixOperator):
     def __init__(self, space: Space) -> None:
         scalar, count = _differentiable("Gradient", space)
         derivatives = L2(scalar.mesh, scalar.degree - 1)
-        self.domain, self.codomain = space, FieldSpace(derivatives, count * scalar.mesh.dim)  # type: ignore[assignment]
+        dim = scalar.mesh.dim
+        gradients = FieldSpace(derivatives, count * dim, "rows" if count == dim > 1 else None)
+        self.domain, self.codomain = space, gradients  # type: ignore[assignment]
         own = gradient_matrix(scalar, derivatives.reference_element.nodes)
         self.stored_matrix = sp.csr_array(sp.block_diag([own] * count))
 

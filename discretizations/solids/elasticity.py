@@ -10,15 +10,13 @@ from hilbertvi.discretizations.assembly.evaluation import evaluate
 from hilbertvi.discretizations.assembly.functions import FunctionLike, as_expression
 from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
-from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
+from hilbertvi.discretizations.function_spaces.vector_fields import SYMMETRIC_ENTRIES, FieldSpace
 from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.topology import reference_centre
 from hilbertvi.discretizations.operators.forms import Functional, WeakForm
 from hilbertvi.discretizations.solids.surface import require_displacements
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.space import Space, Vector
-
-STRESS_ENTRIES = (0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (0, 2)  # xx, yy, zz, xy, yz, xz, as ParaView orders them
 
 
 def Elasticity(space: Space, young: FunctionLike, poisson: FunctionLike) -> Operator:
@@ -54,7 +52,7 @@ def stress(u: Vector, young: FunctionLike, poisson: FunctionLike) -> Any:
     import ufl
 
     space = require_displacements("stress", getattr(u, "space", u))
-    entries = STRESS_ENTRIES[: 2 * space.mesh.dim]
+    entries = SYMMETRIC_ENTRIES[: 2 * space.mesh.dim]
 
     def residual(s: Any, v: Any, u: Any, young: Any, poisson: Any) -> Any:
         plane, dim = ufl.sym(ufl.grad(u)), space.mesh.dim
@@ -62,7 +60,7 @@ def stress(u: Vector, young: FunctionLike, poisson: FunctionLike) -> Any:
         tensor = young / (1 + poisson) * (strain + poisson / (1 - 2 * poisson) * ufl.tr(strain) * ufl.Identity(3))
         return ufl.inner(s - ufl.as_vector([tensor[entry] for entry in entries]), v) * ufl.dx
 
-    stresses = FieldSpace(L2(space.mesh, space.degree - 1), len(entries))
+    stresses = FieldSpace(L2(space.mesh, space.degree - 1), len(entries), "symmetric")
     return -WeakForm(stresses, residual, u, young, poisson)(stresses.zero())
 
 

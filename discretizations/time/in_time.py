@@ -81,7 +81,7 @@ class TimeVector(Vector):
 
     def write(self, path: PathLike, name: str = "u") -> None:
         """Writes a ``.pvd`` series for ParaView, with a ``.vtu`` file for the end of each step."""
-        from hilbertvi.discretizations.time.series import write_series
+        from hilbertvi.discretizations.time.series_files import write_series
 
         write_series(path, name, self.space.times[1:], self.on_steps)
 

@@ -1,37 +1,19 @@
-"""Pictures and ParaView files of a function of time."""
+"""Pictures of a function of time."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hilbertvi.discretizations.files.vector_files import write
-from hilbertvi.spaces.files import PathLike, require_writable, write_text
-from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 CURVES, PANELS = 6, 4  # that are drawn by default
-
-
-def write_series(path: PathLike, name: str, times: Array, vectors: Sequence[Vector]) -> None:
-    """The index is written last, so it never names a file that is missing."""
-    if Path(path).suffix.lower() != ".pvd":
-        raise ValueError(f"a series is written as a .pvd file, not as {path}. For one time, use x(t).write(...).")
-    target, entries = require_writable(path), []
-    for k, (t, x) in enumerate(zip(times, vectors, strict=True)):
-        part = f"{target.stem}_{k:06d}.vtu"
-        write(target.with_name(part), **{name: x})
-        entries.append(f'<DataSet timestep="{float(t)!r}" part="0" file={quoteattr(part)}/>\n')
-    heading = '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n'
-    write_text(target, heading + "".join(entries) + "</Collection>\n</VTKFile>\n")
 
 
 def draw_series(

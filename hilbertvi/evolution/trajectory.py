@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hilbertvi.discretizations.time.data import require_time_within
-from hilbertvi.discretizations.time.series import draw_series, write_series
+from hilbertvi.discretizations.time.series import draw_series
+from hilbertvi.discretizations.time.series_files import write_series
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.spaces.space import V
 from hilbertvi.spaces.validation import Array

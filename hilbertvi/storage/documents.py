@@ -13,11 +13,11 @@ from typing import Any
 from hilbertvi.spaces.files import PathLike, write_text
 
 
-def dumped(document: Mapping[str, object]) -> str:
-    return json.dumps({**document, "checksum": _checksum(document)}, indent=1, allow_nan=False) + "\n"
+def dumped(document: Mapping[str, object], indent: int | None = 1) -> str:
+    return json.dumps({**document, "checksum": checksum(document)}, indent=indent, allow_nan=False) + "\n"
 
 
-def _checksum(document: Mapping[str, object]) -> str:
+def checksum(document: Mapping[str, object]) -> str:
     """A hash of the content and not of the text, so that a change of layout does no harm."""
     plain = json.loads(json.dumps(document), parse_int=float)
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:16]
@@ -30,13 +30,17 @@ def written(text: str, path: PathLike | None) -> str:
 
 
 def read_document(path: Path, kind: str, newest: int) -> dict[str, Any]:
-    raw = path.expanduser().read_bytes()
+    return parsed(path.expanduser().read_bytes(), path, kind, newest)
+
+
+def parsed(raw: bytes, path: PathLike, kind: str, newest: int) -> dict[str, Any]:
+    """A document without its checksum, which is checked. `path` names it in errors."""
     try:
         document = json.loads(raw)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not complete JSON ({error}). It may be truncated, or not a {kind}.") from None
     require_format(path, document.get("format") if isinstance(document, dict) else None, kind, newest)
-    if (stated := document.pop("checksum", None)) is not None and stated != _checksum(document):
+    if (stated := document.pop("checksum", None)) is not None and stated != checksum(document):
         raise ValueError(f'{path} is damaged or has been edited. If the edit is meant, remove its "checksum" entry.')
     return document
 

@@ -117,7 +117,8 @@ class _Writer:
         if isinstance(space, InTime):
             return {"kind": "InTime", "space": self.space(space.space), "times": self.array(space.times)}
         if isinstance(space, FieldSpace):
-            return {"kind": "FieldSpace", "scalar": self.space(space.scalar), "components": space.components}
+            layout = {"components": space.components, "tensor": space.tensor}
+            return {"kind": "FieldSpace", "scalar": self.space(space.scalar), **layout}
         if isinstance(space, ProductSpace):
             return {"kind": "ProductSpace", "spaces": [self.space(factor) for factor in space.spaces]}
         if type(space) is Euclidean:
@@ -166,7 +167,7 @@ class _Reader:
         if kind == "InTime":
             return InTime(self.space(fields["space"]), self._arrays[fields["times"]])
         if kind == "FieldSpace":
-            return FieldSpace(self.space(fields["scalar"]), fields["components"])
+            return FieldSpace(self.space(fields["scalar"]), fields["components"], fields.get("tensor"))
         if kind == "ProductSpace":
             return ProductSpace(*map(self.space, fields["spaces"]))
         if kind == "Euclidean":

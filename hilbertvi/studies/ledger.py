@@ -2,31 +2,26 @@
 
 from __future__ import annotations
 
-import json
-from collections.abc import Mapping
 from typing import Any
 
 from hilbertvi.spaces.files import PathLike, require_writable
 from hilbertvi.studies.identity import identity
 from hilbertvi.studies.jobs import Job
-from hilbertvi.studies.sweep_file import Parameter, Record, Run, SweepFile
-
-
-def run_key(choice: Mapping[str, Parameter], method: str, mesh: str) -> str:
-    return json.dumps([choice, method, mesh])
+from hilbertvi.studies.sweep_file import Record, Run, SweepFile, append_run, run_key
 
 
 class Ledger:
     """Matches the runs of a plan with those of a file.
 
     A run is known by its key and by an identity "code:method:mesh:problem". The code is hashed both before the
-    sweep and as it goes, since `build` may itself change a cache or a counter that it refers to. The problem is what
+    sweep and at its end, since `build` may itself change a cache or a counter that it refers to. The problem is what
     `build` returned, which may have come from a file.
     """
 
     def __init__(self, path: PathLike | None, settings: dict[str, Any], plan: dict[str, Job], problem: object) -> None:
         self._path, self._plan, self._problem = path, plan, problem
         self._stored = SweepFile(settings, [], [])
+        self._checksum: str | None = None  # of the file, once this sweep has written it
         if path is None:
             return
         if require_writable(path).exists():
@@ -65,15 +60,25 @@ class Ledger:
         matches = {} if self._path is None else self._matches
         return {key: record.run for key, record in matches.items() if record.run.level.status != "failed"}
 
+    def add(self, key: str, done: dict[str, Run]) -> None:
+        """Stores the run that has just ended. The first rewrites the file, and the others go to its journal."""
+        if self._path is None or self._checksum is None:
+            self.keep(done)
+        else:
+            append_run(self._path, self._checksum, self._record(key, done[key], self._first[key]))
+
+    def _record(self, key: str, run: Run, identities: tuple[str, ...]) -> Record:
+        known = self._matches[key].identities[:1] if key in self._matches else ()
+        problem = run.level.problem_identity or (known and known[0].rpartition(":")[2])
+        found = (f"{own}:{problem}" for own in identities if problem)
+        return Record(run, tuple(dict.fromkeys([*known, *found])))
+
     def keep(self, done: dict[str, Run]) -> None:
+        """Rewrites the file with all runs."""
         if self._path is None or not done:
             return
-        now, runs = self._identities(), {}
-        for key, run in done.items():
-            known = self._matches[key].identities[:1] if key in self._matches else ()
-            problem = run.level.problem_identity or (known and known[0].rpartition(":")[2])
-            found = (f"{own}:{problem}" for own in self._first[key] + now[key] if problem)
-            runs[key] = Record(run, tuple(dict.fromkeys([*known, *found])))
+        now = self._identities()
+        runs = {key: self._record(key, run, self._first[key] + now[key]) for key, run in done.items()}
         problems = {text.partition(":")[0] for record in runs.values() for text in record.identities}
         earlier = [r for r in self._stored.earlier if not self._is_replaced(r, runs)]
         for record in self._stored.runs:
@@ -82,7 +87,7 @@ class Ledger:
                 runs[key] = record
             elif not self._is_replaced(record, runs):
                 earlier.append(record)
-        SweepFile(self._stored.settings, list(runs.values()), earlier).write(self._path)
+        self._checksum = SweepFile(self._stored.settings, list(runs.values()), earlier).write(self._path)
 
     def _is_replaced(self, record: Record, runs: dict[str, Record]) -> bool:
         key = run_key(*record.run[:3])

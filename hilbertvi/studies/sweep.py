@@ -25,13 +25,13 @@ from hilbertvi.spaces.space import V
 from hilbertvi.spaces.validation import require_callable, require_choice
 from hilbertvi.studies.distance import StudyTrack
 from hilbertvi.studies.jobs import Job, finished, run_options
-from hilbertvi.studies.ledger import Ledger, run_key
+from hilbertvi.studies.ledger import Ledger
 from hilbertvi.studies.level import COLUMNS
 from hilbertvi.studies.measures import Measures
 from hilbertvi.studies.rates import with_rates
 from hilbertvi.studies.recording import GEOMETRIES, name_of
 from hilbertvi.studies.refinement import require_meshes
-from hilbertvi.studies.sweep_file import Parameter, Run, SweepFile
+from hilbertvi.studies.sweep_file import Parameter, Run, SweepFile, run_key
 from hilbertvi.studies.sweep_table import Sweep
 
 T = TypeVar("T")
@@ -86,7 +86,7 @@ def sweep(
     track, stop, iterations, max_seconds
         As for `refinement_study`.
     path
-        A JSON file that is rewritten after each run. A run that it holds is not repeated, unless it failed or
+        A JSON file that keeps each run as it ends. A run that it holds is not repeated, unless it failed or
         something that decides it has changed: the code of `build`, the problem that it returns, the method,
         the start, the mesh, `exact` or `error`. So `build` is called again for the runs that are kept.
     """
@@ -116,7 +116,7 @@ def sweep(
             for count, (i, level) in enumerate(finished([plan[key] for key in todo], executor), 1):
                 (row, label, mesh), (measure, choice) = json.loads(todo[i]), measured_by[todo[i]]
                 done[todo[i]] = Run(row, label, mesh, measure.for_parameters(choice).of(level))
-                ledger.keep(done)
+                ledger.add(todo[i], done)
                 bar.show(count)
     except KeyboardInterrupt:
         if not done:
@@ -128,7 +128,7 @@ def sweep(
 
 
 def load_sweep(path: PathLike) -> Sweep:
-    """Reads the file that `sweep` keeps."""
+    """Reads the file that `sweep` keeps, with the journal of a sweep that is running or was killed."""
     stored = SweepFile.read(path)
     runs = [record.run for record in stored.runs]
     runs.sort(key=lambda run: (run_key(run.parameters, run.method, ""), run.level.cells or 0))

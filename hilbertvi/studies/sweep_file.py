@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import json
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hilbertvi.spaces.files import PathLike, write_text
 from hilbertvi.storage import documents
+from hilbertvi.studies.journal import Journal
 from hilbertvi.studies.level import Level
 from hilbertvi.studies.storage import level_from
 
@@ -15,6 +18,10 @@ FORMAT = 2  # the newest. Format 1 has no identities.
 RUN_FIELDS = {"parameters": (dict,), "method": (str,), "mesh": (str,), "level": (dict,)}
 
 Parameter = int | float | str | None  # what a sweep can vary, since its file must hold the value
+
+
+def run_key(choice: Mapping[str, Parameter], method: str, mesh: str) -> str:
+    return json.dumps([choice, method, mesh])
 
 
 class Run(NamedTuple):
@@ -41,22 +48,39 @@ class SweepFile(NamedTuple):
     runs: list[Record]
     earlier: list[Record]
 
-    def text(self) -> str:
+    def _document(self) -> dict[str, object]:
         lists = {"runs": list(map(_entry, self.runs)), "earlier": list(map(_entry, self.earlier))}
-        return documents.dumped({"format": FORMAT, "sweep": self.settings, **lists})
+        return {"format": FORMAT, "sweep": self.settings, **lists}
 
-    def write(self, path: PathLike) -> None:
-        write_text(path, self.text())
+    def text(self) -> str:
+        return documents.dumped(self._document())
+
+    def write(self, path: PathLike) -> str:
+        """Replaces the file and its journal. Returns the checksum that `append_run` needs."""
+        write_text(path, documents.dumped(document := self._document()))
+        Journal(path).remove()
+        return documents.checksum(document)
 
     @staticmethod
     def read(path: PathLike) -> SweepFile:
+        entries = Journal(path).entries()  # first, since a sweep that ends meanwhile moves them into the file
         document = documents.read_document(Path(path), "sweep", FORMAT)
+        checksum = documents.checksum(document) if entries else None
         with documents.reporting_damage(path):
             types = {"sweep": (dict,), "runs": (list,), "earlier": (list,)}
             fields = documents.checked(document, types, ("sweep", "runs"), "the sweep")
             documents.checked(fields["sweep"], {"problem": (str,)}, ("problem",), "the sweep")
             runs, earlier = ([_record(e, i) for i, e in enumerate(fields.get(key, ()))] for key in ("runs", "earlier"))
-            return SweepFile(fields["sweep"], runs, earlier)
+            added = [_record(e, i) for i, e in enumerate(entries, len(runs)) if e.get("extends") == checksum]
+        keys = {run_key(*record.run[:3]) for record in added}
+        displaced = [r for r in runs if run_key(*r.run[:3]) in keys and r.run.level.status != "failed"]
+        kept = [r for r in runs if run_key(*r.run[:3]) not in keys]
+        return SweepFile(fields["sweep"], kept + added, earlier + displaced)
+
+
+def append_run(path: PathLike, checksum: str, record: Record) -> None:
+    """Adds a run to the file that has this checksum, at a cost that does not grow with the file."""
+    Journal(path).append(checksum, _entry(record))
 
 
 def _entry(record: Record) -> dict[str, object]:
