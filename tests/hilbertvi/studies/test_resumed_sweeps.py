@@ -2,6 +2,8 @@
 
 import functools
 import json
+import os
+import shutil
 import subprocess
 import sys
 import threading
@@ -81,3 +83,68 @@ def test_a_sweep_of_format_1_is_run_again_and_kept(tmp_path):
     build.func.__name__, stopping = old["sweep"]["problem"], {k: v for k, v in old["sweep"].items() if k != "problem"}
     hv.sweep(build, [hv.interval_mesh(2)], path=path, **stopping)
     assert len(json.loads(path.read_text())["earlier"]) == len(old["runs"])
+
+
+def slopes(path, count, step=0.5):
+    return hv.sweep(nearest, [hv.interval_mesh(2)], {"f": range(count)}, {"pg": hv.ProjectedGradient(step)}, path=path)
+
+
+def at_each_sync(monkeypatch, action):
+    """Calls the action with each file that has just been written."""
+    monkeypatch.setattr(os, "fsync", action)
+
+
+def test_the_bytes_that_a_sweep_writes_are_in_proportion_to_its_runs(tmp_path, monkeypatch):
+    def written(count):
+        sizes = []
+        at_each_sync(monkeypatch, lambda file: sizes.append(os.fstat(file)))
+        slopes(tmp_path / f"{count}.json", count)
+        journal = sizes[1:-1]
+        assert len({own.st_ino for own in journal}) == 1
+        assert len(journal) == count - 1
+        return sizes[0].st_size + journal[-1].st_size + sizes[-1].st_size
+
+    assert written(40) < 11 * written(4)
+    assert {path.name for path in tmp_path.iterdir()} == {"4.json", "40.json"}
+
+
+@pytest.fixture
+def killed(tmp_path, monkeypatch):
+    """A file of 4 runs, as a kill leaves it when a sweep with another method has repeated 3 of them."""
+    (folder := tmp_path / "live").mkdir()
+    slopes(folder / "s.json", 4, step=0.25)
+    copies = []
+    with monkeypatch.context() as patch:
+        at_each_sync(patch, lambda _: copies.append(shutil.copytree(folder, tmp_path / str(len(copies)))))
+        whole = slopes(folder / "s.json", 4)
+    return copies[2] / "s.json", [row["seconds"] for row in whole.rows]
+
+
+def seconds(table):
+    return [row["seconds"] for row in table.rows]
+
+
+def test_a_killed_sweep_keeps_every_finished_run(killed):
+    path, times = killed
+    with open(f"{path}.journal", "a") as journal:
+        journal.write('{"format": 1, "ext')
+    assert seconds(hv.load_sweep(path))[:3] == times[:3]
+    assert len(hv.load_sweep(path).rows) == 4
+    resumed = seconds(slopes(path, 4))
+    assert resumed[:3] == times[:3]
+    assert seconds(hv.load_sweep(path)) == resumed
+    assert len(json.loads(path.read_text())["earlier"]) == 4
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_journal_lapses_with_its_file(killed):
+    path, times = killed
+    journal = Path(f"{path}.journal")
+    lines = journal.read_text()
+    journal.write_text(lines.replace('"cells": 2', '"cells": 3'))
+    with pytest.raises(ValueError, match=r"line 1 of .*journal is damaged"):
+        hv.load_sweep(path)
+    path.unlink()
+    fresh = seconds(slopes(path, 2))
+    journal.write_text(lines)
+    assert seconds(hv.load_sweep(path)) == fresh != times[:2]
