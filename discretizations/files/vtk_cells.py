@@ -103,7 +103,7 @@ def vtk_blocks(points: Array, cells: Cells, first: int = 0) -> list[Block]:
 
 def _by_corners(kind: int, nodes: Array, starts: Array, counts: Array, positions: Array) -> Block:
     shape = SHAPES[kind]
-    # Gmsh writes cubic quadrilaterals, bricks, prisms and pyramids as plain ones, so those may have more points.
+    # Gmsh writes cubic quadrilaterals and bricks as plain ones, so a plain type may have more points.
     is_exact = kind in (LINE, TRIANGLE, TETRA, PIXEL, VOXEL)
     if counts.min() < CORNERS[shape] or (is_exact and counts.max() > CORNERS[shape]):
         raise DamagedError(f"a {shape} has the wrong number of points")
