@@ -142,7 +142,9 @@ def _attempt(problem: VariationalInequality, method: Method, start: Vector, log:
     best, complaint = attempt.test.best, ""
     if problem.objective_is_users:
         complaint = Final(why_gradient_does_not_fit(problem, best.iterate, start, best.scale))
-    if not complaint and problem.may_be_nonconvex and attempt.test is attempt.error_test:
+    if not complaint and problem.may_be_nonconvex and attempt.error_test:
+        if attempt.test is not attempt.error_test:  # the plain residual has no scale for the objective's noise
+            best = attempt.error_test.latest
         if is_above(problem, best, start):
             complaint = (
                 "it reached a stationary point that is higher than its start, so the objective jumps or is not convex. "
@@ -153,7 +155,8 @@ def _attempt(problem: VariationalInequality, method: Method, start: Vector, log:
                 log.enter("negative-curvature")
                 problem.run.is_warm = True
                 return _attempt(problem, method, lower, log)
-            complaint = Final("the point is stationary, but is no minimum. Raise max_iterations")
+            attempt.status = Status.ITERATION_LIMIT
+            attempt.reason = Final("the point is stationary, but is no minimum. Raise max_iterations")
     if complaint:
         attempt.status, attempt.reason = Status.STALLED, complaint
     return attempt

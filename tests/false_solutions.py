@@ -132,7 +132,22 @@ def unlike_factors(rng):
     return Case(problem, error, start, "extragradient" if way == "extragradient" else None, well_posed=way == "form")
 
 
-KINDS = unstable_ode, unstable_heat, double_wells, allen_cahn, guarded_entropy, unlike_factors
+def unborne_load(rng):
+    """Nothing resists a constant, and the load has a part along it. Far out, rounding hides that."""
+    mesh = pick(rng, hv.interval_mesh(int(rng.integers(4, 17)), grading=pick(rng, 1, 2)), hv.rectangle_mesh(2))
+    V, excess, stiffening = hv.H1(mesh, pick(rng, 1, 2)), pick(rng, 1, 1e-2), pick(rng, 0, 1)
+    flux = lambda u: (1 + ufl.inner(ufl.grad(u), ufl.grad(u))) * ufl.grad(u) if stiffening else ufl.grad(u)
+    F = hv.WeakForm(V, lambda u, v: ufl.inner(flux(u), ufl.grad(v)) * ufl.dx)
+    F = F - V.load(lambda x: excess + (1 - excess) * np.cos(np.pi * x[0]))
+    problem = pick(
+        rng,
+        hv.VariationalInequality(F, hv.Box(V, lower=0)),
+        hv.VariationalInequality(F, V, nonsmooth=hv.L1Norm(V, excess / 2)),
+    )
+    return Case(problem, lambda result: np.inf, method="newton", well_posed=False)
+
+
+KINDS = unstable_ode, unstable_heat, double_wells, allen_cahn, guarded_entropy, unlike_factors, unborne_load
 
 
 def case_of(seed):

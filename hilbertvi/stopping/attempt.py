@@ -1,4 +1,7 @@
-"""One method's run from one start. Every way in which a run can end is in `Attempt._loop` and `Attempt.carry_out`."""
+"""One method's run from one start. It ends in `Attempt._loop` or `Attempt.carry_out`.
+
+The driver may then send a minimisation on downhill, or give the problem to another method.
+"""
 
 from __future__ import annotations
 

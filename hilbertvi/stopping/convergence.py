@@ -147,13 +147,13 @@ class ErrorTest(ConvergenceTest):
             found.error, found.relative_error = iterate.x.norm(), iterate.x.norm() / size
             return
         # On a problem with no solution the points drift off, and their rounding grows until it could hide the residual.
-        negligible = 1e-6 * scaling.first_residual * scale.step or math.inf
+        negligible = max(1e-6, self.leeway) * scaling.first_residual * scale.step or math.inf
         goal = Goal(
             accuracy=self._tol * self._factors.smallest(iterate.x, size),
             enough=enough * size,
             rounding=min(ROUNDING * size, negligible),
             increment=clamped(100 * self._tol, 1e-8, 1e-3),
-            max_noise=negligible if size > 1e6 * scaling.reference else math.inf,
+            max_noise=negligible if scaling.has_drifted(size) else math.inf,
             max_products=None if is_final else 3,
         )
         estimate = self.residual.error(iterate, scale._replace(length=size), goal)

@@ -8,6 +8,8 @@ from __future__ import annotations
 import math
 from functools import cached_property
 
+import numpy as np
+
 from hilbertvi.problems.maximization import ConvexMaximization
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.result import Status
@@ -156,7 +158,10 @@ class _Evidence:
     def _not_monotone(self) -> str:
         if self._attempt.method.stays_feasible or isinstance(self._problem, ConvexMaximization):
             return ""
-        if not any(move.inner(change) < -1e-4 * move.norm() * change.norm() for move, change in self._secants):
+        # Far out, a change that is small beside the first slope times the move may be the rounding of x.
+        floor = 1e-9 * self._attempt.test.scaling.first_residual / self._first_size
+        secants = [(move, change) for move, change in self._secants if change.norm() > floor * move.norm()]
+        if not any(move.inner(change) < -1e-4 * move.norm() * change.norm() for move, change in secants):
             return ""
         remedy = "try another start." if why_unsupported(PathFollowing(), self._problem) else "use PathFollowing()."
         return f"F is not monotone, since ⟨F(x) − F(y), x − y⟩ is negative for two points of this run; {remedy}"
@@ -169,11 +174,11 @@ class _Evidence:
         return ""
 
     def _runs_away(self) -> str:
-        attempt = self._attempt
-        first_size = attempt.start.norm() or attempt.test.scaling.reference or math.inf
-        if attempt.test.latest.iterate.x.norm() > 1e4 * first_size or attempt.status is Status.DIVERGED:
+        size = self._attempt.test.latest.iterate.x.norm()
+        if size > 1e4 * self._first_size or self._attempt.status is Status.DIVERGED:
             return (
-                "The points grow without bound, so the problem may have no solution. Check its signs, or bound the set."
+                f"The points grow without bound, to a norm of {size:.0e}, so the problem may have no solution. "
+                "Check its signs, or bound the set."
             )
         return ""
 
@@ -195,6 +200,16 @@ class _Evidence:
     def _value_of(self, iterate: Iterate) -> Vector:
         is_true_value = iterate.value is not None and iterate.multipliers is None  # and not a mean of several
         return iterate.value if is_true_value else value_if_defined(self._F, iterate.x)
+
+    @cached_property
+    def _first_size(self) -> float:
+        """The size of x that the start suggests."""
+        start, scaling = self._attempt.start, self._attempt.test.scaling
+        if (size := start.norm() or scaling.reference) or self._F.derivative is None:
+            return size or math.inf
+        probe = start.space.random(np.random.default_rng(0))
+        slope = self._F.derivative(start)(probe).norm() / probe.norm()
+        return scaling.first_residual / slope if 0 < slope < math.inf else math.inf
 
     @cached_property
     def _value(self) -> Vector:

@@ -89,6 +89,11 @@ class Scaling:
         if found < math.inf and (found > 0 or value.norm() > 0):
             self.lipschitz = max(found, value.norm() / length)
 
+    def has_drifted(self, size: float) -> bool:
+        """Whether a point of this size is far beyond the start, or its terms are far larger than those of the start."""
+        terms = self.lipschitz * size if self._residual.needs_values else 0.0
+        return size > 1e6 * self.reference or terms > 1e6 * self.first_residual
+
     def is_at_zero(self, iterate: Iterate) -> bool:
         """Whether zero solves the problem, and the iterate is close to it."""
         if not iterate.x.norm() <= self._near_zero * self.reference:

@@ -27,10 +27,13 @@ def least_norm_solver(matrix: Matrix, gram: Matrix) -> Callable[[Array], Array]:
     null = units[:, None] * vectors[:, sizes > 1e-3]
     weighted = gram @ null
 
-    def solve(rhs: Array) -> Array:
+    def roughly(rhs: Array) -> Array:
         x = solver.solve(rhs)
-        x += solver.solve(rhs - matrix @ x)
         return x - null @ np.linalg.solve(null.T @ weighted, weighted.T @ x)
+
+    def solve(rhs: Array) -> Array:
+        x = roughly(rhs)
+        return x + roughly(rhs - matrix @ x)
 
     return solve
 

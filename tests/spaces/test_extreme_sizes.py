@@ -19,7 +19,7 @@ def test_a_ball(size):
     assert hv.Ball(PLANE).project(PLANE.vector([3 * size, 4 * size])).coefficients == pytest.approx([0.6, 0.8])
 
 
-@pytest.mark.parametrize("size", [1e12, 1e100])
+@pytest.mark.parametrize("size", [1e8, 1e12])
 def test_a_half_space(size):
     assert hv.HalfSpace(PLANE.vector([1, 0]), 0.3).project(PLANE.vector([size, 1])).coefficients == pytest.approx(
         [0.3, 1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -202,6 +203,17 @@ class Linearization(Generic[J]):
         """How far the rounding in F could move the solution."""
         signs = np.random.default_rng(0).choice([-1.0, 1.0], len(self.value))
         return self.model.vector(self._solved_by_factor(signs * self._rounding, CORRECTION_ACCURACY))
+
+    def has_radial_residual(self, allowed: float) -> bool:
+        """Whether ⟨F(x) + λ, x⟩ exceeds this, or its rounding does. A fine mesh adds little to that rounding.
+
+        Far enough out along a direction in which F is constant, any load is lost in it.
+        """
+        model, w = self.model, self._w.raw
+        may_be_rounding = model.sum(self._rounding @ np.abs(w)) > allowed
+        increments = (1.1e-13, 1.7e-13, 2.3e-13) if may_be_rounding else ()  # some hundred units in the last place
+        nearby = (model.at(model.vector(w + increment * w * self.free)) for increment in increments)
+        return any(abs(point.reduced_slope(self.x)) > allowed for point in itertools.chain([self], nearby))
 
     def least_curvature(self) -> Vector | None:
         """A direction along that face whose curvature is not positive, if there is one."""

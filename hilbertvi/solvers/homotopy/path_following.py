@@ -65,7 +65,11 @@ def _unit_of_length(problem: VariationalInequality) -> float:
     corner = C.project(problem.space.zero())
     defined = problem.replaced(operator=lambda x: value_if_defined(problem.operator, x))
     value = defined.operator(corner)
-    return in_round_units(value.norm() / local_lipschitz(defined, corner, value))
+    step = 1 / local_lipschitz(defined, corner, value)
+    # Where F is constant, the slope that is found is its rounding, which a move in the last digits shows as well.
+    there = C.project(corner - step * value)
+    rounding = (defined.operator((1 + 1e-13) * there) - defined.operator(there)).norm()
+    return 1.0 if rounding > 1e-6 * value.norm() else in_round_units(step * value.norm())
 
 
 def inside(chart: Chart, x: Vector) -> Array:

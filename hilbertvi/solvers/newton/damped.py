@@ -40,29 +40,6 @@ class NewtonStep(ABC, Generic[P]):
         return True
 
 
-def damped_newton(point: P, step_from: Callable[[P, float], NewtonStep[P] | None]) -> Iterator[P]:
-    """Yields the next points, for as long as a step can be found.
-
-    ``step_from(point, damping)`` is Newton's step if the damping is zero. If that raises SingularMatrixError, or has to
-    be cut to a thousandth, the damping rises by powers of ten, and the step should be Levenberg's. None ends the loop.
-    """
-    damping, step = 0.0, None
-    while damping < 1e12:
-        try:
-            if (step := step_from(point, damping)) is None:
-                return
-            # A damped step has a direction, but its length means little.
-            length = line_search(step, 1e-30, 1e30) if damping else line_search(step, 1e-3, 32)
-        except SingularMatrixError:
-            length = None
-        if length is None or step is None:
-            damping = max(10 * damping, 1.0)
-        else:
-            point, damping = step.point(length), damping / 10 if damping > 1 else 0.0
-            step = None  # which frees the matrices of the last point
-            yield point
-
-
 def line_search(step: NewtonStep[P], shortest: float, longest: float) -> float | None:
     """A length at whose end the slope is near zero: Wolfe's curvature condition, found by halving or doubling."""
     if step.descent == 0:
@@ -75,3 +52,31 @@ def line_search(step: NewtonStep[P], shortest: float, longest: float) -> float |
         if (length := length / 2) < shortest:
             return None
     return length
+
+
+def damped_newton(
+    point: P,
+    step_from: Callable[[P, float], NewtonStep[P] | None],
+    search: Callable[[NewtonStep[P], float, float], float | None] = line_search,
+) -> Iterator[P]:
+    """Yields the next points, for as long as a step can be found.
+
+    ``step_from(point, damping)`` is Newton's step if the damping is zero. If that raises SingularMatrixError, or has to
+    be cut to a thousandth, the damping rises by powers of ten, and the step should be Levenberg's. None ends the loop.
+    ``search(step, shortest, longest)`` gives the multiple of the step to take, or None if none will do.
+    """
+    damping, step = 0.0, None
+    while damping < 1e12:
+        try:
+            if (step := step_from(point, damping)) is None:
+                return
+            # A damped step has a direction, but its length means little.
+            length = search(step, 1e-30, 1e30) if damping else search(step, 1e-3, 32)
+        except SingularMatrixError:
+            length = None
+        if length is None or step is None:
+            damping = max(10 * damping, 1.0)
+        else:
+            point, damping = step.point(length), damping / 10 if damping > 1 else 0.0
+            step = None  # which frees the matrices of the last point
+            yield point

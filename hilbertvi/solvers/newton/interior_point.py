@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.method import Constraints, Iterate, Method
 from hilbertvi.solvers.newton.damped import damped_newton
-from hilbertvi.solvers.newton.on_bounds import BoundsSteps
+from hilbertvi.solvers.newton.on_bounds import JosephySteps
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import present
 
@@ -46,7 +46,7 @@ class InteriorPoint(Method):
         model, largest, zero = present(problem.structure.cones), start.norm(), problem.space.zero()
         if not largest and (bounds := model.without_cones()) is not None and bounds.clipped(zero) is zero:
             first = bounds.at(zero)  # the scales come from F′, which may vanish there
-            start = next(damped_newton(first, BoundsSteps(bounds, 1e-3, False)), first).x
+            start = next(damped_newton(first, JosephySteps(bounds, 1e-3, False)), first).x
         for x, point in model.points(start):
             largest = max(largest, x.norm())
             # As for a fluid that does not yield. No relative accuracy could be reached on the way to zero.

@@ -26,7 +26,7 @@ NEGLIGIBLE = 1e-10  # of x. Over so short a step, slopes and objectives are most
 def steps_on_bounds(problem: VariationalInequality, first: Iterate) -> Generator[Iterate, None, Iterate]:
     F, run = problem.operator, problem.run
     model = problem.structure.bounds or present(SparseBounds.of(F, problem.feasible_set, problem.nonsmooth))
-    steps = BoundsSteps(model, min(run.accuracy / 100, 1e-6), run.is_warm, problem)
+    steps = JosephySteps(model, min(run.accuracy / 100, 1e-6), run.is_warm, problem)
     x = feasible_start(problem, model, first.x)
     points: Iterator[Linearization] = damped_newton(model.at(x), steps)
     may_nest, last_move = not F.known_affine(), math.inf
@@ -55,7 +55,7 @@ def feasible_start(problem: VariationalInequality, model: BoundsModel, x: Vector
     return model.clipped(problem.feasible_set.project(x))
 
 
-class BoundsSteps:
+class JosephySteps:
     """The `step_from` of `damped_newton`. The linearised problems are solved to `rtol`, and ever more closely."""
 
     def __init__(
@@ -147,7 +147,7 @@ def from_coarser(model: BoundsModel, x: Vector) -> Vector | None:
         return None
     coarse, y = coarser
     try:
-        nested, steps, first_move = from_coarser(coarse, y), BoundsSteps(coarse, 1e-8, True), 0.0
+        nested, steps, first_move = from_coarser(coarse, y), JosephySteps(coarse, 1e-8, True), 0.0
         for point in itertools.islice(damped_newton(coarse.at(nested or y), steps), MAX_STEPS // 3):
             y, first_move = point.x, first_move or steps.move
             # What is left must be well below the difference between two levels, which the first step measures.

@@ -124,6 +124,8 @@ class BoundsResidual(NaturalResidual):
 
     def error(self, iterate: Iterate, scale: Scale, goal: Goal, extra: Operator | None = None) -> Estimate:
         point = present(iterate.linearization)
+        if goal.max_noise < math.inf and point.has_radial_residual(goal.max_noise * scale.length / scale.step):
+            return Estimate(math.inf)
         if (step := self._believable_step(point, goal)) is None:
             return super().error(iterate._replace(value=iterate.value or self.problem.operator(iterate.x)), scale, goal)
         step = step if point.x is iterate.x else step + (point.x - iterate.x)

@@ -44,3 +44,10 @@ def test_enclosed_flow_under_gravity_is_at_rest(viscosity):
     assert result.solution[2].l2_error(lambda x: 0.5 - x[1]) < 1e-7
     assert result.solution[0].norm() < 1e-8 / viscosity
     assert result.stages == ("active-set-newton",)
+
+
+@pytest.mark.parametrize("mesh", [hv.interval_mesh(16), hv.rectangle_mesh(8)], ids=repr)
+def test_a_load_that_lifts_a_free_membrane_off_its_obstacle_has_no_solution(mesh):
+    V = hv.H1(mesh)
+    with pytest.warns(hv.ConvergenceWarning, match="no solution"):
+        assert not hv.solve(hv.VariationalInequality(hv.EllipticOperator(V) - V.load(1), hv.Box(V, lower=0))).converged

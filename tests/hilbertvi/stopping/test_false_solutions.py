@@ -78,3 +78,12 @@ def test_a_factor_that_is_zero_but_for_rounding(as_function):
     first, _, last = hv.solve(hv.VariationalInequality(F.__call__ if as_function else F, W), start=[0, 1, 1]).solution
     assert first.coefficients == pytest.approx(4 * V.nodes[0] * (1 - V.nodes[0]))
     assert last.norm() < 1e-7
+
+
+def test_a_plain_tolerance_does_not_let_a_maximum_pass():
+    H = hv.Euclidean(1)
+    gradient = lambda x: (x.inner(x) - 1) * x
+    problem = hv.Minimization(lambda x: (x.inner(x) - 1) ** 2 / 4, gradient, H)
+    assert hv.solve(problem, start=[0], atol=1e-14).solution.norm() == pytest.approx(1)
+    with pytest.warns(hv.ConvergenceWarning, match="no minimum"):
+        assert hv.solve(problem, start=[0], max_iterations=0).status == "iteration_limit"
