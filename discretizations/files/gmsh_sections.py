@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from hilbertvi.discretizations.files.parsing import numbers_at, numbers_in, text_of
+from hilbertvi.discretizations.files.parsing import END_OF_LINE, numbers_at, numbers_in, text_of
 from hilbertvi.discretizations.files.stored import DamagedError, UnusableError
 from hilbertvi.spaces.validation import Array
 
 HEADING = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 FORMAT_LINE = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+([01])\s+(\d+)[ \t\r]*\n?")
-END_OF_LINE = -(2**52)  # stands for a line break among the numbers, and is exact as a float
 
 
 class Sections:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hilbertvi.discretizations.files.abaqus import read_abaqus
 from hilbertvi.discretizations.files.gmsh import read_gmsh
 from hilbertvi.discretizations.files.splitting import Splitter
 from hilbertvi.discretizations.files.stored import DamagedError, StoredMesh, UnusableError, require_points
@@ -30,7 +31,7 @@ READERS: dict[str, Callable[[Path], StoredMesh]] = {
     **dict.fromkeys((".vtu", ".vtp", ".pvtu", ".pvtp"), read_vtk_xml),
     **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
     **dict.fromkeys((".msh2", ".msh4"), read_gmsh),
-    ".inp": functools.partial(read_through_meshio, module="abaqus"),
+    ".inp": read_abaqus,
     **dict.fromkeys((".mesh", ".meshb"), functools.partial(read_through_meshio, module="medit")),
     **dict.fromkeys((".vol", ".vol.gz"), functools.partial(read_through_meshio, module="netgen")),
 }

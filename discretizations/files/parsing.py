@@ -12,6 +12,7 @@ from hilbertvi.spaces.validation import Array
 
 INTEGER_CHARACTERS = b"0123456789+- \t\r\n"
 REAL_CHARACTERS = INTEGER_CHARACTERS + b".eEnNaAiIfF"
+END_OF_LINE = -(2**52)  # stands for a line break among the numbers, and is exact as a float
 
 
 def text_of(raw: bytes) -> str:
