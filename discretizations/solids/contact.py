@@ -8,77 +8,91 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.discretizations.assembly.functions import FieldLike, FunctionLike
-from hilbertvi.discretizations.elements.reference import reference_weights
-from hilbertvi.discretizations.function_spaces.l2 import L2
+from hilbertvi.discretizations.assembly.functions import FieldLike
 from hilbertvi.discretizations.meshes.mesh import BoundaryPart
-from hilbertvi.discretizations.operators.coupling import Embedding
-from hilbertvi.discretizations.solids.surface import Surface, require_displacements
-from hilbertvi.spaces.qp.cones import Cones, Kind, bound_rows
-from hilbertvi.spaces.sets.abilities import Conic, ConicForm, ReportsMultipliers
+from hilbertvi.discretizations.solids.surface import Surface, WallFunction, require_displacements
+from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.qp.cones import Cones, Kind
+from hilbertvi.spaces.sets.abilities import Conic, ConicForm, DifferentiableProjection, ReportsMultipliers
+from hilbertvi.spaces.sets.base import within_rounding
 from hilbertvi.spaces.sets.box import Box
-from hilbertvi.spaces.sets.node_rows import NodeRows, least_turn
+from hilbertvi.spaces.sets.node_rows import NodeRows
+from hilbertvi.spaces.sets.turned_box import TurnedBox
+from hilbertvi.spaces.sets.turns import least_turn
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.terms.lengths import SumOfLengths
 from hilbertvi.spaces.validation import Array
 
+CONTRADICTION = "a fixed displacement passes the obstacle, so the set is empty. Change fixed= or gap=."
 
-class Contact(NodeRows, ReportsMultipliers, Conic):
+
+class Contact(DifferentiableProjection, ReportsMultipliers, Conic):
     """{u : u·n ≤ gap at the nodes of a part of the boundary}.
 
-    Its multiplier is the contact pressure, as a function on that part.
+    At an edge or a corner it holds for the normal of each wall that meets there. Its multiplier is the contact
+    pressure, as a function on that part. If the normals at a node are linearly dependent, as at the tip of a square
+    pyramid, the set offers no projection, and `InteriorPoint` solves problems on it.
 
     Parameters
     ----------
     gap
-        A function. Where it is infinite there is no obstacle.
+        A function, or a dict of them by part of the boundary. Where it is infinite there is no obstacle.
     direction
-        n, as a list of functions, which is normalised. By default it is the outward normal, averaged at each node.
+        n, as a list of functions, which is normalised. By default it is the outward normal, averaged at each node
+        within each wall.
     fixed
         Displacements by part of the boundary, as in ``{"left": [0, None]}``, where None leaves a component free.
     """
 
-    contradiction = "a fixed displacement passes the obstacle, so the set is empty. Change fixed= or gap=."
+    _made_of = ("_box",)
 
     def __init__(
         self,
         space: Space,
         part: BoundaryPart,
-        gap: FunctionLike = 0,
+        gap: WallFunction = 0,
         direction: FieldLike | None = None,
         fixed: Mapping[Any, Any] | None = None,
     ) -> None:
         field = require_displacements("Contact", space)
-        self._surface = surface = Surface(field, part)
-        normals, room = surface.directions(direction), surface.at_nodes("gap", gap)
-        if np.isnan(room).any():
+        super().__init__(field)
+        self._surface = surface = Surface(field, part, direction)
+        if np.isnan(room := surface.at_nodes("gap", gap)).any():
             raise ValueError("gap holds NaN. Where there is no obstacle, use inf.")
-        super().__init__(field, normals, surface.unknowns, -np.inf, room, Box(field, fixed=fixed).bounds_at_nodes())
+        bounds = Box(field, fixed=fixed).bounds_at_nodes()
+        self._rows = NodeRows(surface.normals, surface.unknowns, -np.inf, room, bounds, CONTRADICTION)
+        self._box = None if (turned := self._rows.turned()) is None else TurnedBox(field, *turned)
+
+    def turned_box(self) -> TurnedBox | None:
+        return self._box
+
+    def offers(self, ability: str) -> bool:
+        return self._box is not None and super().offers(ability)
+
+    def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
+        if self._box is None:
+            raise TypeError(
+                f"{self!r} offers no exact projection, since the normals of the walls at a corner are linearly "
+                "dependent. Solve problems on it with InteriorPoint."
+            )
+        return self._box.linearized_projection(z)
+
+    def holds_point(self, x: Vector) -> bool:
+        if self._box is not None:
+            return self._box.holds_point(x)
+        return within_rounding(self._rows.excess(x.raw), np.abs(x.raw).max())
 
     def multipliers_at(self, x: Vector, normal: Vector) -> Vector:
-        return self._pressure(self.space.dual(normal))
-
-    def _pressure(self, force: Array) -> Vector:
-        traces = self._surface.traces
-        forces = np.zeros(traces.dim)
-        forces[self._surface.live] = self.row_forces(force)
-        if reference_weights(traces.reference_element).min() > 1e-10:
-            return traces.vector(forces / traces.nodal_measure())
-        # Some nodes have no area, as at degree 2 in 3D. Their forces are gathered at the vertices, and stay positive.
-        linear = L2(traces.mesh, 1, continuous=True)
-        hats = Embedding(linear, traces).stored_matrix
-        return traces.vector(hats @ (hats.T @ forces / linear.nodal_measure()))
+        return self._surface.density(self._rows.forces(self.space.dual(normal)))
 
     def as_cones(self) -> ConicForm:
-        measures = np.ones(self.space.dim)
-        measures[self.axes] = self._surface.measures[self.moves]
-        turned, fixed = bound_rows(*self.limits, measures)
-        groups = [group._replace(matrix=sp.csr_array(group.matrix @ self.turn.T)) for group in turned]
+        rows = self._rows
+        cones = Cones(Kind.ROWS, rows.matrix, rows.high, self._surface.measures[rows.kept])
 
         def report(multipliers: list[Array], reaction: Array) -> Vector:
-            return self._pressure(sum((g.matrix.T @ m for g, m in zip(groups, multipliers, strict=True)), 0 * reaction))
+            return self._surface.density(rows.as_given(multipliers[0] if multipliers else np.zeros(0)))
 
-        return ConicForm(groups, fixed, report)
+        return ConicForm([cones] if rows.kept.any() else [], rows.fixed, report)
 
     def __repr__(self) -> str:
         return f"Contact({self.space!r})"
@@ -88,16 +102,20 @@ class Friction(SumOfLengths):
     """Tresca's term ``∫ bound·|u − (u·n)n|`` on a part of the boundary, summed over the nodes.
 
     The body sticks where the tangential traction is below `bound`, which is a nonnegative function. The term acts on
-    the whole part, in contact or not. `direction` is n, as for `Contact`.
+    the whole part, in contact or not. As for `Contact`, `direction` is n, a function may be given by part of the
+    boundary, and each wall at a corner has its own normal.
     """
 
     def __init__(
-        self, space: Space, part: BoundaryPart, bound: FunctionLike, direction: FieldLike | None = None
+        self, space: Space, part: BoundaryPart, bound: WallFunction, direction: FieldLike | None = None
     ) -> None:
         field = require_displacements("Friction", space)
-        surface = Surface(field, part)
-        turn, axes, _ = least_turn(surface.directions(direction), surface.unknowns, field.dim)
-        tangents = surface.unknowns.T[surface.unknowns.T != axes[:, None]].reshape(len(axes), -1).T
+        surface = Surface(field, part, direction)
+        # A node may be listed twice, so each entry is turned in a copy of its unknowns.
+        copies = np.arange(surface.unknowns.size).reshape(surface.unknowns.shape)
+        turn, axes, _ = least_turn(surface.normals, copies, copies.size)
+        tangents = copies.T[copies.T != axes[:, None]].reshape(len(axes), -1).T
         weights = surface.at_nodes("bound", bound) * surface.measures
-        slips = sp.csr_array(turn.T)[tangents.ravel()]
+        copying = sp.eye_array(field.dim, format="csr")[surface.unknowns.ravel()]
+        slips = sp.csr_array(turn.T @ copying)[tangents.ravel()]
         super().__init__(field, Cones(Kind.LENGTHS, slips, weights, surface.measures), "the bound of Friction")

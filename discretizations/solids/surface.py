@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from hilbertvi.discretizations.assembly.functions import FieldLike, FunctionLike
+from hilbertvi.discretizations.elements.reference import reference_weights
 from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.mesh import BoundaryPart
+from hilbertvi.discretizations.meshes.regions import region_cells
+from hilbertvi.discretizations.meshes.topology import find_rows
 from hilbertvi.discretizations.operators.coupling import Embedding
+from hilbertvi.discretizations.solids.walls import Walls
+from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
+
+WallFunction = FunctionLike | Mapping[BoundaryPart, FunctionLike]
 
 
 def require_displacements(user: str, space: object) -> FieldSpace:
@@ -21,34 +31,68 @@ def require_displacements(user: str, space: object) -> FieldSpace:
 
 
 class Surface:
-    """`traces` are the scalar functions on the part. `live` marks their nodes that are not clamped.
+    """The nodes of a part that are not clamped. Without a `direction`, one at a corner is listed once for each wall.
 
-    `unknowns` and `normals` have shape (components, live nodes).
+    `unknowns` and `normals` have shape (components, nodes).
     """
 
-    def __init__(self, space: FieldSpace, part: BoundaryPart) -> None:
-        self._space, facets = space, Boundary(space.mesh, part)
-        self.traces = L2(facets, space.degree, continuous=True)
-        trace = Embedding(space.scalar, self.traces).stored_matrix
-        self.live = trace @ np.ones(space.scalar.dim) > 0.5
-        nodes = np.rint(trace @ np.arange(space.scalar.dim)).astype(int)[self.live]
+    def __init__(self, space: FieldSpace, part: BoundaryPart, direction: FieldLike | None) -> None:
+        self._facets = facets = Boundary(space.mesh, part)
+        walls = Walls(facets) if direction is None else facets
+        self._traces = L2(walls, space.degree, continuous=True)
+        # Users see functions on the part as it is, which jump at its corners.
+        self._functions = L2(facets, space.degree, continuous=len(walls.points) == len(facets.points))
+        trace = Embedding(space.scalar, self._traces).stored_matrix
+        self._live = trace @ np.ones(space.scalar.dim) > 0.5
+        nodes = np.rint(trace @ np.arange(space.scalar.dim)).astype(int)[self._live]
         self.unknowns = space.scalar.dim * np.arange(space.components)[:, None] + nodes
-        self.measures = self.traces.nodal_measure()[self.live]
-        # The mean by area, for which a tangential field has no flux through a polygon that stands for a curve.
-        geometry = Geometry(facets, slice(None), self.traces.reference_element.nodes)
+        self.measures = self._traces.nodal_measure()[self._live]
+        if direction is None:
+            self.normals = unit("the normal of the boundary", self._summed_normals())
+        else:
+            parts = space.split_function("direction", direction)
+            self.normals = unit("direction", np.array([self.at_nodes("direction", f) for f in parts]))
+
+    def _summed_normals(self) -> Array:
+        """Weighted by area, so that a tangential field has no flux through a polygon that stands for a curve."""
+        geometry = Geometry(self._facets, slice(None), self._traces.reference_element.nodes)
         weighted = (np.broadcast_to(axis.T, geometry.shape) for axis in geometry.normals * geometry.density)
-        summed = [self.traces.dof_map.add_up(axis) for axis in weighted]
-        self.normals = unit("the normal of the boundary", np.array(summed)[:, self.live])
+        return np.array([self._traces.dof_map.add_up(axis) for axis in weighted])[:, self._live]
 
-    def at_nodes(self, name: str, f: FunctionLike) -> Array:
-        return np.asarray(self.traces.nodal_values(name, f)[self.live])
+    def at_nodes(self, name: str, f: WallFunction) -> Array:
+        if isinstance(f, Mapping) and region_cells(self._facets.whole, list(f)) is None:
+            return self._by_part(name, f)
+        return np.asarray(self._traces.dof_map.pick(self._on_facets(name, f))[self._live])
 
-    def directions(self, given: FieldLike | None) -> Array:
-        """Unit vectors along a user's list of functions, or else the normals."""
-        if given is None:
-            return self.normals
-        parts = self._space.split_function("direction", given)
-        return unit("direction", np.array([self.at_nodes("direction", f) for f in parts]))
+    def _on_facets(self, name: str, f: object) -> Array:
+        return self._functions.dof_map.gather(self._functions.nodal_values(name, f))
+
+    def _by_part(self, name: str, functions: Mapping[Any, Any]) -> Array:
+        """A node that two parts share on one wall takes the lesser value."""
+        values, is_given = np.full(self._traces.dim, np.inf), np.zeros(self._facets.num_cells, bool)
+        for part, f in functions.items():
+            chosen = find_rows(Boundary(self._facets.whole, part).facet_points, self._facets.facet_points) >= 0
+            np.minimum.at(values, self._traces.dof_map.cells[chosen], self._on_facets(name, f)[chosen])
+            is_given |= chosen
+        if not is_given.all():
+            raise ValueError(
+                f"{name} has no value on {(~is_given).sum()} of the part's {len(is_given)} facets. Give one for each "
+                "of its boundaries."
+            )
+        return values[self._live]
+
+    def density(self, forces: Array) -> Vector:
+        """Nodal forces over nodal areas, as a function on the part."""
+        traces, values = self._traces, np.zeros(self._traces.dim)
+        values[self._live] = forces
+        if reference_weights(traces.reference_element).min() > 1e-10:
+            values /= traces.nodal_measure()
+        else:
+            # Some nodes have no area, as at degree 2 in 3D. Gathered at the vertices, the forces stay positive.
+            linear = L2(traces.mesh, 1, continuous=True)
+            hats = Embedding(linear, traces).stored_matrix
+            values = hats @ (hats.T @ values / linear.nodal_measure())
+        return self._functions.vector(self._functions.dof_map.pick(traces.dof_map.gather(values)))
 
 
 def unit(name: str, vectors: Array) -> Array:

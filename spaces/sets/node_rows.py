@@ -1,4 +1,4 @@
-"""Bounds on one combination of the components at each node, as in contact or for two membranes with u₁ ≤ u₂."""
+"""Bounds on combinations of the components at each node, as in contact or for two membranes with u₁ ≤ u₂."""
 
 from __future__ import annotations
 
@@ -12,55 +12,79 @@ from hilbertvi.spaces.product import ArrayProduct
 from hilbertvi.spaces.sets.abilities import Rebasable, ReportsMultipliers, bounds_of
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
 from hilbertvi.spaces.sets.turned_box import TurnedBox
+from hilbertvi.spaces.sets.turns import Turn, turn_to
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import Array, Matrix
+from hilbertvi.spaces.validation import Array, Matrix, present
 
 MIN_FREEDOM = 1e-8  # the fraction of a normal that must lie along free components
 
 
-class NodeRows(TurnedBox):
-    """low ≤ Σ normals·x[unknowns] ≤ high, with a column of `normals` and `unknowns` for each node.
+class NodeRows:
+    """low ≤ Σ normals·x[unknowns] ≤ high, with a column of `normals` and `unknowns` for each row.
 
-    `bounds` are those of all unknowns. They may fix the ones that are listed, but not bound them otherwise.
+    A node may have several rows. `bounds` are those of all unknowns. They may fix the ones that are listed, but not
+    bound them otherwise. The rows that restrict free unknowns are `kept`, as the unit rows `low` ≤ `matrix`·x ≤ `high`.
     """
-
-    contradiction = "a fixed value breaks a bound, so the set is empty. Change one of them."
 
     def __init__(
         self,
-        space: ArraySpace,
         normals: Array,
         unknowns: Array,
         low: Array | float,
         high: Array | float,
         bounds: tuple[Array, Array],
+        contradiction: str = "a fixed value breaks a bound, so the set is empty. Change one of them.",
     ) -> None:
-        lower, upper = map(np.array, bounds)
+        self._bounds = lower, upper = bounds
+        self.fixed = np.where(lower < upper, np.nan, lower)
         # Only the free components of a node are turned, and the fixed ones use up some of its room.
-        is_free = lower[unknowns] < upper[unknowns]
-        terms = normals * np.where(is_free, 0, lower[unknowns])
+        is_free = np.isnan(self.fixed[unknowns])
+        terms = normals * np.nan_to_num(self.fixed[unknowns])
         used, freedom = terms.sum(axis=0), np.linalg.norm(normals * is_free, axis=0)
-        self.moves = moves = freedom > MIN_FREEDOM * np.linalg.norm(normals, axis=0)
-        if (np.maximum(used - high, low - used)[~moves] > 1e-12 * np.abs(terms).max(initial=0)).any():
-            raise EmptySetError(self.contradiction)
-        self.turn, self.axes, signs = least_turn(
-            (normals * is_free)[:, moves] / freedom[moves], unknowns[:, moves], space.dim
-        )
-        self._rates = signs * freedom[moves]  # of the sum, in the turned unknown
-        lower[self.axes], upper[self.axes] = np.sort(
-            [(bound - used)[moves] / self._rates for bound in (low, high)], axis=0
-        )
-        self.limits = lower, upper
-        super().__init__(space, self.turn, lower, upper)
+        moves = freedom > MIN_FREEDOM * np.linalg.norm(normals, axis=0)
+        excess = np.maximum(used - high, low - used)
+        if (excess[~moves] > 1e-12 * np.abs(terms).max(initial=0)).any() or np.isposinf(excess).any():
+            raise EmptySetError(contradiction)
+        self.kept = kept = moves & np.isfinite(excess)
+        self._freedom, self._unknowns = freedom[kept], unknowns[:, kept]
+        self._normals = (normals * is_free)[:, kept] / self._freedom
+        self.low, self.high = ((bound - used)[kept] / self._freedom for bound in (low, high))
+        self._turn = turn_to(self._normals, self._unknowns, lower < upper)
 
-    def row_forces(self, force: Array) -> Array:
-        """The multiplier of each node's row, from the nodal forces of a normal."""
-        forces = np.zeros(len(self.moves))
-        forces[self.moves] = (self.turn.T @ force)[self.axes] / self._rates
+    @property
+    def matrix(self) -> Matrix:
+        rows = np.broadcast_to(np.arange(len(self.high)), self._unknowns.shape)
+        entries = self._normals.ravel(), (rows.ravel(), self._unknowns.ravel())
+        matrix = sp.csr_array(entries, shape=(len(self.high), len(self.fixed)))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def excess(self, x: Array) -> float:
+        """By how much x breaks the rows or the bounds."""
+        (lower, upper), image = self._bounds, self.matrix @ x
+        return float(np.concatenate([image - self.high, self.low - image, x - upper, lower - x]).max())
+
+    def turned(self) -> tuple[Turn, Array, Array] | None:
+        """The arguments of the same set as a `TurnedBox`, or None if the rows of a node are linearly dependent."""
+        if (turn := self._turn) is None:
+            return None
+        lower, upper = map(np.array, self._bounds)
+        lower[turn.axes], upper[turn.axes] = np.sort([turn.signs * self.low, turn.signs * self.high], axis=0)
+        return turn, lower, upper
+
+    def forces(self, force: Array) -> Array:
+        """The multiplier of each given row, from the nodal forces of a normal. The rows must be independent."""
+        turn = present(self._turn)
+        return self.as_given(turn.signs * (turn.matrix.T @ force)[turn.axes])
+
+    def as_given(self, multipliers: Array) -> Array:
+        """The multipliers of the given rows, from those of the unit rows."""
+        forces = np.zeros(len(self.kept))
+        forces[self.kept] = multipliers / self._freedom
         return forces
 
 
-class NodewisePreimage(NodeRows, ReportsMultipliers, Rebasable):
+class NodewisePreimage(TurnedBox, ReportsMultipliers, Rebasable):
     """The preimage of a box under K(x₁, x₂, …) = Σ cᵢxᵢ, whose factors and values all have the same nodes."""
 
     def __init__(
@@ -70,7 +94,8 @@ class NodewisePreimage(NodeRows, ReportsMultipliers, Rebasable):
         self._nodes = np.flatnonzero(np.isfinite(target).any(axis=0))
         self._unknowns = np.arange(factors.size).reshape(factors.shape)[:, self._nodes]
         low, high = (bound[self._nodes] for bound in target)
-        super().__init__(K.domain, factors[:, self._nodes], self._unknowns, low, high, bounds)
+        self._rows = NodeRows(factors[:, self._nodes], self._unknowns, low, high, bounds)
+        super().__init__(K.domain, *present(self._rows.turned()))
 
     @staticmethod
     def of(K: LinearOperator, target: ConvexSet) -> NodewisePreimage | None:
@@ -100,24 +125,8 @@ class NodewisePreimage(NodeRows, ReportsMultipliers, Rebasable):
     def split(self, normal: Vector) -> tuple[Vector, Vector]:
         """The λ of K's codomain, and what K*λ leaves of the normal for the box."""
         force, forces = self.space.dual(normal), np.zeros(self._K.codomain.dim)
-        forces[self._nodes] = self.row_forces(force)
+        forces[self._nodes] = self._rows.forces(force)
         return self._K.codomain.riesz(forces), self.space.riesz(force - (self._factors * forces).ravel())
 
     def rebased_to(self, space: ArraySpace) -> ConvexSet:
         return NodewisePreimage(Rebased(self._K, space, self._K.codomain), self._factors, self._target, self._bounds)
-
-
-def least_turn(normals: Array, unknowns: Array, size: int) -> tuple[Matrix, Array, Array]:
-    """An orthogonal matrix that takes one unknown of each node to ± its normal; those unknowns; and the signs.
-
-    It is the least rotation that does so, which leaves a side along an axis as it is.
-    """
-    nodes, nearest = np.arange(normals.shape[1]), np.abs(normals).argmax(axis=0)
-    signs, axis = np.sign(normals[nearest, nodes]), np.eye(len(normals))[:, nearest]
-    middle = axis + signs * normals
-    change = 2 * (signs * normals)[:, None] * axis - middle[:, None] * middle / middle[nearest, nodes]
-    rows, columns = np.broadcast_arrays(unknowns[:, None], unknowns)
-    turn = sp.eye_array(size, format="csr") + sp.csr_array(
-        (change.ravel(), (rows.ravel(), columns.ravel())), (size, size)
-    )
-    return turn, unknowns[nearest, nodes], signs

@@ -118,6 +118,10 @@ class BoundsModel(ABC, Generic[J]):
     def vector(self, coordinates: Array) -> Vector:
         return self.space.wrap_raw(coordinates)
 
+    def dual(self, coordinates: Array) -> Array:
+        """A derivative in the set's own space, from one with respect to the coordinates."""
+        return coordinates
+
     def coarser(self, x: Vector) -> tuple[BoundsModel, Vector] | None:
         """The problem on the next coarser level, with x brought down to it, if there is such a level."""
         return None
@@ -180,7 +184,7 @@ class Linearization(Generic[J]):
 
     def multiplier(self) -> Array:
         """λ, as the argument for `space.riesz`."""
-        return self.model.vector(self.reduced_gradient - self.value).raw
+        return self.model.dual(self.reduced_gradient - self.value)
 
     def newton_point(self, warm: bool, rtol: float, shift: float = 0.0) -> NewtonPoint:
         """The solution with F linearised here, and with F′ + shift·I in its place. Raises SingularMatrixError."""

@@ -30,6 +30,9 @@ class TurnedBounds(SparseBounds):
     def vector(self, coordinates: Array) -> Vector:
         return self._set.back(self.space.wrap_raw(coordinates))
 
+    def dual(self, coordinates: Array) -> Array:
+        return np.asarray(self._set.turn.inverse.T @ coordinates)
+
     def coarser(self, x: Vector) -> None:
         return None
 
@@ -40,7 +43,7 @@ class _TurnedOperator(Operator):
         self.domain = self.codomain = C.box.space
 
     def dual_value(self, x: Vector) -> Array:
-        return np.asarray(self._set.turn.T @ self._F.dual_value(self._set.back(x)))
+        return np.asarray(self._set.turn.matrix.T @ self._F.dual_value(self._set.back(x)))
 
     def apply_unchecked(self, x: Vector) -> Vector:
         return self._set.direction(self._F(self._set.back(x)))
@@ -59,7 +62,7 @@ class _TurnedOperator(Operator):
         return self._turned_derivative(self.domain.zero())
 
     def _turned_derivative(self, x: Vector) -> LinearOperator:
-        A, turn = self._F.derivative_at(self._set.back(x)), self._set.turn
+        A, turn = self._F.derivative_at(self._set.back(x)), self._set.turn.matrix
         if not sp.issparse(form := A.form_matrix()):
             return LinearOperator(self.domain, self.domain, lambda v: self._set.direction(A(self._set.back(v))))
         turned = wrap_matrix(self.domain, self.domain, sp.csr_array(turn.T @ form @ turn), is_form=True)
