@@ -72,7 +72,7 @@ class DolfinxSpace(PetscSpace, AssemblesForms):
             raise ValueError(f"the vector has values of shape {source.ufl_shape}, and this space {target.ufl_shape}")
         if V.mesh is W.mesh:
             target.interpolate(source)
-        elif has_flat_simplices(W.mesh) and _has_nodes(V) and W.element.interpolation_ident:
+        elif has_flat_simplices(W.mesh) and _has_nodes(V) and _has_nodes(W):
             return self.vector(values_at(source, V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]).ravel())
         else:  # DOLFINx's own way takes any element, and is several times slower
             cells = np.arange(V.mesh.topology.index_map(V.mesh.topology.dim).size_local, dtype=np.int32)
@@ -158,8 +158,7 @@ class DolfinxSpace(PetscSpace, AssemblesForms):
         return super()._local(name, value)
 
     def require_point_values(self) -> None:
-        element = self.function_space.element
-        if not element.interpolation_ident:
+        if not _has_point_values(self.function_space):
             raise ValueError("bounds need degrees of freedom that are values at points. Use Lagrange elements.")
 
     def _fixed_values(self, fixed: Any) -> Array:
@@ -176,8 +175,14 @@ class DolfinxSpace(PetscSpace, AssemblesForms):
         return values[: self.local_size]
 
 
+def _has_point_values(V: Any) -> bool:
+    if V.ufl_element().is_mixed:  # asking a mixed element itself crashes DOLFINx
+        return all(_has_point_values(V.sub(i)) for i in range(V.num_sub_spaces))
+    return bool(V.element.interpolation_ident)
+
+
 def _has_nodes(V: Any) -> bool:
-    return bool(V.element.interpolation_ident and not V.ufl_element().is_mixed)
+    return not V.ufl_element().is_mixed and _has_point_values(V)
 
 
 def _core(V: Any) -> Any:
@@ -189,10 +194,23 @@ def _numbered_alike(V: Any, W: Any) -> bool:
     V, W = _core(V), _core(W)
     if V is W or V == W:
         return True
-    if V.mesh is not W.mesh or V.element != W.element:
+    if V.mesh is not W.mesh or not _same_element(V, W):
         return False
     same = np.array_equal(V.dofmap.map(), W.dofmap.map())
     return bool(V.mesh.comm.allreduce(same, MPI.LAND))
+
+
+def _same_element(V: Any, W: Any) -> bool:
+    """DOLFINx's own comparison ignores the number of components, and raises for mixed and quadrature elements."""
+    own, other = V.element, W.element
+    if own.num_sub_elements != other.num_sub_elements:
+        return False
+    if count := own.num_sub_elements:
+        return all(_same_element(V.sub([i]), W.sub([i])) for i in range(count))
+    try:
+        return bool(own == other)
+    except RuntimeError:  # a quadrature element
+        return np.array_equal(own.interpolation_points(), other.interpolation_points())
 
 
 def _compiled(name: str, form: Any, *spaces: Any) -> Any:

@@ -12,14 +12,20 @@ from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.validation import Array
 
 
+def cell_nodes(mesh: Any) -> Array:
+    """The geometry's nodes in each cell. From DOLFINx 0.11 there is a table for each type of cell."""
+    geometry = mesh.geometry
+    return np.asarray(geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap)
+
+
 def has_flat_simplices(mesh: Any) -> bool:
-    return bool(mesh.geometry.dofmap.shape[1] == mesh.topology.dim + 1 == mesh.geometry.dim + 1)
+    return bool(cell_nodes(mesh).shape[1] == mesh.topology.dim + 1 == mesh.geometry.dim + 1)
 
 
 def values_at(function: Any, points: Array) -> Array:
     """At this rank's points, in shape (points, components)."""
     mesh = function.function_space.mesh
-    cells = mesh.geometry.dofmap[: mesh.topology.index_map(mesh.topology.dim).size_local]
+    cells = cell_nodes(mesh)[: mesh.topology.index_map(mesh.topology.dim).size_local]
     own = Mesh.as_stored(mesh.geometry.x[:, : mesh.geometry.dim], cells, None, None) if len(cells) else None
     # Proving that a point is not on a rank is slow, so only those that a quick search finds nowhere get a full one.
     values, outside = _from_all_ranks(function, own, points, np.inf)

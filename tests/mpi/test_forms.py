@@ -9,10 +9,11 @@ from mpi4py import MPI
 
 import hilbertvi as hv
 from hilbertvi.adapters.dolfinx import DolfinxSpace, fem
+from hilbertvi.adapters.dolfinx_transfer import cell_nodes
 
 THEIRS = meshes.create_unit_square(MPI.COMM_SELF, 3, 2)
 THEIRS.geometry.x[:, :2] = THEIRS.geometry.x[:, :2] ** [1.3, 0.8]
-OURS = hv.Mesh(THEIRS.geometry.x[:, :2], THEIRS.geometry.dofmap)
+OURS = hv.Mesh(THEIRS.geometry.x[:, :2], cell_nodes(THEIRS))
 SPACES = hv.H1(OURS, 2), DolfinxSpace(fem.functionspace(THEIRS, ("Lagrange", 2)), "h1")
 
 
