@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from hilbertvi.spaces.validation import Array, Matrix
 
 ACCURACY = 1e-11  # on the scaled problem; enough to tell which constraints are active
-PROOF_ACCURACY = 1e-9  # of a proof that there is no solution
+INFEASIBILITY_ACCURACY = 1e-9  # of PIQP's own test that there is no solution
 MAX_ITERATIONS = 200  # a safeguard: an interior-point method usually takes some tens
 POOR_GUESS = 1e3  # a solution so much smaller than expected is too inaccurate, and is found again
 NO_BOUND = 1e19  # stands for infinity in many collections, so it is no guide to the size of x
@@ -20,17 +20,17 @@ ROUNDED_ZERO = 1e-13  # of the largest bound
 FAR = 1e7  # in units of the step. Bounds beyond it would spoil the interior-point method's start, and are left out.
 
 
-class InfeasibleError(ArithmeticError):
-    """PIQP has a proof that the constraints contradict one another."""
-
-
 class PolyhedralSolution(NamedTuple):
-    """`forces` are the multipliers of the rows: positive at an upper bound, and negative at a lower one."""
+    """`forces` are the multipliers of the rows: positive at an upper bound, and negative at a lower one.
+
+    `seems_infeasible` is no proof: PIQP says the same of a solution that lies far away.
+    """
 
     x: Array
     forces: Array
     iterations: int
     solved: bool
+    seems_infeasible: bool
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class AffineProblem:
     symmetric: bool
 
     def solve(self, length: float = 0.0) -> PolyhedralSolution:
-        """`length` is the size expected of the entries of x, if known. Raises InfeasibleError."""
+        """`length` is the size expected of the entries of x, if known."""
         sizes = abs(self.rows).max(axis=1).toarray()
         sizes[sizes == 0] = 1
         unit_rows = replace(
@@ -86,7 +86,7 @@ class AffineProblem:
     def _as_minimization(self) -> PolyhedralSolution:
         equal = self.low == self.high
         ranged = ~equal & (np.isfinite(self.low) | np.isfinite(self.high))
-        result, solved = _piqp(
+        result, solved, seems_infeasible = _piqp(
             (self.A + self.A.T) / 2,
             self.b,
             (self.rows[equal], self.low[equal]),
@@ -95,7 +95,7 @@ class AffineProblem:
         )
         forces = np.zeros(len(equal))
         forces[equal], forces[ranged] = result.y, result.z_u - result.z_l
-        return PolyhedralSolution(np.array(result.x), forces, result.info.iter, solved)
+        return PolyhedralSolution(np.array(result.x), forces, result.info.iter, solved, seems_infeasible)
 
     def _as_least_gap(self) -> PolyhedralSolution:
         """Minimises the complementarity gap over x and the multipliers, which is convex if A is monotone."""
@@ -110,18 +110,15 @@ class AffineProblem:
         padded = sp.hstack([self.rows, sp.csr_array((m, count))], format="csr")
         balance = sp.hstack([self.A, (sp.diags_array(signs) @ rows[owners]).T])
         ranged = ~equal[:m] & (np.isfinite(self.low) | np.isfinite(self.high))
-        result, solved = _piqp(
+        result, solved, _ = _piqp(
             sp.block_diag([self.A + self.A.T, sp.csr_array((count, count))]),
             np.concatenate([self.b, high[above], -low[below]]),
             (sp.vstack([balance, padded[equal[:m]]]), np.append(-self.b, self.low[equal[:m]])),
             (padded[ranged], self.low[ranged], self.high[ranged]),
             (np.append(self.lower, np.where(equal[owners], -np.inf, 0)), np.append(self.upper, np.full(count, np.inf))),
-            proves_infeasible=False,
         )
-        if not solved:  # the failure may be the balance's, so the constraints are tried alone
-            replace(self, A=sp.eye_array(n), b=np.zeros(n))._as_minimization()
         forces = np.bincount(owners, signs * result.x[n:], m + n)[:m]
-        return PolyhedralSolution(np.array(result.x[:n]), forces, result.info.iter, solved)
+        return PolyhedralSolution(np.array(result.x[:n]), forces, result.info.iter, solved, seems_infeasible=not solved)
 
 
 def _piqp(
@@ -130,8 +127,7 @@ def _piqp(
     equalities: tuple[Matrix, Array],
     ranges: tuple[Matrix, Array, Array],
     bounds: tuple[Array, Array],
-    proves_infeasible: bool = True,
-) -> tuple[Any, bool]:
+) -> tuple[Any, bool, bool]:
     import piqp  # when first used, which keeps the import of the library quick
 
     solver = piqp.SparseSolver()
@@ -139,11 +135,9 @@ def _piqp(
         setattr(solver.settings, name, ACCURACY)
     for name in ("eps_primal_inf", "eps_dual_inf"):
         if hasattr(solver.settings, name):  # from PIQP 0.7, whose default takes a distant solution for none
-            setattr(solver.settings, name, PROOF_ACCURACY)
+            setattr(solver.settings, name, INFEASIBILITY_ACCURACY)
     solver.settings.max_iter = MAX_ITERATIONS
     A, G = sp.csc_matrix(equalities[0]), sp.csc_matrix(ranges[0])
     solver.setup(sp.csc_matrix(P), c, A, equalities[1], G, *ranges[1:], *bounds)
     status = solver.solve()
-    if proves_infeasible and status == piqp.PIQP_PRIMAL_INFEASIBLE:
-        raise InfeasibleError
-    return solver.result, status == piqp.PIQP_SOLVED
+    return solver.result, status == piqp.PIQP_SOLVED, status == piqp.PIQP_PRIMAL_INFEASIBLE

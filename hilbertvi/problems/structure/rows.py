@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import Realized
 from hilbertvi.spaces.operators.probing import probed_form
 from hilbertvi.spaces.qp.aggregation import aggregated
+from hilbertvi.spaces.qp.feasibility import InfeasibleError, least_violation
 from hilbertvi.spaces.qp.polyhedral import AffineProblem
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.inequalities import Inequalities
@@ -19,7 +21,7 @@ from hilbertvi.spaces.sets.rows import with_unit_rows
 from hilbertvi.spaces.sets.splitting import Multipliers, Splitting
 from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import EPS, Matrix
+from hilbertvi.spaces.validation import EPS, Array, Matrix
 
 DIFFERENCE_NOISE = 1e-7  # of a Jacobian by differences, relative to its diagonal
 SYMMETRY = 1e-4  # a skew part below this share only slows Newton's method a little, so it is dropped
@@ -56,6 +58,27 @@ class PolyhedralModel:
         inside = x.raw.clip(self._given.lower, self._given.upper)
         return x if np.array_equal(inside, x.raw) else x.space.wrap_raw(inside)
 
+    def is_proved_empty(self) -> bool:
+        try:
+            _ = self._least_violation
+        except InfeasibleError:
+            return True
+        return False
+
+    @cached_property
+    def _least_violation(self) -> Array | None:
+        """A point of the set, if one is found. Raises InfeasibleError."""
+        given, rows = self._given, self._given.rows
+        free, zeros = np.full(rows.A.shape[0], np.inf), np.zeros(rows.A.shape[0])
+        found = least_violation(
+            sp.block_array([[rows.D, rows.E], [rows.B, -rows.A]], format="csr"),
+            np.append(given.low, zeros),
+            np.append(given.high, zeros),
+            np.append(given.lower, -free),
+            np.append(given.upper, free),
+        )
+        return None if found is None else found[: self._space.dim]
+
     def solve_linearized(
         self, x: Vector, value: Vector, derivative: LinearOperator, exact: bool, zoom: float
     ) -> LinearizedSolution:
@@ -71,7 +94,7 @@ class PolyhedralModel:
         totals, states, image = sums.shape[0], rows.A.shape[0], rows.multiply(x.raw)
         free, zeros = np.full(totals + states, np.inf), np.zeros(totals + states)
         blocks = [[rows.D, None, rows.E], [sums, -sp.eye_array(totals), None], [rows.B, None, -rows.A]]
-        found = AffineProblem(
+        problem = AffineProblem(
             sp.block_diag([pick.T @ small @ pick, sp.csr_array((states, states))], format="csr"),
             np.append(self._space.dual(value), zeros),
             np.append(given.lower - x.raw, -free),
@@ -80,7 +103,10 @@ class PolyhedralModel:
             np.append(given.low - image, zeros),
             np.append(given.high - image, zeros),
             symmetric,
-        ).solve(float(np.abs(x.raw).max()) / zoom)
+        )
+        found = problem.solve(float(np.abs(x.raw).max()) / zoom)
+        if found.seems_infeasible and (feasible := self._least_violation) is not None:
+            found = problem.solve(float(np.abs(feasible - x.raw).max()))  # the set lies further off than was expected
         multipliers = Multipliers(
             c.target.space.riesz(found.forces[: self.row_count]) for c in self.splitting.constraints
         )

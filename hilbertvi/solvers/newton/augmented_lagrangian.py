@@ -22,6 +22,7 @@ MAX_PENALTY = 1e12  # times F′. Beyond it the penalty drowns F in rounding.
 BEARABLE_NOISE = 1e4  # times the violation. The rounding goes into the multipliers, and polishing takes it out.
 FIRST_POLISH, POLISH_AGAIN = 1e-8, 1e-2  # the relative violation at which Newton's method is tried, and its next fall
 CONTRADICTION = Final("the constraints contradict one another: no point meets them all. Relax one")
+NO_POINT_NEARBY = Final("no move lessens the violation of the constraints, so the set is empty or lies far away")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -119,7 +120,8 @@ def multiplier_steps(
             penalty = min(10 * penalty, max(penalty, MAX_PENALTY * newton.lipschitz))
         previous = violation
     if _is_least_violation(splitting, norms, newton.point.x):
-        return CONTRADICTION
+        is_proved = (rows := problem.structure.rows) is not None and rows.is_proved_empty()
+        return CONTRADICTION if is_proved else NO_POINT_NEARBY
     return "the multipliers have stopped improving"
 
 

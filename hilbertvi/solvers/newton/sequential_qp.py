@@ -15,7 +15,7 @@ from hilbertvi.solvers.newton.lagrangian import Lagrangian
 from hilbertvi.solvers.steps import guarded, local_lipschitz
 from hilbertvi.spaces.operators.differences import derivative_or_differences
 from hilbertvi.spaces.operators.probing import TooDenseError, can_be_probed
-from hilbertvi.spaces.qp.polyhedral import InfeasibleError
+from hilbertvi.spaces.qp.feasibility import InfeasibleError
 from hilbertvi.spaces.sets.abilities import plane_count_of
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import present

@@ -7,6 +7,7 @@ from networks import Network
 from scipy.optimize import isotonic_regression, linprog
 
 import hilbertvi as hv
+from hilbertvi.spaces.qp.feasibility import is_certificate
 
 
 def polyhedron(H, rows, low, high, lower=None, upper=None):
@@ -102,3 +103,20 @@ def test_constraints_are_blamed_when_they_contradict_one_another_and_only_then(m
         )
     assert "contradict" not in str(caught[0].message)
     assert "no solution" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("angle", [1e-6, 1e-8])
+@pytest.mark.parametrize("skew", [0, 1])
+def test_the_distant_tip_of_a_thin_wedge_is_no_contradiction(angle, skew):
+    H = hv.Euclidean(2)
+    wedge = polyhedron(H, np.array([[angle, -1], [angle, 1]]), [0, 2], None)
+    F = hv.MatrixOperator(H, H, action=np.array([[1, skew], [-skew, 1]]))
+    assert hv.solve(hv.VariationalInequality(F, wedge)).solution.coefficients == pytest.approx([1 / angle, 1])
+
+
+def test_a_certificate_must_cancel_in_every_unbounded_unknown():
+    sides, limits, weights = sp.csr_array([[-1e-15, 1], [-1e-15, -1]]), np.array([0, -2]), np.ones(2)
+    free = np.full(2, np.inf)
+    assert not is_certificate(weights, sides, limits, -free, free)
+    assert not is_certificate(weights, sides, limits, -free, np.array([2e15, np.inf]))
+    assert is_certificate(weights, sides, limits, -free, np.array([5e14, np.inf]))
