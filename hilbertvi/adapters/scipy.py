@@ -10,6 +10,7 @@ from scipy.sparse import linalg
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.spaces.array_space import require_array_space
 from hilbertvi.spaces.gram import Gram
+from hilbertvi.spaces.linalg.superlu import SparseLU
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.sets.ball import Ball
 from hilbertvi.spaces.sets.base import ConvexSet
@@ -60,7 +61,7 @@ class ScipyProblem:
         self._problem, self._space = problem, require_array_space("SciPy", problem.space)
         self._root = _root_of(self._space.metric) if isometric else sp.eye_array(self._space.dim, format="csr")
         self._diagonal = self._root.diagonal() if not isometric or self._space.metric.weights is not None else None
-        self._factors = None if self._diagonal is not None else linalg.splu(self._root.tocsc())
+        self._factors = None if self._diagonal is not None else SparseLU(self._root)
         self._last: tuple[Array, Vector] | None = None
         members = members_of(problem.feasible_set)
         boxes = [C if isinstance(C, Box) else Box(C.space, 0) for C in members if isinstance(C, Box | Simplex)]
@@ -103,7 +104,7 @@ class ScipyProblem:
 
     def _partials(self, representer: Vector) -> Array:
         derivative = self._space.dual(representer)
-        return self._factors.solve(derivative, "T") if self._factors else derivative / self._diagonal
+        return self._factors.solve(derivative, True) if self._factors else derivative / self._diagonal
 
     def _constraint(self, C: ConvexSet) -> optimize.LinearConstraint | optimize.NonlinearConstraint:
         if isinstance(C, Simplex):
@@ -123,5 +124,5 @@ def _root_of(gram: Gram) -> Matrix:
     """R with RᵀR the Gram matrix."""
     if gram.weights is not None:
         return sp.diags_array(np.sqrt(gram.weights), format="csr")
-    lu = linalg.splu(sp.csc_array(gram.matrix), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    lu = SparseLU(gram.matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).factors
     return sp.csr_array(sp.diags_array(lu.U.diagonal() ** -0.5) @ lu.U)[:, lu.perm_c]

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import importlib.util
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.validation import Array, Matrix
+
+_OPTIONS_LOCK = threading.RLock()
 
 
 def is_available() -> bool:
@@ -20,6 +24,20 @@ def is_available() -> bool:
 @functools.cache
 def _is_installed() -> bool:
     return importlib.util.find_spec("cvxopt") is not None
+
+
+@contextlib.contextmanager
+def _default_options() -> Iterator[None]:
+    """CVXOPT reads its global options anew in every call. The program's own dictionary is set aside, not changed."""
+    from cvxopt import cholmod
+
+    with _OPTIONS_LOCK:
+        theirs = cholmod.options
+        try:
+            cholmod.options = {}
+            yield
+        finally:
+            cholmod.options = theirs
 
 
 def cholesky(matrix: Matrix) -> tuple[Callable[[Array], Array], float] | None:
@@ -33,13 +51,18 @@ def cholesky(matrix: Matrix) -> tuple[Callable[[Array], Array], float] | None:
     rows, columns = (cvxopt.matrix(index.astype(np.int64)) for index in (lower.row, lower.col))
     scaled = cvxopt.spmatrix(cvxopt.matrix(lower.data * scales[lower.row] * scales[lower.col]), rows, columns)
     try:
-        cholmod.numeric(scaled, factor := cholmod.symbolic(scaled))
+        with _default_options():
+            cholmod.numeric(scaled, factor := cholmod.symbolic(scaled))
+            least = float(np.min(cholmod.diag(factor)))
     except ArithmeticError:
         return None
+    except (MemoryError, ValueError) as error:  # for a valid matrix, the second is a size that overflows
+        raise MemoryError(f"CHOLMOD ran out of memory for a matrix with {len(scales)} rows") from error
 
     def solve(rhs: Array) -> Array:
         by_row = scales if rhs.ndim == 1 else scales[:, None]
-        cholmod.solve(factor, x := cvxopt.matrix(by_row * rhs))
+        with _default_options():
+            cholmod.solve(factor, x := cvxopt.matrix(by_row * rhs))
         return by_row * np.asarray(x).reshape(rhs.shape)
 
-    return solve, float(np.min(cholmod.diag(factor))) ** 2
+    return solve, least**2

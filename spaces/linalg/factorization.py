@@ -6,9 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
 
 from hilbertvi.spaces.linalg import cholmod
+from hilbertvi.spaces.linalg.superlu import SingularMatrixError as SingularMatrixError
+from hilbertvi.spaces.linalg.superlu import SparseLU
 from hilbertvi.spaces.validation import EPS, Array, Matrix
 
 Solver = Callable[[Array, bool], Array]
@@ -17,10 +18,6 @@ WIDEST_BAND = 32  # beyond this a general sparse factorisation stores less
 # With a usable diagonal this ordering about halves the fill. Narrow panels suit the small supernodes of a mesh.
 # Supernodes are not relaxed: on an unstructured mesh, relax=2 can double the fill and take ten times as long.
 SYMMETRIC_PATTERN = {"permc_spec": "MMD_AT_PLUS_A", "relax": 1, "panel_size": 4, "options": {"SymmetricMode": True}}
-
-
-class SingularMatrixError(ValueError):
-    """The matrix is singular, or is not positive definite where it was said to be."""
 
 
 class Factorization:
@@ -142,14 +139,11 @@ def _sparse(matrix: Matrix, definite: bool) -> Solver:
     scaled = sp.csc_array(sp.diags_array(scales) @ matrix)
     on_diagonal = definite or (np.abs(diagonal) * scales > 0.05).all()
     options = SYMMETRIC_PATTERN if on_diagonal else {}
-    try:
-        lu = splu(scaled, diag_pivot_thresh=0.0 if definite else 0.1, **options)
-    except RuntimeError as error:
-        raise SingularMatrixError("the matrix is singular") from error
-    pivots = lu.U.diagonal()[lu.perm_c]
+    lu = SparseLU(scaled, diag_pivot_thresh=0.0 if definite else 0.1, **options)
+    pivots = lu.factors.U.diagonal()[lu.factors.perm_c]
     if definite:
-        _require_pivots(pivots, diagonal, int((lu.perm_r != lu.perm_c).any()))
+        _require_pivots(pivots, diagonal, int((lu.factors.perm_r != lu.factors.perm_c).any()))
         # For one column, SuperLU's transposed solve is a quarter quicker.
-        return lambda rhs, transposed: lu.solve(rhs, "T" if rhs.ndim == 1 else "N")
+        return lambda rhs, transposed: lu.solve(rhs, rhs.ndim == 1)
     _require_pivots(np.abs(pivots), abs(scaled).sum(axis=0))
-    return _scaled(lambda rhs, transposed: lu.solve(rhs, "T" if transposed else "N"), scales)
+    return _scaled(lu.solve, scales)

@@ -2,9 +2,9 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError
+from hilbertvi.spaces.linalg.superlu import SparseLU
 from hilbertvi.spaces.validation import Array, Matrix
 
 FILTER_PASSES = 3  # each shrinks the part of the solution in the null space by the accuracy of the pivots there
@@ -32,10 +32,7 @@ class LeastChange:
         self._coupling = columns[np.flatnonzero(self._alone)]
         self._row_scales, self._column_scales, scaled = equilibrated(columns[self._core])
         self._shift = cutoff * (self._core < shifted)
-        try:
-            self._lu = splu(sp.csc_array(scaled + sp.diags_array(self._shift)), diag_pivot_thresh=0.01)
-        except RuntimeError as error:
-            raise SingularMatrixError("the matrix is singular") from error
+        self._lu = SparseLU(scaled + sp.diags_array(self._shift), diag_pivot_thresh=0.01)
 
     def solve(self, rhs: Array) -> Array:
         core = self._lu.solve(self._row_scales * rhs[self._core])

@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import SuperLU, splu
 
-from hilbertvi.spaces.linalg.factorization import Factorization
+from hilbertvi.spaces.linalg.factorization import Factorization, SingularMatrixError
 from hilbertvi.spaces.linalg.hierarchy import places_in
+from hilbertvi.spaces.linalg.superlu import SparseLU
 from hilbertvi.spaces.validation import Array, Matrix, present
 
 Solve = Callable[[Array], Array]
@@ -46,7 +46,7 @@ class ControlSystems:
         """Pivoting takes over if a residual shows the need."""
         magnitudes, careful, quick = abs(matrix), functools.cache(lambda: Factorization(matrix)), None
         if matrix.diagonal(-self._n)[-self._n :].all():
-            with contextlib.suppress(RuntimeError):
+            with contextlib.suppress(SingularMatrixError):
                 quick = self._without_pivoting(matrix)
 
         def solve(rhs: Array) -> Array:
@@ -71,13 +71,12 @@ class ControlSystems:
         if self._nodes is None:  # the order is found once, on the graph of the nodes
             graph = abs(matrix[:n, :n]) + abs(matrix[n:, :n]) + abs(matrix[n:, n:])
             graph = (graph + graph.T).astype(bool).astype(float)
-            self._nodes = places_in(_lu(graph + sp.diags_array(graph.sum(axis=1) + 1), "MMD_AT_PLUS_A").perm_c)
+            self._nodes = places_in(_lu(graph + sp.diags_array(graph.sum(axis=1) + 1), "MMD_AT_PLUS_A").factors.perm_c)
         rows, columns = (np.add.outer(self._nodes, pair).ravel() for pair in ([n, 0], [0, n]))
         factors, places = _lu(matrix[rows][:, columns], "NATURAL"), places_in(columns)
         return lambda rhs: factors.solve(rhs[rows])[places]
 
 
-def _lu(matrix: Matrix, order: str) -> SuperLU:
-    return splu(
-        sp.csc_array(matrix), order, 0.0, relax=1, panel_size=4, options={"SymmetricMode": True, "Equil": False}
-    )
+def _lu(matrix: Matrix, order: str) -> SparseLU:
+    options = {"SymmetricMode": True, "Equil": False}
+    return SparseLU(matrix, permc_spec=order, diag_pivot_thresh=0.0, relax=1, panel_size=4, options=options)
