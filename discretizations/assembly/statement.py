@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import traceback
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,10 +20,11 @@ from hilbertvi.discretizations.expressions.expression import VALUE, ZERO, Expres
 from hilbertvi.discretizations.meshes.arguments import Selection
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.limits import MAX_COMPONENTS, MAX_QUADRATURE_DEGREE
-from hilbertvi.discretizations.meshes.measures import symbolic_element
+from hilbertvi.discretizations.meshes.measures import Part, symbolic_element
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.meshes.regions import region_cells
+from hilbertvi.discretizations.meshes.regions import cells_of_regions
 from hilbertvi.discretizations.meshes.topology import find_rows, reference_corners
+from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, describe, real_array, require_choice, require_integer
 
 NOT_LINEAR = "the form is not linear in v: {}. Every term must hold v, or a derivative of it, exactly once"
@@ -62,7 +64,14 @@ def _symbolic_space(mesh: Mesh, shape: tuple[int, ...] | None = None) -> Any:
 def _called(form: Callable[..., object], arguments: Sequence[object]) -> Any:
     try:
         stated = form(*arguments)
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, AttributeError) as error:
+        if _is_about_a_vector(error):
+            raise TypeError(
+                "the form uses a vector, which is no UFL expression. Pass it as data after the form, which then gets "
+                "it as a further argument: WeakForm(V, lambda u, v, k: k * u * v * ufl.dx, k)."
+            ) from error
+        if isinstance(error, AttributeError):
+            raise
         raise (ValueError if isinstance(error, ValueError) else TypeError)(
             f"the form could not be written in UFL ({error}). Check its shapes, that each term ends in a measure, "
             "that it uses UFL's functions, such as ufl.exp and ufl.conditional, in place of NumPy's, and that it uses "
@@ -71,6 +80,18 @@ def _called(form: Callable[..., object], arguments: Sequence[object]) -> Any:
     if not isinstance(stated, ufl.Form):
         raise TypeError(f"form must return an integral, such as u * v * ufl.dx, not {describe(stated)}")
     return stated
+
+
+def _is_about_a_vector(error: Exception) -> bool:
+    """Whether Python names the class of one of our vectors, or one reached UFL, or one's own arithmetic failed."""
+    if any(f"'{name}'" in str(error) for name in ("MeshVector", "VectorField")):
+        return True
+    return any(
+        isinstance(value, Vector)
+        for frame, _ in traceback.walk_tb(error.__traceback__)
+        if (module := frame.f_globals.get("__name__", "")).startswith("ufl.") or module == Vector.__module__
+        for value in frame.f_locals.values()
+    )
 
 
 def _argument(kind: str, spaces: Sequence[ElementSpace], first: int, component: int, direction: int) -> Expression:
@@ -115,10 +136,10 @@ def _integral(stated: Any, lowering: Lowering, mesh: Mesh) -> Integral:
     kind, part = stated.integral_type(), stated.subdomain_data()
     if kind not in ("cell", "exterior_facet"):
         raise ValueError(f"the form has an integral of the kind {kind!r}; only dx and ds are evaluated")
-    if stated.subdomain_id() != "everywhere":
-        raise ValueError(
-            f"the form names the subdomain {stated.subdomain_id()!r} by a number; use mesh.dx(name) or mesh.ds(name)"
-        )
+    if (number := stated.subdomain_id()) != "everywhere":
+        if part is not None:
+            raise ValueError(f"a measure is given its part twice; write mesh.dx({number}) or mesh.ds({number})")
+        part = Part(number)
     if stated.ufl_domain() != mesh.ufl_domain():
         raise ValueError("the form uses a measure of another mesh than that of its space")
     integrand = lowering(stated.integrand())
@@ -130,7 +151,7 @@ def _integral(stated: Any, lowering: Lowering, mesh: Mesh) -> Integral:
 
 
 def _cells(mesh: Mesh, region: Selection) -> Array:
-    if (cells := region_cells(mesh, region)) is None:
+    if (cells := cells_of_regions(mesh, region)) is None:
         known = ", ".join(map(repr, mesh.regions)) or "none"
         raise ValueError(f"the mesh has no region {region!r}; its regions are {known}. For a boundary, use mesh.ds.")
     return cells

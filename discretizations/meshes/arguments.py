@@ -1,5 +1,6 @@
 """Checks the arrays that a mesh is given, and brings them into its own form."""
 
+import numbers
 from collections.abc import Callable, Collection
 
 import numpy as np
@@ -8,8 +9,15 @@ from numpy.typing import ArrayLike
 from hilbertvi.spaces.validation import Array
 
 CellSet = ArrayLike | set[int] | frozenset[int]  # indices of cells, or a mask
-# Chooses facets or cells: True for the whole boundary, a name, an array of facets, a predicate, or several of those.
-Selection = bool | str | Array | Callable[..., object] | Collection["Selection"]
+# Chooses facets or cells: True for the whole boundary, a name or its number, facets, a predicate, or several.
+Selection = bool | str | int | Array | Callable[..., object] | Collection["Selection"]
+
+
+def as_name(part: object) -> str | None:
+    """The name that this is, if it is one. Files number their groups, so 11 stands for "11"."""
+    if isinstance(part, numbers.Integral) and not isinstance(part, bool):
+        return str(part)
+    return part if isinstance(part, str) else None
 
 
 def point_indices(name: str, values: ArrayLike, count: int) -> Array:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hilbertvi.discretizations.meshes.arguments import CellSet
+from hilbertvi.discretizations.meshes.arguments import CellSet, as_name
 from hilbertvi.discretizations.meshes.mesh import BoundaryPart, Mesh
 from hilbertvi.discretizations.meshes.topology import CellIndex, barycentric, reference_corners, unique_rows
 from hilbertvi.spaces.validation import Array, describe, require_choice
@@ -67,11 +67,11 @@ def select_facets(mesh: Mesh, part: object) -> tuple[Array, str]:
         if (mesh._owners_of(facets := mesh._facets_of("given by indices", part)) < 0).any():
             raise ValueError("a part of the boundary lists a facet that no cell has; check its indices")
         return facets, ""
-    if isinstance(part, str):
-        if part in mesh.regions and part not in mesh.boundaries:
-            raise ValueError(f"{part!r} is a region, and a part of the boundary is needed here")
-        require_choice("boundary", part, mesh.boundaries)
-        return mesh.boundaries[part], ""
+    if (name := as_name(part)) is not None:
+        if name in mesh.regions and name not in mesh.boundaries:
+            raise ValueError(f"{name!r} is a region, and a part of the boundary is needed here")
+        require_choice("boundary", name, mesh.boundaries)
+        return mesh.boundaries[name], ""
     if callable(part):
         from hilbertvi.discretizations.assembly.predicates import matching_facets
 

@@ -23,8 +23,16 @@ def as_points(mesh: Mesh, points: ArrayLike) -> tuple[Array, tuple[int, ...]]:
     dim = mesh.points.shape[1]
     if dim == 1:
         return array.reshape(-1, 1), array.shape[1:] if array.ndim > 1 and len(array) == 1 else array.shape
+    # Files and ParaView give plane points a third coordinate. Shape (3, 2) may as well be three points in rows.
+    if dim == 2 and array.shape[:1] == (3,) and array.shape != (3, 2):
+        if array[2].any():
+            raise ValueError(f"the mesh is 2D, so a third coordinate must be zero, not {max(array[2].flat, key=abs):g}")
+        array = array[:2]
     if array.shape[:1] != (dim,):
-        raise ValueError(f"points must have shape ({dim},) or ({dim}, n), not {array.shape}; transpose them")
+        advice = "; transpose them" if array.ndim == 2 and array.shape[1] in (dim, 3) else ""
+        raise ValueError(
+            f"the mesh is {dim}D, so points must have shape ({dim},) or ({dim}, n), not {array.shape}{advice}"
+        )
     if array.shape == (dim, dim) and (array != array.T).any():
         warnings.warn(
             f"{dim} points in {dim} dimensions could be rows or columns, and are read as columns: the first is "

@@ -34,7 +34,7 @@ class Measures:
         # Equal meshes give equal domains, and no others do.
         return ufl.Mesh(_coordinate_element(self.dim), int.from_bytes(self.equality_key[0][:7], "little"))
 
-    def dx(self, region: str | Collection[str] | None = None, *, degree: int | None = None) -> Any:
+    def dx(self, region: str | int | Collection[str | int] | None = None, *, degree: int | None = None) -> Any:
         """The UFL measure of the cells, or of a region or a list of them. `degree` is that of the quadrature."""
         return self._measure("dx", region, degree)
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
+from hilbertvi.discretizations.meshes.arguments import as_name
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.validation import Array
 
@@ -13,15 +14,31 @@ NO_REGION = -1
 
 
 def region_cells(mesh: Mesh, part: object) -> Array | None:
-    """The cells of a region or a list of them, or None if `part` means something else. Boundaries come first."""
-    names: list[Any] = list(part) if isinstance(part, list | tuple | set | frozenset) else [part]
-    if names and all(isinstance(n, str) and n in mesh.regions and n not in mesh.boundaries for n in names):
-        return np.unique(np.concatenate([mesh.regions[name] for name in names]))
-    return None
+    """As `cells_of_regions`, where a part of the boundary may be meant too. A name of both means the boundary."""
+    of_boundaries = [each for each in _listed(part) if as_name(each) in mesh.boundaries]
+    for each in of_boundaries:
+        if not isinstance(each, str) and str(each) in mesh.regions:
+            raise ValueError(
+                f"{each} is the number of both a boundary and a region. Write '{each}' for the boundary. For the "
+                "region, give it another name in Mesh(..., regions=)."
+            )
+    return None if of_boundaries else cells_of_regions(mesh, part)
 
 
-def region_labels(mesh: Mesh, names: tuple[str, ...]) -> Array:
-    """For each cell, the place of its region among the names. The regions must cover the mesh, without overlap."""
+def cells_of_regions(mesh: Mesh, part: object) -> Array | None:
+    """The cells of a region or a list of them, or None if `part` means something else."""
+    names = [as_name(each) for each in _listed(part)]
+    found = [mesh.regions[name] for name in names if name is not None and name in mesh.regions]
+    return np.unique(np.concatenate(found)) if names and len(found) == len(names) else None
+
+
+def _listed(part: object) -> list[object]:
+    return list(part) if isinstance(part, list | tuple | set | frozenset) else [part]
+
+
+def region_labels(mesh: Mesh, regions: Iterable[object]) -> Array:
+    """For each cell, the place of its region among these. They must cover the mesh, without overlap."""
+    names = tuple(map(str, regions))
     if names not in mesh._region_labels:
         mesh._region_labels[names] = _labels(mesh, names)
     return mesh._region_labels[names]

@@ -131,7 +131,7 @@ def test_its_error_has_a_guaranteed_bound():
         (lambda u, v, f: u * v, "must return an integral"),
         (lambda u, v, f: u * v * HALVES.dx("wood"), "no region 'wood'"),
         (lambda u, v, f: u * v * HALVES.ds("roof"), "roof"),
-        (lambda u, v, f: u * v * dx(1), "by a number"),
+        (lambda u, v, f: u * v * dx(1), "no region 1"),
         (lambda u, v, f: u * v * SQUARE.dx(), "another mesh"),
         (lambda u, v, f: ufl.jump(u) * ufl.jump(v) * ufl.dS, "interior_facet"),
         (lambda u, v, f: ufl.div(grad(u)) * v * dx, "second derivative"),
