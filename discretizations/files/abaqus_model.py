@@ -68,7 +68,7 @@ class Scope:
 
     name: str
     cards: list[Card] = field(default_factory=list)
-    motion: Motion = Motion()
+    motion: Motion = field(default_factory=Motion)
     labels: dict[str, Labels] = field(default_factory=dict)  # under "NSET" and "ELSET"
     defined: dict[Card, Array] = field(default_factory=dict)  # the numbers that a *NODE or *ELEMENT card brought
 

@@ -57,7 +57,7 @@ class _Elements(NamedTuple):
 
 
 def read_gmsh(file: Path) -> StoredMesh:
-    return _Reader(Sections(file.read_bytes())).read()
+    return _Reader(Sections(file.read_bytes())).read(file.stem)
 
 
 class _Reader:
@@ -67,11 +67,12 @@ class _Reader:
             raise UnusableError(f"it has MSH format {self._version:g}, which is not read. Export format 4.1 or 2.2.")
         self._names: dict[tuple[int, int], str] = {}
         self._entities: dict[tuple[int, int], list[int]] = {}  # with their physical tags
-        self._partitioned = False
+        self._partitioned: set[tuple[int, int]] = set()  # the entities that partitions have made
+        self._old_partitions: set[int] = set()  # of the elements in format 2, where zero is none
         self._nodes: list[tuple[Array, Array]] = []
         self._elements: list[_Elements] = []
 
-    def read(self) -> StoredMesh:
+    def read(self, stem: str) -> StoredMesh:
         old = self._version < 4
         readers = {
             "PhysicalNames": self._read_names,
@@ -95,7 +96,20 @@ class _Reader:
         tags, points = (np.concatenate(parts) for parts in zip(*self._nodes, strict=True))
         index = _NodeIndex(tags)
         blocks = [self._block(e, index) for e in self._elements if len(e.nodes) and TYPES[e.type][0] != "vertex"]
+        if blocks and self._is_piece(max(block.dim for block in blocks), stem):
+            raise UnusableError(
+                "it holds only one part of a partitioned mesh. Save the mesh in one file, with "
+                "Mesh.PartitionSplitMeshFiles = 0."
+            )
         return StoredMesh(points, blocks, doubts=self._doubts(blocks) if blocks else [])
+
+    def _is_piece(self, dim: int, stem: str) -> bool:
+        if len(self._old_partitions) == 1:  # format 2 does not say how many there are, but Gmsh numbers the files
+            partition = min(self._old_partitions)
+            return partition > 1 or (partition == 1 and stem.endswith("_1"))
+        bodies = {entity for entity in self._partitioned if entity[0] == dim}
+        wanted = {entity for entity in bodies if self._entities[entity]} or bodies
+        return bool(wanted - {elements.entity for elements in self._elements if len(elements.nodes)})
 
     def _read_names(self) -> None:
         for dim, tag, quoted, bare in PHYSICAL_NAME.findall(self._sections.text()):
@@ -111,7 +125,7 @@ class _Reader:
                 self._entities[dim, tag] = self._rest_of_entity(numbers, dim)
 
     def _read_partitioned_entities(self) -> None:
-        numbers, self._partitioned = self._sections.numbers(), True
+        numbers = self._sections.numbers()
         numbers.take("int", 2 * numbers.few("size_t", 2)[1])  # ghost entities
         for dim, count in enumerate(numbers.few("size_t", 4)):
             for _ in range(count):
@@ -120,6 +134,7 @@ class _Reader:
                 physical = self._rest_of_entity(numbers, dim)
                 # A cut between partitions inherits the tags of the body that it runs through.
                 self._entities[dim, tag] = physical if parent_dim == dim else []
+                self._partitioned.add((dim, tag))
 
     def _rest_of_entity(self, numbers: Numbers, dim: int) -> list[int]:
         numbers.take("double", 3 if dim == 0 and self._version > 4 else 6)
@@ -192,6 +207,8 @@ class _Reader:
             if (skipped + nodes != lengths[rows]).any():
                 raise DamagedError(f"an element of type {kind} has the wrong number of nodes")
             physical = values[at + 2] if first_format else np.where(skipped > 3, values[at + 3], 0)
+            has_partition = skipped > 6
+            self._old_partitions.update(np.unique(values[at[has_partition] + 6]).tolist())
             listed = values[(at + skipped)[:, None] + np.arange(nodes)]
             self._elements.append(_Elements(kind, listed, None, physical, np.arange(count)[rows]))
 
@@ -206,6 +223,7 @@ class _Reader:
             stride = 3 + count * width
             repeats = run_length(words, at, stride, slice(0, 3), left // count)
             rows = words[at : at + repeats * stride].reshape(repeats, stride)[:, 3:].reshape(-1, width)
+            self._old_partitions.update(np.unique(rows[:, 4]).tolist() if tags > 3 else ())
             self._elements.append(_Elements(kind, rows[:, 1 + tags :], None, rows[:, 1] if tags else None))
             at, left = at + repeats * stride, left - len(rows)
         self._sections.position += 4 * at

@@ -41,13 +41,14 @@ def read_mesh(path: PathLike, merge: bool | None = None) -> Mesh:
     """Reads Gmsh, VTK, XDMF, Abaqus, Medit and Netgen files.
 
     Groups of facets become `mesh.boundaries` and groups of cells `mesh.regions`, by name or else by number.
-    Quadrilaterals are split into triangles, and curved cells are read by their corners, with a warning.
+    Quadrilaterals, pyramids, prisms and bricks are split into simplices. Curved cells are read by their corners, with
+    a warning.
 
     Parameters
     ----------
     merge
-        What to do with points that coincide. By default they give a warning. True joins them, and False
-        keeps the slit. The pieces of a VTK or XDMF file are joined unless it is False.
+        As for `Mesh`: True joins doubled points and bodies that touch, and False keeps them apart. The pieces of a
+        VTK or XDMF file are joined unless it is False.
     """
     file = Path(path).expanduser()
     reader = next((reader for suffix, reader in READERS.items() if file.name.lower().endswith(suffix)), None)

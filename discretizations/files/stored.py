@@ -64,24 +64,6 @@ def unusable(cell_type: str) -> UnusableError:
     )
 
 
-def joined(pieces: list[StoredMesh]) -> StoredMesh:
-    if len(pieces) == 1:
-        return pieces[0]
-    if not pieces:
-        raise UnusableError("the file has no cells")
-    first_point = first_cell = 0
-    for piece in pieces:
-        for block in piece.blocks:
-            require_points(block.corners, len(piece.points))
-            block.corners = block.corners + first_point
-            block.positions = None if block.positions is None else block.positions + first_cell
-        first_point += len(piece.points)
-        first_cell = max([first_cell, *(b.positions.max() + 1 for b in piece.blocks if b.positions is not None)])
-    blocks = [block for piece in pieces for block in piece.blocks]
-    doubts = [doubt for piece in pieces for doubt in piece.doubts]
-    return StoredMesh(np.vstack([piece.points for piece in pieces]), blocks, True, doubts)
-
-
 def require_points(corners: Array, count: int) -> None:
     if corners.size and not 0 <= corners.min() <= corners.max() < count:
         raise DamagedError("a cell refers to a point that the file does not have")

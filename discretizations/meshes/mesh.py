@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Hashable, Mapping
 from functools import cached_property
 from types import MappingProxyType
@@ -22,9 +21,11 @@ from hilbertvi.discretizations.meshes.arguments import (
     point_indices,
     stray_facet,
 )
+from hilbertvi.discretizations.meshes.conformity import joined, require_no_fold
 from hilbertvi.discretizations.meshes.limits import require_cell_count
 from hilbertvi.discretizations.meshes.measures import Measures
 from hilbertvi.discretizations.meshes.origin import Axis, Refinement
+from hilbertvi.discretizations.meshes.overlap import Hull
 from hilbertvi.discretizations.meshes.repeats import (
     RepeatedCellsError,
     has_repeated_cells,
@@ -33,10 +34,10 @@ from hilbertvi.discretizations.meshes.repeats import (
 )
 from hilbertvi.discretizations.meshes.topology import (
     CellIndex,
-    find_rows,
     local_entities,
-    lone_rows,
     number_rows,
+    outer_facets,
+    owners_of,
     unique_rows,
 )
 from hilbertvi.spaces.linalg.scattered import local_order
@@ -62,8 +63,8 @@ class Mesh(Measures):
     regions
         Named sets of cells, each as indices or as a mask. They may overlap, and need not cover the mesh.
     merge
-        What to do with points that coincide. By default they give a warning. True joins them, and False
-        keeps the slit.
+        What to do where cells meet without sharing a facet. By default cells are split at hanging nodes, and a seam
+        of doubled points or between two bodies is refused. True joins those too, and False keeps all as it is.
     """
 
     _regions: Mapping[str, Array] = MappingProxyType({})
@@ -85,8 +86,17 @@ class Mesh(Measures):
             numbers = number_rows(self.sorted_cells)[0]
             twins = np.flatnonzero(numbers == np.bincount(numbers).argmax())
             raise RepeatedCellsError(f"cells {twins[0]} and {twins[1]} are the same cell, listed twice; remove one")
-        if merge is None and self.dim > 1:
-            self._warn_of_seams()
+        if self.dim > 1:
+            self._conform(merge)
+
+    def _conform(self, merge: bool | None) -> None:
+        hull = Hull(self.points, self.cells, self._exterior, self._owners_of(self._exterior))
+        require_no_fold(hull, self._measures.sum())
+        if merge in (None, True) and (place := hull.covered()) is not None:
+            points, split = self.points, joined(self.points, self.cells, self._boundaries, place, bool(merge))
+            regions = {name: np.isin(split.parents, cells) for name, cells in self._regions.items()}
+            vars(self).clear()  # of what has been cached
+            self._build(points, split.cells, split.boundaries, regions)
 
     def _build(
         self,
@@ -312,26 +322,10 @@ class Mesh(Measures):
     @cached_property
     def _exterior(self) -> Array:
         """The facets that belong to one cell only."""
-        return lone_rows(self.sorted_cells[:, local_entities(self.dim, self.dim - 1)].reshape(-1, self.dim))
+        return outer_facets(self.sorted_cells)
 
     def _owners_of(self, facets: Array) -> Array:
-        """A cell for each facet, whose vertices must be sorted, or −1 if none has it."""
-        marked = np.zeros(len(self.points), np.int8)
-        marked[facets] = 1
-        near = np.flatnonzero(sum(marked[column] for column in self.cells.T) >= self.dim)
-        sides = np.sort(self.cells[near][:, local_entities(self.dim, self.dim - 1)], axis=2)
-        found = find_rows(sides.reshape(-1, self.dim), facets)
-        return np.append(near, -1)[found // (self.dim + 1)]
-
-    def _warn_of_seams(self) -> None:
-        doubled = np.flatnonzero(representatives(self.points, self.cells) != np.arange(len(self.points)))
-        if len(doubled):
-            warnings.warn(
-                f"{len(doubled)} points coincide with others, the first at {self.points[doubled[0]].tolist()}. Cells "
-                "are not joined there, so the seam acts as a boundary. Pass merge=True to join them, or "
-                "merge=False if the slit is meant.",
-                stacklevel=3,
-            )
+        return owners_of(facets, self.cells, len(self.points))
 
     def _require_proper_cells(self) -> None:
         flat = self._measures == 0
@@ -351,7 +345,7 @@ class Mesh(Measures):
             if (clash := (ends != starts) & (self.points[ends, 0] >= self.points[starts, 0])).any():
                 raise ValueError(
                     f"cells overlap, or meet without sharing a point, at x = {self.points[starts[clash][0], 0]:g}. "
-                    "Neighbours must share the index of their common end."
+                    "Neighbours must share the index of their common end; merge=True joins points that coincide."
                 )
 
     def _facets_of(self, name: str, facets: Array) -> Array:

@@ -44,14 +44,14 @@ def representatives(points: Array, cells: Array) -> Array:
     if not len(rows):
         return number
     one, other = candidates[rows], candidates[found[rows, columns]]
-    shortest = _shortest_edges(points, cells, np.append(one, other))
+    shortest = shortest_edges(points, cells, np.append(one, other))
     same = distances[rows, columns] < EDGE_FRACTION * np.minimum(shortest[one], shortest[other])
     links = sp.coo_array((np.ones(same.sum()), (one[same], other[same])), shape=(len(points),) * 2)
     _, first, group = np.unique(connected_components(links, directed=False)[1], return_index=True, return_inverse=True)
     return first[group]
 
 
-def _shortest_edges(points: Array, cells: Array, wanted: Array) -> Array:
+def shortest_edges(points: Array, cells: Array, wanted: Array) -> Array:
     marked = np.zeros(len(points), bool)
     marked[wanted] = True
     edges = cells[marked[cells].any(axis=1)][:, local_edges(cells.shape[1] - 1)].reshape(-1, 2)

@@ -103,6 +103,21 @@ def lone_rows(rows: Array) -> Array:
     return np.column_stack(np.unravel_index(keys[differs[1:] & differs[:-1]], shape))
 
 
+def outer_facets(sorted_cells: Array) -> Array:
+    """The facets that belong to one cell only."""
+    dim = sorted_cells.shape[1] - 1
+    return lone_rows(sorted_cells[:, local_entities(dim, dim - 1)].reshape(-1, dim))
+
+
+def owners_of(facets: Array, cells: Array, point_count: int) -> Array:
+    """A cell for each facet, whose vertices must be sorted, or −1 if none has it."""
+    dim, marked = cells.shape[1] - 1, np.zeros(point_count, np.int8)
+    marked[facets] = 1
+    near = np.flatnonzero(sum(marked[column] for column in cells.T) >= dim)
+    sides = np.sort(cells[near][:, local_entities(dim, dim - 1)], axis=2)
+    return np.append(near, -1)[find_rows(sides.reshape(-1, dim), facets) // (dim + 1)]
+
+
 def subdivision(dim: int, parts: int) -> tuple[Array, Array]:
     """The points and simplices of the reference cell, with each edge halved until it has at least so many parts."""
     corners = reference_corners(dim)[None]

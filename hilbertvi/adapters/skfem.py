@@ -231,13 +231,13 @@ def _require_shape(name: str, array: Matrix, shape: tuple[int, ...]) -> None:
         )
 
 
-def from_skfem(mesh: Any) -> Mesh:
-    """A mesh of straight simplices, with its named boundaries, and its subdomains as regions."""
+def from_skfem(mesh: Any, merge: bool | None = None) -> Mesh:
+    """A mesh of straight simplices, with its named boundaries, and its subdomains as regions. `merge` is as for `Mesh`."""
     if type(mesh) not in (skfem.MeshLine1, skfem.MeshTri1, skfem.MeshTet1):  # the curved ones are subclasses
         raise TypeError(f"only straight simplices convert, not a {type(mesh).__name__}. Use BasisSpace on it as it is.")
     boundaries = {name: mesh.facets[:, facets].T for name, facets in (mesh.boundaries or {}).items() if len(facets)}
     regions = {name: cells for name, cells in (mesh.subdomains or {}).items() if len(cells) and name != GMSH_LEFTOVER}
-    return Mesh(mesh.p.T, mesh.t.T, boundaries, regions)
+    return Mesh(mesh.p.T, mesh.t.T, boundaries, regions, merge=merge)
 
 
 def to_skfem(mesh: Mesh) -> Any:

@@ -91,7 +91,7 @@ def _scaled(mesh: Mesh, bounds: list[float] | None) -> Mesh:
     start, end = interval_mesh(1, (bounds[0], bounds[1])).points[:, 0]  # which checks them
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
     fraction = (mesh.points - low) / (high - low)
-    return Mesh((1 - fraction) * start + fraction * end, mesh.cells, mesh.boundaries, mesh.regions)
+    return Mesh((1 - fraction) * start + fraction * end, mesh.cells, mesh.boundaries, mesh.regions, merge=False)
 
 
 def errors_for(entry: Entry, parameters: dict[str, Any], options: argparse.Namespace) -> dict[str, Any]:
