@@ -1,5 +1,6 @@
-"""Reading mesh files beside meshio, and how that scales."""
+"""Reading mesh files beside meshio, and how that scales. Arguments, such as Medit, select formats by name."""
 
+import sys
 import tempfile
 import tracemalloc
 import warnings
@@ -19,6 +20,16 @@ FORMATS = {
     "VTU": ("vtu", {}),
     "legacy VTK": ("vtk", {}),
     "XDMF": ("xdmf", {}),
+    "Abaqus": ("inp", {}),
+    "Medit text": ("mesh", {}),
+    "Medit binary": ("meshb", {}),
+    "Netgen": ("vol", {}),
+    "Netgen, gzipped": ("vol.gz", {}),
+}
+ABSURD = {
+    "msh": "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n99999999999\n1 0 0 0\n$EndNodes\n",
+    "mesh": "MeshVersionFormatted 2\nDimension 3\nVertices\n99999999999\n0 0 0 0\nEnd\n",
+    "vol": "mesh3d\npoints\n99999999999\n0 0 0\nendmesh\n",
 }
 
 
@@ -26,6 +37,8 @@ def written(folder, side, suffix, options):
     grid, path = hv.rectangle_mesh(side), Path(folder, f"{side}.{suffix}")
     points = np.pad(grid.points, ((0, 0), (0, 1)))
     tags = {name: [np.ones(grid.num_cells, int)] for name in ("gmsh:physical", "gmsh:geometrical")}
+    if suffix in ("mesh", "meshb"):  # they hold one number for each cell
+        del tags["gmsh:geometrical"]
     meshio.write(path, meshio.Mesh(points, [("triangle", grid.cells.copy())], cell_data=tags), **options)
     return path
 
@@ -55,13 +68,15 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder:
         for name, (suffix, options) in FORMATS.items():
+            if sys.argv[1:] and not name.startswith(tuple(sys.argv[1:])):
+                continue
             small, large = (written(folder, side, suffix, options) for side in (224, 708))
             own = least_seconds(hv.read_mesh, large, repeats=5)
             target(f"{name}, 10⁶ cells: {own:.2f} s over meshio's", own / least_seconds(through_meshio, large), 1)
             target("    time of ten times the cells", own / least_seconds(hv.read_mesh, small), 12)
             target("    memory of ten times the cells", peak_bytes(large) / peak_bytes(small), 12)
-        absurd = Path(folder, "absurd.msh")
-        absurd.write_text("$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n99999999999\n1 0 0 0\n$EndNodes\n")
-        refused, seconds, _ = isolated(refuses, absurd)
-        target("seconds to refuse an absurd header", seconds if refused else np.inf, 0.5)
+        for suffix, text in ABSURD.items():
+            (absurd := Path(folder, f"absurd.{suffix}")).write_text(text)
+            refused, seconds, _ = isolated(refuses, absurd)
+            target(f"seconds to refuse an absurd header in .{suffix}", seconds if refused else np.inf, 0.5)
     finish()

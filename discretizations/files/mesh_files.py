@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from hilbertvi.discretizations.files.gmsh import read_gmsh
+from hilbertvi.discretizations.files.medit import read_medit
+from hilbertvi.discretizations.files.netgen import read_netgen
 from hilbertvi.discretizations.files.splitting import Splitter
 from hilbertvi.discretizations.files.stored import DamagedError, StoredMesh, UnusableError, require_points
 from hilbertvi.discretizations.files.through_meshio import read_through_meshio
@@ -31,8 +33,8 @@ READERS: dict[str, Callable[[Path], StoredMesh]] = {
     **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
     **dict.fromkeys((".msh2", ".msh4"), read_gmsh),
     ".inp": functools.partial(read_through_meshio, module="abaqus"),
-    **dict.fromkeys((".mesh", ".meshb"), functools.partial(read_through_meshio, module="medit")),
-    **dict.fromkeys((".vol", ".vol.gz"), functools.partial(read_through_meshio, module="netgen")),
+    **dict.fromkeys((".mesh", ".meshb"), read_medit),
+    **dict.fromkeys((".vol", ".vol.gz"), read_netgen),
 }
 
 
