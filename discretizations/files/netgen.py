@@ -179,9 +179,10 @@ class _Reader:
 
     def _with_quads_apart(self, point_count: int) -> list[_Elements]:
         """Beside prisms of twelve nodes, a quadrilateral has six, like a triangle. Its fourth is a prism's corner."""
-        is_corner, found = np.zeros(point_count, bool), []
+        is_corner = np.zeros(point_count, bool)
         for prisms in (elements for elements in self._elements if elements.nodes == 12):
             is_corner[prisms.table.point_indices(slice(2, 8), point_count)] = True
+        found: list[_Elements] = []
         for elements in self._elements:
             if (elements.shape, elements.nodes) == ("triangle", 6):
                 is_quad = is_corner[elements.table.point_indices(slice(5, 11), point_count)[:, 3]]
