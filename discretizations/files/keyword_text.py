@@ -16,6 +16,7 @@ from hilbertvi.spaces.validation import Array
 
 # Marks the bytes that no number has. To find the next mark is much quicker than any regular expression.
 MARKS = bytes(byte not in b"0123456789+-.eE \t\n" for byte in range(256))
+MAX_WINDOW = 2**16  # bytes that are marked at once, and so stay in the cache
 WORD = re.compile(rb"[^\s#]+")
 COMMENT = re.compile(rb"#.*")
 NOT_FINITE = re.compile(rb"[-+]?(nan|inf)", re.IGNORECASE)
@@ -37,14 +38,15 @@ class Table(NamedTuple):
             raise DamagedError(f"{self.place(int(np.argwhere(~is_right)[0, 0]))}: {cause}")
 
     def integers(self, columns: int | slice | list[int]) -> Array:
-        values = self.rows[:, columns]
+        values = self.rows.take(np.arange(self.rows.shape[1])[columns], axis=1)  # twice as quick as to copy a slice
         if values.dtype.kind == "f":
             self.require((values == np.round(values)) & (np.abs(values) < 2**53), "an index is not a whole number")
         return values.astype(np.int64, copy=False)
 
     def point_indices(self, columns: slice | list[int], count: int) -> Array:
         """From 0, where the file counts from 1."""
-        indices = self.integers(columns) - 1
+        indices = self.integers(columns)
+        indices -= 1
         if indices.size and indices.view(np.uint64).max() >= count:  # a negative one is huge without its sign
             is_known = (indices >= 0) & (indices < count)
             self.require(is_known, f"a cell has the point {indices[~is_known][0] + 1}, but there are {count:,} points")
@@ -75,7 +77,6 @@ class KeywordText:
 
     def __init__(self, raw: bytes) -> None:
         self._text = text_of(raw).encode()
-        self._marks = self._text.translate(MARKS)
         self._keyword, self._keyword_start, self._position = "", 0, 0
         self._unknown: dict[str, int] = {}
 
@@ -168,9 +169,17 @@ class KeywordText:
         gap = GAP.match(self._text, self._position)
         return gap.end() if gap else self._position
 
+    def _next_mark(self, position: int) -> int:
+        size = 64
+        while window := self._text[position : position + size]:
+            if (mark := window.translate(MARKS).find(1)) >= 0:
+                return position + mark
+            position, size = position + size, min(2 * size, MAX_WINDOW)
+        return -1
+
     def _next_word(self) -> re.Match[bytes] | None:
         position = self._position
-        while (mark := self._marks.find(1, position)) >= 0:
+        while (mark := self._next_mark(position)) >= 0:
             if comment := COMMENT.match(self._text, mark):
                 position = comment.end()
                 continue

@@ -8,7 +8,15 @@ import numpy as np
 
 from hilbertvi.discretizations.files.keyword_text import Table, is_skin
 from hilbertvi.discretizations.files.medit_sections import ORDERINGS, SHAPES, binary_sections, text_sections
-from hilbertvi.discretizations.files.stored import CORNERS, Block, DamagedError, StoredMesh, UnusableError, rows_by_tag
+from hilbertvi.discretizations.files.stored import (
+    CORNERS,
+    Block,
+    DamagedError,
+    StoredMesh,
+    UnusableError,
+    in_three_columns,
+    rows_by_tag,
+)
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 TRIANGLE = [(1, 0, 0), (0, 1, 0), (0, 0, 1)]
@@ -27,18 +35,17 @@ CORNER_INDICES: dict[str, list[tuple[int, ...]]] = {
 def read_medit(file: Path) -> StoredMesh:
     doubts: list[str] = []
     scan = binary_sections if file.suffix.lower() == ".meshb" else text_sections
-    sections = [(keyword, table) for keyword, table in scan(file.read_bytes(), doubts) if len(table.rows)]
+    sections = [(keyword, table) for keyword, table in scan(file, doubts) if len(table.rows)]
     vertices = [table for keyword, table in sections if keyword == "Vertices"]
     if not vertices:
         raise DamagedError("it has no Vertices")
     if len(vertices) > 1:
         raise DamagedError(f"{vertices[1].place(0)}: it has a second list of Vertices")
-    count, dim = vertices[0].rows.shape
-    points = np.zeros((count, 3))
-    points[:, :dim] = vertices[0].rows
+    points = vertices[0].rows.astype(float, copy=False)
+    points = points if points.shape[1] == 3 else in_three_columns(points)
     tables = dict(sections)
     blocks = [
-        _block(SHAPES[keyword], cells, tables.get(ORDERINGS[keyword]), count)
+        _block(SHAPES[keyword], cells, tables.get(ORDERINGS[keyword]), len(points))
         for keyword, cells in sections
         if keyword in SHAPES
     ]
@@ -55,7 +62,7 @@ def _block(shape: str, cells: Table, ordering: Table | None, point_count: int) -
     columns = slice(CORNERS[shape]) if ordering is None else _corner_columns(shape, ordering, nodes)
     block = Block(shape, cells.point_indices(columns, point_count), curved=nodes > CORNERS[shape])
     # The reference 0 marks a cell that is in no group.
-    block.groups = {str(tag): rows for tag, rows in rows_by_tag(np.ascontiguousarray(cells.rows[:, -1])).items() if tag}
+    block.groups = {str(tag): rows for tag, rows in rows_by_tag(cells.integers(-1)).items() if tag}
     return block
 
 

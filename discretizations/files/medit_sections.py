@@ -5,13 +5,15 @@ Keywords and their codes are those of libMeshb (github.com/LoicMarechal/libMeshb
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
 from hilbertvi.discretizations.files.keyword_text import KeywordText, Table, require_count
-from hilbertvi.discretizations.files.parsing import numbers_at
 from hilbertvi.discretizations.files.stored import DamagedError, UnusableError, unusable
 
 Section = tuple[str, Table]
@@ -74,8 +76,8 @@ GMSH_NODES = {
 }
 
 
-def text_sections(raw: bytes, doubts: list[str]) -> Iterator[Section]:
-    text, dim = KeywordText(raw), 0
+def text_sections(file: Path, doubts: list[str]) -> Iterator[Section]:
+    text, dim = KeywordText(file.read_bytes()), 0
     words = iter(text)
     _skip_to_version(text, words)
     for word in words:
@@ -120,16 +122,21 @@ def _skip_to_version(text: KeywordText, words: Iterator[str]) -> None:
     raise DamagedError("it has no MeshVersionFormatted, which opens a Medit file")
 
 
-def binary_sections(raw: bytes, doubts: list[str]) -> Iterator[Section]:
-    order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(raw[:4])
+def binary_sections(file: Path, doubts: list[str]) -> Iterator[Section]:
+    with file.open("rb") as stream:
+        yield from _binary_sections(stream, doubts)
+
+
+def _binary_sections(stream: BinaryIO, doubts: list[str]) -> Iterator[Section]:
+    order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(stream.read(4))
     if order is None:
         raise DamagedError("it does not begin with the number 1, as a binary Medit file does")
-    version = int(numbers_at(raw, 4, 1, order + "i4")[0])
+    version = _first(stream.read(4), order + "i4", "byte 4")
     if not 1 <= version <= 4:
         raise UnusableError(f"it has Medit's binary format {version}, which is not read. Export one from 1 to 4.")
     real, integer = order + ("f4" if version == 1 else "f8"), order + ("i8" if version == 4 else "i4")
     dim = 0
-    for code, start, body in _chain(memoryview(raw), order, 4 if version < 3 else 8):
+    for code, start, body in _chain(stream, order, 4 if version < 3 else 8):
         keyword, place = KEYWORDS.get(code, ""), f"byte {start:,}"
         if keyword == "Dimension":
             dim = _first(body, order + "i4", place)
@@ -149,25 +156,25 @@ def binary_sections(raw: bytes, doubts: list[str]) -> Iterator[Section]:
             doubts.append(f"the unknown keyword {code} at {place} was skipped with its data")
 
 
-def _chain(raw: memoryview, order: str, position_size: int) -> Iterator[tuple[int, int, memoryview]]:
-    """The code, the position and the data of each keyword. Each gives the position of the next."""
-    start = 8
-    while start + 4 <= len(raw):
-        code, body = _first(raw[start:], order + "i4", ""), start + 4 + position_size
+def _chain(stream: BinaryIO, order: str, position_size: int) -> Iterator[tuple[int, int, memoryview]]:
+    """The code and the position of each keyword, with its data if we know it. Each gives the position of the next."""
+    start, size = stream.tell(), os.fstat(stream.fileno()).st_size
+    while start + 4 <= size:
+        code = _first(stream.read(4), order + "i4", f"byte {start:,}")
         if KEYWORDS.get(code) == "End":
             return
-        end = _first(raw[start + 4 :], f"{order}i{position_size}", f"byte {start:,}")
-        if not body <= end <= len(raw):
+        end = _first(stream.read(position_size), f"{order}i{position_size}", f"byte {start:,}")
+        if not stream.tell() <= end <= size:
             keyword = KEYWORDS.get(code, f"the keyword {code}")
-            raise DamagedError(f"byte {start:,}: {keyword} claims to end at byte {end:,} of {len(raw):,}")
-        yield code, start, raw[body:end]
-        start = end
-    raise DamagedError(f"byte {len(raw):,}: it ends without End")
+            raise DamagedError(f"byte {start:,}: {keyword} claims to end at byte {end:,} of {size:,}")
+        yield code, start, np.fromfile(stream, np.uint8, end - stream.tell() if code in KEYWORDS else 0).data
+        start = stream.seek(end)
+    raise DamagedError(f"byte {size:,}: it ends without End")
 
 
-def _first(body: memoryview, dtype: str, place: str) -> int:
+def _first(body: bytes | memoryview, dtype: str, place: str) -> int:
     if len(body) < np.dtype(dtype).itemsize:
-        raise DamagedError(f"{place}: a keyword ends before its first number")
+        raise DamagedError(f"{place}: a number is cut short")
     return int(np.frombuffer(body, dtype, 1)[0])
 
 

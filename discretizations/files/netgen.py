@@ -145,7 +145,8 @@ class _Reader:
 
     def _lines(self, keyword: str, pattern: re.Pattern[str]) -> list[re.Match[str]]:
         """Rows that hold names, which may look like keywords."""
-        text, count, found = self._text, self._text.count(), []
+        text, count = self._text, self._text.count()
+        found: list[re.Match[str]] = []
         while len(found) < count and (line := pattern.fullmatch(text.line())):
             found.append(line)
         if len(found) < count or text.number_follows():

@@ -210,7 +210,14 @@ def test_binary_damage_is_refused_with_its_place(tmp_path, at, value, message):
 def test_every_truncation_is_refused(tmp_path):
     up_to_end = as_binary(SQUARE_SECTIONS, 2)[:-4]
     for name, raw in (("a.mesh", SQUARE.strip().encode()), ("a.meshb", up_to_end)):
-        for length in range(8, len(raw)):
+        for length in range(4, len(raw)):
             (tmp_path / name).write_bytes(raw[:length])
             with pytest.raises(ValueError, match=r"line \d|byte \d|no MeshVersionFormatted"):
                 hv.read_mesh(tmp_path / name)
+
+
+def test_a_binary_file_may_set_its_precision(tmp_path):
+    raw = struct.pack("<8i", 1, 2, 3, 20, 2, 155, 32, 32)
+    raw += struct.pack("<3i" + "ffi" * 3, 4, 80, 3, 0, 0, 0, 3, 0, 0, 0, 4, 0)
+    (path := tmp_path / "a.meshb").write_bytes(raw + struct.pack("<9i", 6, 108, 1, 1, 2, 3, 0, 54, 0))
+    assert summary(path)[0] == pytest.approx({"all": 6, "surface": 12})
