@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
@@ -12,9 +11,10 @@ import numpy as np
 
 from hilbertvi.discretizations.files.abaqus import read_abaqus
 from hilbertvi.discretizations.files.gmsh import read_gmsh
+from hilbertvi.discretizations.files.medit import read_medit
+from hilbertvi.discretizations.files.netgen import read_netgen
 from hilbertvi.discretizations.files.splitting import Splitter
 from hilbertvi.discretizations.files.stored import DamagedError, StoredMesh, UnusableError, require_points
-from hilbertvi.discretizations.files.through_meshio import read_through_meshio
 from hilbertvi.discretizations.files.vtk_legacy import read_vtk_legacy
 from hilbertvi.discretizations.files.vtk_xml import read_vtk_xml
 from hilbertvi.discretizations.files.xdmf import read_xdmf
@@ -32,8 +32,8 @@ READERS: dict[str, Callable[[Path], StoredMesh]] = {
     **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
     **dict.fromkeys((".msh2", ".msh4"), read_gmsh),
     ".inp": read_abaqus,
-    **dict.fromkeys((".mesh", ".meshb"), functools.partial(read_through_meshio, module="medit")),
-    **dict.fromkeys((".vol", ".vol.gz"), functools.partial(read_through_meshio, module="netgen")),
+    **dict.fromkeys((".mesh", ".meshb"), read_medit),
+    **dict.fromkeys((".vol", ".vol.gz"), read_netgen),
 }
 
 
