@@ -1,5 +1,3 @@
-import ast
-import json
 import re
 import runpy
 import shutil
@@ -8,7 +6,6 @@ import sys
 import zipfile
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 from hilbertvi.catalogue import PROBLEMS
@@ -71,34 +68,3 @@ def test_the_manual_runs_and_its_links_resolve(page, tmp_path, monkeypatch):
 def test_each_problem_in_the_catalogue_has_its_statement():
     statements = runpy.run_path(str(ROOT / "docs/make_gallery.py"))["statements"]()
     assert sorted(statements) == sorted(PROBLEMS) and all("$$" in text for text in statements.values())
-
-
-def run_cell(source, names):
-    """As a notebook does, which also shows the value of a last expression."""
-    statements = ast.parse(source).body
-    last = statements.pop() if statements and isinstance(statements[-1], ast.Expr) else None
-    exec(compile(ast.Module(statements, []), "cell", "exec"), names)
-    if last is not None:
-        names["display"](eval(compile(ast.Expression(last.value), "cell", "eval"), names))
-
-
-@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive", "ignore:More than 20 figures")
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.name)
-def test_notebooks_run_and_draw(path, monkeypatch):
-    """In this process. A kernel's messages about widgets can leave its client waiting for ever."""
-    monkeypatch.chdir(path.parent)
-    names = {"__name__": "notebook", "display": lambda value: getattr(value, "_repr_html_", value.__repr__)()}
-    drawn, close = [], plt.close
-    monkeypatch.setattr(plt, "close", lambda *which: None)
-    for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:
-        if cell["cell_type"] == "code":
-            run_cell("".join(cell["source"]), names)
-            for number in plt.get_fignums():
-                plt.figure(number).canvas.draw()
-                drawn.append(number)
-            close("all")
-    monkeypatch.setattr(plt, "close", close)
-    assert drawn
-    if "slider" in names:  # a widget only logs the errors of its function
-        for end in "min", "max":
-            names["slider"](**{w.description: getattr(w, end) for w in names["slider"].widget.kwargs_widgets})

@@ -23,12 +23,13 @@ MAX_REGIONS = 12  # as many as there are colours
 def thumbnail(mesh: Mesh, draw: Callable[[Axes], object], title: str) -> bytes | None:
     if mesh.num_cells > MAX_CELLS:
         return None
-    from matplotlib.figure import Figure
+    from hilbertvi.discretizations.drawing.figures import hidden_figure, turn_off_tex
 
-    figure, picture = Figure((5, 3.2), layout="constrained"), io.BytesIO()
-    draw(figure.subplots())
-    figure.suptitle(title, fontsize="x-small", parse_math=False, wrap=True)
-    figure.savefig(picture, format="png", dpi=100)
+    with hidden_figure((5, 3.2)) as figure:
+        draw(figure.subplots())
+        figure.suptitle(title, fontsize="x-small", parse_math=False, wrap=True)
+        turn_off_tex(figure)
+        figure.savefig(picture := io.BytesIO(), format="png", dpi=100)
     return picture.getvalue()
 
 

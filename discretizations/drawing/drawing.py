@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
 from hilbertvi.discretizations.assembly.evaluation import vector_values
 from hilbertvi.discretizations.assembly.functions import FunctionLike
+from hilbertvi.discretizations.drawing.figures import given_or_new
 from hilbertvi.discretizations.drawing.sampling import Samples, sampled, sliced
 from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.spaces.product import ProductVector
@@ -23,26 +23,24 @@ def draw(
 ) -> Axes:
     mesh = x.space.mesh
     if surface or getattr(ax, "name", "") == "3d":
-        return _surface(x, ax, style)
-    if ax is None:
-        ax = plt.subplots(layout="constrained")[1]
+        with given_or_new(ax, "3d") as ax:
+            return _surface(x, ax, style)
     if "levels" in style and mesh.points.shape[1] == 1:
         raise TypeError("levels= is for contours, which a function of one variable does not have")
-    if mesh.points.shape[1] == 1:
-        _curve(x, ax, style)
-    else:
-        _colours(sampled(x), ax, **style)
-    if touching is not None:
-        _free_boundary(x, touching, ax)
+    with given_or_new(ax) as ax:
+        if mesh.points.shape[1] == 1:
+            _curve(x, ax, style)
+        else:
+            _colours(sampled(x), ax, **style)
+        if touching is not None:
+            _free_boundary(x, touching, ax)
     return ax
 
 
 def _surface(x: Vector, ax: Any, style: dict[str, Any]) -> Axes:
     if not x.space.mesh.dim == x.space.mesh.points.shape[1] == 2 or x.space.degree == 0:
         raise TypeError("a surface on 3D axes needs a function of two variables, of degree 1 or more; use flat axes")
-    if ax is None:
-        ax = plt.subplots(layout="constrained", subplot_kw={"projection": "3d"})[1]
-    elif ax.name != "3d":
+    if ax.name != "3d":
         raise TypeError('a surface needs axes with projection="3d"')
     points, cells, values, _ = sampled(x)
     ax.plot_trisurf(
@@ -65,10 +63,10 @@ def _free_boundary(x: Vector, obstacle: FunctionLike, ax: Any) -> None:
 
 def draw_field(x: ProductVector, ax: Axes | None, deform: float, **style: Any) -> Axes:
     """In 1D each component is a curve. Otherwise the colour is the length."""
-    ax = plt.subplots(layout="constrained")[1] if ax is None else ax
     if x.space.mesh.points.shape[1] == 1:
-        for part in x:
-            draw(part, ax, **style)
+        with given_or_new(ax) as ax:
+            for part in x:
+                draw(part, ax, **style)
         return ax
     parts = [sampled(part) for part in x]
     values = np.column_stack([part.values for part in parts])
@@ -77,7 +75,8 @@ def draw_field(x: ProductVector, ax: Axes | None, deform: float, **style: Any) -
         if samples.by_cell or values.shape != samples.points.shape:
             raise ValueError("deform= needs a displacement: degree 1 or more, and a component for each direction")
         samples = samples._replace(points=samples.points + deform * values)
-    _colours(samples, ax, **{"label": "length", **style})
+    with given_or_new(ax) as ax:
+        _colours(samples, ax, **{"label": "length", **style})
     return ax
 
 

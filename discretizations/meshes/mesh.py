@@ -211,11 +211,11 @@ class Mesh(Measures):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draws the cells, the regions and the named boundaries, and returns the Matplotlib axes."""
-        import matplotlib.pyplot as plt
-
         from hilbertvi.discretizations.drawing.display import draw_mesh
+        from hilbertvi.discretizations.drawing.figures import given_or_new
 
-        draw_mesh(self, ax := ax or plt.subplots(layout="constrained")[1])
+        with given_or_new(ax) as ax:
+            draw_mesh(self, ax)
         return ax
 
     def _repr_png_(self) -> bytes | None:

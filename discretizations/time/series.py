@@ -38,7 +38,9 @@ def draw_series(
     at: Callable[[float], Any], known: Array, ax: Axes | None, times: ArrayLike | None, style: Mapping[str, object]
 ) -> Axes:
     """`known` are the times to choose from, if none are given. Returns the axes, or the last of them."""
-    import matplotlib.pyplot as plt
+    from matplotlib import colormaps
+
+    from hilbertvi.discretizations.drawing.figures import given_or_new, shown_figure
 
     flat = at(known[0]).space.mesh.points.shape[1] == 1
     if times is None:
@@ -46,19 +48,20 @@ def draw_series(
         times = np.unique(known[np.abs(known[:, None] - wanted).argmin(axis=0)])
     times = np.atleast_1d(times)
     if flat:
-        ax = ax or plt.subplots(layout="constrained")[1]
-        for t, colour in zip(times, plt.get_cmap("viridis")(np.linspace(0, 0.85, len(times))), strict=True):
-            at(t).plot(ax, **{"color": colour, "label": f"t = {t:.3g}", **style})
-        ax.legend(fontsize="small")
+        with given_or_new(ax) as ax:
+            for t, colour in zip(times, colormaps["viridis"](np.linspace(0, 0.85, len(times))), strict=True):
+                at(t).plot(ax, **{"color": colour, "label": f"t = {t:.3g}", **style})
+            ax.legend(fontsize="small")
         return ax
     if ax is not None:
         return at(times[-1]).plot(ax, **{"label": f"t = {times[-1]:.3g}", **style})
-    axes = plt.subplots(1, len(times), figsize=(3 * len(times) + 1, 3.2), layout="constrained", squeeze=False)[1][0]
     vectors = [at(t) for t in times]
     values = np.concatenate([_shown(x) for x in vectors])
-    for panel, t, x in zip(axes, times, vectors, strict=True):
-        x.plot(panel, **{"vmin": values.min(), "vmax": values.max(), "colorbar": panel is axes[-1], **style})
-        panel.set_title(f"t = {t:.3g}")
+    with shown_figure((3 * len(times) + 1, 3.2)) as figure:
+        axes = figure.subplots(1, len(times), squeeze=False)[0]
+        for panel, t, x in zip(axes, times, vectors, strict=True):
+            x.plot(panel, **{"vmin": values.min(), "vmax": values.max(), "colorbar": panel is axes[-1], **style})
+            panel.set_title(f"t = {t:.3g}")
     return axes[-1]
 
 

@@ -56,11 +56,11 @@ class Trajectory(Generic[V]):
         """
         if hasattr(self.states[0], "plot"):
             return draw_series(self, self.times, ax, times, style)
-        import matplotlib.pyplot as plt
+        from hilbertvi.discretizations.drawing.figures import given_or_new
 
-        ax = ax or plt.subplots(layout="constrained")[1]
-        ax.plot(self.times, [x.coefficients for x in self.states], **style)
-        ax.set(xlabel="t", ylabel="coefficient")
+        with given_or_new(ax) as ax:
+            ax.plot(self.times, [x.coefficients for x in self.states], **style)
+            ax.set(xlabel="t", ylabel="coefficient")
         return ax
 
     def write(self, path: PathLike, name: str = "u") -> None:

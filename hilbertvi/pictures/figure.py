@@ -38,22 +38,21 @@ def require_picture_path(path: PathLike) -> None:
 
 @contextlib.contextmanager
 def panels(heading: str, count: int, path: PathLike | None, width: float = 5) -> Iterator[tuple[Figure, list[Axes]]]:
-    """A figure with `count` axes to draw in. If given a path, it is saved and closed at the end."""
-    import matplotlib.pyplot as plt
+    """A figure with `count` axes to draw in. If given a path, it is saved there, and only a notebook shows it."""
+    from hilbertvi.discretizations.drawing.figures import hidden_figure, is_inline, shown_figure, turn_off_tex
 
     if path is not None:
         require_picture_path(path)
     rows, columns = (2, 2) if count == 4 else (1, count)
     size = width * columns, (3.7 if width < 8 else 4.8) * rows
-    with plt.rc_context({"text.usetex": False}):
-        figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+    with shown_figure(size) if path is None or is_inline() else hidden_figure(size) as figure:
         if heading:
             figure.suptitle(heading, parse_math=False)
-        yield figure, list(axes.flat)
-    if path is not None:
-        with replacing(path) as temporary:
-            figure.savefig(temporary, dpi=130)
-        plt.close(figure)
+        yield figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+        turn_off_tex(figure)
+        if path is not None:
+            with replacing(path) as temporary:
+                figure.savefig(temporary, dpi=130)
 
 
 def style(i: int, marker: bool = True) -> dict[str, Any]:
