@@ -12,6 +12,7 @@ dependencies:
   - meshio
   - matplotlib-base
   - tqdm
+  - loky
   - pytest
   - pip
   - pip:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import contextlib
 import functools
-from multiprocessing import get_context
 from typing import Any
 
 from hilbertvi.catalogue import MAIN_PROBLEMS
@@ -81,7 +80,7 @@ def _pool(
         return contextlib.nullcontext()
     workers = min(require_integer("--jobs", options.jobs, 1), runs)
     # A worker must have loaded a user's class before it can be sent one.
-    return IsolatedPool(workers, mp_context=get_context("spawn"), initializer=_load_methods, initargs=(methods,))
+    return IsolatedPool(workers, prepare=functools.partial(_load_methods, methods))
 
 
 def _load_methods(methods: list[str]) -> None:

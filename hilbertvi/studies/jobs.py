@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import numbers
 import pickle
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass, replace
-from typing import Any, Generic, cast
+from typing import Any, Generic
+
+import cloudpickle
 
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.driver import require_problem, solve_quietly
@@ -24,7 +28,7 @@ from hilbertvi.studies.distance import with_distance
 from hilbertvi.studies.geometry import InCoefficients
 from hilbertvi.studies.identity import identity
 from hilbertvi.studies.level import Level, failed_level, level_of
-from hilbertvi.studies.pool import replacement_for
+from hilbertvi.studies.pool import IsolatedPool
 
 
 @dataclass(frozen=True)
@@ -84,35 +88,39 @@ def finished(jobs: Sequence[Job], executor: Executor | None) -> Iterator[tuple[i
     _require_sendable(jobs, executor)
     # The largest first, so that none is left to run alone at the end. Unknown sizes are taken to grow.
     order = sorted(range(len(jobs)), key=lambda i: (jobs[i].cells or 0, i), reverse=True)
-    lost = yield from _on_executor(jobs, order, executor)
-    if lost:  # a standard pool fails all its tasks when one worker dies
-        with replacement_for(cast(ProcessPoolExecutor, executor), len(lost)) as pool:
+    lost, workers = yield from _on_executor(jobs, order, executor)
+    if lost:
+        message = f"the pool broke, so {len(lost)} of the runs start again in new processes, without its initializer"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        with IsolatedPool(min(workers, len(lost))) as pool:
             yield from _on_executor(jobs, lost, pool)
 
 
 def _on_executor(
     jobs: Sequence[Job], order: list[int], executor: Executor
-) -> Generator[tuple[int, Level], None, list[int]]:
-    """Yields each job's number and level as it ends, and returns the jobs that a broken process pool has dropped."""
-    futures, lost, may_drop = {}, [], isinstance(executor, ProcessPoolExecutor)
+) -> Generator[tuple[int, Level], None, tuple[list[int], int]]:
+    """Yields each job's number and level as it ends. Returns the jobs that a broken pool has dropped, and its size."""
+    # Other process pools fail all their tasks when one worker dies.
+    futures, lost, may_drop = {}, [], not isinstance(executor, IsolatedPool)
     try:
         for i in order:
             try:
                 futures[executor.submit(jobs[i] if isinstance(executor, ThreadPoolExecutor) else _Remote(jobs[i]))] = i
             except RuntimeError as error:  # the pool has broken already, or is shut down
-                if may_drop and futures and isinstance(error, BrokenExecutor):
+                if may_drop and futures and isinstance(error, BrokenProcessPool):
                     lost.append(i)
                 else:
                     yield i, _reported(failed_level(jobs[i].cells, error))
+        workers = len(multiprocessing.active_children()) or 1  # no pool tells its size
         for future in as_completed(futures):
-            if may_drop and not future.cancelled() and isinstance(future.exception(), BrokenExecutor):
+            if may_drop and not future.cancelled() and isinstance(future.exception(), BrokenProcessPool):
                 lost.append(futures[future])
             else:
                 yield futures[future], _outcome(jobs[futures[future]], future.result)
     finally:
         for future in futures:
             future.cancel()
-    return [i for i in order if i in lost]
+    return [i for i in order if i in lost], workers
 
 
 @dataclass(frozen=True)
@@ -145,11 +153,8 @@ def _require_sendable(jobs: Sequence[Job], executor: Executor) -> None:
         )
     if isinstance(executor, ThreadPoolExecutor):
         return
-    dumps = pickle.dumps
-    if type(executor).__module__.startswith(("distributed", "loky", "joblib")):  # these send functions by value
-        import cloudpickle
-
-        dumps = cloudpickle.dumps
+    by_value = type(executor).__module__.startswith(("distributed", "loky", "joblib", "hilbertvi"))
+    dumps = cloudpickle.dumps if by_value else pickle.dumps
     parts = {id(part): (name, part) for job in jobs for name, part in vars(job).items() if not isinstance(part, Mesh)}
     for name, part in parts.values():
         name = "track or stop" if name == "stopping" else name

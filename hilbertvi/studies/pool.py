@@ -1,103 +1,70 @@
-"""A pool of processes in which one that dies takes only its own task with it.
-
-Pebble's pool does not do here: a worker that dies before it has accepted a task, as when it cannot unpickle it, fails
-the tasks that are waiting too.
-"""
+"""A pool of processes in which one that dies takes only its own task with it."""
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import os
+import pickle
 import signal
-import threading
-from collections import deque
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
+from concurrent import futures
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
+import cloudpickle
+import loky
+
 T = TypeVar("T")
-Task = tuple[Future[Any], Callable[[], object]]  # a call, with the future that gets its outcome
 
 
 class IsolatedPool(Executor):
-    """An executor that outlives a lost worker.
+    """An executor that outlives a lost worker. Leaving a `with` block ends the workers that are still busy.
 
-    Each lane is a thread with one worker process, made with these `options` of a ProcessPoolExecutor.
-    Workers do not see Ctrl-C; leaving a `with` block ends those that are still busy. The first lane takes
-    the tasks from the last to the first, so that if the largest come first, the small ones still finish early.
+    A loky executor fails all its tasks when a worker dies, so each worker is an executor of its own, which a thread
+    gives one task at a time. `prepare` is called in the worker before it unpickles a task.
     """
 
-    def __init__(self, workers: int, **options: Any) -> None:
-        self._options, self._closed = options, False
-        self._tasks: deque[Task] = deque()
-        self._busy: set[int] = set()  # process ids
-        self._changed = threading.Condition()
-        self._lanes = [threading.Thread(target=self._serve, args=(i == 0,), daemon=True) for i in range(workers)]
-        for lane in self._lanes:
-            lane.start()
+    def __init__(self, workers: int, prepare: Callable[[], object] = lambda: None) -> None:
+        self._prepare, self._threads = prepare, ThreadPoolExecutor(workers)
+        self._closed: Future[None] = Future()
+        self._idle: SimpleQueue[loky.ProcessPoolExecutor] = SimpleQueue()
+        for _ in range(workers):
+            self._idle.put(_new_worker())
 
     def submit(self, task: Callable[..., T], /, *arguments: object, **keywords: object) -> Future[T]:
-        future: Future[T] = Future()
-        with self._changed:
-            self._tasks.append((future, functools.partial(task, *arguments, **keywords)))
-            self._changed.notify_all()
-        return future
+        return self._threads.submit(self._run, functools.partial(task, *arguments, **keywords))
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        with self._changed:
-            self._closed = True
-            for future, _ in self._tasks:
-                future.cancel()
-            for process in self._busy:
-                with contextlib.suppress(ProcessLookupError):
-                    os.kill(process, signal.SIGTERM)
-            self._changed.notify_all()
-        for lane in self._lanes if wait else ():
-            lane.join()
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        if not self._closed.done():
+            self._closed.set_result(None)
+        self._threads.shutdown()
+        while not self._idle.empty():
+            self._idle.get().shutdown(wait)
 
-    def _serve(self, from_the_end: bool) -> None:
-        while not self._closed:
-            with ProcessPoolExecutor(1, **self._options) as worker:
-                if hasattr(signal, "pthread_sigmask"):  # the process inherits it from this thread
-                    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-                self._use_until_broken(worker, from_the_end)
-
-    def _use_until_broken(self, worker: ProcessPoolExecutor, from_the_end: bool) -> None:
+    def _run(self, task: Callable[[], T]) -> T:
+        worker = self._idle.get()
         try:
-            process = worker.submit(os.getpid).result()
-        except (BrokenExecutor, OSError) as error:  # each failure to start costs one task, so that the queue ends
-            if (taken := self._next(from_the_end, None)) is not None:
-                taken[0].set_exception(error)
-            return
-        while (taken := self._next(from_the_end, process)) is not None:
-            future, task = taken
-            try:
-                outcome = worker.submit(task)
-                failure = outcome.exception()
-            except BrokenExecutor as error:
-                failure = error
-            with self._changed:
-                self._busy.discard(process)
-            if failure is None:
-                future.set_result(outcome.result())
-                continue
-            future.set_exception(failure)
-            if isinstance(failure, BrokenExecutor):
-                return
-
-    def _next(self, from_the_end: bool, process: int | None) -> Task | None:
-        with self._changed:
-            while self._changed.wait_for(lambda: self._closed or self._tasks) and not self._closed:
-                future, task = self._tasks.pop() if from_the_end else self._tasks.popleft()
-                if future.set_running_or_notify_cancel():
-                    self._busy.update([] if process is None else [process])
-                    return future, task
-        return None
+            outcome = worker.submit(_call, self._prepare, cloudpickle.dumps(task))
+            futures.wait([outcome, self._closed], return_when=futures.FIRST_COMPLETED)
+            if not outcome.done():
+                worker.shutdown(kill_workers=True)
+            return outcome.result()
+        except BrokenProcessPool as error:
+            worker.shutdown()
+            worker = _new_worker()
+            # loky's message runs over several lines, and this one goes into a table.
+            raise BrokenProcessPool("the worker was lost, as by a crash or a lack of memory") from error
+        finally:
+            self._idle.put(worker)
 
 
-def replacement_for(broken: ProcessPoolExecutor, workers: int) -> IsolatedPool:
-    """A pool with workers like those of a broken one. The standard library has no public way to ask for them."""
-    settings = {"mp_context": "_mp_context", "initializer": "_initializer", "initargs": "_initargs"}
-    options = {name: getattr(broken, attribute) for name, attribute in settings.items() if hasattr(broken, attribute)}
-    return IsolatedPool(min(workers, getattr(broken, "_max_workers", 1)), **options)
+def _new_worker() -> loky.ProcessPoolExecutor:
+    """Its process starts with its first task, and leaves Ctrl-C to this one."""
+    return loky.ProcessPoolExecutor(1, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN))
+
+
+def _call(prepare: Callable[[], object], pickled_task: bytes) -> Any:
+    prepare()
+    return pickle.loads(pickled_task)()

@@ -3,6 +3,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
+import loky
 import pytest
 from workers import failing_on_eight_cells, fatal_on_eight_cells, nearest
 
@@ -28,10 +29,18 @@ def test_a_process_pool_gives_the_same_table_and_keeps_what_it_can():
         assert [level.status for level in study.levels] == ["converged", "failed", "converged", "converged"]
         assert "Failed on 8 cells: ZeroDivisionError" in str(study)
         assert study.plot().axes
-        with pytest.warns(hv.ConvergenceWarning, match="BrokenProcessPool"):
+        with pytest.warns(hv.ConvergenceWarning) as caught:
             study = hv.refinement_study(fatal_on_eight_cells, MESHES, exact=lambda t: t, executor=pool)
+        restart, loss = (str(warning.message) for warning in caught)
+        assert "2 of the runs start again" in restart and "on 8 cells: BrokenProcessPool" in loss
         assert [level.converged for level in study.levels] == [True, False, True, True]
         assert study.levels[3].rate == pytest.approx(1)
+
+
+def test_loky_takes_lambdas_and_loses_only_the_level_that_ended_its_worker():
+    with loky.ProcessPoolExecutor(1) as pool, pytest.warns(hv.ConvergenceWarning):
+        study = hv.refinement_study(lambda mesh: fatal_on_eight_cells(mesh), MESHES[:2], executor=pool)
+    assert [level.status for level in study.levels] == ["converged", "failed"]
 
 
 @pytest.mark.filterwarnings("ignore")
