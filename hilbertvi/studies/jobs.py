@@ -88,6 +88,9 @@ def finished(jobs: Sequence[Job], executor: Executor | None) -> Iterator[tuple[i
     _require_sendable(jobs, executor)
     # The largest first, so that none is left to run alone at the end. Unknown sizes are taken to grow.
     order = sorted(range(len(jobs)), key=lambda i: (jobs[i].cells or 0, i), reverse=True)
+    if isinstance(executor, IsolatedPool):  # one worker starts with the smallest, so that Ctrl-C leaves some results
+        others = executor.workers - 1
+        order = order[:others] + order[others:][::-1]
     lost, workers = yield from _on_executor(jobs, order, executor)
     if lost:
         message = f"the pool broke, so {len(lost)} of the runs start again in new processes, without its initializer"

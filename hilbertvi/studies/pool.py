@@ -26,7 +26,7 @@ class IsolatedPool(Executor):
     """
 
     def __init__(self, workers: int, prepare: Callable[[], object] = lambda: None) -> None:
-        self._prepare, self._threads = prepare, ThreadPoolExecutor(workers)
+        self.workers, self._prepare, self._threads = workers, prepare, ThreadPoolExecutor(workers)
         self._closed: Future[None] = Future()
         self._idle: SimpleQueue[loky.ProcessPoolExecutor] = SimpleQueue()
         for _ in range(workers):
