@@ -24,12 +24,21 @@ test-mpi: .venv-mpi/.installed
 	$(CONDA) env create --yes --quiet --prefix "$(CURDIR)/.venv-mpi" --file environment.yml
 	touch $@
 
-# With every dependency at the least version that pyproject.toml allows.
-test-oldest:
-	$(PYTHON) -m venv .venv-oldest
-	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-oldest/oldest.txt
-	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/oldest.txt --editable ".[test]"
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/python -m pytest -q -n auto --dist worksteal
+# The tests that lean most on other libraries, with each of those at the least version that pyproject.toml allows.
+OLDEST_TESTS ?= tests/spaces tests/discretizations \
+	$(patsubst %, --ignore=tests/discretizations/test_%.py, singular_kernels h1 quadrature bisection) \
+	tests/test_notebooks.py::test_each_way_to_draw_shows_its_figure_once \
+	$(addprefix tests/hilbertvi/, adapters storage pictures/test_state.py studies/test_pool.py studies/test_executors.py \
+		solvers/test_linear_constraints.py solvers/test_interior_point.py solvers/test_unstructured_meshes.py)
+
+test-oldest: .venv-oldest/.installed
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/python -m pytest -q -n auto --dist worksteal $(OLDEST_TESTS)
+
+.venv-oldest/.installed: pyproject.toml .ci/oldest.py
+	$(PYTHON) -m venv --clear .venv-oldest
+	$(PYTHON) .ci/oldest.py > .venv-oldest/oldest.txt
+	.venv-oldest/bin/python -m pip install --quiet --only-binary :all: --constraint .venv-oldest/oldest.txt --editable ".[test]"
+	touch $@
 
 docs: $(READY)
 	$(BIN)/python -m pip install --quiet --editable ".[docs]"
