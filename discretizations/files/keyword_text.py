@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import itertools
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from hilbertvi.discretizations.files.parsing import numbers_in, text_of
 from hilbertvi.discretizations.files.stored import Block, DamagedError, UnusableError
@@ -16,7 +18,7 @@ from hilbertvi.spaces.validation import Array
 
 # Marks the bytes that no number has. To find the next mark is much quicker than any regular expression.
 MARKS = bytes(byte not in b"0123456789+-.eE \t\n" for byte in range(256))
-MAX_WINDOW = 2**16  # bytes that are marked at once, and so stay in the cache
+MAX_WINDOW = 2**18  # bytes that are handled at once, and so stay in the cache
 WORD = re.compile(rb"[^\s#]+")
 COMMENT = re.compile(rb"#.*")
 NOT_FINITE = re.compile(rb"[-+]?(nan|inf)", re.IGNORECASE)
@@ -70,6 +72,15 @@ def is_skin(points: Array, blocks: list[Block]) -> bool:
     used = np.concatenate([block.corners.ravel() for block in blocks if block.dim == dim])
     spans = np.array([np.ptp(axis[used]) for axis in points.T])
     return bool((spans > 1e-12 * spans.max()).sum() > dim)
+
+
+def _in_pieces(text: bytes) -> Iterator[bytes]:
+    """Whole lines, each with its end."""
+    start = 0
+    while (end := text.find(b"\n", start + MAX_WINDOW) + 1) > 0:
+        yield text[start:end]
+        start = end
+    yield text[start:] + b"\n"
 
 
 class KeywordText:
@@ -150,20 +161,26 @@ class KeywordText:
     def tables_by_width(self, count: int, integers: bool) -> list[tuple[Table, Array]]:
         """A row on each line. Those of one width make a table, which comes with their positions among all rows."""
         start, body = self._position, self._body()
-        values = self._numbers((body + b"\n").replace(b"\n", b" %d " % END_OF_LINE), start, integers)
-        ends = np.flatnonzero(values == END_OF_LINE)
-        widths = np.diff(ends, prepend=-1) - 1
+        parts: dict[int, list[Array]] = defaultdict(list)
+        line_widths = []
+        for piece in _in_pieces(body):
+            values = self._numbers(piece.replace(b"\n", b" %d " % END_OF_LINE), start, integers)
+            ends = np.flatnonzero(values == END_OF_LINE)
+            line_widths.append(widths := np.diff(ends, prepend=-1) - 1)
+            for width in np.unique(widths[widths > 0]).tolist():
+                parts[width].append(sliding_window_view(values, width)[ends[widths == width] - width])
+        widths = np.concatenate(line_widths)
         lines = np.flatnonzero(widths)
         if len(lines) != count:
             raise self._miscounted(f"{count:,} rows", f"{len(lines):,}")
 
         def of_width(width: int) -> tuple[Table, Array]:
             positions = np.flatnonzero(widths[lines] == width)
-            own = lines[positions]
-            rows = np.lib.stride_tricks.sliding_window_view(values, width)[ends[own] - width]
-            return Table(rows, lambda row: self._line_at(start, int(own[row]))), positions
+            return Table(
+                np.vstack(parts[width]), lambda row: self._line_at(start, int(lines[positions[row]]))
+            ), positions
 
-        return [of_width(int(width)) for width in np.flatnonzero(np.bincount(widths[lines]))]
+        return [of_width(width) for width in sorted(parts)]
 
     def _after_gap(self) -> int:
         gap = GAP.match(self._text, self._position)

@@ -188,3 +188,11 @@ def test_every_truncation_is_refused(tmp_path):
             (tmp_path / name).write_bytes(raw[:length])
             with pytest.raises(ValueError, match=message):
                 hv.read_mesh(tmp_path / name)
+
+
+def test_the_line_is_right_far_into_a_long_section(tmp_path):
+    rows = [[1, 4, 1, 2, 3, 4], [1, 5, 1, 2, 3, 4, 4]] * 30_000 + [[1, 4, 1, 2, 3, 5]]
+    lines = ["mesh3d", *section("volumeelements", rows), *section("points", np.eye(4, 3)), "endmesh"]
+    (path := tmp_path / "a.vol").write_text("\n".join(lines))
+    with pytest.raises(ValueError, match="line 60004: a cell has the point 5"):
+        hv.read_mesh(path)
