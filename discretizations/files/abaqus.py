@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import re
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,12 +14,16 @@ import numpy as np
 from hilbertvi.discretizations.files.abaqus_cards import Card, cards_of
 from hilbertvi.discretizations.files.abaqus_model import NOTHING, Model, Scope
 from hilbertvi.discretizations.files.abaqus_sides import MOST_SIDES, Sides
-from hilbertvi.discretizations.files.stored import Block, StoredMesh
+from hilbertvi.discretizations.files.stored import EVERY_CELL, Block, StoredMesh
 from hilbertvi.spaces.validation import Array, present
 
 OWN_SET = {"NODE": "NSET", "ELEMENT": "ELSET"}
 KINDS = {"NSET": "node set", "ELSET": "element set", "SURFACE": "surface"}
-COMBINATIONS = {"UNION": np.union1d, "INTERSECTION": np.intersect1d, "DIFFERENCE": np.setdiff1d}
+COMBINATIONS: dict[str, Callable[[Array, Array], Array]] = {
+    "UNION": np.union1d,
+    "INTERSECTION": np.intersect1d,
+    "DIFFERENCE": np.setdiff1d,
+}
 FACE = re.compile(r"[SE]([1-6])", re.IGNORECASE)
 NOT_A_LABEL = re.compile(r"[^\d\s,]")
 
@@ -210,7 +215,7 @@ class _Names:
         ]
 
     def _facets(self, name: str, sides: Array) -> Block:
-        return Block("quad" if self._dim == 3 else "line", self._sides.corners(sides), groups={name: slice(None)})
+        return Block(("vertex", "line", "quad")[self._dim - 1], self._sides.corners(sides), groups={name: EVERY_CELL})
 
     def _doubts(self, left_out: list[str]) -> list[str]:
         doubts = []

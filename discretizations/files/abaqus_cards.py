@@ -15,6 +15,7 @@ from hilbertvi.discretizations.files.stored import DamagedError, UnusableError
 from hilbertvi.spaces.validation import Array
 
 MAX_INCLUDES = 10_000  # in all, since files that include one another twice over could name billions
+MAX_DEPTH = 100  # of includes, where Abaqus allows five
 FIELD = re.compile(r'(?:"[^"\n]*"|[^,\n])+')
 MORE_PARAMETERS = re.compile(r"[ \t]*(?:[A-Za-z][^,=\n]*=|(?:generate|internal|unsorted)[ \t]*(?:,|$))", re.I | re.M)
 EMPTY_FIELD = re.compile(r",[ \t]*(?=,[ \t,]*[-+.\d])")
@@ -50,10 +51,11 @@ class Card:
     data: list[Text] = field(default_factory=list)
 
     def fault(self, cause: str, data_line: int | None = None) -> UnusableError:
-        for part in self.data if data_line is not None else ():
-            if data_line is not None and data_line < (count := part.text.count("\n")):
-                return UnusableError(f"{part.place(data_line)}: {cause}")
-            data_line = (data_line or 0) - count
+        if data_line is not None:
+            for part in self.data:
+                if data_line < (count := part.text.count("\n")):
+                    return UnusableError(f"{part.place(data_line)}: {cause}")
+                data_line -= count
         return UnusableError(f"{self.heading.place()}: {cause}")
 
     def required(self, parameter: str) -> str:
@@ -133,8 +135,8 @@ class _Deck:
         if file.resolve() in chain:
             raise card.fault(f"{name!r} includes itself. Remove that line.")
         self._includes += 1
-        if self._includes > MAX_INCLUDES or len(chain) > MAX_INCLUDES**0.5:
-            raise card.fault(f"at most {MAX_INCLUDES:,} files may be included, 100 deep. Write a flat input file.")
+        if self._includes > MAX_INCLUDES or len(chain) > MAX_DEPTH:
+            raise card.fault(f"at most {MAX_INCLUDES:,} files may be included, {MAX_DEPTH} deep. Write a flat file.")
         return file
 
 

@@ -70,13 +70,8 @@ def _cartesian(card: Card, coordinates: Array) -> Array:
 
 def elements_of(card: Card) -> Elements:
     name = card.required("TYPE").upper()
-    if NO_DOMAIN.match(name):  # their nodes may be those of an instance, by name
-        lines, labels = (
-            zip(*((i, fields[0]) for i, fields in card.fields()), strict=True) if card.text.strip() else ((), ())
-        )
-        if not all(map(str.isdecimal, labels)):
-            raise card.fault("each element needs a whole number for its label.")
-        return Elements(None, False, Labelled(card, np.array(labels, np.int64), np.zeros((0, 0)), np.array(lines)))
+    if NO_DOMAIN.match(name):
+        return Elements(None, False, _labels_alone(card))
     (shape, count), rows = _kind(card, name), card.rows(integers=True)
     if BEAM.match(name) and (rows.lengths > count).all():  # a further node may orient a beam
         table, lines = _padded(rows, 1 + count), rows.lines
@@ -84,6 +79,14 @@ def elements_of(card: Card) -> Elements:
         table, lines = _records(card, rows, 1 + count, name)
     corners = table[:, [1, -1]] if shape == "line" else table[:, 1 : 1 + CORNERS[shape]]
     return Elements(shape, count > CORNERS[shape], Labelled(card, table[:, 0], corners, lines))
+
+
+def _labels_alone(card: Card) -> Labelled:
+    """The nodes of a spring may be those of instances, by name."""
+    labels = {line: fields[0] for line, fields in card.fields()}
+    if wrong := [line for line, label in labels.items() if not label.isdecimal()]:
+        raise card.fault("an element needs a whole number for its label.", wrong[0])
+    return Labelled(card, np.array(list(labels.values()), np.int64), np.zeros((0, 0)), np.array(list(labels)))
 
 
 def _kind(card: Card, name: str) -> tuple[str, int]:

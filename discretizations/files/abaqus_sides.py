@@ -8,13 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.discretizations.files.splitting import SIDES as SOLID_SIDES
+from hilbertvi.discretizations.files.splitting import Side
 from hilbertvi.discretizations.files.stored import Block
 from hilbertvi.discretizations.meshes.topology import find_rows, number_rows
 from hilbertvi.spaces.validation import Array, present
 
 # In the order of the labels S1, S2 and so on.
-SIDES = {
-    "line": [],
+SIDES: dict[str, list[Side]] = {
+    "line": [(0,), (1,)],
     "triangle": [(0, 1), (1, 2), (2, 0)],
     "quad": [(0, 1), (1, 2), (2, 3), (3, 0)],
     "tetra": [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],
@@ -30,7 +31,7 @@ class Sides:
     """
 
     def __init__(self, cells: list[Block], elements: int, points: int) -> None:
-        self._cells, self._points, self.width = cells, points, 4 if cells[0].dim == 3 else 2
+        self._cells, self._points, self.width = cells, points, 2 ** (cells[0].dim - 1)
         self.counts = np.zeros(elements, np.int8)  # of the sides of each element, which is zero unless it is a cell
         self._block, self._row = np.zeros(elements, np.int8), np.zeros(elements, np.int64)
         for i, block in enumerate(cells):

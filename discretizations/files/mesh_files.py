@@ -74,7 +74,9 @@ def _stored(file: Path, reader: Callable[[Path], StoredMesh]) -> StoredMesh:
     try:
         with np.errstate(all="ignore"):
             return reader(file)
-    except (MemoryError, TooLargeError):
+    except TooLargeError as error:
+        raise ValueError(f"{file} claims more data than fits in memory: {error}") from None
+    except MemoryError:
         raise ValueError(f"{file} claims more data than fits in memory") from None
     except (ValueError, LookupError, ArithmeticError, TypeError) as error:
         if isinstance(error, UnusableError):

@@ -39,14 +39,6 @@ NUMBER_AND_NAME = re.compile(r"(\d+)(?:\s+(.*))?")
 EDGE_DESCRIPTOR = re.compile(r"(?:[-+.\de]+\s+){5}-?\d+(?:\s+-?\d+\s+-?\d+)?(?:\s+(.*))?")
 
 
-class _Ends(Block):
-    """Single points, which are the facets of a mesh of intervals."""
-
-    @property
-    def dim(self) -> int:
-        return 0
-
-
 class _Elements(NamedTuple):
     """Elements with equally many nodes, which are listed from the column `first` on."""
 
@@ -196,11 +188,8 @@ class _Reader:
     def _block(self, elements: _Elements, point_count: int) -> Block:
         shape, table, first, nodes, tags, positions = elements
         listed = table.point_indices(slice(first, first + nodes), point_count)
-        if shape == "vertex":
-            block: Block = _Ends(shape, listed)
-        else:
-            corners = listed[:, COLLAPSED_BRICK] if nodes == 7 else listed[:, : CORNERS[shape]]
-            block = Block(shape, corners, nodes > CORNERS[shape] or "curvedelements" in self._seen, positions)
+        corners = listed[:, COLLAPSED_BRICK] if nodes == 7 else listed[:, : CORNERS[shape]]
+        block = Block(shape, corners, nodes > CORNERS[shape] or "curvedelements" in self._seen, positions)
         if block.dim == self._dim == 2 and self._materials_follow_faces():
             keys, key_of_row = np.unique(table.integers(slice(4)), axis=0, return_inverse=True)
             tags = np.array([self._faces.get(tuple(key), key[1]) for key in keys.tolist()])[key_of_row.ravel()]

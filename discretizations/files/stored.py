@@ -12,8 +12,8 @@ from hilbertvi.discretizations.meshes.topology import CellIndex
 from hilbertvi.spaces.validation import Array, present
 
 # A solid lists the corners round its base, and then its apex, or the corners above them in the same order.
-DIMENSIONS = {"line": 1, "triangle": 2, "quad": 2, "tetra": 3, "pyramid": 3, "prism": 3, "hexahedron": 3}
-CORNERS = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "prism": 6, "hexahedron": 8}
+DIMENSIONS = {"vertex": 0, "line": 1, "triangle": 2, "quad": 2, "tetra": 3, "pyramid": 3, "prism": 3, "hexahedron": 3}
+CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "prism": 6, "hexahedron": 8}
 EVERY_CELL = slice(None)
 
 REGION_FIELD = "region"

@@ -38,14 +38,16 @@ class Hull:
         return self._points[facets[is_shared.argmax()]].mean(axis=0) if is_shared.any() else None
 
     def covered(self) -> Array | None:
-        """The centre of an outer facet that has another cell just beyond it, if there is one."""
+        """The centre of an outer facet that has another cell just beyond it or just within, if there is one."""
         sizes = np.linalg.norm(self._normals, axis=1)
         steps = EDGE_FRACTION * np.minimum(self._depths / sizes, sizes ** (1 / (self._dim - 1)))
-        clear = np.flatnonzero(steps > 1e3 * EPS * np.abs(self._centres).max(axis=1))  # of the coordinates' rounding
-        probes = self._centres[clear] + (steps / sizes)[clear, None] * self._normals[clear]
-        suspects = np.flatnonzero(self._winding_numbers(probes))
+        is_clear = steps > 1e3 * EPS * np.abs(self._centres).max(axis=1)  # of the rounding in the coordinates
+        centres, moves = self._centres[is_clear], ((steps / sizes)[:, None] * self._normals)[is_clear]
+        probes, expected = np.vstack([centres + moves, centres - moves]), np.repeat([0, 1], len(centres))
+        suspects = np.flatnonzero(self._winding_numbers(probes) > expected)
         # A ray that grazes an edge may be miscounted, so the cells have the last word.
-        return next((self._centres[clear[i]] for i in suspects[:20] if self._holds(probes[i])), None)
+        found = (i for i in suspects[:20] if self._cells_at(probes[i]) > expected[i])
+        return next((centres[i % len(centres)] for i in found), None)
 
     def _winding_numbers(self, probes: Array) -> Array:
         """How many cells hold each point: how often a ray from it leaves the hull, less how often it enters."""
@@ -64,13 +66,13 @@ class Hull:
                 counts += np.bincount(hit[is_crossed], signs[facets[is_crossed]], len(probes))
         return counts
 
-    def _holds(self, point: Array) -> bool:
+    def _cells_at(self, point: Array) -> int:
         sides = (self._points > point).T
         near = np.logical_and.reduce([(ahead := side[self._cells]).any(axis=1) & ~ahead.all(axis=1) for side in sides])
         corners = self._points[self._cells[near]]
         inverses = inverse_jacobians(corners[:, 1:] - corners[:, :1])
         weights = barycentric(np.einsum("ci,cij->cj", point - corners[:, 0], inverses))
-        return bool((weights > -1e-9).all(axis=1).any())
+        return int((weights > -1e-9).all(axis=1).sum())
 
 
 def within_balls(points: Array, centres: Array, radii: Array) -> Iterator[tuple[Array, Array]]:

@@ -64,6 +64,7 @@ def _add_common(add: AddArgument, several: bool) -> None:
     add("--grading", type=float, default=1.0, metavar="G", help="nodes at (i/N)^G (default 1)")
     add("--bounds", action=_Once, type=float, nargs=2, metavar=("A", "B"), help="the ends of the domain on each axis")
     add("--mesh", action=_Once, metavar="FILE", help="a mesh file, in place of the problem's own meshes")
+    add("--merge", action=argparse.BooleanOptionalAction, help="join its seams, as merge=True does, or keep them")
     add("--refinements", type=int, metavar="N", help="how often to refine that mesh (default 2 for a sequence)")
     add("--space", choices=SPACES, help="finite elements, or values at Gauss points")
     add("--start", action=_Once, metavar="X", help="a number, coefficients with commas, or FILE.py:FUNCTION")

@@ -70,7 +70,7 @@ def meshes_for(entry: Entry, options: argparse.Namespace) -> Sequence[Mesh | int
     if options.mesh is not None:
         if options.cells or options.bounds or options.grading != 1:
             raise ValueError("--mesh gives the mesh; drop --cells, --bounds and --grading, and use --refinements")
-        meshes, usual_times = [read_mesh(options.mesh)], 0 if single else FILE_REFINEMENTS
+        meshes, usual_times = [read_mesh(options.mesh, options.merge)], 0 if single else FILE_REFINEMENTS
         times = usual_times if options.refinements is None else options.refinements
         for _ in range(require_integer("--refinements", times, 0)):
             meshes.append(meshes[-1].refined())

@@ -63,10 +63,7 @@ def test_reversed_curves_regions_and_pieces():
     assert perimeter(hv.read_mesh(FOLDER / "two_pieces.vtu", merge=False)) == pytest.approx(6)
 
 
-@pytest.mark.parametrize(
-    ("name", "words"),
-    [("unfragmented-4.1a.msh", "merge=True"), ("saveall-2.2a.msh", "were lost"), ("order3inc-4.1a.msh", "corners")],
-)
+@pytest.mark.parametrize(("name", "words"), [("saveall-2.2a.msh", "were lost"), ("order3inc-4.1a.msh", "corners")])
 def test_warnings(name, words):
     with pytest.warns(UserWarning, match=words):
         hv.read_mesh(FOLDER / name)
@@ -78,7 +75,12 @@ def test_a_seam_is_joined_or_kept():
 
 
 @pytest.mark.parametrize(
-    ("name", "words"), [("onlyoneface-4.1a.msh", "Physical Volume"), ("halfsaved-4.1a.msh", "surface 2")]
+    ("name", "words"),
+    [
+        ("unfragmented-4.1a.msh", "merge=True"),
+        ("onlyoneface-4.1a.msh", "Physical Volume"),
+        ("halfsaved-4.1a.msh", "surface 2"),
+    ],
 )
 def test_refusals(name, words):
     with pytest.raises(ValueError, match=words):

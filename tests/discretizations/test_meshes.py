@@ -16,7 +16,7 @@ def poisson(V, load, C=None, **coefficients):
 def test_doubled_points_and_cells(unit):
     points = unit * np.vstack([SQUARE.points, SQUARE.points + np.array([1 + 1e-14, 0])])
     cells = np.vstack([SQUARE.cells, SQUARE.cells + len(SQUARE.points)])
-    with pytest.warns(UserWarning, match="17 points coincide"):
+    with pytest.raises(ValueError, match="merge=True"):
         hv.Mesh(points, cells)
     V = hv.H1(hv.Mesh(points, cells, merge=True), 2, dirichlet=True, mass=0)
     assert V.load(1)([unit, unit / 2]) == pytest.approx(0.1139 * unit**2, rel=1e-3)

@@ -21,7 +21,7 @@ def read(folder, text, **options):
 def sizes(mesh):
     """The measure, then those of the regions and of the boundaries."""
     H = hv.L2(mesh)
-    regions = {name: round(H.integrate({name: 1}, on=name), 9) for name in mesh.regions if name not in mesh.boundaries}
+    regions = {name: round(H.integrate(1, on=name), 9) for name in mesh.regions if name not in mesh.boundaries}
     boundaries = {name: round(hv.L2(mesh.boundary(name)).integrate(1), 9) for name in mesh.boundaries}
     return round(H.integrate(1), 9), regions, boundaries
 
@@ -155,6 +155,11 @@ def test_a_name_of_both_a_part_and_the_assembly_gives_two_sets(tmp_path):
 )
 def test_what_a_set_stands_for(tmp_path, more, regions, boundaries):
     assert sizes(read(tmp_path, PLATE + more)) == (4, regions, boundaries)
+
+
+def test_a_bar_with_a_named_end(tmp_path):
+    mesh = read(tmp_path, "*NODE\n1, 0\n2, 1\n3, 3\n*ELEMENT, TYPE=DC1D2\n1, 1, 2\n2, 2, 3\n*NSET, NSET=Hot\n3")
+    assert mesh.points[mesh.boundaries["Hot"]].ravel().tolist() == [3]
 
 
 def test_local_and_cylindrical_coordinates(tmp_path):

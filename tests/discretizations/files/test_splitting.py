@@ -32,7 +32,7 @@ def test_a_distorted_box_of_mixed_solids(tmp_path, seed):
     points += is_free * rng.uniform(-0.3, 0.3, points.shape)
     points, elements, has_prisms = list(points), [], rng.random((3, 3)) < 0.4
     for i, j, k in itertools.product(range(3), repeat=3):
-        nodes, tags = [grid.index(tuple(step + (i, j, k))) for step in CUBE], [1 + (k > 0), 1]
+        nodes, tags = [grid.index(tuple(np.add(step, (i, j, k)))) for step in CUBE], [1 + (k > 0), 1]
         if has_prisms[i, j]:
             elements += [(6, tags, [nodes[n] for n in half]) for half in ((0, 1, 2, 4, 5, 6), (0, 2, 3, 4, 6, 7))]
         elif rng.random() < 0.3:
