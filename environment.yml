@@ -9,7 +9,6 @@ dependencies:
   - mpi4py
   - scipy>=1.16
   - pyamg
-  - meshio
   - matplotlib-base
   - tqdm
   - loky
