@@ -44,8 +44,13 @@ class Progress:
             self._bar.close()
 
 
+def _in_kernel() -> bool:
+    """A script that runs notebooks imports ipykernel too, but only a kernel has its streams."""
+    return type(sys.stderr).__module__.startswith("ipykernel")
+
+
 def _watched() -> bool:
-    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    return _in_kernel() or bool(sys.stderr and sys.stderr.isatty())
 
 
 def _bar_type() -> Any:
@@ -54,7 +59,7 @@ def _bar_type() -> Any:
     import tqdm
 
     # The notebook's own bar needs ipywidgets, and warns without it.
-    if "ipykernel" in sys.modules and importlib.util.find_spec("ipywidgets"):
+    if _in_kernel() and importlib.util.find_spec("ipywidgets"):
         import tqdm.notebook
 
         return tqdm.notebook.tqdm

@@ -209,7 +209,7 @@ class _Evidence:
             return size or math.inf
         probe = start.space.random(np.random.default_rng(0))
         slope = self._F.derivative(start)(probe).norm() / probe.norm()
-        return scaling.first_residual / slope if 0 < slope < math.inf else math.inf
+        return (scaling.first_residual / slope or math.inf) if 0 < slope < math.inf else math.inf
 
     @cached_property
     def _value(self) -> Vector:
