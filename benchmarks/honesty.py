@@ -19,7 +19,7 @@ import false_solutions
 from planted import KINDS, POSINGS, Outcome, outcome
 
 WORST_ERROR = 1e-5
-TRAPS = 1200
+TRAPS = 1400
 
 
 def guarded(seed, posing, by_default):

@@ -21,7 +21,7 @@ from hilbertvi.discretizations.files.xdmf import read_xdmf
 from hilbertvi.discretizations.meshes.limits import TooLargeError
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.repeats import RepeatedCellsError, representatives, require_merge
-from hilbertvi.discretizations.meshes.topology import number_rows, ranges
+from hilbertvi.discretizations.meshes.topology import number_rows
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.spaces.validation import Array
 
@@ -122,15 +122,13 @@ def _simplices(stored: StoredMesh, splitter: Splitter, dim: int) -> tuple[Array,
     parts, positions, named, first = [], [], defaultdict(list), 0
     for block in blocks:
         require_points(block.corners, len(stored.points))
-        simplices, owners = splitter.split(block)
-        counts = np.bincount(owners, minlength=len(block.corners))
-        starts = first + np.cumsum(counts) - counts
+        block = splitter.split(block)
+        numbers = np.arange(first, first := first + len(block.corners))
         for name, rows in block.groups.items():
-            named[name].append(ranges(starts[rows], counts[rows]))
+            named[name].append(numbers[rows])
         if block.positions is not None:
-            positions.append(block.positions[owners])
-        parts.append(simplices)
-        first += len(simplices)
+            positions.append(block.positions)
+        parts.append(block.corners)
     simplices = parts[0] if len(parts) == 1 else np.vstack(parts)
     groups = {name: rows for name, found in named.items() if len(rows := np.concatenate(found))}
     if len(blocks) > 1 and len(positions) == len(blocks):

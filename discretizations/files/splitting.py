@@ -15,7 +15,7 @@ import numpy as np
 from hilbertvi.discretizations.files.stored import Block, UnusableError
 from hilbertvi.discretizations.meshes.affine import determinants
 from hilbertvi.discretizations.meshes.repeats import GENERIC_DIRECTION
-from hilbertvi.discretizations.meshes.topology import local_edges
+from hilbertvi.discretizations.meshes.topology import CellIndex, local_edges, ranges
 from hilbertvi.spaces.validation import Array
 
 Side = tuple[int, ...]
@@ -42,14 +42,20 @@ class Splitter:
     def __init__(self, points: Array, dim: int) -> None:
         self.points, self._dim = points, dim
 
-    def split(self, block: Block) -> Parts:
-        every = np.arange(len(block.corners))
+    def split(self, block: Block) -> Block:
+        """The same cells as simplices, which keep the names and the position of their cell."""
         if block.shape in SIDES:
-            return self._solids(block.corners, SIDES[block.shape])
-        if block.shape != "quad":
-            return Parts(block.corners, every)
-        halves = self._halves(block.corners) if self._dim == 3 else self._plane_halves(block.corners)
-        return _proper(halves.reshape(-1, 3), every.repeat(2))
+            simplices, owners = self._solids(block.corners, SIDES[block.shape])
+        elif block.shape == "quad":
+            halves = self._halves(block.corners) if self._dim == 3 else self._plane_halves(block.corners)
+            simplices, owners = _proper(halves.reshape(-1, 3), np.arange(len(halves)).repeat(2))
+        else:
+            return block
+        counts = np.bincount(owners, minlength=len(block.corners))
+        starts = np.cumsum(counts) - counts
+        groups: dict[str, CellIndex] = {name: ranges(starts[rows], counts[rows]) for name, rows in block.groups.items()}
+        positions = None if block.positions is None else block.positions[owners]
+        return Block("triangle" if block.dim == 2 else "tetra", simplices, block.curved, positions, groups)
 
     @cached_property
     def _ranks(self) -> Array:
