@@ -55,7 +55,7 @@ def draw_mesh(mesh: Mesh, ax: Axes) -> None:
         ax.plot(*lines(facets).reshape(-1, 2).T, dashes, linewidth=2)[0] for facets, dashes in styles
     ]
     names = list(mesh.boundaries)
-    if 1 < len(mesh.regions) <= MAX_REGIONS:
+    if len(mesh.regions) <= MAX_REGIONS and any(len(cells) < mesh.num_cells for cells in mesh.regions.values()):
         drawn += _fill_regions(mesh, ax)
         names += mesh.regions
     if drawn:

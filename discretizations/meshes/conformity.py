@@ -6,10 +6,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hilbertvi.discretizations.meshes.hanging import Split, count_bodies, split_at_hanging_nodes
+from hilbertvi.discretizations.meshes.affine import simplex_measures
+from hilbertvi.discretizations.meshes.hanging import Split, split_at_hanging_nodes
 from hilbertvi.discretizations.meshes.overlap import Hull
 from hilbertvi.discretizations.meshes.repeats import has_repeated_cells, representatives
-from hilbertvi.discretizations.meshes.topology import outer_facets, owners_of
+from hilbertvi.discretizations.meshes.topology import bodies_of, outer_facets, owners_of
 from hilbertvi.spaces.validation import Array
 
 
@@ -32,17 +33,23 @@ def joined(points: Array, cells: Array, boundaries: Mapping[str, Array], place: 
     if has_repeated_cells(merged := joint[cells]):
         raise _misfit(place)
     split = split_at_hanging_nodes(points, merged, outer_facets(np.sort(merged, axis=1)), named)
-    exterior = outer_facets(np.sort(split.cells, axis=1))
-    if (
-        left := Hull(points, split.cells, exterior, owners_of(exterior, split.cells, len(points))).covered()
-    ) is not None:
-        raise _misfit(left)
-    if not is_wanted and ((merged != cells).any() or count_bodies(split.cells) < count_bodies(cells)):
+    if not len(exterior := outer_facets(np.sort(split.cells, axis=1))):  # two meshes of one domain close up
+        raise _misfit(place)
+    hull = Hull(points, split.cells, exterior, owners_of(exterior, split.cells, len(points)))
+    measure = simplex_measures(points[split.cells[:, 1:]] - points[split.cells[:, :1]]).sum()
+    for left in hull.fold(measure), hull.covered():
+        if left is not None:
+            raise _misfit(left)
+    if not is_wanted and ((merged != cells).any() or _count_bodies(split.cells) < _count_bodies(cells)):
         raise ValueError(
             f"cells meet at {_written(place)} without sharing their points, so the seam would act as a boundary. Pass "
             "merge=True to join them, or merge=False if a slit or separate bodies are meant."
         )
     return split
+
+
+def _count_bodies(cells: Array) -> int:
+    return len(np.unique(bodies_of(cells)))
 
 
 def _misfit(place: Array) -> ValueError:

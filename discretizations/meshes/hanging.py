@@ -5,10 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from hilbertvi.discretizations.meshes.overlap import within_balls
+from hilbertvi.discretizations.meshes.point_tree import PointTree
 from hilbertvi.discretizations.meshes.repeats import EDGE_FRACTION, shortest_edges
 from hilbertvi.discretizations.meshes.topology import find_rows, local_edges, unique_rows
 from hilbertvi.spaces.validation import Array
@@ -38,23 +36,18 @@ def split_at_hanging_nodes(points: Array, cells: Array, exterior: Array, boundar
         boundaries = {name: _halved(facets, edges, nodes, len(points))[0] for name, facets in boundaries.items()}
 
 
-def count_bodies(cells: Array) -> int:
-    """The parts that share no vertex with one another."""
-    size = cells.max() + 1
-    links = sp.coo_array((np.ones(cells.size), (cells[:, 0].repeat(cells.shape[1]), cells.ravel())), (size, size))
-    return len(np.unique(connected_components(links, directed=False)[1][cells[:, 0]]))
-
-
 def _hanging(points: Array, exterior: Array, vertices: Array, reach: Array) -> tuple[Array, Array]:
     """The edges with a vertex inside them, from short to long, and the vertex that is nearest the middle of each."""
     edges = unique_rows(np.sort(exterior[:, local_edges(exterior.shape[1] - 1)].reshape(-1, 2), axis=1))
     middles, ways = points[edges].mean(axis=1), points[edges[:, 1]] - points[edges[:, 0]]
     lengths, nodes = np.linalg.norm(ways, axis=1), np.full(len(edges), -1)
-    for rows, near in within_balls(points[vertices], middles, lengths / 2):
+    halves = np.abs(ways) / 2 + EDGE_FRACTION * lengths[:, None]
+    for rows, near in PointTree(points[vertices].T).within((middles - halves).T, (middles + halves).T):
         near, directions = vertices[near], ways[rows] / lengths[rows, None]
         along = np.einsum("ei,ei->e", offsets := points[near] - middles[rows], directions)
         aside = np.linalg.norm(offsets - along[:, None] * directions, axis=1)
-        inside = np.flatnonzero((aside < reach[near]) & (np.abs(along) < lengths[rows] / 2 - reach[near]))
+        is_end = (edges[rows] == near[:, None]).any(axis=1)
+        inside = np.flatnonzero((aside < reach[near]) & (np.abs(along) < lengths[rows] / 2) & ~is_end)
         inside = inside[np.argsort(np.abs(along[inside]))]
         found, first = np.unique(rows[inside], return_index=True)
         nodes[found] = near[inside[first]]

@@ -1,19 +1,14 @@
-"""Finds where cells overlap, or touch without sharing a facet. It looks at the outer facets alone, which are few."""
+"""Finds where cells overlap, or touch without sharing a facet. Either shows beside an outer facet."""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator
-
 import numpy as np
-from scipy.spatial import cKDTree
 
 from hilbertvi.discretizations.meshes.affine import determinants, inverse_jacobians
-from hilbertvi.discretizations.meshes.repeats import EDGE_FRACTION, GENERIC_DIRECTION
-from hilbertvi.discretizations.meshes.topology import barycentric, local_entities, number_rows
+from hilbertvi.discretizations.meshes.point_tree import PointTree
+from hilbertvi.discretizations.meshes.repeats import EDGE_FRACTION
+from hilbertvi.discretizations.meshes.topology import barycentric, bodies_of, local_entities, number_rows
 from hilbertvi.spaces.validation import EPS, Array
-
-BALLS_AT_ONCE = 2**13  # which bounds the memory where long facets have many points near them
 
 
 class Hull:
@@ -38,51 +33,37 @@ class Hull:
         return self._points[facets[is_shared.argmax()]].mean(axis=0) if is_shared.any() else None
 
     def covered(self) -> Array | None:
-        """The centre of an outer facet that has another cell just beyond it or just within, if there is one."""
+        """The centre of an outer facet with a cell just beyond it, or with two just within, if there is one."""
         sizes = np.linalg.norm(self._normals, axis=1)
         steps = EDGE_FRACTION * np.minimum(self._depths / sizes, sizes ** (1 / (self._dim - 1)))
+        moves = (steps / sizes)[:, None] * self._normals
         is_clear = steps > 1e3 * EPS * np.abs(self._centres).max(axis=1)  # of the rounding in the coordinates
-        centres, moves = self._centres[is_clear], ((steps / sizes)[:, None] * self._normals)[is_clear]
-        probes, expected = np.vstack([centres + moves, centres - moves]), np.repeat([0, 1], len(centres))
-        suspects = np.flatnonzero(self._winding_numbers(probes) > expected)
-        # A ray that grazes an edge may be miscounted, so the cells have the last word.
-        found = (i for i in suspects[:20] if self._cells_at(probes[i]) > expected[i])
-        return next((centres[i % len(centres)] for i in found), None)
+        beyond, hull = self._centres + moves, self._points[self._exterior.ravel()]
+        low, high = hull.min(axis=0), hull.max(axis=0)
+        outer = np.flatnonzero(is_clear & ((beyond > low) & (beyond < high)).all(axis=1))
+        # Only a body that is there twice shows nothing beyond it, and one facet of each surface tells that.
+        inner = np.flatnonzero(is_clear)[np.unique(bodies_of(self._exterior)[is_clear], return_index=True)[1]]
+        probes, facets = np.vstack([beyond[outer], (self._centres - moves)[inner]]), np.append(outer, inner)
+        if not len(probes):
+            return None
+        is_covered = self._cells_at(probes) > np.repeat([0, 1], [len(outer), len(inner)])
+        return self._centres[facets[is_covered.argmax()]] if is_covered.any() else None
 
-    def _winding_numbers(self, probes: Array) -> Array:
-        """How many cells hold each point: how often a ray from it leaves the hull, less how often it enters."""
-        frame = np.linalg.svd(GENERIC_DIRECTION[None, : self._dim])[2].T  # its first axis is the ray
-        corners, probes = (self._points @ frame)[self._exterior], probes @ frame
-        signs, shadows = np.sign(self._normals @ frame[:, 0]), corners[:, :, 1:]
-        centres, counts = shadows.mean(axis=1), np.zeros(len(probes))
-        radii = np.linalg.norm(shadows - centres[:, None], axis=2).max(axis=1)
-        with np.errstate(all="ignore"):  # a facet that is seen edge on holds nothing
-            inverses = inverse_jacobians(shadows[:, 1:] - shadows[:, :1])
-            for facets, hit in within_balls(probes[:, 1:], centres, radii):
-                weights = barycentric(np.einsum("ci,cij->cj", probes[hit, 1:] - shadows[facets, 0], inverses[facets]))
-                is_crossed = (weights > 0).all(axis=1) & (
-                    (weights * corners[facets, :, 0]).sum(axis=1) > probes[hit, 0]
-                )
-                counts += np.bincount(hit[is_crossed], signs[facets[is_crossed]], len(probes))
+    def _cells_at(self, probes: Array) -> Array:
+        """How many cells hold each point."""
+        corners = np.ascontiguousarray(self._points.T).take(self._cells.T, axis=1)
+        counts = np.zeros(len(probes), np.int64)
+        for _, found in PointTree(probes.T).within(corners.min(axis=1), corners.max(axis=1), self._may_meet):
+            np.add.at(counts, found, 1)
         return counts
 
-    def _cells_at(self, point: Array) -> int:
-        sides = (self._points > point).T
-        near = np.logical_and.reduce([(ahead := side[self._cells]).any(axis=1) & ~ahead.all(axis=1) for side in sides])
-        corners = self._points[self._cells[near]]
-        inverses = inverse_jacobians(corners[:, 1:] - corners[:, :1])
-        weights = barycentric(np.einsum("ci,cij->cj", point - corners[:, 0], inverses))
-        return int((weights > -1e-9).all(axis=1).sum())
-
-
-def within_balls(points: Array, centres: Array, radii: Array) -> Iterator[tuple[Array, Array]]:
-    """In batches, the index of a ball and that of a point in it."""
-    tree = cKDTree(points)
-    for first in range(0, len(centres), BALLS_AT_ONCE):
-        part = slice(first, first + BALLS_AT_ONCE)
-        found = tree.query_ball_point(centres[part], radii[part], return_sorted=False)
-        balls = first + np.arange(len(found)).repeat([len(inside) for inside in found])
-        yield balls, np.fromiter(itertools.chain.from_iterable(found), np.int64, len(balls))
+    def _may_meet(self, cells: Array, low: Array, high: Array) -> Array:
+        """Whether no facet of each cell has all of a box beyond it."""
+        corners = self._points[self._cells[cells]]
+        slopes = inverse_jacobians(corners[:, 1:] - corners[:, :1])
+        weights = barycentric(np.einsum("ci,cij->cj", (low + high).T / 2 - corners[:, 0], slopes))
+        slopes = np.concatenate([slopes.sum(axis=2, keepdims=True), slopes], axis=2)
+        return (weights + np.einsum("ic,cij->cj", (high - low) / 2, np.abs(slopes)) > -1e-9).all(axis=1)
 
 
 def _outward(points: Array, facets: Array, owners: Array) -> tuple[Array, Array]:

@@ -8,6 +8,8 @@ import math
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from hilbertvi.spaces.validation import Array
 
@@ -116,6 +118,13 @@ def owners_of(facets: Array, cells: Array, point_count: int) -> Array:
     near = np.flatnonzero(sum(marked[column] for column in cells.T) >= dim)
     sides = np.sort(cells[near][:, local_entities(dim, dim - 1)], axis=2)
     return np.append(near, -1)[find_rows(sides.reshape(-1, dim), facets) // (dim + 1)]
+
+
+def bodies_of(simplices: Array) -> Array:
+    """A number for each simplex, which is the same for those that a chain of shared vertices connects."""
+    size, firsts = simplices.max() + 1, simplices[:, 0].repeat(simplices.shape[1])
+    links = sp.coo_array((np.ones(simplices.size), (firsts, simplices.ravel())), (size, size))
+    return connected_components(links, directed=False)[1][simplices[:, 0]]
 
 
 def subdivision(dim: int, parts: int) -> tuple[Array, Array]:

@@ -51,6 +51,11 @@ def test_a_block_on_another_at_any_angle_in_single_precision(seed):
     assert surface(hv.Mesh(points, cells, merge=True)) == pytest.approx(6, rel=1e-5)
 
 
+def test_a_long_seam_whose_nodes_come_very_close():
+    blocks = together(hv.rectangle_mesh((1, 3001)), hv.rectangle_mesh((1, 5000), ((1, 2), (0, 1))))
+    assert surface(hv.Mesh(*blocks, merge=True)) == pytest.approx(6)
+
+
 def test_a_node_that_hangs_on_the_edge_of_a_tetrahedron():
     points = [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, -1], [0.5, 0, 0]]
     mesh = hv.Mesh(points, [[0, 1, 2, 3], [0, 5, 2, 4], [5, 1, 2, 4]])
@@ -62,7 +67,7 @@ def test_a_node_that_hangs_on_the_edge_of_a_tetrahedron():
     "parts",
     [
         (hv.rectangle_mesh(9), hv.rectangle_mesh(2, ((0.41, 0.42), (0.3, 0.31)))),
-        (hv.rectangle_mesh(3), hv.rectangle_mesh(3)),
+        (hv.rectangle_mesh(3), hv.rectangle_mesh(4)),
         (hv.rectangle_mesh(4), hv.rectangle_mesh(3, ((0.9, 2), (0, 1)))),
         (hv.box_mesh(3), hv.box_mesh(2, ((1, 2), (0, 1), (0, 1)))),
     ],
@@ -86,3 +91,14 @@ def test_what_is_merely_close_or_thin_is_left_alone():
     thin = [hv.rectangle_mesh(30, grading=8), hv.box_mesh(5, grading=9)]
     for points, cells in [*(together(square, other) for other in apart), *((m.points, m.cells) for m in thin)]:
         assert np.array_equal(hv.Mesh(points, cells).cells, cells)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_porous_body_of_turned_needles_is_left_alone(dim):
+    rng = np.random.default_rng(dim)
+    grid = hv.rectangle_mesh((3, 300)) if dim == 2 else hv.box_mesh((2, 3, 60))
+    points, cells = (
+        grid.points @ np.linalg.qr(rng.normal(size=(dim, dim)))[0],
+        grid.cells[rng.random(grid.num_cells) < 0.8],
+    )
+    assert hv.Mesh(points, cells).num_cells == len(cells)
