@@ -119,7 +119,7 @@ class ErrorTest(ConvergenceTest):
     def __init__(self, residual: Residual, method: Method, start: Iterate, tol: float) -> None:
         self._tol, self.leeway = tol, clamped(math.sqrt(tol), tol, LEEWAY * tol)
         super().__init__(residual, method, start, Scaling(residual, start, tol, self.leeway))
-        self._factors = FactorSizes(residual.problem)
+        self._factors = FactorSizes(residual.problem, start.x)
         self._measure_at, self._wait, self._look_below, self._look_at = 1, 0, math.inf, math.inf
         self._last_error = math.inf
 

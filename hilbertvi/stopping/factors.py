@@ -15,11 +15,12 @@ from hilbertvi.spaces.validation import EPS
 class FactorSizes:
     """A factor may be zero. So its error counts only beyond what the rounding in its equations explains.
 
-    If its equation holds exactly at zero, the largest size that it has had in the run stands for its own.
+    If its equation holds exactly at zero, its size at the start stands for its own, or else the largest in the run.
     """
 
-    def __init__(self, problem: VariationalInequality) -> None:
-        self._problem, self._largest = problem, [0.0] * len(factors_of(problem.space.zero()))
+    def __init__(self, problem: VariationalInequality, start: Vector) -> None:
+        self._problem, self._first = problem, [part.norm() for part in factors_of(start)]
+        self._largest = self._first
 
     def follow(self, x: Vector) -> None:
         if len(self._largest) > 1:
@@ -44,7 +45,8 @@ class FactorSizes:
             if change.norm() <= rounding and part.norm() <= rounding:
                 continue
             is_zero = (part + change).norm() < 0.9 * part.norm() and self._vanishes(x, i)
-            worst = max(worst, change.norm() / ((self._largest[i] if is_zero else part.norm()) or math.ulp(0)))
+            size = (self._first[i] or self._largest[i]) if is_zero else part.norm()
+            worst = max(worst, change.norm() / (size or math.ulp(0)))
         return worst
 
     def _vanishes(self, x: Vector, i: int) -> bool:

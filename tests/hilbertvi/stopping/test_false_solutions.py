@@ -9,7 +9,7 @@ from ufl import dx, grad, inner
 import hilbertvi as hv
 
 
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", [*range(35), 1111])
 def test_seeded_problems_that_offer_one(seed):
     run = false_solutions.outcome(seed)
     assert run.error <= 1e-5 if run.converged else not run.well_posed
