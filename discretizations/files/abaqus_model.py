@@ -31,14 +31,18 @@ class Labels:
 
     def __init__(self, what: str, tables: list[Labelled], first: int) -> None:
         labels = np.concatenate([NOTHING, *(table.labels for table in tables)])
-        order = np.argsort(labels, kind="stable")
-        self.what, self._sorted, self._numbers = what, labels[order], first + order
-        if len(twice := np.flatnonzero(np.diff(self._sorted) == 0)):
-            label = self._sorted[twice[0]]
+        self.what = what
+        self._sorted, earliest, inverse = np.unique(labels, return_index=True, return_inverse=True)
+        self._numbers = first + earliest
+        is_clash = earliest[inverse] != np.arange(len(labels))
+        if what == "node" and is_clash.any():  # files that are included side by side may each list the nodes they share
+            points = np.vstack([table.rows for table in tables])
+            is_clash = (points != points[earliest[inverse]]).any(axis=1)
+        if is_clash.any():
+            label = labels[is_clash.argmax()]
             table = next(table for table in reversed(tables) if label in table.labels)
-            raise table.card.fault(
-                f"{what} {label} is defined twice. Renumber one.", table.lines[table.labels == label][-1]
-            )
+            line = table.lines[table.labels == label][-1]
+            raise table.card.fault(f"{what} {label} is defined twice. Renumber one.", line)
 
     def numbers(self, labels: Array, card: Card, lines: Array) -> Array:
         """`lines` has the data line of each row of the labels."""
@@ -48,8 +52,7 @@ class Labels:
             is_unknown = (places < 0) | (places >= len(known))
         else:
             places = np.searchsorted(known, labels)
-            is_unknown = np.append(known, -1)[places] != labels if len(known) else np.ones(labels.shape, bool)
-            is_unknown |= places == len(known)
+            is_unknown = known.take(places, mode="clip") != labels if len(known) else np.ones(labels.shape, bool)
         if is_unknown.any():
             at = tuple(np.argwhere(is_unknown)[0])
             cause = f"there is no {self.what} {labels[at]}. Define it or remove it; the file may be incomplete."
@@ -90,16 +93,18 @@ class Model:
         self.blocks = [_as_one(blocks) for blocks in self._by_shape.values()]
 
     def _add_nodes(self, scope: Scope) -> None:
-        tables, system, first = [], Motion(), self._point_count
+        tables, system = [], Motion()
         for card in scope.cards:
             if card.keyword == "SYSTEM":
                 system = local_system(card)
             elif card.keyword == "NODE":
-                tables.append(table := self._nodes_of(card))
-                self._points.append(scope.motion(system(table.rows)))
-                scope.defined[card] = self._point_count + np.arange(len(table.labels))
-                self._point_count += len(table.labels)
-        scope.labels["NSET"] = Labels("node", tables, first)
+                table = self._nodes_of(card)
+                tables.append(table._replace(rows=scope.motion(system(table.rows))))
+        scope.labels["NSET"] = labels = Labels("node", tables, self._point_count)
+        for table in tables:
+            scope.defined[table.card] = labels.numbers(table.labels, table.card, table.lines)
+            self._points.append(table.rows)
+            self._point_count += len(table.rows)
 
     def _add_elements(self, scope: Scope, listed: list[Elements]) -> None:
         scope.labels["ELSET"] = Labels("element", [elements.table for elements in listed], self.element_count)

@@ -139,6 +139,7 @@ def test_a_name_of_both_a_part_and_the_assembly_gives_two_sets(tmp_path):
     [
         ("*NSET, NSET=Body\n2, 3, 5, 6\n*ELSET, ELSET=Body\n3, 4", {"Body": 3}, {}),
         ("*NSET, NSET=Corner\n1, 4, 5", {}, {"Corner": 2}),
+        ("*NODE, NSET=Again\n3, 4, 0\n6, 4, 1", {}, {"Again": 1}),
         ("*NSET, NSET=Interface\n2, 5", {}, {"Interface": 1}),
         ("*NSET, NSET=All, GENERATE\n1, 6", {}, {"All": 10}),
         ("*SURFACE, NAME=Free\n3\n4", {}, {"Free": 7}),
