@@ -70,7 +70,7 @@ def meshes_for(entry: Entry, options: argparse.Namespace) -> Sequence[Mesh | int
     if options.mesh is not None:
         if options.cells or options.bounds or options.grading != 1:
             raise ValueError("--mesh gives the mesh; drop --cells, --bounds and --grading, and use --refinements")
-        meshes, usual_times = [read_mesh(options.mesh, options.merge)], 0 if single else FILE_REFINEMENTS
+        meshes, usual_times = [_read(options.mesh, options.merge)], 0 if single else FILE_REFINEMENTS
         times = usual_times if options.refinements is None else options.refinements
         for _ in range(require_integer("--refinements", times, 0)):
             meshes.append(meshes[-1].refined())
@@ -82,6 +82,13 @@ def meshes_for(entry: Entry, options: argparse.Namespace) -> Sequence[Mesh | int
     if entry.mesh is None:
         return list(cells)
     return [_scaled(entry.mesh(n, grading=options.grading), options.bounds) for n in cells]
+
+
+def _read(path: str, merge: bool | None) -> Mesh:
+    try:
+        return read_mesh(path, merge)
+    except ValueError as error:
+        raise ValueError(str(error).replace("merge=True", "--merge").replace("merge=False", "--no-merge")) from None
 
 
 def _scaled(mesh: Mesh, bounds: list[float] | None) -> Mesh:

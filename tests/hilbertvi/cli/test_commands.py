@@ -1,5 +1,6 @@
 import json
 import re
+from pathlib import Path
 
 import pytest
 
@@ -63,3 +64,11 @@ def test_bad_input_is_one_line(arguments, words, capsys):
     message = capsys.readouterr().err
     assert words in message
     assert message.count("\n") == 1
+
+
+def test_a_mesh_with_a_seam_needs_a_word_on_merging(capsys):
+    path = Path(__file__).parents[2] / "fixtures/meshes/unfragmented-4.1a.msh"
+    command = ["solve", "hemisphere", "--mesh", str(path)]
+    assert main(command) == 2
+    assert "--merge" in capsys.readouterr().err
+    assert main([*command, "--merge"]) == 0
