@@ -9,6 +9,7 @@ dependencies:
   - mpi4py
   - scipy>=1.16
   - pyamg
+  - numba
   - matplotlib-base
   - tqdm
   - loky

@@ -6,4 +6,4 @@ dependencies:
   - mpich
   - libblas=*=*openblas  # as in NumPy's wheels
   - pip
-  - pip: [piqp, clarabel, osqp, scikit-fem, odl, rol-python, pyamg, meshio, matplotlib, tqdm, loky, fenics-basix, fenics-ufl, scipy, casadi, cvxopt, gmsh]
+  - pip: [piqp, clarabel, osqp, scikit-fem, odl, rol-python, pyamg, numba, meshio, matplotlib, tqdm, loky, fenics-basix, fenics-ufl, scipy, casadi, cvxopt, gmsh]

@@ -1,0 +1,149 @@
+"""Makes plain functions into compiled loops. Numba is imported when the first one is called.
+
+A loop's annotations are its one signature, so nothing is ever compiled twice. If the cache lacks one loop, all are
+compiled, and that is the only wait in the life of an installation.
+"""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import inspect
+import pkgutil
+import sys
+import threading
+from collections.abc import Callable
+from typing import Annotated, Any, Generic, NamedTuple, TypeVar, get_args
+
+import numpy as np
+
+from hilbertvi.spaces.compiled.threads import in_threads, pieces
+from hilbertvi.spaces.validation import Array
+
+R = TypeVar("R")
+F = TypeVar("F", bound=Callable[..., object])
+
+# Entries of a matrix, or of the local matrices of a mesh. Below this NumPy is done before Numba has been imported.
+WORTH_COMPILING = 60_000
+NOTICE = "hilbertvi is compiling its loops for large problems. That takes up to half a minute, and happens once."
+
+
+class Kind(NamedTuple):
+    """Of a contiguous array."""
+
+    dtype: str
+    ndim: int = 1
+    is_written: bool = False
+
+
+# Indices arrive unsigned, which spares a test for a negative one at each use.
+Indices = Annotated[Array, Kind("uint32")]
+IndexTable = Annotated[Array, Kind("uint32", 2)]
+Reals = Annotated[Array, Kind("float64")]
+RealTable = Annotated[Array, Kind("float64", 2)]
+Flags = Annotated[Array, Kind("bool")]
+OutIndices = Annotated[Array, Kind("uint32", is_written=True)]
+OutIndexTable = Annotated[Array, Kind("uint32", 2, is_written=True)]
+OutReals = Annotated[Array, Kind("float64", is_written=True)]
+OutRealTable = Annotated[Array, Kind("float64", 2, is_written=True)]
+OutFlags = Annotated[Array, Kind("bool", is_written=True)]
+
+_LOOPS: list[Loop[Any]] = []
+_UNREGISTERED: list[Callable[..., object]] = []
+_LOCK = threading.RLock()
+
+
+class Loop(Generic[R]):
+    """A decorator. The loop runs without the GIL, and takes arrays of indices as 32-bit integers."""
+
+    def __init__(self, function: Callable[..., R]) -> None:
+        self.function = function
+        self._machine_code: Callable[..., R] | None = None
+        _LOOPS.append(self)
+
+    def __call__(self, *arguments: object) -> R:
+        return self._loaded()(*map(_unsigned, arguments))
+
+    def over(self, count: int, *arguments: object) -> list[R]:
+        """Runs it on pieces of range(count), in threads. Its first two arguments must be a start and a stop."""
+        code, shared = self._loaded(), tuple(map(_unsigned, arguments))
+        return in_threads(lambda piece: code(*piece, *shared), pieces(count))
+
+    def _loaded(self) -> Callable[..., R]:
+        if self._machine_code is None:
+            with _LOCK:
+                if self._load():
+                    _compile_all()
+        assert self._machine_code is not None
+        return self._machine_code
+
+    def _load(self) -> bool:
+        """Returns whether it had to be compiled for the cache."""
+        if self._machine_code is not None:
+            return False
+        import numba
+        from numba.core import event
+        from numba.extending import register_jitable
+
+        while _UNREGISTERED:
+            register_jitable(inline="always")(_UNREGISTERED.pop())
+        code = numba.njit(nogil=True, error_model="numpy")(self.function)
+        try:
+            code.enable_caching()
+            is_kept = True
+        except RuntimeError:  # neither the installation nor the user's cache can be written to
+            is_kept = False
+        with event.install_listener("numba:compile", _announcer()):
+            code.compile(_signature(self.function))
+        code.disable_compile()
+        self._machine_code = code
+        return is_kept and bool(code.stats.cache_misses)
+
+
+def inlined(function: F) -> F:
+    """A decorator for a part of several loops. It must be in their file, since the cache watches only that."""
+    _UNREGISTERED.append(function)
+    return function
+
+
+def _unsigned(argument: object) -> object:
+    return argument.view(np.uint32) if isinstance(argument, np.ndarray) and argument.dtype == np.int32 else argument
+
+
+def _signature(function: Callable[..., object]) -> tuple[object, ...]:
+    from numba import from_dtype, types
+
+    def numba_type(annotation: Any) -> object:
+        if annotation in (int, float, bool):
+            return from_dtype(np.dtype(annotation))
+        kind = get_args(annotation)[-1]
+        return types.Array(from_dtype(np.dtype(kind.dtype)), kind.ndim, "C", readonly=not kind.is_written)
+
+    parameters = inspect.signature(function, eval_str=True).parameters
+    return tuple(numba_type(parameter.annotation) for parameter in parameters.values())
+
+
+def _compile_all() -> None:
+    package = sys.modules[__package__]
+    for module in pkgutil.iter_modules(package.__path__, f"{__package__}."):
+        importlib.import_module(module.name)
+    for loop in _LOOPS:
+        loop._load()
+
+
+@functools.cache
+def _announcer() -> Any:
+    from numba.core.event import Listener
+
+    class Announcer(Listener):
+        has_spoken = False
+
+        def on_start(self, event: object) -> None:
+            if not self.has_spoken:
+                self.has_spoken = True
+                print(NOTICE, file=sys.stderr, flush=True)
+
+        def on_end(self, event: object) -> None:
+            pass
+
+    return Announcer()
