@@ -12,9 +12,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator
 
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError, is_symmetric
-from hilbertvi.spaces.linalg.hierarchy import GalerkinLevel
+from hilbertvi.spaces.linalg.iterations import conjugate_gradients
 from hilbertvi.spaces.linalg.layout import Layout
-from hilbertvi.spaces.linalg.multigrid import conjugate_gradients
 from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.linalg.solver import LinearSolver, require_no_floating_part
 from hilbertvi.spaces.validation import Array, Matrix, real_array, real_matrix
@@ -107,12 +106,8 @@ class MatrixGram(Gram):
         self.matrix, self.layout = matrix, layout
 
     @cached_property
-    def level(self) -> GalerkinLevel:
-        return GalerkinLevel(self.matrix, self.layout.coarsenings)
-
-    @cached_property
     def solver(self) -> LinearSolver:
-        return LinearSolver(self.matrix, True, self.layout, level=self.level if sp.issparse(self.matrix) else None)
+        return LinearSolver(self.matrix, True, self.layout)
 
     def dual_norm(self, b: Array) -> float:
         return math.sqrt(abs(b.dot(self.solver.solve(b, rtol=3e-2))))
@@ -171,7 +166,7 @@ class OperatorGram(Gram):
     def solve(self, b: Array) -> Array:
         if not np.isfinite(b).all():
             return np.full(len(b), np.nan)
-        if (x := conjugate_gradients(self._operator, b, np.copy, 1e-14, 0, 20 * len(b) + 100)[0]) is None:
+        if (x := conjugate_gradients(self.apply, b, np.copy, 1e-14, 0, 20 * len(b) + 100)[0]) is None:
             raise SingularMatrixError(
                 "conjugate gradients failed: the Gram operator is indefinite or badly conditioned"
             )

@@ -87,6 +87,7 @@ def real_array(name: str, values: object) -> Array:
 def real_matrix(name: str, matrix: Matrix, shape: tuple[int, int]) -> Matrix:
     """A private, finite copy of a dense or sparse matrix."""
     if sp.issparse(matrix):
+        require_valid_indices(name, matrix)
         matrix = sp.csr_array(matrix, copy=True)
         matrix.data = entries = real_array(name, matrix.data)
         matrix.sum_duplicates()
@@ -97,6 +98,16 @@ def real_matrix(name: str, matrix: Matrix, shape: tuple[int, int]) -> Matrix:
     if not np.isfinite(entries).all():
         raise ValueError(f"{name} holds NaN or infinity; every entry must be finite")
     return matrix
+
+
+def require_valid_indices(name: str, matrix: Matrix) -> None:
+    """SciPy accepts a compressed matrix without reading its indices, and its loops then trust them, as ours do."""
+    if matrix.format in ("csr", "csc", "bsr"):
+        try:
+            shallow = type(matrix)((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
+            shallow.check_format(full_check=True)
+        except ValueError as error:
+            raise ValueError(f"{name} is not a valid sparse matrix: {error}. Check the arrays that made it.") from None
 
 
 def describe(value: object) -> str:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import copy
+import functools
 import itertools
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,10 +15,11 @@ from hilbertvi.discretizations.assembly.evaluation import Values
 from hilbertvi.discretizations.assembly.functions import ElementSpace, Piecewise, basis_values
 from hilbertvi.discretizations.assembly.rules import Patch
 from hilbertvi.discretizations.assembly.terms import Block, Integral, Slots, Term, terms_of
-from hilbertvi.discretizations.elements.dofs import assemble
+from hilbertvi.discretizations.elements.sums import MatrixSum, matrix_sum
 from hilbertvi.discretizations.expressions.calculus import degree_in
 from hilbertvi.discretizations.expressions.expression import VALUE, Expression, Input, Numbers, in_order
 from hilbertvi.discretizations.meshes.geometry import Geometry
+from hilbertvi.discretizations.meshes.topology import CellIndex
 from hilbertvi.spaces.validation import Array, Matrix
 
 # At a zero of ∇u, |∇u|^p has derivatives that read 0·∞. They are taken this far away, relative to the unknown's size.
@@ -26,6 +27,7 @@ NUDGES = 1e-100, 1e-60, 1e-8  # for a number, a vector and a matrix
 
 Kind = tuple[tuple[int, bool], ...]  # for each basis function in a product, its component and whether it is derived
 Factors = dict[Slots, Expression]
+Tensors = dict[tuple[int, ...], Array]  # by components, in shape (cells, test nodes, trial nodes)
 
 
 class Assembler:
@@ -67,15 +69,18 @@ class Assembler:
         return twin
 
     def number(self, unknown: Sequence[Array] = ()) -> float:
-        return float(sum(local.sum() for *_, local in self._local_tensors(0, self._all_factors(0), unknown)))
+        patches = self._local_tensors(0, self._all_factors(0), unknown)
+        with np.errstate(all="ignore"):
+            return float(np.sum([tensors[()].sum() for *_, blocks in patches for _, tensors in blocks]))
 
     def vector(self, unknown: Sequence[Array] = ()) -> Array:
-        parts: list[Any] = [None] * len(self._spaces)
-        for term, p, (i,), local in self._local_tensors(1, self._all_factors(1), unknown):
-            dofs = term.dofs(p, i)
-            own = dofs.add_up(local)
-            parts[i] = own if parts[i] is None else parts[i] + own
-        parts = [np.zeros(space.dim) if own is None else own for space, own in zip(self._spaces, parts, strict=True)]
+        totals = [np.zeros(space.dim + 1) for space in self._spaces]
+        with np.errstate(all="ignore"):
+            for term, p, blocks in self._local_tensors(1, self._all_factors(1), unknown):
+                for rows, tensors in blocks:
+                    for (i,), local in tensors.items():
+                        term.dofs(p, i).add_into(totals[i], local, rows)
+        parts = [total[:-1] for total in totals]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def matrix(self, unknown: Sequence[Array] = ()) -> Matrix:
@@ -89,26 +94,23 @@ class Assembler:
             for i, j in pairs if term.is_exact_on_all_cells else ():
                 if spaces[i] is spaces[j] and spaces[i].mesh == term.mesh:
                     summands[i, j] += _take_constant_terms(own, i, j, spaces[i])
-        for term, p, (i, j), local in self._local_tensors(2, factors, unknown):
-            summands[i, j].append(part := assemble(local, term.dofs(p, i), term.dofs(p, j)))
-            part.eliminate_zeros()
+        for (i, j), part in self._summed_matrices(factors, unknown):
+            summands[i, j].append(part)
         blocks = {(i, j): _total(own, (spaces[i].dim, spaces[j].dim)) for (i, j), own in summands.items()}
         grids = ([[blocks[i, j] for j in columns] for i in rows] for rows, columns in wanted)
         return [grid[0][0] if len(grid) == len(grid[0]) == 1 else sp.block_array(grid, format="csr") for grid in grids]
 
     def assembled_matrix(self) -> Matrix:
         """The matrix of a linear form on one space, without recourse to the matrices that the space keeps."""
-        tensors = self._local_tensors(2, self._all_factors(2), ())
-        parts = [assemble(local, term.dofs(p, 0), term.dofs(p, 0)) for term, p, _, local in tensors]
-        matrix = _total(parts, (self._spaces[0].dim,) * 2)
-        matrix.eliminate_zeros()
-        return matrix
+        return _total([part for _, part in self._summed_matrices(self._all_factors(2), ())], (self._spaces[0].dim,) * 2)
 
     def is_convex_at(self, unknown: Sequence[Array]) -> bool:
         """Whether the second derivative of each integrand is positive semidefinite at each of its points."""
         for term, factors in zip(self._terms, self._all_factors(2), strict=True):
             places = sorted({x[1:3] for slots in factors for x in slots})
-            for block in (block for p in range(len(term.patches) if places else 0) for block in term.blocks(p)):
+            for block in (
+                block for p in range(len(term.patches) if places else 0) for block in term.over_blocks(p, lambda b: b)
+            ):
                 values = self._values(term, factors, block, unknown, 2)
                 hessians = np.zeros((*np.broadcast_shapes(*map(np.shape, values.values())), len(places), len(places)))
                 for (row, column), value in values.items():
@@ -123,31 +125,52 @@ class Assembler:
         found = (term.factors(rank, is_curvature=bool(self._weight)) for term in self._terms)
         return [{slots: factor for slots, factor in own.items() if is_wanted(slots)} for own in found]
 
+    def _summed_matrices(
+        self, all_factors: list[Factors], unknown: Sequence[Array]
+    ) -> Iterator[tuple[tuple[int, ...], Matrix]]:
+        """For each patch and pair of components."""
+        for term, p, blocks in self._local_tensors(2, all_factors, unknown):
+            sums: dict[tuple[int, ...], MatrixSum] = {}
+            for rows, tensors in blocks:
+                for (i, j), local in tensors.items():
+                    if (i, j) not in sums:
+                        sums[i, j] = matrix_sum(term.dofs(p, i), term.dofs(p, j), term.mesh)
+                    sums[i, j].add(rows, local)
+            while sums:
+                components, total = sums.popitem()
+                yield components, total.matrix()
+
     def _local_tensors(
         self, rank: int, all_factors: list[Factors], unknown: Sequence[Array]
-    ) -> Iterator[tuple[Term, int, tuple[int, ...], Array]]:
-        """For each patch and choice of components, an array of shape (cells, test nodes, trial nodes)."""
+    ) -> Iterator[tuple[Term, int, Iterator[tuple[CellIndex, Tensors]]]]:
+        """For each patch, the rows and the tensors of each block. Threads share the blocks, which come in order."""
         for term, factors in zip(self._terms, all_factors, strict=True):
             by_kind: dict[Kind, list[Slots]] = {}
             for slots in factors:
                 by_kind.setdefault(tuple((x.component, x.direction != VALUE) for x in slots), []).append(slots)
-            for p, (patch, cells) in enumerate(term.patches if factors else ()):
-                tables = {kind: _shared_table(term, patch, kind) for kind in by_kind}
-                tensors: dict[tuple[int, ...], Array] = {}
-                for block in term.blocks(p):
-                    values = self._values(term, factors, block, unknown, rank)
-                    for kind, all_slots in by_kind.items():
-                        own = {tuple(max(x.direction, 0) for x in slots): values[slots] for slots in all_slots}
-                        with np.errstate(all="ignore"):  # what is not finite is for the caller to report
-                            local = _contracted(term, kind, tables[kind], own, block, patch.weights)
-                        if (components := tuple(i for i, _ in kind)) not in tensors:
-                            count = len(patch.pieces) if cells is None else len(cells)
-                            tensors[components] = np.zeros((count, *local.shape[1:]))
-                        if cells is None:
-                            tensors[components][block.rows] += local
-                        else:
-                            np.add.at(tensors[components], block.rows, local)
-                yield from ((term, p, components, local) for components, local in tensors.items())
+            for p, (patch, _) in enumerate(term.patches if factors else ()):
+                kinds = [(kind, slots, _shared_table(term, patch, kind)) for kind, slots in by_kind.items()]
+                of_block = functools.partial(self._of_block, term, factors, kinds, patch.weights, unknown, rank)
+                yield term, p, term.over_blocks(p, of_block)
+
+    def _of_block(
+        self,
+        term: Term,
+        factors: Factors,
+        kinds: list[tuple[Kind, list[Slots], Array | None]],
+        weights: Array,
+        unknown: Sequence[Array],
+        rank: int,
+        block: Block,
+    ) -> tuple[CellIndex, Tensors]:
+        values, tensors = self._values(term, factors, block, unknown, rank), Tensors()
+        for kind, all_slots, table in kinds:
+            own = {tuple(max(x.direction, 0) for x in slots): values[slots] for slots in all_slots}
+            components = tuple(i for i, _ in kind)
+            with np.errstate(all="ignore"):  # what is not finite is for the caller to report
+                local = _contracted(term, kind, table, own, block, weights)
+                tensors[components] = tensors[components] + local if components in tensors else local
+        return block.rows, tensors
 
     def _values(
         self, term: Term, factors: Factors, block: Block, unknown: Sequence[Array], rank: int

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,11 +22,14 @@ from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.geometry import Geometry, whole_mesh
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.topology import CellIndex, find_rows
+from hilbertvi.spaces.compiled.threads import in_threads, thread_count
 from hilbertvi.spaces.validation import Array
 
 POINTS_FOR_A_CELL = 4  # at least, in sizing a block: a long program keeps many arrays alive
 ARGUMENTS = frozenset(["unknown", "test", "weight"])
+BLOCKS_FOR_A_THREAD = 4  # between two waits for all threads
 
+T = TypeVar("T")
 Slots = tuple[Input, ...]  # a value or a derivative of the test function, and then of the trial function
 
 
@@ -54,7 +57,7 @@ class Block(NamedTuple):
 
 
 class Term:
-    """An integrand on the cells where it has one formula. If it `keeps_data`, the data are evaluated only once."""
+    """An integrand on the cells where it has one formula. If it `keeps_data`, data and geometry are evaluated once."""
 
     def __init__(
         self,
@@ -66,11 +69,12 @@ class Term:
     ):
         self.mesh, self.cells, self._integral, self._spaces = integral.mesh, cells, integral, spaces
         self._stated, self.bases = integrand, [_basis_on(space, integral.mesh) for space in spaces]
+        self._keeps_data = keeps_data
         self._data = _known_parts(integrand) if keeps_data else []
         self.integrand = substitute(integrand, {part: leaf("kept", i) for i, part in enumerate(self._data)})
         self._factors: dict[tuple[int, bool], dict[Slots, Expression]] = {}
         self._programs: dict[tuple[Expression, ...], Program] = {}
-        self._blocks: dict[int, list[Block]] = {}
+        self._blocks: dict[tuple[int, int], Block] = {}
         self._dofs: dict[tuple[int, int], DofMap] = {}
         self._patches: list[tuple[Patch, Array | None]] | None = None
 
@@ -128,23 +132,27 @@ class Term:
             return [Patch(Pieces(self.mesh, self.cells), *self._integral.rule)]
         return patches_for(self._stated, self.mesh, self.cells, self.bases, self._integral.least_degree)
 
-    def blocks(self, p: int) -> Iterator[Block]:
-        """The blocks into which the pieces of patch p are divided."""
-        if p in self._blocks:
-            yield from self._blocks[p]
-            return
-        (pieces, points, _), cells = self.patches[p]
-        blocks = []
-        for part in chunks(len(pieces), max(len(points), POINTS_FOR_A_CELL)):
-            own = pieces.among(part)
-            geometry = own.geometry(points)
+    def over_blocks(self, p: int, task: Callable[[Block], T]) -> Iterator[T]:
+        """The results for each block of patch p, in order. A user's own code is never called from another thread."""
+        pieces, points, _ = self.patches[p][0]
+        parts = list(chunks(len(pieces), max(len(points), POINTS_FOR_A_CELL)))
+        is_shared = self.mesh._is_large and "opaque" not in self._stated.kinds
+        at_once = BLOCKS_FOR_A_THREAD * thread_count() if is_shared else 1
+        for start in range(0, len(parts), at_once):
+            yield from in_threads(lambda part: task(self._block(p, part)), parts[start : start + at_once])
+
+    def _block(self, p: int, part: slice) -> Block:
+        if (block := self._blocks.get((p, part.start))) is None:
+            (pieces, points, _), cells = self.patches[p]
+            geometry = (own := pieces.among(part)).geometry(points)
             rows = part if cells is None else np.searchsorted(cells, own.indices)
             kept = self.program(self._data)(Values(geometry)) if self._data else []
-            yield Block(geometry, geometry.density * own.fractions, rows, kept)
-            if self._data:  # with a geometry that has not yet stored its Jacobians
-                blocks.append(Block(replace(geometry), geometry.density * own.fractions, rows, kept))
-        if self._data:
-            self._blocks[p] = blocks
+            if self._keeps_data:  # without the points, which only the data needed
+                geometry = replace(geometry)
+            block = Block(geometry, geometry.density * own.fractions, rows, kept)
+            if self._keeps_data:
+                self._blocks[p, part.start] = block
+        return block
 
     def dofs(self, p: int, component: int) -> DofMap:
         """The unknowns of each row of the local tensors of patch p."""

@@ -5,11 +5,12 @@ from collections.abc import Generator, Iterator, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.discretizations.elements.dofs import DofMap
+from hilbertvi.discretizations.elements.dofs import DofMap, assemble, vertex_dofs
 from hilbertvi.discretizations.elements.reference import Element, Lagrange
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.origin import Refinement
-from hilbertvi.spaces.linalg.hierarchy import COARSEST, SHORTEST_LINE, Coarsening, compact
+from hilbertvi.spaces.linalg.hierarchy import COARSEST, SHORTEST_LINE, Coarsening
+from hilbertvi.spaces.linalg.rows import CompiledRows, Rows, compact
 from hilbertvi.spaces.linalg.scattered import local_order, scattered_coarsenings, with_like_rows_together
 from hilbertvi.spaces.validation import Array
 
@@ -53,7 +54,7 @@ def _of_vertices(mesh: Mesh) -> Iterator[Coarsening]:
     lattice: tuple[tuple[int, float], ...] = mesh._lattice
     if not lattice and len(mesh.points) > COARSEST:
         on_boundary = np.bincount(mesh._exterior.ravel(), minlength=len(mesh.points)) > 0
-        yield from scattered_coarsenings(mesh._axes, mesh.cells, on_boundary, mesh._local_order)
+        yield from scattered_coarsenings(_graph_of(mesh), mesh._axes, on_boundary, mesh._local_order)
     while lattice and np.prod([n + 1 for n, _ in lattice]) > COARSEST:
         # Only the finest directions are halved, since a smoother cannot treat stretched cells.
         finest = min(h for n, h in lattice if n > 1)
@@ -66,6 +67,15 @@ def _of_vertices(mesh: Mesh) -> Iterator[Coarsening]:
             next(ends), next(ends), np.ravel_multi_index(np.ix_(*kept), [n + 1 for n, _ in lattice]).ravel()
         )
         lattice = tuple((len(k) - 1, h * (1 + half)) for k, (_, h), half in zip(kept, lattice, halved, strict=True))
+
+
+def _graph_of(mesh: Mesh) -> Rows:
+    """Of the edges, with a loop at each point."""
+    dofs, n = vertex_dofs(mesh), len(mesh.points)
+    if mesh._is_large:
+        pattern = dofs.pattern_with(dofs)
+        return CompiledRows(sp.csr_array((np.ones(len(pattern.indices)), pattern.indices, pattern.indptr[:-1]), (n, n)))
+    return Rows(assemble(np.ones((*dofs.cells.shape, mesh.dim + 1)), dofs, dofs))
 
 
 def _of_refinements(origin: Refinement[Mesh], dim: int) -> Generator[Coarsening, None, bool]:

@@ -1,28 +1,66 @@
 """Numbers the unknowns, and sums the cells' contributions. Nothing here depends on the dimension."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.discretizations.elements.reference import Element, Lagrange
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.meshes.topology import CellIndex, local_entities, number_rows
+from hilbertvi.discretizations.meshes.topology import CellIndex, incidence_of, local_entities, number_rows
+from hilbertvi.spaces.compiled import cells as loops
+from hilbertvi.spaces.linalg.rows import made_by
 from hilbertvi.spaces.validation import Array, Matrix
 
 CHUNK_POINTS = 2**15  # temporaries of this length stay in cache
 
 
+class Pattern(NamedTuple):
+    """The entries of a sparse matrix. Local entry (i, j) of cell c is number slots[c·nodes + i, j] of its row."""
+
+    shape: tuple[int, int]
+    indptr: Array
+    indices: Array
+    slots: Array
+
+
 @dataclass(frozen=True)
 class DofMap:
-    """`cells[c, j]` is the unknown at node j of cell c. Nodes that are held at zero point to `size`."""
+    """`cells[c, j]` is the unknown at node j of cell c. Nodes that are held at zero point to `size`.
+
+    If it comes from `without`, then `source` has the map before that, and the unknowns that were kept of it.
+    """
 
     cells: Array
     size: int
     shared: bool = True
     constrained: bool = False
+    source: tuple[DofMap, Array] | None = None
+
+    @property
+    def whole(self) -> DofMap:
+        return self if self.source is None else self.source[0]
+
+    @property
+    def kept(self) -> Array:
+        """The unknowns by their numbers in the `whole`."""
+        return np.arange(self.size) if self.source is None else self.source[1]
+
+    def pattern_with(self, trial: DofMap) -> Pattern:
+        """By compiled loops. It has one more row and column, for nodes that are held at zero."""
+        return self._own_pattern if trial is self else _pattern(self, trial)
+
+    @cached_property
+    def _own_pattern(self) -> Pattern:
+        return _pattern(self, self)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_own_pattern"}
 
     def gather(self, coefficients: Array, cells: CellIndex = slice(None)) -> Array:
         if not self.shared:
@@ -37,6 +75,13 @@ class DofMap:
         index = self.cells if cells is None else self.cells[cells]
         return np.bincount(index.ravel(), local.ravel(), self.size + 1)[:-1]
 
+    def add_into(self, total: Array, local: Array, cells: CellIndex) -> None:
+        """`total` has one more place, for the nodes that are held at zero."""
+        if not self.shared and isinstance(cells, slice):
+            total[:-1].reshape(self.cells.shape)[cells] += local
+        else:
+            np.add.at(total, self.cells[cells].ravel(), local.ravel())
+
     def pick(self, local: Array) -> Array:
         """One value for each unknown, from any cell that has it."""
         values = np.empty((self.size + 1, *local.shape[2:]), local.dtype)
@@ -49,18 +94,16 @@ class DofMap:
 
     @cached_property
     def incidence(self) -> Matrix:
-        """Row i lists the places in `cells` that hold unknown i."""
-        places = np.arange(self.cells.size + 1, dtype=self.cells.dtype)
-        entries = np.ones(self.cells.size, np.int8), self.cells.reshape(-1), places
-        return sp.csc_array(entries, shape=(self.size + 1, self.cells.size)).tocsr()
+        return incidence_of(self.cells, self.size + 1)
 
-    def on(self, cells: CellIndex) -> "DofMap":
+    def on(self, cells: CellIndex) -> DofMap:
         return DofMap(self.cells[cells], self.size, constrained=self.constrained)
 
-    def without(self, removed: Array) -> "DofMap":
+    def without(self, removed: Array) -> DofMap:
         size = self.size - int(removed.sum())
         number = np.where(removed, size, np.cumsum(~removed) - 1).astype(self.cells.dtype)
-        return DofMap(number[self.cells], size, constrained=True)
+        source = None if self.constrained else (self, np.flatnonzero(~removed))
+        return DofMap(number[self.cells], size, constrained=True, source=source)
 
 
 def number_dofs(mesh: Mesh, element: Element, continuous: bool) -> DofMap:
@@ -72,7 +115,7 @@ def number_dofs(mesh: Mesh, element: Element, continuous: bool) -> DofMap:
         return DofMap(cells, cells.size, shared=False)
     assert isinstance(element, Lagrange)
     if element.degree == 1 or mesh.dim == 0:
-        return DofMap(mesh.sorted_cells.astype(index_type), len(mesh.points))
+        return vertex_dofs(mesh)
     cells = np.empty((mesh.num_cells, count), index_type)
     if mesh.dim == 1 == mesh.points.shape[1]:
         ordered = mesh.sorted_cells[mesh.cells_in_order]
@@ -94,6 +137,28 @@ def number_dofs(mesh: Mesh, element: Element, continuous: bool) -> DofMap:
             cells[:, nodes] = size + per_entity * numbers.reshape(mesh.num_cells, -1, 1) + np.arange(per_entity)
             size += per_entity * total
     return DofMap(cells, size)
+
+
+def vertex_dofs(mesh: Mesh) -> DofMap:
+    """Those of degree 1. The mesh keeps them, so that its spaces and its coarse levels share their pattern."""
+    if "vertex dofs" not in mesh._derived:
+        mesh._derived["vertex dofs"] = DofMap(mesh._corners_32, len(mesh.points))
+    return mesh._derived["vertex dofs"]
+
+
+def _pattern(test: DofMap, trial: DofMap) -> Pattern:
+    shape, (count, height), width = (test.size + 1, trial.size + 1), test.cells.shape, trial.cells.shape[1]
+    columns = np.ascontiguousarray(trial.cells, np.int32)
+    assert len(columns) == count and columns.view(np.uint32).max() < shape[1]
+    starts, places, slots = test.incidence.indptr, test.incidence.indices, np.empty((count * height, width), np.int32)
+    longest = int(np.diff(starts).max()) * width
+
+    def arguments() -> tuple[object, ...]:
+        work = np.zeros(shape[1] + 1, np.int32), np.empty(shape[1] + 1, np.int32), np.empty(longest, np.int32)
+        return starts, places, height, columns, slots, *work
+
+    matrix = made_by(loops.pattern_rows, shape, slots.size / shape[0] / 2, arguments, has_data=False)
+    return Pattern(shape, matrix.indptr, matrix.indices, slots)
 
 
 def assemble(local: Array, test: DofMap, trial: DofMap) -> Matrix:

@@ -81,7 +81,7 @@ class H1(WithComponents):
             self._kept = ~self._on_boundary(held)
             if not self._kept.any():
                 raise ValueError("every node lies on the Dirichlet boundary, so nothing is unknown; refine the mesh")
-            self.dof_map = self.dof_map.without(~self._kept)
+            self.dof_map = self._whole.dof_map.without(~self._kept)
         self.product_weights: Any = stiffness, mass
         if is_number(stiffness) and is_number(mass):
             self.product_weights = require_positive("stiffness", stiffness), require_nonnegative("mass", mass)

@@ -25,8 +25,9 @@ from hilbertvi.discretizations.assembly.functions import (
 from hilbertvi.discretizations.assembly.rules import remembered
 from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.elements.coarsening import coarsenings, order_for_multigrid
-from hilbertvi.discretizations.elements.dofs import DofMap, assemble, chunks, number_dofs
+from hilbertvi.discretizations.elements.dofs import DofMap, chunks, number_dofs
 from hilbertvi.discretizations.elements.reference import Element, Lagrange, reference_mass, reference_weights
+from hilbertvi.discretizations.elements.sums import matrix_sum
 from hilbertvi.discretizations.expressions.calculus import degree_in
 from hilbertvi.discretizations.expressions.expression import ONE, ZERO, Expression, leaf, leaves
 from hilbertvi.discretizations.expressions.purity import formula_of
@@ -177,9 +178,9 @@ class MeshSpace(ArraySpace[MeshVector]):
             reference_mass(self.reference_element, self.reference_element),
         )
         if self.dof_map.shared:
-            return MatrixGram(
-                assemble(measures[:, None, None] * block, self.dof_map, self.dof_map), Layout(self.mesh.dim)
-            )
+            total = matrix_sum(self.dof_map, self.dof_map, self.mesh)
+            total.add(slice(None), block, measures)
+            return MatrixGram(total.matrix(), Layout(self.mesh.dim))
         return DiagonalGram(measures) if self.degree == 0 else BlockGram(measures, block)
 
     @cached_property

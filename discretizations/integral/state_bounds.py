@@ -13,6 +13,7 @@ from hilbertvi.spaces.linalg.layout import Layout
 from hilbertvi.spaces.linalg.solver import FULL_ACCURACY
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.qp.levels import Level
+from hilbertvi.spaces.qp.node_terms import NodeTerms
 from hilbertvi.spaces.qp.obstacle import Obstacle
 from hilbertvi.spaces.qp.taut_string import taut_string
 from hilbertvi.spaces.sets.abilities import DifferentiableProjection, Rebasable, ReportsMultipliers, self_adjoint
@@ -105,7 +106,7 @@ class StateBounds(DifferentiableProjection, ReportsMultipliers, Rebasable):
             return z, Identity(self.space)
         lower, upper, level = self._lower - image, self._upper - image, Level(self._stiffness, True, Layout())
         guess = np.select([state < 0, state > 0], [lower, upper], np.cumsum(slopes * self._lengths))
-        w, free, _, _ = Obstacle(level, np.zeros(len(image)), lower, upper).solve(guess)
+        w, free, _, _ = Obstacle(level, np.zeros(len(image)), NodeTerms(lower, upper)).solve(guess)
 
         def along_face(v: Array) -> Array:
             return level.solve_free(self._slope.T @ self.space.metric.apply(v), free, FULL_ACCURACY)

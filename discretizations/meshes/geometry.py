@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hilbertvi.discretizations.meshes.affine import diameters, inverse_jacobians
+from hilbertvi.discretizations.meshes.affine import diameters
 from hilbertvi.discretizations.meshes.ancestry import corners_in_ancestor, descends_from
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.location import locate
@@ -60,7 +60,7 @@ class Geometry:
     @cached_property
     def inverse_jacobian(self) -> Array:
         """Entry [i, j] is ∂ξⱼ/∂xᵢ."""
-        return inverse_jacobians(self.mesh._frames(self.cells)[1]).transpose(1, 2, 0)[:, :, None]
+        return self.mesh._inverse_jacobians(self.cells)[:, :, None]
 
     @cached_property
     def normals(self) -> Array:

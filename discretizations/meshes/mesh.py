@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Hashable, Mapping
 from functools import cached_property
 from types import MappingProxyType
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hilbertvi.discretizations.meshes.affine import simplex_measures
+from hilbertvi.discretizations.meshes.affine import inverse_jacobians, simplex_measures
 from hilbertvi.discretizations.meshes.arguments import (
     CellSet,
     Selection,
@@ -40,6 +41,8 @@ from hilbertvi.discretizations.meshes.topology import (
     owners_of,
     unique_rows,
 )
+from hilbertvi.spaces.compiled import cells as loops
+from hilbertvi.spaces.compiled.loop import WORTH_COMPILING
 from hilbertvi.spaces.linalg.scattered import local_order
 from hilbertvi.spaces.validation import EPS, Array, describe, fingerprint, real_array, require_integer
 
@@ -292,7 +295,31 @@ class Mesh(Measures):
         return corners[:, 0].T, (corners[:, 1:] - corners[:, :1]).T
 
     @cached_property
+    def _is_large(self) -> bool:
+        """Whether it has triangles or tetrahedra, and so many that loops over them are compiled."""
+        entries = 3 * self.num_cells  # about, in a matrix at degree 1
+        return self.dim == self.points.shape[1] > 1 and entries >= WORTH_COMPILING
+
+    @cached_property
+    def _corners_32(self) -> Array:
+        """`sorted_cells` as the compiled loops take them."""
+        return np.ascontiguousarray(self.sorted_cells, np.int32)
+
+    def _inverse_jacobians(self, cells: CellIndex) -> Array:
+        """Entry [i, j, c] is ∂ξⱼ/∂xᵢ."""
+        if not self._is_large:
+            return inverse_jacobians(self._frames(cells)[1]).transpose(1, 2, 0)
+        corners = np.ascontiguousarray(self._corners_32[cells])
+        inverses = np.empty((self.dim**2, count := len(corners)))
+        loops.affine_maps.over(count, self._axes, corners, np.empty(count), inverses)
+        return inverses.reshape(self.dim, self.dim, count)
+
+    @cached_property
     def _measures(self) -> Array:
+        if self._is_large:
+            volumes = np.empty(self.num_cells)
+            loops.affine_maps.over(self.num_cells, self._axes, self._corners_32, volumes, np.empty((0, 0)))
+            return np.divide(np.abs(volumes, out=volumes), math.factorial(self.dim), out=volumes)
         parts = (self._frames(slice(start, start + 2**14))[1] for start in range(0, self.num_cells, 2**14))
         return np.concatenate([simplex_measures(edges) for edges in parts])
 
@@ -310,8 +337,13 @@ class Mesh(Measures):
     def _quadratures(self) -> dict[Hashable, Any]:
         return {}
 
+    @cached_property
+    def _derived(self) -> dict[str, Any]:
+        """What the layers above have found of it, and keep for its life."""
+        return {}
+
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_quadratures"}
+        return {name: value for name, value in vars(self).items() if name not in ("_quadratures", "_derived")}
 
     @cached_property
     def _facet_numbers(self) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from hilbertvi.spaces.validation import Array
+from hilbertvi.spaces.validation import Array, Matrix
 
 if TYPE_CHECKING:
     from basix import CellType
@@ -83,6 +83,14 @@ def number_rows(rows: Array) -> tuple[Array, int]:
     for column in rows.T[1:]:
         distinct, numbers = np.unique(numbers * base + column, return_inverse=True)
     return numbers, len(distinct)
+
+
+def incidence_of(cells: Array, count: int) -> Matrix:
+    """Row i lists the places in the flat table of `cells` that hold i, which must be below the `count`."""
+    assert cells.min(initial=0) >= 0 and cells.max(initial=0) < count
+    places = np.arange(cells.size + 1, dtype=np.int32 if cells.size < 2**31 else np.int64)
+    entries = np.ones(cells.size, np.int8), cells.reshape(-1).astype(places.dtype, copy=False), places
+    return sp.csc_array(entries, shape=(count, cells.size)).tocsr()
 
 
 def find_rows(table: Array, rows: Array) -> Array:

@@ -14,8 +14,8 @@ from hilbertvi.spaces.linalg.factorization import SingularMatrixError
 from hilbertvi.spaces.operators.algebra import terms_of
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
-from hilbertvi.spaces.qp.active_sets import BoxProblem, Solution
-from hilbertvi.spaces.qp.levels import sweep_damping
+from hilbertvi.spaces.qp.active_sets import BoxProblem, Correction, Solution, jacobi_steps, jacobi_sweeps
+from hilbertvi.spaces.qp.node_terms import Curvature, NodeTerms
 from hilbertvi.spaces.sets.abilities import DifferentiableProjection, NodalBounds, self_adjoint
 from hilbertvi.spaces.sets.base import ConvexSet, EmptySetError
 from hilbertvi.spaces.sets.box import box_of
@@ -28,12 +28,11 @@ from hilbertvi.spaces.validation import Array, clamped, present
 class DistributedMatrix:
     """A PETSc matrix, as the box kernel and a linearisation need it. Its arrays are those of this process."""
 
-    is_iterative, is_singular = True, False
+    is_singular = False
 
     def __init__(self, space: Any, mat: Any) -> None:
         self._space, self._solver, self.mat, self.diagonal = space, HeldSolver(mat), mat, diagonal_of(mat)
         self._row_magnitudes = row_magnitudes(mat)
-        self.damping = sweep_damping(self._row_magnitudes, self.diagonal)
 
     def multiply(self, x: Array) -> Array:
         return multiply(self.mat, x)
@@ -48,8 +47,17 @@ class DistributedMatrix:
     def min(self, value: float) -> float:
         return min(self._space.comm.allgather(value))
 
-    def block(self, free: Array) -> _Block:
-        return _Block(self, free)
+    def smoothed(self, x: Array, b: Array, terms: NodeTerms, steps: int) -> Array:
+        return jacobi_sweeps(self, x, b, terms, jacobi_steps(self._row_magnitudes, self.diagonal), steps)
+
+    def correction(self, rhs: Array, free: Array, rtol: float, atol: float, curvature: Curvature | None) -> Correction:
+        rhs, before = rhs * free, self._solver.iterations
+        size = math.sqrt(self.sum([float(rhs**2 @ (1 / self.diagonal))])[0])
+        if size <= 1e-2 * atol:
+            return Correction(0 * rhs, 0, False)
+        # The diagonal understates the energy of a smooth residual.
+        change = self.solve(rhs, free, clamped(max(rtol, 1e-2 * atol / size), 1e-12, 1e-2))
+        return Correction(change * free, self._solver.iterations - before, False)
 
     def solve(self, rhs: Array, free: Array, rtol: float, adjoint: bool = False) -> Array:
         if adjoint:
@@ -67,7 +75,7 @@ class DistributedMatrix:
         before, steps, iterations = self._solver.iterations, 0, 0
         if guess is None:
             guess, steps, iterations = self._by_penalty(b, lower, upper)
-        if (found := BoxProblem(self, b, lower, upper).active_sets(guess, rtol, max_steps=200)) is None:
+        if (found := BoxProblem(self, b, NodeTerms(lower, upper)).active_sets(guess, rtol, max_steps=200)) is None:
             raise SingularMatrixError("the active sets did not settle; the matrix may not be positive definite")
         return found._replace(steps=steps + found.steps, iterations=iterations + self._solver.iterations - before)
 
@@ -84,24 +92,6 @@ class DistributedMatrix:
             del solver
             PETSc.garbage_cleanup(self.mat.comm)
         return x, len(penalties), iterations
-
-
-class _Block:
-    def __init__(self, matrix: DistributedMatrix, free: Array) -> None:
-        self._matrix, self._free = matrix, free
-
-    @property
-    def iterations(self) -> int:
-        return self._matrix._solver.iterations
-
-    def solve(self, rhs: Array, rtol: float, atol: float) -> Array:
-        whole = np.zeros(len(self._free))
-        whole[self._free] = rhs
-        size = math.sqrt(self._matrix.sum([float(whole**2 @ (1 / self._matrix.diagonal))])[0])
-        if size <= 1e-2 * atol:
-            return 0 * rhs
-        # The diagonal understates the energy of a smooth residual.
-        return self._matrix.solve(whole, self._free, clamped(max(rtol, 1e-2 * atol / size), 1e-12, 1e-2))[self._free]
 
 
 class DistributedBox(DifferentiableProjection, NodalBounds):

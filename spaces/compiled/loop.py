@@ -23,8 +23,8 @@ from hilbertvi.spaces.validation import Array
 R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., object])
 
-# Entries of a matrix, or of the local matrices of a mesh. Below this NumPy is done before Numba has been imported.
-WORTH_COMPILING = 60_000
+# Entries of a sparse matrix, a little more than on 128 × 128 squares. NumPy solves less in a tenth of a second.
+WORTH_COMPILING = 150_000
 NOTICE = "hilbertvi is compiling its loops for large problems. That takes up to half a minute, and happens once."
 
 

@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, overload
+from typing import overload
 
 import numpy as np
 import scipy.sparse as sp
 
+from hilbertvi.spaces.linalg.rows import Rows, Transfer, compact
 from hilbertvi.spaces.validation import Array, Matrix
 
 COARSEST = 400  # unknowns. A level this small is cheap to solve directly, so it is not coarsened.
 SHORTEST_LINE = 10  # on a line an active set moves by one node in a step, so coarse starts must go far down
 
 
-class Coarsening(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Coarsening:
     """`prolongation` interpolates from coarse unknowns, which sit at the fine ones numbered `nodes`."""
 
     prolongation: Matrix
     nodes: Array
+
+    @cached_property
+    def restriction(self) -> Matrix:
+        return self.prolongation.T.tocsr()
 
 
 class SystemCoarsening(Coarsening):
@@ -56,13 +63,11 @@ class GalerkinLevel:
     They come from the given coarsenings as far as those go, and then from algebraic ones.
     """
 
-    _is_last = False
-
     def __init__(
-        self, matrix: Matrix, coarsenings: Sequence[Coarsening] = (), is_last: bool = False, coarsest: int = COARSEST
+        self, rows: Rows, coarsenings: Sequence[Coarsening] = (), is_last: bool = False, coarsest: int = COARSEST
     ) -> None:
         self._is_last, self._coarsest = is_last, coarsest
-        self.matrix, self._given = compact(matrix), tuple(coarsenings)
+        self.rows, self.matrix, self._given = rows, rows.matrix, tuple(coarsenings)
 
     @cached_property
     def coarsening(self) -> Coarsening | None:
@@ -74,16 +79,14 @@ class GalerkinLevel:
         return found if 0 < len(found.nodes) < 0.9 * self.matrix.shape[0] else None
 
     @cached_property
-    def restriction(self) -> Matrix:
+    def transfer(self) -> Transfer:
         assert self.coarsening is not None
-        return self.coarsening.prolongation.T.tocsr()
+        return Transfer(self.rows.alike(self.coarsening.prolongation), self.rows.alike(self.coarsening.restriction))
 
     @cached_property
     def coarser(self) -> GalerkinLevel:
-        assert self.coarsening is not None
         is_last = isinstance(self.coarsening, SystemCoarsening) and len(self._given) == 1
-        matrix = self.restriction @ (self.matrix @ self.coarsening.prolongation)
-        return GalerkinLevel(matrix, self._given[1:], is_last, self._coarsest)
+        return GalerkinLevel(self.rows.coarsened(self.transfer), self._given[1:], is_last, self._coarsest)
 
     def coarsenings(self) -> list[Coarsening]:
         return [] if self.coarsening is None else [self.coarsening, *self.coarser.coarsenings()]
@@ -95,7 +98,7 @@ def restricted(coarsenings: Sequence[Coarsening], keep: Array) -> list[Coarsenin
     for level in coarsenings:
         coarse = keep[level.nodes]
         nodes = (np.cumsum(keep) - 1)[level.nodes[coarse]]
-        result.append(level._replace(prolongation=submatrix(level.prolongation, keep, coarse), nodes=nodes))
+        result.append(replace(level, prolongation=submatrix(level.prolongation, keep, coarse), nodes=nodes))
         keep = coarse
     return result
 
@@ -112,31 +115,9 @@ def submatrix(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
     return part
 
 
-def renumbered(matrix: Matrix, order: Array) -> Matrix:
-    """The matrix with its rows and its columns in this order."""
-    rows = compact(matrix)[order]
-    return sp.csr_array((rows.data, places_in(order)[rows.indices], rows.indptr), rows.shape)
-
-
-def places_in(order: Array) -> Array:
-    places = np.empty(len(order), np.int32)
-    places[order] = np.arange(len(order))
-    return places
-
-
 def in_rows(matrix: Matrix) -> Matrix:
     """The matrix in CSR format: the same object if it has that, so that what was prepared for it is found again."""
     return matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(matrix)
-
-
-def compact(matrix: Matrix) -> Matrix:
-    """The matrix in CSR format, with the 32-bit indices that PyAMG needs."""
-    matrix = sp.csr_array(matrix)
-    if matrix.indices.dtype != np.int32 or matrix.indptr.dtype != np.int32:
-        matrix = sp.csr_array(
-            (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape
-        )
-    return matrix
 
 
 def _algebraic(matrix: Matrix) -> Coarsening:

@@ -4,13 +4,24 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.spaces.linalg.hierarchy import Coarsening, Deferred, SystemCoarsening, compact, places_in, restricted
-from hilbertvi.spaces.validation import Array
+from hilbertvi.spaces.compiled.loop import WORTH_COMPILING
+from hilbertvi.spaces.linalg.hierarchy import (
+    COARSEST,
+    SHORTEST_LINE,
+    Coarsening,
+    Deferred,
+    GalerkinLevel,
+    SystemCoarsening,
+    restricted,
+)
+from hilbertvi.spaces.linalg.rows import CompiledRows, Rows, compact, places_in
+from hilbertvi.spaces.validation import Array, Matrix, present
 
 
 class Ordering:
@@ -18,10 +29,19 @@ class Ordering:
 
     def __init__(self, find: Callable[..., Array | None], *arguments: object) -> None:
         self._find = functools.partial(find, *arguments)
+        self._renumbered: tuple[Coarsening, Coarsening] | None = None
 
     @functools.cached_property
     def order(self) -> Array | None:
         return self._find()
+
+    def renumbered(self, level: Coarsening) -> Coarsening:
+        """The finest coarsening for the unknowns in this order. Every matrix on a space asks for the same one."""
+        known, order = self._renumbered, present(self.order)
+        if known is None or known[0] is not level:
+            own = replace(level, prolongation=level.prolongation[order], nodes=places_in(order)[level.nodes])
+            self._renumbered = known = level, own
+        return known[1]
 
 
 class Layout(NamedTuple):
@@ -52,9 +72,16 @@ class Layout(NamedTuple):
         """The layout of the unknowns in their `order`."""
         if self.order is None or len(self.coarsenings) == 0:
             return self._replace(ordering=None)
-        first = self.coarsenings[0]
-        first = first._replace(prolongation=first.prolongation[self.order], nodes=places_in(self.order)[first.nodes])
+        first = present(self.ordering).renumbered(self.coarsenings[0])
         return self.at(self.order)._replace(coarsenings=[first, *self.coarsenings[1:]])
+
+    def levels_of(self, matrix: Matrix) -> GalerkinLevel:
+        """The matrix in the `order` of its unknowns, with its coarse matrices."""
+        rows = self.rows_of(matrix) if self.order is None else self.rows_of(matrix).renumbered(self.order)
+        return GalerkinLevel(rows, self.renumbered().coarsenings, coarsest=SHORTEST_LINE if self.dim == 1 else COARSEST)
+
+    def rows_of(self, matrix: Matrix) -> Rows:
+        return CompiledRows(matrix) if self.dim > 1 and matrix.nnz >= WORTH_COMPILING else Rows(matrix)
 
     def keeping(self, keep: Array) -> Layout:
         """The layout of the unknowns where `keep` is true."""

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hilbertvi.spaces.linalg.iterations import conjugate_residuals
 from hilbertvi.spaces.linalg.layout import Layout
-from hilbertvi.spaces.linalg.multigrid import conjugate_residuals
 from hilbertvi.spaces.linalg.solver import FULL_ACCURACY, LinearSolver, solver_for
 from hilbertvi.spaces.validation import Array, Matrix
 
@@ -57,7 +57,8 @@ class NearbySolvers:
             return np.full(len(rhs), np.nan)
         if (near := self._shared.get(key)) is not None and near.matrix is not matrix:
             precondition = lambda r: near.solve(r, transposed, 1e-2)
-            x = conjugate_residuals(matrix.T if transposed else matrix, rhs, precondition, rtol, 0, MAX_ITERATIONS)[0]
+            multiply, diagonal = (matrix.T if transposed else matrix).dot, matrix.diagonal()
+            x = conjugate_residuals(multiply, rhs, precondition, rtol, 0, MAX_ITERATIONS, diagonal=diagonal)[0]
             if x is not None:
                 return x
         if near is None or near.matrix is not matrix:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.linalg.factorization import Factorization, SingularMatrixError
-from hilbertvi.spaces.linalg.hierarchy import places_in
+from hilbertvi.spaces.linalg.rows import places_in
 from hilbertvi.spaces.linalg.superlu import SparseLU
 from hilbertvi.spaces.validation import Array, Matrix, present
 

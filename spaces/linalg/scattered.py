@@ -12,7 +12,9 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.spaces.linalg.hierarchy import COARSEST, Coarsening, compact, places_in
+from hilbertvi.spaces.compiled import coarsening as loops
+from hilbertvi.spaces.linalg.hierarchy import COARSEST, Coarsening
+from hilbertvi.spaces.linalg.rows import CompiledRows, Rows, Transfer, compact, made_by, places_in
 from hilbertvi.spaces.validation import Array, Matrix
 
 WEAK_EDGE = 0.25  # of the mean of 1/length² at both its ends. Stretched cells are not coarsened along such edges.
@@ -40,23 +42,37 @@ def with_like_rows_together(order: Array, first: Array, second: Array) -> Array:
     return order[np.argsort(1024 * stretches + kinds, kind="stable")]
 
 
-def scattered_coarsenings(axes: Array, cells: Array, on_boundary: Array, order: Array) -> Iterator[Coarsening]:
-    """The finest first. Coarse points are numbered as they come in `order`."""
-    place = places_in(order)
-    offsets = np.arange(0, cells.size + 1, cells.shape[1], dtype=np.int32)
-    corners = sp.csr_array((np.ones(cells.size, np.float32), place[cells].ravel(), offsets))
-    corners = corners[np.argsort(corners.indices[:: cells.shape[1]])]
-    graph, axes, on_boundary = sp.csr_array(corners.T @ corners), axes[:, order], on_boundary[order]
-    while graph.shape[0] > COARSEST:
-        level, graph = _coarsened(graph, axes, on_boundary)
-        if len(level.nodes) > MAX_KEPT_FRACTION * axes.shape[1]:
+def scattered_coarsenings(graph: Rows, axes: Array, on_boundary: Array, order: Array) -> Iterator[Coarsening]:
+    """The finest first, for a graph with a loop at each point. Coarse points are numbered as they come in `order`."""
+    assert graph.matrix.shape[0] == axes.shape[1] == len(on_boundary) == len(order)
+    coarsened = _coarsened_by_loops if isinstance(graph, CompiledRows) else _coarsened
+    graph, axes, on_boundary = graph.renumbered(order), axes.take(order, axis=1), on_boundary[order]
+    while (count := axes.shape[1]) > COARSEST:
+        level, owner = coarsened(graph.matrix, axes, on_boundary)
+        if len(level.nodes) > MAX_KEPT_FRACTION * count:
             return
-        is_first = axes.shape[1] == len(order)
-        yield Coarsening(level.prolongation[place], order[level.nodes]) if is_first else level
-        axes, on_boundary = axes[:, level.nodes], on_boundary[level.nodes]
+        yield Coarsening(level.prolongation[places_in(order)], order[level.nodes]) if count == len(order) else level
+        members = sp.csr_array((np.ones(count), owner, np.arange(count + 1, dtype=np.int32)), level.prolongation.shape)
+        graph = graph.coarsened(Transfer(graph.alike(members), graph.alike(members.T.tocsr())))
+        axes, on_boundary = axes.take(level.nodes, axis=1), on_boundary[level.nodes]
 
 
-def _coarsened(graph: Matrix, axes: Array, on_boundary: Array) -> tuple[Coarsening, Matrix]:
+def _coarsened_by_loops(graph: Matrix, axes: Array, on_boundary: Array) -> tuple[Coarsening, Array]:
+    """As `_coarsened`."""
+    n, points, edges = axes.shape[1], np.ascontiguousarray(axes.T), (graph.indptr, graph.indices)
+    closeness, usual, nearest = np.empty(graph.nnz), np.empty(n), np.empty(n, np.int32)
+    loops.edge_closeness.over(n, *edges, points, closeness, usual)
+    near = made_by(loops.strong_edges, (n, n), graph.nnz / n, lambda: (*edges, closeness, usual, WEAK_EDGE))
+    chosen, strong = _independent_set(near, on_boundary), (near.indptr, near.indices, near.data)
+    loops.nearest_chosen.over(n, *strong, chosen, on_boundary, nearest)
+    nodes, owner = np.flatnonzero(chosen), (np.cumsum(chosen, dtype=np.int32) - 1).clip(0)[nearest]
+    given = *strong, chosen, owner, points, points.take(nodes, axis=0), RIDGE, MISPLACED
+    arguments = lambda: (*given, np.empty(len(nodes) + 1, np.int32), np.zeros(len(nodes) + 1))
+    return Coarsening(made_by(loops.linear_weights, (n, len(nodes)), 2 ** len(axes), arguments), nodes), owner
+
+
+def _coarsened(graph: Matrix, axes: Array, on_boundary: Array) -> tuple[Coarsening, Array]:
+    """The next level, and for each point the nearest one of that."""
     near = _strong_edges(graph, axes)
     chosen = _independent_set(near, on_boundary)
     # Values on the boundary come from the boundary, so that fixed ones stay apart from free ones.
@@ -81,7 +97,7 @@ def _coarsened(graph: Matrix, axes: Array, on_boundary: Array) -> tuple[Coarseni
     row[others] = len(nodes) + np.arange(len(others))
     row[again] = n + np.arange(len(again))
     prolongation = compact(sp.vstack([sp.eye_array(len(nodes), format="csr"), weights, wider], format="csr"))[row]
-    return Coarsening(prolongation, nodes), sp.csr_array(members.T.tocsr() @ (graph @ members))
+    return Coarsening(prolongation, nodes), owner
 
 
 def _rows_of(matrix: Matrix) -> Array:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from hilbertvi.spaces.linalg.factorization import Factorization, SingularMatrixError, is_symmetric
-from hilbertvi.spaces.linalg.hierarchy import GalerkinLevel, submatrix
+from hilbertvi.spaces.linalg.hierarchy import submatrix
 from hilbertvi.spaces.linalg.layout import Layout
 from hilbertvi.spaces.linalg.plan import PREFERRED, factorization_pays_in_the_end, plan
 from hilbertvi.spaces.linalg.strategies import (
@@ -35,12 +35,10 @@ class LinearSolver:
     Multigrid also gives way to a factorisation once it has cost as much as one.
     """
 
-    def __init__(
-        self, matrix: Matrix, definite: bool, layout: Layout, once: bool = False, level: GalerkinLevel | None = None
-    ) -> None:
+    def __init__(self, matrix: Matrix, definite: bool, layout: Layout, once: bool = False) -> None:
         self.matrix, self.definite = matrix, definite
         self.iterations, self._accurate_solves = 0, 0
-        self._system = LinearSystem(matrix, definite, layout, once, level)
+        self._system = LinearSystem(matrix, definite, layout, once)
         self._strategies = plan(self._system, PREFERRED.get())
         self._prepared: Solve | None = None
         self._direct: Factorization | None = None
@@ -85,8 +83,8 @@ class LinearSolver:
         return self._strategies[:1] in ([GEOMETRIC_MULTIGRID], [ALGEBRAIC_MULTIGRID], [SMOOTHED_AGGREGATION])
 
     @property
-    def gave_up_on_coarsenings(self) -> bool:
-        return bool(self._system.layout.coarsenings) and GEOMETRIC_MULTIGRID not in self._strategies
+    def is_direct(self) -> bool:
+        return not self._strategies
 
     def __getstate__(self) -> dict[str, object]:
         # What a strategy has prepared is a closure. The copy prepares again.

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from hilbertvi.spaces.linalg.hierarchy import GalerkinLevel, compact, places_in, renumbered
-from hilbertvi.spaces.linalg.multigrid import conjugate_gradients, conjugate_residuals, cycle_on
+from hilbertvi.spaces.linalg.hierarchy import GalerkinLevel
+from hilbertvi.spaces.linalg.iterations import LinearMap, conjugate_gradients, conjugate_residuals
+from hilbertvi.spaces.linalg.multigrid import Cycle
+from hilbertvi.spaces.linalg.rows import Rows, Transfer, compact, places_in
 from hilbertvi.spaces.linalg.separable import Separable
 from hilbertvi.spaces.linalg.strategy import LinearStrategy, LinearSystem, Solve
-from hilbertvi.spaces.validation import Array, Matrix
+from hilbertvi.spaces.validation import Array
 
 # Several times what each takes on a matrix that it suits, so that reaching the limit means that it does not.
 JACOBI_LIMIT, GEOMETRIC_LIMIT, ALGEBRAIC_LIMIT = 300, 60, 200
@@ -34,7 +36,7 @@ class Jacobi(LinearStrategy):
 
     def prepare(self, system: LinearSystem) -> Solve:
         reciprocal = 1 / system.matrix.diagonal()
-        return _krylov(system, reciprocal.__mul__, JACOBI_LIMIT)
+        return krylov_solve(Rows(system.matrix), system.definite, reciprocal.__mul__, JACOBI_LIMIT)
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,13 +51,10 @@ class OnLevels:
     """Solves by multigrid, with the unknowns in the order that the layout prefers."""
 
     def __init__(self, system: LinearSystem) -> None:
-        self._order: Array | slice = slice(None)
-        self._places: Array | slice = slice(None)
-        if (order := system.layout.order) is not None:
-            system = LinearSystem(renumbered(system.matrix, order), system.definite, system.layout.renumbered())
-            self._order, self._places = order, places_in(order)
-        self._system, self._level = system, system.level or GalerkinLevel(system.matrix, system.layout.coarsenings)
-        self._solve = _krylov(system, cycle_on(self._level, system.definite), GEOMETRIC_LIMIT)
+        order = system.layout.order
+        self._order, self._places = (slice(None), slice(None)) if order is None else (order, places_in(order))
+        self._definite, self._level = system.definite, system.layout.levels_of(system.matrix)
+        self._solve = _by_cycles(self._level, system.definite, GEOMETRIC_LIMIT)
 
     def __call__(self, rhs: Array, rtol: float, atol: float) -> tuple[Array | None, int]:
         x, count = self._solve(rhs[self._order], rtol, atol)
@@ -63,24 +62,23 @@ class OnLevels:
 
     def coarsely(self, rhs: Array, rtol: float) -> Array | None:
         """The Galerkin solution on a level with far fewer unknowns. `rtol` is that of the solve there."""
-        prolongations, solve = self._far_coarser
+        transfers, solve = self._far_coarser
         rhs = rhs[self._order]
-        for prolongation in prolongations:
-            rhs = prolongation.T @ rhs
+        for transfer in transfers:
+            rhs = transfer.restriction.times(rhs)
         if (x := solve(rhs, rtol, 0.0)[0]) is None:
             return None
-        for prolongation in reversed(prolongations):
-            x = prolongation @ x
+        for transfer in reversed(transfers):
+            x = transfer.prolongation.times(x)
         return x[self._places]
 
     @cached_property
-    def _far_coarser(self) -> tuple[list[Matrix], Solve]:
-        prolongations, level, system = [], self._level, self._system
-        while level.coarsening is not None and level.matrix.shape[0] * FAR_FEWER > system.matrix.shape[0]:
-            prolongations.append(level.coarsening.prolongation)
+    def _far_coarser(self) -> tuple[list[Transfer], Solve]:
+        transfers, level = [], self._level
+        while level.coarsening is not None and level.matrix.shape[0] * FAR_FEWER > self._level.matrix.shape[0]:
+            transfers.append(level.transfer)
             level = level.coarser
-        coarse = LinearSystem(level.matrix, system.definite, system.layout)
-        return prolongations, _krylov(coarse, cycle_on(level, system.definite), GEOMETRIC_LIMIT)
+        return transfers, _by_cycles(level, self._definite, GEOMETRIC_LIMIT)
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,8 +86,7 @@ class AlgebraicMultigrid(LinearStrategy):
     """On coarse levels that are found from the matrix."""
 
     def prepare(self, system: LinearSystem) -> Solve:
-        shared = None if system.layout.coarsenings else system.level
-        return _krylov(system, cycle_on(shared or GalerkinLevel(system.matrix), system.definite), ALGEBRAIC_LIMIT)
+        return _by_cycles(GalerkinLevel(system.layout.rows_of(system.matrix)), system.definite, ALGEBRAIC_LIMIT)
 
 
 @dataclass(frozen=True, repr=False)
@@ -108,12 +105,17 @@ class SmoothedAggregation(LinearStrategy):
             postsmoother=smoother,
             max_coarse=100,
         )
-        return _krylov(system, levels.aspreconditioner().matvec, 2 * ALGEBRAIC_LIMIT)
+        return krylov_solve(Rows(system.matrix), system.definite, levels.aspreconditioner().matvec, 2 * ALGEBRAIC_LIMIT)
 
 
-def _krylov(system: LinearSystem, preconditioner: Callable[[Array], Array], limit: int) -> Solve:
-    method = conjugate_gradients if system.definite else conjugate_residuals
-    return lambda rhs, rtol, atol: method(system.matrix, np.ascontiguousarray(rhs), preconditioner, rtol, atol, limit)
+def _by_cycles(level: GalerkinLevel, definite: bool, limit: int) -> Solve:
+    return krylov_solve(level.rows, definite, Cycle(level, definite), limit)
+
+
+def krylov_solve(rows: Rows, definite: bool, precondition: LinearMap, limit: int, free: Array | None = None) -> Solve:
+    multiply = functools.partial(rows.times, free=free)
+    method = conjugate_gradients if definite else functools.partial(conjugate_residuals, diagonal=rows.diagonal)
+    return lambda rhs, rtol, atol: method(multiply, np.ascontiguousarray(rhs), precondition, rtol, atol, limit)
 
 
 FAST_DIAGONALIZATION, JACOBI = FastDiagonalization(), Jacobi()

@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from hilbertvi.spaces.linalg.hierarchy import GalerkinLevel
 from hilbertvi.spaces.linalg.layout import Layout
 from hilbertvi.spaces.validation import Array, Matrix
 
@@ -22,7 +21,6 @@ class LinearSystem:
     definite: bool  # whether it is believed to be symmetric positive definite
     layout: Layout
     once: bool = False  # whether only a few solves will follow
-    level: GalerkinLevel | None = None  # its coarse matrices, if someone else needs them too
 
 
 class LinearStrategy(ABC):

@@ -1,7 +1,11 @@
-"""The box kernel: an active-set method for lower ≤ x ≤ upper, with Ax − b + Σ l1_weightsᵢ|xᵢ| pushing only on bounds.
+"""The box kernel: it solves 0 ∈ Ax − b + ∂φ(x), for a φ that acts on single nodes.
 
-Each step is a few projected Jacobi sweeps, which move the free boundary, and a Newton step for the free unknowns. It
-sees the matrix through `BoxMatrix` alone, so the arrays may be one process's part of distributed vectors.
+A step smooths, which moves the free boundary. It then freezes the unknowns at which φ is not smooth, takes an inexact
+Newton step in the others, cuts that off at the bounds, and searches along it. With a symmetric matrix, Gauss-Seidel
+sweeps and truncated cycles, this is truncated nonsmooth Newton multigrid (Gräser and Sander, 2019), which lowers the
+energy in every step and converges from any start. Without an energy it is an active-set method.
+
+It sees the matrix through `BoxMatrix` alone, so the arrays may be one process's part of distributed vectors.
 """
 
 from __future__ import annotations
@@ -13,19 +17,22 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError
+from hilbertvi.spaces.linalg.iterations import dot
 from hilbertvi.spaces.linalg.rigid import settled
+from hilbertvi.spaces.qp.node_terms import Curvature, NodeTerms
 from hilbertvi.spaces.validation import EPS, Array
 
-SWEEPS = 4  # before the first step, and up to six times as many later. One costs a tenth of a multigrid solve.
+JACOBI_SWEEPS = 4  # before the first step, and up to six times as many later. One costs a tenth of a multigrid solve.
+ROUGH = 0.1  # the accuracy of Newton's step while the free unknowns still change, which a cycle or two give
 STEPS_WITHOUT_SEARCH = 10  # full steps settle within so many unless they cycle, as they can without an M-matrix
 
 
-class BlockSolver(Protocol):
-    @property
-    def iterations(self) -> int: ...
+class Correction(NamedTuple):
+    """`is_exact` if a factorisation gave it, and so no tolerance mattered."""
 
-    def solve(self, rhs: Array, rtol: float, atol: float) -> Array:
-        """For the free unknowns. `atol` is in the energy norm. Raises SingularMatrixError."""
+    change: Array
+    iterations: int
+    is_exact: bool
 
 
 class BoxMatrix(Protocol):
@@ -33,14 +40,6 @@ class BoxMatrix(Protocol):
 
     @property
     def diagonal(self) -> Array: ...
-
-    @property
-    def damping(self) -> Array:
-        """The step lengths of a Jacobi sweep."""
-
-    @property
-    def is_iterative(self) -> bool:
-        """Whether a rough solve costs less than an exact one."""
 
     def multiply(self, x: Array) -> Array: ...
 
@@ -50,7 +49,11 @@ class BoxMatrix(Protocol):
 
     def min(self, value: float) -> float: ...
 
-    def block(self, free: Array) -> BlockSolver: ...
+    def smoothed(self, x: Array, b: Array, terms: NodeTerms, steps: int) -> Array:
+        """After so many steps of the kernel. It is x itself, if sweeps would not pay."""
+
+    def correction(self, rhs: Array, free: Array, rtol: float, atol: float, curvature: Curvature | None) -> Correction:
+        """For the free unknowns, with `atol` in the energy norm. Raises SingularMatrixError."""
 
 
 M = TypeVar("M", bound=BoxMatrix)
@@ -65,14 +68,22 @@ class Solution(NamedTuple):
     iterations: int
 
 
+class _Point(NamedTuple):
+    """`size` is the energy norm of x. `noise` bounds the rounding in the gradient."""
+
+    x: Array
+    gradient: Array
+    reduced: Array
+    noise: Array
+    size: float
+
+
 @dataclass(frozen=True)
 class BoxProblem(Generic[M]):
     matrix: M
     b: Array
-    lower: Array
-    upper: Array
-    l1_weights: Array | None = None
-    motions: Array | None = None  # in columns, the rigid motions of a body that only its bounds hold
+    terms: NodeTerms
+    motions: Array | None = None  # in columns, the rigid motions of a body that only the terms hold
 
     def active_sets(
         self, x: Array, rtol: float, max_steps: int, relative: float = 0.0, reach: float = math.inf
@@ -81,103 +92,97 @@ class BoxProblem(Generic[M]):
 
         It ends at an error of `rtol` times x, or `relative` times the first step, in the energy norm.
         """
-        A, x, free = self.matrix, x.clip(self.lower, self.upper), None
+        A, x, free, point = self.matrix, self.terms.clip(x), None, None
         if self._any(~(A.diagonal > 0)):
             raise SingularMatrixError("the matrix is not positive definite")
-        iterations, first, unsolved, noise = 0, 0.0, math.inf, self._rounding(x)
-        for steps in range(max_steps + 1):
-            gradient = A.multiply(x) - self.b
-            excess = np.maximum(np.abs(self._reduced(x, gradient)) - noise, 0)
-            sums = A.sum([(excess**2 / A.diagonal).sum(), x @ (gradient + self.b), x * x @ A.diagonal])
-            error, size = math.sqrt(sums[0]), math.sqrt(abs(sums[1]) + EPS * sums[2])
-            target = max(rtol * size, relative * first)
-            if free is not None and error <= target and unsolved <= target:
-                return Solution(x, free, steps, iterations)
-            if steps == max_steps or not math.isfinite(error):
+        iterations, first = 0, 0.0
+        for steps in range(max_steps):
+            x = A.smoothed(x, self.b, self.terms, steps)
+            point = point if point is not None and point.x is x else self._examined(x)
+            if not math.isfinite(point.size):
                 break
-            for _ in range(SWEEPS * min(steps + 1, 6) if A.is_iterative and error > target else 0):
-                gradient *= A.damping
-                x = self.prox(np.subtract(x, gradient, out=gradient), A.damping)
-                gradient = A.multiply(x)
-                gradient -= self.b
-            previous, noise = free, self._rounding(x)
-            free = ~active(x, gradient, noise, self.lower, self.upper, self.l1_weights)
-            if self.motions is not None:
-                x, free = settled(self.motions, x, gradient, free, self.lower, self.upper)
-                gradient = A.multiply(x) - self.b
-            # While the active set still changes, two digits are enough.
-            is_rough = A.is_iterative and (previous is None or self._any(previous != free))
-            reduced, move = self._reduced(x, gradient), np.zeros(len(x))
+            previous, (point, free) = free, self._with_free_unknowns(point)
+            is_rough = previous is None or self._any(previous != free) or self.terms.lengths is not None
+            target, curvature = max(rtol * point.size, relative * first), self.terms.curvature(point.x, A.diagonal)
             try:
-                block = A.block(free)
-                before = block.iterations
-                move[free] = block.solve(-reduced[free], 1e-2 if is_rough else 1e-14, 0.5 * target)
+                found = A.correction(-point.reduced, free, ROUGH if is_rough else 1e-14, 0.5 * target, curvature)
             except SingularMatrixError:
                 break
-            length, count = math.sqrt(abs(A.sum([float(move @ reduced)])[0])), block.iterations - before
-            iterations, first = iterations + count, first or length
-            if first > reach * size:
+            length = math.sqrt(abs(A.sum([dot(found.change, point.reduced)])[0]))
+            iterations, first = iterations + found.iterations, first or length
+            if first > reach * point.size:
                 break
-            x, is_whole = self._advanced(x, move, gradient, reduced, steps >= STEPS_WITHOUT_SEARCH)
-            unsolved = length if not is_whole else 1e-2 * length if is_rough and count > 1 else 0.0
+            x, is_whole = self._advanced(point, found.change, searches=steps >= STEPS_WITHOUT_SEARCH)
+            unsolved = length if not is_whole else ROUGH * length if is_rough and not found.is_exact else 0.0
+            if unsolved <= max(target, relative * first):
+                point = self._examined(x)
+                if self._error(point) <= max(rtol * point.size, relative * first):
+                    return Solution(x, free, steps + 1, iterations)
         return None
 
-    def prox(self, y: Array, step: Array) -> Array:
-        """Node by node. It overwrites y."""
-        if self.l1_weights is not None:
-            y -= y.clip(-step * self.l1_weights, step * self.l1_weights)
-        return np.minimum(np.maximum(y, self.lower, out=y), self.upper, out=y)
+    def _examined(self, x: Array) -> _Point:
+        A = self.matrix
+        gradient, noise = A.multiply(x), A.magnitudes_times(magnitudes := np.abs(x))
+        energy, bound = A.sum([dot(x, gradient), dot(magnitudes, noise)])
+        gradient -= self.b
+        noise += np.abs(self.b, out=magnitudes)
+        noise *= 8 * EPS
+        return _Point(
+            x, gradient, self.terms.reduced_gradient(x, gradient), noise, math.sqrt(abs(energy) + EPS * bound)
+        )
 
-    def _advanced(self, x: Array, move: Array, gradient: Array, reduced: Array, searches: bool) -> tuple[Array, bool]:
-        """The step, cut off at the bounds and at zero under an L¹ term, and whether it has its full length.
+    def _error(self, point: _Point) -> float:
+        """The energy of a Jacobi step, apart from rounding."""
+        excess = np.maximum(np.abs(point.reduced) - point.noise, 0)
+        return math.sqrt(self.matrix.sum([dot(excess, excess / self.matrix.diagonal)])[0])
 
-        A search halves it until it lowers the energy, but not below the length at which it first meets a bound.
+    def _with_free_unknowns(self, point: _Point) -> tuple[_Point, Array]:
+        free = ~self.terms.active(point.x, point.gradient, point.noise)
+        if self.motions is None:
+            return point, free
+        force = point.gradient if self.terms.are_bounds else np.where(free, point.reduced, point.gradient)
+        x, free = settled(self.motions, point.x, force, free, self.terms.lower, self.terms.upper)
+        return point if x is point.x else self._examined(x), free
+
+    def _advanced(self, start: _Point, move: Array, searches: bool) -> tuple[Array, bool]:
+        """The step, cut off where φ has a kink, and whether it has its full length.
+
+        A search halves it until it lowers the energy, but not below the length at which it first meets a kink.
         """
-        A, lower, upper, weights = self.matrix, self.lower, self.upper, self.l1_weights
-        if weights is not None:
-            side = np.where(x == 0, -reduced, x) * (weights > 0)
-            lower, upper = np.where(side > 0, lower.clip(0), lower), np.where(side < 0, upper.clip(None, 0), upper)
-        whole = (x + move).clip(lower, upper)
-        if not (searches or weights is not None) or not self._any(is_cut := whole != x + move):
+        A, terms, x = self.matrix, self.terms, start.x
+        whole = terms.cut_off(uncut := x + move, x, start.reduced)
+        if not searches and terms.are_bounds:
+            return whole, True
+        if not self._any(is_cut := whole != uncut) and terms.lengths is None:
             return whole, True
 
-        def rise(point: Array) -> float:
-            of_term = 0.0 if weights is None else weights @ (np.abs(point) - np.abs(x))
-            return A.sum([(point - x) @ (gradient + A.multiply(point - x) / 2) + of_term])[0]
+        def rise(y: Array) -> float:
+            return A.sum([dot(y - x, start.gradient + A.multiply(y - x) / 2) + terms.rise(x, y)])[0]
 
         best, least, length = whole, rise(whole), 1.0
         stops = (whole - x)[is_cut] / move[is_cut]
-        first_stop = (1 + 1e-12) * A.min(stops[stops > 0].min(initial=1.0))
+        first_stop = 0.0 if terms.lengths else (1 + 1e-12) * A.min(stops[stops > 0].min(initial=1.0))
         while length > max(first_stop, 1e-4):
-            point = (x + (length := max(length / 2, first_stop)) * move).clip(lower, upper)
-            if (found := rise(point)) >= least and least < 0:
+            y = terms.cut_off(x + (length := max(length / 2, first_stop)) * move, x, start.reduced)
+            if (found := rise(y)) >= least and least < 0:
                 break
-            best, least = (point, found) if found < least else (best, least)
+            best, least = (y, found) if found < least else (best, least)
         return best, best is whole
-
-    def _reduced(self, x: Array, gradient: Array) -> Array:
-        return reduced_gradient(x, gradient, self.lower, self.upper, self.l1_weights)
-
-    def _rounding(self, x: Array) -> Array:
-        return 8 * EPS * (self.matrix.magnitudes_times(np.abs(x)) + np.abs(self.b))
 
     def _any(self, flags: Array) -> bool:
         return self.matrix.sum([float(flags.any())])[0] > 0
 
 
-def subdifferential(x: Array, lower: Array, upper: Array, l1_weights: Array | None) -> tuple[Array, Array]:
-    """At each node, the least and the greatest multiplier that the bounds and the L¹ term allow."""
-    w = l1_weights
-    low, high = (0.0, 0.0) if w is None else (np.where(x > 0, w, -w), np.where(x < 0, -w, w))
-    return np.where(x <= lower, -np.inf, low), np.where(x >= upper, np.inf, high)
+def jacobi_steps(row_magnitudes: Array, diagonal: Array) -> Array:
+    """Jacobi's step, shortened where a row's other entries are large enough to make it diverge."""
+    return 1.4 / np.maximum(row_magnitudes, 1.4 * diagonal)
 
 
-def reduced_gradient(x: Array, gradient: Array, lower: Array, upper: Array, l1_weights: Array | None) -> Array:
-    """What is left of the gradient once the multipliers have cancelled all they can."""
-    return gradient + (-gradient).clip(*subdifferential(x, lower, upper, l1_weights))
-
-
-def active(x: Array, gradient: Array, noise: Array, lower: Array, upper: Array, l1_weights: Array | None) -> Array:
-    """The strictly active nodes. One with no multiplier stays free, or it would be released a layer at a time."""
-    low, high = subdifferential(x, lower, upper, l1_weights)
-    return (low + noise < -gradient) & (-gradient < high - noise)
+def jacobi_sweeps(A: BoxMatrix, x: Array, b: Array, terms: NodeTerms, lengths: Array, steps: int) -> Array:
+    """`BoxMatrix.smoothed` by whole arrays, with these step `lengths`."""
+    for _ in range(JACOBI_SWEEPS * min(steps + 1, 6)):
+        gradient = A.multiply(x)
+        gradient -= b
+        gradient *= lengths
+        x = terms.prox(np.subtract(x, gradient, out=gradient), lengths)
+    return x

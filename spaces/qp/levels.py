@@ -2,73 +2,66 @@
 
 from __future__ import annotations
 
-import math
-import weakref
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
-from hilbertvi.spaces.linalg.hierarchy import (
-    COARSEST,
-    SHORTEST_LINE,
-    GalerkinLevel,
-    compact,
-    places_in,
-    renumbered,
-    restricted,
-    submatrix,
-)
+from hilbertvi.spaces.compiled import sparse
+from hilbertvi.spaces.linalg.factorization import SingularMatrixError
+from hilbertvi.spaces.linalg.hierarchy import GalerkinLevel
 from hilbertvi.spaces.linalg.layout import Layout
-from hilbertvi.spaces.linalg.multigrid import Cycle, Preconditioner, conjugate_gradients, conjugate_residuals, cycle_on
+from hilbertvi.spaces.linalg.multigrid import Cycle
 from hilbertvi.spaces.linalg.plan import PREFERRED, is_mass_like, suits_iteration
-from hilbertvi.spaces.linalg.solver import FULL_ACCURACY, LinearSolver, block_solver
-from hilbertvi.spaces.validation import Array, Matrix, present
+from hilbertvi.spaces.linalg.rows import NO_REALS, CompiledRows, Rows, places_in
+from hilbertvi.spaces.linalg.solver import LinearSolver, block_solver
+from hilbertvi.spaces.linalg.strategies import GEOMETRIC_LIMIT, krylov_solve
+from hilbertvi.spaces.qp.active_sets import Correction, jacobi_steps, jacobi_sweeps
+from hilbertvi.spaces.qp.node_terms import Curvature, Lengths, NodeTerms
+from hilbertvi.spaces.validation import Array, Matrix
 
-PATIENCE = 2.5  # iterations for each digit, with coarse matrices that were made for other free unknowns
-MAX_CHANGE = 4  # in layers around the free unknowns, beyond which such matrices are not tried
+GROUP_SWEEPS = 4  # over the nodes with friction, which lie on a surface and so cost little
 
 T = TypeVar("T", Array, Array | None)
 
 
-def sweep_damping(row_magnitudes: Array, diagonal: Array) -> Array:
-    """Jacobi's step, shortened where a row's other entries are large enough to make it diverge."""
-    return 1.4 / np.maximum(row_magnitudes, 1.4 * diagonal)
-
-
 class Level:
-    """A `BoxMatrix` in one process. `A` is in the numbering `order`, if there is one, as are all its arrays."""
+    """A `BoxMatrix` in one process. `A` is in the numbering `order`, if there is one, as are all its arrays.
+
+    A matrix that is to get a `Curvature` must have entries in its places.
+    """
 
     def __init__(self, A: Matrix, symmetric: bool, layout: Layout, galerkin: GalerkinLevel | None = None) -> None:
         self.symmetric, self.order = symmetric, None
+        self.last_free: Array | None = None  # of the last solve that succeeded
         if galerkin is None:
             iterative = suits_iteration(A, layout) and layout.near_null is None
             if (iterative or layout.coarsenings) and not is_mass_like(A):
-                if layout.order is not None:
-                    A, layout, self.order = renumbered(A, layout.order), layout.renumbered(), layout.order
-                galerkin = GalerkinLevel(A, layout.coarsenings, coarsest=SHORTEST_LINE if layout.dim == 1 else COARSEST)
-        self.A, self.galerkin, self._layout = A if galerkin is None else galerkin.matrix, galerkin, layout
-        self.diagonal, self.last_block = self.A.diagonal(), None
-        self._trusts_coarsenings = galerkin is not None and layout.suits_multigrid
-
-    last_block: FreeBlock | None
-
-    @property
-    def is_iterative(self) -> bool:
-        return self.galerkin is not None
+                galerkin, self.order, layout = layout.levels_of(A), layout.order, layout.renumbered()
+        self.galerkin, self._layout = galerkin, layout
+        self._rows = Rows(A) if galerkin is None else galerkin.rows
+        self.A, self.diagonal = self._rows.matrix, self._rows.diagonal
+        self._has_cycle = layout.suits_multigrid and galerkin is not None and galerkin.coarsening is not None
+        self._cycle: Cycle | None = None
+        self._last_solver: tuple[Array, LinearSolver] | None = None
 
     def into(self, values: T) -> T:
         """From the caller's numbering."""
         return values if values is None or self.order is None else values[self.order]
 
     def back(self, values: Array) -> Array:
-        return values if self.order is None else values[places_in(self.order)]
+        return values if self.order is None else values[self.places]
+
+    @cached_property
+    def places(self) -> Array:
+        """Of the caller's unknowns in `order`."""
+        return np.arange(len(self.diagonal)) if self.order is None else places_in(self.order)
 
     def multiply(self, x: Array) -> Array:
-        return self.A @ x
+        return self._rows.times(x)
 
     def magnitudes_times(self, x: Array) -> Array:
-        return self._magnitudes @ x
+        return self._rows.magnitudes_times(x)
 
     def sum(self, values: list[float]) -> list[float]:
         return values
@@ -77,96 +70,89 @@ class Level:
         return value
 
     @cached_property
-    def _magnitudes(self) -> Matrix:
-        return type(self.A)((np.abs(self.A.data), self.A.indices, self.A.indptr), self.A.shape)
-
-    @cached_property
-    def damping(self) -> Array:
-        """Of pointwise sweeps."""
-        return sweep_damping(self._magnitudes @ np.ones(len(self.diagonal)), self.diagonal)
-
-    @cached_property
     def coarser(self) -> Level | None:
         if self.galerkin is None or self.galerkin.coarsening is None:
             return None
         layout = self._layout.at(self.galerkin.coarsening.nodes)
         return Level(self.galerkin.coarser.matrix, self.symmetric, layout, self.galerkin.coarser)
 
-    def block(self, free: Array) -> FreeBlock:
-        if self.last_block is None or not np.array_equal(self.last_block.free, free):
-            self.last_block = FreeBlock(self, free)
-        return self.last_block
+    def smoothed(self, x: Array, b: Array, terms: NodeTerms, steps: int) -> Array:
+        if self.galerkin is not None:
+            rows = self._rows
+            is_compiled = self.symmetric and isinstance(rows, CompiledRows)  # Gauss-Seidel may diverge under advection
+            lengths = 1 / self.diagonal if is_compiled else self._jacobi_steps
+            if terms.lengths is not None:
+                (lengths := lengths.copy())[terms.lengths.members] = 0
+            if is_compiled and isinstance(rows, CompiledRows):
+                given = [
+                    lengths,
+                    b,
+                    terms.lower,
+                    terms.upper,
+                    NO_REALS if terms.l1_weights is None else terms.l1_weights,
+                ]
+                x = x.copy()
+                for k in range(SWEEPS(steps)):
+                    rows.sweep(sparse.proximal_gauss_seidel, k % 2 == 1, given, x)
+            else:
+                x = jacobi_sweeps(self, x, b, terms, lengths, steps)
+        return x if terms.lengths is None else self._groups_smoothed(x.copy(), b, terms.lengths)
+
+    @cached_property
+    def _jacobi_steps(self) -> Array:
+        return jacobi_steps(self.magnitudes_times(np.ones(len(self.diagonal))), self.diagonal)
+
+    def _groups_smoothed(self, x: Array, b: Array, lengths: Lengths) -> Array:
+        """By Jacobi's method, in place, with the other unknowns at rest."""
+        members, is_member = lengths.members, np.zeros(len(x))
+        rows, is_member[members] = self.A[members.ravel()], 1
+        steps = jacobi_steps((abs(rows) @ is_member).reshape(members.shape), self.diagonal[members]).min(axis=0)
+        for _ in range(GROUP_SWEEPS):
+            x[members] = lengths.shrunk(x[members] - steps * ((rows @ x).reshape(members.shape) - b[members]), steps)
+        return x
+
+    def correction(
+        self, rhs: Array, free: Array, rtol: float, atol: float = 0.0, curvature: Curvature | None = None
+    ) -> Correction:
+        """By truncated cycles. If those fail once, or a user prefers otherwise, the free block gets its own solver."""
+        change, count = None, 0
+        if self._has_cycle and not PREFERRED.get():
+            change, count = self._by_cycles(rhs * free, free, rtol, atol, curvature)
+            self._has_cycle = change is not None
+        if is_exact := change is None:
+            change, solver = np.zeros(len(rhs)), self._block_solver(free, curvature)
+            before = solver.iterations
+            change[free] = solver.solve(rhs[free], rtol=rtol, atol=atol)
+            count, is_exact = count + solver.iterations - before, solver.is_direct
+        self.last_free = free
+        return Correction(change, count, is_exact)
 
     def solve_free(self, rhs: Array, free: Array, rtol: float) -> Array:
         """The change of the free unknowns under this load. The others stay at zero."""
-        change = np.zeros(len(rhs))
-        change[free] = self.block(free).solve(rhs[free], rtol)
-        return change
+        return self.correction(rhs, free, rtol).change
 
-    def own_solver(self, free: Array) -> LinearSolver:
-        coarsenings = self.galerkin.coarsenings() if self.galerkin and self._trusts_coarsenings else ()
-        return block_solver(self.A, free, self.symmetric, self._layout._replace(coarsenings=coarsenings), once=True)
+    def _by_cycles(
+        self, rhs: Array, free: Array, rtol: float, atol: float, curvature: Curvature | None
+    ) -> tuple[Array | None, int]:
+        assert self.galerkin is not None
+        cycle, rows, altered = self._cycle or Cycle(self.galerkin, self.symmetric), self._rows, None
+        if curvature is not None:
+            rows, altered = rows.plus(*curvature), np.bincount(curvature.rows, minlength=len(free)) > 0
+        self._cycle = cycle = cycle.truncated(free, rows, altered)
+        try:
+            with np.errstate(all="ignore"):
+                return krylov_solve(rows, self.symmetric, cycle, GEOMETRIC_LIMIT, free)(rhs, rtol, atol)
+        except SingularMatrixError:
+            return None, 0
 
-    def distrust_coarsenings(self) -> None:
-        self._trusts_coarsenings = False
-
-    def borrowed_cycle(self, free: Array) -> Cycle | None:
-        """A cycle for the free unknowns that corrects by the one which the coarser level ended with.
-
-        That level's free unknowns are nearly the same, so no coarse matrix has to be formed as the active set changes.
-        """
-        # For a body, one node more or less in contact changes a soft mode, and the cycle would take twice as long.
-        may_borrow = self._trusts_coarsenings and self._layout.near_null is None and not PREFERRED.get()
-        coarser = self.coarser if may_borrow else None
-        if coarser is None or coarser.last_block is None or not coarser.last_block.has_solved:
-            return None
-        prolongation, nodes = present(present(self.galerkin).coarsening)
-        coarse_free = coarser.last_block.free
-        layer = len(nodes) ** (1 - 1 / self._layout.dim)
-        if not coarse_free.any() or np.count_nonzero(free[nodes] != coarse_free) > MAX_CHANGE * layer:
-            return None
-        matrix = compact(submatrix(self.A, free, free))
-        prolongation = submatrix(prolongation, free, coarse_free)
-        return Cycle(matrix, prolongation, coarser.last_block.cycle)
+    def _block_solver(self, free: Array, curvature: Curvature | None) -> LinearSolver:
+        last = self._last_solver
+        if last is None or curvature is not None or not np.array_equal(last[0], free):
+            A = self.A if curvature is None else self.A + curvature.as_matrix(len(free))
+            coarsenings = self.galerkin.coarsenings() if self.galerkin and self._has_cycle else ()
+            layout = self._layout._replace(coarsenings=coarsenings)
+            self._last_solver = last = free, block_solver(A, free, self.symmetric, layout, once=True)
+        return last[1]
 
 
-class FreeBlock:
-    """Solves for the free unknowns, and counts its `iterations`. Raises SingularMatrixError."""
-
-    def __init__(self, level: Level, free: Array) -> None:
-        self.free, self.iterations, self._level = free, 0, weakref.proxy(level)
-        self.has_solved = False
-        self._borrowed = level.borrowed_cycle(free)
-
-    @cached_property
-    def _solver(self) -> LinearSolver:
-        return self._level.own_solver(self.free)
-
-    @cached_property
-    def cycle(self) -> Preconditioner:
-        """An approximate inverse, for the next finer level."""
-        if self._borrowed is not None:
-            return self._borrowed.with_sweeps(2)
-        levels = self._level.galerkin.coarsenings()
-        matrix = submatrix(self._level.A, self.free, self.free)
-        return cycle_on(GalerkinLevel(matrix, restricted(levels, self.free)), self._level.symmetric, 2)
-
-    def solve(self, rhs: Array, rtol: float = FULL_ACCURACY, atol: float = 0.0) -> Array:
-        if self._borrowed is not None:
-            method = conjugate_gradients if self._level.symmetric else conjugate_residuals
-            x, count = method(
-                self._borrowed.matrix, rhs, self._borrowed, rtol, atol, 3 - int(PATIENCE * math.log10(rtol))
-            )
-            self.iterations += count
-            if x is not None:
-                self.has_solved = True
-                return x
-            self._borrowed = None
-            vars(self).pop("cycle", None)
-        before = self._solver.iterations
-        x = self._solver.solve(rhs, rtol=rtol, atol=atol)
-        self.iterations += self._solver.iterations - before
-        self.has_solved = True
-        if self._solver.gave_up_on_coarsenings:
-            self._level.distrust_coarsenings()
-        return x
+SWEEPS = lambda steps: 2

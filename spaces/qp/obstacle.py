@@ -27,9 +27,10 @@ class Obstacle(BoxProblem[Level]):
 
     def renumbered(self) -> Obstacle:
         """With its arrays in the numbering of the level, as `on_level` and `coarser` need them."""
-        into = self.matrix.into
-        bounds = into(self.lower), into(self.upper)
-        return Obstacle(self.matrix, into(self.b), *bounds, into(self.l1_weights), into(self.motions))
+        if (level := self.matrix).order is None:
+            return self
+        terms = self.terms.renumbered(level.order, level.places)
+        return Obstacle(level, level.into(self.b), terms, level.into(self.motions))
 
     def numbered_back(self, found: Solution) -> Solution:
         return found._replace(x=self.matrix.back(found.x), free=self.matrix.back(found.free))
@@ -37,40 +38,38 @@ class Obstacle(BoxProblem[Level]):
     def on_level(self, guess: Array | None, rtol: float) -> Solution:
         if guess is None:
             return self._from_coarser(rtol, 0.0)
-        if self.matrix.is_iterative:  # a coarser level costs a few steps, so a poor guess is soon dropped for it
+        if (
+            self.matrix.galerkin is not None
+        ):  # a coarser level costs a few steps, so a poor guess is soon dropped for it
             return self.active_sets(guess, rtol, max_steps=6, reach=0.1) or self._from_coarser(rtol, 0.0)
         return self.active_sets(guess, rtol, MAX_STEPS) or self._from_coarser(rtol, 0.0)
 
     def coarser(self) -> Obstacle:
-        galerkin = present(self.matrix.galerkin)
-        restriction, nodes = galerkin.restriction, present(galerkin.coarsening).nodes
-        return Obstacle(
-            matrix=present(self.matrix.coarser),
-            b=restriction @ self.b,
-            lower=self.lower[nodes],
-            upper=self.upper[nodes],
-            l1_weights=None if self.l1_weights is None else np.maximum(restriction @ self.l1_weights, 0),
-            motions=None if self.motions is None else self.motions[nodes],
-        )
+        level = present(present(self.matrix.galerkin).coarsening)
+        terms = self.terms.restricted(level.restriction, level.nodes)
+        motions = None if self.motions is None else self.motions[level.nodes]
+        return Obstacle(present(self.matrix.coarser), level.restriction @ self.b, terms, motions)
 
     def _from_coarser(self, rtol: float, relative: float) -> Solution:
         guess = np.zeros(len(self.b))
         if self.matrix.coarser is None:
             relative = 0.0  # from zero the first step can be any length, so it is no measure of what is left
         else:
-            prolongation, coarse = present(present(self.matrix.galerkin).coarsening).prolongation, self.coarser()
+            prolongation, coarse = present(self.matrix.galerkin).transfer.prolongation, self.coarser()
             with contextlib.suppress(SingularMatrixError):
                 found = coarse._from_coarser(rtol, relative=1e-2)
-                guess = prolongation @ found.x
+                guess = prolongation.times(found.x)
                 # Interpolation lifts a function off a curved obstacle, so contact is carried over by itself.
-                for own, other in ((self.lower, coarse.lower), (self.upper, coarse.upper)):
-                    touching = prolongation @ (~found.free & (found.x == other)) > 0.99
-                    guess = np.where(touching & np.isfinite(own), own, guess)
+                for own, other in zip(self.terms[:2], coarse.terms[:2], strict=True):
+                    touching = prolongation.times(1.0 * (~found.free & (found.x == other))) > 0.99
+                    np.copyto(guess, own, where=touching & np.isfinite(own))
         return self.active_sets(guess, rtol, MAX_STEPS, relative) or self._from_interior(rtol)
 
     def _from_interior(self, rtol: float) -> Solution:
-        A, weights, ones = self.matrix.A, self.l1_weights, np.ones(len(self.b))
-        groups, fixed = bound_rows(self.lower, self.upper, ones)
+        A, (lower, upper, weights, lengths), ones = self.matrix.A, self.terms, np.ones(len(self.b))
+        groups, fixed = bound_rows(lower, upper, ones)
+        if lengths is not None:
+            groups.append(lengths.as_cones(len(ones)))
         if weights is not None and weights.any():
             groups.append(Cones(Kind.LENGTHS, sp.eye_array(len(ones)), weights, weights).keeping(weights > 0))
         problem, due = ConeProblem(lambda x: A @ x - self.b, lambda x: A, groups, fixed), None
@@ -78,6 +77,6 @@ class Obstacle(BoxProblem[Level]):
             due = 1e-8 * point.gap if due is None else due
             if point.gap <= due:  # a Jacobi step puts each node whose multiplier outweighs its slack on its bound
                 step, due = 1 / self.matrix.diagonal, 1e-4 * point.gap
-                if found := self.active_sets(self.prox(point.x - step * point.force, step), rtol, max_steps=10):
+                if found := self.active_sets(self.terms.prox(point.x - step * point.force, step), rtol, max_steps=10):
                     return found._replace(steps=found.steps + MAX_STEPS)
         raise SingularMatrixError("the active sets did not settle; the matrix may not be positive definite")

@@ -86,7 +86,7 @@ def _on_level(
         energy = abs(found.x @ (level.A @ found.x)) + EPS * found.x**2 @ level.diagonal
         change = np.sqrt(abs(rise) / energy) if energy else float(rise != 0)
         if accuracy <= rtol and change <= max(10 * rtol, 1e-14):
-            return Solution(x.clip(problem.lower, problem.upper), found.free, steps, iterations), multipliers + push
+            return Solution(problem.terms.clip(x), found.free, steps, iterations), multipliers + push
         accuracy = max(rtol, min(accuracy / 100, change**2 / 100))
         # The dual is concave, so its slope along the step falls.
         short, long, length = 0.0, 1.0, 1.0
@@ -106,7 +106,7 @@ def _coarse_multipliers(problem: Obstacle, planes: Planes) -> Array:
     below = problem
     for _ in range(2):
         if below.matrix.coarser is not None:
-            rows = (present(below.matrix.galerkin).restriction @ planes.rows.T).T
+            rows = (present(present(below.matrix.galerkin).coarsening).restriction @ planes.rows.T).T
             below, planes = below.coarser(), planes._replace(rows=rows)
     with contextlib.suppress(SingularMatrixError):
         if below is not problem:

@@ -20,6 +20,7 @@ from hilbertvi.spaces.operators.linear import Identity, LinearOperator
 from hilbertvi.spaces.operators.matrix import Diagonal
 from hilbertvi.spaces.operators.operator import as_operator
 from hilbertvi.spaces.qp.levels import Level
+from hilbertvi.spaces.qp.node_terms import NodeTerms
 from hilbertvi.spaces.qp.obstacle import Obstacle
 from hilbertvi.spaces.sets.abilities import (
     Bounded,
@@ -244,7 +245,8 @@ class Box(
         if not np.isfinite(z.raw).all():
             return z, Identity(self.space)
         warm, gram = self._warm_start or WarmStart(self.space), self.space.metric
-        found = Obstacle(warm.level, gram.apply(z.raw), self.lower_values, self.upper_values, l1_weights).solve(warm.x)
+        terms = NodeTerms(self.lower_values, self.upper_values, l1_weights)
+        found = Obstacle(warm.level, gram.apply(z.raw), terms).solve(warm.x)
         warm.x = found.x
         return self.space.wrap_raw(found.x), FaceProjector(self.space, in_rows(gram.matrix), found.free)
 
@@ -255,7 +257,8 @@ class Box(
             raise TypeError("solve_affine needs an operator with a matrix, such as EllipticOperator; else use solve")
         form = sp.csr_array(form)
         level = Level(form, is_symmetric(form), self.space.layout)
-        return self.space.wrap_raw(Obstacle(level, self.space.dual(b), self.lower_values, self.upper_values).solve().x)
+        problem = Obstacle(level, self.space.dual(b), NodeTerms(self.lower_values, self.upper_values))
+        return self.space.wrap_raw(problem.solve().x)
 
     def fused_natural_map(self, x: Vector, value: Vector) -> Vector | None:
         if self.space.metric.weights is None:

@@ -20,6 +20,7 @@ from hilbertvi.spaces.gram import OperatorGram
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError
 from hilbertvi.spaces.linalg.solver import FULL_ACCURACY
 from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.qp.node_terms import NodeTerms
 from hilbertvi.spaces.qp.obstacle import Obstacle
 from hilbertvi.spaces.qp.planes import Planes, solve_with_planes
 from hilbertvi.spaces.sets.abilities import (
@@ -105,7 +106,7 @@ class CutByPlanes(DifferentiableProjection, ReportsMultipliers):
             return self.with_warm_starts()._pushed(z)
         if self.box_and_planes is not None and math.isfinite(z.norm()):
             box, planes = self.box_and_planes
-            problem = Obstacle(warm.level, self.space.metric.apply(z.raw), *box.bounds_at_nodes())
+            problem = Obstacle(warm.level, self.space.metric.apply(z.raw), NodeTerms(*box.bounds_at_nodes()))
             with contextlib.suppress(SingularMatrixError):
                 found, multipliers = solve_with_planes(problem, planes, warm.x, warm.multipliers, FULL_ACCURACY)
                 warm.x, warm.multipliers = found.x, multipliers

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,8 +10,8 @@ import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.gram import Gram
-from hilbertvi.spaces.linalg.hierarchy import compact
 from hilbertvi.spaces.linalg.layout import Layout
+from hilbertvi.spaces.linalg.rows import compact
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.sets.abilities import DifferentiableProjection, self_adjoint
 from hilbertvi.spaces.sets.base import ConvexSet
@@ -90,7 +91,7 @@ class _TurnedSpace(ArraySpace):
         own, inverse, matrix, levels = self._space.layout, self._turn.inverse, self._turn.matrix, []
         for level in own.coarsenings:
             matrix = matrix[level.nodes][:, level.nodes]
-            levels.append(level._replace(prolongation=compact(inverse @ level.prolongation @ matrix)))
+            levels.append(replace(level, prolongation=compact(inverse @ level.prolongation @ matrix)))
             inverse = inverse[level.nodes][:, level.nodes]
         return own._replace(
             coarsenings=levels, near_null=None if own.near_null is None else self._turn.inverse @ own.near_null

@@ -73,10 +73,10 @@ class SparseBounds(BoundsModel[SparseJacobian]):
     def solve_box(self, J: SparseJacobian, x: Array, value: Array, warm: bool, rtol: float) -> Solution:
         free, b = self.lower < self.upper, J.multiply(x) - value
         if not self._is_equation:
-            return Obstacle(J.level, b, *self.limits, self._motions(J)).solve(x if warm else None, rtol)
+            return Obstacle(J.level, b, self.terms, self._motions(J)).solve(x if warm else None, rtol)
         if not (is_singular := J.is_plainly_singular(free)):
             with contextlib.suppress(SingularMatrixError):
-                return Obstacle(J.level, b, *self.limits).solve(x if warm else None, rtol)
+                return Obstacle(J.level, b, self.terms).solve(x if warm else None, rtol)
         # The kernel needs a definite matrix. An equation may be indefinite or singular.
         x = np.where(free, x, self.lower)
         try:
@@ -89,7 +89,7 @@ class SparseBounds(BoundsModel[SparseJacobian]):
             raise
 
     def coarser(self, x: Vector) -> tuple[SparseBounds, Vector] | None:
-        if self.l1_weights is not None or len(self.space.layout.coarsenings) == 0 or self.F.derivative is None:
+        if not self.terms.are_bounds or len(self.space.layout.coarsenings) == 0 or self.F.derivative is None:
             return None
         F = CoarseOperator(self.F)
         nodes = F.coarsening.nodes
@@ -112,14 +112,17 @@ class SparseBounds(BoundsModel[SparseJacobian]):
     @cached_property
     def _is_equation(self) -> bool:
         is_bounded = (np.isfinite(self.lower) | np.isfinite(self.upper)) & (self.lower < self.upper)
-        return self.l1_weights is None and not is_bounded.any()
+        return self.terms.are_bounds and not is_bounded.any()
 
     def _motions(self, J: SparseJacobian) -> Array | None:
         """The rigid motions of a body that only its bounds can hold."""
-        if self.space.layout.near_null is None or self.l1_weights is not None or not self.F.known_affine():
+        if self.space.layout.near_null is None or self.terms.l1_weights is not None or not self.F.known_affine():
             return None
         if (motions := J.rigid_motions(self.lower == self.upper)) is not None:
-            require_supported(motions, self.F.dual_value(self.space.zero()), self.lower, self.upper)
+            lower, upper = self.lower.copy(), self.upper.copy()
+            if (lengths := self.terms.lengths) is not None:  # friction may bear a load in either direction
+                lower[lengths.members] = upper[lengths.members] = 0
+            require_supported(motions, self.F.dual_value(self.space.zero()), lower, upper)
         return motions
 
     def _unbalanced_load(self, J: SparseJacobian, free: Array) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import Euclidean
 from hilbertvi.spaces.operators.linear import LinearOperator
@@ -21,7 +20,7 @@ class CoarseOperator(Operator):
         self._F, self.coarsening = F, layout.coarsenings[0]
         self.domain = self.codomain = Euclidean(len(self.coarsening.nodes))
         vars(self.domain)["layout"] = layout.at(self.coarsening.nodes)._replace(coarsenings=layout.coarsenings[1:])
-        self._restriction = sp.csr_array(self.coarsening.prolongation.T)
+        self._restriction = self.coarsening.restriction
 
     def prolonged(self, x: Vector) -> Vector:
         return self._F.domain.wrap_raw(self.coarsening.prolongation @ x.raw)

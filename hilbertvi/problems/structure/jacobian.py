@@ -13,6 +13,7 @@ from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError, is_symmetric
 from hilbertvi.spaces.linalg.hierarchy import in_rows, submatrix
 from hilbertvi.spaces.linalg.rigid import free_motions
+from hilbertvi.spaces.linalg.rows import Rows
 from hilbertvi.spaces.linalg.singular import least_eigenvector, least_norm_solver
 from hilbertvi.spaces.linalg.solver import LinearSolver, require_no_floating_part, solver_for
 from hilbertvi.spaces.qp.levels import Level
@@ -41,7 +42,7 @@ class SparseJacobian:
         return self.matrix @ x
 
     def magnitudes_times(self, x: Array) -> Array:
-        return abs(self.matrix) @ x
+        return Rows(self.matrix).magnitudes_times(x)
 
     def shifted(self, shift: float) -> SparseJacobian:
         """That of F′ + shift·I."""
@@ -54,10 +55,11 @@ class SparseJacobian:
 
         Then the part of the right side that has no solution is ignored. Raises SingularMatrixError.
         """
-        if "level" in vars(self) and (self.is_symmetric or not adjoint):
-            level, block = self.level, self.level.last_block
-            if block is not None and block.has_solved and np.array_equal(block.free, level.into(free)):
-                return level.back(level.solve_free(level.into(rhs), block.free, rtol))
+        if "level" in vars(self) and (level := self.level).last_free is not None and (self.is_symmetric or not adjoint):
+            own = level.into(free)
+            if not (own & ~level.last_free).any() or not self.is_plainly_singular(free):
+                with contextlib.suppress(SingularMatrixError):
+                    return level.back(level.solve_free(level.into(rhs), own, rtol))
         if self._solver is None or not np.array_equal(self._solver.free, free):
             self._solver = _BlockSolver(self, self._space, free)
         change = np.zeros(len(rhs))

@@ -13,7 +13,8 @@ import numpy as np
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.product import factors_of
-from hilbertvi.spaces.qp.active_sets import Solution, active, reduced_gradient
+from hilbertvi.spaces.qp.active_sets import Solution
+from hilbertvi.spaces.qp.node_terms import Lengths, NodeTerms
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array
 
@@ -54,9 +55,11 @@ class BoundsModel(ABC, Generic[J]):
     F and the bounds are in the `coordinates` of a point, which are the point itself unless a subclass turns them.
     """
 
-    def __init__(self, F: Operator, lower: Array, upper: Array, l1_weights: Array | None = None) -> None:
-        self.F, self.space, self.lower, self.upper, self.l1_weights = F, F.domain, lower, upper, l1_weights
-        self.limits = lower, upper, l1_weights
+    def __init__(
+        self, F: Operator, lower: Array, upper: Array, l1_weights: Array | None = None, lengths: Lengths | None = None
+    ) -> None:
+        self.F, self.space, self.lower, self.upper = F, F.domain, lower, upper
+        self.terms = NodeTerms(lower, upper, l1_weights, lengths)
         self.projects_by_clipping = self.space.metric.weights is not None
 
     @abstractmethod
@@ -77,7 +80,7 @@ class BoundsModel(ABC, Generic[J]):
     def clipped(self, x: Vector) -> Vector:
         """x with each value moved inside its bounds. It is x itself, not a copy, if that is feasible."""
         w = self.coordinates(x).raw
-        inside = w.clip(self.lower, self.upper)
+        inside = self.terms.clip(w)
         return self.vector(inside) if self.sum(np.count_nonzero(inside != w)) else x
 
     def spread(self, x: Vector) -> Vector | None:
@@ -158,7 +161,7 @@ class Linearization(Generic[J]):
     @cached_property
     def reduced_gradient(self) -> Array:
         """F(x) + λ, for the multiplier λ that cancels as much of F(x) as it can, node by node."""
-        return reduced_gradient(self._w.raw, self._gradient, *self.model.limits)
+        return self.model.terms.reduced_gradient(self._w.raw, self._gradient)
 
     @cached_property
     def residual(self) -> float:
@@ -168,7 +171,7 @@ class Linearization(Generic[J]):
 
     @cached_property
     def free(self) -> Array:
-        return ~active(self._w.raw, self._gradient, self._rounding, *self.model.limits)
+        return ~self.model.terms.active(self._w.raw, self._gradient, self._rounding)
 
     @cached_property
     def _rounding(self) -> Array:

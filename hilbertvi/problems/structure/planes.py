@@ -11,7 +11,7 @@ from hilbertvi.problems.structure.bounds import SparseBounds
 from hilbertvi.problems.structure.jacobian import SparseJacobian
 from hilbertvi.problems.structure.linearization import CORRECTION_ACCURACY, Linearization
 from hilbertvi.spaces.operators.operator import Operator
-from hilbertvi.spaces.qp.active_sets import Solution, subdifferential
+from hilbertvi.spaces.qp.active_sets import Solution
 from hilbertvi.spaces.qp.obstacle import Obstacle
 from hilbertvi.spaces.qp.planes import Planes, solve_with_planes
 from hilbertvi.spaces.sets.box import Box
@@ -31,7 +31,7 @@ class BoundsAndPlanes(SparseBounds):
         return _Linearization(self, x)
 
     def solve_box(self, J: SparseJacobian, x: Array, value: Array, warm: bool, rtol: float) -> Solution:
-        problem = Obstacle(J.level, J.multiply(x) - value, self.lower, self.upper, None, self._motions(J))
+        problem = Obstacle(J.level, J.multiply(x) - value, self.terms, self._motions(J))
         found, self.multipliers = solve_with_planes(problem, self.planes, x if warm else None, self.multipliers, rtol)
         return found
 
@@ -54,9 +54,9 @@ class _Linearization(Linearization[SparseJacobian]):
     @cached_property
     def _fitted(self) -> Array:
         (rows, offsets, equal), x = self.model.planes, self.x.raw
-        low, high = subdifferential(x, *self.model.limits)
+        is_inside = (self.model.lower < x) & (x < self.model.upper)
         binds = equal | (rows @ x - offsets >= -1e-9 * (np.abs(rows) @ np.abs(x)))
-        multipliers, roots = self._last_multipliers * binds, (low == high) / np.sqrt(self.x.space.nodal_weights())
+        multipliers, roots = self._last_multipliers * binds, is_inside / np.sqrt(self.x.space.nodal_weights())
         left, columns = (self.value + multipliers @ rows) * roots, (rows[binds] * roots).T
         if binds.any() and np.isfinite(left).all():
             sizes = np.linalg.norm(columns, axis=0) + 1e-300

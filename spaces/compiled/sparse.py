@@ -1,0 +1,167 @@
+"""Loops over the rows of sparse matrices, each of which is given by its CSR arrays.
+
+An optional array is left out by passing an empty one. A loop that makes rows is called through `linalg.rows.made_by`.
+"""
+
+from hilbertvi.spaces.compiled.loop import Flags, Indices, Loop, OutFlags, OutIndices, OutReals, Reals
+
+DROPPED = 2**32 - 1  # the number of a column that is not kept: −1, read as unsigned
+WINDOW = 64  # rows, of which a sweep takes the even ones first, so that no row has to wait for the one before
+
+
+@Loop
+def add_product(
+    start: int, stop: int, indptr: Indices, indices: Indices, data: Reals,
+    x: Reals, factor: float, base: Reals, free: Flags, out: OutReals,
+) -> None:  # fmt: skip
+    """out = base + factor·Ax where `free`, and zero elsewhere."""
+    for i in range(start, stop):
+        if len(free) and not free[i]:
+            out[i] = 0.0
+            continue
+        total = 0.0
+        for e in range(indptr[i], indptr[i + 1]):
+            total += data[e] * x[indices[e]]
+        out[i] = base[i] + factor * total if len(base) else factor * total
+
+
+@Loop
+def product_of_magnitudes(
+    start: int, stop: int, indptr: Indices, indices: Indices, data: Reals, x: Reals, out: OutReals
+) -> None:
+    for i in range(start, stop):
+        total = 0.0
+        for e in range(indptr[i], indptr[i + 1]):
+            total += abs(data[e]) * x[indices[e]]
+        out[i] = total
+
+
+@Loop
+def sweep_order(start: int, stop: int, indptr: Indices, indices: Indices, order: OutIndices) -> int:
+    """Lists first the rows that read only this piece, which can be swept beside other pieces. Returns where they end."""
+    front, back = start, stop
+    for window in range(start, stop, WINDOW):
+        for parity in range(2):
+            for i in range(window + parity, min(window + WINDOW, stop), 2):
+                is_inner = True
+                for e in range(indptr[i], indptr[i + 1]):
+                    is_inner &= start <= indices[e] < stop
+                if is_inner:
+                    order[front] = i
+                    front += 1
+                else:
+                    back -= 1
+                    order[back] = i
+    return front
+
+
+@Loop
+def gauss_seidel(
+    order: Indices, backwards: bool, indptr: Indices, indices: Indices, data: Reals,
+    steps: Reals, b: Reals, x: OutReals,
+) -> None:  # fmt: skip
+    """`steps` are the reciprocals of the diagonal, and zero for the unknowns that stay."""
+    for k in range(len(order)):
+        i = order[len(order) - 1 - k if backwards else k]
+        if steps[i] != 0:
+            residual = b[i]
+            for e in range(indptr[i], indptr[i + 1]):
+                residual -= data[e] * x[indices[e]]
+            x[i] += steps[i] * residual
+
+
+@Loop
+def proximal_gauss_seidel(
+    order: Indices, backwards: bool, indptr: Indices, indices: Indices, data: Reals,
+    steps: Reals, b: Reals, lower: Reals, upper: Reals, l1_weights: Reals, x: OutReals,
+) -> None:  # fmt: skip
+    """Minimises ½x·Ax − b·x + Σ l1_weightsᵢ|xᵢ| within the bounds, over each unknown in turn."""
+    for k in range(len(order)):
+        i = order[len(order) - 1 - k if backwards else k]
+        residual = b[i]
+        for e in range(indptr[i], indptr[i + 1]):
+            residual -= data[e] * x[indices[e]]
+        y = x[i] + steps[i] * residual
+        if len(l1_weights):
+            threshold = steps[i] * l1_weights[i]
+            y -= min(max(y, -threshold), threshold)
+        x[i] = min(max(y, lower[i]), upper[i])
+
+
+@Loop
+def selected_rows(
+    start: int, stop: int, counts: OutIndices, out_indices: OutIndices, out_data: OutReals,
+    rows: Indices, numbers: Indices, indptr: Indices, indices: Indices, data: Reals,
+) -> int:  # fmt: skip
+    """These rows, with new `numbers` for the columns, and without zeros."""
+    top = 0
+    for k in range(start, stop):
+        i, first = rows[k], top
+        if top + indptr[i + 1] - indptr[i] > len(out_indices):
+            return k
+        for e in range(indptr[i], indptr[i + 1]):
+            column = numbers[indices[e]]
+            out_indices[top], out_data[top] = column, data[e]
+            top += (column != DROPPED) & (data[e] != 0)
+        counts[k] = top - first
+    return stop
+
+
+@Loop
+def galerkin_rows(
+    start: int, stop: int, counts: OutIndices, out_indices: OutIndices, out_data: OutReals,
+    rows: Indices, free: Reals,
+    r_indptr: Indices, r_indices: Indices, r_data: Reals,
+    indptr: Indices, indices: Indices, data: Reals,
+    p_indptr: Indices, p_indices: Indices, p_data: Reals,
+    seen: OutIndices, listed: OutIndices, sums: OutReals,
+) -> int:  # fmt: skip
+    """These rows of R·T·A·T·P, with T = diag(free). Each starts with its diagonal, and no value changes their pattern.
+
+    The last three arrays are zero, and have a place for each fine unknown, then for each coarse one, and two more.
+    Entries are listed without a branch, since whether one is new cannot be predicted.
+    """
+    top, n = 0, len(indptr) - 1
+    for k in range(start, stop):
+        c, stamp, fine_end = rows[k], k + 1, 0
+        for r in range(r_indptr[c], r_indptr[c + 1]):
+            i = r_indices[r]
+            weight = r_data[r] * free[i] if len(free) else r_data[r]
+            for e in range(indptr[i], indptr[i + 1]):
+                j = indices[e]
+                listed[fine_end] = j
+                fine_end += seen[j] != stamp
+                seen[j] = stamp
+                sums[j] += weight * data[e]
+        listed[fine_end], seen[n + c], end = c, stamp, fine_end + 1
+        for q in range(fine_end):
+            j = listed[q]
+            weight = sums[j] * free[j] if len(free) else sums[j]
+            sums[j] = 0.0
+            for e in range(p_indptr[j], p_indptr[j + 1]):
+                d = p_indices[e]
+                listed[end] = d
+                end += seen[n + d] != stamp
+                seen[n + d] = stamp
+                sums[n + d] += weight * p_data[e]
+        if top + end - fine_end > len(out_indices):
+            return k
+        for q in range(fine_end, end):
+            d = listed[q]
+            out_indices[top], out_data[top] = d, sums[n + d]
+            sums[n + d] = 0.0
+            top += 1
+        counts[k] = end - fine_end
+    return stop
+
+
+@Loop
+def mark_coarse_rows(
+    changed: Indices, indptr: Indices, indices: Indices, p_indptr: Indices, p_indices: Indices, marks: OutFlags
+) -> None:
+    """Those of PᵀAP that depend on the `changed` rows and columns of A, whose pattern is taken to be symmetric."""
+    for i in changed:
+        for e in range(indptr[i], indptr[i + 1]):
+            j = indices[e]
+            for f in range(p_indptr[j], p_indptr[j + 1]):
+                marks[p_indices[f]] = True

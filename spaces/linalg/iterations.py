@@ -1,0 +1,68 @@
+"""Preconditioned Krylov methods for arrays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from hilbertvi.spaces.validation import Array
+
+LinearMap = Callable[[Array], Array]
+
+
+def dot(a: Array, b: Array) -> float:
+    """Not by the BLAS, whose sum depends on the number of its threads."""
+    return float(np.einsum("i,i", a, b))
+
+
+def conjugate_gradients(
+    multiply: LinearMap, b: Array, precondition: LinearMap, rtol: float, atol: float, limit: int
+) -> tuple[Array | None, int]:
+    """Stops on √(r·Mr), which is close to the error in energy. Gives None if that does not fall in time."""
+    x, r = np.zeros(len(b)), b.copy()
+    p = z = precondition(r)
+    square = dot(r, z)
+    target = max(rtol**2 * square, atol**2)
+    for k in range(limit + 1):
+        if 0 <= square <= target:
+            return x, k
+        q = multiply(p)
+        if not (curvature := dot(p, q)) > 0 or not square > 0:
+            break
+        q *= square / curvature
+        r -= q
+        x += np.multiply(p, square / curvature, out=q)
+        z, previous = precondition(r), square
+        square = dot(r, z)
+        p *= square / previous
+        p += z
+    return None, k
+
+
+def conjugate_residuals(
+    multiply: LinearMap, b: Array, precondition: LinearMap, rtol: float, atol: float, limit: int, *, diagonal: Array
+) -> tuple[Array | None, int]:
+    """A Krylov solve for a nonsymmetric matrix: each step minimises the residual, scaled by the diagonal."""
+    x, r, weights = np.zeros(len(b)), b.copy(), 1 / np.abs(diagonal)
+    size = lambda r, z: math.sqrt(max(abs(dot(r, z)), dot(r * weights, r)))
+    z = precondition(r)
+    # A cycle that diverges, as under strong advection, must neither set the target nor pass by its rounding.
+    target = max(rtol * min(size(r, z), 1e3 * size(r, 0 * z)), atol)
+    earlier: list[tuple[Array, Array, Array]] = []
+    for k in range(limit + 1):
+        if size(r, z) <= target:
+            return x if size(b - multiply(x), 0 * z) <= 100 * target else None, k
+        q = multiply(z)
+        for direction, image, dual in earlier:
+            overlap = dot(q, dual)
+            z, q = z - overlap * direction, q - overlap * image
+        if not 0 < (square := dot(q * weights, q)) < math.inf:
+            break
+        earlier = [*earlier[-9:], (z, q, q * weights / square)]
+        step = dot(r, earlier[-1][2])
+        x += step * z
+        r -= step * q
+        z = precondition(r)
+    return None, k
