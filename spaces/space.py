@@ -271,7 +271,7 @@ class Space(ABC, Generic[V]):
         x = value if isinstance(value, Vector) else self.vector_from(name, value)
         self.require_member(name, x)
         with np.errstate(all="ignore"):
-            if not math.isfinite(x.norm()):
+            if not math.isfinite(x.norm() if x.known_dual is None else np.linalg.norm(x.known_dual, 1)):
                 raise ValueError(f"{name} is not finite: it holds NaN or infinity. Give finite values.")
         return x
 

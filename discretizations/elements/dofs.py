@@ -88,9 +88,10 @@ class DofMap:
         values[self.cells] = local
         return values[:-1]
 
-    def owners(self) -> tuple[Array, Array]:
-        """For each unknown, a cell that has it and its node there."""
-        return np.divmod(self.pick(np.arange(self.cells.size).reshape(self.cells.shape)), self.cells.shape[1])
+    def owners(self, unknowns: Array | None = None) -> tuple[Array, Array]:
+        """For each of these unknowns, or of all, a cell that has it and its node there."""
+        incidence, unknowns = self.whole.incidence, self.kept if unknowns is None else self.kept[unknowns]
+        return np.divmod(incidence.indices[incidence.indptr[unknowns + 1] - 1], self.cells.shape[1])
 
     @cached_property
     def incidence(self) -> Matrix:
@@ -169,6 +170,8 @@ def assemble(local: Array, test: DofMap, trial: DofMap) -> Matrix:
     entries = local.reshape(-1, width).take(places, axis=0).reshape(-1)
     columns = trial.cells.take(places // test.cells.shape[1], axis=0).reshape(-1)
     starts = width * (starts if len(entries) < 2**31 else starts.astype(np.int64))
+    if not trial.shared and not trial.constrained:  # no column comes twice, and each row is in order
+        return sp.csr_array((entries, columns, starts), shape=(test.size, trial.size))
     repeated = sp.csr_array((entries, columns, starts), shape=(test.size, trial.size + 1))
     matrix = sp.eye_array(test.size, format="csr") @ repeated  # which adds up repeats with no sorting
     matrix.resize(test.size, trial.size)

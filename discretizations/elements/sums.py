@@ -64,4 +64,4 @@ class CompiledSum(MatrixSum):
 def matrix_sum(test: DofMap, trial: DofMap, mesh: Mesh) -> MatrixSum:
     """For cells of this mesh. About a third of the local entries are distinct."""
     is_large = mesh.dim > 1 and test.cells.size * trial.cells.shape[1] >= 3 * WORTH_COMPILING
-    return (CompiledSum if is_large and test.shared else MatrixSum)(test, trial)
+    return (CompiledSum if is_large and test.shared and trial.shared else MatrixSum)(test, trial)

@@ -98,7 +98,7 @@ class H1(WithComponents):
 
     def _require_definite(self) -> None:
         try:
-            require_no_floating_part(self.metric.matrix)
+            require_no_floating_part(self.metric.matrix, self.layout)
         except SingularMatrixError:
             raise ValueError(
                 "with mass=0 a constant has norm zero, so this is no inner product. Give a positive mass, "

@@ -32,7 +32,7 @@ from hilbertvi.discretizations.expressions.calculus import degree_in
 from hilbertvi.discretizations.expressions.expression import ONE, ZERO, Expression, leaf, leaves
 from hilbertvi.discretizations.expressions.purity import formula_of
 from hilbertvi.discretizations.function_spaces.between_nodes import excess_over
-from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
+from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector, Representer
 from hilbertvi.discretizations.function_spaces.symbolic import SymbolicVector, integral_of, multiple_of
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.geometry import Geometry, cell_weights
@@ -150,7 +150,7 @@ class MeshSpace(ArraySpace[MeshVector]):
                 "part out of dirichlet=, or give boundary values with Box(space, fixed=...).",
                 stacklevel=2,
             )
-        return self.standing_for(load, self._defined(self.metric.solve(load), definition.unless_too_deep()))
+        return self._representer(load, definition.unless_too_deep())
 
     def dirac(self, point: ArrayLike) -> MeshVector:
         """The Riesz representer of v ↦ v(point). Its norm stays bounded under refinement only in H¹ in 1D."""
@@ -159,7 +159,16 @@ class MeshSpace(ArraySpace[MeshVector]):
             raise ValueError(f"dirac takes one point, not {len(points)}")
         cells, reference = locate(self.mesh, points)
         values = self.dof_map.add_up(self.reference_element.tabulate(reference), cells)
-        return self.standing_for(values, self._defined(self.metric.solve(values), None))
+        return self._representer(values, None)
+
+    def riesz(self, derivative: ArrayLike) -> MeshVector:
+        """The vector g with ⟨g, v⟩ = derivative · v.coefficients for all v."""
+        return self._representer(self.checked_array("derivative", derivative), None)
+
+    def _representer(self, derivative: Array, definition: Definition | None) -> MeshVector:
+        if self.dof_map.shared and self.metric.weights is None:
+            return Representer.of(self, derivative, definition)
+        return self.standing_for(derivative, self._defined(self.metric.solve(derivative), definition))
 
     def transfer(self, x: Vector) -> MeshVector:
         """Brings a vector over from another mesh or space. It is unchanged if this space contains it."""
@@ -288,7 +297,8 @@ class MeshSpace(ArraySpace[MeshVector]):
             return self.dof_map.add_up(local.reshape(self.mesh.num_cells, -1))
         if not self.continuous:
             raise ValueError(f"{self!r} is discontinuous, so it has no nodes of its own on the boundary. Use H1(mesh).")
-        traces = MeshSpace(facets := Boundary(self.mesh, part), Lagrange(facets.dim, self.degree), False)
+        facets = part if isinstance(part, Boundary) and part.whole is self.mesh else Boundary(self.mesh, part)
+        traces = MeshSpace(facets, Lagrange(facets.dim, self.degree), False)
         weights = (traces.nodal_measure() * traces.nodal_values("weight", weight)).reshape(facets.num_cells, -1)
         return self.dof_map.add_up(np.einsum("fn,fnk->fk", weights, self._facet_tables(facets) > 0.5), facets._owners)
 
@@ -303,7 +313,7 @@ class MeshSpace(ArraySpace[MeshVector]):
                 continue
             index = np.flatnonzero(self._on_boundary(part))
             if len(index):  # evaluated there alone, since it need not be defined elsewhere
-                cells, local = (a[index] for a in self._owners)
+                cells, local = self.dof_map.owners(index)
                 values[index] = evaluate(f, Geometry(self.mesh, cells, self.reference_element.nodes[local, None]))[:, 0]
         return values
 
@@ -315,10 +325,6 @@ class MeshSpace(ArraySpace[MeshVector]):
             values[index] = local
         else:
             (np.maximum if name == "lower" else np.minimum).at(values, index, local)
-
-    @cached_property
-    def _owners(self) -> tuple[Array, Array]:
-        return self.dof_map.owners()
 
     def nodal_values(self, name: str, value: object) -> Array:
         if is_number(value) or is_listed(value) or (isinstance(value, Vector) and value in self):

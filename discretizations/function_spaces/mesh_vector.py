@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -109,3 +110,47 @@ class MeshVector(Vector):
         peaks = vector_values(self, candidates, critical)
         i, j = np.unravel_index(peaks.argmax(), peaks.shape)
         return (candidates[i], critical[i, j]) if peaks[i, j] > best else (cell, reference)
+
+
+class Representer(MeshVector):
+    """A Riesz representer whose coefficients are found when first read. A load in an operator never needs them."""
+
+    __slots__ = ("_raw",)
+    _raw: Array | None
+
+    @staticmethod
+    def of(space: Any, derivative: Array, definition: object) -> Representer:
+        x = Representer(space, None)
+        x.known_dual, x.definition = derivative, definition
+        return x
+
+    @property
+    def raw(self) -> Any:
+        if self._raw is None:
+            self._raw = self.space.metric.solve(self.known_dual)
+        return self._raw
+
+    @raw.setter
+    def raw(self, coefficients: Any) -> None:
+        self._raw = coefficients
+
+    def defined_as(self, definition: Any) -> Any:
+        if self._raw is not None:
+            return super().defined_as(definition)
+        return Representer.of(self.space, self.known_dual, definition)
+
+    def __add__(self, other: Vector) -> Any:
+        is_alike = isinstance(other, Representer) and other.space is self.space and other.known_dual is not None
+        if self._raw is not None or not is_alike:
+            return super().__add__(other)
+        is_defined = self.definition is not None and other.definition is not None
+        definition = self.definition + other.definition if is_defined else None
+        return Representer.of(self.space, self.known_dual + other.known_dual, definition)
+
+    def __mul__(self, factor: float) -> Any:
+        if self._raw is not None or not isinstance(factor, numbers.Real):
+            return super().__mul__(factor)
+        definition = None if self.definition is None else float(factor) * self.definition
+        return Representer.of(self.space, float(factor) * self.known_dual, definition)
+
+    __rmul__ = __mul__

@@ -36,8 +36,9 @@ def joined(points: Array, cells: Array, boundaries: Mapping[str, Array], place: 
     if not len(exterior := outer_facets(np.sort(split.cells, axis=1))):  # two meshes of one domain close up
         raise _misfit(place)
     hull = Hull(points, split.cells, exterior, owners_of(exterior, split.cells, len(points)))
-    measure = simplex_measures(points[split.cells[:, 1:]] - points[split.cells[:, :1]]).sum()
-    for left in hull.fold(measure), hull.covered():
+    corners = points[split.cells]
+    measure = simplex_measures(corners[:, 1:] - corners[:, :1]).sum()
+    for left in hull.fold(measure), hull.covered((corners.min(axis=1).T, corners.max(axis=1).T)):
         if left is not None:
             raise _misfit(left)
     if not is_wanted and ((merged != cells).any() or _count_bodies(split.cells) < _count_bodies(cells)):

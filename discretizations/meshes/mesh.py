@@ -39,6 +39,7 @@ from hilbertvi.discretizations.meshes.topology import (
     number_rows,
     outer_facets,
     owners_of,
+    sorted_rows,
     unique_rows,
 )
 from hilbertvi.spaces.compiled import cells as loops
@@ -95,7 +96,7 @@ class Mesh(Measures):
     def _conform(self, merge: bool | None) -> None:
         hull = Hull(self.points, self.cells, self._exterior, self._owners_of(self._exterior))
         require_no_fold(hull, self._measures.sum())
-        if merge in (None, True) and (place := hull.covered()) is not None:
+        if merge in (None, True) and (place := hull.covered(self._cell_boxes)) is not None:
             points, split = self.points, joined(self.points, self.cells, self._boundaries, place, bool(merge))
             regions = {name: np.isin(split.parents, cells) for name, cells in self._regions.items()}
             vars(self).clear()  # of what has been cached
@@ -266,7 +267,7 @@ class Mesh(Measures):
         """
         if self.dim > 1:
             ordered = all((self.cells[:, i] < self.cells[:, i + 1]).all() for i in range(self.dim))
-            return self.cells if ordered else np.sort(self.cells, axis=1)
+            return self.cells if ordered else sorted_rows(self.cells)
         backwards = self.points[self.cells[:, 0]] > self.points[self.cells[:, 1]]
         return np.where(backwards, self.cells[:, ::-1], self.cells) if backwards.any() else self.cells
 
@@ -330,6 +331,10 @@ class Mesh(Measures):
     @property
     def _cell_boxes(self) -> tuple[Array, Array]:
         """The least and the largest coordinates in each cell, in shape (dim, cells)."""
+        if self._is_large:
+            low, high = np.empty((2, self.dim, self.num_cells))
+            loops.boxes.over(self.num_cells, self._axes, self._corners_32, low, high)
+            return low, high
         corners = self._axes.take(self.cells.T, axis=1)
         return corners.min(axis=1), corners.max(axis=1)
 

@@ -32,8 +32,11 @@ class Hull:
         is_shared = np.bincount(keys)[keys] > 1
         return self._points[facets[is_shared.argmax()]].mean(axis=0) if is_shared.any() else None
 
-    def covered(self) -> Array | None:
-        """The centre of an outer facet with a cell just beyond it, or with two just within, if there is one."""
+    def covered(self, boxes: tuple[Array, Array]) -> Array | None:
+        """The centre of an outer facet with a cell just beyond it, or with two just within, if there is one.
+
+        `boxes` are the least and the largest coordinates in each cell.
+        """
         sizes = np.linalg.norm(self._normals, axis=1)
         steps = EDGE_FRACTION * np.minimum(self._depths / sizes, sizes ** (1 / (self._dim - 1)))
         moves = (steps / sizes)[:, None] * self._normals
@@ -46,14 +49,13 @@ class Hull:
         probes, facets = np.vstack([beyond[outer], (self._centres - moves)[inner]]), np.append(outer, inner)
         if not len(probes):
             return None
-        is_covered = self._cells_at(probes) > np.repeat([0, 1], [len(outer), len(inner)])
+        is_covered = self._cells_at(probes, boxes) > np.repeat([0, 1], [len(outer), len(inner)])
         return self._centres[facets[is_covered.argmax()]] if is_covered.any() else None
 
-    def _cells_at(self, probes: Array) -> Array:
+    def _cells_at(self, probes: Array, boxes: tuple[Array, Array]) -> Array:
         """How many cells hold each point."""
-        corners = np.ascontiguousarray(self._points.T).take(self._cells.T, axis=1)
         counts = np.zeros(len(probes), np.int64)
-        for _, found in PointTree(probes.T).within(corners.min(axis=1), corners.max(axis=1), self._may_meet):
+        for _, found in PointTree(probes.T).within(*boxes, self._may_meet):
             np.add.at(counts, found, 1)
         return counts
 

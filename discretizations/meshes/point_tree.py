@@ -8,6 +8,7 @@ import numpy as np
 
 from hilbertvi.spaces.validation import Array
 
+FIRST_LEVEL = 2  # whose four nodes are each tried on every box
 PAIRS_AT_ONCE = 2**15  # of a box and a node, so that their arrays stay in the cache
 
 # Given some boxes by index, and the least and largest coordinates of a node for each, it says which to keep.
@@ -35,7 +36,13 @@ class PointTree:
 
         `keep` is asked of every such pair, and of the nodes on the way where a box meets many.
         """
-        waiting: list[tuple[int, Array, Array]] = [(0, np.arange(low.shape[1]), np.zeros(low.shape[1], np.int64))]
+        # Most boxes are far from all points, and the first levels tell that quickest for all boxes at once.
+        least, largest = self._levels[min(FIRST_LEVEL, len(self._levels) - 1)]
+        is_near = np.zeros(low.shape[1], bool)
+        for node in range(least.shape[1]):
+            is_near |= ((low <= largest[:, node, None]) & (high >= least[:, node, None])).all(axis=0)
+        near = np.flatnonzero(is_near)
+        waiting: list[tuple[int, Array, Array]] = [(0, near, np.zeros(len(near), np.int64))]
         while waiting:
             level, boxes, nodes = waiting.pop()
             if (middle := len(boxes) // 2) > PAIRS_AT_ONCE:

@@ -101,22 +101,31 @@ def find_rows(table: Array, rows: Array) -> Array:
     return position[numbers[len(table) :]]
 
 
-def lone_rows(rows: Array) -> Array:
-    """The rows that occur once."""
-    shape = (int(rows.max()) + 1,) * rows.shape[1]
-    if math.prod(shape) >= 2**63:
-        numbers = number_rows(rows)[0]
-        return rows[np.bincount(numbers)[numbers] == 1]
-    # As single numbers they need only a sort, which is several times as quick as numbering them.
-    keys = np.sort(np.ravel_multi_index(tuple(rows.T), shape))
-    differs = np.concatenate([[True], keys[1:] != keys[:-1], [True]])
-    return np.column_stack(np.unravel_index(keys[differs[1:] & differs[:-1]], shape))
+def sorted_rows(cells: Array) -> Array:
+    """As ``np.sort(cells, axis=1)``, which is several times slower for rows so short."""
+    columns = list(cells.T)
+    for i, j in itertools.combinations(range(len(columns)), 2):
+        columns[i], columns[j] = np.minimum(columns[i], columns[j]), np.maximum(columns[i], columns[j])
+    return np.stack(columns, axis=1)
 
 
 def outer_facets(sorted_cells: Array) -> Array:
     """The facets that belong to one cell only."""
     dim = sorted_cells.shape[1] - 1
-    return lone_rows(sorted_cells[:, local_entities(dim, dim - 1)].reshape(-1, dim))
+    shape, sides = (int(sorted_cells.max()) + 1,) * dim, local_entities(dim, dim - 1)
+    if math.prod(shape) >= 2**63:
+        numbers = number_rows(facets := sorted_cells[:, sides].reshape(-1, dim))[0]
+        return facets[np.bincount(numbers)[numbers] == 1]
+    # As single numbers they need only a sort, which is several times as quick as numbering them.
+    keys = np.empty((len(sides), len(sorted_cells)), np.int64)
+    for own, side in zip(keys, sides, strict=True):
+        own[:] = sorted_cells[:, side[0]]
+        for corner in side[1:]:
+            own *= shape[0]
+            own += sorted_cells[:, corner]
+    (flat := keys.ravel()).sort()
+    differs = np.concatenate([[True], flat[1:] != flat[:-1], [True]])
+    return np.column_stack(np.unravel_index(flat[differs[1:] & differs[:-1]], shape))
 
 
 def owners_of(facets: Array, cells: Array, point_count: int) -> Array:

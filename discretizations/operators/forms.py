@@ -96,6 +96,9 @@ class FormOperator(Operator):
         space, dual = self.domain, self.dual_value(x)
         return space.standing_for(dual, space.wrap_raw(space.metric.solve(dual)))
 
+    def known_sparse(self) -> bool:
+        return True
+
     def knows_derivative(self) -> bool:
         return True
 

@@ -68,6 +68,10 @@ class DistributedMatrix:
         (total := self.mat.copy()).axpy(shift, self._space.metric.mat)
         return DistributedMatrix(self._space, total)
 
+    def stiffened(self, terms: NodeTerms, x: Array) -> DistributedMatrix:
+        """Bounds have no curvature."""
+        return self
+
     def least_curvature(self, free: Array) -> None:
         """PETSc's conjugate gradients have already refused a matrix that is not definite."""
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
+from hilbertvi.problems.run import Run
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.operators.algebra import WithDerivative
 from hilbertvi.spaces.operators.linear import LinearOperator
@@ -51,6 +53,7 @@ class Minimization(VariationalInequality[V]):
             operator = WithDerivative(operator, hessian.derivative if isinstance(hessian, LinearOperator) else hessian)
         super().__init__(operator, feasible_set, nonsmooth=nonsmooth)
         self.objective: Callable[[Any], float] = objective
+        self.objective_is_users = self.objective_is_users and getattr(objective, "gradient", None) is not gradient
 
     @property
     def gradient(self) -> Operator:
@@ -59,6 +62,13 @@ class Minimization(VariationalInequality[V]):
     @property
     def hessian(self) -> Callable[[Vector], LinearOperator] | None:
         return self.operator.derivative
+
+    def for_run(self, run: Run) -> Self:
+        own = super().for_run(run)
+        own.objective = functools.lru_cache(maxsize=4)(
+            self.objective
+        )  # the method and the checks ask at the same points
+        return own
 
     def check_start(self, x: Vector) -> None:
         if self.objective_is_users and isinstance(self.objective(x), Vector):

@@ -145,6 +145,9 @@ class CountedOperator(Operator):
         self._run.count_evaluation()
         return self.operator.dual_value(x)
 
+    def known_sparse(self) -> bool:
+        return self.operator.known_sparse()
+
     def known_affine(self) -> bool:
         return self.operator.known_affine()
 

@@ -3,7 +3,10 @@
 The *incidence* of a table of cells lists, for each vertex or unknown, the places in the flat table that hold it.
 """
 
+import numpy as np
+
 from hilbertvi.spaces.compiled.loop import (
+    AHEAD,
     IndexTable,
     Indices,
     Loop,
@@ -14,6 +17,7 @@ from hilbertvi.spaces.compiled.loop import (
     Reals,
     RealTable,
     inlined,
+    prefetch,
 )
 
 
@@ -44,12 +48,15 @@ def pattern_rows(
     `slots` has a row for each place. `seen` is zero, and it and `listed` have room for each column and one more.
     `columns` has room for all local entries of a row.
     """
-    top, width = 0, trial.shape[1]
+    top, height, width = 0, np.uint32(test_nodes), trial.shape[1]
     for i in range(start, stop):
         total = 0
-        for e in range(starts[i], starts[i + 1]):  # with no branch, so that the misses of the cache overlap
+        for e in range(starts[i], starts[i + 1]):
+            cell, soon = places[e] // height, places[min(e + 2 * AHEAD, len(places) - 1)]
+            prefetch(trial, soon // height * width)
+            prefetch(slots, soon * width)
             for j in range(width):
-                columns[total + j] = trial[places[e] // test_nodes, j]
+                columns[total + j] = trial[cell, j]
             total += width
         count = 0
         for k in range(total):
@@ -63,8 +70,9 @@ def pattern_rows(
             out_indices[top + k], seen[listed[k]] = listed[k], k
         total = 0
         for e in range(starts[i], starts[i + 1]):
+            place = places[e]
             for j in range(width):
-                slots[places[e], j] = seen[columns[total + j]]
+                slots[place, j] = seen[columns[total + j]]
             total += width
         for k in range(count):
             seen[listed[k]] = 0
@@ -81,10 +89,12 @@ def add_local_matrices(
     """Adds to the rows from `first` to before `last`. With `scales`, all cells have multiples of one local matrix."""
     height, width = test.shape[1], slots.shape[1]
     for k in range(len(cells)):
-        cell = cells[k]
+        cell, soon = cells[k], cells[min(k + AHEAD, len(cells) - 1)]
         own, scale = (0, scales[k]) if len(scales) else (k, 1.0)
         for i in range(height):
             row = test[cell, i]
+            prefetch(data, indptr[test[soon, i]])
+            prefetch(data, indptr[test[soon, i] + 1] - 1)
             if first <= row < last:
                 begin = indptr[row]
                 for j in range(width):
@@ -115,3 +125,13 @@ def affine_maps(
         determinants[k] = volume = px * cofactors[0] + py * cofactors[3] + pz * cofactors[6]
         for j in range(len(inverses)):
             inverses[j, k] = cofactors[j] / volume
+
+
+@Loop
+def boxes(start: int, stop: int, axes: RealTable, corners: IndexTable, low: OutRealTable, high: OutRealTable) -> None:
+    """The least and the largest coordinates in each triangle or tetrahedron."""
+    for axis in range(len(axes)):
+        x = axes[axis]
+        for k in range(start, stop):
+            own = x[corners[k, 0]], x[corners[k, 1]], x[corners[k, 2]], x[corners[k, -1]]
+            low[axis, k], high[axis, k] = min(own), max(own)

@@ -67,69 +67,80 @@ def nearest_chosen(
         nearest[i] = i if chosen[i] else place
 
 
+@inlined
+def _offset(points: RealTable, i: int, coarse: RealTable, c: int) -> tuple[float, float, float]:
+    """In the plane its last entry is zero."""
+    height = coarse[c, 2] - points[i, 2] if points.shape[1] == 3 else 0.0
+    return coarse[c, 0] - points[i, 0], coarse[c, 1] - points[i, 1], height
+
+
+@inlined
+def _tilted(
+    points: RealTable, i: int, coarse: RealTable,
+    columns: OutIndices, weights: OutReals, first: int, last: int, ridge: float,
+) -> float:  # fmt: skip
+    """Moving least squares, in place. Returns how far the weights leave point i from its place, over their spread."""
+    total = x = y = z = xx = xy = xz = yy = yz = zz = 0.0
+    for e in range(first, last):
+        (u, v, w), weight = _offset(points, i, coarse, columns[e]), weights[e]
+        total, x, y, z = total + weight, x + weight * u, y + weight * v, z + weight * w
+        xx, xy, xz = xx + weight * u * u, xy + weight * u * v, xz + weight * u * w
+        yy, yz, zz = yy + weight * v * v, yz + weight * v * w, zz + weight * w * w
+    scale = 1 / total
+    x, y, z, size = x * scale, y * scale, z * scale, (xx + yy + zz) * scale + 1e-100
+    xy, xz, yz = xy * scale - x * y, xz * scale - x * z, yz * scale - y * z
+    xx = xx * scale - x * x + ridge * size
+    # Gaussian elimination, for the tilt of the weights.
+    yy = yy * scale - y * y + ridge * size - xy * xy / xx
+    zz = zz * scale - z * z + ridge * size - xz * xz / xx
+    yz, second = yz - xy * xz / xx, y - xy * x / xx
+    tilt_z = (z - xz * x / xx - yz * second / yy) / (zz - yz * yz / yy)
+    tilt_y = (second - yz * tilt_z) / yy
+    tilt_x = (x - xy * tilt_y - xz * tilt_z) / xx
+    for e in range(first, last):
+        u, v, w = _offset(points, i, coarse, columns[e])
+        weights[e] *= scale * (1 - tilt_x * (u - x) - tilt_y * (v - y) - tilt_z * (w - z))
+    return ridge * ((tilt_x**2 + tilt_y**2 + tilt_z**2) * size) ** 0.5
+
+
 @Loop
 def linear_weights(
     start: int, stop: int, counts: OutIndices, out_indices: OutIndices, out_data: OutReals,
     indptr: Indices, indices: Indices, closeness: Reals, chosen: Flags, owner: Indices,
-    points: RealTable, coarse: RealTable, ridge: float, misplaced: float,
+    points: RealTable, coarse: RealTable, ridge: float, misplaced: float, few: int,
     listed: OutIndices, votes: OutReals,
 ) -> int:  # fmt: skip
-    """The rows of the prolongation. `votes` is zero, and it and `listed` have room for each coarse point and one more."""
-    top, has_z = 0, points.shape[1] == 3
+    """The rows of the prolongation. It tries a `few` of the neighbours' owners, then all, then their neighbours' too.
+
+    `votes` is zero. It and `listed` have room for each coarse point and one more.
+    """
+    top = 0
     for i in range(start, stop):
-        for is_wider in range(2):
+        if top == len(out_indices):
+            return i
+        out_indices[top], out_data[top], count = owner[i], 1.0, 1
+        for attempt in range(0 if chosen[i] else 3):
             count = 0
-            for e in range(indptr[i], indptr[i] if chosen[i] else indptr[i + 1]):
-                j = indices[e]
-                first, last = (indptr[j], indptr[j + 1]) if is_wider else (e, e + 1)
-                for f in range(first, last if closeness[e] else first):
-                    if closeness[f]:
-                        c = owner[indices[f]]
-                        listed[count] = c
+            for e in range(indptr[i], indptr[i + 1]):
+                first, last = (indptr[indices[e]], indptr[indices[e] + 1]) if attempt == 2 else (e, e + 1)
+                for f in range(first, last):
+                    if closeness[e] and closeness[f]:
+                        listed[count] = c = owner[indices[f]]
                         count += votes[c] == 0
                         votes[c] += 1
-            if top + count + 1 > len(out_indices):
+            if top + count > len(out_indices):
                 return i
-            if chosen[i]:
-                out_indices[top], out_data[top], count = owner[i], 1.0, 1
-                break
-            # The weighted moments of the offsets, with z at zero in the plane.
-            total = x = y = z = xx = xy = xz = yy = yz = zz = 0.0
             for k in range(count):
                 c = listed[k]
-                u, v, w = (
-                    coarse[c, 0] - points[i, 0],
-                    coarse[c, 1] - points[i, 1],
-                    has_z * (coarse[c, -1] - points[i, -1]),
-                )
-                weight = votes[c] / (u * u + v * v + w * w + 1e-100)
-                out_indices[top + k], out_data[top + k], votes[c] = c, weight, 0.0
-                total, x, y, z = total + weight, x + weight * u, y + weight * v, z + weight * w
-                xx, xy, xz = xx + weight * u * u, xy + weight * u * v, xz + weight * u * w
-                yy, yz, zz = yy + weight * v * v, yz + weight * v * w, zz + weight * w * w
-            scale = 1 / total
-            x, y, z, size = x * scale, y * scale, z * scale, (xx + yy + zz) * scale + 1e-100
-            xx, yy, zz = (
-                xx * scale - x * x + ridge * size,
-                yy * scale - y * y + ridge * size,
-                zz * scale - z * z + ridge * size,
-            )
-            xy, xz, yz = xy * scale - x * y, xz * scale - x * z, yz * scale - y * z
-            # Gaussian elimination for the tilt.
-            yy, yz, zz = yy - xy * xy / xx, yz - xy * xz / xx, zz - xz * xz / xx
-            second = y - xy * x / xx
-            tilt_z = (z - xz * x / xx - yz * second / yy) / (zz - yz * yz / yy)
-            tilt_y = (second - yz * tilt_z) / yy
-            tilt_x = (x - xy * tilt_y - xz * tilt_z) / xx
-            for k in range(count):
-                c = listed[k]
-                u, v, w = (
-                    coarse[c, 0] - points[i, 0],
-                    coarse[c, 1] - points[i, 1],
-                    has_z * (coarse[c, -1] - points[i, -1]),
-                )
-                out_data[top + k] *= scale * (1 - tilt_x * (u - x) - tilt_y * (v - y) - tilt_z * (w - z))
-            if (tilt_x**2 + tilt_y**2 + tilt_z**2) * ridge**2 * size <= misplaced**2:
+                u, v, w = _offset(points, i, coarse, c)
+                out_indices[top + k], out_data[top + k], votes[c] = c, votes[c] / (u * u + v * v + w * w + 1e-100), 0.0
+            while attempt == 0 and count > few:
+                count -= 1
+                least = top + count
+                for e in range(top, top + count):
+                    least = e if out_data[e] < out_data[least] else least
+                out_indices[least], out_data[least] = out_indices[top + count], out_data[top + count]
+            if _tilted(points, i, coarse, out_indices, out_data, top, top + count, ridge) <= misplaced:
                 break
         counts[i] = count
         top += count

@@ -25,6 +25,7 @@ F = TypeVar("F", bound=Callable[..., object])
 
 # Entries of a sparse matrix, a little more than on 128 × 128 squares. NumPy solves less in a tenth of a second.
 WORTH_COMPILING = 150_000
+AHEAD = 16  # steps of a loop, by which it prefetches where a mesh is numbered at random
 NOTICE = "hilbertvi is compiling its loops for large problems. That takes up to half a minute, and happens once."
 
 
@@ -50,6 +51,7 @@ OutFlags = Annotated[Array, Kind("bool", is_written=True)]
 
 _LOOPS: list[Loop[Any]] = []
 _UNREGISTERED: list[Callable[..., object]] = []
+_INT32 = np.dtype(np.int32)
 _LOCK = threading.RLock()
 
 
@@ -85,8 +87,9 @@ class Loop(Generic[R]):
         from numba.core import event
         from numba.extending import register_jitable
 
+        _define_prefetch()
         while _UNREGISTERED:
-            register_jitable(inline="always")(_UNREGISTERED.pop())
+            register_jitable(forceinline=True, error_model="numpy", _nrt=False)(_UNREGISTERED.pop())
         code = numba.njit(nogil=True, error_model="numpy")(self.function)
         try:
             code.enable_caching()
@@ -106,11 +109,37 @@ def inlined(function: F) -> F:
     return function
 
 
+def prefetch(array: Array, index: int) -> None:
+    """Asks for the entry at this place of the flat array to be cached. A place beyond its end does no harm."""
+
+
+@functools.cache
+def _define_prefetch() -> None:
+    from llvmlite import ir
+    from numba import types
+    from numba.core import cgutils
+    from numba.extending import lower_builtin, type_callable
+
+    type_callable(prefetch)(lambda context: lambda array, index: types.void)
+
+    @lower_builtin(prefetch, types.Array, types.Integer)
+    def lowered(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        index = context.cast(builder, arguments[1], signature.args[1], types.intp)
+        address = builder.bitcast(builder.gep(data, [index]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        read, keep, is_data = map(cgutils.int32_t, (0, 3, 1))
+        builder.call(
+            builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind), [address, read, keep, is_data]
+        )
+        return context.get_dummy_value()
+
+
 def _unsigned(argument: object) -> object:
-    return argument.view(np.uint32) if isinstance(argument, np.ndarray) and argument.dtype == np.int32 else argument
+    return argument.view(np.uint32) if type(argument) is np.ndarray and argument.dtype == _INT32 else argument
 
 
-def _signature(function: Callable[..., object]) -> tuple[object, ...]:
+def _signature(function: Callable[..., object]) -> tuple[Any, ...]:
     from numba import from_dtype, types
 
     def numba_type(annotation: Any) -> object:

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from hilbertvi.spaces.compiled import sparse
 from hilbertvi.spaces.compiled.loop import Loop
@@ -71,6 +72,10 @@ class Rows:
         indptr, indices, data = self.arrays
         return sp.csr_array((np.abs(data), indices, indptr), self.matrix.shape) @ x
 
+    def parts(self) -> Array:
+        """A label for each unknown, which is the same throughout a connected part of the pattern."""
+        return connected_components(self.matrix, directed=False)[1]
+
     def smoother(self, free: Array | None) -> Smoother:
         """Gauss-Seidel sweeps over the free unknowns."""
         from pyamg.amg_core import gauss_seidel_indexed
@@ -124,6 +129,11 @@ class CompiledRows(Rows):
         sparse.product_of_magnitudes.over(len(result), *self.arrays, sized(x, self.matrix.shape[1]), result)
         return result
 
+    def parts(self) -> Array:
+        labels = np.arange(self.matrix.shape[0], dtype=np.int32)
+        sparse.join_parts(*self.arrays[:2], sized(labels, self.matrix.shape[1]))
+        return labels
+
     def smoother(self, free: Array | None) -> Smoother:
         steps = np.zeros(len(self.diagonal))
         np.divide(1, self.diagonal, out=steps, where=(self.diagonal != 0) & (True if free is None else free))
@@ -156,6 +166,7 @@ class CompiledRows(Rows):
     def coarsened(self, transfer: Transfer) -> Self:
         rows = np.arange(transfer.restriction.matrix.shape[0], dtype=np.int32)
         coarse = self.alike(self._galerkin_rows(transfer, rows, NO_REALS))
+        coarse.matrix.indices.flags.writeable = False  # SciPy would sort them, but `coarsened_again` needs their order
         coarse.diagonal = coarse.matrix.data[coarse.matrix.indptr[:-1]]
         return coarse
 
@@ -198,7 +209,7 @@ def made_by(
     counts = indptr[1:]
 
     def made(piece: tuple[int, int]) -> list[tuple[Array, Array]]:
-        (start, stop), parts = piece, []
+        (start, stop), parts = piece, list[tuple[Array, Array]]()
         room = int(1.05 * per_row * (stop - start)) + 64
         while not parts or start < stop:
             indices, data = np.empty(room, np.int32), np.empty(room * has_data)

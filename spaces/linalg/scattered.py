@@ -20,6 +20,7 @@ from hilbertvi.spaces.validation import Array, Matrix
 WEAK_EDGE = 0.25  # of the mean of 1/length² at both its ends. Stretched cells are not coarsened along such edges.
 RIDGE = 3e-3  # of the spread of the coarse points, so that nearly collinear ones give moderate weights
 MISPLACED = 0.1  # how far, over that spread, the weights may leave a point from its place before more are taken
+FEW_WEIGHTS = 4  # for a point, where so many will do. In 3D all six would double the cost of a coarse matrix.
 MAX_KEPT_FRACTION = 0.75  # of the points. A level that keeps more saves too little, and ends the hierarchy.
 STRETCH = 4096  # unknowns, within which the order hardly changes the use of the cache
 FITS_IN_CACHE = 20_000  # unknowns, whose numbering then hardly matters
@@ -58,7 +59,7 @@ def scattered_coarsenings(graph: Rows, axes: Array, on_boundary: Array, order: A
 
 
 def _coarsened_by_loops(graph: Matrix, axes: Array, on_boundary: Array) -> tuple[Coarsening, Array]:
-    """As `_coarsened`."""
+    """As `_coarsened`, but with fewer weights."""
     n, points, edges = axes.shape[1], np.ascontiguousarray(axes.T), (graph.indptr, graph.indices)
     closeness, usual, nearest = np.empty(graph.nnz), np.empty(n), np.empty(n, np.int32)
     loops.edge_closeness.over(n, *edges, points, closeness, usual)
@@ -66,9 +67,9 @@ def _coarsened_by_loops(graph: Matrix, axes: Array, on_boundary: Array) -> tuple
     chosen, strong = _independent_set(near, on_boundary), (near.indptr, near.indices, near.data)
     loops.nearest_chosen.over(n, *strong, chosen, on_boundary, nearest)
     nodes, owner = np.flatnonzero(chosen), (np.cumsum(chosen, dtype=np.int32) - 1).clip(0)[nearest]
-    given = *strong, chosen, owner, points, points.take(nodes, axis=0), RIDGE, MISPLACED
+    given = *strong, chosen, owner, points, points.take(nodes, axis=0), RIDGE, MISPLACED, FEW_WEIGHTS
     arguments = lambda: (*given, np.empty(len(nodes) + 1, np.int32), np.zeros(len(nodes) + 1))
-    return Coarsening(made_by(loops.linear_weights, (n, len(nodes)), 2 ** len(axes), arguments), nodes), owner
+    return Coarsening(made_by(loops.linear_weights, (n, len(nodes)), FEW_WEIGHTS, arguments), nodes), owner
 
 
 def _coarsened(graph: Matrix, axes: Array, on_boundary: Array) -> tuple[Coarsening, Array]:

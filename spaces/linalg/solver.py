@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from hilbertvi.spaces.linalg.factorization import Factorization, SingularMatrixError, is_symmetric
 from hilbertvi.spaces.linalg.hierarchy import submatrix
 from hilbertvi.spaces.linalg.layout import Layout
 from hilbertvi.spaces.linalg.plan import PREFERRED, factorization_pays_in_the_end, plan
+from hilbertvi.spaces.linalg.rows import Rows
 from hilbertvi.spaces.linalg.strategies import (
     ALGEBRAIC_MULTIGRID,
     FAST_DIAGONALIZATION,
@@ -124,7 +124,7 @@ def block_solver(matrix: Matrix, keep: Array, definite: bool, layout: Layout, on
 def solver_for(matrix: Matrix, layout: Layout, symmetric: bool | None = None, once: bool = False) -> LinearSolver:
     """A solver for a matrix of which nothing is known. Raises SingularMatrixError."""
     if sp.issparse(matrix):
-        require_no_floating_part(matrix := sp.csr_array(matrix))
+        require_no_floating_part(matrix := sp.csr_array(matrix), layout)
     may_be_definite = (matrix.diagonal() > 0).all()  # a saddle-point matrix is not, and the attempt would be slow
     if may_be_definite and (is_symmetric(matrix) if symmetric is None else symmetric):
         return _Symmetric(matrix, layout, once)
@@ -148,10 +148,10 @@ class _Symmetric(LinearSolver):
             return self._direct.solve(rhs)
 
 
-def require_no_floating_part(matrix: Matrix) -> None:
+def require_no_floating_part(matrix: Matrix, layout: Layout | None = None) -> None:
     """A connected part whose rows sum to zero maps constants to zero. Rounding hides that from the pivots."""
     anchored = np.abs(matrix @ np.ones(matrix.shape[1])) > 64 * EPS * np.abs(matrix.diagonal())
     if not anchored.all():
-        count, part = connected_components(matrix, directed=False)
-        if not np.bincount(part, anchored, count).all():
+        parts = (layout.rows_of(matrix) if layout and layout.ordering else Rows(matrix)).parts()
+        if not np.bincount(parts, anchored)[parts].all():
             raise SingularMatrixError("the matrix is singular: it maps a constant to zero")

@@ -52,7 +52,8 @@ class OnLevels:
 
     def __init__(self, system: LinearSystem) -> None:
         order = system.layout.order
-        self._order, self._places = (slice(None), slice(None)) if order is None else (order, places_in(order))
+        self._order: Array | slice = slice(None) if order is None else order
+        self._places: Array | slice = slice(None) if order is None else places_in(order)
         self._definite, self._level = system.definite, system.layout.levels_of(system.matrix)
         self._solve = _by_cycles(self._level, system.definite, GEOMETRIC_LIMIT)
 

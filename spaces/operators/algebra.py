@@ -146,6 +146,9 @@ class Shifted(Operator):
     def derivative_at(self, x: Vector) -> LinearOperator:
         return self.operator.derivative_at(x)
 
+    def known_sparse(self) -> bool:
+        return self.operator.known_sparse()
+
     def known_affine(self) -> bool:
         return self.operator.known_affine()
 

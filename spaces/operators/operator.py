@@ -107,6 +107,10 @@ class Operator:
         """The Gram matrix times the value, which a form has without solving for the value."""
         return self.codomain.metric.apply(self.apply_unchecked(x).raw)
 
+    def known_sparse(self) -> bool:
+        """Whether its derivative is known, without making one, to be a sparse form."""
+        return False
+
     def known_affine(self) -> bool:
         """Whether F is known to be affine. An operator that is given by a function never is."""
         return False

@@ -23,7 +23,7 @@ from hilbertvi.spaces.qp.node_terms import Curvature, NodeTerms
 from hilbertvi.spaces.validation import EPS, Array
 
 JACOBI_SWEEPS = 4  # before the first step, and up to six times as many later. One costs a tenth of a multigrid solve.
-ROUGH = 0.1  # the accuracy of Newton's step while the free unknowns still change, which a cycle or two give
+ROUGH = 0.03  # the accuracy of Newton's step while the free unknowns still change, which two cycles give
 STEPS_WITHOUT_SEARCH = 10  # full steps settle within so many unless they cycle, as they can without an M-matrix
 
 
@@ -92,7 +92,7 @@ class BoxProblem(Generic[M]):
 
         It ends at an error of `rtol` times x, or `relative` times the first step, in the energy norm.
         """
-        A, x, free, point = self.matrix, self.terms.clip(x), None, None
+        A, x, previous, point = self.matrix, self.terms.clip(x), None, None
         if self._any(~(A.diagonal > 0)):
             raise SingularMatrixError("the matrix is not positive definite")
         iterations, first = 0, 0.0
@@ -101,7 +101,7 @@ class BoxProblem(Generic[M]):
             point = point if point is not None and point.x is x else self._examined(x)
             if not math.isfinite(point.size):
                 break
-            previous, (point, free) = free, self._with_free_unknowns(point)
+            point, free = self._with_free_unknowns(point)
             is_rough = previous is None or self._any(previous != free) or self.terms.lengths is not None
             target, curvature = max(rtol * point.size, relative * first), self.terms.curvature(point.x, A.diagonal)
             try:
@@ -109,7 +109,7 @@ class BoxProblem(Generic[M]):
             except SingularMatrixError:
                 break
             length = math.sqrt(abs(A.sum([dot(found.change, point.reduced)])[0]))
-            iterations, first = iterations + found.iterations, first or length
+            iterations, first, previous = iterations + found.iterations, first or length, free
             if first > reach * point.size:
                 break
             x, is_whole = self._advanced(point, found.change, searches=steps >= STEPS_WITHOUT_SEARCH)

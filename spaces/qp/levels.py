@@ -21,6 +21,7 @@ from hilbertvi.spaces.qp.node_terms import Curvature, Lengths, NodeTerms
 from hilbertvi.spaces.validation import Array, Matrix
 
 GROUP_SWEEPS = 4  # over the nodes with friction, which lie on a surface and so cost little
+NO_MEMBERS = np.zeros(0, int)
 
 T = TypeVar("T", Array, Array | None)
 
@@ -40,10 +41,15 @@ class Level:
                 galerkin, self.order, layout = layout.levels_of(A), layout.order, layout.renumbered()
         self.galerkin, self._layout = galerkin, layout
         self._rows = Rows(A) if galerkin is None else galerkin.rows
-        self.A, self.diagonal = self._rows.matrix, self._rows.diagonal
+        self.diagonal = self._rows.diagonal
         self._has_cycle = layout.suits_multigrid and galerkin is not None and galerkin.coarsening is not None
         self._cycle: Cycle | None = None
         self._last_solver: tuple[Array, LinearSolver] | None = None
+
+    @cached_property
+    def A(self) -> Matrix:
+        matrix = self._rows.matrix
+        return matrix if matrix.has_sorted_indices else matrix.sorted_indices()
 
     def into(self, values: T) -> T:
         """From the caller's numbering."""
@@ -77,25 +83,17 @@ class Level:
         return Level(self.galerkin.coarser.matrix, self.symmetric, layout, self.galerkin.coarser)
 
     def smoothed(self, x: Array, b: Array, terms: NodeTerms, steps: int) -> Array:
-        if self.galerkin is not None:
-            rows = self._rows
-            is_compiled = self.symmetric and isinstance(rows, CompiledRows)  # Gauss-Seidel may diverge under advection
-            lengths = 1 / self.diagonal if is_compiled else self._jacobi_steps
-            if terms.lengths is not None:
-                (lengths := lengths.copy())[terms.lengths.members] = 0
-            if is_compiled and isinstance(rows, CompiledRows):
-                given = [
-                    lengths,
-                    b,
-                    terms.lower,
-                    terms.upper,
-                    NO_REALS if terms.l1_weights is None else terms.l1_weights,
-                ]
-                x = x.copy()
-                for k in range(SWEEPS(steps)):
-                    rows.sweep(sparse.proximal_gauss_seidel, k % 2 == 1, given, x)
-            else:
-                x = jacobi_sweeps(self, x, b, terms, lengths, steps)
+        held = NO_MEMBERS if terms.lengths is None else terms.lengths.members  # for the sweeps of their own
+        if isinstance(self._rows, CompiledRows) and self.symmetric:  # under advection Gauss-Seidel may diverge
+            x, lengths = x.copy(), 1 / self.diagonal
+            lengths[held] = 0
+            given = [lengths, b, terms.lower, terms.upper, NO_REALS if terms.l1_weights is None else terms.l1_weights]
+            for backwards in False, True:
+                self._rows.sweep(sparse.proximal_gauss_seidel, backwards, given, x)
+        elif self.galerkin is not None:
+            lengths = self._jacobi_steps.copy()
+            lengths[held] = 0
+            x = jacobi_sweeps(self, x, b, terms, lengths, steps)
         return x if terms.lengths is None else self._groups_smoothed(x.copy(), b, terms.lengths)
 
     @cached_property
@@ -105,7 +103,7 @@ class Level:
     def _groups_smoothed(self, x: Array, b: Array, lengths: Lengths) -> Array:
         """By Jacobi's method, in place, with the other unknowns at rest."""
         members, is_member = lengths.members, np.zeros(len(x))
-        rows, is_member[members] = self.A[members.ravel()], 1
+        rows, is_member[members] = self._rows.matrix[members.ravel()], 1
         steps = jacobi_steps((abs(rows) @ is_member).reshape(members.shape), self.diagonal[members]).min(axis=0)
         for _ in range(GROUP_SWEEPS):
             x[members] = lengths.shrunk(x[members] - steps * ((rows @ x).reshape(members.shape) - b[members]), steps)
@@ -153,6 +151,3 @@ class Level:
             layout = self._layout._replace(coarsenings=coarsenings)
             self._last_solver = last = free, block_solver(A, free, self.symmetric, layout, once=True)
         return last[1]
-
-
-SWEEPS = lambda steps: 2

@@ -50,11 +50,17 @@ class Lengths(NamedTuple):
         is_movable, is_constant = (low == -np.inf) & (high == np.inf), (low == high).all(axis=0)
         if not (is_movable | ((low == 0) & (high == 0)) | is_constant).all():
             return None
-        return Lengths(members[:, ~is_constant], cones.sizes[~is_constant], is_movable[:, ~is_constant])
+        kept = ~is_constant
+        return Lengths(members[:, kept], cones.sizes[kept], is_movable[:, kept]) if kept.any() else None
 
     def as_cones(self, size: int) -> Cones:
         picks = sp.eye_array(size, format="csr")[self.members.ravel()]
         return Cones(Kind.LENGTHS, picks, self.weights, np.ones(len(self.weights)))
+
+    def with_room_in(self, matrix: Matrix) -> Matrix:
+        """The matrix with entries, too small to matter, wherever a `curvature` has one."""
+        rows, columns, values = self.curvature(np.zeros(matrix.shape[0]), matrix.diagonal())
+        return matrix + Curvature(rows, columns, values + 1e-100).as_matrix(matrix.shape[0])
 
     def shrunk(self, vectors: Array, steps: Array | float) -> Array:
         """The prox, for the vectors of the groups in columns."""
@@ -136,7 +142,7 @@ class NodeTerms(NamedTuple):
         return left
 
     def active(self, x: Array, gradient: Array, noise: Array) -> Array:
-        """The strictly active unknowns. One with no multiplier stays free, or it would be released a layer at a time."""
+        """The strictly active unknowns. One with no multiplier stays free, lest it be released a layer at a time."""
         upwards = downwards = gradient  # the slopes on either side, apart from the bounds
         if (w := self.l1_weights) is not None:
             upwards, downwards = gradient + np.where(x < 0, -w, w), gradient + np.where(x > 0, w, -w)

@@ -83,7 +83,7 @@ def _on_level(
         push = planes.push(found.x, multipliers, responses, level.diagonal)
         x = found.x - push @ responses
         rise = push @ planes.excess(found.x)
-        energy = abs(found.x @ (level.A @ found.x)) + EPS * found.x**2 @ level.diagonal
+        energy = abs(found.x @ level.multiply(found.x)) + EPS * found.x**2 @ level.diagonal
         change = np.sqrt(abs(rise) / energy) if energy else float(rise != 0)
         if accuracy <= rtol and change <= max(10 * rtol, 1e-14):
             return Solution(problem.terms.clip(x), found.free, steps, iterations), multipliers + push

@@ -31,11 +31,13 @@ class TurnedBox(DifferentiableProjection):
         self._magnitudes = abs(turn.inverse)
         self.turn, self.box = turn, Box(_TurnedSpace(space, turn), lower, upper)
 
-    def into(self, x: Vector) -> Vector:
-        """Values that the rounding of the turn has moved off a bound are put back."""
+    def into(self, x: Vector, kinks: Array | None = None) -> Vector:
+        """Values that the rounding of the turn has moved off a bound are put back, as are zeros among the `kinks`."""
         w, noise = self.turn.inverse @ x.raw, 16 * EPS * (self._magnitudes @ np.abs(x.raw))
         for bound in self.box.lower_values, self.box.upper_values:
             w = np.where(np.abs(w - bound) <= noise, bound, w)
+        if kinks is not None:
+            w[kinks] *= np.abs(w[kinks]) > noise[kinks]
         return self.box.space.wrap_raw(w)
 
     def back(self, w: Vector) -> Vector:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cached_property
 
-from hilbertvi.problems.structure.bounds import LastJacobian, SparseBounds
+from hilbertvi.problems.structure.bounds import LastJacobian, SparseBounds, terms_at_nodes
 from hilbertvi.problems.structure.cones import ConeModel, Conical
 from hilbertvi.problems.structure.linearization import BoundsModel
 from hilbertvi.problems.structure.planes import BoundsAndPlanes
@@ -41,10 +41,11 @@ class Structure:
         if (own := C.space.own_bounds_model(F, C, self._nonsmooth)) is not None:
             return own
         model = SparseBounds.of(F, C, self._nonsmooth)
-        if model is None and self._nonsmooth is None:
+        if model is None:
             if (turned := turned_box_of(C)) is not None:
-                model = TurnedBounds(F, turned)
-            elif isinstance(C, Intersection) and (parts := C.box_and_planes()) is not None:
+                terms = terms_at_nodes(turned.box, self._nonsmooth, turned.turn.matrix)
+                model = None if terms is None else TurnedBounds(F, turned, terms)
+            elif self._nonsmooth is None and isinstance(C, Intersection) and (parts := C.box_and_planes()) is not None:
                 model = BoundsAndPlanes(F, *parts)
         if model is None or not model.has_sparse_derivative():
             return None

@@ -1,4 +1,4 @@
-"""Problems whose constraints act node by node: a box or no constraint, with or without an L¹ term."""
+"""Problems whose constraints act node by node: a box or no constraint, with or without an L¹ term or friction."""
 
 from __future__ import annotations
 
@@ -19,12 +19,28 @@ from hilbertvi.spaces.operators.inverse import singular_error
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.operators.probing import probed_form
 from hilbertvi.spaces.qp.active_sets import Solution
+from hilbertvi.spaces.qp.node_terms import Lengths, NodeTerms
 from hilbertvi.spaces.qp.obstacle import Obstacle
 from hilbertvi.spaces.sets.base import ConvexSet
-from hilbertvi.spaces.sets.box import box_of
+from hilbertvi.spaces.sets.box import Box, box_of
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
+from hilbertvi.spaces.terms.lengths import SumOfLengths
 from hilbertvi.spaces.validation import Array, Matrix
+
+
+def terms_at_nodes(box: Box, nonsmooth: ConvexFunction | None, turn: Matrix | None = None) -> NodeTerms | None:
+    """The box with the term, if that acts on single nodes in the box's coordinates w. The point is turn·w."""
+    bounds = NodeTerms(box.lower_values, box.upper_values)
+    if nonsmooth is None:
+        return bounds
+    if turn is None and (l1_weights := nonsmooth.l1_weights_at_nodes()) is not None:
+        return bounds._replace(l1_weights=l1_weights)
+    if not isinstance(nonsmooth, SumOfLengths) or len(groups := nonsmooth.as_cones()) != 1:
+        return None
+    cones = groups[0] if turn is None else groups[0]._replace(matrix=groups[0].matrix @ turn)
+    lengths = Lengths.of(cones, bounds.lower, bounds.upper)
+    return None if lengths is None else bounds._replace(lengths=lengths)
 
 
 class LastJacobian:
@@ -46,16 +62,16 @@ class SparseBounds(BoundsModel[SparseJacobian]):
 
     @classmethod
     def of(cls, F: Operator, C: ConvexSet, nonsmooth: ConvexFunction | None) -> SparseBounds | None:
-        """None unless the set is a box or the space, and any other term is an L¹ norm."""
+        """None unless the set is a box or the space, and any other term acts on single nodes."""
         box = box_of(C) if isinstance(C.space, ArraySpace) else None
-        l1_weights = None if nonsmooth is None else nonsmooth.l1_weights_at_nodes()
-        if box is None or (nonsmooth is not None and l1_weights is None):
-            return None
-        return cls(F, box.lower_values, box.upper_values, l1_weights)
+        terms = None if box is None else terms_at_nodes(box, nonsmooth)
+        return None if terms is None else cls(F, *terms)
 
     def has_sparse_derivative(self) -> bool:
         if self.F.derivative is None:
             return False
+        if self.F.known_sparse():
+            return True
         try:
             with np.errstate(all="ignore"):
                 zero = self.space.wrap_raw(np.zeros(self.space.dim).clip(self.lower, self.upper))
@@ -66,7 +82,9 @@ class SparseBounds(BoundsModel[SparseJacobian]):
     def assemble(self, w: Vector) -> SparseJacobian:
         A = derivative_or_differences(self.F, w, w.norm())
         form = probed_form(A) if (form := A.form_matrix()) is None else form
-        if self.last_jacobian is not None and self.F.known_affine():
+        if (lengths := self.terms.lengths) is not None:
+            form = lengths.with_room_in(form)
+        elif self.last_jacobian is not None and self.F.known_affine():
             return self.last_jacobian.of(form, self.space, A.known_symmetric)
         return SparseJacobian(form, self.space, A.known_symmetric)
 

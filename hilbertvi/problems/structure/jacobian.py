@@ -17,6 +17,7 @@ from hilbertvi.spaces.linalg.rows import Rows
 from hilbertvi.spaces.linalg.singular import least_eigenvector, least_norm_solver
 from hilbertvi.spaces.linalg.solver import LinearSolver, require_no_floating_part, solver_for
 from hilbertvi.spaces.qp.levels import Level
+from hilbertvi.spaces.qp.node_terms import Curvature, NodeTerms
 from hilbertvi.spaces.validation import Array, Matrix
 
 
@@ -27,6 +28,8 @@ class SparseJacobian:
         self.matrix, self._space = in_rows(matrix), space
         self.is_symmetric = known_symmetric or is_symmetric(self.matrix)
         self._solver: _BlockSolver | None = None
+        self._motions: tuple[Array, Array | None] | None = None
+        self._base: tuple[SparseJacobian, Curvature] | None = None
 
     @property
     def is_singular(self) -> bool:
@@ -50,27 +53,46 @@ class SparseJacobian:
             self.matrix + shift * sp.csr_array(self._space.metric.matrix), self._space, self.is_symmetric
         )
 
+    def stiffened(self, terms: NodeTerms, x: Array) -> SparseJacobian:
+        """With the curvature of the terms at x added. Its solves share what has been set up for this one."""
+        if terms.lengths is None:
+            return self
+        curvature = terms.lengths.curvature(x, self.matrix.diagonal())
+        other = SparseJacobian(self.matrix + curvature.as_matrix(len(x)), self._space, self.is_symmetric)
+        other._base = self, curvature
+        return other
+
     def solve(self, rhs: Array, free: Array, rtol: float, adjoint: bool = False) -> Array:
         """For the free unknowns, with the others at zero. If the matrix is singular, it is the shortest solution.
 
         Then the part of the right side that has no solution is ignored. Raises SingularMatrixError.
         """
-        if "level" in vars(self) and (level := self.level).last_free is not None and (self.is_symmetric or not adjoint):
-            own = level.into(free)
-            if not (own & ~level.last_free).any() or not self.is_plainly_singular(free):
-                with contextlib.suppress(SingularMatrixError):
-                    return level.back(level.solve_free(level.into(rhs), own, rtol))
+        if (self.is_symmetric or not adjoint) and (change := self._by_box_kernel(rhs, free, rtol)) is not None:
+            return change
         if self._solver is None or not np.array_equal(self._solver.free, free):
             self._solver = _BlockSolver(self, self._space, free)
         change = np.zeros(len(rhs))
         change[free] = self._solver.solve(rhs[free], rtol, adjoint)
         return change
 
+    def _by_box_kernel(self, rhs: Array, free: Array, rtol: float) -> Array | None:
+        """With the levels that the box kernel has solved on, if it has."""
+        owner, curvature = self._base or (self, None)
+        if "level" not in vars(owner) or (level := owner.level).last_free is None:
+            return None
+        if (level.into(free) & ~level.last_free).any() and self.is_plainly_singular(free):
+            return None
+        if curvature is not None:
+            curvature = Curvature(level.places[curvature.rows], level.places[curvature.columns], curvature.values)
+        with contextlib.suppress(SingularMatrixError):
+            return level.back(level.correction(level.into(rhs), level.into(free), rtol, curvature=curvature).change)
+        return None
+
     def is_plainly_singular(self, free: Array) -> bool:
         """Whether it leaves a constant or a rigid motion of the free unknowns unresisted, which rounding would hide."""
         block = submatrix(self.matrix, free, free)
         try:
-            require_no_floating_part(block)
+            require_no_floating_part(block, self._space.layout)
         except SingularMatrixError:
             return True
         return self.rigid_motions(~free) is not None
@@ -78,9 +100,10 @@ class SparseJacobian:
     def rigid_motions(self, held: Array) -> Array | None:
         if self._space.layout.near_null is None:
             return None
-        return free_motions(
-            self.matrix, self._space.layout, [sp.eye_array(len(held), format="csr")[np.flatnonzero(held)]]
-        )
+        if self._motions is None or not np.array_equal(self._motions[0], held):
+            rows = sp.eye_array(len(held), format="csr")[np.flatnonzero(held)]
+            self._motions = held, free_motions(self.matrix, self._space.layout, [rows])
+        return self._motions[1]
 
     def least_curvature(self, free: Array) -> Array | None:
         """A direction of the free unknowns whose curvature is not positive, if there is one."""

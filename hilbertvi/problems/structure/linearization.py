@@ -36,6 +36,9 @@ class Jacobian(Protocol):
 
     def solve(self, rhs: Array, free: Array, rtol: float, adjoint: bool = False) -> Array: ...
 
+    def stiffened(self, terms: NodeTerms, x: Array) -> Self:
+        """With the curvature of the terms at x added."""
+
     def least_curvature(self, free: Array) -> Array | None: ...
 
 
@@ -60,7 +63,7 @@ class BoundsModel(ABC, Generic[J]):
     ) -> None:
         self.F, self.space, self.lower, self.upper = F, F.domain, lower, upper
         self.terms = NodeTerms(lower, upper, l1_weights, lengths)
-        self.projects_by_clipping = self.space.metric.weights is not None
+        self.projects_by_clipping = self.space.metric.weights is not None and lengths is None
 
     @abstractmethod
     def assemble(self, w: Vector) -> J:
@@ -159,6 +162,11 @@ class Linearization(Generic[J]):
         return self.model.constant_jacobian if self.model.F.known_affine() else self.model.assemble(self._w)
 
     @cached_property
+    def _on_face(self) -> J:
+        """The derivative of the reduced gradient."""
+        return self.jacobian.stiffened(self.model.terms, self._w.raw)
+
+    @cached_property
     def reduced_gradient(self) -> Array:
         """F(x) + λ, for the multiplier λ that cancels as much of F(x) as it can, node by node."""
         return self.model.terms.reduced_gradient(self._w.raw, self._gradient)
@@ -188,7 +196,10 @@ class Linearization(Generic[J]):
 
     def multiplier(self) -> Array:
         """λ, as the argument for `space.riesz`."""
-        return self.model.dual(self.reduced_gradient - self.value)
+        multiplier = self.reduced_gradient - self.value
+        if (lengths := self.model.terms.lengths) is not None:  # the forces of friction are not the set's
+            multiplier[lengths.members[lengths.is_movable]] = 0
+        return self.model.dual(multiplier)
 
     def newton_point(self, warm: bool, rtol: float, shift: float = 0.0) -> NewtonPoint:
         """The solution with F linearised here, and with F′ + shift·I in its place. Raises SingularMatrixError."""
@@ -198,12 +209,12 @@ class Linearization(Generic[J]):
 
     def solve(self, rhs: Array, rtol: float, adjoint: bool = False) -> Vector:
         """With F′ or its adjoint, on the face of the box that x lies in. `rhs` is a derivative."""
-        return self.model.vector(self.jacobian.solve(rhs, self.free, rtol, adjoint))
+        return self.model.vector(self._on_face.solve(rhs, self.free, rtol, adjoint))
 
     def correction(self, rtol: float = CORRECTION_ACCURACY) -> Vector:
         """Newton's step on that face, to this accuracy in each factor of a product. Raises SingularMatrixError."""
         step = self._solved_by_factor(self.reduced_gradient, rtol)
-        self.model.require_consistent(self.jacobian, self._w.raw, self.reduced_gradient, step, self.free)
+        self.model.require_consistent(self._on_face, self._w.raw, self.reduced_gradient, step, self.free)
         return self.model.vector(-step)
 
     def rounding_error(self) -> Vector:
@@ -224,7 +235,7 @@ class Linearization(Generic[J]):
 
     def least_curvature(self) -> Vector | None:
         """A direction along that face whose curvature is not positive, if there is one."""
-        found = self.jacobian.least_curvature(self.free)
+        found = self._on_face.least_curvature(self.free)
         return None if found is None else self.model.vector(found)
 
     def _solved_by_factor(self, rhs: Array, rtol: float) -> Array:
@@ -233,5 +244,5 @@ class Linearization(Generic[J]):
         for factor in factors_of(self._w):
             part, own = np.zeros(len(rhs)), slice(start, start := start + len(factor.raw))
             part[own] = rhs[own]
-            step += self.jacobian.solve(part, self.free, rtol)
+            step += self._on_face.solve(part, self.free, rtol)
         return step

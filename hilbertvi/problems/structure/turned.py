@@ -11,18 +11,19 @@ from hilbertvi.problems.structure.bounds import SparseBounds
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import wrap_matrix
 from hilbertvi.spaces.operators.operator import Operator
+from hilbertvi.spaces.qp.node_terms import NodeTerms
 from hilbertvi.spaces.sets.turned_box import TurnedBox
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
 
 class TurnedBounds(SparseBounds):
-    def __init__(self, F: Operator, C: TurnedBox) -> None:
-        super().__init__(_TurnedOperator(F, C), C.box.lower_values, C.box.upper_values)
+    def __init__(self, F: Operator, C: TurnedBox, terms: NodeTerms) -> None:
+        super().__init__(_TurnedOperator(F, C), *terms)
         self._set = C
 
     def coordinates(self, x: Vector) -> Vector:
-        return self._set.into(x)
+        return self._set.into(x, None if self.terms.lengths is None else self.terms.lengths.members)
 
     def direction(self, v: Vector) -> Array:
         return self._set.direction(v).raw
@@ -47,6 +48,9 @@ class _TurnedOperator(Operator):
 
     def apply_unchecked(self, x: Vector) -> Vector:
         return self._set.direction(self._F(self._set.back(x)))
+
+    def known_sparse(self) -> bool:
+        return self._F.known_sparse()
 
     def known_affine(self) -> bool:
         return self._F.known_affine()

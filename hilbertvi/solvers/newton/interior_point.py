@@ -34,7 +34,7 @@ class InteriorPoint(Method):
         return None
 
     def is_good_default(self, problem: VariationalInequality) -> bool:
-        return problem.structure.needs_cones and not problem.has_prox()
+        return problem.structure.needs_cones and not problem.has_prox() and problem.structure.bounds is None
 
     def constraints(self, problem: VariationalInequality) -> Constraints:
         return problem.structure.cones

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Generator, Iterator
@@ -65,7 +64,7 @@ class JosephySteps:
         self._nonsmooth = None if problem is None else problem.nonsmooth
         self.objective: Callable[[Vector], float] | None = None
         if isinstance(problem, Minimization) and problem.may_be_nonconvex:
-            self.objective = functools.lru_cache(maxsize=2)(problem.total_objective)
+            self.objective = problem.total_objective
         self.is_exact = model.F.known_affine() and self.objective is None  # the linearised problem is the problem
         self.move, self.active_set_steps, self._linear_iterations, self._idle = math.inf, 0, 0, 0
 

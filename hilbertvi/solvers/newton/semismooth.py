@@ -52,6 +52,10 @@ class Newton(ProjectionMethod, StagedMethod):
     def __post_init__(self) -> None:
         require_integer("max_inner_iterations", self.max_inner_iterations, 1)
 
+    def why_unsupported(self, problem: VariationalInequality) -> str | None:
+        reason = super().why_unsupported(problem)
+        return None if reason is None or problem.structure.bounds is not None else reason
+
     def constraints(self, problem: VariationalInequality) -> Constraints:
         return problem.structure.bounds
 
@@ -64,7 +68,7 @@ class Newton(ProjectionMethod, StagedMethod):
         on_bounds, last = Stage("active-set-newton", steps_on_bounds), Stage("semismooth-newton", self._on_normal_map)
         if structure.bounds is not None:
             must_descend = isinstance(problem, Minimization) and problem.may_be_nonconvex
-            return [on_bounds] if must_descend else [on_bounds, last]
+            return [on_bounds] if must_descend or not problem.has_prox() else [on_bounds, last]
         # Stages that no conditioning slows down, with their costs in evaluations of F.
         robust = []
         if structure.interior_point_cost is not None:

@@ -147,7 +147,7 @@ class BoundsResidual(NaturalResidual):
         return step
 
     def multipliers(self, iterate: Iterate, scale: Scale) -> object:
-        C, has_term = self.problem.feasible_set, self.problem.nonsmooth is not None
+        C, has_term = self.problem.feasible_set, self._model.terms.l1_weights is not None
         if self.needs_values:
             return super().multipliers(iterate, scale)
         if isinstance(C, WholeSpace) and not has_term:
