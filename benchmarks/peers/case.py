@@ -18,6 +18,7 @@ class Case(NamedTuple):
     contenders: dict[str, Callable]
     error: Callable
     rivals: list[tuple[tuple[str, ...], float]]
+    is_compiled: bool = False  # whether our loops are, and so are loaded with the imports
 
 
 SOLVING = []

@@ -25,7 +25,7 @@ def ours(size):
     n, kind = size[:2]
     os.environ["HILBERTVI_CHOLMOD"] = str(int("CHOLMOD" in kind))
     mesh = hv.Mesh(*holed(n)) if "hole" in kind else hv.rectangle_mesh(n, grading=1 + (kind == "graded"))
-    mesh = hv.Mesh(warped(mesh.points.T).T, mesh.cells) if kind == "warped" else mesh
+    mesh = hv.Mesh(warped(mesh.points.T).T, mesh.cells) if "warped" in kind else mesh
     u = hv.solve(bounded(mesh), tol=TOLERANCE).solution
     return mesh.points[mesh.cells], u.coefficients
 
@@ -54,7 +54,7 @@ class Reduced:
             on_rim = np.linalg.norm(mesh.p.T - HOLE[0], axis=1) < HOLE[1] * (1 + 1e-9)
         else:
             mesh, on_rim = skfem.MeshTri.init_tensor(axis, axis), False
-            mesh = skfem.MeshTri(warped(mesh.p), mesh.t) if kind == "warped" else mesh
+            mesh = skfem.MeshTri(warped(mesh.p), mesh.t) if "warped" in kind else mesh
         V = skfem.Basis(mesh, skfem.ElementTriP1())
         inside = np.flatnonzero((np.abs(mesh.p - 0.5).max(axis=0) < 0.5) > on_rim)
         if "hole" in kind:  # in strips, for locality
@@ -169,12 +169,14 @@ CONTENDERS = {
     "L-BFGS-B, LU": functools.partial(lbfgsb, False),
     "L-BFGS-B, AMG": functools.partial(lbfgsb, True),
 }
+PEERS = tuple(CONTENDERS)[1:]
 SIZES = [
     (128, "uniform"),
     (128, "warped"),
-    *((512, kind) for kind in ("graded", "warped", "with a hole", "with a hole, CHOLMOD")),
+    (128, "with a hole"),
+    *((512, kind) for kind in ("graded", "warped", "warped, CHOLMOD", "with a hole", "with a hole, CHOLMOD")),
 ]
 CASES = [
-    Case(f"control, {n}, {kind}", (n, kind), (32, kind), CONTENDERS, error, [(tuple(CONTENDERS)[1:], 0.5)])
+    Case(f"control, {n}, {kind}", (n, kind), (32, kind), CONTENDERS, error, [(PEERS, 0.5 if n > 128 else 0.7)], n > 128)
     for n, kind in SIZES
 ]

@@ -141,7 +141,7 @@ def error(n, u):
 
 CONTENDERS = {"hilbertvi": ours, "PETSc": petsc, "L-BFGS-B": lbfgsb, "PIQP": piqp}
 CASES = [
-    Case(f"hemisphere, {n}", n, 32, CONTENDERS, error, [(("PETSc",), 0.7), (("L-BFGS-B", "PIQP"), 0.2)])
+    Case(f"hemisphere, {n}", n, 32, CONTENDERS, error, [(("PETSc",), 0.4), (("L-BFGS-B", "PIQP"), 0.2)], True)
     for n in (256, 1024)
 ]
 WITH_HOLE = {
@@ -150,5 +150,5 @@ WITH_HOLE = {
     "PETSc, GAMG": functools.partial(petsc_with_hole, {"pc_type": "gamg"}, False),
     "PETSc, GAMG, started from a grid": functools.partial(petsc_with_hole, {"pc_type": "gamg"}, True),
 }
-RIVALS = [(tuple(WITH_HOLE)[1:3], 0.5), (tuple(WITH_HOLE)[3:], 0.5)]
-CASES += [Case(f"hemisphere, {n}, with a hole", n, 32, WITH_HOLE, error_with_hole, RIVALS) for n in (256, 1000)]
+RIVALS = [(tuple(WITH_HOLE)[1:3], 0.4), (tuple(WITH_HOLE)[3:], 0.4)]
+CASES += [Case(f"hemisphere, {n}, with a hole", n, 32, WITH_HOLE, error_with_hole, RIVALS, True) for n in (256, 1000)]

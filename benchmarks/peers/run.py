@@ -37,6 +37,8 @@ def child(module, index, name):
     resource.setrlimit(resource.RLIMIT_AS, (MAX_GIB * 2**30,) * 2)
     case = importlib.import_module(module).CASES[int(index)]
     case.contenders[name](case.warm_up)
+    if name == "hilbertvi" and case.is_compiled:
+        importlib.import_module("hilbertvi.spaces.compiled.loop").load_all()
     times, peaks = [], []
     while len(times) < REPEATS and sum(times) < SECONDS_FOR_REPEATS:
         SOLVING.clear()

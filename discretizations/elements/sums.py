@@ -9,7 +9,7 @@ from hilbertvi.discretizations.elements.dofs import DofMap, assemble
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.topology import CellIndex, as_indices
 from hilbertvi.spaces.compiled import cells as loops
-from hilbertvi.spaces.compiled.loop import WORTH_COMPILING
+from hilbertvi.spaces.compiled.loop import is_worth_compiling
 from hilbertvi.spaces.linalg.rows import NO_REALS, CompiledRows
 from hilbertvi.spaces.validation import Array, Matrix
 
@@ -63,5 +63,5 @@ class CompiledSum(MatrixSum):
 
 def matrix_sum(test: DofMap, trial: DofMap, mesh: Mesh) -> MatrixSum:
     """For cells of this mesh. About a third of the local entries are distinct."""
-    is_large = mesh.dim > 1 and test.cells.size * trial.cells.shape[1] >= 3 * WORTH_COMPILING
+    is_large = mesh.dim > 1 and is_worth_compiling(test.cells.size * trial.cells.shape[1] // 3)
     return (CompiledSum if is_large and test.shared and trial.shared else MatrixSum)(test, trial)

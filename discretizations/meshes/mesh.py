@@ -43,7 +43,7 @@ from hilbertvi.discretizations.meshes.topology import (
     unique_rows,
 )
 from hilbertvi.spaces.compiled import cells as loops
-from hilbertvi.spaces.compiled.loop import WORTH_COMPILING
+from hilbertvi.spaces.compiled.loop import is_worth_compiling
 from hilbertvi.spaces.linalg.scattered import local_order
 from hilbertvi.spaces.validation import EPS, Array, describe, fingerprint, real_array, require_integer
 
@@ -299,7 +299,7 @@ class Mesh(Measures):
     def _is_large(self) -> bool:
         """Whether it has triangles or tetrahedra, and so many that loops over them are compiled."""
         entries = 3 * self.num_cells  # about, in a matrix at degree 1
-        return self.dim == self.points.shape[1] > 1 and entries >= WORTH_COMPILING
+        return self.dim == self.points.shape[1] > 1 and is_worth_compiling(entries)
 
     @cached_property
     def _corners_32(self) -> Array:

@@ -28,7 +28,7 @@ from hilbertvi.spaces.validation import Array, clamped, present
 class DistributedMatrix:
     """A PETSc matrix, as the box kernel and a linearisation need it. Its arrays are those of this process."""
 
-    is_singular = False
+    has_energy = is_singular = False
 
     def __init__(self, space: Any, mat: Any) -> None:
         self._space, self._solver, self.mat, self.diagonal = space, HeldSolver(mat), mat, diagonal_of(mat)

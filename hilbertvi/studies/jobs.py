@@ -20,6 +20,7 @@ from hilbertvi.driver import require_problem, solve_quietly
 from hilbertvi.estimates.built import Build, M
 from hilbertvi.result import ConvergenceWarning
 from hilbertvi.solvers.method import Method
+from hilbertvi.spaces.compiled.threads import in_one_thread
 from hilbertvi.spaces.product import ProductSpace, carried_over
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import describe
@@ -108,7 +109,7 @@ def _on_executor(
     try:
         for i in order:
             try:
-                futures[executor.submit(jobs[i] if isinstance(executor, ThreadPoolExecutor) else _Remote(jobs[i]))] = i
+                futures[executor.submit(_Beside(jobs[i]))] = i
             except RuntimeError as error:  # the pool has broken already, or is shut down
                 if may_drop and futures and isinstance(error, BrokenProcessPool):
                     lost.append(i)
@@ -127,13 +128,13 @@ def _on_executor(
 
 
 @dataclass(frozen=True)
-class _Remote:
-    """A job on its way to another process."""
+class _Beside:
+    """A job that runs beside others."""
 
     job: Job
 
     def __call__(self) -> Level:
-        return self.job()
+        return in_one_thread(self.job)
 
 
 def _outcome(job: Job, get: Callable[[], Level]) -> Level:

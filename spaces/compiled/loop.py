@@ -75,7 +75,7 @@ class Loop(Generic[R]):
         if self._machine_code is None:
             with _LOCK:
                 if self._load():
-                    _compile_all()
+                    load_all()
         assert self._machine_code is not None
         return self._machine_code
 
@@ -101,6 +101,11 @@ class Loop(Generic[R]):
         code.disable_compile()
         self._machine_code = code
         return is_kept and bool(code.stats.cache_misses)
+
+
+def is_worth_compiling(entries: int) -> bool:
+    """For a problem whose matrix has so many."""
+    return entries >= WORTH_COMPILING
 
 
 def inlined(function: F) -> F:
@@ -152,12 +157,14 @@ def _signature(function: Callable[..., object]) -> tuple[Any, ...]:
     return tuple(numba_type(parameter.annotation) for parameter in parameters.values())
 
 
-def _compile_all() -> None:
+def load_all() -> None:
+    """From the cache, or else by compiling."""
     package = sys.modules[__package__]
     for module in pkgutil.iter_modules(package.__path__, f"{__package__}."):
         importlib.import_module(module.name)
-    for loop in _LOOPS:
-        loop._load()
+    with _LOCK:
+        for loop in _LOOPS:
+            loop._load()
 
 
 @functools.cache

@@ -62,6 +62,15 @@ def in_threads(task: Callable[[T], U], items: Sequence[T]) -> list[U]:
     return [results[k] for k in range(len(items))]
 
 
+def in_one_thread(task: Callable[[], U]) -> U:
+    """For a task that runs beside others, which already keep the cores busy."""
+    token = _IS_SHARING.set(True)
+    try:
+        return task()
+    finally:
+        _IS_SHARING.reset(token)
+
+
 def _next_of(waiting: list[T]) -> T | None:
     try:
         return waiting.pop()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hilbertvi.spaces.compiled.loop import WORTH_COMPILING
+from hilbertvi.spaces.compiled.loop import is_worth_compiling
 from hilbertvi.spaces.linalg.hierarchy import (
     COARSEST,
     SHORTEST_LINE,
@@ -81,7 +81,7 @@ class Layout(NamedTuple):
         return GalerkinLevel(rows, self.renumbered().coarsenings, coarsest=SHORTEST_LINE if self.dim == 1 else COARSEST)
 
     def rows_of(self, matrix: Matrix) -> Rows:
-        return CompiledRows(matrix) if self.dim > 1 and matrix.nnz >= WORTH_COMPILING else Rows(matrix)
+        return CompiledRows(matrix) if self.dim > 1 and is_worth_compiling(matrix.nnz) else Rows(matrix)
 
     def keeping(self, keep: Array) -> Layout:
         """The layout of the unknowns where `keep` is true."""

@@ -31,9 +31,11 @@ def require_held(form: Matrix, layout: Layout, constraints: list[Matrix]) -> Non
         )
 
 
-def leaving_at_rest(motions: Array, held: Array, negligible: float = NEGLIGIBLE) -> Array:
-    """The combinations of the motions that do not move the `held` unknowns."""
-    rows = np.vstack([motions[held], np.zeros((motions.shape[1],) * 2)])
+def leaving_at_rest(motions: Array, effects: Array, negligible: float = NEGLIGIBLE) -> Array:
+    """The combinations of the motions whose `effects` vanish. Those are rows, such as the motions of held unknowns."""
+    if not motions.size:
+        return motions
+    rows = np.vstack([effects, np.zeros((motions.shape[1],) * 2)])
     _, sizes, mixtures = np.linalg.svd(rows, full_matrices=False)
     return np.asarray(motions @ mixtures[sizes < negligible].T)
 
@@ -41,7 +43,7 @@ def leaving_at_rest(motions: Array, held: Array, negligible: float = NEGLIGIBLE)
 def is_borne(motions: Array, reactions: Array, is_fixed: Array) -> bool:
     """A round body can turn on the nodes that bear it, though others would stop it in the end."""
     sizes = np.abs(reactions)
-    return not leaving_at_rest(motions, is_fixed | (sizes > BEARING * sizes.max()), BEARING / 10).size
+    return not leaving_at_rest(motions, motions[is_fixed | (sizes > BEARING * sizes.max())], BEARING / 10).size
 
 
 def require_supported(motions: Array, force: Array, lower: Array, upper: Array) -> None:
@@ -64,7 +66,7 @@ def settled(motions: Array, x: Array, force: Array, free: Array, lower: Array, u
     Along a motion on which no force works, it holds the unknown that would move most, which costs nothing.
     """
     free = free.copy()
-    while (motions := leaving_at_rest(motions, ~free)).size:
+    while (motions := leaving_at_rest(motions, motions[~free])).size:
         work = force @ motions
         fall = -motions @ work / (np.abs(work).max() or 1.0)
         is_pushed = np.abs(work).max() > NEGLIGIBLE * (np.abs(force) @ np.abs(motions)).max()

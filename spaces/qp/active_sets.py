@@ -18,7 +18,7 @@ import numpy as np
 
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError
 from hilbertvi.spaces.linalg.iterations import dot
-from hilbertvi.spaces.linalg.rigid import settled
+from hilbertvi.spaces.linalg.rigid import leaving_at_rest, settled
 from hilbertvi.spaces.qp.node_terms import Curvature, NodeTerms
 from hilbertvi.spaces.validation import EPS, Array
 
@@ -40,6 +40,10 @@ class BoxMatrix(Protocol):
 
     @property
     def diagonal(self) -> Array: ...
+
+    @property
+    def has_energy(self) -> bool:
+        """Whether it is known to be symmetric, and its sweeps lower the energy."""
 
     def multiply(self, x: Array) -> Array: ...
 
@@ -112,7 +116,7 @@ class BoxProblem(Generic[M]):
             iterations, first, previous = iterations + found.iterations, first or length, free
             if first > reach * point.size:
                 break
-            x, is_whole = self._advanced(point, found.change, searches=steps >= STEPS_WITHOUT_SEARCH)
+            x, is_whole = self._advanced(point, found.change, insists=steps >= STEPS_WITHOUT_SEARCH)
             unsolved = length if not is_whole else ROUGH * length if is_rough and not found.is_exact else 0.0
             if unsolved <= max(target, relative * first):
                 point = self._examined(x)
@@ -140,26 +144,34 @@ class BoxProblem(Generic[M]):
         free = ~self.terms.active(point.x, point.gradient, point.noise)
         if self.motions is None:
             return point, free
-        force = point.gradient if self.terms.are_bounds else np.where(free, point.reduced, point.gradient)
-        x, free = settled(self.motions, point.x, force, free, self.terms.lower, self.terms.upper)
+        motions, force, (lower, upper, _, lengths) = self.motions, point.gradient, self.terms
+        if lengths is not None:  # friction resists a motion that turns a slip, and stops one that ends it
+            motions = leaving_at_rest(motions, lengths.across(point.x, motions))
+            force, (lower, upper) = point.reduced, lengths.with_stops(point.x, lower, upper)
+        x, free = settled(motions, point.x, force, free, lower, upper)
         return point if x is point.x else self._examined(x), free
 
-    def _advanced(self, start: _Point, move: Array, searches: bool) -> tuple[Array, bool]:
+    def _advanced(self, start: _Point, move: Array, insists: bool) -> tuple[Array, bool]:
         """The step, cut off where φ has a kink, and whether it has its full length.
 
-        A search halves it until it lowers the energy, but not below the length at which it first meets a kink.
+        A search halves it while that lowers the energy, but not below the length at which it first meets a kink.
+        Within bounds any fall will do unless it `insists`, since the sweeps then see to convergence.
         """
         A, terms, x = self.matrix, self.terms, start.x
         whole = terms.cut_off(uncut := x + move, x, start.reduced)
-        if not searches and terms.are_bounds:
+        is_easy = terms.are_bounds and not insists
+        if is_easy and not A.has_energy:
             return whole, True
         if not self._any(is_cut := whole != uncut) and terms.lengths is None:
             return whole, True
 
         def rise(y: Array) -> float:
-            return A.sum([dot(y - x, start.gradient + A.multiply(y - x) / 2) + terms.rise(x, y)])[0]
+            change = y - x
+            return A.sum([dot(change, start.gradient) + dot(change, A.multiply(change)) / 2 + terms.rise(x, y)])[0]
 
         best, least, length = whole, rise(whole), 1.0
+        if is_easy and least <= 0:
+            return whole, True
         stops = (whole - x)[is_cut] / move[is_cut]
         first_stop = 0.0 if terms.lengths else (1 + 1e-12) * A.min(stops[stops > 0].min(initial=1.0))
         while length > max(first_stop, 1e-4):

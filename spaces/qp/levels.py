@@ -41,7 +41,7 @@ class Level:
                 galerkin, self.order, layout = layout.levels_of(A), layout.order, layout.renumbered()
         self.galerkin, self._layout = galerkin, layout
         self._rows = Rows(A) if galerkin is None else galerkin.rows
-        self.diagonal = self._rows.diagonal
+        self.diagonal, self.has_energy = self._rows.diagonal, symmetric and galerkin is not None
         self._has_cycle = layout.suits_multigrid and galerkin is not None and galerkin.coarsening is not None
         self._cycle: Cycle | None = None
         self._last_solver: tuple[Array, LinearSolver] | None = None

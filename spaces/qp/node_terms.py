@@ -85,6 +85,19 @@ class Lengths(NamedTuple):
         rows, columns = np.broadcast_arrays(self.members[:, None], self.members)
         return Curvature(rows.ravel(), columns.ravel(), values.ravel())
 
+    def across(self, x: Array, motions: Array) -> Array:
+        """The parts of the motions that are perpendicular to the groups of x that are not zero, as rows."""
+        slips = x[members := self.members[:, x[self.members].any(axis=0)]]
+        ways, own = (slips / np.linalg.norm(slips, axis=0))[:, :, None], motions[members]
+        return (own - ways * (ways * own).sum(axis=0)).reshape(-1, motions.shape[1])
+
+    def with_stops(self, x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The bounds, with one at zero for the largest member of each group that is not zero."""
+        largest = self.members[np.abs(x[self.members]).argmax(axis=0), np.arange(len(self.weights))]
+        lower, upper = lower.copy(), upper.copy()
+        lower[largest[x[largest] > 0]] = upper[largest[x[largest] < 0]] = 0
+        return lower, upper
+
     def restricted(self, restriction: Matrix, nodes: Array) -> Lengths | None:
         """On a coarser level, whose unknowns sit at these `nodes`."""
         numbers, weights = np.full(restriction.shape[1], -1), np.zeros(restriction.shape[1])

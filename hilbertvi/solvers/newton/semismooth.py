@@ -26,10 +26,11 @@ class Newton(ProjectionMethod, StagedMethod):
     start if F is monotone. Every iterate is feasible. `result.stages` says which of these ran.
 
     ``"active-set-newton"``
-        It is for a box, or no constraint, and a derivative that is a sparse form. Each iteration solves the linearised
-        problem whole, by active sets with nested iteration and multigrid. `inner_iterations` are those of the linear
-        solver on the finest level, and ``details["newton_steps"]`` counts the active-set steps there. It also takes
-        over a small problem whose active sets will not settle, with a Jacobian that is found column by column.
+        It is for terms on single nodes (bounds, contact, an L¹ norm, friction, or none) and a derivative that is a sparse
+        form. Each iteration solves the linearised problem whole, by truncated nonsmooth Newton multigrid with nested
+        iteration. `inner_iterations` are those of the linear solver on the finest level, and
+        ``details["newton_steps"]`` counts the steps there. It also takes over a small problem whose active sets will not
+        settle, with a Jacobian that is found column by column.
     ``"semismooth-newton"``
         It is for everything else. Each step solves a linear system by GMRES in the space's inner product, or factorises
         where that is slow and the derivative has a sparse form. Without a derivative it takes differences, at one
@@ -66,9 +67,11 @@ class Newton(ProjectionMethod, StagedMethod):
     def stages(self, problem: VariationalInequality) -> list[Stage]:
         structure, dim = problem.structure, problem.space.dim
         on_bounds, last = Stage("active-set-newton", steps_on_bounds), Stage("semismooth-newton", self._on_normal_map)
+        if not problem.has_prox():
+            return [on_bounds._replace(steps=_with_friction)]
         if structure.bounds is not None:
             must_descend = isinstance(problem, Minimization) and problem.may_be_nonconvex
-            return [on_bounds] if must_descend or not problem.has_prox() else [on_bounds, last]
+            return [on_bounds] if must_descend else [on_bounds, last]
         # Stages that no conditioning slows down, with their costs in evaluations of F.
         robust = []
         if structure.interior_point_cost is not None:
@@ -99,6 +102,11 @@ class Newton(ProjectionMethod, StagedMethod):
                 return Iterate(newton.best.x)
             if idle >= IDLE_STEPS or not newton.step():
                 return self.stall_reason
+
+
+def _with_friction(problem: VariationalInequality, first: Iterate) -> Generator[Iterate, None, str]:
+    yield from steps_on_bounds(problem, first)
+    return "no Newton step reduces the residual. Unless that is rounding, the loads may be more than friction can bear"
 
 
 def _central_path(problem: VariationalInequality, first: Iterate) -> Generator[Iterate, None, Iterate]:
