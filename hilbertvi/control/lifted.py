@@ -13,6 +13,7 @@ from hilbertvi.control.objective import Objective
 from hilbertvi.control.state_equation import StateEquation
 from hilbertvi.problems.structure.cones import Conical, reported
 from hilbertvi.spaces.linalg.factorization import Factorization
+from hilbertvi.spaces.linalg.hierarchy import submatrix
 from hilbertvi.spaces.linalg.saddle import ControlSystems
 from hilbertvi.spaces.qp.cones import ConeProblem, Cones, Kind
 from hilbertvi.spaces.qp.interior_point import Point, central_points
@@ -46,7 +47,7 @@ class LiftedModel(Conical):
         self._objective, self._cost, self._forms, self._terms = objective, cost, forms, terms
         self._space, self._linearization = equation.controls, equation.linearization(zero := equation.controls.zero())
         self._rest, pieces = equation.state(zero), present(self._linearization.inverse_pieces())
-        self._reports_bounds, self._systems = bounds is not None, ControlSystems(pieces.A.shape[0])
+        self._reports_bounds = bounds is not None
         self._bounds = bounds or StateBounds(None, sp.csr_array((0, equation.size)), np.zeros(0), np.zeros(0))
         self._curvature = objective.curvature(self._rest, zero.raw)
         self._free = sp.csr_array(pieces.E)
@@ -146,10 +147,19 @@ class LiftedModel(Conical):
         on_state = self._extend.T @ in_y - self._A.T @ p + G.T @ pulls
         return np.concatenate([on_control, on_state, self._A @ w - self._B @ u, self._low[self._equal] - G @ w])
 
-    def _solver(self, matrix: Matrix) -> Callable[[Array], Array]:
+    @functools.cached_property
+    def _free_jacobian(self) -> Matrix:
+        free = np.isnan(self._problem.fixed)
+        return submatrix(self._jacobian, free, free)
+
+    @functools.cached_property
+    def _systems(self) -> ControlSystems:
+        return ControlSystems(self._free_jacobian, self._A.shape[0])
+
+    def _solver(self, x: Array, added: Matrix) -> Callable[[Array], Array]:
         if self._equal.any():
-            return Factorization(matrix).solve
-        return self._systems.solver(matrix)
+            return Factorization(self._free_jacobian + added).solve
+        return self._systems.solver(added)
 
     def points(self, start: Vector) -> Iterator[tuple[Vector, Point]]:
         m, fixed = self._space.dim, self._problem.fixed

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.linalg.factorization import Factorization, SingularMatrixError
-from hilbertvi.spaces.linalg.hierarchy import places_in
+from hilbertvi.spaces.linalg.hierarchy import compact, places_in
+from hilbertvi.spaces.linalg.supernodal import Supernodal
 from hilbertvi.spaces.linalg.superlu import SparseLU
 from hilbertvi.spaces.validation import Array, Matrix, present
 
@@ -20,63 +21,80 @@ MAX_REFINEMENTS = 4  # steps of iterative refinement towards that, before pivoti
 
 
 class ControlSystems:
-    """Solvers for matrices of one pattern, whose last 2n unknowns are the state and the adjoint."""
+    """Solvers for `jacobian` plus terms in the control alone and the state alone.
 
-    def __init__(self, n: int) -> None:
-        self._n = n
-        self._nodes: Array | None = None
+    The last 2n unknowns are the state and the adjoint. With the sign of the last n rows changed, it is symmetric.
+    """
 
-    def solver(self, matrix: Matrix) -> Solve:
+    def __init__(self, jacobian: Matrix, n: int) -> None:
+        self._jacobian, self._n, self._m = jacobian, n, (m := jacobian.shape[0] - 2 * n)
+        # From here on the state and the adjoint alternate, node by node.
+        self._paired = m + np.arange(2 * n).reshape(2, n).T.ravel()
+        self._places, self._signs = places_in(self._paired - m), np.tile([1.0, -1.0], n)
+        rows = compact(jacobian[self._paired])
+        rows.data *= np.repeat(self._signs, np.diff(rows.indptr))
+        self._own, self._below, self._rest = jacobian[:m, :m], rows[:, :m], rows[:, self._paired]
+        self._right = sp.csr_array(self._below.T)
+        self._complement: tuple[Array, Matrix] | None = None
+        self._pattern: Supernodal | None = None
+
+    def solver(self, added: Matrix) -> Solve:
         """Controls with a diagonal block are eliminated first."""
-        m = matrix.shape[0] - 2 * self._n
-        own, diagonal = matrix[:m, :m], matrix.diagonal()[:m]
-        if own.count_nonzero() > m or not (diagonal > 0).all():
-            return self._checked(matrix)
-        right, below = sp.diags_array(1 / diagonal) @ matrix[:m, m:], matrix[m:, :m]
-        rest = self._checked(sp.csr_array(matrix[m:, m:] - below @ right))
+        m, n, added = self._m, self._n, sp.coo_array(added)
+        diagonal, on_state = self._own.diagonal() + added.diagonal()[:m], added.row >= m
+        is_coupled = self._own.count_nonzero() > m or (added.row != added.col)[~on_state].any()
+        if is_coupled or not (diagonal > 0).all():
+            return _checked(sp.csr_array(self._jacobian + added), self._with_controls)
+        at = tuple(self._places[index[on_state] - m] for index in added.coords)
+        matrix = self._without_controls(diagonal) + sp.csr_array((added.data[on_state], at), (2 * n, 2 * n))
+        rest = _checked(matrix, self._by_supernodes)
 
         def solve(rhs: Array) -> Array:
             alone = rhs[:m] / diagonal
-            others = rest(rhs[m:] - below @ alone)
-            return np.append(alone - right @ others, others)
+            others = rest(self._signs * rhs[self._paired] - self._below @ alone)
+            return np.append(alone - self._right @ others / diagonal, others[self._places])
 
         return solve
 
-    def _checked(self, matrix: Matrix) -> Solve:
-        """Pivoting takes over if a residual shows the need."""
-        magnitudes, careful, quick = abs(matrix), functools.cache(lambda: Factorization(matrix)), None
-        if matrix.diagonal(-self._n)[-self._n :].all():
-            with contextlib.suppress(SingularMatrixError):
-                quick = self._without_pivoting(matrix)
+    def _without_controls(self, diagonal: Array) -> Matrix:
+        """The Schur complement, which changes only if the controls have bounds or terms of their own."""
+        if (kept := self._complement) is None or not np.array_equal(kept[0], diagonal):
+            right = self._right.copy()
+            right.data /= np.repeat(diagonal, np.diff(right.indptr))
+            kept = self._complement = diagonal, (self._rest - self._below @ right).sorted_indices()
+        return kept[1]
 
-        def solve(rhs: Array) -> Array:
-            x, left = np.zeros(len(rhs)), rhs
-            for _ in range(MAX_REFINEMENTS if quick else 0):
-                x += present(quick)(left)
-                left, terms = rhs - matrix @ x, magnitudes @ np.abs(x) + np.abs(rhs)
-                if (np.abs(left) <= BACKWARD_ERROR * (terms + 1e-6 * terms.mean())).all():
-                    return x
-            return careful().solve(rhs)
+    def _by_supernodes(self, matrix: Matrix) -> Solve:
+        if (pattern := self._pattern) is None or not pattern.fits(matrix):
+            pattern = self._pattern = Supernodal(matrix)
+        return pattern.solver(matrix)
 
-        return solve
-
-    def _without_pivoting(self, matrix: Matrix) -> Solve:
-        """With the two equations swapped, the state's matrix lies on the diagonal. The fill is then that of one
-        equation with two components, where pivoting would multiply it."""
-        n, m = self._n, matrix.shape[0] - 2 * self._n
-        if m:
-            rows = np.concatenate([np.arange(m), m + n + np.arange(n), m + np.arange(n)])
-            factors = _lu(matrix[rows], "MMD_AT_PLUS_A")
-            return lambda rhs: factors.solve(rhs[rows])
-        if self._nodes is None:  # the order is found once, on the graph of the nodes
-            graph = abs(matrix[:n, :n]) + abs(matrix[n:, :n]) + abs(matrix[n:, n:])
-            graph = (graph + graph.T).astype(bool).astype(float)
-            self._nodes = places_in(_lu(graph + sp.diags_array(graph.sum(axis=1) + 1), "MMD_AT_PLUS_A").factors.perm_c)
-        rows, columns = (np.add.outer(self._nodes, pair).ravel() for pair in ([n, 0], [0, n]))
-        factors, places = _lu(matrix[rows][:, columns], "NATURAL"), places_in(columns)
-        return lambda rhs: factors.solve(rhs[rows])[places]
+    def _with_controls(self, matrix: Matrix) -> Solve:
+        """With the two equations swapped, the state's matrix lies on the diagonal, and pivoting need not add fill."""
+        n, m = self._n, self._m
+        if not matrix.diagonal(-n)[-n:].all():
+            raise SingularMatrixError("the state equation has a zero on its diagonal")
+        rows = np.concatenate([np.arange(m), m + n + np.arange(n), m + np.arange(n)])
+        options = {"SymmetricMode": True, "Equil": False}
+        factors = SparseLU(
+            matrix[rows], permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, relax=1, panel_size=4, options=options
+        )
+        return lambda rhs: factors.solve(rhs[rows])
 
 
-def _lu(matrix: Matrix, order: str) -> SparseLU:
-    options = {"SymmetricMode": True, "Equil": False}
-    return SparseLU(matrix, permc_spec=order, diag_pivot_thresh=0.0, relax=1, panel_size=4, options=options)
+def _checked(matrix: Matrix, factorize: Callable[[Matrix], Solve]) -> Solve:
+    """Solves by a factorisation that pivots little. Full pivoting takes over if a residual shows the need."""
+    magnitudes, careful, quick = abs(matrix), functools.cache(lambda: Factorization(matrix)), None
+    with contextlib.suppress(SingularMatrixError):
+        quick = factorize(matrix)
+
+    def solve(rhs: Array) -> Array:
+        x, left = np.zeros(len(rhs)), rhs
+        for _ in range(MAX_REFINEMENTS if quick else 0):
+            x += present(quick)(left)
+            left, terms = rhs - matrix @ x, magnitudes @ np.abs(x) + np.abs(rhs)
+            if (np.abs(left) <= BACKWARD_ERROR * (terms + 1e-6 * terms.mean())).all():
+                return x
+        return careful().solve(rhs)
+
+    return solve

@@ -74,8 +74,11 @@ class _Group:
         return z[0] if self.cones.kind is Kind.ROWS else -z[1:].ravel()
 
     def stiffness(self) -> Matrix:
-        middle = sp.block_array([[sp.diags_array(entry) for entry in row] for row in self._blocks], format="csr")
-        return self.cones.matrix.T @ (middle @ self.cones.matrix)
+        k, _, count = self._blocks.shape
+        columns = np.tile(np.arange(k * count, dtype=np.int32).reshape(k, count).T.ravel(), k)
+        ends = np.arange(0, len(columns) + 1, k, dtype=np.int32)
+        middle = sp.csr_array((self._blocks.transpose(0, 2, 1).ravel(), columns, ends), (k * count, k * count))
+        return sp.csr_array(self.cones.matrix.T @ (middle @ self.cones.matrix))
 
     def response(self, dx: Array, aim: Array) -> Pair:
         """The changes that go with dx, if the scaled s and z are to change by `aim` together."""
@@ -149,10 +152,12 @@ class Point:
 
     @cached_property
     def _solve(self) -> Callable[[Array], Array]:
-        own = self._problem.stiffness(self.x)
-        matrix = sp.csr_array(sum((group.stiffness() for group in self._groups), own))
-        matrix = submatrix(matrix, self._free, self._free)
-        return self._problem.solver(matrix) if self._problem.solver else Factorization(matrix, is_symmetric(own)).solve
+        problem, free, parts = self._problem, self._free, [group.stiffness() for group in self._groups]
+        added = sum(parts[1:], parts[0]) if parts else sp.csr_array((len(free), len(free)))
+        if problem.solver is not None:
+            return problem.solver(self.x, submatrix(added, free, free))
+        own = problem.stiffness(self.x)
+        return Factorization(submatrix(sp.csr_array(own + added), free, free), is_symmetric(own)).solve
 
     def _direction(self, aims: list[Array]) -> tuple[Array, list[Pair]]:
         dx = np.zeros(len(self.x))
@@ -261,8 +266,8 @@ def _first_pairs(problem: ConeProblem, x: Array, force: Array, A: Matrix, diagon
     if problem.solver is None:
         step[free] = -Factorization(submatrix(sp.csr_array(A + ridge), free, free)).solve(force[free])
     else:
-        ridge = sp.diags_array(RIDGE * present(problem.scales))
-        step[free] = -problem.solver(submatrix(sp.csr_array(A + ridge), free, free))(force[free])
+        ridge = sp.diags_array(RIDGE * present(problem.scales)[free], format="csr")
+        step[free] = -problem.solver(x, ridge)(force[free])
     rows = [cones for cones in problem.groups if cones.kind is Kind.ROWS]
     violation = max(((cones.image(x) - cones.sizes).max(initial=0) for cones in rows), default=0.0)
     reach = max(np.abs(step).max(), np.abs(x).max(), violation) or 1.0
