@@ -47,7 +47,7 @@ class LiftedModel(Conical):
         self._objective, self._cost, self._forms, self._terms = objective, cost, forms, terms
         self._space, self._linearization = equation.controls, equation.linearization(zero := equation.controls.zero())
         self._rest, pieces = equation.state(zero), present(self._linearization.inverse_pieces())
-        self._reports_bounds = bounds is not None
+        self._reports_bounds, self._dim = bounds is not None, equation.space.layout.dim
         self._bounds = bounds or StateBounds(None, sp.csr_array((0, equation.size)), np.zeros(0), np.zeros(0))
         self._curvature = objective.curvature(self._rest, zero.raw)
         self._free = sp.csr_array(pieces.E)
@@ -154,7 +154,7 @@ class LiftedModel(Conical):
 
     @functools.cached_property
     def _systems(self) -> ControlSystems:
-        return ControlSystems(self._free_jacobian, self._A.shape[0])
+        return ControlSystems(self._free_jacobian, self._A.shape[0], self._dim)
 
     def _solver(self, x: Array, added: Matrix) -> Callable[[Array], Array]:
         if self._equal.any():
@@ -195,7 +195,12 @@ class LiftedModel(Conical):
         of_bounds[self._equal] = point.x[self._ends[2] :]
         for (sign, keep, _), own in zip(self._sides[::-1], point.multipliers[::-1], strict=False):
             of_bounds[keep] += sign * own
-        return *reports, self._bounds.space.riesz(self._row_weights * of_bounds)
+        return functools.partial(_with_riesz, reports, self._bounds.space, self._row_weights * of_bounds)
+
+
+def _with_riesz(reports: list[object], space: Any, derivative: Array) -> tuple[object, ...]:
+    """Left until the multipliers are asked for, since it factorises the Gram matrix of the states."""
+    return *reports, space.riesz(derivative)
 
 
 def _round(sizes: Array | float) -> Array:

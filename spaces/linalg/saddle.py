@@ -11,11 +11,9 @@ import scipy.sparse as sp
 
 from hilbertvi.spaces.linalg.factorization import Factorization, SingularMatrixError
 from hilbertvi.spaces.linalg.hierarchy import compact, places_in
-from hilbertvi.spaces.linalg.supernodal import Supernodal
-from hilbertvi.spaces.linalg.superlu import SparseLU
+from hilbertvi.spaces.linalg.paired import PairedPattern, Solve, without_pivoting
 from hilbertvi.spaces.validation import Array, Matrix, present
 
-Solve = Callable[[Array], Array]
 BACKWARD_ERROR = 1e-9  # componentwise, which a solve without pivoting must reach to be trusted
 MAX_REFINEMENTS = 4  # steps of iterative refinement towards that, before pivoting takes over
 
@@ -24,19 +22,20 @@ class ControlSystems:
     """Solvers for `jacobian` plus terms in the control alone and the state alone.
 
     The last 2n unknowns are the state and the adjoint. With the sign of the last n rows changed, it is symmetric.
+    `dim` is that of the state's mesh.
     """
 
-    def __init__(self, jacobian: Matrix, n: int) -> None:
-        self._jacobian, self._n, self._m = jacobian, n, (m := jacobian.shape[0] - 2 * n)
+    def __init__(self, jacobian: Matrix, n: int, dim: int) -> None:
+        self._jacobian, self._n, self._dim, self._m = jacobian, n, dim, (m := jacobian.shape[0] - 2 * n)
         # From here on the state and the adjoint alternate, node by node.
         self._paired = m + np.arange(2 * n).reshape(2, n).T.ravel()
         self._places, self._signs = places_in(self._paired - m), np.tile([1.0, -1.0], n)
         rows = compact(jacobian[self._paired])
         rows.data *= np.repeat(self._signs, np.diff(rows.indptr))
-        self._own, self._below, self._rest = jacobian[:m, :m], rows[:, :m], rows[:, self._paired]
+        self._own, self._below, self._rest = jacobian[:m, :m], rows[:, :m], rows[:, self._paired].sorted_indices()
         self._right = sp.csr_array(self._below.T)
         self._complement: tuple[Array, Matrix] | None = None
-        self._pattern: Supernodal | None = None
+        self._pattern: PairedPattern | None = None
 
     def solver(self, added: Matrix) -> Solve:
         """Controls with a diagonal block are eliminated first."""
@@ -47,7 +46,7 @@ class ControlSystems:
             return _checked(sp.csr_array(self._jacobian + added), self._with_controls)
         at = tuple(self._places[index[on_state] - m] for index in added.coords)
         matrix = self._without_controls(diagonal) + sp.csr_array((added.data[on_state], at), (2 * n, 2 * n))
-        rest = _checked(matrix, self._by_supernodes)
+        rest = _checked(matrix, self._by_nodes)
 
         def solve(rhs: Array) -> Array:
             alone = rhs[:m] / diagonal
@@ -61,12 +60,13 @@ class ControlSystems:
         if (kept := self._complement) is None or not np.array_equal(kept[0], diagonal):
             right = self._right.copy()
             right.data /= np.repeat(diagonal, np.diff(right.indptr))
-            kept = self._complement = diagonal, (self._rest - self._below @ right).sorted_indices()
+            product = sp.csr_array((self._below @ right).T)  # it is symmetric, and this sorts its rows in linear time
+            kept = self._complement = diagonal, self._rest - product
         return kept[1]
 
-    def _by_supernodes(self, matrix: Matrix) -> Solve:
+    def _by_nodes(self, matrix: Matrix) -> Solve:
         if (pattern := self._pattern) is None or not pattern.fits(matrix):
-            pattern = self._pattern = Supernodal(matrix)
+            pattern = self._pattern = PairedPattern(matrix, self._dim)
         return pattern.solver(matrix)
 
     def _with_controls(self, matrix: Matrix) -> Solve:
@@ -75,10 +75,7 @@ class ControlSystems:
         if not matrix.diagonal(-n)[-n:].all():
             raise SingularMatrixError("the state equation has a zero on its diagonal")
         rows = np.concatenate([np.arange(m), m + n + np.arange(n), m + np.arange(n)])
-        options = {"SymmetricMode": True, "Equil": False}
-        factors = SparseLU(
-            matrix[rows], permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, relax=1, panel_size=4, options=options
-        )
+        factors = without_pivoting(matrix[rows], "MMD_AT_PLUS_A")
         return lambda rhs: factors.solve(rhs[rows])
 
 

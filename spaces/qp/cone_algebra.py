@@ -1,7 +1,6 @@
 """The algebra of cones {(u₀, u₁) : |u₁| ≤ u₀}, on arrays of shape (size of a cone, cones).
 
-A cone of size one is a half-line. The formulas are those of L. Vandenberghe, The CVXOPT linear and quadratic cone
-program solvers, 2010.
+The formulas are those of L. Vandenberghe, The CVXOPT linear and quadratic cone program solvers, 2010.
 """
 
 from __future__ import annotations
@@ -35,11 +34,15 @@ def quotient(q: Array, u: Array) -> Array:
     return np.vstack([first, (q[1:] - first * u[1:]) / u[0]])
 
 
+def towards_range(values: Array, centre: Array) -> Array:
+    """The change that brings the values within a factor of ten of `centre`. Large ones fall by little."""
+    return np.asarray(np.maximum(values.clip(centre / 10, 10 * centre) - values, -10 * centre))
+
+
 def towards_centre(u: Array, centre: Array) -> Array:
-    """The change that brings both eigenvalues of u within a factor of ten of `centre`. Large ones fall by little."""
+    """The change of u that moves both of its eigenvalues as `towards_range` does."""
     tail = np.sqrt(dots(u[1:], u[1:]))
-    values = np.array([u[0] + tail, u[0] - tail])
-    high, low = np.maximum(values.clip(centre / 10, 10 * centre) - values, -10 * centre)
+    high, low = towards_range(np.array([u[0] + tail, u[0] - tail]), centre)
     return np.vstack([(high + low) / 2, (high - low) / 2 * u[1:] / np.where(tail > 0, tail, 1)])
 
 

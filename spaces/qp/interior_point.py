@@ -11,8 +11,8 @@ import scipy.sparse as sp
 
 from hilbertvi.spaces.linalg.factorization import Factorization, SingularMatrixError, is_symmetric
 from hilbertvi.spaces.linalg.hierarchy import submatrix
-from hilbertvi.spaces.qp import cone_algebra as algebra
-from hilbertvi.spaces.qp.cones import ConeProblem, Cones, Kind
+from hilbertvi.spaces.qp.barriers import Group, Pair
+from hilbertvi.spaces.qp.cones import ConeProblem, Kind
 from hilbertvi.spaces.validation import Array, Matrix, present
 
 MAX_STEPS = 150  # a safeguard: the method usually takes some tens of steps
@@ -30,84 +30,11 @@ NEARLY_FEASIBLE = 1e-8  # of the work that the multipliers do over the slacks
 RIDGE = 1e-9  # of the diagonal, for the step that only sets the scales
 
 
-class Pair(NamedTuple):
-    """The slacks and the multipliers of a group, or changes of them."""
-
-    s: Array
-    z: Array
-
-
 class _Step(NamedTuple):
     dx: Array
     changes: list[Pair]
     scaled: list[Pair]
     length: float  # that stays inside the cones
-
-
-class _Group:
-    """A group's part of Newton's system at one point.
-
-    Each cone yields by `compliance` times the change of its multiplier. That bounds the stiffness which it adds,
-    and does not move the limit, as in the proximal method of multipliers.
-    """
-
-    def __init__(self, cones: Cones, pair: Pair, x: Array, compliance: Array) -> None:
-        self.cones, self.pair, self.scaling, self._compliance = cones, pair, algebra.Scaling(*pair), compliance
-        self._full = self.scaling.inverse_square()
-        self._seen = slice(0, 1) if cones.kind is Kind.ROWS else slice(1, None)  # the components that x moves
-        self.infeasibility = -pair.s
-        self.infeasibility[self._seen] += self._image(x)
-        self.infeasibility[0] += pair.s[0] if cones.kind is Kind.LENGTHS else cones.sizes
-        # Along the radius and across it, since the two differ by too much to be found from their sum.
-        radial, across, ratio = self.scaling.principal_parts()
-        along = across / ratio if cones.kind is Kind.LENGTHS else across * ratio
-        onto = np.ones((1, 1, 1)) if cones.kind is Kind.ROWS else radial[:, None] * radial
-        rest = np.eye(len(onto))[:, :, None] - onto
-        self._damping = onto / (1 + compliance * along) + rest / (1 + compliance * across)
-        self._blocks = onto / (1 / along + compliance) + rest / (1 / across + compliance)
-
-    def _image(self, x: Array) -> Array:
-        return -self.cones.image(x) if self.cones.kind is Kind.ROWS else self.cones.image(x)
-
-    def multiplier(self, z: Array) -> Array:
-        """The λ in F + Gᵀλ = 0."""
-        return z[0] if self.cones.kind is Kind.ROWS else -z[1:].ravel()
-
-    def stiffness(self) -> Matrix:
-        k, _, count = self._blocks.shape
-        columns = np.tile(np.arange(k * count, dtype=np.int32).reshape(k, count).T.ravel(), k)
-        ends = np.arange(0, len(columns) + 1, k, dtype=np.int32)
-        middle = sp.csr_array((self._blocks.transpose(0, 2, 1).ravel(), columns, ends), (k * count, k * count))
-        return sp.csr_array(self.cones.matrix.T @ (middle @ self.cones.matrix))
-
-    def response(self, dx: Array, aim: Array) -> Pair:
-        """The changes that go with dx, if the scaled s and z are to change by `aim` together."""
-        wanted, image = self.scaling.solve(aim), self._image(dx)
-        at_rest = self._completed(self.infeasibility.copy(), wanted).z[self._seen]
-        change = _times(self._damping, at_rest) - _times(self._blocks, image)
-        ds = self.infeasibility.copy()
-        ds[self._seen] += image + self._compliance * change
-        pair = self._completed(ds, wanted)
-        pair.z[self._seen] = change
-        return pair
-
-    def recentring(self, scaled: Pair, length: float, centre: Array) -> Array:
-        """What to add to the aim, so that a step of this length leaves each cone's product near its `centre`."""
-        point = self.scaling.point
-        products = algebra.product(point + length * scaled.s, point + length * scaled.z)
-        return algebra.quotient(algebra.towards_centre(products, centre), point)
-
-    def _completed(self, ds: Array, wanted: Array) -> Pair:
-        dz = wanted - _times(self._full, ds)
-        if self.cones.kind is Kind.LENGTHS:  # the bound on each length is an unknown of that cone alone
-            ds[0] = dz[0] / self._full[0, 0]
-            dz -= self._full[:, 0] * ds[0]
-            dz[0] = 0
-        return Pair(ds, dz)
-
-
-def _times(blocks: Array, vectors: Array) -> Array:
-    return np.asarray(np.einsum("ijc,jc->ic", blocks, vectors))
 
 
 class Point:
@@ -119,25 +46,24 @@ class Point:
         x: Array,
         pairs: list[Pair],
         force: Array,
-        compliances: list[Array],
+        groups: list[Group],
         softness: float = 1.0,
     ) -> None:
         self._problem, self.x, self.force, self._free = problem, x, force, np.isnan(problem.fixed)
-        self._compliances, parts = compliances, zip(problem.groups, pairs, compliances, strict=True)
-        self._softness = softness
-        self._groups = [_Group(cones, pair, x, softness * compliance) for cones, pair, compliance in parts]
+        self._groups, self._softness = groups, softness
+        self._barriers = [group.at(x, pair, softness) for group, pair in zip(groups, pairs, strict=True)]
         self.gap = sum(float((s * z).sum()) for s, z in pairs)
-        self.multipliers = [group.multiplier(group.pair.z) for group in self._groups]
+        self.multipliers = [barrier.multiplier(barrier.pair.z) for barrier in self._barriers]
         self.residual = (force + self._pulls([pair.z for pair in pairs])) * self._free
 
     def _pulls(self, duals: list[Array]) -> Array:
-        pulls = (g.cones.matrix.T @ g.multiplier(z) for g, z in zip(self._groups, duals, strict=True))
+        pulls = (b.group.transposed @ b.multiplier(z) for b, z in zip(self._barriers, duals, strict=True))
         return sum(pulls, np.zeros(len(self.x)))
 
     @property
     def violation_energy(self) -> float:
         """The work of the multipliers over what the slacks miss."""
-        return sum(float(np.abs(group.infeasibility).sum(axis=0) @ group.pair.z[0]) for group in self._groups)
+        return sum(float(np.abs(b.infeasibility).sum(axis=0) @ b.pair.z[0]) for b in self._barriers)
 
     @property
     def _next_softness(self) -> float:
@@ -148,11 +74,11 @@ class Point:
     @property
     def _has_yielded(self) -> bool:
         """Whether the slacks miss by so little that the compliance, and not the start, is the cause."""
-        return self.violation_energy < NEARLY_FEASIBLE * sum(float(g.pair.s[0] @ g.pair.z[0]) for g in self._groups)
+        return self.violation_energy < NEARLY_FEASIBLE * sum(float(b.pair.s[0] @ b.pair.z[0]) for b in self._barriers)
 
     @cached_property
     def _solve(self) -> Callable[[Array], Array]:
-        problem, free, parts = self._problem, self._free, [group.stiffness() for group in self._groups]
+        problem, free, parts = self._problem, self._free, [barrier.stiffness() for barrier in self._barriers]
         added = sum(parts[1:], parts[0]) if parts else sp.csr_array((len(free), len(free)))
         if problem.solver is not None:
             return problem.solver(self.x, submatrix(added, free, free))
@@ -160,44 +86,40 @@ class Point:
         return Factorization(submatrix(sp.csr_array(own + added), free, free), is_symmetric(own)).solve
 
     def _direction(self, aims: list[Array]) -> tuple[Array, list[Pair]]:
-        dx = np.zeros(len(self.x))
-        responses = lambda: [group.response(dx, aim) for group, aim in zip(self._groups, aims, strict=True)]
-        dx[self._free] = -self._solve((self.residual + self._pulls([z for _, z in responses()]))[self._free])
-        return dx, responses()
+        dx, parts = np.zeros(len(self.x)), list(zip(self._barriers, aims, strict=True))
+        at_rest = self._pulls([barrier.response(None, aim).z for barrier, aim in parts])
+        dx[self._free] = -self._solve((self.residual + at_rest)[self._free])
+        return dx, [barrier.response(dx, aim) for barrier, aim in parts]
 
     @cached_property
     def predictor(self) -> tuple[Array, list[Pair]]:
         """Newton's step for the optimality conditions themselves. Raises SingularMatrixError."""
-        return self._direction([-group.scaling.point for group in self._groups])
+        return self._direction([-barrier.point for barrier in self._barriers])
 
     def _scaled(self, changes: list[Pair]) -> list[Pair]:
-        pairs = zip(self._groups, changes, strict=True)
-        return [Pair(group.scaling.solve(ds), group.scaling.apply(dz)) for group, (ds, dz) in pairs]
+        return [barrier.scaled(change) for barrier, change in zip(self._barriers, changes, strict=True)]
 
     def _reach(self, scaled: list[Pair]) -> float:
-        pairs = zip(self._groups, scaled, strict=True)
-        return min((algebra.longest_step(g.scaling.point, d) for g, pair in pairs for d in pair), default=np.inf)
+        return min((barrier.reach(pair) for barrier, pair in zip(self._barriers, scaled, strict=True)), default=np.inf)
 
     def following(self, fractions: list[Array]) -> Point | None:
         """`fractions` are the parts of the gap that the cones have on the central path."""
         scaled = self._scaled(self.predictor[1])
-        centring, aims = (1 - min(1.0, self._reach(scaled))) ** 3, []
-        for group, (ds, dz), fraction in zip(self._groups, scaled, fractions, strict=True):
-            wanted = -algebra.product(ds, dz)
-            wanted[0] += centring * self.gap * fraction
-            aims.append(algebra.quotient(wanted, group.scaling.point) - group.scaling.point)
-        dx, changes, _, length = self._recentred(aims, [centring * self.gap * fraction for fraction in fractions])
+        centring = (1 - min(1.0, self._reach(scaled))) ** 3
+        centres = [centring * self.gap * fraction for fraction in fractions]
+        aims = [b.corrector(change, centre) for b, change, centre in zip(self._barriers, scaled, centres, strict=True)]
+        dx, changes, _, length = self._recentred(aims, centres)
+        del self._solve  # so that only one factorisation is held at a time
         while length > SHORTEST_STEP:
             x = self.x + length * dx
             pairs = [
-                Pair(group.pair.s + length * ds, group.pair.z + length * dz)
-                for group, (ds, dz) in zip(self._groups, changes, strict=True)
+                Pair(barrier.pair.s + length * ds, barrier.pair.z + length * dz)
+                for barrier, (ds, dz) in zip(self._barriers, changes, strict=True)
             ]
             force = self._problem.force(x)
-            if self._is_near_linear(force, length, dx, changes) and all(
-                (algebra.radius(u) > 0).all() for pair in pairs for u in pair
-            ):
-                return Point(self._problem, x, pairs, force, self._compliances, self._next_softness)
+            is_inside = (b.is_inside(u) for b, pair in zip(self._barriers, pairs, strict=True) for u in pair)
+            if self._is_near_linear(force, length, dx, changes) and all(is_inside):
+                return Point(self._problem, x, pairs, force, self._groups, self._next_softness)
             length /= 2
         return None
 
@@ -213,8 +135,8 @@ class Point:
             if step.length > LONG_ENOUGH:
                 break
             hoped = min(1.0, step.length + HOPED_INCREASE)
-            parts = zip(self._groups, aims, step.scaled, centres, strict=True)
-            aims = [aim + group.recentring(change, hoped, centre) for group, aim, change, centre in parts]
+            parts = zip(self._barriers, aims, step.scaled, centres, strict=True)
+            aims = [aim + barrier.recentring(change, hoped, centre) for barrier, aim, change, centre in parts]
             corrected = self._step(aims)
             if not corrected.length >= step.length + MIN_INCREASE:
                 break
@@ -237,7 +159,7 @@ def central_points(problem: ConeProblem, start: Array) -> Iterator[Point]:
         diagonal = np.abs(A.diagonal())
         diagonal[diagonal == 0] = diagonal.mean() or 1.0
         pairs = _first_pairs(problem, x, force, A, diagonal)
-        point: Point | None = Point(problem, x, pairs, force, _compliances(problem, diagonal))
+        point: Point | None = Point(problem, x, pairs, force, _groups(problem, diagonal))
         first = sum(float(s[0] @ z[0]) for s, z in pairs)
         fractions = [s[0] * z[0] / first for s, z in pairs]
         for _ in range(MAX_STEPS):
@@ -248,12 +170,13 @@ def central_points(problem: ConeProblem, start: Array) -> Iterator[Point]:
         return
 
 
-def _compliances(problem: ConeProblem, diagonal: Array) -> list[Array]:
+def _groups(problem: ConeProblem, diagonal: Array) -> list[Group]:
     diagonal = diagonal if problem.scales is None else np.where(problem.scales > 0, problem.scales, np.inf)
     found = []
     for cones in problem.groups:
         fraction = ROW_COMPLIANCE if problem.scales is not None and cones.kind is Kind.ROWS else COMPLIANCE
-        found.append(fraction * (cones.matrix.power(2) @ (1 / diagonal)).reshape(-1, len(cones.sizes)).mean(axis=0))
+        compliance = fraction * (cones.matrix.power(2) @ (1 / diagonal)).reshape(-1, len(cones.sizes)).mean(axis=0)
+        found.append(Group(cones, sp.csr_array(cones.matrix.T), compliance))
     return found
 
 
