@@ -47,7 +47,8 @@ class LiftedModel(Conical):
         self._objective, self._cost, self._forms, self._terms = objective, cost, forms, terms
         self._space, self._linearization = equation.controls, equation.linearization(zero := equation.controls.zero())
         self._rest, pieces = equation.state(zero), present(self._linearization.inverse_pieces())
-        self._reports_bounds, self._dim = bounds is not None, equation.space.layout.dim
+        self._reports_bounds = bounds is not None
+        self._dim = getattr(equation, "space", self._space).layout.dim  # an ODE's state has no space of its own
         self._bounds = bounds or StateBounds(None, sp.csr_array((0, equation.size)), np.zeros(0), np.zeros(0))
         self._curvature = objective.curvature(self._rest, zero.raw)
         self._free = sp.csr_array(pieces.E)
@@ -156,7 +157,7 @@ class LiftedModel(Conical):
     def _systems(self) -> ControlSystems:
         return ControlSystems(self._free_jacobian, self._A.shape[0], self._dim)
 
-    def _solver(self, x: Array, added: Matrix) -> Callable[[Array], Array]:
+    def _solver(self, added: Matrix) -> Callable[[Array], Array]:
         if self._equal.any():
             return Factorization(self._free_jacobian + added).solve
         return self._systems.solver(added)

@@ -44,14 +44,14 @@ class ConeProblem(NamedTuple):
     """`force` is the Gram matrix times F, and `stiffness` is its derivative. `fixed` is NaN where x is free.
 
     A problem whose matrix has a zero block gives `scales` in the place of the diagonal, and its own `solver`. That
-    takes x and what the cones add to the derivative there. The matrix and the solves are for the free unknowns.
+    takes what the cones add to a constant derivative. The matrix and the solves are for the free unknowns.
     """
 
     force: Callable[[Array], Array]
     stiffness: Callable[[Array], Matrix]
     groups: list[Cones]
     fixed: Array
-    solver: Callable[[Array, Matrix], Callable[[Array], Array]] | None = None
+    solver: Callable[[Matrix], Callable[[Array], Array]] | None = None
     scales: Array | None = None
 
 

@@ -81,7 +81,7 @@ class Point:
         problem, free, parts = self._problem, self._free, [barrier.stiffness() for barrier in self._barriers]
         added = sum(parts[1:], parts[0]) if parts else sp.csr_array((len(free), len(free)))
         if problem.solver is not None:
-            return problem.solver(self.x, submatrix(added, free, free))
+            return problem.solver(submatrix(added, free, free))
         own = problem.stiffness(self.x)
         return Factorization(submatrix(sp.csr_array(own + added), free, free), is_symmetric(own)).solve
 
@@ -190,7 +190,7 @@ def _first_pairs(problem: ConeProblem, x: Array, force: Array, A: Matrix, diagon
         step[free] = -Factorization(submatrix(sp.csr_array(A + ridge), free, free)).solve(force[free])
     else:
         ridge = sp.diags_array(RIDGE * present(problem.scales)[free], format="csr")
-        step[free] = -problem.solver(x, ridge)(force[free])
+        step[free] = -problem.solver(ridge)(force[free])
     rows = [cones for cones in problem.groups if cones.kind is Kind.ROWS]
     violation = max(((cones.image(x) - cones.sizes).max(initial=0) for cones in rows), default=0.0)
     reach = max(np.abs(step).max(), np.abs(x).max(), violation) or 1.0

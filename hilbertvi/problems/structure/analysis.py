@@ -7,6 +7,7 @@ from functools import cached_property
 
 from hilbertvi.problems.structure.bounds import LastJacobian, SparseBounds
 from hilbertvi.problems.structure.cones import ConeModel, Conical
+from hilbertvi.problems.structure.images import ImageModel, has_dense_image
 from hilbertvi.problems.structure.linearization import BoundsModel
 from hilbertvi.problems.structure.planes import BoundsAndPlanes
 from hilbertvi.problems.structure.rows import PolyhedralModel
@@ -59,13 +60,13 @@ class Structure:
 
     @cached_property
     def cones(self) -> Conical | None:
-        """Small second-order cones, and an F whose derivative is a sparse form."""
-        return ConeModel.of(self._F, self._set, self._nonsmooth)
+        """Small second-order cones with an F whose derivative is a sparse form, or bounds on images on a line."""
+        return ConeModel.of(self._F, self._set, self._nonsmooth) or ImageModel.of(self._F, self._set, self._nonsmooth)
 
     @property
     def needs_cones(self) -> bool:
         """Whether it has cones that are more than a box. Most problems are told without building them."""
-        in_set = any(isinstance(C, Conic) and cones_of(C) is not None for C in members_of(self._set))
+        in_set = any(has_dense_image(C) or (isinstance(C, Conic) and cones_of(C)) for C in members_of(self._set))
         return (in_set or isinstance(self._nonsmooth, SumOfLengths)) and self.cones is not None
 
     @cached_property
