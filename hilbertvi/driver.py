@@ -16,6 +16,7 @@ from hilbertvi.progress import Progress
 from hilbertvi.report import result_of
 from hilbertvi.result import ConvergenceWarning, Result, Status
 from hilbertvi.solvers.method import Final, Method
+from hilbertvi.solvers.newton.augmented_lagrangian import EMPTY_SET
 from hilbertvi.solvers.selection import plan
 from hilbertvi.spaces.linalg.plan import failures_of_preferred
 from hilbertvi.spaces.space import V, Vector
@@ -171,9 +172,10 @@ def _another_method_may_help(attempt: Attempt) -> bool:
 
 
 def _to_report(attempts: list[Attempt]) -> Attempt:
-    """The last attempt if it has succeeded, or has gone on downhill from the first. Otherwise it is the first."""
+    """The last attempt if it has succeeded, has found the set empty, or has gone on downhill. Otherwise the first."""
     first, last, problem = attempts[0], attempts[-1], attempts[0].problem
     if last is not first:
         note = f"{first.method!r} {ENDINGS[first.status]}, so the run went on with {last.method!r}"
         last.log.details["fallback"] = f"{note}, which {ENDINGS[last.status]}."
-    return last if last.status in (Status.CONVERGED, Status.STOPPED) or isinstance(problem, Minimization) else first
+    is_conclusive = last.status in (Status.CONVERGED, Status.STOPPED) or last.reason in EMPTY_SET
+    return last if is_conclusive or isinstance(problem, Minimization) else first

@@ -13,7 +13,7 @@ from hilbertvi.control.objective import Objective
 from hilbertvi.control.state_equation import StateEquation
 from hilbertvi.problems.structure.cones import Conical, reported
 from hilbertvi.spaces.linalg.factorization import Factorization
-from hilbertvi.spaces.linalg.hierarchy import submatrix
+from hilbertvi.spaces.linalg.hierarchy import compact, submatrix
 from hilbertvi.spaces.linalg.saddle import ControlSystems
 from hilbertvi.spaces.qp.cones import ConeProblem, Cones, Kind
 from hilbertvi.spaces.qp.interior_point import Point, central_points
@@ -56,8 +56,8 @@ class LiftedModel(Conical):
         self._choose_units(equation, B)
         to_state = sp.diags_array(self._state_units)
         to_equation = sp.diags_array(self._equation_weight / self._state_units)
-        self._extend, self._A = sp.csr_array(self._free @ to_state), sp.csr_array(to_equation @ pieces.A @ to_state)
-        self._B = to_equation @ B
+        self._extend, self._A = compact(self._free @ to_state), compact(to_equation @ pieces.A @ to_state)
+        self._B = compact(to_equation @ B)
         self._place_bounds()
         self._ends = np.cumsum([self._space.dim, *self._A.shape, self._equal.sum()])
 
@@ -121,7 +121,7 @@ class LiftedModel(Conical):
         G = self._rows[self._equal]
         own = self._cost * sp.csr_array(self._space.metric.matrix)
         mixed = None if yu is None else E.T @ yu
-        return sp.block_array(
+        jacobian = sp.block_array(
             [
                 [own if uu is None else own + uu, None if mixed is None else mixed.T, self._B.T, None],
                 [mixed, E.T @ yy @ E, -self._A.T, G.T],
@@ -130,6 +130,7 @@ class LiftedModel(Conical):
             ],
             format="csr",
         )
+        return compact(jacobian)
 
     def _scales(self) -> Array:
         """A stand-in for the Jacobian's diagonal. A state's entry is the cost of the control that moves it alone."""

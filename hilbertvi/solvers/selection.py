@@ -4,10 +4,13 @@ from collections.abc import Iterator
 
 from hilbertvi.problems.equilibrium import SplitProblem
 from hilbertvi.problems.minimization import Minimization
+from hilbertvi.problems.structure.images import ImageModel
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.ascent import methods as ascent
 from hilbertvi.solvers.homotopy.path_following import PathFollowing
 from hilbertvi.solvers.method import Method
+from hilbertvi.solvers.newton.augmented_lagrangian import AugmentedLagrangian
+from hilbertvi.solvers.newton.interior_point import InteriorPoint
 from hilbertvi.solvers.newton.trust_region import TrustRegion
 from hilbertvi.solvers.registry import FOR_INEQUALITIES, Table, is_users, method_in, name_in, picked, why_unsupported
 from hilbertvi.solvers.split import algorithms as split_algorithms
@@ -48,6 +51,8 @@ def choose_method(problem: VariationalInequality, requested: Method | str | None
 def plan(problem: VariationalInequality, requested: Method | str | None) -> Iterator[Method]:
     """Each method runs only if the one before has stalled or diverged. One that was asked for has no successor."""
     yield (first := choose_method(problem, requested))
+    if requested is None and isinstance(first, InteriorPoint) and isinstance(problem.structure.cones, ImageModel):
+        yield AugmentedLagrangian()  # which needs no interior, and can tell that the set is empty
     if requested is not None or problem.operator.monotone or first.stays_feasible:
         return
     if isinstance(problem, Minimization):

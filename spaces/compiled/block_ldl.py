@@ -29,11 +29,11 @@ def factorize(
     The columns of a supernode end in the same rows, so their updates are summed densely and scattered once.
     """
     for j in range(len(starts) - 1):
-        for p in range(starts[j], starts[j + 1]):
-            place[rows[p]] = p
+        for block in range(starts[j], starts[j + 1]):
+            place[rows[block]] = block
         for update in range(update_starts[j], update_starts[j + 1]):
-            last, block = update_columns[update], update_blocks[update]
-            count = np.int64(starts[last + 1]) - block
+            last, first = update_columns[update], update_blocks[update]
+            count = np.int64(starts[last + 1]) - first
             for i in range(2 * count):
                 left_sum[i] = right_sum[i] = 0.0
             for k in range(supernode_start[last], last + 1):
@@ -46,7 +46,7 @@ def factorize(
                     left_sum[q] += c00 * a + c10 * b
                     right_sum[q] += c01 * a + c11 * b
             for i in range(count):
-                target = 2 * place[rows[block + i]]
+                target = 2 * place[rows[first + i]]
                 left[target] -= left_sum[2 * i]
                 left[target + 1] -= left_sum[2 * i + 1]
                 right[target] -= right_sum[2 * i]

@@ -27,10 +27,9 @@ class PairedPattern:
     """
 
     def __init__(self, matrix: Matrix, dim: int) -> None:
-        self._indptr, self._indices, n = matrix.indptr, matrix.indices, matrix.shape[0] // 2
-        graph = sp.csr_array((np.ones(matrix.nnz), matrix.indices >> 1, matrix.indptr[::2].copy()), (n, n))
-        nodes, fill = _order_and_fill(graph)
-        self._places = (2 * nodes[:, None] + np.arange(2)).ravel()
+        self._indptr, self._indices = matrix.indptr, matrix.indices
+        nodes, fill = _order_and_fill(_laplacian_of_nodes(matrix))
+        self._places = np.column_stack([2 * nodes, 2 * nodes + 1]).ravel()
         self._order = places_in(self._places)
         is_large = dim > 1 and 4 * fill.nnz >= WORTH_COMPILING
         self._factorize = _BlockLDL(matrix, self._places, fill) if is_large else self._by_superlu
@@ -55,9 +54,9 @@ class _BlockLDL:
 
     def __init__(self, matrix: Matrix, places: Array, fill: Matrix) -> None:
         rows, columns = np.repeat(places, np.diff(matrix.indptr)), places[matrix.indices]
-        self._entries = np.flatnonzero(rows >> 1 >= columns >> 1)
+        self._entries = rows >> 1 >= columns >> 1
         rows, columns = rows[self._entries], columns[self._entries]
-        self._targets = 2 * ((columns & 1) * fill.nnz + fill[columns >> 1, rows >> 1]) + (rows & 1)
+        self._targets = 2 * ((columns & 1) * np.int64(fill.nnz) + fill[columns >> 1, rows >> 1]) + (rows & 1)
         self._fill, self._updates = (fill.indptr, fill.indices), _updates(fill)
 
     def __call__(self, matrix: Matrix) -> Solve:
@@ -77,17 +76,22 @@ def without_pivoting(matrix: Matrix, order: str) -> SparseLU:
     return SparseLU(matrix, permc_spec=order, diag_pivot_thresh=0.0, relax=1, panel_size=4, options=options)
 
 
-def _order_and_fill(graph: Matrix) -> tuple[Array, Matrix]:
-    """The place of each node in a minimum-degree order, and the transpose of the factor with its entries numbered."""
+def _laplacian_of_nodes(matrix: Matrix) -> Matrix:
+    """In the factor of this M-matrix nothing cancels, and it is so near to singular that nothing underflows."""
+    n = matrix.shape[0] // 2
+    graph = sp.csr_array((np.ones(matrix.nnz, bool), matrix.indices >> 1, matrix.indptr[::2].copy()), (n, n))
     graph.sum_duplicates()
-    graph = graph + graph.T
-    # In the factor of an M-matrix nothing cancels, and so near to a singular one nothing decays to an underflow.
-    laplacian = sp.diags_array(graph.sum(axis=1) + 1e-6) - graph
+    graph = (graph + graph.T).astype(float)
+    return sp.diags_array(graph.sum(axis=1) + 1e-6) - graph
+
+
+def _order_and_fill(laplacian: Matrix) -> tuple[Array, Matrix]:
+    """The place of each node in a minimum-degree order, and the transpose of the factor with its entries numbered."""
     factors = without_pivoting(laplacian, "MMD_AT_PLUS_A").factors
-    fill = compact(factors.L.T)
+    nodes, fill = factors.perm_c.copy(), compact(factors.L.T)
     fill.sort_indices()
     fill.data = np.arange(fill.nnz, dtype=np.int32)
-    return factors.perm_c.astype(np.intp), fill
+    return nodes, fill
 
 
 def _updates(fill: Matrix) -> tuple[Array, Array, Array, Array]:

@@ -32,7 +32,11 @@ class ControlSystems:
         self._places, self._signs = places_in(self._paired - m), np.tile([1.0, -1.0], n)
         rows = compact(jacobian[self._paired])
         rows.data *= np.repeat(self._signs, np.diff(rows.indptr))
-        self._own, self._below, self._rest = jacobian[:m, :m], rows[:, :m], rows[:, self._paired].sorted_indices()
+        self._own, self._below, self._rest = (
+            jacobian[:m, :m],
+            rows[:, :m],
+            compact(rows[:, self._paired]).sorted_indices(),
+        )
         self._right = sp.csr_array(self._below.T)
         self._complement: tuple[Array, Matrix] | None = None
         self._pattern: PairedPattern | None = None
@@ -81,9 +85,11 @@ class ControlSystems:
 
 def _checked(matrix: Matrix, factorize: Callable[[Matrix], Solve]) -> Solve:
     """Solves by a factorisation that pivots little. Full pivoting takes over if a residual shows the need."""
-    magnitudes, careful, quick = abs(matrix), functools.cache(lambda: Factorization(matrix)), None
+    careful, quick = functools.cache(lambda: Factorization(matrix)), None
+    matrix.sum_duplicates()
     with contextlib.suppress(SingularMatrixError):
         quick = factorize(matrix)
+    magnitudes = sp.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
 
     def solve(rhs: Array) -> Array:
         x, left = np.zeros(len(rhs)), rhs

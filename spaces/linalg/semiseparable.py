@@ -2,7 +2,7 @@
 
 A matrix of this kind is D + U·A·Uᵀ, where D and U are block diagonal and the smaller A is of the same kind. Integral
 operators on a line are, with their sums and products. For a fixed rank every cost here is linear in the size.
-The compression is Levitt and Martinsson's, from one set of random samples.
+The compression follows Levitt and Martinsson, and needs only one set of random samples.
 """
 
 from __future__ import annotations
@@ -47,16 +47,19 @@ class Semiseparable:
         self._levels = levels
 
     @staticmethod
-    def of(size: int, products: list[Product]) -> Semiseparable | None:
-        """From the products with a matrix of norm about one and, unless it is symmetric, with its transpose.
+    def of(size: int, product: Product, transposed: Product) -> Semiseparable | None:
+        """From the products with a matrix of norm about one, and with its transpose.
 
         It is None if the blocks away from the diagonal have no low rank.
         """
-        rng, tests, images = np.random.default_rng(0), np.zeros((size, 0)), np.zeros((len(products), size, 0))
+        rng = np.random.default_rng(0)
+        is_symmetric = np.linalg.norm(product(v := rng.standard_normal(size)) - transposed(v)) <= TOLERANCE
+        products = [product] if is_symmetric else [product, transposed]
+        tests, images = np.zeros((size, 0)), np.zeros((len(products), size, 0))
         for count in SAMPLES:
             more = rng.standard_normal((count - tests.shape[1], size))
             tests = np.hstack([tests, more.T])
-            images = np.dstack([images, [np.transpose([product(v) for v in more]) for product in products]])
+            images = np.dstack([images, [np.transpose([times(v) for v in more]) for times in products]])
             if (levels := _compressed(_Samples(tests, images))) is not None:
                 return Semiseparable(levels)
         return None
@@ -80,7 +83,8 @@ class Semiseparable:
 
 def _compressed(samples: _Samples) -> list[list[_Block]] | None:
     """None if the samples are too few."""
-    (size, count), levels = samples.tests.shape, []
+    size, count = samples.tests.shape
+    levels: list[list[_Block]] = []
     ranks, tolerance = [1] * size, TOLERANCE
     while not levels or len(ranks) > 1:
         children = list(_grouped(ranks, count // 2))

@@ -184,9 +184,9 @@ def _first_pairs(problem: ConeProblem, x: Array, force: Array, A: Matrix, diagon
     """On the axes of the cones, with sizes taken from a step that ignores them."""
     free = np.isnan(problem.fixed)
     typical = float(diagonal.mean())
-    ridge = sp.diags_array(RIDGE * diagonal)
     step = np.zeros(len(x))
     if problem.solver is None:
+        ridge = sp.diags_array(RIDGE * diagonal)
         step[free] = -Factorization(submatrix(sp.csr_array(A + ridge), free, free)).solve(force[free])
     else:
         ridge = sp.diags_array(RIDGE * present(problem.scales)[free], format="csr")

@@ -42,6 +42,10 @@ class Conical(ABC):
     def multipliers(self, point: Point) -> object:
         """Those of the set, or a tuple of those of an intersection's members."""
 
+    def multipliers_at_start(self) -> object:
+        """Those of a start that needs no iteration, if they are known."""
+        return None
+
     def hidden_error(self, point: Point) -> float:
         """An error of the solution that Newton's step does not show."""
         return 0.0

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from hilbertvi.problems.structure.cones import Conical, reported
 from hilbertvi.spaces.krylov import largest_eigenvalue
+from hilbertvi.spaces.linalg.hierarchy import places_in
 from hilbertvi.spaces.linalg.semiseparable import Semiseparable
 from hilbertvi.spaces.operators.algebra import sparse_action, unshifted
 from hilbertvi.spaces.operators.linear import LinearOperator
@@ -70,20 +71,20 @@ class ImageModel(Conical):
             for name in ("lower", "upper", "weights", "nodes")
         )
         self._lower, self._upper, self._weights = lower, upper, weights
-        self._derivative = F.derivative_at(self._space.zero())
-        self._curvature = _norm(self._derivative) or self._linear_curvature()
+        derivative = F.derivative_at(self._space.zero())
+        self._curvature = _norm(derivative) or self._linear_curvature()
         scales = self._curvature * np.append(self._space.metric.matrix.diagonal(), weights)
         # In these units of x and p, the compressed matrix has a norm of about one.
         self._units = np.append(scales[: self._space.dim] ** -0.5, scales[self._space.dim :] ** 0.5)
         self._order = np.argsort(np.append(self._space.nodes[0], nodes), kind="stable")
-        signs = [False] if self._derivative.known_symmetric else [False, True]
-        self._matrix = Semiseparable.of(len(scales), [self._product(transposed) for transposed in signs])
+        self._places = places_in(self._order)
+        self._matrix = Semiseparable.of(len(scales), self._product(derivative), self._product(derivative.adjoint))
         self._problem = self._as_cones(terms, np.append(scales, 0 * weights))
 
     @staticmethod
     def of(F: Operator, C: ConvexSet, nonsmooth: ConvexFunction | None) -> ImageModel | None:
         sets = members_of(C)
-        if not (any(map(has_dense_image, sets)) and _is_on_line(C.space) and F.known_affine() and F.derivative):
+        if not (any(map(has_dense_image, sets)) and _is_on_line(C.space) and _is_affine_with_adjoint(F)):
             return None
         members = [found for member in sets if (found := _image(member) or cones_of(member)) is not None]
         if len(members) < len(sets) or (terms := [] if nonsmooth is None else nonsmooth.as_cones()) is None:
@@ -124,20 +125,13 @@ class ImageModel(Conical):
         parts = zip(self._images, np.split(p, self._cuts), strict=True)
         return np.asarray(np.sum([image.multiply_transposed(own) for image, own in parts], axis=0))
 
-    def _product(self, transposed: bool) -> Callable[[Array], Array]:
-        A, n = self._derivative.adjoint if transposed else self._derivative, self._space.dim
-
+    def _product(self, A: LinearOperator) -> Callable[[Array], Array]:
         def product(v: Array) -> Array:
-            x, p = np.split(self._units * self._unordered(v), [n])
+            x, p = np.split(self._units * v[self._places], [self._space.dim])
             image = np.append(A.dual_value(self._space.wrap_raw(x.copy())) + self._G_transposed(p), self._G(x))
             return np.asarray((self._units * image)[self._order])
 
         return product
-
-    def _unordered(self, v: Array) -> Array:
-        result = np.empty_like(v)
-        result[self._order] = v
-        return result
 
     def _optimality_residual(self, z: Array) -> Array:
         x, y, p = self._parts(z)
@@ -157,7 +151,7 @@ class ImageModel(Conical):
             whole[free] = rhs
             b = self._parts(whole)
             scaled = self._units * np.append(b.x, b.y / on_y - b.p)
-            dx, dp = np.split(self._units * self._unordered(inverse(scaled[self._order])), [n])
+            dx, dp = np.split(self._units * inverse(scaled[self._order])[self._places], [n])
             # Either equation gives dy. The one is taken that does not magnify the error of the solve.
             dy = np.where(is_held, (b.y + dp) / on_y, b.p + self._G(dx))
             return np.asarray(np.concatenate([dx, dy, dp])[free])
@@ -179,8 +173,15 @@ class ImageModel(Conical):
 
     def multipliers(self, point: Point) -> object:
         pulls = (group.matrix.T @ own for group, own in zip(self._problem.groups, point.multipliers, strict=True))
-        of_forms = iter(reported(self._forms, point.multipliers, -self._parts(sum(pulls, point.force)).x))
-        of_images = iter(np.split(self._parts(point.x).p, self._cuts))
+        return self._reported(point.multipliers, -self._parts(sum(pulls, point.force)).x, self._parts(point.x).p)
+
+    def multipliers_at_start(self) -> object:
+        """A start passes only where F vanishes."""
+        of_groups = [np.zeros(len(group.sizes)) for group in self._problem.groups]
+        return self._reported(of_groups, np.zeros(self._space.dim), 0 * self._weights)
+
+    def _reported(self, of_groups: list[Array], reaction: Array, p: Array) -> object:
+        of_forms, of_images = iter(reported(self._forms, of_groups, reaction)), iter(np.split(p, self._cuts))
         reports = [m.multiplier(next(of_images)) if isinstance(m, _Image) else next(of_forms) for m in self._members]
         return reports[0] if len(reports) == 1 else tuple(reports)
 
@@ -202,9 +203,16 @@ def _image(C: ConvexSet) -> _Image | None:
     return _Image(K, *(bound if shift is None else bound - shift.raw for bound in present(bounds_of(C.target))))
 
 
+def _is_affine_with_adjoint(F: Operator) -> bool:
+    try:
+        return F.known_affine() and F.derivative_at(F.domain.zero()).adjoint is not None
+    except ValueError:  # a user's linear operator need not have one
+        return False
+
+
 def _is_on_line(space: Any) -> bool:
     """Whether each coefficient has a node, with one coordinate."""
-    return np.shape(getattr(space, "nodes", None)) == (1, space.dim)
+    return hasattr(space, "nodes") and np.shape(space.nodes) == (1, space.dim)
 
 
 def _norm(A: LinearOperator) -> float:

@@ -23,6 +23,7 @@ BEARABLE_NOISE = 1e4  # times the violation. The rounding goes into the multipli
 FIRST_POLISH, POLISH_AGAIN = 1e-8, 1e-2  # the relative violation at which Newton's method is tried, and its next fall
 CONTRADICTION = Final("the constraints contradict one another: no point meets them all. Relax one")
 NO_POINT_NEARBY = Final("no move lessens the violation of the constraints, so the set is empty or lies far away")
+EMPTY_SET = CONTRADICTION, NO_POINT_NEARBY
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

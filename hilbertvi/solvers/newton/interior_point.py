@@ -20,6 +20,9 @@ class InteriorPoint(Method):
     It treats `PointwiseBall` and its preimages, `TotalVariation` and `Friction`, together with `Box`, `Contact` and
     their intersections. F needs a derivative that is a sparse form. Each iteration factorises one matrix with the
     pattern of F′. The barrier is weighted by the measure of each cell, so the count hardly depends on the mesh.
+
+    On a 1D mesh it also takes an affine F with bounds on the image of an integral operator. Newton's matrix is then
+    compressed once, to a semiseparable form that is factorised in linear time.
     """
 
     assumes = "F is smooth and monotone, and the set has an interior"

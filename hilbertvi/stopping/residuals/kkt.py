@@ -112,7 +112,8 @@ class ConeResidual(Residual):
         return Estimate(step.norm() + self._model.hidden_error(iterate.multipliers), step)
 
     def multipliers(self, iterate: Iterate, scale: Scale) -> object:
-        return None if iterate.multipliers is None else self._model.multipliers(iterate.multipliers)
+        point = iterate.multipliers
+        return self._model.multipliers_at_start() if point is None else self._model.multipliers(point)
 
 
 class SplitResidual(Residual):
