@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -17,6 +18,16 @@ from hilbertvi.spaces.validation import Array
 
 # Two meshes of a curved domain differ by a fraction of a cell.
 FOREIGN_REACH = 0.5
+
+
+T = TypeVar("T")
+
+
+class _kept(cached_property[T]):
+    """In Python 3.11 `cached_property` has one lock for all instances, on which the threads of assembly would queue."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        return self if instance is None else vars(instance).setdefault(cast(str, self.attrname), self.func(instance))
 
 
 @dataclass
@@ -36,12 +47,12 @@ class Geometry:
     cells: CellIndex
     reference: Array
 
-    @cached_property
+    @_kept
     def shape(self) -> tuple[int, int]:
         """The numbers of cells and of points in each."""
         return len(self.mesh._measures[self.cells]), self.reference.shape[-2]
 
-    @cached_property
+    @_kept
     def coordinates(self) -> Array:
         corners = self.mesh._axes.take(self.mesh.sorted_cells[self.cells].T, axis=1)
         weights = barycentric(self.reference)
@@ -57,12 +68,12 @@ class Geometry:
         """What turns the weights of a rule, which sum to one, into those of the integral."""
         return self.mesh._measures[self.cells][None]
 
-    @cached_property
+    @_kept
     def inverse_jacobian(self) -> Array:
         """Entry [i, j] is ∂ξⱼ/∂xᵢ."""
         return self.mesh._inverse_jacobians(self.cells)[:, :, None]
 
-    @cached_property
+    @_kept
     def normals(self) -> Array:
         """The outward unit normals of facets."""
         assert isinstance(self.mesh, Boundary)
@@ -73,7 +84,7 @@ class Geometry:
     def diameters(self) -> Array:
         return diameters(self.mesh, self.cells)[None]
 
-    @cached_property
+    @_kept
     def in_cells(self) -> Geometry:
         """The same points, in the cells that hold the facets."""
         if not isinstance(self.mesh, Boundary):

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 
 from hilbertvi.problems.equilibrium import SplitProblem
 from hilbertvi.problems.minimization import Minimization
+from hilbertvi.problems.structure.images import ImageModel
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.solvers.ascent import methods as ascent
 from hilbertvi.solvers.homotopy.path_following import PathFollowing
 from hilbertvi.solvers.method import Method
+from hilbertvi.solvers.newton.augmented_lagrangian import AugmentedLagrangian
 from hilbertvi.solvers.newton.interior_point import InteriorPoint
 from hilbertvi.solvers.newton.semismooth import Newton
 from hilbertvi.solvers.newton.trust_region import TrustRegion
@@ -53,6 +55,8 @@ def plan(problem: VariationalInequality, requested: Method | str | None) -> Iter
     if requested is None and isinstance(first, Newton) and not problem.has_prox():
         yield InteriorPoint()
         return
+    if requested is None and isinstance(first, InteriorPoint) and isinstance(problem.structure.cones, ImageModel):
+        yield AugmentedLagrangian()  # which needs no interior, and can tell that the set is empty
     if requested is not None or problem.operator.monotone or first.stays_feasible:
         return
     if isinstance(problem, Minimization):

@@ -26,11 +26,11 @@ class Newton(ProjectionMethod, StagedMethod):
     start if F is monotone. Every iterate is feasible. `result.stages` says which of these ran.
 
     ``"active-set-newton"``
-        It is for terms on single nodes (bounds, contact, an L¹ norm, friction, or none) and a derivative that is a sparse
-        form. Each iteration solves the linearised problem whole, by truncated nonsmooth Newton multigrid with nested
-        iteration. `inner_iterations` are those of the linear solver on the finest level, and
-        ``details["newton_steps"]`` counts the steps there. It also takes over a small problem whose active sets will not
-        settle, with a Jacobian that is found column by column.
+        It is for terms on single nodes (bounds, contact, an L¹ norm, friction, or none) and a derivative that is a
+        sparse form. Each iteration solves the linearised problem whole, by truncated nonsmooth Newton multigrid with
+        nested iteration. `inner_iterations` are those of the linear solver on the finest level, and
+        ``details["newton_steps"]`` counts the steps there. It also takes over a small problem whose active sets will
+        not settle, with a Jacobian that is found column by column.
     ``"semismooth-newton"``
         It is for everything else. Each step solves a linear system by GMRES in the space's inner product, or factorises
         where that is slow and the derivative has a sparse form. Without a derivative it takes differences, at one
