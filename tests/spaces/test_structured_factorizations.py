@@ -10,7 +10,7 @@ from hilbertvi.spaces.linalg.semiseparable import Semiseparable
 
 @pytest.mark.parametrize("threshold", [0, np.inf], ids=["compiled", "superlu"])
 def test_paired_unknowns_with_zeros_on_the_diagonal(monkeypatch, threshold):
-    monkeypatch.setattr(paired, "WORTH_COMPILING", threshold)
+    monkeypatch.setattr("hilbertvi.spaces.compiled.loop.WORTH_COMPILING", threshold)
     rng, n = np.random.default_rng(0), 120
     links = sp.block_diag([sp.random_array((n // 2, n // 2), density=0.05, rng=rng) for _ in range(2)])
     A = sp.diags_array(links.sum(axis=1) + 1) - links

@@ -119,7 +119,10 @@ class SparseBounds(BoundsModel[SparseJacobian]):
     def doubt_at(self, point: Linearization[SparseJacobian]) -> str:
         if self._is_equation or not self.F.known_affine() or (motions := self._motions(point.jacobian)) is None:
             return ""
-        if is_borne(motions, point.value - point.reduced_gradient, self.lower == self.upper):
+        is_held = self.lower == self.upper
+        if (lengths := self.terms.lengths) is not None:  # a node that sticks holds the body, with or without a force
+            is_held[lengths.members] |= ~point.free[lengths.members]
+        if is_borne(motions, point.value - point.reduced_gradient, is_held):
             return ""
         return (
             "The body is free to move on the nodes that bear it, so its displacement is not unique and may be far too "

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from hilbertvi.problems.structure.cones import Conical, reported
 from hilbertvi.spaces.krylov import largest_eigenvalue
-from hilbertvi.spaces.linalg.hierarchy import places_in
+from hilbertvi.spaces.linalg.rows import places_in
 from hilbertvi.spaces.linalg.semiseparable import Semiseparable
 from hilbertvi.spaces.operators.algebra import sparse_action, unshifted
 from hilbertvi.spaces.operators.linear import LinearOperator
