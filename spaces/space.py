@@ -19,6 +19,7 @@ NOT_AN_ARRAY = (
     "a vector is not an array. Use x.norm() for its length, x.coefficients for its entries and, on a mesh, "
     "space.project(pointwise(g, x)) for a function of its values."
 )
+SMALLEST_SQUARE = 1e-280  # a sum of squares below this may have lost terms to underflow
 _REFLECTED = {"multiply": "__rmul__", "add": "__radd__", "subtract": "__rsub__", "matmul": "__rmatmul__"}
 
 
@@ -78,7 +79,7 @@ class Vector:
     def norm(self) -> float:
         if self._norm is None:
             square, factor = abs(self._space.dot(self.raw, self.raw)), 1.0
-            if not 1e-280 < square < math.inf:  # it may have underflowed or overflowed
+            if not SMALLEST_SQUARE < square < math.inf:  # it may have underflowed or overflowed
                 factor = 2.0**600 if square < 1 else 2.0**-600
                 scaled = (self * factor).raw
                 square = abs(self._space.dot(scaled, scaled))

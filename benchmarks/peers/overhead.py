@@ -1,9 +1,11 @@
 """What abstract vectors cost: extragradient with a fixed step on a box."""
 
+import functools
+
 import numpy as np
 from case import Case
 
-STEP, TOLERANCE, SHORT_STEPS = 0.4, 1e-8, 100
+STEP, TOLERANCE, SHORT_STEPS = 0.4, 1e-8, 25
 
 
 def data(n):
@@ -48,17 +50,17 @@ def rank_one(n):
     return np.cos(3 * t), 2 * np.sin(40 * t)
 
 
-def ours_in_l2(n):
+def ours_in_l2(n, **options):
     import hilbertvi as hv
 
-    H = hv.L2(hv.interval_mesh(n))
+    H = hv.L2(hv.interval_mesh(n, grading=2))
     q, b = map(H.vector, rank_one(n))
     problem = hv.VariationalInequality(lambda u: u + 0.5 * u.inner(q) * q - b, hv.Box(H, -1, 1))
-    return hv.solve(problem, hv.Extragradient(0.01), iterations=SHORT_STEPS, tol=0).solution.coefficients
+    return hv.solve(problem, hv.Extragradient(0.01), iterations=SHORT_STEPS, **options).solution.coefficients
 
 
 def bare_in_l2(n):
-    (q, b), h, u, residuals = rank_one(n), np.diff(np.linspace(0, 1, n + 1)), np.zeros(n), []
+    (q, b), h, u, residuals = rank_one(n), np.diff(np.linspace(0, 1, n + 1) ** 2), np.zeros(n), []
     F = lambda u: u + 0.5 * (u @ (h * q)) * q - b
     for _ in range(SHORT_STEPS):
         residual = u - (u - (value := F(u))).clip(-1, 1)
@@ -67,15 +69,14 @@ def bare_in_l2(n):
     return u
 
 
+def in_l2(name, **options):
+    solvers = {"hilbertvi": functools.partial(ours_in_l2, **options), "NumPy": bare_in_l2}
+    return Case(name, 10**6, 10, solvers, lambda n, u: np.abs(u - bare_in_l2(n)).max() / 1e-9, [(("NumPy",), 1.15)])
+
+
 CASES = [
-    Case(
-        "extragradient in L², 10⁶",
-        10**6,
-        10,
-        {"hilbertvi": ours_in_l2, "NumPy": bare_in_l2},
-        lambda n, u: np.abs(u - bare_in_l2(n)).max() / 1e-9,
-        [(("NumPy",), 1.15)],
-    ),
+    in_l2("extragradient in L², 10⁶"),
+    in_l2("extragradient in L², 10⁶, tol=0", tol=0),
     Case("extragradient, 10⁶", 10**6, 10, {"hilbertvi": ours, "NumPy": bare}, error, [(("NumPy",), 1.15)]),
     Case(
         "extragradient, 100",

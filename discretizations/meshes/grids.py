@@ -54,6 +54,8 @@ def _grid(
         raise ValueError(f"bounds must be a pair (start, end) for each of the {dim} directions, not {bounds}")
     gradings = _for_each_axis("grading", grading, dim)
     axes = [_axis(*arguments) for arguments in zip(counts, bounds, gradings, strict=True)]
+    if dim == 1:
+        return Mesh._of_line(axes[0], is_uniform=gradings[0] == 1)
     # x runs fastest.
     points = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, dim)
     number = np.arange(len(points)).reshape([n + 1 for n in counts[::-1]])
@@ -64,10 +66,8 @@ def _grid(
     return Mesh._generated(points, _simplices(number), sides, exterior=exterior, lattice=tuple(lattice[::-1]))
 
 
-def _simplices(number: Array | np.integer) -> Array:
+def _simplices(number: Array) -> Array:
     """Kuhn's simplices: each is a path along the edges of a brick, from its least corner to its greatest."""
-    if not isinstance(number, np.ndarray):  # an end of an interval
-        return number.reshape(1, 1)
     strides = [int(number[tuple(step)] - number.flat[0]) for step in np.eye(number.ndim, dtype=int)]
     paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
     return (number[(slice(-1),) * number.ndim].reshape(-1, 1, 1) + paths).reshape(-1, number.ndim + 1)
@@ -84,6 +84,10 @@ def _axis(cells: int, bounds: Sequence[float] | Array, grading: float) -> Array:
     ends = real_array("bounds", bounds)
     if not np.isfinite(ends).all() or ends[0] >= ends[1]:
         raise ValueError(f"bounds must be two finite numbers (start, end) with start < end, not {bounds}")
-    nodes = ends[0] + (ends[1] - ends[0]) * (np.arange(cells + 1) / cells) ** require_positive("grading", grading)
+    nodes = np.arange(cells + 1.0)  # in place from here, since fresh memory costs more than the arithmetic
+    nodes /= cells
+    nodes **= require_positive("grading", grading)
+    nodes *= ends[1] - ends[0]
+    nodes += ends[0]
     nodes[-1] = ends[1]
     return nodes

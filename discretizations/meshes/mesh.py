@@ -165,6 +165,21 @@ class Mesh(Measures):
         return mesh
 
     @classmethod
+    def _of_line(cls, nodes: Array, is_uniform: bool) -> Mesh:
+        """The cells between ascending nodes. They fit together by construction, so only their lengths are checked."""
+        mesh, count = cls.__new__(cls), len(nodes) - 1
+        corners = np.arange(1, 2 * count + 1, dtype=np.int64)
+        corners >>= 1
+        mesh.dim, mesh.points = 1, frozen(nodes[:, None])
+        mesh.cells = mesh.sorted_cells = frozen(corners.reshape(count, 2))
+        mesh._measures, mesh._exterior = np.diff(nodes), frozen(np.array([[0], [count]]))
+        if not mesh._measures.min() > 0:
+            return cls(mesh.points, mesh.cells)  # which says what is wrong
+        mesh._boundaries = {"left": mesh._exterior[:1], "right": mesh._exterior[1:]}
+        mesh._lattice = (Axis(count, (nodes[-1] - nodes[0]) / count),) if is_uniform else ()
+        return mesh
+
+    @classmethod
     def _of_simplices(cls, corners: Array) -> Mesh:
         """Simplices that need not fit together or fill their space, from shape (cells, corners of one, coordinates)."""
         mesh = cls.__new__(cls)

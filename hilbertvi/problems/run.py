@@ -122,7 +122,7 @@ class CountedOperator(Operator):
         """F(x) for the driver. Most methods want it next, so it is kept for their first call there."""
         if self._last is not None and self._last.x is x:
             return self._last.value
-        began = time.perf_counter()
+        began, self._last = time.perf_counter(), None  # F can then reuse its memory, which is still in the cache
         self._ahead = _Value(x, self.apply_unchecked(x), time.perf_counter() - began)
         return self._ahead.value
 

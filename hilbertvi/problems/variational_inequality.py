@@ -11,7 +11,7 @@ from hilbertvi.problems.run import CountedOperator, Run
 from hilbertvi.problems.structure.analysis import Structure
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator, as_operator
-from hilbertvi.spaces.sets.abilities import fused_step, linearized_projection, multipliers_of, natural_map, splitting_of
+from hilbertvi.spaces.sets.abilities import fused_residual, fused_step, linearized_projection, multipliers_of, natural_map, splitting_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
 from hilbertvi.spaces.space import Space, V, Vector
@@ -134,6 +134,13 @@ class VariationalInequality(Generic[V]):
         if self.nonsmooth is not None:
             return x - self.prox(x - step * value, step)
         return natural_map(self.feasible_set, x, value if step == 1 else step * value)
+
+    def natural_residual(self, x: Vector, value: Vector, step: float) -> float:
+        """The norm of the natural map."""
+        if self.nonsmooth is not None:
+            return self.natural_map(x, value, step).norm()
+        move = value if step == 1 else step * value
+        return fused_residual(self.feasible_set, x, move) or natural_map(self.feasible_set, x, move).norm()
 
     def replaced(self, **changes: object) -> Self:
         changed = copy.copy(self)

@@ -27,10 +27,12 @@ class Attempt:
         self.problem, self.method, self.start, self.log = problem, method, start, log
         tol, atol, residual = log.options.tol, log.options.atol, residual_for(problem, method)
         self.first = residual.completed(Iterate(start))
-        self.error_test = ErrorTest(residual, method, self.first, tol) if tol else None
+        # No verdict is wanted along a fixed number of iterations, so nothing is spent on the scales for one.
+        self.error_test = ErrorTest(residual, method, self.first, tol) if tol and not problem.run.is_fixed else None
         self._tests: list[ConvergenceTest] = [self.error_test] if self.error_test else []
-        if atol or not tol:
-            plain = ResidualTest(residual_for(problem, method) if tol else residual, method, self.first, atol)
+        if atol or not self.error_test:
+            own = residual_for(problem, method) if self.error_test else residual
+            plain = ResidualTest(own, method, self.first, atol)
             self._tests.insert(0, plain)
             problem.run.accuracy = tol + atol / (plain.plain_scale.residual or float("inf"))
         self.test = self._tests[-1]
@@ -46,6 +48,8 @@ class Attempt:
             self.status = Status.DIVERGED if isinstance(self.reason, Unbounded) else Status.STALLED
         except (NotFiniteError, OverflowError, FloatingPointError):
             self.status = Status.NOT_FINITE
+        if self.status is Status.STALLED and self.log.options.tol and not self.error_test:
+            self._judge_in_hindsight()
         was_cut_short = self.status is Status.ITERATION_LIMIT
         if (
             (was_cut_short or self.status is Status.STALLED)
@@ -91,6 +95,13 @@ class Attempt:
                 return failure
             if log.is_at_limit:
                 return Status.ITERATION_LIMIT
+
+    def _judge_in_hindsight(self) -> None:
+        """A method that has ended before its fixed number of iterations may have converged."""
+        plain, residual = self.test, residual_for(self.problem, self.method)
+        self.test = self.error_test = ErrorTest(residual, self.method, self.first, self.log.options.tol)
+        for iterate in {id(found): found.given for found in (plain.first, plain.best, plain.latest)}.values():
+            self.test.passes(iterate)
 
     def _is_lost_in_noise(self) -> bool:
         """Differences of a noisy F give a steep derivative, and so a correction that is too short."""

@@ -20,12 +20,13 @@ ROUNDING = 1e-12  # of the scale: a residual that the rounding of some thousand 
 
 @dataclass(slots=True)
 class Assessment:
-    """A judged point.
+    """A judged point, which stands for the iterate that the method has `given`.
 
-    `residual` also covers its distance from the method's own iterate, and `own_residual` does not. `relative_error` is
-    that of the worst factor.
+    `residual` also covers the distance between the two, and `own_residual` does not. `relative_error` is that of the
+    worst factor.
     """
 
+    given: Iterate
     iterate: Iterate
     residual: float
     own_residual: float
@@ -86,7 +87,7 @@ class ConvergenceTest(ABC):
             reference = self.scaling.reference if self.scaling.is_at_zero(judged) else 0.0
             distance = (iterate.x - judged.x).norm() / (max(iterate.x.norm(), scale.length, reference) or 1.0)
             residual = max(own, (distance - 1e-6) * scale.residual)  # an anchor is projected onto cuts no more closely
-        return Assessment(judged, residual, own, scale, self._tolerance(scale))
+        return Assessment(iterate, judged, residual, own, scale, self._tolerance(scale))
 
 
 class ResidualTest(ConvergenceTest):

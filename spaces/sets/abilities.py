@@ -72,11 +72,19 @@ class FusedSteps(ConvexSet, stands_in_for_project="fused_natural_map"):
         """P(x − step·value)."""
         return None
 
+    def fused_residual(self, x: Vector, value: Vector) -> float | None:
+        """‖x − P(x − value)‖."""
+        return None
+
 
 def natural_map(C: ConvexSet, x: Vector, value: Vector) -> Vector:
     """x − P(x − value), which is zero exactly where −value lies in the normal cone."""
     fused = C.fused_natural_map(x, value) if _fuses(C) else None
     return x - C.project(x - value) if fused is None else fused
+
+
+def fused_residual(C: ConvexSet, x: Vector, value: Vector) -> float | None:
+    return C.fused_residual(x, value) if _fuses(C) else None
 
 
 def fused_step(C: ConvexSet, x: Vector, step: float, value: Vector) -> Vector | None:

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace, Euclidean, require_array_space
 from hilbertvi.spaces.definitions import Arguments
+from hilbertvi.spaces.gram import BLOCK
 from hilbertvi.spaces.linalg.factorization import is_symmetric
 from hilbertvi.spaces.linalg.hierarchy import in_rows
 from hilbertvi.spaces.operators.linear import Identity, LinearOperator
@@ -38,7 +39,7 @@ from hilbertvi.spaces.sets.cut import Cut
 from hilbertvi.spaces.sets.face_projector import FaceProjector
 from hilbertvi.spaces.sets.inequalities import Inequalities
 from hilbertvi.spaces.sets.with_cuts import Cuts
-from hilbertvi.spaces.space import Space, V, Vector, VectorLike
+from hilbertvi.spaces.space import SMALLEST_SQUARE, Space, V, Vector, VectorLike
 from hilbertvi.spaces.validation import EPS, Array
 
 FAR_BOUND = 1e6  # times the size of a chart. Weights could not place a point between bounds so far apart.
@@ -159,12 +160,22 @@ class Box(
         lower, upper = (a[0] if a.strides == (0,) else a for a in (self.lower_values, self.upper_values))
         return lower, upper
 
+    @cached_property
+    def _blocks(self) -> list[tuple[slice, Array | float, Array | float]]:
+        """Runs of coefficients that stay in the cache from one operation to the next, with their bounds."""
+        parts = (slice(start, start + BLOCK) for start in range(0, self.space.dim, BLOCK))
+        lower, upper = self._limits
+        return [(p, lower[p] if np.ndim(lower) else lower, upper[p] if np.ndim(upper) else upper) for p in parts]
+
     def fused_step(self, x: Vector, step: float, value: Vector) -> Vector | None:
         if self.space.metric.weights is None:
             return None
-        moved = value.raw * -step
-        moved += x.raw
-        return self.space.wrap_raw(moved.clip(*self._limits, out=moved))
+        result = np.empty(self.space.dim)
+        for part, lower, upper in self._blocks:
+            out = np.multiply(value.raw[part], -step, out=result[part])
+            out += x.raw[part]
+            out.clip(lower, upper, out=out)
+        return self.space.wrap_raw(result)
 
     def maximize(self, direction: Vector, near: Vector | None = None) -> Vector:
         derivative = self.space.dual(direction)
@@ -260,13 +271,20 @@ class Box(
     def fused_natural_map(self, x: Vector, value: Vector) -> Vector | None:
         if self.space.metric.weights is None:
             return None
-        # Not as a difference of points, in which a small value would vanish. In blocks, which stay in the cache.
         result = np.empty(self.space.dim)
-        for part in (slice(start, start + 2**14) for start in range(0, len(result), 2**14)):
-            a, out = x.raw[part], result[part]
-            np.maximum(np.subtract(a, self.upper_values[part], out=out), value.raw[part], out=out)
-            np.minimum(out, a - self.lower_values[part], out=out)
+        for part, lower, upper in self._blocks:
+            _natural_map(x.raw[part], value.raw[part], lower, upper, result[part])
         return self.space.wrap_raw(result)
+
+    def fused_residual(self, x: Vector, value: Vector) -> float | None:
+        if (weights := self.space.metric.weights) is None or len(self._blocks) == 1:
+            return None
+        square, buffer = 0.0, np.empty(BLOCK)
+        for part, lower, upper in self._blocks:
+            out = buffer[: len(a := x.raw[part])]
+            _natural_map(a, value.raw[part], lower, upper, out)
+            square += np.vdot(np.square(out, out=out), weights[part])
+        return math.sqrt(square) if SMALLEST_SQUARE < square < math.inf else None
 
     def as_inequalities(self) -> Inequalities:
         return Inequalities.of_bounds(self.lower_values, self.upper_values, self.space.riesz)
@@ -283,6 +301,12 @@ class Box(
                 f"bounds hold at the nodes only: at degree {self.space.degree} a function can overshoot between them",
             )
         return ()
+
+
+def _natural_map(x: Array, value: Array, lower: Array | float, upper: Array | float, out: Array) -> None:
+    """Not as a difference of points, in which a small value would vanish."""
+    np.maximum(np.subtract(x, upper, out=out), value, out=out)
+    np.minimum(out, x - lower, out=out)
 
 
 def box_of(C: ConvexSet) -> Box | None:

@@ -22,6 +22,7 @@ from hilbertvi.spaces.sets.abilities import (
     Splittable,
     bounds_of,
     caveats_of,
+    fused_residual,
     fused_step,
     inequalities_of,
     linearized_projection,
@@ -189,6 +190,9 @@ class Intersection(
 
     def fused_step(self, x: Vector, step: float, value: Vector) -> Vector | None:
         return None if self._joint is None else fused_step(self._joint, x, step, value)
+
+    def fused_residual(self, x: Vector, value: Vector) -> float | None:
+        return None if self._joint is None else fused_residual(self._joint, x, value)
 
     def box_and_planes(self) -> tuple[Box, Planes] | None:
         """The box and the planes, if the set is just those and projecting onto the box is not clipping."""

@@ -35,5 +35,6 @@ class Extragradient(SteppedMethod):
         forward, x = ForwardStep(problem, self.step), start
         while True:
             yield Iterate(x)
-            _, ahead, step = forward(x, problem.operator(x))
-            x = problem.forward_step(x, step, ahead)
+            trial = forward(x, problem.operator(x))
+            x = problem.forward_step(x, trial.step, trial.value)
+            del trial  # or its two vectors would push others out of the cache

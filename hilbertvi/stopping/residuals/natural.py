@@ -17,8 +17,9 @@ from hilbertvi.solvers.newton.linearized_map import Goal, NormalMap
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError
 from hilbertvi.spaces.operators.differences import value_if_defined
 from hilbertvi.spaces.operators.operator import Operator
-from hilbertvi.spaces.sets.abilities import chart_of, multipliers_of, reach_of
+from hilbertvi.spaces.sets.abilities import ReportsMultipliers, bounds_of, chart_of, multipliers_of, reach_of
 from hilbertvi.spaces.sets.base import ConvexSet
+from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import EPS, Array, present
@@ -42,7 +43,7 @@ class NaturalResidual(Residual):
         x, value = iterate.x, iterate.value
         if self._rescaled_to:
             return self.problem.natural_map(x, value, self._rescaled_to / (value.norm() or 1.0)).norm()
-        return self.problem.natural_map(x, value, scale.step).norm() / scale.step
+        return self.problem.natural_residual(x, value, scale.step) / scale.step
 
     def direction(self, iterate: Iterate, scale: Scale) -> Vector:
         return self.problem.natural_map(iterate.x, iterate.value, scale.step)
@@ -89,6 +90,8 @@ class NaturalResidual(Residual):
     def multipliers(self, iterate: Iterate, scale: Scale) -> object:
         if self._is_ascent:
             return self.problem.multipliers_at(iterate.x, -iterate.value)
+        if self.problem.nonsmooth is None and (bounds := _clipping_bounds(self.problem.feasible_set)) is not None:
+            return functools.partial(_clipped_off, iterate.x, iterate.value, scale.step, *bounds)
         return self.problem.multipliers_at(*nearest_and_normal(self.problem, iterate, scale.step))
 
     def error_bound(self, residual: float, scale: Scale) -> float | None:
@@ -161,6 +164,17 @@ def _multipliers(reporter: ConvexSet | None, x: Vector, derivative: Array) -> ob
     """They wait until they are asked for, since the Riesz map may cost as much as the solve did."""
     normal = x.space.riesz(derivative)
     return normal if reporter is None else multipliers_of(reporter, x, normal)
+
+
+def _clipping_bounds(C: ConvexSet) -> tuple[Array, Array] | None:
+    is_plain_box = isinstance(C, Box) and not isinstance(C, ReportsMultipliers)
+    return bounds_of(C) if is_plain_box and C.space.metric.weights is not None else None
+
+
+def _clipped_off(x: Vector, value: Vector, step: float, lower: Array, upper: Array) -> Vector:
+    """The multiplier of a box. It needs nothing of the run, so it can wait until it is asked for."""
+    z = x.raw - step * value.raw
+    return x.space.wrap_raw(z - z.clip(lower, upper)) / step
 
 
 def nearest_and_normal(problem: VariationalInequality, iterate: Iterate, step: float) -> tuple[Vector, Vector]:
