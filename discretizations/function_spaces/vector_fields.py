@@ -16,6 +16,7 @@ from hilbertvi.discretizations.drawing.display import thumbnail
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.meshes.limits import MAX_COMPONENTS
 from hilbertvi.discretizations.meshes.mesh import BoundaryPart
+from hilbertvi.discretizations.meshes.topology import bodies_of
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.spaces.linalg.layout import Layout, side_by_side
 from hilbertvi.spaces.product import ArrayProduct, ProductVector
@@ -25,6 +26,7 @@ from hilbertvi.spaces.validation import Array, require_integer
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+MAX_BODIES = 8  # with rigid motions of their own, which are dense columns. More are taken to move as one.
 TensorOrder = Literal["rows", "symmetric"]  # a square matrix row by row, or the first few of SYMMETRIC_ENTRIES
 SYMMETRIC_ENTRIES = (0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (0, 2)  # xx, yy, zz, xy, yz, xz, as ParaView orders them
 
@@ -127,14 +129,22 @@ class FieldSpace(ArrayProduct):
         return own if own.local else side_by_side([own] * self.components)._replace(near_null=self._rigid_motions())
 
     def _rigid_motions(self) -> Array:
-        """In columns: the constants and, for a displacement, the rotations."""
+        """In columns: the constants and, for a displacement, the rotations. Each of a few bodies has its own."""
         count, points = self.components, self.scalar.nodes
         motions = [np.outer(axis, np.ones(self.scalar.dim)) for axis in np.eye(count)]
         centred = (points - points.mean(axis=1, keepdims=True)) / (np.ptp(points, axis=1).max() or 1)
         for i, j in itertools.combinations(range(count if count == len(points) else 0), 2):
             motions.append(np.zeros_like(centred))
             motions[-1][[i, j]] = -centred[j], centred[i]
-        return np.column_stack([motion.ravel() for motion in motions])
+        bodies = self._bodies()
+        return np.column_stack([(motion * body).ravel() for body in bodies for motion in motions])
+
+    def _bodies(self) -> list[Array]:
+        """Masks of the nodes of a component."""
+        cells, labels = self.scalar.dof_map.cells, np.zeros(self.scalar.dim, int)
+        if not self.mesh._lattice:
+            labels[cells] = bodies_of(self.mesh.cells)[:, None]
+        return [labels == k for k in range(labels.max() + 1)] if labels.max() < MAX_BODIES else [labels >= 0]
 
     def __repr__(self) -> str:
         return f"{repr(self.scalar)[:-1]}, components={self.components})"

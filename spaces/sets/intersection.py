@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -39,13 +39,15 @@ from hilbertvi.spaces.sets.cut import Cut, Shares, shares_under
 from hilbertvi.spaces.sets.cut_sets import CutByBall, CutByPlanes
 from hilbertvi.spaces.sets.inequalities import Inequalities, intersected, split_multiplier, tightest
 from hilbertvi.spaces.sets.node_rows import NodewisePreimage
+from hilbertvi.spaces.sets.pivoted_rows import PivotedRows
 from hilbertvi.spaces.sets.polyhedron import LinearConstraints
+from hilbertvi.spaces.sets.preimage import Preimage
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
 from hilbertvi.spaces.sets.turned_box import TurnedBox, turned_box_of
 from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
 from hilbertvi.spaces.sets.with_cuts import Cuts, cuts_of
 from hilbertvi.spaces.space import Space, V, Vector
-from hilbertvi.spaces.validation import Array
+from hilbertvi.spaces.validation import Array, present
 
 Member = TypeVar("Member", bound=ConvexSet)
 
@@ -101,6 +103,8 @@ class Intersection(
             others = [Box(self.space, *tightest(bounds))]
         if (joined := _rows_within_boxes(self.sets)) is not None:
             return joined
+        if len(others) > 1 and all(map(_is_box_or_sparse_rows, self.sets)):
+            return PivotedRows.of(self.space, self.as_inequalities())
         if len(others) > 1 or not all(C.offers("project") for C in others):
             return None
         joint: ConvexSet = others[0] if others else WholeSpace(self.space)
@@ -150,6 +154,8 @@ class Intersection(
         assert self._joint is not None
         if isinstance(self._joint, NodewisePreimage):
             return _with_rows(self.sets, *self._joint.split(normal))
+        if isinstance(self._joint, PivotedRows):
+            return cast(tuple[object, ...], present(self.as_inequalities()).report(*self._joint.split(normal)))
         rest, others, found = multipliers_of(self._joint, x, normal), self._others(), {}
         for i in reversed(self._members(Ball)):
             rest, found[i] = rest
@@ -223,6 +229,10 @@ def members_of(C: ConvexSet) -> tuple[ConvexSet, ...]:
 def _all_bounds(sets: list[ConvexSet]) -> list[tuple[Array, Array]] | None:
     found = [bounds for C in sets if (bounds := bounds_of(C)) is not None]
     return found if len(found) == len(sets) else None
+
+
+def _is_box_or_sparse_rows(C: ConvexSet) -> bool:
+    return bounds_of(C) is not None or (isinstance(C, Preimage) and C.has_sparse_rows())
 
 
 def _rows_within_boxes(sets: tuple[ConvexSet, ...]) -> ConvexSet | None:

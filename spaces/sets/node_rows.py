@@ -69,13 +69,13 @@ class NodeRows:
         if (turn := self._turn) is None:
             return None
         lower, upper = map(np.array, self._bounds)
-        lower[turn.axes], upper[turn.axes] = np.sort([turn.signs * self.low, turn.signs * self.high], axis=0)
+        lower[turn.axes], upper[turn.axes] = np.sort([turn.scales * self.low, turn.scales * self.high], axis=0)
         return turn, lower, upper
 
     def forces(self, force: Array) -> Array:
         """The multiplier of each given row, from the nodal forces of a normal. The rows must be independent."""
         turn = present(self._turn)
-        return self.as_given(turn.signs * (turn.matrix.T @ force)[turn.axes])
+        return self.as_given(turn.scales * (turn.matrix.T @ force)[turn.axes])
 
     def as_given(self, multipliers: Array) -> Array:
         """The multipliers of the given rows, from those of the unit rows."""

@@ -38,6 +38,7 @@ from hilbertvi.spaces.sets.box import Box, in_lumped_space
 from hilbertvi.spaces.sets.cut import Cut, Shares
 from hilbertvi.spaces.sets.inequalities import Inequalities, pulled_back
 from hilbertvi.spaces.sets.node_rows import NodewisePreimage
+from hilbertvi.spaces.sets.pivoted_rows import PivotedRows, suits_pivoting
 from hilbertvi.spaces.sets.rows import with_unit_rows
 from hilbertvi.spaces.sets.slater import checked_slater_point
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
@@ -45,7 +46,7 @@ from hilbertvi.spaces.sets.turned_box import TurnedBox, turned_box_of
 from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
 from hilbertvi.spaces.sets.with_cuts import Cuts, cuts_of
 from hilbertvi.spaces.space import Vector, VectorLike
-from hilbertvi.spaces.validation import describe
+from hilbertvi.spaces.validation import describe, present
 
 
 class Preimage(
@@ -54,7 +55,9 @@ class Preimage(
     """{x : operator(x) ∈ target}, for a linear or affine operator K.
 
     It offers a projection where the operator knows an exact one: `Volterra` on a discontinuous `L2`
-    space does, for a `Box`. Otherwise `SequentialQP` or `AugmentedLagrangian` solves problems on it.
+    space does, for a `Box`. So does a sparse matrix on a mesh in 2D or 3D whose rows each have an unknown of their own,
+    as those of the contact between two bodies have. Otherwise
+    `SequentialQP` or `AugmentedLagrangian` solves problems on it.
 
     Its multiplier is the vector λ of K's codomain in F(x) + K*λ = 0.
 
@@ -82,6 +85,8 @@ class Preimage(
             )
         self._linear, self._target = (linear, self.target if shift is None else _translated(self.target, -shift))
         self._exact = linear.exact_preimage(self._target) or NodewisePreimage.of(linear, self._target)
+        if self._exact is None and self.has_sparse_rows():
+            self._exact = PivotedRows.of(self.space, self.as_inequalities())
         self._is_target = self._exact is self._target
         self.slater_point = checked_slater_point(self, slater_point)
 
@@ -95,6 +100,11 @@ class Preimage(
 
     def __repr__(self) -> str:
         return f"Preimage({self.operator!r}, {type(self.target).__name__})"
+
+    def has_sparse_rows(self) -> bool:
+        """Whether it bounds the rows of a sparse matrix, in a space where they are better made unknowns."""
+        is_sparse = sparse_action(self._linear) is not None
+        return is_sparse and suits_pivoting(self.space) and bounds_of(self._target) is not None
 
     def turned_box(self) -> TurnedBox | None:
         return None if self._exact is None else turned_box_of(self._exact)
@@ -128,8 +138,10 @@ class Preimage(
         assert self._exact is not None
         return linearized_projection(self._exact, z)
 
-    def multipliers_at(self, x: Vector, normal: Vector) -> Vector:
+    def multipliers_at(self, x: Vector, normal: Vector) -> object:
         assert self._exact is not None
+        if isinstance(self._exact, PivotedRows) and not self._is_target:
+            return present(self.as_inequalities()).report(*self._exact.split(normal))
         return normal if self._is_target else multipliers_of(self._exact, x, normal)
 
     def as_splitting(self) -> Splitting | None:

@@ -1,7 +1,8 @@
-"""Bounds at the nodes in coordinates that are turned node by node, as contact on a slanted side needs."""
+"""Bounds after a sparse change of coordinates, as contact on a slanted side or between two bodies needs."""
 
 from __future__ import annotations
 
+import contextlib
 from functools import cached_property
 
 import numpy as np
@@ -9,8 +10,10 @@ import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.gram import Gram
+from hilbertvi.spaces.linalg.factorization import SingularMatrixError
 from hilbertvi.spaces.linalg.hierarchy import compact
 from hilbertvi.spaces.linalg.layout import Layout
+from hilbertvi.spaces.linalg.sparse_inverse import sparse_inverse
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.sets.abilities import DifferentiableProjection, self_adjoint
 from hilbertvi.spaces.sets.base import ConvexSet
@@ -21,7 +24,7 @@ from hilbertvi.spaces.validation import EPS, Array, Matrix
 
 
 class TurnedBox(DifferentiableProjection):
-    """{Qw : lower ≤ w ≤ upper}, for a sparse invertible Q that mixes only the components of each node."""
+    """{Qw : lower ≤ w ≤ upper}, for a sparse invertible Q."""
 
     _made_of = ("box",)
 
@@ -86,12 +89,13 @@ class _TurnedSpace(ArraySpace):
 
     @cached_property
     def layout(self) -> Layout:
-        """Each coarse node is turned as the fine one at its place is."""
-        own, inverse, matrix, levels = self._space.layout, self._turn.inverse, self._turn.matrix, []
-        for level in own.coarsenings:
-            matrix = matrix[level.nodes][:, level.nodes]
-            levels.append(level._replace(prolongation=compact(inverse @ level.prolongation @ matrix)))
-            inverse = inverse[level.nodes][:, level.nodes]
+        """A coarse unknown is the value that the fine one at its place takes on a coarse function."""
+        own, inverse, levels = self._space.layout, self._turn.inverse, []
+        with contextlib.suppress(SingularMatrixError):
+            for level in own.coarsenings:
+                from_plain = sp.csr_array(inverse @ level.prolongation)
+                inverse = from_plain[level.nodes]
+                levels.append(level._replace(prolongation=compact(from_plain @ sparse_inverse(inverse))))
         return own._replace(
             coarsenings=levels, near_null=None if own.near_null is None else self._turn.inverse @ own.near_null
         )

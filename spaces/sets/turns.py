@@ -14,12 +14,12 @@ MIN_SINGULAR_VALUE = 1e-4  # of a node's unit normals. The change multiplies con
 
 
 class Turn(NamedTuple):
-    """x = matrix·w. The product of x with normal i is ``signs[i] * w[axes[i]]``."""
+    """x = matrix·w. The product of x with normal i is ``scales[i] * w[axes[i]]``."""
 
     matrix: Matrix
     inverse: Matrix
     axes: Array
-    signs: Array
+    scales: Array
 
 
 def turn_to(normals: Array, unknowns: Array, is_free: Array) -> Turn | None:

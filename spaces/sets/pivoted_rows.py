@@ -1,0 +1,97 @@
+"""Bounds on sparse rows, as in the contact of two bodies. Each row takes the place of one unknown, its pivot."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from hilbertvi.spaces.array_space import ArraySpace
+from hilbertvi.spaces.linalg.factorization import SingularMatrixError
+from hilbertvi.spaces.linalg.realization import MAX_FILL
+from hilbertvi.spaces.linalg.sparse_inverse import sparse_inverse
+from hilbertvi.spaces.product import ArrayProduct
+from hilbertvi.spaces.sets.abilities import Rebasable
+from hilbertvi.spaces.sets.base import ConvexSet, within_rounding
+from hilbertvi.spaces.sets.inequalities import Inequalities
+from hilbertvi.spaces.sets.node_rows import MIN_FREEDOM
+from hilbertvi.spaces.sets.turned_box import TurnedBox
+from hilbertvi.spaces.sets.turns import MIN_SINGULAR_VALUE, Turn
+from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.validation import Array, Matrix
+
+
+class PivotedRows(TurnedBox, Rebasable):
+    """The set of some `Inequalities`. Of their rows, those that are `kept` restrict free unknowns."""
+
+    def __init__(self, space: ArraySpace, turn: Turn, lower: Array, upper: Array, kept: Array) -> None:
+        super().__init__(space, turn, lower, upper)
+        self._kept = kept
+
+    @staticmethod
+    def of(space: ArraySpace, given: Inequalities | None) -> PivotedRows | None:
+        """None unless the change of variables is sparse and well conditioned."""
+        if given is None or not given.rows.is_explicit:
+            return None
+        B, lower, upper = sp.csr_array(given.rows.D), np.array(given.lower), np.array(given.upper)
+        is_free, magnitudes = lower < upper, abs(B)
+        kept = magnitudes @ is_free > MIN_FREEDOM * magnitudes.sum(axis=1)
+        fixed = np.where(is_free, 0.0, lower)
+        excess = np.maximum(B @ fixed - given.high, given.low - B @ fixed)
+        if not kept.any() or not within_rounding(excess[~kept].max(initial=0), (magnitudes @ np.abs(fixed)).max()):
+            return None
+        B = B[np.flatnonzero(kept)]
+        if (pivots := _pivots(B, np.isinf(lower) & np.isinf(upper))) is None or _fills_in(B, pivots):
+            return None
+        # The new unknown is a mean of the pivots in its row, so it has their units and their direction.
+        scales = np.sign(B[:, pivots].diagonal()) * abs(B[:, pivots]).sum(axis=1)
+        identity = sp.eye_array(space.dim, format="csr")
+        pick = identity[pivots]
+        inverse = sp.csr_array(identity - pick.T @ pick + pick.T @ (sp.diags_array(1 / scales) @ B))
+        try:
+            matrix = sparse_inverse(inverse)
+        except SingularMatrixError:
+            return None
+        if not MIN_SINGULAR_VALUE * abs(matrix).sum(axis=1).max() <= 1:
+            return None
+        lower[pivots], upper[pivots] = np.sort([given.low[kept] / scales, given.high[kept] / scales], axis=0)
+        return PivotedRows(space, Turn(matrix, inverse, pivots, scales), lower, upper, kept)
+
+    def split(self, normal: Vector) -> tuple[Array, Array]:
+        """The arguments of `Inequalities.report`."""
+        at_bounds, at_rows = self.turn.matrix.T @ self.space.dual(normal), np.zeros(len(self._kept))
+        at_rows[self._kept] = at_bounds[self.turn.axes] / self.turn.scales
+        at_bounds[self.turn.axes] = 0
+        return at_bounds, at_rows
+
+    def rebased_to(self, space: ArraySpace) -> ConvexSet:
+        return PivotedRows(space, self.turn, *self.box.bounds_at_nodes(), self._kept)
+
+
+def suits_pivoting(space: Space) -> bool:
+    """Whether it holds continuous functions in 2D or 3D. Elsewhere a sparse QP solver has little fill to fear."""
+    if isinstance(space, ArrayProduct):
+        return all(map(suits_pivoting, space.spaces))
+    return getattr(space, "continuous", False) and space.mesh.dim > 1  # type: ignore[attr-defined]
+
+
+def _pivots(B: Matrix, is_unbounded: Array) -> Array | None:
+    """For each row an unbounded unknown of its own: the one with the largest entry times its fraction of the column.
+
+    For node-to-segment and mortar rows that is the slave node, whichever side is the finer.
+    """
+    magnitudes = abs(B)
+    totals = magnitudes.sum(axis=0)
+    scores = magnitudes.power(2) @ sp.diags_array(is_unbounded / np.where(totals > 0, totals, 1))
+    # Where nodes match, the sign decides. That keeps the pivots in one body, however the nodes are numbered.
+    scores = sp.csr_array(scores + 1e-6 * scores.multiply(B > 0))
+    pivots = np.ravel(scores.argmax(axis=1))
+    return pivots if (scores.sum(axis=1) > 0).all() and len(np.unique(pivots)) == len(pivots) else None
+
+
+def _fills_in(B: Matrix, pivots: Array) -> bool:
+    """Rows that hold one another's pivots couple all their unknowns."""
+    count, block_of = connected_components(B[:, pivots], directed=False)
+    blocks = sp.csr_array((np.ones(len(pivots)), (block_of, np.arange(len(pivots)))), shape=(count, len(pivots)))
+    widths = np.diff(sp.csr_array(blocks @ abs(B)).indptr).astype(float)
+    return bool(widths @ widths > MAX_FILL * B.shape[1])
