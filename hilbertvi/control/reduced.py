@@ -22,6 +22,7 @@ from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.run import Run
 from hilbertvi.problems.structure.analysis import Structure
 from hilbertvi.problems.structure.bounds import LastJacobian
+from hilbertvi.problems.structure.cones import Conical
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError
 from hilbertvi.spaces.linalg.realization import Realization
@@ -244,8 +245,9 @@ class _ControlStructure(Structure):
             self.interior_point_cost = 20 + 5 * space.dim ** (1 - 1 / max(space.layout.dim, 1))
 
     @cached_property
-    def cones(self) -> LiftedModel | None:
-        return None if self._reduced is None else self._reduced.lifted(self._controls, self._term)
+    def cones(self) -> Conical | None:
+        lifted = None if self._reduced is None else self._reduced.lifted(self._controls, self._term)
+        return lifted or super().cones
 
     @property
     def needs_cones(self) -> bool:
@@ -288,6 +290,10 @@ class _Hessian(ArrayOperator):
 
     def multiply_transposed(self, b: Array) -> Array:
         return self.multiply(b)
+
+    def sparse_part(self) -> Matrix | None:
+        """The objective's own curvature in the control, which is its regularisation."""
+        return uu if sp.issparse(uu := self._parts[0][1].uu) else None
 
     def sparse_pieces(self) -> Realization | None:
         if (inverse := self._linearization.inverse_pieces()) is None:

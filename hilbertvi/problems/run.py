@@ -164,11 +164,18 @@ class _CountedDerivative(LinearOperator):
         self._run.count_evaluation()
         return self.counted.apply_unchecked(x)
 
+    def dual_value(self, x: Vector) -> Array:
+        self._run.count_evaluation()
+        return self.counted.dual_value(x)
+
     def make_adjoint(self) -> LinearOperator:
         return _CountedDerivative(self.counted.adjoint, self._run)
 
     def form_matrix(self) -> Matrix | None:
         return self.counted.form_matrix()
+
+    def sparse_part(self) -> Matrix | None:
+        return self.counted.sparse_part()
 
     def realization(self) -> Realization | None:
         return self.counted.realization()

@@ -11,7 +11,14 @@ from hilbertvi.problems.run import CountedOperator, Run
 from hilbertvi.problems.structure.analysis import Structure
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.operator import Operator, as_operator
-from hilbertvi.spaces.sets.abilities import fused_residual, fused_step, linearized_projection, multipliers_of, natural_map, splitting_of
+from hilbertvi.spaces.sets.abilities import (
+    fused_residual,
+    fused_step,
+    linearized_projection,
+    multipliers_of,
+    natural_map,
+    splitting_of,
+)
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.whole_space import WholeSpace, as_set
 from hilbertvi.spaces.space import Space, V, Vector

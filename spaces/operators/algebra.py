@@ -60,6 +60,10 @@ class LinearSum(Sum, LinearOperator):
             forms.append((weight, form))
         return functools.reduce(add_matrices, (weight * form for weight, form in forms))
 
+    def sparse_part(self) -> Matrix | None:
+        parts = [weight * part for weight, A in self.terms if (part := A.sparse_part()) is not None]
+        return functools.reduce(add_matrices, parts) if parts else None
+
     def realization(self) -> Realization | None:
         parts = [(weight, A.realization()) for weight, A in self.terms]
         if any(part is None for _, part in parts):

@@ -120,6 +120,10 @@ class LinearOperator(Operator):
         """The matrix of ⟨Au, v⟩, if it is at hand."""
         return None
 
+    def sparse_part(self) -> Matrix | None:
+        """The sum of those terms of the form that are sparse matrices, if there are any."""
+        return form if sp.issparse(form := self.form_matrix()) else None
+
     def realization(self) -> Realization | None:
         """The map of coefficients in sparse pieces, if it has such a form."""
         return None

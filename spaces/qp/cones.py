@@ -44,7 +44,8 @@ class ConeProblem(NamedTuple):
     """`force` is the Gram matrix times F, and `stiffness` is its derivative. `fixed` is NaN where x is free.
 
     A problem whose matrix has a zero block gives its own `solver` for the free unknowns, and `scales` in the place of
-    the diagonal.
+    the diagonal. One whose derivative is no matrix gives a `stiffness` of the right size, and damped steps by
+    ``solver_at(x, matrix of the cones, gap)``.
     """
 
     force: Callable[[Array], Array]
@@ -53,6 +54,7 @@ class ConeProblem(NamedTuple):
     fixed: Array
     solver: Callable[[Matrix], Callable[[Array], Array]] | None = None
     scales: Array | None = None
+    solver_at: Callable[[Array, Matrix, float], Callable[[Array], Array]] | None = None
 
 
 def bound_rows(lower: Array, upper: Array, measures: Array) -> tuple[list[Cones], Array]:

@@ -27,6 +27,7 @@ ROW_COMPLIANCE = 1e-13
 MIN_SOFTNESS = 2e-3  # the fraction of that compliance below which it is lowered no further
 BLOCKING = 1e-3  # of the gap: a violation above this shortens the steps
 NEARLY_FEASIBLE = 1e-8  # of the work that the multipliers do over the slacks
+CENTRED = 0.1  # of the gap: the squared Newton decrement below which a point is near the central path
 RIDGE = 1e-9  # of the diagonal, for the step that only sets the scales
 
 
@@ -149,6 +150,8 @@ class Point:
 
     @cached_property
     def _solve(self) -> Callable[[Array], Array]:
+        if self._problem.solver_at:
+            return self._problem.solver_at(self.x, sum(group.stiffness() for group in self._groups), self.gap)
         own = self._problem.stiffness(self.x)
         matrix = sp.csr_array(sum((group.stiffness() for group in self._groups), own))
         matrix = submatrix(matrix, self._free, self._free)
@@ -177,6 +180,8 @@ class Point:
         """`fractions` are the parts of the gap that the cones have on the central path."""
         scaled = self._scaled(self.predictor[1])
         centring, aims = (1 - min(1.0, self._reach(scaled))) ** 3, []
+        if self._problem.solver_at and self.gap:  # damped steps leave a residual, which the gap must not overtake
+            centring = max(centring, min(1.0, abs(self.residual @ self.predictor[0]) / (CENTRED * self.gap)))
         for group, (ds, dz), fraction in zip(self._groups, scaled, fractions, strict=True):
             wanted = -algebra.product(ds, dz)
             wanted[0] += centring * self.gap * fraction
@@ -275,6 +280,10 @@ def _first_pairs(problem: ConeProblem, x: Array, force: Array, A: Matrix, diagon
             s = np.abs(cones.sizes - cones.image(x)[0]) + spread
         else:
             s = cones.sizes if cones.kind is Kind.BALLS else np.full(len(fractions), spread)
+        if problem.solver_at and cones.kind is Kind.LENGTHS:  # a weak term needs a whole share of the gap too
+            s = np.maximum(s, energy / cones.sizes.sum())
+        elif problem.solver_at and cones.kind is Kind.ROWS:  # F need not be defined beyond bounds that x is within
+            s = np.where((room := cones.sizes - cones.image(x)[0]) > 0, room, s)
         z = cones.sizes if cones.kind is Kind.LENGTHS else energy * fractions / s
         tail = np.zeros((0 if cones.kind is Kind.ROWS else len(cones.image(x)), len(s)))
         pairs.append(Pair(np.vstack([s, tail]), np.vstack([z, tail])))

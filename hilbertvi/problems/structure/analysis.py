@@ -59,7 +59,7 @@ class Structure:
 
     @cached_property
     def cones(self) -> Conical | None:
-        """Small second-order cones, and an F whose derivative is a sparse form."""
+        """Small second-order cones."""
         return ConeModel.of(self._F, self._set, self._nonsmooth)
 
     @property

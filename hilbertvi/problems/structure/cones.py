@@ -1,4 +1,4 @@
-"""A problem whose F has a sparse derivative, and whose set and nonsmooth term are small cones."""
+"""A problem with a smooth F, whose set and nonsmooth term are small cones."""
 
 from __future__ import annotations
 
@@ -10,17 +10,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.problems.structure.bounds import SparseBounds
+from hilbertvi.problems.structure.matrix_free import MatrixFreeSystems
 from hilbertvi.spaces.linalg.rigid import require_held
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.qp.cones import ConeProblem, Cones
 from hilbertvi.spaces.qp.interior_point import Point, central_points
-from hilbertvi.spaces.sets.abilities import ConicForm, cones_of
+from hilbertvi.spaces.sets.abilities import ConicForm, bounds_of, cones_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.sets.inequalities import tightest
 from hilbertvi.spaces.sets.intersection import members_of
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.validation import Array, Matrix
+
+BOUND_PUSH = 0.1  # how far a start is moved off its bounds, as a fraction of their distance or of its own size
 
 
 class Conical(ABC):
@@ -42,6 +46,10 @@ class Conical(ABC):
     def multipliers(self, point: Point) -> object:
         """Those of the set, or a tuple of those of an intersection's members."""
 
+    def default_start(self) -> Vector | None:
+        """A start that suits it better than zero."""
+        return None
+
     def hidden_error(self, point: Point) -> float:
         """An error of the solution that Newton's step does not show."""
         return 0.0
@@ -61,10 +69,12 @@ class ConeModel(Conical):
     def of(F: Operator, C: ConvexSet, nonsmooth: ConvexFunction | None) -> ConeModel | None:
         terms = [] if nonsmooth is None else nonsmooth.as_cones()
         forms = [form for member in members_of(C) if (form := cones_of(member)) is not None]
-        if terms is None or len(forms) < len(members_of(C)) or F.derivative is None:
+        if terms is None or len(forms) < len(members_of(C)):
             return None
         model = ConeModel(F, forms, terms)
-        return model if sp.issparse(model._stiffness(np.nan_to_num(model._problem.fixed))) else None
+        if F.derivative is not None and sp.issparse(model._stiffness(np.nan_to_num(model._problem.fixed))):
+            return model
+        return MatrixFreeConeModel(F, forms, terms, C) if model._problem.groups else None
 
     def points(self, start: Vector) -> Iterator[tuple[Vector, Point]]:
         problem = self._problem
@@ -104,6 +114,29 @@ class ConeModel(Conical):
         if self._F.known_affine():
             return self._constant_stiffness
         return self._F.derivative_at(self._space.wrap_raw(x)).form_matrix()
+
+
+class MatrixFreeConeModel(ConeModel):
+    """For an F whose derivative is no sparse form. It is evaluated only within the bounds, as a coefficient needs."""
+
+    def __init__(self, F: Operator, forms: list[ConicForm], terms: list[Cones], C: ConvexSet) -> None:
+        super().__init__(F, forms, terms)
+        bounds = [found for member in members_of(C) if (found := bounds_of(member)) is not None]
+        self._lower, self._upper = tightest([self._held().bounds_at_nodes(), *bounds])
+
+    def default_start(self) -> Vector:
+        return self._space.wrap_raw(np.zeros(self._space.dim).clip(self._lower, self._upper))
+
+    def points(self, start: Vector) -> Iterator[tuple[Vector, Point]]:
+        x = start.raw.clip(self._lower, self._upper)
+        own = MatrixFreeSystems(self._F, x, self._lower < self._upper)
+        margin = BOUND_PUSH * np.minimum(self._upper - self._lower, max(np.abs(x).max(), own.reach))
+        problem = self._problem._replace(force=own.force, stiffness=lambda x: own.typical, solver_at=own.solver_at)
+        points = central_points(problem, x.clip(self._lower + margin, self._upper - margin))
+        return ((own.vector(point.x), point) for point in points)
+
+    def without_cones(self) -> None:
+        return None
 
 
 def reported(forms: list[ConicForm], multipliers: list[Array], reaction: Array) -> list[object]:

@@ -18,8 +18,11 @@ class InteriorPoint(Method):
     """A primal-dual interior-point method for second-order cones, with Mehrotra's and Gondzio's correctors.
 
     It treats `PointwiseBall` and its preimages, `TotalVariation` and `Friction`, together with `Box`, `Contact` and
-    their intersections. F needs a derivative that is a sparse form. Each iteration factorises one matrix with the
-    pattern of F′. The barrier is weighted by the measure of each cell, so the count hardly depends on the mesh.
+    their intersections. Each iteration factorises one sparse matrix. The barrier is weighted by the measure of each
+    cell, so the count hardly depends on the mesh.
+
+    Where F′ is no sparse form, as for a nonlinear state equation or an integral operator, that matrix preconditions a
+    Krylov method. The steps are then damped, F need not be monotone, and the iterates stay within any `Box`.
     """
 
     assumes = "F is smooth and monotone, and the set has an interior"
@@ -30,7 +33,7 @@ class InteriorPoint(Method):
 
     def why_unsupported(self, problem: VariationalInequality) -> str | None:
         if problem.structure.cones is None:
-            return "it needs an F whose derivative is a sparse form, and bounds or terms that act point by point"
+            return "it needs bounds or terms that act point by point"
         return None
 
     def is_good_default(self, problem: VariationalInequality) -> bool:
@@ -40,7 +43,7 @@ class InteriorPoint(Method):
         return problem.structure.cones
 
     def default_start(self, problem: VariationalInequality) -> Vector:
-        return problem.space.zero()
+        return present(problem.structure.cones).default_start() or problem.space.zero()
 
     def iterate(self, problem: VariationalInequality, start: Vector) -> Generator[Iterate, None, str]:
         model, largest, zero = present(problem.structure.cones), start.norm(), problem.space.zero()
