@@ -57,6 +57,19 @@ class PivotedRows(TurnedBox, Rebasable):
         lower[pivots], upper[pivots] = np.sort([given.low[kept] / scales, given.high[kept] / scales], axis=0)
         return PivotedRows(space, Turn(matrix, inverse, pivots, scales), lower, upper, kept)
 
+    def lumped(self) -> TurnedBox | None:
+        """The set in which each row has the weights of its neighbours' pivots on its own. None if that is this one."""
+        turn, pick = self.turn, sp.eye_array(self.space.dim, format="csr")[self.turn.axes]
+        weights = (pick @ turn.inverse @ pick.T).maximum(0)
+        if not (change := sp.diags_array(weights.sum(axis=1)) - weights).count_nonzero():
+            return None
+        inverse = sp.csr_array(turn.inverse + pick.T @ change @ pick)
+        try:
+            turn = turn._replace(matrix=sparse_inverse(inverse), inverse=inverse)
+        except SingularMatrixError:
+            return None
+        return TurnedBox(self.space, turn, *self.box.bounds_at_nodes())
+
     def split(self, normal: Vector) -> tuple[Array, Array]:
         """The arguments of `Inequalities.report`."""
         at_bounds, at_rows = self.turn.matrix.T @ self.space.dual(normal), np.zeros(len(self._kept))
@@ -90,8 +103,8 @@ def _pivots(B: Matrix, is_unbounded: Array) -> Array | None:
 
 
 def _fills_in(B: Matrix, pivots: Array) -> bool:
-    """Rows that hold one another's pivots couple all their unknowns."""
+    """A row couples all its unknowns, and rows that hold one another's pivots give each pivot all of theirs."""
     count, block_of = connected_components(B[:, pivots], directed=False)
     blocks = sp.csr_array((np.ones(len(pivots)), (block_of, np.arange(len(pivots)))), shape=(count, len(pivots)))
     widths = np.diff(sp.csr_array(blocks @ abs(B)).indptr).astype(float)
-    return bool(widths @ widths > MAX_FILL * B.shape[1])
+    return bool(max(widths @ np.bincount(block_of), float(np.diff(B.indptr).max()) ** 2) > MAX_FILL * B.shape[1])

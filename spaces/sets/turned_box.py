@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +12,7 @@ import scipy.sparse as sp
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.gram import Gram
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError
-from hilbertvi.spaces.linalg.hierarchy import compact
+from hilbertvi.spaces.linalg.hierarchy import Coarsening, Deferred, compact
 from hilbertvi.spaces.linalg.layout import Layout
 from hilbertvi.spaces.linalg.sparse_inverse import sparse_inverse
 from hilbertvi.spaces.operators.linear import LinearOperator
@@ -89,13 +90,19 @@ class _TurnedSpace(ArraySpace):
 
     @cached_property
     def layout(self) -> Layout:
-        """A coarse unknown is the value that the fine one at its place takes on a coarse function."""
-        own, inverse, levels = self._space.layout, self._turn.inverse, []
-        with contextlib.suppress(SingularMatrixError):
-            for level in own.coarsenings:
-                from_plain = sp.csr_array(inverse @ level.prolongation)
-                inverse = from_plain[level.nodes]
-                levels.append(level._replace(prolongation=compact(from_plain @ sparse_inverse(inverse))))
+        own, inverse = self._space.layout, self._turn.inverse
         return own._replace(
-            coarsenings=levels, near_null=None if own.near_null is None else self._turn.inverse @ own.near_null
+            coarsenings=Deferred(partial(_turned_levels, own.coarsenings, inverse)) if len(own.coarsenings) else (),
+            near_null=None if own.near_null is None else inverse @ own.near_null,
         )
+
+
+def _turned_levels(plain: Sequence[Coarsening], inverse: Matrix) -> list[Coarsening]:
+    """A coarse unknown is the value that the fine one at its place takes on a coarse function."""
+    levels = []
+    with contextlib.suppress(SingularMatrixError):
+        for level in plain:
+            from_plain = sp.csr_array(inverse @ level.prolongation)
+            inverse = from_plain[level.nodes]
+            levels.append(level._replace(prolongation=compact(from_plain @ sparse_inverse(inverse))))
+    return levels

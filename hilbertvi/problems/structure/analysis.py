@@ -8,6 +8,7 @@ from functools import cached_property
 from hilbertvi.problems.structure.bounds import LastJacobian, SparseBounds
 from hilbertvi.problems.structure.cones import ConeModel, Conical
 from hilbertvi.problems.structure.linearization import BoundsModel
+from hilbertvi.problems.structure.mortar import MortarBounds
 from hilbertvi.problems.structure.planes import BoundsAndPlanes
 from hilbertvi.problems.structure.rows import PolyhedralModel
 from hilbertvi.problems.structure.turned import TurnedBounds
@@ -16,6 +17,7 @@ from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.abilities import Conic, cones_of, inequalities_of, splitting_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.intersection import Intersection, members_of
+from hilbertvi.spaces.sets.pivoted_rows import PivotedRows
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
 from hilbertvi.spaces.sets.turned_box import turned_box_of
 from hilbertvi.spaces.sets.whole_space import WholeSpace
@@ -43,7 +45,8 @@ class Structure:
         model = SparseBounds.of(F, C, self._nonsmooth)
         if model is None and self._nonsmooth is None:
             if (turned := turned_box_of(C)) is not None:
-                model = TurnedBounds(F, turned)
+                lumped = turned.lumped() if isinstance(turned, PivotedRows) else None
+                model = TurnedBounds(F, turned) if lumped is None else MortarBounds(F, turned, lumped)
             elif isinstance(C, Intersection) and (parts := C.box_and_planes()) is not None:
                 model = BoundsAndPlanes(F, *parts)
         if model is None or not model.has_sparse_derivative():

@@ -19,7 +19,11 @@ from hilbertvi.spaces.validation import Array
 class TurnedBounds(SparseBounds):
     def __init__(self, F: Operator, C: TurnedBox) -> None:
         super().__init__(_TurnedOperator(F, C), C.box.lower_values, C.box.upper_values)
-        self._set = C
+        self._plain, self._set = F, C
+
+    def has_sparse_derivative(self) -> bool:
+        nearest = self._set.back(self.space.wrap_raw(np.zeros(self.space.dim).clip(self.lower, self.upper)))
+        return SparseBounds(self._plain, nearest.raw, nearest.raw).has_sparse_derivative()
 
     def coordinates(self, x: Vector) -> Vector:
         return self._set.into(x)
