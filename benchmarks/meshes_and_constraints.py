@@ -1,6 +1,8 @@
 """What an unstructured mesh, and constraints beyond a box, cost beside the plain case. With the default install."""
 
 import os
+import sys
+from pathlib import Path
 
 import numpy as np
 import ufl
@@ -9,6 +11,9 @@ from peers.meshes import jittered
 
 import hilbertvi as hv
 from hilbertvi.catalogue.obstacles import hemisphere
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from two_bodies import curved, flat, on_a_plane, pressed
 
 os.environ["HILBERTVI_CHOLMOD"] = "0"
 
@@ -70,6 +75,21 @@ def state_bound_iterations(n):
     return result.iterations
 
 
+def in_contact(build, *arguments):
+    assert hv.solve(build(*arguments)).converged
+
+
+def against_a_plane(dim, n):
+    """Two blocks beside one of their joint size. Meshes, rows and assembly are all timed."""
+    finer, coarser, repeats = n + n // 7, n - n // 7, 3 if n**dim < 10_000 else 1
+    grids = [(n, n, "nodes"), (finer, coarser, "nodes"), (coarser, finer, "dual mortar"), (coarser, finer, "mortar")]
+    for name, *loading in ("whole contact", flat, False), ("partial contact that holds the body", curved, True):
+        plane = least_seconds(in_contact, on_a_plane, dim, n, *loading, repeats=repeats)
+        for rows in grids:
+            seconds = least_seconds(in_contact, pressed, dim, *rows, *loading, repeats=repeats)
+            target(f"{dim}D blocks {rows}, {name}: time over a plane's ({plane:.2f} s)", seconds / plane, 5)
+
+
 if __name__ == "__main__":
     for size in (256, 2), (512, 2), (1000, 2), (48, 3):
         against_a_grid(*size)
@@ -83,4 +103,6 @@ if __name__ == "__main__":
             target(f"{build.__name__} on mesh {n}: time over the box's", least_seconds(solved, build, *mesh) / alone, 5)
     counts = [state_bound_iterations(n) for n in (32, 64, 128, 256)]
     target(f"state bounds: iterations {counts}", spread(counts), 1.5)
+    for size in (2, 24), (2, 222), (3, 7), (3, 31):
+        against_a_plane(*size)
     finish()

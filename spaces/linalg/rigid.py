@@ -61,7 +61,8 @@ def require_supported(motions: Array, force: Array, lower: Array, upper: Array) 
 def settled(motions: Array, x: Array, force: Array, free: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Lets the body fall until its bounds stop every motion. Returns the point, and the unknowns that are still free.
 
-    Along a motion on which no force works, it holds the unknown that would move most, which costs nothing.
+    Along a motion on which no force works, it holds the unknown that would move most, which costs nothing. If no bound
+    sees the motion, it holds it at zero, since the body may have drifted far while it rocked on a few nodes.
     """
     free = free.copy()
     while (motions := leaving_at_rest(motions, ~free)).size:
@@ -76,7 +77,9 @@ def settled(motions: Array, x: Array, force: Array, free: Array, lower: Array, u
             x = np.where(free, x + lengths.min() * fall, x).clip(lower, upper)
             x[first] = ahead[first]
         else:
-            first = np.abs(motions[:, 0]).argmax()
+            first, is_bounded = np.abs(slide := motions[:, 0]).argmax(), np.isfinite(lower) | np.isfinite(upper)
+            if np.abs(slide[is_bounded]).max(initial=0) < NEGLIGIBLE * abs(slide[first]):
+                x = x - x[first] / slide[first] * slide * ~is_bounded
         free[first] = False
         if np.abs(motions[first]).max() < 10 * NEGLIGIBLE:
             break

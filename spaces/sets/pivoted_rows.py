@@ -20,6 +20,8 @@ from hilbertvi.spaces.sets.turns import MIN_SINGULAR_VALUE, Turn
 from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, Matrix
 
+MAX_ROUNDS = 8  # in which rows choose again, as one does whose slave node is fixed and whose next choice is taken
+
 
 class PivotedRows(TurnedBox, Rebasable):
     """The set of some `Inequalities`. Of their rows, those that are `kept` restrict free unknowns."""
@@ -98,8 +100,19 @@ def _pivots(B: Matrix, is_unbounded: Array) -> Array | None:
     scores = magnitudes.power(2) @ sp.diags_array(is_unbounded / np.where(totals > 0, totals, 1))
     # Where nodes match, the sign decides. That keeps the pivots in one body, however the nodes are numbered.
     scores = sp.csr_array(scores + 1e-6 * scores.multiply(B > 0))
-    pivots = np.ravel(scores.argmax(axis=1))
-    return pivots if (scores.sum(axis=1) > 0).all() and len(np.unique(pivots)) == len(pivots) else None
+    pivots = np.full(B.shape[0], -1)
+    for _ in range(MAX_ROUNDS):
+        own = scores[waiting := np.flatnonzero(pivots < 0)]
+        best, choices = own.max(axis=1).toarray().ravel(), np.ravel(own.argmax(axis=1))
+        if not (best > 0).all():
+            return None
+        order = np.argsort(-best)
+        taken, winners = np.unique(choices[order], return_index=True)
+        pivots[waiting[order[winners]]] = taken
+        if len(taken) == len(waiting):
+            return pivots
+        scores.data[np.isin(scores.indices, taken)] = 0
+    return None
 
 
 def _fills_in(B: Matrix, pivots: Array) -> bool:

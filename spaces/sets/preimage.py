@@ -110,7 +110,8 @@ class Preimage(
         return None if self._exact is None else turned_box_of(self._exact)
 
     def as_cones(self) -> ConicForm | None:
-        if not isinstance(self._target, Conic) or (K := sparse_action(self._linear)) is None:
+        is_conic = isinstance(self._target, Conic) or isinstance(self._exact, PivotedRows)
+        if not is_conic or (K := sparse_action(self._linear)) is None:
             return None
         if (form := cones_of(self._target)) is None or not np.isnan(form.fixed).all():
             return None

@@ -31,12 +31,13 @@ class TurnedBox(DifferentiableProjection):
 
     def __init__(self, space: ArraySpace, turn: Turn, lower: Array, upper: Array) -> None:
         super().__init__(space)
-        self._magnitudes = abs(turn.inverse)
+        self._magnitudes = abs(turn.inverse), abs(turn.matrix)
         self.turn, self.box = turn, Box(_TurnedSpace(space, turn), lower, upper)
 
     def into(self, x: Vector) -> Vector:
         """Values that the rounding of the turn has moved off a bound are put back."""
-        w, noise = self.turn.inverse @ x.raw, 16 * EPS * (self._magnitudes @ np.abs(x.raw))
+        w, (inverse, matrix) = self.turn.inverse @ x.raw, self._magnitudes
+        noise = 16 * EPS * (inverse @ (matrix @ np.abs(w)))
         for bound in self.box.lower_values, self.box.upper_values:
             w = np.where(np.abs(w - bound) <= noise, bound, w)
         return self.box.space.wrap_raw(w)

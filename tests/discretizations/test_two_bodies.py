@@ -12,15 +12,10 @@ import hilbertvi as hv
 
 @pytest.mark.parametrize(
     ("dim", "below", "above", "kind", "floats"),
-    [
-        (2, 8, 8, "nodes", False),
-        (2, 17, 11, "dual mortar", True),
-        (2, 11, 17, "mortar", False),
-        (3, 3, 3, "mortar", True),
-    ],
+    [(2, 8, 8, "nodes", False), (2, 7, 5, "dual mortar", True), (2, 5, 7, "mortar", False), (3, 3, 3, "mortar", True)],
 )
 def test_blocks_pass_a_uniform_pressure_on(dim, below, above, kind, floats):
-    # With no lateral strain, 0.01 over a height of 2 is a stress of 5. Kuhn's cells load a face unevenly, though.
+    # With no lateral strain, 0.01 over a height of 2 is a stress of 5. The 3D rows are only nearly consistent.
     problem = pressed(dim, below, above, kind, floats=floats, poisson=0)
     result = hv.solve(problem)
     assert result.converged and result.stages == ("active-set-newton",)
@@ -43,7 +38,7 @@ def test_partial_contact_meets_the_optimality_conditions(below, above, kind):
 
 
 def test_multigrid_works_across_the_contact():
-    small, large = (hv.solve(pressed(2, 3 * n, 4 * n, "nodes", curved, floats=True)) for n in (5, 15))
+    small, large = (hv.solve(pressed(2, 3 * n, 4 * n, "nodes", curved, floats=True)) for n in (4, 12))
     assert 5 < small.inner_iterations < 25 and large.inner_iterations < 25
 
 
@@ -52,6 +47,14 @@ def test_a_body_that_is_pulled_off_the_other_is_refused():
     C = hv.Intersection(hv.Box(V, fixed={at(1, 0): [0, 0]}), apart(V, "nodes", 3, 4)[0])
     with pytest.raises(ValueError, match="no solution"):
         hv.solve(hv.VariationalInequality(hv.Elasticity(V, 1, 0.3) - V.load([0, 1], on=at(1, 2 + GAP)), C))
+
+
+def test_a_body_that_can_slide_does_not_drift():
+    V = hv.H1(stacked(2, 16, 20), components=2)
+    C = hv.Intersection(hv.Box(V, fixed={at(1, 0): [0, 0]}), apart(V, "mortar", 16, 20)[0])
+    with pytest.warns(hv.ConvergenceWarning, match="free to move"):
+        result = hv.solve(hv.VariationalInequality(hv.Elasticity(V, 1e3, 0) - V.load([0, -5], on=at(1, 2 + GAP)), C))
+    assert result.iterations == 1 and result.solution([0.5, 2 + GAP]) == pytest.approx([0, -0.011], abs=1e-9)
 
 
 def test_the_projection_is_that_of_a_qp_solver():

@@ -66,6 +66,35 @@ def test_a_method_is_charged_for_its_own_work(C, method, evaluations, projection
     assert (untracked.evaluations, untracked.projections) == (result.evaluations, result.projections)
 
 
+@pytest.mark.parametrize("tol", [1e-8, 0])
+def test_a_fixed_run_records_the_plain_residual_and_probes_nothing(tol):
+    n = 40_000  # more than one block of the cache
+    space, widths = hv.L2(hv.interval_mesh(n, grading=2)), np.diff(np.linspace(0, 1, n + 1) ** 2)
+    b, upper = 2 * np.sin(np.arange(n)), np.linspace(0.1, 1, n)
+    problem = hv.VariationalInequality(lambda u: 3 * u - space.vector(b), hv.Box(space, -0.2, upper))
+    result = hv.solve(problem, hv.Extragradient(0.2), iterations=2, tol=tol)
+    u, residuals = np.zeros(n), []
+    for _ in range(3):
+        last, normal = u, (z := u - (3 * u - b)) - z.clip(-0.2, upper)
+        residuals.append(np.sqrt(widths @ (u - z.clip(-0.2, upper)) ** 2))
+        u = (u - 0.2 * (3 * (u - 0.2 * (3 * u - b)).clip(-0.2, upper) - b)).clip(-0.2, upper)
+    assert result.history == pytest.approx(residuals) and result.extra_evaluations == 1
+    assert np.allclose([result.solution.coefficients, result.multipliers.coefficients], [last, normal], 0, 1e-14)
+
+
+def test_a_method_that_ends_before_its_fixed_count_is_judged():
+    class Once(hv.Method):
+        def __init__(self, point):
+            self.point = point
+
+        def iterate(self, problem, start):
+            yield hv.Iterate(self.point)
+
+    assert hv.solve(nearest_in(H), Once(TARGET), iterations=5).converged
+    with pytest.warns(hv.ConvergenceWarning):
+        assert hv.solve(nearest_in(H), Once(1.001 * TARGET), iterations=5).status == "stalled"
+
+
 def test_users_rules_stop_a_run_at_its_last_iterate():
     problem, halving = nearest_in(H), hv.ProjectedGradient(0.5)
     result = hv.solve(problem, halving, stop=lambda k, x: (x - TARGET).norm() < 0.1 * TARGET.norm())
