@@ -79,7 +79,8 @@ class Vector:
     def norm(self) -> float:
         if self._norm is None:
             square, factor = abs(self._space.dot(self.raw, self.raw)), 1.0
-            if not SMALLEST_SQUARE < square < math.inf:  # it may have underflowed or overflowed
+            is_zero = not square and isinstance(self.raw, np.ndarray) and not self.raw.any()
+            if not (SMALLEST_SQUARE < square < math.inf or is_zero):  # it may have underflowed or overflowed
                 factor = 2.0**600 if square < 1 else 2.0**-600
                 scaled = (self * factor).raw
                 square = abs(self._space.dot(scaled, scaled))

@@ -59,7 +59,7 @@ def _grid(
     # x runs fastest.
     points = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, dim)
     number = np.arange(len(points)).reshape([n + 1 for n in counts[::-1]])
-    sides = {SIDES[axis][end]: _simplices(number.take(-end, dim - 1 - axis)) for axis in range(dim) for end in (0, 1)}
+    sides = {SIDES[k][end]: _simplices(np.moveaxis(number, dim - 1 - k, 0)[-end]) for k in range(dim) for end in (0, 1)}
     uniform = all(g == 1 for g in gradings)
     lattice = [Axis(n, (axis[-1] - axis[0]) / n) for n, axis in zip(counts, axes, strict=True)] if uniform else []
     exterior = np.vstack([unique_rows(np.sort(side.reshape(-1, dim), axis=1)) for side in sides.values()])

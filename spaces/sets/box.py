@@ -94,10 +94,9 @@ class Box(
         lower, upper = self.space.read("lower", lower), self.space.read("upper", upper)
         self.lower_values = self._bound("lower", lower, -math.inf)
         self.upper_values = self._bound("upper", upper, math.inf)
-        crossed = (
-            (self.lower_values > self.upper_values) | (self.lower_values == math.inf) | (self.upper_values == -math.inf)
-        )
-        if crossed.any():
+        low, high = _compressed(self.lower_values), _compressed(self.upper_values)
+        if np.any(crossed := (low > high) | (low == math.inf) | (high == -math.inf)):
+            crossed = np.broadcast_to(crossed, space.dim)
             i = int(crossed.argmax())
             raise EmptySetError(
                 f"the bounds are crossed at {crossed.sum()} of {space.dim} nodes, so the box is empty: at node "
@@ -135,7 +134,7 @@ class Box(
         if isinstance(value, np.ma.MaskedArray):  # no bound under the mask
             value = np.ma.filled(value.astype(float), default)
         values = self.space.bound_values(name, default if value is None else value, default)
-        if np.isnan(values).any():
+        if np.isnan(_compressed(values)).any():
             raise ValueError(f"{name} holds NaN. Where there is no bound, use {default}.")
         return values
 
@@ -156,16 +155,13 @@ class Box(
 
     @cached_property
     def _limits(self) -> tuple[Array | float, Array | float]:
-        """Numbers where the bounds are constant, which NumPy clips to several times as fast."""
-        lower, upper = (a[0] if a.strides == (0,) else a for a in (self.lower_values, self.upper_values))
-        return lower, upper
+        return _compressed(self.lower_values), _compressed(self.upper_values)
 
     @cached_property
     def _blocks(self) -> list[tuple[slice, Array | float, Array | float]]:
         """Runs of coefficients that stay in the cache from one operation to the next, with their bounds."""
         parts = (slice(start, start + BLOCK) for start in range(0, self.space.dim, BLOCK))
-        lower, upper = self._limits
-        return [(p, lower[p] if np.ndim(lower) else lower, upper[p] if np.ndim(upper) else upper) for p in parts]
+        return [(p, _compressed(self.lower_values[p]), _compressed(self.upper_values[p])) for p in parts]
 
     def fused_step(self, x: Vector, step: float, value: Vector) -> Vector | None:
         if self.space.metric.weights is None:
@@ -301,6 +297,11 @@ class Box(
                 f"bounds hold at the nodes only: at degree {self.space.degree} a function can overshoot between them",
             )
         return ()
+
+
+def _compressed(bound: Array) -> Array | float:
+    """A constant bound as a number, which NumPy clips to several times as fast."""
+    return bound[0] if bound.strides == (0,) else bound
 
 
 def _natural_map(x: Array, value: Array, lower: Array | float, upper: Array | float, out: Array) -> None:

@@ -69,7 +69,7 @@ class _Jacobian(SparseJacobian):
         self.diagonal = lumped.matrix.diagonal()
 
     @cached_property
-    def matrix(self) -> Matrix:  # type: ignore[override]
+    def matrix(self) -> Matrix:
         return sp.csr_array(self.turn.matrix.T @ self._form @ self.turn.matrix)
 
     @cached_property
