@@ -20,7 +20,7 @@ from hilbertvi.spaces.linalg.solver import LinearSolver, require_no_floating_par
 from hilbertvi.spaces.validation import Array, Matrix, real_array, real_matrix
 
 MAX_PROBED_COLUMNS = 20_000  # of a matrix that is known only by its products: each column costs one
-BLOCK = 2**15  # a temporary of this length stays in the cache
+BLOCK = 2**16  # a temporary of this length stays in the cache
 
 
 class Gram(ABC):

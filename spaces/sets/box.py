@@ -166,12 +166,9 @@ class Box(
     def fused_step(self, x: Vector, step: float, value: Vector) -> Vector | None:
         if self.space.metric.weights is None:
             return None
-        result = np.empty(self.space.dim)
-        for part, lower, upper in self._blocks:
-            out = np.multiply(value.raw[part], -step, out=result[part])
-            out += x.raw[part]
-            out.clip(lower, upper, out=out)
-        return self.space.wrap_raw(result)
+        moved = value.raw * -step
+        moved += x.raw
+        return self.space.wrap_raw(moved.clip(*self._limits, out=moved))
 
     def maximize(self, direction: Vector, near: Vector | None = None) -> Vector:
         derivative = self.space.dual(direction)

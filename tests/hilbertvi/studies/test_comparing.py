@@ -68,7 +68,7 @@ def test_a_method_is_charged_for_its_own_work(C, method, evaluations, projection
 
 @pytest.mark.parametrize("tol", [1e-8, 0])
 def test_a_fixed_run_records_the_plain_residual_and_probes_nothing(tol):
-    n = 40_000  # more than one block of the cache
+    n = 70_000  # more than one block of the cache
     space, widths = hv.L2(hv.interval_mesh(n, grading=2)), np.diff(np.linspace(0, 1, n + 1) ** 2)
     b, upper = 2 * np.sin(np.arange(n)), np.linspace(0.1, 1, n)
     problem = hv.VariationalInequality(lambda u: 3 * u - space.vector(b), hv.Box(space, -0.2, upper))
