@@ -141,10 +141,12 @@ class FieldSpace(ArrayProduct):
 
     def _bodies(self) -> list[Array]:
         """Masks of the nodes of a component."""
-        cells, labels = self.scalar.dof_map.cells, np.zeros(self.scalar.dim, int)
-        if not self.mesh._lattice:
-            labels[cells] = bodies_of(self.mesh.cells)[:, None]
-        return [labels == k for k in range(labels.max() + 1)] if labels.max() < MAX_BODIES else [labels >= 0]
+        if self.mesh._lattice:
+            labels = np.zeros(self.scalar.dim, int)
+        else:
+            labels = bodies_of(self.mesh.cells)[self.scalar.dof_map.owners()[0]]
+        bodies = np.flatnonzero(np.bincount(labels))
+        return [labels == k for k in bodies] if 1 < len(bodies) <= MAX_BODIES else [labels >= 0]
 
     def __repr__(self) -> str:
         return f"{repr(self.scalar)[:-1]}, components={self.components})"
