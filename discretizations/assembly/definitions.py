@@ -190,5 +190,5 @@ BY_COEFFICIENTS = "is given by its coefficients, or on another mesh, so the func
 
 
 def require_known_part(part: Mesh) -> None:
-    if isinstance(part, Boundary) and part.opaque_predicate:
-        raise NoGuaranteeError(f"a part of the boundary is chosen by {part.opaque_predicate}, which is only sampled")
+    if isinstance(part, Boundary) and part.doubt:
+        raise NoGuaranteeError(f"a part of the boundary is chosen by {part.doubt}")

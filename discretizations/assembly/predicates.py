@@ -56,11 +56,11 @@ OFF_MESH = (
 def matching_facets(mesh: Mesh, predicate: UserFunction) -> tuple[Array, str]:
     """The facets of the boundary on which the predicate holds, and those of any interior surface that it traces.
 
-    It also returns the predicate's name if that can only be sampled.
+    It also says why the facets may not be quite what the predicate describes, if they may not.
     """
     truth = apply(np.absolute, as_expression("a predicate", predicate, Mesh._of_simplices(mesh.points[mesh._exterior])))
     holds = lambda points: at_coordinates(truth, points.reshape(-1, mesh.dim).T) != 0
-    chosen, inner = _on_boundary(mesh, truth, holds), _interior_surface(mesh, holds)
+    (chosen, is_band), inner = _on_boundary(mesh, truth, holds), _interior_surface(mesh, holds)
     if "opaque" not in truth.kinds:
         _require_no_other_surface(mesh, truth, holds, np.vstack([chosen, inner]))
     if len(inner) and len(chosen) and mesh.dim > 1:
@@ -75,8 +75,10 @@ def matching_facets(mesh: Mesh, predicate: UserFunction) -> tuple[Array, str]:
         inner = inner[~continues]
     if not len(chosen) + len(inner):
         raise ValueError("the predicate holds on no boundary facet. Compare with np.isclose, not with ==.")
-    opaque = leaves([truth], "opaque")
-    return np.vstack([chosen, inner]), opaque[0].operation.name if opaque else ""
+    doubt = "a predicate that reaches round a corner, into facets that are left out" if is_band else ""
+    if opaque := leaves([truth], "opaque"):
+        doubt = f"{opaque[0].operation.name}, which is only sampled"
+    return np.vstack([chosen, inner]), doubt
 
 
 def _thickness(mesh: Mesh) -> float:
@@ -90,25 +92,34 @@ def _where_it_may_hold(truth: Expression, simplices: Mesh) -> Pieces:
     return Pieces.joined([part.pieces.among(np.flatnonzero(part.bounds().high[0] > 0)) for part in parts])
 
 
-def _on_boundary(mesh: Mesh, truth: Expression, holds: Callable[[Array], Array]) -> Array:
-    """A curved part holds only at the vertices of its facets, so for one the vertices decide."""
+def _on_boundary(mesh: Mesh, truth: Expression, holds: Callable[[Array], Array]) -> tuple[Array, bool]:
+    """The facets, and whether the predicate is a band along them, as x > 0.999 is, which also clips their neighbours.
+
+    A curved part holds only at the vertices of its facets, so for one the vertices decide.
+    """
     outer = mesh._exterior
-    at_vertices: Any = holds(mesh.points[outer]).reshape(outer.shape).all(axis=1)
+    at_corners = holds(mesh.points[outer]).reshape(outer.shape)
+    at_vertices: Any = at_corners.all(axis=1)
     if mesh.dim == 1:
-        return outer[at_vertices]
+        return outer[at_vertices], False
     is_flat = all(node.operation in FLAT for node in in_order([truth]) if node.operands)
-    chosen, facets = at_vertices & (not is_flat), outer if is_flat else outer[~at_vertices]
-    if len(facets):
-        simplices = Mesh._of_simplices(mesh.points[facets])
-        pieces = _where_it_may_hold(truth, simplices)
-        covered = np.bincount(pieces.indices, pieces.fractions, len(facets))
-        heights = simplices._measures / diameters(simplices) ** (mesh.dim - 2)
-        slack = np.minimum(2 * mesh.dim * _thickness(mesh) / heights, 0.5)
-        is_whole: Array = covered > 1 - np.where(at_vertices[~chosen], slack, 1e-9)
-        if (cut := np.flatnonzero(~is_whole & (np.minimum(covered, 1 - covered) > slack) & (slack < 0.5))).size:
-            raise ValueError(OFF_MESH.format("covers only some of the facet", mesh.points[facets[cut[0]]].tolist()))
-        chosen[~chosen] = is_whole | (covered > 1 - slack) & (slack < 0.5)
-    return outer[chosen]
+    chosen = at_vertices & (not is_flat)
+    if not len(open_ := np.flatnonzero(~chosen)):
+        return outer, False
+    simplices = Mesh._of_simplices(mesh.points[outer[open_]])
+    pieces = _where_it_may_hold(truth, simplices)
+    covered = np.bincount(pieces.indices, pieces.fractions, len(open_))
+    heights = simplices._measures / diameters(simplices) ** (mesh.dim - 2)
+    slack = np.minimum(2 * mesh.dim * _thickness(mesh) / heights, 0.5)
+    is_whole: Array = covered > 1 - np.where(at_vertices[open_], slack, 1e-9)
+    chosen[open_] = is_whole | (covered > 1 - slack) & (slack < 0.5)
+    is_cut = ~is_whole & (np.minimum(covered, 1 - covered) > slack) & (slack < 0.5)
+    if (cut := open_[is_cut]).size:
+        touches = (np.isin(outer[cut], outer[chosen]) == at_corners[cut]).all(axis=1) & at_corners[cut].any(axis=1)
+        turns = ~np.isin(_plane_keys(mesh, outer[cut]), _plane_keys(mesh, outer[chosen]))
+        if (ends := cut[~(touches & turns & (covered[is_cut] < 2 * ASIDE))]).size:
+            raise ValueError(OFF_MESH.format("covers only some of the facet", mesh.points[outer[ends[0]]].tolist()))
+    return outer[chosen], bool(cut.size)
 
 
 def _require_no_other_surface(mesh: Mesh, truth: Expression, holds: Callable[[Array], Array], facets: Array) -> None:

@@ -15,11 +15,11 @@ from hilbertvi.spaces.validation import Array, describe, require_choice
 class Boundary(Mesh):
     """Facets of `whole`. Its `dim` is one less, and its points keep all their coordinates.
 
-    `opaque_predicate` names a predicate that chose some of them and could only be sampled, if there was one.
+    `doubt` describes a predicate that chose some of them and may not mean exactly those, if there was one.
     """
 
     def __init__(self, whole: Mesh, part: BoundaryPart) -> None:
-        selected, self.opaque_predicate = select_facets(whole, part)
+        selected, self.doubt = select_facets(whole, part)
         facets = unique_rows(selected)
         used, cells = np.unique(facets, return_inverse=True)
         self.whole, self.dim, self._boundaries, self.facet_points = whole, whole.dim - 1, {}, facets
@@ -55,14 +55,14 @@ class Boundary(Mesh):
 def select_facets(mesh: Mesh, part: object) -> tuple[Array, str]:
     """The facets chosen by True, a name, an array of facets, a boundary, a predicate, or a list of those.
 
-    It also returns the name of an opaque predicate among them, if there is one.
+    It also returns the `doubt` of a boundary that is made of them.
     """
     if isinstance(mesh, Boundary):
         raise ValueError("a boundary has no boundary parts of its own")
     if part is True:
         return mesh._exterior, ""
     if isinstance(part, Boundary) and part.whole == mesh:
-        return part.facet_points, part.opaque_predicate
+        return part.facet_points, part.doubt
     if isinstance(part, np.ndarray) and part.dtype.kind == "i":
         if (mesh._owners_of(facets := mesh._facets_of("given by indices", part)) < 0).any():
             raise ValueError("a part of the boundary lists a facet that no cell has; check its indices")

@@ -122,7 +122,7 @@ class CountedOperator(Operator):
         """F(x) for the driver. Most methods want it next, so it is kept for their first call there."""
         if self._last is not None and self._last.x is x:
             return self._last.value
-        began = time.perf_counter()
+        began, self._last = time.perf_counter(), None  # F can then reuse its memory, which is still in the cache
         self._ahead = _Value(x, self.apply_unchecked(x), time.perf_counter() - began)
         return self._ahead.value
 
@@ -167,11 +167,18 @@ class _CountedDerivative(LinearOperator):
         self._run.count_evaluation()
         return self.counted.apply_unchecked(x)
 
+    def dual_value(self, x: Vector) -> Array:
+        self._run.count_evaluation()
+        return self.counted.dual_value(x)
+
     def make_adjoint(self) -> LinearOperator:
         return _CountedDerivative(self.counted.adjoint, self._run)
 
     def form_matrix(self) -> Matrix | None:
         return self.counted.form_matrix()
+
+    def sparse_part(self) -> Matrix | None:
+        return self.counted.sparse_part()
 
     def realization(self) -> Realization | None:
         return self.counted.realization()

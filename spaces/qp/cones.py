@@ -45,6 +45,8 @@ class ConeProblem(NamedTuple):
 
     A problem whose matrix has a zero block gives `scales` in the place of the diagonal, and its own `solver`. That
     takes what the cones add to a constant derivative. The matrix and the solves are for the free unknowns.
+    One whose derivative is no matrix gives a `stiffness` of the right size, and damped steps by
+    ``solver_at(x, matrix of the cones, gap)``.
     """
 
     force: Callable[[Array], Array]
@@ -53,6 +55,7 @@ class ConeProblem(NamedTuple):
     fixed: Array
     solver: Callable[[Matrix], Callable[[Array], Array]] | None = None
     scales: Array | None = None
+    solver_at: Callable[[Array, Matrix, float], Callable[[Array], Array]] | None = None
 
 
 def bound_rows(lower: Array, upper: Array, measures: Array) -> tuple[list[Cones], Array]:

@@ -27,6 +27,7 @@ ROW_COMPLIANCE = 1e-13
 MIN_SOFTNESS = 2e-3  # the fraction of that compliance below which it is lowered no further
 BLOCKING = 1e-3  # of the gap: a violation above this shortens the steps
 NEARLY_FEASIBLE = 1e-8  # of the work that the multipliers do over the slacks
+CENTRED = 0.1  # of the gap: the squared Newton decrement below which a point is near the central path
 RIDGE = 1e-9  # of the diagonal, for the step that only sets the scales
 
 
@@ -80,6 +81,8 @@ class Point:
     def _solve(self) -> Callable[[Array], Array]:
         problem, free, parts = self._problem, self._free, [barrier.stiffness() for barrier in self._barriers]
         added = sum(parts[1:], parts[0]) if parts else sp.csr_array((len(free), len(free)))
+        if problem.solver_at is not None:
+            return problem.solver_at(self.x, added, self.gap)
         if problem.solver is not None:
             return problem.solver(submatrix(added, free, free))
         own = problem.stiffness(self.x)
@@ -106,6 +109,8 @@ class Point:
         """`fractions` are the parts of the gap that the cones have on the central path."""
         scaled = self._scaled(self.predictor[1])
         centring = (1 - min(1.0, self._reach(scaled))) ** 3
+        if self._problem.solver_at and self.gap:  # damped steps leave a residual, which the gap must not overtake
+            centring = max(centring, min(1.0, abs(self.residual @ self.predictor[0]) / (CENTRED * self.gap)))
         centres = [centring * self.gap * fraction for fraction in fractions]
         aims = [b.corrector(change, centre) for b, change, centre in zip(self._barriers, scaled, centres, strict=True)]
         dx, changes, _, length = self._recentred(aims, centres)
@@ -203,6 +208,10 @@ def _first_pairs(problem: ConeProblem, x: Array, force: Array, A: Matrix, diagon
             s = np.abs(cones.sizes - cones.image(x)[0]) + spread
         else:
             s = cones.sizes if cones.kind is Kind.BALLS else np.full(len(fractions), spread)
+        if problem.solver_at and cones.kind is Kind.LENGTHS:  # a weak term needs a whole share of the gap too
+            s = np.maximum(s, energy / cones.sizes.sum())
+        elif problem.solver_at and cones.kind is Kind.ROWS:  # F need not be defined beyond bounds that x is within
+            s = np.where((room := cones.sizes - cones.image(x)[0]) > 0, room, s)
         z = cones.sizes if cones.kind is Kind.LENGTHS else energy * fractions / s
         tail = np.zeros((0 if cones.kind is Kind.ROWS else len(cones.image(x)), len(s)))
         pairs.append(Pair(np.vstack([s, tail]), np.vstack([z, tail])))

@@ -1,17 +1,22 @@
-"""Bounds at the nodes in coordinates that are turned node by node, as contact on a slanted side needs."""
+"""Bounds after a sparse change of coordinates, as contact on a slanted side or between two bodies needs."""
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.gram import Gram
+from hilbertvi.spaces.linalg.factorization import SingularMatrixError
+from hilbertvi.spaces.linalg.hierarchy import Coarsening, Deferred
 from hilbertvi.spaces.linalg.layout import Layout
 from hilbertvi.spaces.linalg.rows import compact
+from hilbertvi.spaces.linalg.sparse_inverse import sparse_inverse
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.sets.abilities import DifferentiableProjection, self_adjoint
 from hilbertvi.spaces.sets.base import ConvexSet
@@ -22,18 +27,19 @@ from hilbertvi.spaces.validation import EPS, Array, Matrix
 
 
 class TurnedBox(DifferentiableProjection):
-    """{Qw : lower ≤ w ≤ upper}, for a sparse invertible Q that mixes only the components of each node."""
+    """{Qw : lower ≤ w ≤ upper}, for a sparse invertible Q."""
 
     _made_of = ("box",)
 
     def __init__(self, space: ArraySpace, turn: Turn, lower: Array, upper: Array) -> None:
         super().__init__(space)
-        self._magnitudes = abs(turn.inverse)
+        self._magnitudes = abs(turn.inverse), abs(turn.matrix)
         self.turn, self.box = turn, Box(_TurnedSpace(space, turn), lower, upper)
 
     def into(self, x: Vector, kinks: Array | None = None) -> Vector:
         """Values that the rounding of the turn has moved off a bound are put back, as are zeros among the `kinks`."""
-        w, noise = self.turn.inverse @ x.raw, 16 * EPS * (self._magnitudes @ np.abs(x.raw))
+        w, (inverse, matrix) = self.turn.inverse @ x.raw, self._magnitudes
+        noise = 16 * EPS * (inverse @ (matrix @ np.abs(w)))
         for bound in self.box.lower_values, self.box.upper_values:
             w = np.where(np.abs(w - bound) <= noise, bound, w)
         if kinks is not None:
@@ -89,12 +95,19 @@ class _TurnedSpace(ArraySpace):
 
     @cached_property
     def layout(self) -> Layout:
-        """Each coarse node is turned as the fine one at its place is."""
-        own, inverse, matrix, levels = self._space.layout, self._turn.inverse, self._turn.matrix, []
-        for level in own.coarsenings:
-            matrix = matrix[level.nodes][:, level.nodes]
-            levels.append(replace(level, prolongation=compact(inverse @ level.prolongation @ matrix)))
-            inverse = inverse[level.nodes][:, level.nodes]
+        own, inverse = self._space.layout, self._turn.inverse
         return own._replace(
-            coarsenings=levels, near_null=None if own.near_null is None else self._turn.inverse @ own.near_null
+            coarsenings=Deferred(partial(_turned_levels, own.coarsenings, inverse)) if len(own.coarsenings) else (),
+            near_null=None if own.near_null is None else inverse @ own.near_null,
         )
+
+
+def _turned_levels(plain: Sequence[Coarsening], inverse: Matrix) -> list[Coarsening]:
+    """A coarse unknown is the value that the fine one at its place takes on a coarse function."""
+    levels = []
+    with contextlib.suppress(SingularMatrixError):
+        for level in plain:
+            from_plain = sp.csr_array(inverse @ level.prolongation)
+            inverse = from_plain[level.nodes]
+            levels.append(replace(level, prolongation=compact(from_plain @ sparse_inverse(inverse))))
+    return levels

@@ -137,3 +137,19 @@ def test_derivatives_as_ufl_defines_them():
         hv.Functional(V, lambda u, f: u * f.dx(0) * ufl.dx, lambda x: np.sign(x[0] - 0.3))
     with pytest.raises(ValueError, match="another mesh"):
         hv.Functional(V, lambda u: u * ufl.CellDiameter(hv.rectangle_mesh(2)) * ufl.dx)
+
+
+@pytest.mark.parametrize("mesh", [hv.rectangle_mesh(8), hv.box_mesh(4)], ids=["2D", "3D"])
+def test_a_narrow_band_along_a_side_means_that_side_but_supports_no_guarantee(mesh):
+    band = lambda x: x[0] > 0.999
+    assert hv.L2(mesh.boundary(band)).integrate(lambda x: x[0]) == pytest.approx(1)
+    with pytest.raises(ValueError, match="covers only some of the facet"):
+        mesh.boundary(lambda x: np.isclose(x[1], 0) & (x[0] < 0.501))
+
+    def build(mesh):
+        V = hv.H1(mesh, dirichlet=band)
+        return hv.VariationalInequality(hv.EllipticOperator(V) - V.load(1), V)
+
+    if mesh.dim == 2:
+        estimate = hv.estimate_error(build, mesh, hv.solve(build(mesh)).solution)
+        assert not estimate.guaranteed and "round a corner" in estimate.assumptions[-1]

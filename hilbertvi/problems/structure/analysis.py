@@ -9,6 +9,7 @@ from hilbertvi.problems.structure.bounds import LastJacobian, SparseBounds, term
 from hilbertvi.problems.structure.cones import ConeModel, Conical
 from hilbertvi.problems.structure.images import ImageModel, has_dense_image
 from hilbertvi.problems.structure.linearization import BoundsModel
+from hilbertvi.problems.structure.mortar import MortarBounds
 from hilbertvi.problems.structure.planes import BoundsAndPlanes
 from hilbertvi.problems.structure.rows import PolyhedralModel
 from hilbertvi.problems.structure.turned import TurnedBounds
@@ -17,8 +18,9 @@ from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.abilities import Conic, cones_of, inequalities_of, splitting_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.intersection import Intersection, members_of
+from hilbertvi.spaces.sets.pivoted_rows import PivotedRows
 from hilbertvi.spaces.sets.splitting import Constraint, Splitting
-from hilbertvi.spaces.sets.turned_box import turned_box_of
+from hilbertvi.spaces.sets.turned_box import TurnedBox, turned_box_of
 from hilbertvi.spaces.sets.whole_space import WholeSpace
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.terms.convex_function import ConvexFunction
@@ -44,8 +46,7 @@ class Structure:
         model = SparseBounds.of(F, C, self._nonsmooth)
         if model is None:
             if (turned := turned_box_of(C)) is not None:
-                terms = terms_at_nodes(turned.box, self._nonsmooth, turned.turn.matrix)
-                model = None if terms is None else TurnedBounds(F, turned, terms)
+                model = _in_turned_coordinates(F, turned, self._nonsmooth)
             elif self._nonsmooth is None and isinstance(C, Intersection) and (parts := C.box_and_planes()) is not None:
                 model = BoundsAndPlanes(F, *parts)
         if model is None or not model.has_sparse_derivative():
@@ -61,7 +62,7 @@ class Structure:
 
     @cached_property
     def cones(self) -> Conical | None:
-        """Small second-order cones with an F whose derivative is a sparse form, or bounds on images on a line."""
+        """Small second-order cones, or bounds on images on a line."""
         return ConeModel.of(self._F, self._set, self._nonsmooth) or ImageModel.of(self._F, self._set, self._nonsmooth)
 
     @property
@@ -81,3 +82,10 @@ class Structure:
             return split.report(x, next(multipliers), multipliers)
 
         return Splitting(WholeSpace(space), (Constraint(Identity(space), split.simple), *split.constraints), report)
+
+
+def _in_turned_coordinates(F: Operator, C: TurnedBox, nonsmooth: ConvexFunction | None) -> TurnedBounds | None:
+    if (lumped := C.lumped() if isinstance(C, PivotedRows) else None) is not None:
+        return MortarBounds(F, C, lumped) if nonsmooth is None else None
+    terms = terms_at_nodes(C.box, nonsmooth, C.turn.matrix)
+    return None if terms is None else TurnedBounds(F, C, terms.lengths)
