@@ -53,10 +53,15 @@ def evaluate(f: Expression, geometry: Geometry) -> Array:
     """The values of f at the points of the geometry, in shape (cells, points)."""
     if f.number is not None:
         return np.broadcast_to(f.number, geometry.shape)
-    values = np.empty(geometry.shape)
+    return np.ascontiguousarray(values_at(f, geometry).T)
+
+
+def values_at(f: Expression, geometry: Geometry) -> Array:
+    """In shape (points, cells), as they are computed."""
+    values = np.empty(geometry.shape[::-1])
     for places, own in by_region(f, geometry.mesh, geometry.cells):
         at = geometry if isinstance(places, slice) else geometry.among(places)
-        values[places] = np.transpose(Program([own])(Values(at))[0])
+        values[:, places] = Program([own])(Values(at))[0]
     return values
 
 

@@ -153,8 +153,9 @@ class Division:
             if not len(marked):
                 return
             # A cut leaves a band, whose own division would take many pieces. So it waits until the band will do.
+            # At a kink the remainder shrinks with the band, as its measure does.
             levels = self._found.levels[:, marked]
-            band = 2 * dim / np.ptp(levels, axis=0)
+            band = (2 * dim / np.ptp(levels, axis=0)) ** (1 + self._found.is_continuous[:, marked].all(axis=0))
             is_cut = band * (1 if dim == 1 else self._excess[marked]) <= 1
             times = max(int(math.log2(batch / len(marked) + 1) / dim), 1)
             cut = self.pieces.among(marked[is_cut]).cut(levels[:, is_cut].T, (-1, 0, 1) if dim == 1 else (-1, 1))

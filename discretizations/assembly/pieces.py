@@ -87,9 +87,11 @@ class Pieces:
         """The geometry at the same reference points of each piece."""
         if self.corners is None:
             return Geometry(self.mesh, self.cells, points)
-        placed = self.corners[:, :1] + points @ (self.corners[:, 1:] - self.corners[:, :1])
-        geometry = Geometry(self.mesh, self.cells, placed[:, :, self.mesh.points.shape[1] :])
-        geometry.coordinates = np.ascontiguousarray(placed[:, :, : self.mesh.points.shape[1]].T)
+        corners, dim = np.ascontiguousarray(self.corners.T), self.mesh.points.shape[1]
+        placed = points @ (corners[:, 1:] - corners[:, :1])
+        placed += corners[:, :1]
+        geometry = Geometry(self.mesh, self.cells, placed[dim:].T)
+        geometry.coordinates = placed[:dim]
         return geometry
 
     def split(self, times: int = 1) -> Pieces:

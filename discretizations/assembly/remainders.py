@@ -38,8 +38,8 @@ class Remainders(NamedTuple):
     ----------
     usual, full
         The distances to polynomials of the degree that was asked for, and of the full degree.
-    is_smooth
-        Whether the function has no jump, kink or singularity there.
+    is_continuous, is_smooth
+        Whether the function has a bounded slope there, and whether it has no jump, kink or singularity.
     sample
         Its value at one point.
     levels
@@ -50,6 +50,7 @@ class Remainders(NamedTuple):
     full: Array
     low: Array
     high: Array
+    is_continuous: Array
     is_smooth: Array
     sample: Array
     levels: Array
@@ -101,7 +102,13 @@ class Data:
         found = Enclosing(self.program, inputs)
         with np.errstate(all="ignore"):
             rows = [
-                (f.remainder(self.degree), f.remainder(self.full_degree), f.low, f.high, f.rows(order)[-1] < np.inf)
+                (
+                    f.remainder(self.degree),
+                    f.remainder(self.full_degree),
+                    f.low,
+                    f.high,
+                    *(f.rows(order)[[0, -1]] < np.inf),
+                )
                 for f in found.outputs
             ]
         return Remainders(*map(np.array, zip(*rows, strict=True)), self.samples(pieces), found.levels)  # type: ignore[call-arg]
@@ -115,7 +122,9 @@ class Data:
             remainders *= remainders > 1e3 * EPS * np.abs(values).max(axis=1)
         low, high, rough = values.min(axis=1), values.max(axis=1), np.zeros(remainders.shape, bool)
         usual = remainders if dim > 1 else high - low
-        return Remainders(usual, remainders, low, high, rough, values[:, 0], np.full((dim + 1, len(pieces)), np.nan))
+        return Remainders(
+            usual, remainders, low, high, rough, rough, values[:, 0], np.full((dim + 1, len(pieces)), np.nan)
+        )
 
 
 @functools.cache

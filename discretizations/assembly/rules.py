@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, TypeVar
@@ -11,12 +12,12 @@ import numpy as np
 from hilbertvi.discretizations.assembly.evaluation import at_coordinates
 from hilbertvi.discretizations.assembly.functions import Piecewise
 from hilbertvi.discretizations.assembly.overlay import common_refinement
-from hilbertvi.discretizations.assembly.partition import Partition, partition
+from hilbertvi.discretizations.assembly.partition import Accuracy, Partition, partition
 from hilbertvi.discretizations.assembly.pieces import Pieces
-from hilbertvi.discretizations.assembly.screening import Part
+from hilbertvi.discretizations.assembly.screening import Bounds, Part
 from hilbertvi.discretizations.elements.reference import quadrature_rule
 from hilbertvi.discretizations.expressions.calculus import degree_in, polynomial_degree
-from hilbertvi.discretizations.expressions.expression import VALUE, Expression, in_order, leaves, linear_combination
+from hilbertvi.discretizations.expressions.expression import VALUE, Expression, in_order, leaves
 from hilbertvi.discretizations.expressions.opaque import Opaque
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.topology import CellIndex
@@ -115,7 +116,7 @@ def remembered(mesh: Mesh, key: Hashable, make: Callable[[], T]) -> T:
 
 
 def _partition_for(data: list[Expression], pieces: Pieces, degree: int) -> Partition:
-    functions = tuple(dict.fromkeys(map(_without_scale, data)))
+    functions = tuple(dict.fromkeys(_without_scale(f)[0] for f in data))
 
     def make() -> Partition:
         found = partition(functions, pieces, degree)
@@ -125,12 +126,28 @@ def _partition_for(data: list[Expression], pieces: Pieces, degree: int) -> Parti
     return remembered(pieces.mesh, (functions, degree), make) if isinstance(pieces.cells, slice) else make()
 
 
-def _without_scale(f: Expression) -> Expression:
+def partition_of(f: Expression, pieces: Pieces, degree: int, accuracy: Accuracy | None) -> list[Part]:
+    """The parts of `partition`, which assembly may have found already. Those that it has on a line prove nothing."""
+    mesh, (function, scale) = pieces.mesh, _without_scale(f)
+    is_all = pieces.corners is None and isinstance(pieces.cells, slice) and len(pieces) == mesh.num_cells
+    is_shared = is_all and mesh.points.shape[1] > 1 and accuracy is None
+    known = mesh._quadratures.get(((function,), degree)) if is_shared else None
+    parts = (known or partition([function], pieces, degree, accuracy)).parts
+    return [part._replace(bounds=functools.partial(_scaled, part.bounds, scale)) for part in parts]
+
+
+def _scaled(bounds: Callable[[], Bounds], scale: float) -> Bounds:
+    remainder, low, high = bounds()
+    return Bounds(abs(scale) * remainder, scale * (low if scale > 0 else high), scale * (high if scale > 0 else low))
+
+
+def _without_scale(f: Expression) -> tuple[Expression, float]:
     """So that a multiple of a function shares its partition."""
-    if f.operation is not np.multiply:
-        return f
-    terms = list(linear_combination(f))
-    return terms[0] if len(terms) == 1 else f
+    scale = 1.0
+    while f.operation is np.multiply and any(factor.number for factor in f.operands):
+        factor, f = f.operands if f.operands[0].number else f.operands[::-1]
+        scale *= factor.number or 1.0
+    return f, scale
 
 
 def _with_power_tails(parts: list[Part], functions: Sequence[Expression]) -> list[Part]:

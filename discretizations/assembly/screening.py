@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hilbertvi.discretizations.assembly.functions import by_region
 from hilbertvi.discretizations.assembly.pieces import Pieces
 from hilbertvi.discretizations.assembly.remainders import Data
 from hilbertvi.discretizations.expressions.calculus import is_continuous_in
@@ -19,6 +20,7 @@ from hilbertvi.discretizations.expressions.enclosing import Enclosing
 from hilbertvi.discretizations.expressions.enclosure import Enclosure, times
 from hilbertvi.discretizations.expressions.expression import Expression, Input
 from hilbertvi.discretizations.expressions.program import Program
+from hilbertvi.discretizations.meshes.topology import as_indices
 from hilbertvi.spaces.validation import Array
 
 FEW_CELLS = 256  # which cost no more to enclose than one box does, since NumPy's overhead is all of it
@@ -90,6 +92,27 @@ def screened(data: Data, cells: Pieces, tolerances: Array) -> tuple[list[Part], 
         if not len(cells):
             break
     return parts, cells
+
+
+def is_below(f: Expression, cells: Pieces, ceilings: Array) -> Array:
+    """For each cell, whether an interval proves that f is less than its ceiling. That is crude, but cheap."""
+    is_proved = np.zeros(len(cells), bool)
+    for places, formula in by_region(f, cells.mesh, cells.cells) if len(cells) else ():
+        left, program = as_indices(places, len(cells)), Program([formula])
+        positions = cells.among(places).positions
+        low, high = positions.min(axis=1), positions.max(axis=1)
+        start, end = low.min(axis=1, keepdims=True), high.max(axis=1, keepdims=True)
+        for side in BOXES_A_SIDE[len(low)]:
+            boxes, count = _boxes_of((low + high) / 2, start, end, side)
+            lowest, highest = -_largest(-low, boxes, count), _largest(high, boxes, count)
+            (found,) = Enclosing(program, box_inputs(lowest, highest, (highest - lowest) / 2, 2)).outputs
+            is_proved[left] = found.high[boxes] < ceilings[left]
+            # Smaller boxes are tried where the interval leaves it open.
+            rest = np.flatnonzero(~is_proved[left] & (found.low[boxes] < ceilings[left]))
+            if len(left) <= CELLS_IN_A_BOX * count or not len(rest):
+                break
+            left, low, high = left[rest], low[:, rest], high[:, rest]
+    return is_proved
 
 
 @functools.lru_cache(maxsize=64)

@@ -7,6 +7,7 @@ import numpy as np
 from hilbertvi.discretizations.assembly.functions import is_number
 from hilbertvi.discretizations.bounds.polynomials import gradients, mean_squares, nodal_of
 from hilbertvi.discretizations.function_spaces.h1 import H1
+from hilbertvi.discretizations.meshes.affine import inverse_jacobians
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.space import Vector
@@ -20,7 +21,9 @@ def shares_of_norm(x: Vector) -> tuple[Mesh, Array]:
     if isinstance(space, H1):
         numbers = len(space.product_weights) == 2 and all(map(is_number, space.product_weights))
         stiffness, mass = space.product_weights if numbers else (1, 1)
-        squares = mass * squares + stiffness * mean_squares(mesh.dim, gradients(mesh, nodal)).sum(axis=1)
+        squares = mass * squares + stiffness * mean_squares(
+            mesh.dim, gradients(inverse_jacobians(mesh._frames()[1]), nodal)
+        ).sum(axis=1)
     squares *= mesh._measures
     squares *= x.norm() ** 2 / (squares.sum() or 1.0)  # which allows for lumping, and for weights that vary
     if isinstance(mesh, Boundary):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import itertools
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 
 from hilbertvi.discretizations.assembly.evaluation import evaluate
 from hilbertvi.discretizations.bounds.polynomials import largest_sizes, product
-from hilbertvi.discretizations.bounds.resolution import Projection, Resolution, lower_bounds
+from hilbertvi.discretizations.bounds.resolution import Projection, Resolution
 from hilbertvi.discretizations.elements.reference import Lagrange
 from hilbertvi.discretizations.expressions.expression import ZERO, Expression
 from hilbertvi.discretizations.expressions.vocabulary import call
@@ -30,15 +31,36 @@ def on_each_cell(f: Expression, mesh: Mesh) -> Array:
     return np.array(evaluate(f, Geometry(mesh, slice(None), Lagrange(mesh.dim, 0).nodes))[:, 0])
 
 
+class Coefficient:
+    """A function on the cells of a mesh. It is sampled once, for its extremes and for projections up to a `degree`."""
+
+    def __init__(self, f: Expression, mesh: Mesh, degree: int) -> None:
+        self._mesh = mesh
+        is_plain = is_constant_on_cells(f) or not mesh.dim
+        self._known = on_each_cell(f, mesh) if is_plain else Resolution(f, mesh, max(degree + 2, 3))
+
+    def least(self) -> Array:
+        return self._known.lower_bounds() if isinstance(self._known, Resolution) else self._known
+
+    def largest(self) -> Array:
+        return self._known.extremes()[1] if isinstance(self._known, Resolution) else self._known
+
+    def projection(self, degree: int) -> Projection:
+        """One that is constant on cells keeps the degree zero."""
+        if isinstance(self._known, Resolution):
+            return self._known.projection(degree)
+        return Projection(self._known[:, None], *np.zeros((4, self._mesh.num_cells)))
+
+    def sharpened(self, fraction: float, counts: Array) -> Coefficient:
+        """With about this fraction of the error of quadrature, over the cells that `counts` marks."""
+        sharper = copy.copy(self)
+        if isinstance(self._known, Resolution) and fraction < 1:
+            sharper._known = self._known.sharpened(fraction, counts)
+        return sharper
+
+
 def least_on_cells(f: Expression, mesh: Mesh) -> Array:
-    return on_each_cell(f, mesh) if is_constant_on_cells(f) else lower_bounds(f, mesh)
-
-
-def projected(f: Expression, mesh: Mesh, degree: int, tolerance: float = 1.0) -> Projection:
-    """One that is constant on cells keeps the degree zero."""
-    if is_constant_on_cells(f) or not mesh.dim:
-        return Projection(on_each_cell(f, mesh)[:, None], *np.zeros((4, mesh.num_cells)))
-    return Resolution(f, mesh, max(degree + 2, 3), tolerance).projection(degree)
+    return Coefficient(f, mesh, 1).least()
 
 
 class Product(NamedTuple):
@@ -70,7 +92,7 @@ def matrices_below(matrix: ExpressionMatrix, mesh: Mesh) -> Array:
         return np.moveaxis(np.array([[on_each_cell(entry, mesh) for entry in row] for row in matrix]), -1, 0)
     if len(matrix) == 2:
         (a, b), (_, c) = matrix
-        return lower_bounds((a + c) / 2 - call(np.hypot, (a - c) / 2, b), mesh)
+        return least_on_cells((a + c) / 2 - call(np.hypot, (a - c) / 2, b), mesh)
     # By Gershgorin's discs.
     discs = (2 * row[i] - sum(call(np.absolute, entry) for entry in row) for i, row in enumerate(matrix))
     return functools.reduce(np.minimum, (least_on_cells(disc, mesh) for disc in discs))

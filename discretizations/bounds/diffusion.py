@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from hilbertvi.discretizations.bounds.coefficients import ExpressionMatrix, least_on_cells, matrices_below
-from hilbertvi.discretizations.elements.dofs import chunks
+from hilbertvi.discretizations.bounds.coefficients import Coefficient, ExpressionMatrix, matrices_below, scalar_of
 from hilbertvi.discretizations.expressions.expression import Expression
 from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.discretizations.meshes.affine import diameters, inverse_jacobians
@@ -33,26 +32,37 @@ class Diffusion:
     fixed: Sequence[tuple[Boundary, Expression]]
     lower: Expression
     upper: Expression
+    _coefficients: dict[Expression, Coefficient] = field(default_factory=dict, init=False)
+
+    def coefficient(self, f: Expression) -> Coefficient:
+        """Of c, of the load, or of an entry of A, which meets the product of two gradients."""
+        if f not in self._coefficients:
+            degree, is_diffusion = self.space.degree, any(f is entry for row in self.A for entry in row)
+            self._coefficients[f] = Coefficient(f, self.mesh, max(degree, 2 * (degree - 1) * is_diffusion))
+        return self._coefficients[f]
 
     @cached_property
     def diffusion(self) -> Array:
         """For each cell a matrix that is below A throughout it, or a number for that multiple of the identity."""
-        return matrices_below(self.A, self.mesh)
+        scalar = scalar_of(self.A)
+        return matrices_below(self.A, self.mesh) if scalar is None else self.coefficient(scalar).least()
 
     @cached_property
     def reaction(self) -> Array:
         """For each cell, a number that is below c throughout it."""
-        return least_on_cells(self.c, self.mesh)
+        return self.coefficient(self.c).least()
 
     @cached_property
     def strongest(self) -> Array:
         """For each cell, a number that is above A throughout it."""
+        if (scalar := scalar_of(self.A)) is not None:
+            return self.coefficient(scalar).largest()
         below = matrices_below([[-entry for entry in row] for row in self.A], self.mesh)
         return -(below if below.ndim == 1 else np.linalg.eigvalsh(below)[:, 0])
 
     @cached_property
     def largest_reaction(self) -> Array:
-        return -least_on_cells(-self.c, self.mesh)
+        return self.coefficient(self.c).largest()
 
     @property
     def obstacles(self) -> dict[int, Expression]:
@@ -73,8 +83,8 @@ class Diffusion:
         return diameters(self.mesh)
 
     @cached_property
-    def metric(self) -> Array:
-        return reference_metric(self.mesh, self.diffusion)
+    def inverse_jacobians(self) -> Array:
+        return inverse_jacobians(self.mesh._frames()[1])
 
     @cached_property
     def facet_numbers(self) -> Array:
@@ -84,7 +94,8 @@ class Diffusion:
     def facet_vertices(self) -> Array:
         vertices = np.empty((self.facet_numbers.max() + 1, self.mesh.dim), np.int32)
         for i, numbers in enumerate(self.facet_numbers.T):
-            vertices[numbers] = np.delete(self.mesh.sorted_cells, i, axis=1)
+            for j, column in enumerate(vertices.T):
+                column[numbers] = self.mesh.sorted_cells[:, j + (j >= i)]
         return vertices
 
     @cached_property
@@ -96,19 +107,21 @@ class Diffusion:
         """For each facet, by its number."""
         return np.bincount(numbers_of(self.mesh, self.fixed_facets), minlength=len(self.facet_vertices)) > 0
 
+    def by_cells(self, values: Array) -> Array:
+        """From the unknowns to a row for each cell, with the cells last in memory. A node that is held gets zero."""
+        return np.append(values, np.zeros(1, values.dtype)).take(self.space.dof_map.cells.T).T
+
     def sum_on_facets(self, values: Array) -> Array:
         """From shape (cells, facets of one, k) to the sums over both sides, in shape (facets, k)."""
         columns = values.reshape(-1, values.shape[-1]).T
         return np.column_stack([np.bincount(self.facet_numbers.ravel(), column) for column in columns])
 
 
-def reference_metric(mesh: Mesh, diffusion: Array) -> Array:
+def reference_metric(mesh: Mesh, inverses: Array, diffusion: Array) -> Array:
     """For each cell the matrix W with ∫ diffusion ∇u·∇v = the mean of ∇u·W∇v over the reference cell."""
-    metric = np.empty((mesh.num_cells, mesh.dim, mesh.dim))
-    for part in chunks(mesh.num_cells, 2):
-        inverse, own = inverse_jacobians(mesh._frames(part)[1]), diffusion[part]
-        flux = own[:, None, None] * inverse if own.ndim == 1 else own @ inverse
-        metric[part] = np.einsum("cia,cib->cab", inverse, flux) * mesh._measures[part, None, None]
+    flux = diffusion[:, None, None] * inverses if diffusion.ndim == 1 else diffusion @ inverses
+    metric = np.einsum("cia,cib->cab", inverses, flux)
+    metric *= mesh._measures[:, None, None]
     return metric
 
 

@@ -43,7 +43,7 @@ def settled(problem: Diffusion, u: Vector, lower: Array, upper: Array) -> Vector
     """u within the nodal bounds, and laid on a constant obstacle in the cells where only a solver's noise lifts it."""
     mesh, dofs, values = problem.mesh, problem.space.dof_map, u.raw.clip(lower, upper)
     for bound in (f.number for f in problem.obstacles.values() if f.number is not None):
-        gaps = np.maximum.reduce(list(np.abs(dofs.gather(values) - bound).T))
+        gaps = np.abs(problem.by_cells(values) - bound).max(axis=1)
         if len(cells := np.flatnonzero((gaps > 0) & (gaps < NOISE * np.abs(values).max()))):
             loads = evaluate(problem.load, Geometry(mesh, cells, Lagrange(mesh.dim, 0).nodes))[:, 0]
             loads = np.abs(loads - problem.reaction[cells] * bound)
@@ -57,8 +57,7 @@ def energy_bound(
     problem: Diffusion, u: Vector, lower: Array, upper: Array, eigenvalue: float, tolerance: float
 ) -> EnergyBound:
     """u must lie within the nodal bounds, which include the fixed values. `tolerance` is that of `Residual`."""
-    mesh, dofs = problem.mesh, problem.space.dof_map
-    nodal = dofs.gather(u.raw)
+    mesh, nodal = problem.mesh, problem.by_cells(u.raw)
     contact = _contact(problem, nodal, u.raw, lower, upper)
     feasibility = Feasibility(problem, nodal, contact)
     residual = Residual(problem, nodal, contact, feasibility.is_unmoved, tolerance)
@@ -83,9 +82,9 @@ def _contact(problem: Diffusion, nodal: Array, values: Array, lower: Array, uppe
     """By cells: 1 at the nodes on the lower obstacle, −1 at those on the upper, and else 0."""
     near = TOUCHING * np.abs(values).max()
     at_unknowns = np.where(values <= lower + near, 1, np.where(values >= upper - near, -1, 0)).astype(np.int8)
-    contact = problem.space.dof_map.gather(at_unknowns).astype(np.int8)
+    contact = problem.by_cells(at_unknowns)
     # Where the value is fixed the nodal bounds say nothing of the obstacles.
-    cells = np.flatnonzero((problem.space.dof_map.gather(lower != upper) == 0).any(axis=1))
+    cells = np.flatnonzero(~problem.by_cells(lower != upper).all(axis=1))
     if len(cells):
         nodes = Geometry(problem.mesh, cells, problem.space.reference_element.nodes)
         low, high = evaluate(problem.lower, nodes), evaluate(problem.upper, nodes)

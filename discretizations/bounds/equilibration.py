@@ -7,139 +7,115 @@ accuracy of their solution, nor on that of the function.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import itertools
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
-from hilbertvi.discretizations.bounds.diffusion import Diffusion
+from hilbertvi.discretizations.bounds.diffusion import Diffusion, reference_metric
 from hilbertvi.discretizations.bounds.flux_element import flux_element
 from hilbertvi.discretizations.bounds.residual import Residual
-from hilbertvi.discretizations.elements.dofs import chunks
+from hilbertvi.discretizations.elements.dofs import DofMap, chunks
 from hilbertvi.discretizations.meshes.affine import inverse_jacobians
+from hilbertvi.spaces.compiled.loop import WORTH_COMPILING
+from hilbertvi.spaces.compiled.patches import solve_patches
+from hilbertvi.spaces.compiled.threads import in_threads
 from hilbertvi.spaces.validation import Array
 
-BATCH_ENTRIES = 2**19  # in the matrices of the patches that are solved together
-RIDGE = 1e-13  # for a patch in two pieces, which touch only at its vertex
+BATCH_ENTRIES = 2**21  # in the matrices of the patches that one call solves
+RIDGE = 1e-13  # since with no fixed facet the multipliers of a patch, or of a piece of it, are known up to a constant
 
 
 def equilibrate(problem: Diffusion, residual: Residual) -> tuple[Array, Array]:
     """For each cell, the flux's norm in the inverse of the diffusion, and the total load that it leaves unbalanced."""
-    patches = _Patches(problem, residual)
-    outflows, sources = patches.outflows(), patches.total_sources()
-    wanted = residual.on_facets @ patches.element.facet_shares.sum(axis=0)
+    patches, mesh = _Patches(problem, residual), problem.mesh
+    element, count = patches.element, mesh.num_cells
+    to_facets = np.eye((mesh.dim + 1) * len(element.facet_test.nodes))[element.open_outflows.ravel()]
+    outflows = (patches.outflows().reshape(count, -1) @ to_facets).reshape(count, mesh.dim + 1, -1)
+    sources = patches.sources.reshape(count, -1) @ np.tile(np.eye(len(element.cell_test.nodes)), (mesh.dim + 1, 1))
+    wanted = residual.on_facets @ element.facet_shares.sum(axis=0)
     sides = np.bincount(problem.facet_numbers.ravel())
     missing = (wanted - problem.sum_on_facets(outflows)) * (~problem.is_fixed / sides)[:, None]
-    outflows = (outflows + missing[problem.facet_numbers]).reshape(len(sources), -1)
-    fluxes = np.hstack([outflows, patches.without_mean(sources)])
-    squares = np.zeros(len(fluxes))
-    for part in chunks(len(fluxes), fluxes.shape[1]):
-        for mass, weights in zip(patches.element.mass, patches.resistance[part].T, strict=True):
-            squares[part] += weights * np.einsum("ci,ci->c", fluxes[part] @ mass, fluxes[part])
-    return np.sqrt(squares.clip(0)), sources.sum(axis=1) - outflows.sum(axis=1)
-
-
-class _Corners(NamedTuple):
-    """Cells that have a vertex of the batch at the same corner. Their outflows are base + response·multipliers."""
-
-    cells: Array
-    facets: Array  # the local numbers of those that meet at the corner
-    places: Array  # of their multipliers, among those of the batch
-    base: Array
-    response: Array
+    outflows = (outflows + missing.take(problem.facet_numbers, axis=0)).reshape(count, -1)
+    squares, loads = np.empty((2, count))
+    for part in chunks(count, outflows.shape[1]):
+        fluxes = np.vstack([outflows[part].T, (sources[part] @ element.without_mean).T])
+        squares[part] = np.einsum("ec,eic,ic->c", patches.resistance[:, part], element.mass @ fluxes, fluxes)
+        loads[part] = np.einsum("ci->c", sources[part]) - np.einsum("ci->c", outflows[part])
+    return np.sqrt(squares.clip(0)), loads
 
 
 class _Patches:
+    """A *corner* is a cell with one of its vertices, and a *slot* is a facet with one of its. Both lie in one patch.
+
+    The outflows of a corner are base + response·multipliers, with the multipliers of the slots that it lies between.
+    They are chosen so that the outflows through each facet add up to the patch's part of the jump.
+
+    Attributes
+    ----------
+    resistance
+        The entries of the inverse of the metric, with a column for each cell.
+    sources
+        For each corner, the moments of the divergence that its patch must have.
+    """
+
     def __init__(self, problem: Diffusion, residual: Residual) -> None:
-        self._problem, self._residual, self._mesh = problem, residual, problem.mesh
-        self.element = flux_element(self._mesh.dim, problem.space.degree)
-        self.resistance = inverse_jacobians(problem.metric).reshape(self._mesh.num_cells, -1)  # the inverses
-        self._per_facet = len(self.element.facet_test.nodes)
-        self._test_weights = self.element.hat_moments.sum(axis=0) @ self.element.cell_shares.sum(axis=0)
-
-    def sources(self, corner: int, cells: Array | slice) -> Array:
-        """The moments of the divergence that the patch of this corner must have."""
-        mesh, shares = self._mesh, self.element.cell_shares
-        pushes = self._residual.pressure[mesh.sorted_cells[cells, corner]] * mesh._measures[cells]
-        spread = self.element.hat_moments[corner] @ shares.sum(axis=0)
-        return -self._residual.on_cells[cells] @ shares[corner] - np.outer(pushes, spread)
-
-    def total_sources(self) -> Array:
-        return np.asarray(sum(self.sources(corner, slice(None)) for corner in range(self._mesh.dim + 1)))
-
-    def without_mean(self, sources: Array) -> Array:
-        if sources.shape[1] == 1:
-            return sources[:, :0]
-        return sources - np.outer(sources.sum(axis=1), self._test_weights)
+        self._problem, self._residual, mesh = problem, residual, problem.mesh
+        self.element = element = flux_element(mesh.dim, problem.space.degree)
+        metric = reference_metric(mesh, problem.inverse_jacobians, problem.diffusion)
+        self.resistance = np.ascontiguousarray(inverse_jacobians(metric).transpose(1, 2, 0)).reshape(mesh.dim**2, -1)
+        spreads = np.eye(mesh.dim + 1)[:, :, None] * (element.hat_moments @ element.cell_shares.sum(axis=0))
+        pushes = residual.pressure[mesh.sorted_cells.T] * mesh._measures
+        sources = residual.on_cells @ -np.hstack(element.cell_shares) - pushes.T @ np.hstack(spreads)
+        self.sources = sources.reshape(mesh.cells.size, -1)
 
     def outflows(self) -> Array:
-        """Shape (cells, facets of one, moments)."""
-        mesh, vertices = self._mesh, self._problem.facet_vertices
-        if mesh.dim == 1:  # each cell of a patch has one open end
-            return np.stack([self.sources(corner, slice(None)).sum(axis=1) for corner in (1, 0)], axis=1)[:, :, None]
-        # Patches are ranked by their numbers of facets, so that a batch has one size.
-        sizes = np.bincount(vertices.ravel())
-        by_size, rank = np.argsort(sizes, kind="stable"), np.empty(len(sizes), np.int64)
-        rank[by_size] = np.arange(len(sizes))
-        sizes = sizes[by_size]
-        starts = np.append(0, np.cumsum(sizes))
-        slots = np.argsort(rank[vertices].ravel(), kind="stable")  # each is a facet and one of its vertices
-        self._slot_of = np.empty(vertices.shape, np.int64)
-        self._slot_of.ravel()[slots] = np.arange(len(slots))
-        cell_ranks = list(rank[mesh.sorted_cells].T)
-        orders = [np.argsort(ranks, kind="stable") for ranks in cell_ranks]
-        cell_ranks = [ranks[order] for ranks, order in zip(cell_ranks, orders, strict=True)]
-        outflows = np.zeros((mesh.num_cells, mesh.dim + 1, self._per_facet))
-        for first, last in self._batches(sizes):
-            corners = [
-                self._corners(corner, order[slice(*np.searchsorted(ranks, [first, last]))], starts[first])
-                for corner, (ranks, order) in enumerate(zip(cell_ranks, orders, strict=True))
-            ]
-            multipliers = self._multipliers(corners, slots[starts[first] : starts[last]], last - first)
-            for cells, facets, places, base, response in corners:
-                found = base + np.einsum("cij,cj->ci", response, multipliers[places])
-                outflows[cells[:, None], facets] += found.reshape(len(cells), mesh.dim, self._per_facet)
+        """For each corner, through the facets that meet there."""
+        problem, dim = self._problem, self._problem.mesh.dim
+        if dim == 1:  # each cell of a patch has one open end
+            return self.sources.sum(axis=1)
+        slots = np.empty((problem.mesh.num_cells, dim + 1, dim), np.int32)
+        for corner, f in itertools.product(range(dim + 1), range(dim)):
+            slots[:, corner, f] = dim * problem.facet_numbers[:, f + (f >= corner)] + corner - (f < corner)
+        wanted = (self._residual.on_facets @ np.hstack(self.element.facet_shares)).reshape(
+            problem.facet_vertices.size, -1
+        )
+        is_large = problem.mesh.num_cells * len(self.element.cell.nodes) ** 2 >= WORTH_COMPILING
+        solve = self._one_by_one if is_large else self._all_at_once
+        return solve(slots.reshape(-1, dim), problem.is_fixed.repeat(dim), wanted)
+
+    def _one_by_one(self, slots: Array, is_fixed: Array, wanted: Array) -> Array:
+        mesh, element = self._problem.mesh, self.element
+        corners = DofMap(mesh.sorted_cells.astype(np.int32), len(mesh.points)).incidence
+        outflows = np.empty((len(slots), element.open_outflows.shape[1]))
+        tables = [
+            own.reshape((mesh.dim + 1) * mesh.dim**2, -1) for own in (element.corner_masses, element.corner_couplings)
+        ]
+        given = corners.indptr, corners.indices, slots, is_fixed, wanted, self.resistance, self.sources, *tables, RIDGE
+        entries = np.cumsum((np.diff(corners.indptr[:-1]) * (outflows.shape[1] / 2)) ** 2)
+        stops = np.searchsorted(entries, np.arange(BATCH_ENTRIES, entries[-1], BATCH_ENTRIES))
+        batches = list(itertools.pairwise([0, *stops.tolist(), len(mesh.points)]))
+        in_threads(lambda batch: solve_patches(*batch, *given, outflows), batches)
         return outflows
 
-    def _batches(self, sizes: Array) -> Iterator[tuple[int, int]]:
-        for size, first, count in zip(*np.unique(sizes, return_index=True, return_counts=True), strict=True):
-            step = max(1, BATCH_ENTRIES // (size * self._per_facet) ** 2)
-            for start in range(first, first + count, step):
-                yield start, min(start + step, first + count)
-
-    def _corners(self, corner: int, cells: Array, first_slot: int) -> _Corners:
-        dim, per_facet = self._mesh.dim, self._per_facet
-        facets = np.delete(np.arange(dim + 1), corner)
-        slots = self._slot_of[self._problem.facet_numbers[cells[:, None], facets], corner - (corner > facets)]
-        count = dim * per_facet
-        places = ((slots - first_slot)[:, :, None] * per_facet + np.arange(per_facet)).reshape(len(cells), count)
-        # The outflows are an equal fraction of the source, and a part that sums to zero.
-        own = (facets[:, None] * per_facet + np.arange(per_facet)).ravel()
-        balanced = np.diff(np.eye(count), axis=0)
-        mass, sources, resistance = self.element.mass[:, own], self.sources(corner, cells), self.resistance[cells]
-        mean_outflow = sources.mean(axis=1, keepdims=True) * sources.shape[1] / count
-        given = np.hstack([mean_outflow, self.without_mean(sources)])
-        coupling = np.concatenate([mass[:, :, own].sum(axis=2, keepdims=True), mass[:, :, (dim + 1) * per_facet :]], 2)
-        drag = np.einsum("cij,cj->ci", np.tensordot(resistance, coupling, 1), given)
-        reduced = np.tensordot(resistance, balanced @ mass[:, :, own] @ balanced.T, 1)
-        inverse = inverse_jacobians(reduced) if count <= 4 else np.linalg.inv(reduced)  # in closed form if small
-        response = inverse.reshape(len(cells), (count - 1) ** 2) @ np.kron(balanced, balanced)
-        response = response.reshape(len(cells), count, count)
-        return _Corners(cells, facets, places, mean_outflow - np.einsum("cij,cj->ci", response, drag), response)
-
-    def _multipliers(self, corners: list[_Corners], slots: Array, patches: int) -> Array:
-        """They make the outflows through each facet add up to the patch's part of the jump."""
-        facets, ends = np.divmod(slots, self._mesh.dim)
-        wanted = np.einsum("fm,fmj->fj", self._residual.on_facets[facets], self.element.facet_shares[ends]).ravel()
-        total, size = len(wanted), len(wanted) // patches
-        places, base, response = (np.concatenate([getattr(c, name) for c in corners]) for name in _Corners._fields[2:])
-        entries = places[:, :, None] * size + places[:, None, :] % size
-        matrices = np.bincount(entries.ravel(), response.ravel(), total * size).reshape(patches, size, size)
-        free = ~self._problem.is_fixed[facets].repeat(self._per_facet).reshape(patches, size)
-        right_sides = (wanted - np.bincount(places.ravel(), base.ravel(), total)).reshape(patches, size) * free
-        diagonals, held = np.einsum("pii->pi", matrices).copy(), ~free.all(axis=1)
-        matrices[held] *= free[held, :, None] & free[held, None, :]
-        # With no fixed facet the multipliers are known only up to a constant.
-        matrices += (diagonals.min(axis=1) / size * ~held)[:, None, None]
-        np.einsum("pii->pi", matrices)[:] += np.where(free, RIDGE * diagonals, 1)
-        return np.linalg.solve(matrices, right_sides[:, :, None]).ravel()
+    def _all_at_once(self, slots: Array, is_fixed: Array, wanted: Array) -> Array:
+        """As one sparse system, for a mesh that should wait for no compiler."""
+        element, moments, n = self.element, wanted.shape[1], self.element.open_outflows.shape[1]
+        masses, couplings = (
+            np.tensordot(self.resistance, own, (0, 1)).reshape(len(slots), n - 1, -1)
+            for own in (element.corner_masses, element.corner_couplings)
+        )
+        differences = np.diff(np.eye(n), axis=0)
+        inverses = differences.T @ np.linalg.inv(masses)
+        base = self.sources.sum(axis=1, keepdims=True) / n - np.einsum("cij,cj->ci", inverses @ couplings, self.sources)
+        response, places = inverses @ differences, (slots[:, :, None] * moments + np.arange(moments)).reshape(-1, n)
+        is_free, patch = ~is_fixed.repeat(moments), self._problem.facet_vertices.repeat(moments)
+        right_side = (wanted.ravel() - np.bincount(places.ravel(), base.ravel())) * is_free
+        is_floating = np.bincount(patch, ~is_free) == 0
+        right_side -= (is_floating * np.bincount(patch, right_side) / np.bincount(patch))[patch]
+        entries = response * (1 + RIDGE * np.eye(n)) * is_free[places][:, :, None] * is_free[places][:, None]
+        matrix = sp.csc_array((entries.ravel(), (places.repeat(n), np.tile(places, n).ravel())))
+        matrix += sp.diags_array(1.0 * ~is_free)
+        multipliers = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(right_side)
+        return base + np.einsum("cij,cj->ci", response, multipliers[places])

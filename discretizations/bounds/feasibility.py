@@ -3,7 +3,7 @@
 A polynomial is above another if its Bernstein coefficients are. So u is made feasible by moving its coefficients, in a
 higher degree, past those of an *envelope* of each obstacle: a polynomial on each cell that is proved to cover it. The
 obstacle need not be continuous. Coefficients on a fixed boundary cannot move, and there the function is cut off at the
-obstacle instead.
+obstacle instead. All this is done only in the cells where u comes near an obstacle.
 """
 
 from __future__ import annotations
@@ -14,6 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hilbertvi.discretizations.assembly.definitions import NoGuaranteeError
+from hilbertvi.discretizations.assembly.partition import ACCURACY, Accuracy
+from hilbertvi.discretizations.assembly.pieces import Pieces
+from hilbertvi.discretizations.assembly.screening import is_below
 from hilbertvi.discretizations.bounds.coefficients import is_constant_on_cells, on_each_cell
 from hilbertvi.discretizations.bounds.diffusion import Diffusion
 from hilbertvi.discretizations.bounds.flux_element import hat_values
@@ -26,17 +29,21 @@ from hilbertvi.discretizations.bounds.polynomials import (
     gradients,
     mapped,
     mean_squares,
+    times,
 )
+from hilbertvi.discretizations.bounds.residual import near_contact
 from hilbertvi.discretizations.bounds.resolution import Resolution, Tolerance
-from hilbertvi.discretizations.elements.reference import Lagrange, bernstein_matrix, reference_mass
+from hilbertvi.discretizations.elements.dofs import number_dofs
+from hilbertvi.discretizations.elements.reference import Lagrange, bernstein_matrix, reference_mass, reference_weights
 from hilbertvi.discretizations.expressions.calculus import is_continuous_in, spatial_derivative
 from hilbertvi.discretizations.expressions.expression import Expression, apply, in_order, less
 from hilbertvi.discretizations.expressions.vocabulary import call, where
-from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
+from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.validation import EPS, Array
 
 EXTRA_DEGREES = 2  # so that the gap under an envelope is of higher order than the square of the error
 ROUNDING = 256 * EPS  # of the largest value
+MIN_REMAINDER = 1e-10  # of an obstacle's variation, which limits the cost of enclosing it
 SHARPNESS = 0.1  # of the rest of the bound: the tolerance for the energy of what is cut off
 
 
@@ -63,102 +70,145 @@ class Feasibility:
     def __init__(self, problem: Diffusion, nodal: Array, contact: Array) -> None:
         self._problem, self.lifting, dim = problem, Lifting(problem, nodal), problem.mesh.dim
         is_flat = all(map(is_constant_on_cells, problem.obstacles.values()))
-        is_plain = not problem.obstacles or (is_flat and problem.space.degree == 1)
-        self._degree = problem.space.degree + (0 if is_plain else EXTRA_DEGREES)
-        self._nodal = elevated(dim, nodal, self._degree)
+        self._degree = problem.space.degree + (0 if is_flat and problem.space.degree == 1 else EXTRA_DEGREES)
+        hull = bernstein(dim, nodal)
+        self._noise = ROUNDING * np.abs(hull).max()
+        self._cells, is_clear = self._near_obstacles(hull, contact)
+        cells, self._shifts = self._cells, self.lifting.sizes[self._cells]
+        self.is_unmoved, self.causes = self.lifting.sizes == 0, np.arange(len(nodal))
+        self._nodal = elevated(dim, _rows(nodal, cells), self._degree)
         u = bernstein(dim, self._nodal)
-        resting = {side: (contact == side).all(axis=1) for side in problem.obstacles}
+        # A node whose basis function has no positive integral, as at the vertices of degree 2, bears no pressure.
+        bearing = _rows(contact, cells)[:, reference_weights(problem.space.reference_element) > 1e-12]
+        resting = {side: (bearing == side).all(axis=1) for side in problem.obstacles}
         self._obstacles = {
-            side: self._enveloped(side * f, side, u, resting[side]) for side, f in problem.obstacles.items()
+            side: self._enveloped(side * f, side * nodal, side * u, resting[side], is_clear)
+            for side, f in (problem.obstacles.items() if len(cells) else ())
         }
-        self._noise = ROUNDING * np.abs(u).max()
-        self._changes, self.causes = np.zeros((len(u), 1)), np.arange(len(u))
-        if any((own.envelope - side * u > self._noise).any() for side, own in self._obstacles.items()) or not is_flat:
-            self._changes, self.causes = self._changes_to_pass(u, resting)
+        needs = {side: own.envelope - side * u for side, own in self._obstacles.items()}
+        self._changes = np.zeros((len(u), 1))
+        if any(not is_flat or own.max() > self._noise for own in needs.values()):
+            self._changes, causes = self._changes_to_pass(needs, resting)
+            self.causes[cells] = cells[causes]
         # For each side and cell, by how much v may still cross the obstacle before it is cut off.
-        self._excess = {
-            side: (own.envelope - side * (u + self._changes)).max(axis=1) + self.lifting.sizes
-            for side, own in self._obstacles.items()
-        }
-        self.is_unmoved = ~self._changes.any(axis=1) & (self.lifting.sizes == 0)
+        self._excess = {side: (own - side * self._changes).max(axis=1) + self._shifts for side, own in needs.items()}
+        self.is_unmoved[cells] &= ~self._changes.any(axis=1)
         for excess in self._excess.values():
-            self.is_unmoved &= excess <= self._noise
+            self.is_unmoved[cells] &= excess <= self._noise
 
-    def _enveloped(self, f: Expression, side: int, u: Array, is_resting: Array) -> _Obstacle:
-        mesh, degree = self._problem.mesh, self._degree
+    def _near_obstacles(self, hull: Array, contact: Array) -> tuple[Array, Array]:
+        """The cells in which d or the pressure may be nonzero, and whether u is proved to be feasible in each."""
+        problem, mesh = self._problem, self._problem.mesh
+        is_clear = ~near_contact(problem, contact != 0)[mesh.sorted_cells.T].any(axis=0)
+        for side, f in problem.obstacles.items():
+            cells, least = np.flatnonzero(is_clear), (side * hull).min(axis=1) - self.lifting.sizes
+            if is_constant_on_cells(f):
+                is_clear &= side * on_each_cell(f, mesh) < least
+            else:
+                is_clear[cells] = is_below(side * f, Pieces(mesh, cells), least[cells])
+        # d is continuous, so it reaches into the neighbours.
+        is_reached = np.zeros(len(mesh.points), bool)
+        is_reached[mesh.sorted_cells.compress(~is_clear, axis=0)] = True
+        cells = np.flatnonzero(is_reached[mesh.sorted_cells.T].any(axis=0))
+        return cells, is_clear[cells]
+
+    def _enveloped(self, f: Expression, nodal: Array, u: Array, is_resting: Array, is_clear: Array) -> _Obstacle:
+        """For an obstacle from below. `nodal` has all the cells, and u the Bernstein coefficients on the near ones."""
+        mesh, degree, cells = self._problem.mesh, self._degree, self._cells
         if any(node.number in (np.inf, -np.inf) for node in in_order([f])):  # far below u, its value is of no account
-            f = call(np.maximum, f, float((side * u).min() - np.abs(u).max() - 1))
+            f = call(np.maximum, f, float(u.min() - np.abs(nodal).max() - 1))
         if is_constant_on_cells(f):
-            values = on_each_cell(f, mesh)[:, None]
-            return _Obstacle(f, values, values, np.zeros(mesh.num_cells))
-        found = Resolution(f, mesh, degree + 1)
-        fit = found.projection(degree)
-        over_fit = bernstein(mesh.dim, fit.nodal) + found.extremes(fit.nodal)[1][:, None]
+            values = on_each_cell(f, mesh)[cells, None]
+            return _Obstacle(f, values, values, np.zeros(len(cells)))
+        found = Resolution(f, mesh, degree + 1, _accuracy_for(self._problem), cells=cells)
+        everywhere = found.fit(degree)
+        fit = _rows(everywhere, cells)
+        over_fit = bernstein(mesh.dim, fit) + found.extremes(everywhere)[1][cells, None]
         # That is close to a smooth obstacle. A rough one is better covered by lifting u.
-        lift = found.extremes(side * self._nodal)[1]
+        lift = np.fmin(found.extremes(nodal)[1][cells], np.where(is_clear, 0, np.inf))
         if not np.isfinite(lift).all():
             raise NoGuaranteeError("an obstacle could not be bounded")
-        rises = over_fit - side * u
+        rises = over_fit - u
         is_closer = np.where(is_resting, rises.mean(axis=1), rises.max(axis=1)) <= lift
-        return _Obstacle(
-            f, np.where(is_closer[:, None], over_fit, side * u + lift[:, None]), fit.nodal, fit.moment_errors
-        )
+        return _Obstacle(f, np.where(is_closer[:, None], over_fit, u + lift[:, None]), fit, found.errors()[0, cells])
 
-    def _changes_to_pass(self, u: Array, resting: dict[int, Array]) -> tuple[Array, Array]:
-        """The changes of the Bernstein coefficients, and their causes. A resting cell is laid on the envelope."""
-        problem = self._problem
-        space = MeshSpace(problem.mesh, Lagrange(problem.mesh.dim, self._degree), True)
-        places, changes, needs = space.dof_map.cells, np.zeros(space.dim), {}
-        for side, own in self._obstacles.items():
-            needs[side] = np.full(space.dim, -np.inf)
-            np.maximum.at(needs[side], places, own.envelope - side * u)
-            changes[places[resting[side]]] = side * needs[side][places[resting[side]]]
-        causes = space.dof_map.owners()[0].copy()
-        for side, own in self._obstacles.items():
+    def _changes_to_pass(self, by_cells: dict[int, Array], resting: dict[int, Array]) -> tuple[Array, Array]:
+        """The changes of the Bernstein coefficients, and their causes, from those that each cell needs by itself.
+
+        A resting cell is laid on the envelope.
+        """
+        problem, mesh, element = self._problem, self._problem.mesh, Lagrange(self._problem.mesh.dim, self._degree)
+        dofs = number_dofs(Mesh.as_stored(mesh.points, mesh.sorted_cells[self._cells], None, None), element, True)
+        places, changes, needs = np.ascontiguousarray(dofs.cells.T, int), np.zeros(dofs.size), {}
+        for side, own in by_cells.items():
+            needs[side] = np.full(dofs.size, -np.inf)
+            np.maximum.at(needs[side], places.ravel(), own.T.ravel())
+            laid = places.compress(resting[side], axis=1)
+            changes[laid] = side * needs[side][laid]
+        cells, causes = np.arange(len(self._cells)), np.empty(dofs.size, int)
+        causes[places] = cells
+        for side, own in by_cells.items():
             changes = side * np.maximum(side * changes, needs[side])
-            is_cause = own.envelope - side * u == side * changes[places]
-            causes[places[is_cause]] = np.nonzero(is_cause)[0]
-        for part, _ in problem.fixed:
-            changes[space._on_boundary(part)] = 0
-        changes, cells = np.where(np.abs(changes) > self._noise, changes, 0)[places], np.arange(len(u))
-        return changes, np.where(changes.any(axis=1), causes[places[cells, np.abs(changes).argmax(axis=1)]], cells)
+            found = np.flatnonzero(own.T == side * changes[places])
+            causes[places.take(found)] = found % len(cells)
+        is_fixed = problem.is_fixed[problem.facet_numbers[self._cells]]
+        for nodes, own in zip(hat_values(element).T < 1e-12, is_fixed.T, strict=True):
+            changes[places[:, own][nodes]] = 0
+        changes = np.where(np.abs(changes) > self._noise, changes, 0)[places]
+        worst = causes[places[np.abs(changes).argmax(axis=0), cells]]
+        return changes.T, np.where(changes.any(axis=0), worst, cells)
 
     def costs(self, pressure: Array, beside: float) -> Array:
         """For each cell, the energy of d plus twice the work of the pressure through the gap that v leaves."""
-        problem, mesh = self._problem, self._problem.mesh
-        roots, moved, v = np.sqrt(self.lifting.energies), np.flatnonzero(self._changes.any(axis=1)), self._nodal
-        if len(moved):
-            d = mapped(self._changes[moved], np.linalg.inv(bernstein_matrix(element_of(mesh.dim, v))))
-            energies = problem.strongest[moved] * mean_squares(mesh.dim, gradients(mesh, d, moved)).sum(axis=1)
-            energies += problem.largest_reaction[moved] * mean_squares(mesh.dim, d)
-            roots[moved] += np.sqrt(energies * mesh._measures[moved])
-            v = np.array(v)
-            v[moved] += d
-        work, shifts = np.zeros(mesh.num_cells), np.array(self.lifting.sizes)
+        problem, mesh, cells, v = self._problem, self._problem.mesh, self._cells, self._nodal
+        roots, measures, element = np.sqrt(self.lifting.energies), mesh._measures[cells], element_of(mesh.dim, v)
+        if self._changes.any():
+            d = mapped(self._changes, np.linalg.inv(bernstein_matrix(element)))
+            slopes = gradients(_rows(problem.inverse_jacobians, cells), d)
+            energies = problem.strongest[cells] * mean_squares(mesh.dim, slopes).sum(axis=1)
+            energies += problem.largest_reaction[cells] * mean_squares(mesh.dim, d)
+            roots[cells] += np.sqrt(energies * measures)
+            v = v + d
+        work, shifts = np.zeros(mesh.num_cells), np.array(self._shifts)
         for side, own in self._obstacles.items():
             if len(crossed := np.flatnonzero(self._excess[side] > self._noise)):
-                roots[crossed] += self._cut_off(own.function, side * v, crossed, self._excess[side][crossed], beside)
-                shifts[crossed] += self._excess[side][crossed]
+                excess = self._excess[side][crossed]
+                roots[cells[crossed]] += self._cut_off(own.function, side * v[crossed], cells[crossed], excess, beside)
+                shifts[crossed] += excess
+        pressures, to_moments = pressure[mesh.sorted_cells[cells].T].T, reference_mass(element, element)
         for side, own in self._obstacles.items():
-            pushes = (side * pressure[mesh.sorted_cells]).clip(0)
-            cells, element = np.flatnonzero(pushes.any(axis=1)), element_of(mesh.dim, v)
-            gaps = side * v[cells] - own.fit[cells] + shifts[cells, None]
-            moments = gaps @ reference_mass(element, element) @ hat_values(element) * mesh._measures[cells, None]
-            work[cells] += ((moments + own.errors[cells, None]) * pushes[cells]).sum(axis=1).clip(0)
+            gaps = side * v - own.fit + shifts[:, None]
+            moments = times(gaps, to_moments @ hat_values(element)) * measures[:, None] + own.errors[:, None]
+            work[cells] += np.where(side * pressures > 0, side * pressures * moments, 0).sum(axis=1).clip(0)
         return roots**2 + 2 * work
 
-    def _cut_off(self, f: Expression, v: Array, cells: Array, excess: Array, beside: float) -> Array:
-        """For these cells, the energy norm of what v gains where it is raised to f."""
+    def _cut_off(self, f: Expression, own: Array, cells: Array, excess: Array, beside: float) -> Array:
+        """For these cells, in which v has its `own` nodal values, the energy norm of what it gains if raised to f."""
         problem, mesh = self._problem, self._problem.mesh
         if "region" in f.kinds or not is_continuous_in(f, "coordinate"):
             raise NoGuaranteeError(
                 "an obstacle jumps, or is given by cases, close to the boundary values or the other one"
             )
+        v = np.zeros((mesh.num_cells, own.shape[1]))
+        v[cells] = own
         is_cut = apply(less, as_function(mesh, v) - as_function(mesh, self.lifting.sizes[:, None]), f)
         tolerance = Tolerance(SHARPNESS * beside / math.sqrt(problem.strongest[cells].max()), SHARPNESS)
         squares = np.zeros(len(cells))
-        for axis, slope in enumerate(gradients(mesh, v).swapaxes(0, 1)):
+        for axis, slope in enumerate(gradients(problem.inverse_jacobians, v).swapaxes(0, 1)):
             change = where(is_cut, spatial_derivative(f, axis) - as_function(mesh, slope), 0)
             squares += Resolution(change, mesh, self._degree, tolerance, cells=cells).squares()[cells]
         of_values = problem.largest_reaction[cells] * excess**2 * mesh._measures[cells]
         return np.sqrt(problem.strongest[cells] * squares + of_values)
+
+
+def _accuracy_for(problem: Diffusion) -> Accuracy:
+    """An envelope lies off a smooth obstacle by its remainder, which must fall as the square of the error does."""
+    mesh, usual = problem.mesh, ACCURACY[problem.mesh.dim]
+    square_of_error = mesh.num_cells ** (-2 * problem.space.degree / mesh.dim)
+    fraction = min(max(square_of_error, MIN_REMAINDER) / usual.relative, 1)
+    return usual._replace(relative=fraction * usual.relative, smooth=fraction * usual.smooth)
+
+
+def _rows(values: Array, cells: Array) -> Array:
+    """Those of some cells, which stay last in memory."""
+    return np.moveaxis(np.moveaxis(values, 0, -1).take(cells, axis=-1), -1, 0)

@@ -49,6 +49,26 @@ class FluxElement:
             for full, test in ((self.cell, self.cell_test), (self.facet, self.facet_test))
         )
         self.hat_moments = hat_values(self.cell).T @ reference_mass(self.cell, self.cell)
+        # Takes the mean part off the moments of a divergence. At degree 1 nothing is left.
+        tests = len(self.cell_test.nodes)
+        self.without_mean = (np.eye(tests) - reference_weights(self.cell_test))[:, : tests if degree > 1 else 0]
+        # For each corner, the outflows through the facets that meet there.
+        outflows = np.arange((dim + 1) * len(self.facet_test.nodes)).reshape(dim + 1, -1)
+        self.open_outflows = np.array([np.delete(outflows, corner, axis=0).ravel() for corner in range(dim + 1)])
+        self.corner_masses, self.corner_couplings = map(
+            np.array, zip(*map(self._corner_tables, self.open_outflows), strict=True)
+        )
+
+    def _corner_tables(self, own: Array) -> tuple[Array, Array]:
+        """These outflows are an equal fraction of the source, and a combination of the differences of neighbours.
+
+        Returns the mass matrices of those differences, and their products with the rest of the flux, by the moments of
+        the source.
+        """
+        differences, rows = np.diff(np.eye(len(own)), axis=0), self.mass[:, own]
+        inner = rows[:, :, rows.shape[2] - self.without_mean.shape[1] :]
+        rest = rows[:, :, own].mean(axis=2, keepdims=True) + inner @ self.without_mean.T
+        return differences @ rows[:, :, own] @ differences.T, differences @ rest
 
     def _residual_tables(self) -> tuple[Array, Array]:
         """From a flux of degree p − 1 to the moments of its outflow on each facet, and to those of its divergence.

@@ -11,7 +11,7 @@ from hilbertvi.discretizations.assembly.definitions import NoGuaranteeError
 from hilbertvi.discretizations.bounds.diffusion import Diffusion, numbers_of, opposite_facets, reference_metric
 from hilbertvi.discretizations.bounds.flux_element import hat_gradients
 from hilbertvi.discretizations.elements.dofs import DofMap, assemble
-from hilbertvi.discretizations.meshes.affine import diameters
+from hilbertvi.discretizations.meshes.affine import diameters, inverse_jacobians
 from hilbertvi.discretizations.meshes.ancestry import cells_in_ancestor
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError
@@ -57,7 +57,7 @@ def _by_nonconforming_elements(problem: Diffusion, reaction: Array) -> float:
     dofs = DofMap(numbers.astype(np.int32), len(held)).without(held)
     block = 1 - 2 * dim / (dim + 1) + dim**2 * (1 + np.eye(dim + 1)) / ((dim + 1) * (dim + 2))
     local_mass = mesh._measures[:, None, None] * block
-    local = slopes @ reference_metric(mesh, problem.diffusion[origins]) @ slopes.T
+    local = slopes @ reference_metric(mesh, inverse_jacobians(mesh._frames()[1]), problem.diffusion[origins]) @ slopes.T
     stiffness = assemble(local + reaction[:, None, None] * local_mass, dofs, dofs)
     try:
         require_no_floating_part(stiffness)

@@ -1,4 +1,7 @@
-"""Polynomials on cells, each given by a row of its values at the Lagrange nodes."""
+"""Polynomials on cells, each given by a row of its values at the Lagrange nodes.
+
+The rows are short, so results have the cells last in memory, and arithmetic runs along them.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,6 @@ import numpy as np
 from hilbertvi.discretizations.assembly.functions import Piecewise
 from hilbertvi.discretizations.elements.reference import Lagrange, bernstein_matrix, quadrature_rule, reference_mass
 from hilbertvi.discretizations.expressions.expression import Expression
-from hilbertvi.discretizations.meshes.affine import inverse_jacobians
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
@@ -30,9 +32,16 @@ def as_function(mesh: Mesh, nodal: Array) -> Expression:
     return Piecewise.on_cells(mesh, nodal, element_of(mesh.dim, nodal).degree).expression
 
 
+def times(rows: Array, matrix: Array) -> Array:
+    """The product rows @ matrix."""
+    return (matrix.T @ rows.T).T if rows.ndim == 2 else np.moveaxis(matrix.T @ np.moveaxis(rows, 0, -1), -1, 0)
+
+
 def mapped(nodal: Array, matrix: Array) -> Array:
     """By a matrix that keeps constants, so that they stay exact."""
-    return nodal[..., :1] + (nodal - nodal[..., :1]) @ matrix.T
+    values = times(nodal - nodal[..., :1], matrix.T)
+    values += nodal[..., :1]
+    return values
 
 
 def elevated(dim: int, nodal: Array, degree: int) -> Array:
@@ -52,15 +61,23 @@ def largest_sizes(dim: int, nodal: Array) -> Array:
 
 def mean_squares(dim: int, nodal: Array) -> Array:
     own = element_of(dim, nodal)
-    return np.einsum("...k,...k->...", nodal @ reference_mass(own, own), nodal).clip(0)
+    return np.einsum("...k,...k->...", times(nodal, reference_mass(own, own)), nodal).clip(0)
 
 
-def gradients(mesh: Mesh, nodal: Array, cells: Array | slice = slice(None)) -> Array:
-    """The nodal values of the gradients, which have one degree less, in shape (cells, directions, nodes)."""
-    own = element_of(mesh.dim, nodal)
-    table = own.gradients(Lagrange(mesh.dim, own.degree - 1).nodes)
-    slopes = np.tensordot(nodal - nodal[:, :1], table, (1, 2))
-    return inverse_jacobians(mesh._frames(cells)[1]) @ slopes
+def gradients(inverses: Array, nodal: Array) -> Array:
+    """The nodal values of the gradients, which have one degree less, in shape (cells, directions, nodes).
+
+    `inverses` are those of the cells' Jacobians.
+    """
+    own = element_of(inverses.shape[1], nodal)
+    slopes = own.gradients(Lagrange(own.dim, own.degree - 1).nodes) @ (nodal - nodal[:, :1]).T
+    return np.einsum("ijc,jnc->inc", inverses.transpose(1, 2, 0), slopes).transpose(2, 0, 1)
+
+
+@functools.cache
+def values_table(element: Lagrange, rule_degree: int) -> Array:
+    """From nodal values to those at the points of a rule."""
+    return element.tabulate(quadrature_rule(element.dim, rule_degree)[0])
 
 
 @functools.cache
@@ -75,8 +92,8 @@ def product(dim: int, a: Array, b: Array, degree: int) -> tuple[Array, Array]:
     first, second = element_of(dim, a), element_of(dim, b)
     if first.degree == 0 and second.degree == degree:
         return a * b, np.zeros(len(b))
-    rule_degree = 2 * max(first.degree + second.degree, degree)
-    points, weights = quadrature_rule(dim, rule_degree)
-    values = (a @ first.tabulate(points).T) * (b @ second.tabulate(points).T)
-    nodal = mapped(values, projection_from_points(dim, degree, rule_degree))
-    return nodal, (values - nodal @ Lagrange(dim, degree).tabulate(points).T) ** 2 @ weights
+    # The product is a polynomial, which its values at the nodes of its own degree give exactly.
+    whole, element = Lagrange(dim, max(first.degree + second.degree, degree)), Lagrange(dim, degree)
+    values = elevated(dim, a, whole.degree) * elevated(dim, b, whole.degree)
+    nodal = mapped(values, np.linalg.solve(reference_mass(element, element), reference_mass(element, whole)))
+    return nodal, mean_squares(dim, values - elevated(dim, nodal, whole.degree))

@@ -7,14 +7,12 @@ import math
 
 import numpy as np
 
-from hilbertvi.discretizations.bounds.coefficients import projected, times_polynomial
+from hilbertvi.discretizations.bounds.coefficients import Coefficient, times_polynomial
 from hilbertvi.discretizations.bounds.diffusion import Diffusion, numbers_of
 from hilbertvi.discretizations.bounds.flux_element import flux_element, hat_values
-from hilbertvi.discretizations.bounds.polynomials import elevated, gradients, mean_squares
-from hilbertvi.discretizations.bounds.resolution import lower_bounds
+from hilbertvi.discretizations.bounds.polynomials import gradients, mean_squares, times
 from hilbertvi.discretizations.elements.reference import Lagrange, reference_mass
 from hilbertvi.discretizations.expressions.expression import ZERO
-from hilbertvi.discretizations.meshes.affine import inverse_jacobians
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.validation import Array
 
@@ -39,34 +37,38 @@ class Residual:
     def __init__(self, problem: Diffusion, nodal: Array, contact: Array, is_unmoved: Array, tolerance: float) -> None:
         """`nodal` holds u by cells, and `contact` is 1 at the nodes on the lower obstacle and −1 on the upper.
 
-        A cell can be borne only if the feasible function that stands for u `is_unmoved` there. `tolerance` scales the
-        accuracy of the loads' quadrature.
+        A cell can be borne only if the feasible function that stands for u `is_unmoved` there. `tolerance` is the
+        fraction of the usual error of quadrature that the loads may keep.
         """
         mesh, degree = problem.mesh, problem.space.degree
         self._problem, self._element = problem, flux_element(mesh.dim, degree)
-        load = projected(problem.load, mesh, degree, tolerance)
-        density, self._load, self.unknown_loads = (
-            elevated(mesh.dim, load.nodal, degree),
-            load,
-            np.array(load.moment_errors),
-        )
-        self._reaction_remainders = np.zeros(mesh.num_cells)
-        if problem.c is not ZERO:
-            reaction = times_polynomial(projected(problem.c, mesh, degree, tolerance), mesh, nodal, degree)
-            density, self._reaction_remainders = density - reaction.nodal, reaction.norms
-            self.unknown_loads += reaction.moment_errors
-        self.on_cells = _moments(mesh, density, self._element.cell)
-        self.on_facets, self._flux_errors = self._take_off_fluxes(nodal)
+        divergences, self.on_facets, self._flux_errors = self._of_fluxes(nodal)
         self._facet_oscillations, on_boundary = self._add_boundary_loads(tolerance)
+        load, c = problem.coefficient(problem.load), problem.coefficient(problem.c)
+        self._set_densities(load, c, nodal, divergences)
         self.borne = self._borne_cells(contact, is_unmoved)
-        self.on_cells[self.borne] = self.unknown_loads[self.borne] = 0
-        self.unknown_loads += on_boundary
+        if tolerance < 1:
+            load, c = (f.sharpened(tolerance, ~self.borne) for f in (load, c))
+            self._set_densities(load, c, nodal, divergences)
+        self.on_cells[self.borne] = 0
+        self.unknown_loads = np.where(self.borne, 0, self._moment_errors) + on_boundary
         self.pressure = self._pressure(contact)
+
+    def _set_densities(self, load: Coefficient, c: Coefficient, nodal: Array, divergences: Array) -> None:
+        mesh, degree = self._problem.mesh, self._problem.space.degree
+        self._load = load.projection(degree)
+        density, self._moment_errors = self._load.nodal, self._load.moment_errors
+        self._reaction_remainders = np.zeros(mesh.num_cells)
+        if self._problem.c is not ZERO:
+            reaction = times_polynomial(c.projection(degree), mesh, nodal, degree)
+            density, self._reaction_remainders = density - reaction.nodal, reaction.norms
+            self._moment_errors = self._moment_errors + reaction.moment_errors
+        self.on_cells = _moments(mesh, density, self._element.cell) + divergences
 
     def oscillations(self) -> Array:
         """For each cell, a bound on the dual norm of what fluxes of the element's degree cannot balance."""
         problem, element, mesh = self._problem, self._element, self._problem.mesh
-        pushes = self.pressure[mesh.sorted_cells] @ element.hat_moments * mesh._measures[:, None]
+        pushes = times(self.pressure[mesh.sorted_cells.T].T, element.hat_moments) * mesh._measures[:, None]
         squares = _above(element.cell_test, element.cell, self.on_cells + pushes) / mesh._measures
         # The constant of Poincaré's inequality on a convex cell is its diameter over π.
         stiffness = np.maximum(problem.weakest * (math.pi / problem.diameters) ** 2, problem.reaction)
@@ -79,37 +81,40 @@ class Residual:
         of_densities = (norms + is_loaded * self._reaction_remainders) / np.sqrt(stiffness)
         return of_densities + self._facet_oscillations + self._flux_errors / np.sqrt(problem.weakest)
 
-    def _take_off_fluxes(self, nodal: Array) -> tuple[Array, Array]:
-        """A∇u is replaced by its projection onto one degree less than u's. Also returns the norms of what is left."""
+    def _of_fluxes(self, nodal: Array) -> tuple[Array, Array, Array]:
+        """The moments on cells and on facets that come from A∇u, once it is projected onto one degree less than u's.
+
+        Also returns the norms of what the projection leaves.
+        """
         problem, element, mesh = self._problem, self._element, self._problem.mesh
-        degree, slopes = element.cell_test.degree, gradients(mesh, nodal)
-        fits = {entry: projected(entry, mesh, 2 * degree) for row in problem.A for entry in row if entry is not ZERO}
-        flux, errors = np.zeros(slopes.shape), np.zeros(slopes.shape[:2])
+        degree, slopes = element.cell_test.degree, gradients(problem.inverse_jacobians, nodal)
+        entries = dict.fromkeys(entry for row in problem.A for entry in row if entry is not ZERO)
+        fits = {entry: problem.coefficient(entry).projection(2 * degree) for entry in entries}
+        flux, errors = np.zeros((*slopes.shape[1:], mesh.num_cells)), np.zeros((mesh.dim, mesh.num_cells))
         for i, j in itertools.product(range(mesh.dim), repeat=2):
             if problem.A[i][j] is not ZERO:
                 found = times_polynomial(fits[problem.A[i][j]], mesh, slopes[:, j], degree)
-                flux[:, i] += found.nodal
-                errors[:, i] += found.norms
-        pulled_back = (inverse_jacobians(mesh._frames(slice(None))[1]).mT @ flux).reshape(len(flux), -1)
-        pulled_back *= mesh._measures[:, None]
-        self.on_cells += pulled_back @ element.divergences
+                flux[i] += found.nodal.T
+                errors[i] += found.norms
+        pulled_back = np.einsum("iac,inc->anc", problem.inverse_jacobians.transpose(1, 2, 0), flux)
+        pulled_back = (pulled_back.reshape(-1, mesh.num_cells) * mesh._measures).T
         outflows = (pulled_back @ element.outflows).reshape(mesh.num_cells, mesh.dim + 1, -1)
-        return -problem.sum_on_facets(outflows), np.linalg.norm(errors, axis=1)
+        return times(pulled_back, element.divergences), -problem.sum_on_facets(outflows), np.linalg.norm(errors, axis=0)
 
     def _add_boundary_loads(self, tolerance: float) -> tuple[Array, Array]:
         """Returns their oscillations, and bounds on the integrals that their projections leave."""
         problem, element, mesh = self._problem, self._element, self._problem.mesh
         oscillations, unknown = np.zeros((2, mesh.num_cells))
         for part, f in problem.boundary_loads:
-            load = projected(f, part, element.facet.degree, tolerance)
-            own = _moments(part, load.nodal, element.facet)
             numbers, cells = numbers_of(mesh, part.facet_points), part._owners
+            is_free, degree = ~problem.is_fixed[numbers], element.facet.degree
+            load = Coefficient(f, part, degree).sharpened(tolerance, is_free).projection(degree)
+            own = _moments(part, load.nodal, element.facet)
             self.on_facets[numbers] += own
             above = np.sqrt(_above(element.facet_test, element.facet, own) / part._measures)
             # From the trace identity, with Poincaré's inequality.
             trace = part._measures / mesh._measures[cells] * problem.diameters[cells] ** 2
             trace *= (1 / math.pi**2 + 2 / (mesh.dim * math.pi)) / problem.weakest[cells]
-            is_free = ~problem.is_fixed[numbers]
             np.add.at(oscillations, cells[is_free], (np.sqrt(trace) * (above + np.sqrt(load.squares)))[is_free])
             np.add.at(unknown, cells[is_free], load.moment_errors[is_free])
         return oscillations, unknown
@@ -133,31 +138,41 @@ class Residual:
             if bound.number is None:
                 continue
             resting = (contact == side).all(axis=1) & is_unmoved
-            resting &= lower_bounds(side * (problem.c * bound - problem.load), mesh, np.flatnonzero(resting)) >= 0
+            if not resting.any():
+                continue
+            load = problem.coefficient(problem.load)
+            c = problem.reaction if side * bound.number >= 0 else problem.largest_reaction
+            resting &= side * (bound.number * c - (load.largest() if side > 0 else load.least())) >= 0
             # At the edge of the contact set the cells that have lifted off take a part of the load.
             taken = self.on_cells * resting[:, None]
             pulls = side * self._forces(self.on_cells - taken) < -NEGLIGIBLE_PULL * np.abs(self._by_vertex(taken))
-            borne |= resting & ~pulls[mesh.sorted_cells].any(axis=1)
+            borne |= resting & ~pulls[mesh.sorted_cells.T].any(axis=0)
         return borne
 
     def _pressure(self, contact: Array) -> Array:
         mesh, forces = self._problem.mesh, self._forces(self.on_cells)
         allowed = np.zeros(len(forces), bool)
-        carries = hat_values(self._element.cell) > 1e-12
-        for side in (1, -1):
-            near_contact = np.bincount(mesh.sorted_cells[(contact == side) @ carries], minlength=len(forces)) > 0
-            allowed |= near_contact & (side * forces > 0)
+        for side in self._problem.obstacles:
+            allowed |= near_contact(self._problem, contact == side) & (side * forces > 0)
         supports = np.bincount(mesh.sorted_cells.ravel(), mesh._measures.repeat(mesh.dim + 1)) / (mesh.dim + 1)
         return forces * allowed / supports
 
 
+def near_contact(problem: Diffusion, touches: Array) -> Array:
+    """For each vertex, whether its hat function is positive at a node that `touches`, which is given by cells."""
+    near, carries = np.zeros(len(problem.mesh.points), bool), hat_values(problem.space.reference_element) > 1e-12
+    for vertices, nodes in zip(problem.mesh.sorted_cells.T, carries.T, strict=True):
+        near[vertices[touches[:, nodes].any(axis=1)]] = True
+    return near
+
+
 def _moments(mesh: Mesh, nodal: Array, element: Lagrange) -> Array:
     own = element if nodal.shape[1] > 1 else Lagrange(mesh.dim, 0)
-    return nodal @ reference_mass(own, element) * mesh._measures[:, None]
+    return times(nodal, reference_mass(own, element)) * mesh._measures[:, None]
 
 
 def _above(lower: Lagrange, full: Lagrange, own: Array) -> Array:
     """From the moments of a polynomial, the square of its part above a lower degree, times the cell's measure."""
     embedding = lower.tabulate(full.nodes)
     projection = embedding @ np.linalg.solve(reference_mass(lower, lower), embedding.T)
-    return mean_squares(full.dim, own @ (np.linalg.inv(reference_mass(full, full)) - projection))
+    return mean_squares(full.dim, times(own, np.linalg.inv(reference_mass(full, full)) - projection))

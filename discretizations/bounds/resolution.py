@@ -7,6 +7,7 @@ within (1 + Λ)δ of f, where Λ is its number of coefficients. Enclosures give 
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,18 +15,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hilbertvi.discretizations.assembly.evaluation import evaluate
 from hilbertvi.discretizations.assembly.functions import by_region
-from hilbertvi.discretizations.assembly.partition import ACCURACY, Accuracy, divided, partition
+from hilbertvi.discretizations.assembly.partition import Accuracy, Judge, divided
 from hilbertvi.discretizations.assembly.pieces import Pieces
-from hilbertvi.discretizations.assembly.remainders import FULL_DEGREE, Data, Remainders, enclosed_inputs
-from hilbertvi.discretizations.assembly.screening import Part, screened
-from hilbertvi.discretizations.bounds.polynomials import as_function, bernstein, mapped, projection_from_points
-from hilbertvi.discretizations.elements.dofs import chunks
-from hilbertvi.discretizations.elements.reference import Lagrange, quadrature_rule, reference_mass
+from hilbertvi.discretizations.assembly.remainders import FULL_DEGREE, Data, Remainders
+from hilbertvi.discretizations.assembly.rules import partition_of
+from hilbertvi.discretizations.assembly.screening import screened
+from hilbertvi.discretizations.bounds.batches import Batch, sampled, unbounded_sizes
+from hilbertvi.discretizations.elements.reference import Lagrange
 from hilbertvi.discretizations.expressions.expression import ZERO, Expression
-from hilbertvi.discretizations.expressions.program import Program
-from hilbertvi.discretizations.expressions.unbounded import mean_size
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.topology import CellIndex
 from hilbertvi.spaces.validation import Array
@@ -51,25 +49,10 @@ class Projection(NamedTuple):
     moment_squares: Array  # a bound on the square of the distance from π to the exact projection
 
 
-class _Batch(NamedTuple):
-    """Where f is unbounded its `values` are zero, and `remainders` is its root mean square."""
-
-    pieces: Pieces
-    degree: int
-    values: Array
-    remainders: Array
-    low: Array
-    high: Array
-
-    @property
-    def rule(self) -> tuple[Array, Array]:
-        return quadrature_rule(self.pieces.mesh.dim, 2 * self.degree)
-
-
 class Resolution:
     """Samples of f − `less`, with their remainders. `less` is a polynomial of at most this degree on each cell.
 
-    A `tolerance` that is a number scales the accuracy of quadrature, which is for integrals and not for norms.
+    Unless it has a `Tolerance`, the pieces are those of quadrature, which is for integrals and not for norms.
     """
 
     def __init__(
@@ -77,32 +60,53 @@ class Resolution:
         f: Expression,
         mesh: Mesh,
         degree: int,
-        tolerance: Tolerance | float = 1.0,
+        tolerance: Tolerance | Accuracy | None = None,
         *,
         cells: CellIndex | Pieces = slice(None),
         less: Expression = ZERO,
     ) -> None:
-        self._mesh, self._batches = mesh, list[_Batch]()
+        self._mesh, self._degree, self._batches = mesh, degree, list[Batch]()
         pieces = cells if isinstance(cells, Pieces) else Pieces(mesh, cells)
         for places, formula in by_region(f, mesh, pieces.cells) if len(pieces) else ():
-            for part, enclosed in _parts(formula, less, pieces.among(places), degree, tolerance):
-                self._batches += _sampled(part, enclosed, -less if enclosed is formula else ZERO)
+            if not isinstance(tolerance, Tolerance):
+                for part in partition_of(formula, pieces.among(places), degree, tolerance):
+                    self._batches += sampled(part, formula, -less)
+            else:
+                volume = mesh._running_measure[-1]
+                pointwise, judge = tolerance.absolute / math.sqrt(volume), _InNorm(tolerance, volume)
+                self._batches += _within(formula, less, pieces.among(places), degree, pointwise, judge)
 
-    def squares(self, less: Array | None = None) -> Array:
-        """For each cell, a bound on the integral of the square, perhaps after taking off another polynomial."""
-        return self._sizes(less)[1]
+    def sharpened(self, fraction: float, counts: Array) -> Resolution:
+        """With about this fraction of the integral of the remainders, over the cells that `counts` marks."""
+        errors = [b.remainders * b.pieces.measures * counts[b.pieces.cells] for b in self._batches]
+        ordered = np.sort(np.concatenate(errors))
+        if not 0 < (total := ordered.sum()) < np.inf:
+            return self
+        # Every piece is allowed the same error, which is found as if those with more came out with just that.
+        capped = np.cumsum(ordered) + ordered * np.arange(len(ordered))[::-1]
+        allowed = float(np.interp(fraction * total, np.append(0, capped), np.append(0, ordered)))
+        sharper, crude = copy.copy(self), dict[tuple[Expression, bool], list[Pieces]]()
+        sharper._batches = []
+        for batch, own in zip(self._batches, errors, strict=True):
+            if len(chosen := np.flatnonzero(own > allowed)):
+                crude.setdefault((batch.formula, batch.pieces.corners is None), []).append(batch.pieces.among(chosen))
+            if len(kept := np.flatnonzero(own <= allowed)):
+                sharper._batches.append(batch.among(kept) if len(chosen) else batch)
+        for (formula, is_whole), parts in crude.items():
+            pieces = Pieces(self._mesh, np.concatenate([p.cells for p in parts])) if is_whole else Pieces.joined(parts)
+            pointwise = allowed / pieces.measures.mean()
+            sharper._batches += _within(formula, ZERO, pieces, self._degree, pointwise, _OnEachPiece(allowed))
+        return sharper
+
+    def squares(self) -> Array:
+        """For each cell, a bound on the integral of the square."""
+        return self._sizes(None)[1]
 
     def _sizes(self, less: Array | None) -> Array:
-        """Bounds on the integrals of the absolute value and of the square."""
+        """Bounds on the integrals of the absolute value and of the square, perhaps after taking off a polynomial."""
         sizes = np.zeros((2, self._mesh.num_cells))
-        for batch, values in self._values_less(less):
-            root = np.sqrt(values**2 @ batch.rule[1]) + 2 * batch.remainders
-            if less is None:
-                root = np.fmin(root, np.maximum(-batch.low, batch.high))
-            for power, row in enumerate(sizes, 1):
-                np.add.at(
-                    row, batch.pieces.indices, np.where(np.isnan(root), np.inf, root**power) * batch.pieces.measures
-                )
+        for batch in self._batches:
+            _add_powers(sizes, batch.pieces, np.fmin(batch.root_mean_squares(less), np.inf))
         return sizes
 
     def norm(self) -> float:
@@ -110,125 +114,89 @@ class Resolution:
 
     def integral(self) -> tuple[float, float]:
         """The integral of the function, and a bound on its error."""
-        value = sum(batch.values @ batch.rule[1] @ batch.pieces.measures for batch in self._batches)
+        value = sum(batch.weights @ batch.values @ batch.pieces.measures for batch in self._batches)
         return float(value), float(sum(2 * batch.remainders @ batch.pieces.measures for batch in self._batches))
 
-    def projection(self, degree: int) -> Projection:
-        mesh, element = self._mesh, Lagrange(self._mesh.dim, degree)
-        nodal, errors = np.zeros((mesh.num_cells, len(element.nodes))), np.zeros((2, mesh.num_cells))
-        inverse_mass = np.linalg.inv(reference_mass(element, element))
+    def fit(self, degree: int) -> Array:
+        """The nodal values of the `projection`."""
+        nodal = np.zeros((self._mesh.num_cells, len(Lagrange(self._mesh.dim, degree).nodes)), order="F")
         for batch in self._batches:
-            pieces, (points, weights) = batch.pieces, batch.rule
-            if pieces.corners is None:
-                nodal[pieces.cells] = mapped(batch.values, projection_from_points(mesh.dim, degree, 2 * batch.degree))
+            if batch.pieces.corners is None:
+                nodal[batch.pieces.cells] = batch.projected(degree)
             else:
-                table = element.tabulate(pieces.geometry(points).reference)
-                moments = np.einsum("cq,cqn->cn", batch.values * weights, table) * pieces.fractions[:, None]
-                np.add.at(nodal, pieces.indices, moments @ inverse_mass)
-            for power, row in enumerate(errors, 1):
-                np.add.at(row, pieces.indices, (2 * batch.remainders) ** power * pieces.measures)
+                for column, own in zip(nodal.T, batch.projected(degree).T, strict=True):
+                    np.add.at(column, batch.pieces.cells, own)
+        return nodal
+
+    def errors(self) -> Array:
+        """For each cell, bounds on the integrals of the size and of the square of what quadrature misses."""
+        errors = np.zeros((2, self._mesh.num_cells))
+        for batch in self._batches:
+            _add_powers(errors, batch.pieces, 2 * batch.remainders)
+        return errors
+
+    def projection(self, degree: int) -> Projection:
+        nodal, errors = self.fit(degree), self.errors()
         # The first is by the largest value that a polynomial of norm one can have.
-        moment_squares = np.minimum((len(element.nodes) * errors[0]) ** 2 / mesh._measures, errors[1])
+        moment_squares = np.minimum((nodal.shape[1] * errors[0]) ** 2 / self._mesh._measures, errors[1])
         sizes, squares = self._sizes(nodal)
         return Projection(nodal, sizes, squares, errors[0], moment_squares)
 
     def extremes(self, less: Array | None = None) -> tuple[Array, Array]:
-        """For each cell, numbers below and above all values."""
+        """For each cell, numbers below and above all values, perhaps after taking off a polynomial."""
         least, largest = np.full(self._mesh.num_cells, np.inf), np.full(self._mesh.num_cells, -np.inf)
-        for batch, values in self._values_less(less):
-            low, high = _range(batch, values)
-            np.minimum.at(least, batch.pieces.indices, low)
-            np.maximum.at(largest, batch.pieces.indices, high)
+        for batch in self._batches:
+            (low, high), cells = batch.extremes(less), batch.pieces.indices
+            np.minimum.at(least, cells, low)
+            np.maximum.at(largest, cells, high)
         return least, largest
+
+    def lower_bounds(self) -> Array:
+        """One on each cell. If the function is positive there, it is seldom below half of the least value."""
+        least, batches = np.full(self._mesh.num_cells, np.inf), self._batches
+        for rounds_left in reversed(range(SHARPENINGS)):
+            crude = dict[Expression, list[Pieces]]()
+            for batch in batches:
+                low, seen = batch.extremes()[0], batch.values.min(axis=0)
+                is_crude = (low < seen / 2) & (seen > 0) & (batch.remainders < seen / 100) & bool(rounds_left)
+                np.minimum.at(least, batch.pieces.indices, np.where(is_crude, np.inf, low))
+                if is_crude.any():
+                    crude.setdefault(batch.formula, []).append(batch.pieces.among(np.flatnonzero(is_crude)))
+            finer = (Resolution(f, self._mesh, 3, cells=Pieces.joined(own).split()) for f, own in crude.items())
+            batches = [batch for own in finer for batch in own._batches]
+        return least
 
     def sampled_extremes(self) -> tuple[Array, Array]:
         """For each cell, the least and the largest of the samples, which lie in every feature."""
         least, largest = np.full(self._mesh.num_cells, np.inf), np.full(self._mesh.num_cells, -np.inf)
         for batch in self._batches:
             is_bounded = np.isfinite(batch.high - batch.low)
-            np.minimum.at(least, batch.pieces.indices, np.where(is_bounded, batch.values.min(axis=1), -np.inf))
-            np.maximum.at(largest, batch.pieces.indices, np.where(is_bounded, batch.values.max(axis=1), np.inf))
+            np.minimum.at(least, batch.pieces.indices, np.where(is_bounded, batch.values.min(axis=0), -np.inf))
+            np.maximum.at(largest, batch.pieces.indices, np.where(is_bounded, batch.values.max(axis=0), np.inf))
         return least, largest
 
-    def _values_less(self, less: Array | None) -> Iterator[tuple[_Batch, Array]]:
-        f = ZERO if less is None else as_function(self._mesh, less)
-        for batch in self._batches:
-            yield batch, batch.values if f is ZERO else batch.values - evaluate(f, batch.pieces.geometry(batch.rule[0]))
+
+def _add_powers(totals: Array, pieces: Pieces, sizes: Array) -> None:
+    """Adds the integrals of the sizes to the first row, and those of their squares to the second."""
+    cells, integrals = pieces.indices, sizes * pieces.measures
+    np.add.at(totals[0], cells, integrals)
+    np.add.at(totals[1], cells, integrals * sizes)
 
 
-def _range(batch: _Batch, values: Array) -> tuple[Array, Array]:
-    """On each piece, of the function that has these values and differs from the batch's by a polynomial."""
-    dim = batch.pieces.mesh.dim
-    hull = lambda own: bernstein(dim, mapped(own, projection_from_points(dim, batch.degree, 2 * batch.degree)))
-    fit, shift = hull(values), np.zeros((1, 1)) if values is batch.values else hull(values - batch.values)
-    margin = (1 + fit.shape[1]) * np.where(np.isfinite(batch.high - batch.low), batch.remainders, np.inf)
-    low = np.fmax(fit.min(axis=1) - margin, batch.low + shift.min(axis=1))
-    return low, np.fmin(fit.max(axis=1) + margin, batch.high + shift.max(axis=1))
-
-
-def lower_bounds(f: Expression, mesh: Mesh, cells: CellIndex = slice(None)) -> Array:
-    """A lower bound of f on each cell. If f is positive there, the bound is seldom below half of its least value."""
-    least, pieces = np.full(mesh.num_cells, np.inf), Pieces(mesh, cells)
-    if f.number is not None:
-        least[cells] = f.number
-        return least
-    for rounds_left in reversed(range(SHARPENINGS)):
-        crude = []
-        for batch in Resolution(f, mesh, 3, cells=pieces)._batches:
-            low, seen = _range(batch, batch.values)[0], batch.values.min(axis=1)
-            is_crude = (low < seen / 2) & (seen > 0) & (batch.remainders < seen / 100) & bool(rounds_left)
-            np.minimum.at(least, batch.pieces.indices[~is_crude], low[~is_crude])
-            crude += [batch.pieces.among(np.flatnonzero(is_crude))] if is_crude.any() else []
-        if not crude:
-            break
-        pieces = Pieces.joined(crude).split()
-    return least
-
-
-def _parts(
-    f: Expression, less: Expression, pieces: Pieces, degree: int, tolerance: Tolerance | float
-) -> Iterator[tuple[Part, Expression]]:
-    """Each with the function that its bounds are for."""
-    if not isinstance(tolerance, Tolerance):
-        accuracy = Accuracy(*(tolerance * level for level in ACCURACY[pieces.mesh.dim]))
-        yield from ((part, f) for part in partition([f], pieces, degree, accuracy).parts)
-        return
-    full, volume = max(FULL_DEGREE[pieces.mesh.dim], degree), pieces.mesh._running_measure[-1]
+def _within(
+    f: Expression, less: Expression, pieces: Pieces, degree: int, pointwise: float, judge: Judge
+) -> Iterator[Batch]:
+    """Cells whose remainders are shown to be within `pointwise` on boxes are not put to the judge."""
+    full = max(FULL_DEGREE[pieces.mesh.dim], degree)
     if f.kinds == {"coordinate"} and pieces.corners is None:
-        parts, pieces = screened(Data([f], degree, full), pieces, np.array([tolerance.absolute / math.sqrt(volume)]))
-        yield from ((part, f) for part in parts)
+        parts, pieces = screened(Data([f], degree, full), pieces, np.array([pointwise]))
+        for part in parts:
+            yield from sampled(part, f, -less)
     if len(pieces):
         data = _SquareIntegrable([f - less], degree, full)
-        data.tolerances += tolerance.absolute / math.sqrt(2 * volume)
-        parts = divided(data, pieces, _InNorm(tolerance, volume))
-        yield from ((part, f - less) for part in parts)
-
-
-def _sampled(part: Part, enclosed: Expression, polynomial: Expression) -> Iterator[_Batch]:
-    (remainders,), (low,), (high,) = part.bounds()
-    points, _ = quadrature_rule(part.pieces.mesh.dim, 2 * part.degree)
-    for chunk in chunks(len(part.pieces), len(points)):
-        pieces = part.pieces.among(chunk)
-        geometry = pieces.geometry(points)
-        values, own = np.array(evaluate(enclosed, geometry)), np.array(remainders[chunk])
-        if len(unbounded := np.flatnonzero(~np.isfinite(high[chunk] - low[chunk]))):
-            values[unbounded], own[unbounded] = 0, _root_mean_squares(enclosed, pieces.among(unbounded))
-        # A piece may be so thin that rounding moves its points across a jump.
-        batch = _Batch(
-            pieces, part.degree, values.clip(low[chunk, None], high[chunk, None]), own, low[chunk], high[chunk]
-        )
-        if polynomial is not ZERO:
-            values = batch.values + evaluate(polynomial, geometry)
-            batch = batch._replace(values=values, low=np.full(len(own), -1e300), high=np.full(len(own), 1e300))
-        yield batch
-
-
-def _root_mean_squares(f: Expression, pieces: Pieces) -> Array:
-    if f.number is not None or "opaque" in f.kinds:
-        return np.full(len(pieces), abs(f.number or np.inf))
-    return np.nan_to_num(
-        mean_size(f, enclosed_inputs(Program([f]), pieces, 2), pieces.mesh.dim, 2), nan=np.inf, posinf=np.inf
-    )
+        data.tolerances += pointwise / math.sqrt(2)
+        for part in divided(data, pieces, judge):
+            yield from sampled(part, f - less)
 
 
 class _SquareIntegrable(Data):
@@ -237,9 +205,8 @@ class _SquareIntegrable(Data):
     def on(self, pieces: Pieces) -> Remainders:
         found = super().on(pieces)
         if len(unbounded := np.flatnonzero(~np.isfinite(found.full[0]))):
-            found.usual[0, unbounded] = found.full[0, unbounded] = _root_mean_squares(
-                self.functions[0], pieces.among(unbounded)
-            )
+            sizes = unbounded_sizes(self.functions[0], pieces.among(unbounded))
+            found.usual[0, unbounded] = found.full[0, unbounded] = sizes
         return found
 
 
@@ -256,3 +223,13 @@ class _InNorm:
         fractions = np.maximum(measures / self.volume, 1 / len(measures)) / 2
         excess = squares / (fractions * max(allowed, WORST_FIRST**2 * squares[np.isfinite(squares)].sum()))
         return np.where(squares.sum() <= allowed, 0, excess), np.sqrt(allowed / self.volume) * np.ones((1, 1))
+
+
+@dataclass(frozen=True)
+class _OnEachPiece:
+    """A `Judge` that is content with a piece when the integral of its remainder is `allowed`."""
+
+    allowed: float
+
+    def __call__(self, found: Remainders, measures: Array) -> tuple[Array, Array]:
+        return found.full[0] * measures / self.allowed, self.allowed / measures[None]

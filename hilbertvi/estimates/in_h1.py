@@ -17,12 +17,13 @@ from hilbertvi.estimates.estimate import ErrorEstimate, guarantee
 from hilbertvi.estimates.h1_problem import coefficients_of, diffusion_of
 from hilbertvi.spaces.sets.abilities import bounds_of
 from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import EPS, clamped
 
 ROUNDING = 1e-15  # of the function's norm, for each unknown along a line of the mesh
 MIN_LINE = 2000  # at least so many unknowns are counted along a line, as a margin on coarse meshes
 UNBALANCED = 0.1  # of the bound. Above it the discrete problem is solved more closely first.
 QUADRATURE_FRACTION = 0.02  # of the bound. If the error of quadrature is more, its tolerance is tightened.
-MIN_TOLERANCE = 1e-4  # of the usual tolerance of quadrature, which limits the cost of tightening it
+MIN_TOLERANCE = 1e-4  # of the usual error of quadrature, which limits the cost of tightening it
 NEARLY_AS_SHARP = 1.2  # the ratio of least diffusions, on two meshes, beyond which the eigenvalue is found again
 
 
@@ -57,8 +58,10 @@ class H1Bounds:
         for _ in range(2):
             energy = energy_bound(problem, u, lower, upper, self._eigenvalue, self._tolerance)
             fraction = energy.unknown / (energy.value or 1.0)
-            if fraction > QUADRATURE_FRACTION:  # for the next mesh, and for this one if it matters
-                self._tolerance = max(self._tolerance * QUADRATURE_FRACTION / (2 * fraction), MIN_TOLERANCE)
+            if fraction > QUADRATURE_FRACTION or self._tolerance < 1:  # for the next mesh, and this one if it matters
+                self._tolerance = clamped(
+                    self._tolerance * QUADRATURE_FRACTION / (2 * fraction + EPS), MIN_TOLERANCE, 1
+                )
             if not fraction > 4 * QUADRATURE_FRACTION or self._tolerance == MIN_TOLERANCE:
                 break
         moved = (x - u).norm()
@@ -83,4 +86,9 @@ def _norm_in_terms_of_energy(problem: Diffusion) -> tuple[float, float]:
         ratio = float((above / problem.weakest).max())
     else:
         ratio = float(np.linalg.eigvals(np.linalg.solve(as_matrices(problem.diffusion, mesh.dim), above)).real.max())
-    return ratio, max(-float(least_on_cells(ratio * problem.c - mass, mesh).min()), 0.0)
+    spare = (
+        least_on_cells(ratio * problem.c - mass, mesh)
+        if mass.number is None
+        else ratio * problem.reaction - mass.number
+    )
+    return ratio, max(-float(spare.min()), 0.0)
