@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from hilbertvi.discretizations.expressions.enclosure import Enclosure, composed
+from hilbertvi.discretizations.expressions.enclosure import Enclosure, powers, composed
 from hilbertvi.discretizations.expressions.expression import Numbers, Operation
 from hilbertvi.discretizations.expressions.vocabulary import Bessel
 from hilbertvi.spaces.validation import Array
@@ -46,8 +46,8 @@ def _orders(order: int) -> tuple[Array, Array]:
     return column, special.factorial(column)
 
 
-def _least_size(a: Enclosure) -> Array:
-    return np.maximum(np.maximum(a.low, -a.high), 0)
+def least_size(a: Enclosure) -> Array:
+    return np.abs(np.maximum(np.maximum(a.low, -a.high), 0))  # never −0, whose inverse is negative
 
 
 def exponential(a: Enclosure) -> Enclosure:
@@ -68,9 +68,11 @@ def power(a: Enclosure, exponent: float) -> Enclosure:
     a = a if is_whole else within(a, 0, math.inf)
     count = int(np.clip(exponent, 2, a.order)) if is_whole and exponent > 0 else a.order
     orders = _orders(count)[0]
-    nearest, furthest = _least_size(a), a.size
+    nearest, furthest = least_size(a), a.size
     binomials = np.abs(np.cumprod((exponent + 1 - orders) / orders, axis=0))
-    outer = binomials * np.where(orders > exponent, nearest, furthest) ** (exponent - orders)
+    rising = furthest ** (exponent - orders[: max(int(exponent), 0)])
+    first = nearest ** (exponent - len(rising) - 1)
+    outer = binomials * np.concatenate([rising, powers(first, 1 / nearest, count - len(rising))])
     ends = np.array([a.low, a.high]) ** exponent
     if not is_whole or exponent % 2 == 0:
         extremes = np.array([nearest, furthest]) ** exponent
@@ -84,16 +86,16 @@ def power(a: Enclosure, exponent: float) -> Enclosure:
 
 def hyperbolic_tangent(a: Enclosure) -> Enclosure:
     """By Cauchy's estimate on discs of radius one. Far out, tanh z is within 2q/(1 − q) of ±1, with q = e^(−2 Re z)."""
-    decay = np.minimum(np.exp(2 - 2 * _least_size(a)), 1)
+    decay = np.minimum(np.exp(2 - 2 * least_size(a)), 1)
     outer = np.minimum(TANH_IN_STRIP, 2 * decay / (1 - decay)) * np.ones((a.order, 1))
-    outer[0] = np.cosh(_least_size(a)) ** -2
+    outer[0] = np.cosh(least_size(a)) ** -2
     return monotone(np.tanh, a, outer)
 
 
 def hyperbolic(function: Callable[[Array], Array], a: Enclosure) -> Enclosure:
     """sinh or cosh."""
     ends = function(np.array([a.low, a.high]))
-    low = np.cosh(_least_size(a)) if function is np.cosh else ends[0]
+    low = np.cosh(least_size(a)) if function is np.cosh else ends[0]
     return composed(a, ends, low, ends.max(axis=0), np.cosh(a.size) / _orders(a.order)[1])
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hilbertvi.discretizations.expressions import elementary
+from hilbertvi.discretizations.expressions import elementary, polar
 from hilbertvi.discretizations.expressions.calculus import WithDerivative
 from hilbertvi.discretizations.expressions.enclosure import (
     POSITION_ERROR,
@@ -130,7 +130,7 @@ class Enclosing:
         )
 
     def _angle(self, y: Enclosure, x: Enclosure) -> Enclosure:
-        """arctan2, as an arctangent of the quotient whose divisor keeps further from zero."""
+        """arctan2. In general it is an arctangent of the quotient whose divisor keeps further from zero."""
         y, x = y.tight(), x.tight()
         is_upper, is_lower = y.low >= 0, (y.high <= 0) & (y.low < 0)
         is_flat = (y.low == 0) & (y.high == 0)
@@ -139,9 +139,15 @@ class Enclosing:
         is_upright = (x.low == 0) & (x.high == 0) & (is_upper | is_lower) & ~is_flat
         is_vertical = is_upright | (np.maximum(y.low, -y.high) > np.maximum(x.low, -x.high).clip(0))
         is_clear = is_right | is_left | is_vertical
-        quotient = _divide(selected(is_vertical, scaled(x, -1), y), selected(is_vertical, y, x))
-        turns = np.where(is_vertical, 0.5, ~is_right) * np.where(is_upper, math.pi, -math.pi)
-        found = added(_monotone(np.arctan, quotient.tight()), x.between(turns, turns, x.rows(0)))
+        nearest = np.sqrt(elementary.least_size(x) ** 2 + elementary.least_size(y) ** 2)
+        is_affine = x.slopes is not None and y.slopes is not None
+        # Limits hold only in a part of each region, which its corners do not describe.
+        if is_affine and not self._limits and (nearest > 0)[is_clear].all():
+            found = polar.angle(y, x, nearest, 1.0 * is_upper - is_lower)
+        else:
+            quotient = _divide(selected(is_vertical, scaled(x, -1), y), selected(is_vertical, y, x))
+            turns = np.where(is_vertical, 0.5, ~is_right) * np.where(is_upper, math.pi, -math.pi)
+            found = added(_monotone(np.arctan, quotient.tight()), x.between(turns, turns, x.rows(0)))
         if is_clear.all():
             return found
         self._switches.is_positive(selected(is_clear, y.constant(1), y), True)
@@ -242,8 +248,8 @@ _ARITHMETIC: dict[Operation, Callable[..., Enclosure]] = {
 }
 
 _SMOOTH: dict[Operation, Callable[[Enclosure], Enclosure]] = {
-    np.square: lambda a: elementary.power(a, 2.0),
-    np.sqrt: lambda a: elementary.power(a, 0.5),
+    np.square: lambda a: replace(elementary.power(a, 2.0), legs=() if a.slopes is None else (a,)),
+    np.sqrt: lambda a: polar.distance(a) if len(a.legs) > 1 else elementary.power(a, 0.5),
     np.exp: elementary.exponential,
     np.expm1: lambda a: shifted(elementary.exponential(a), -1.0),
     np.sin: functools.partial(elementary.wave, np.sin),

@@ -6,6 +6,7 @@ function with a bound on the distance from it, and bounds on the Taylor coeffici
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,8 @@ class Enclosure:
         are left out are zero, up to `order`.
     slopes
         If the function is affine, its derivative along each direction. They cancel where bounds would add up.
+    legs
+        If it is a sum of the squares of affine functions, those. Its root is then a distance, of which more is known.
     """
 
     corners: Array
@@ -40,6 +43,7 @@ class Enclosure:
     order: int
     slopes: Array | None = None
     is_tight: bool = False
+    legs: tuple[Enclosure, ...] = ()
 
     @staticmethod
     def of_coordinate(corners: Array, slopes: Array, order: int) -> Enclosure:
@@ -109,12 +113,23 @@ def added(a: Enclosure, b: Enclosure) -> Enclosure:
     slopes = None if a.slopes is None or b.slopes is None else a.slopes + b.slopes
     count = max(len(a.taylor), len(b.taylor))
     taylor = a.rows(count) + b.rows(count) if slopes is None else np.abs(slopes).max(axis=0)[None]
-    return Enclosure(a.corners + b.corners, a.slack + b.slack, a.low + b.low, a.high + b.high, taylor, a.order, slopes)
+    legs = a.legs + b.legs if a.legs and b.legs else ()
+    low, high = a.low + b.low, a.high + b.high
+    return Enclosure(a.corners + b.corners, a.slack + b.slack, low, high, taylor, a.order, slopes, legs=legs)
 
 
 def times(a: Array | float, b: Array | float) -> Array:
     """The product of two bounds. Zero times infinity is zero, since a zero bound means that the term is absent."""
     return np.fmax(a * b, 0)
+
+
+def powers(first: Array, ratio: Array, count: int) -> Array:
+    """So many rows, each the one before times the ratio."""
+    rows = np.empty((count, len(ratio)))
+    rows[:1] = first
+    for before, row in itertools.pairwise(rows):
+        np.multiply(before, ratio, out=row)
+    return rows
 
 
 def _convolved(a: Array, b: Array, count: int) -> Array:
@@ -148,8 +163,9 @@ def composed(a: Enclosure, ends: Array, low: Array, high: Array, outer: Array) -
     slack = np.abs(secant) * a.slack + times(outer[1], width**2 / 4)
     is_kinked = np.isinf(a.taylor[1:2]).any(axis=0)
     if not (a.taylor[1:].any(axis=0) & ~is_kinked).any():  # it is affine wherever it is smooth
-        powers = np.cumprod(np.broadcast_to(a.rows(1), outer.shape), axis=0)
-        taylor = times(outer, np.maximum(powers, 1e-300 * (powers[0] > 0)))  # so that no underflow hides a pole
+        slope = a.rows(1)[0]
+        # So that no underflow hides a pole.
+        taylor = times(outer, np.maximum(powers(slope, slope, len(outer)), 1e-300 * (slope > 0)))
         taylor[1:, is_kinked & (outer[0] > 0)] = np.inf
     else:  # Horner's rule, on series that start at the first power
         taylor = outer[-1:]
