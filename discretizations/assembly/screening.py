@@ -78,7 +78,7 @@ def screened(data: Data, cells: Pieces, tolerances: Array) -> tuple[list[Part], 
         reach = _largest(radii, boxes, count)
         inputs = box_inputs(-_largest(-low, boxes, count), _largest(high, boxes, count), reach, data.order)
         enclosures, left = Enclosing(data.program, inputs).outputs, np.ones(len(boxes), bool)
-        for degree in dict.fromkeys([data.degree, data.full_degree]):
+        for degree in range(data.degree, data.full_degree + 1):
             with np.errstate(all="ignore"):
                 fits: Any = (np.array([f.remainder(degree) for f in enclosures]) <= tolerances[:, None]).all(axis=0)
             if (chosen := fits[boxes] & left).any():

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from hilbertvi.discretizations.expressions.enclosure import Enclosure, powers, composed
+from hilbertvi.discretizations.expressions.enclosure import Enclosure, composed, powers
 from hilbertvi.discretizations.expressions.expression import Numbers, Operation
 from hilbertvi.discretizations.expressions.vocabulary import Bessel
 from hilbertvi.spaces.validation import Array

@@ -41,6 +41,6 @@ def inverse_jacobians(edges: Array) -> Array:
 
 
 def diameters(mesh: Any, cells: CellIndex = slice(None)) -> Array:
-    corners = mesh._axes[:, mesh.cells[cells].T]
+    corners = mesh._axes.take(mesh.cells[cells].T, axis=1)
     squares = [((corners[:, i] - corners[:, j]) ** 2).sum(axis=0) for i, j in local_edges(mesh.dim)]
     return np.sqrt(functools.reduce(np.maximum, squares))

@@ -32,7 +32,8 @@ def corners_in_ancestor(mesh: Mesh, ancestor: Mesh, cells: CellIndex = slice(Non
     """
     holders = cells_in_ancestor(mesh, ancestor, cells)
     origins, edges = ancestor._frames(holders)
-    return holders, (mesh.points[mesh.sorted_cells[cells]] - origins[:, None]) @ inverse_jacobians(edges)
+    offsets = mesh._axes.take(mesh.sorted_cells[cells].T, axis=1) - origins.T[:, None]
+    return holders, np.einsum("ivc,cij->jvc", offsets, inverse_jacobians(edges)).T
 
 
 def summed_in_ancestor(mesh: Mesh, ancestor: Mesh, values: Array) -> Array:

@@ -133,6 +133,6 @@ def _edge_keys(simplices: Array) -> Array:
 
 def halvings_left(mesh: Mesh) -> Array:
     """How often each cell can be bisected while its corners stay far apart in floating-point numbers."""
-    reach = np.abs(mesh.points[mesh.cells[:, 0]]).max(axis=1)
+    reach = np.abs(mesh._axes).max(axis=0)[mesh.cells[:, 0]]
     resolution = 256 * EPS * np.maximum(reach, EPS * max(np.ptp(axis) for axis in mesh.points.T))
     return (mesh.dim * np.log2(diameters(mesh) / resolution)).clip(0).astype(int)

@@ -97,7 +97,9 @@ class Geometry:
             return self.in_cells.on(mesh)
         if descends_from(self.mesh, mesh):
             cells, corners = corners_in_ancestor(self.mesh, mesh, self.cells)
-            return Geometry(mesh, cells, corners[:, :1] + self.reference @ (corners[:, 1:] - corners[:, :1]))
+            edges = corners[:, 1:] - corners[:, :1]
+            offsets = (self.reference @ edges.T).T if self.reference.ndim == 2 else self.reference @ edges
+            return Geometry(mesh, cells, corners[:, :1] + offsets)
         if mesh.points.shape[1] != self.mesh.points.shape[1] or mesh.dim < self.mesh.dim:
             raise ValueError(f"a function on {mesh!r} has no values on {self.mesh!r}")
         cells, reference = locate(mesh, self.points.T, FOREIGN_REACH if mesh.points.shape[1] > 1 else 1e-6)

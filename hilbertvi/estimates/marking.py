@@ -25,7 +25,8 @@ def halvings(indicators: Array, possible: Array, dim: int, order: float, wanted:
         return np.zeros(len(squares), int)
     near = np.flatnonzero((squares >= MIN_SQUARE * largest) & (possible > 0))
     rest, limits = squares.sum() - squares[near].sum(), np.minimum(possible[near], dim + 2)
-    logs = np.log(squares[near] / largest)
+    own = squares[near]
+    logs = np.log(own / largest)
 
     def down_to(threshold: float) -> Array:
         return np.ceil((logs - threshold) / math.log(2 / reduction)).clip(0, limits)
@@ -33,14 +34,14 @@ def halvings(indicators: Array, possible: Array, dim: int, order: float, wanted:
     finer, coarser = math.log(MIN_SQUARE), -1e-9
     for _ in range(SEARCH_STEPS):
         times = down_to(middle := (finer + coarser) / 2)
-        too_many = len(squares) + (2**times - 1).sum() > max_cells
-        if too_many or rest + squares[near] @ reduction**times <= wanted**2:
+        too_many = len(squares) + (np.exp2(times) - 1).sum() > max_cells
+        if too_many or rest + own @ np.exp(math.log(reduction) * times) <= wanted**2:
             finer = middle
         else:
             coarser = middle
     times, more = down_to(coarser), down_to(finer)
     # Between the two lie cells with equal indicators, as on a uniform mesh. As many are added as there is room for.
-    room = max_cells - len(squares) - (2**times - 1).sum()
+    room = max_cells - len(squares) - (np.exp2(times) - 1).sum()
     chosen = np.zeros(len(squares), int)
-    chosen[near] = np.where(np.cumsum(2**more - 2**times) <= room, more, times)
+    chosen[near] = np.where(np.cumsum(np.exp2(more) - np.exp2(times)) <= room, more, times)
     return chosen

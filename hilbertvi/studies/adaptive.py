@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 from hilbertvi.discretizations.function_spaces.h1 import H1
+from hilbertvi.discretizations.function_spaces.release import release_matrices, release_solver
 from hilbertvi.discretizations.meshes.bisection import bisect, halvings_left
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
 from hilbertvi.estimates.built import Build, Built, built_on, factors_of
@@ -111,6 +112,9 @@ def adaptive_study(
                 recording.add(len(recording.levels), level)
                 built = f"the solve on {level.cells} cells failed"
                 break
+            spaces = [space for space in factors_of(solution.space) if isinstance(space, H1)]
+            for space in spaces:
+                release_solver(space)
             estimate = estimator(built, solution)
             level = replace(level, seconds=time.perf_counter() - began)
             recording.add(len(recording.levels), level, estimate)
@@ -119,6 +123,8 @@ def adaptive_study(
                 break
             began, job = time.perf_counter(), _following(job, solution, estimate, tol is None, warm_start)
             reason = _reason_to_stop(recording, estimate, accuracy)
+            for space in spaces:  # since every level is kept
+                release_matrices(space)
             built = reason or _refined(build, built, estimate, accuracy, max_dofs)
         if isinstance(built, str):
             warnings.warn(f"the accuracy {accuracy:g} was not reached: {built}", ConvergenceWarning, stacklevel=2)
