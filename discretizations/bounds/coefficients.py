@@ -40,10 +40,13 @@ class Coefficient:
         self._known = on_each_cell(f, mesh) if is_plain else Resolution(f, mesh, max(degree + 2, 3))
 
     def least(self) -> Array:
+        """For each cell a lower bound, with more effort to show that it is positive."""
         return self._known.lower_bounds() if isinstance(self._known, Resolution) else self._known
 
-    def largest(self) -> Array:
-        return self._known.extremes()[1] if isinstance(self._known, Resolution) else self._known
+    @functools.cached_property
+    def extremes(self) -> tuple[Array, Array]:
+        """For each cell, numbers below and above all values."""
+        return self._known.extremes() if isinstance(self._known, Resolution) else (self._known, self._known)
 
     def projection(self, degree: int) -> Projection:
         """One that is constant on cells keeps the degree zero."""

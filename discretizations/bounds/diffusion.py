@@ -56,13 +56,13 @@ class Diffusion:
     def strongest(self) -> Array:
         """For each cell, a number that is above A throughout it."""
         if (scalar := scalar_of(self.A)) is not None:
-            return self.coefficient(scalar).largest()
+            return self.coefficient(scalar).extremes[1]
         below = matrices_below([[-entry for entry in row] for row in self.A], self.mesh)
         return -(below if below.ndim == 1 else np.linalg.eigvalsh(below)[:, 0])
 
     @cached_property
     def largest_reaction(self) -> Array:
-        return self.coefficient(self.c).largest()
+        return self.coefficient(self.c).extremes[1]
 
     @property
     def obstacles(self) -> dict[int, Expression]:

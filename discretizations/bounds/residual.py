@@ -14,6 +14,7 @@ from hilbertvi.discretizations.bounds.polynomials import gradients, mean_squares
 from hilbertvi.discretizations.elements.reference import Lagrange, reference_mass
 from hilbertvi.discretizations.expressions.expression import ZERO
 from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.discretizations.meshes.topology import CellIndex
 from hilbertvi.spaces.validation import Array
 
 NEGLIGIBLE_PULL = 1e-4  # of the force that an obstacle bears at a vertex
@@ -119,38 +120,38 @@ class Residual:
             np.add.at(unknown, cells[is_free], load.moment_errors[is_free])
         return oscillations, unknown
 
-    def _forces(self, cell_moments: Array) -> Array:
+    def _forces(self) -> Array:
         """F(u) against each hat function. On a fixed part of the boundary it is not an obstacle's, and so is zero."""
         problem, element = self._problem, self._element
-        forces = -self._by_vertex(cell_moments)
+        forces = -self._by_vertex(slice(None))
         forces -= np.bincount(problem.facet_vertices.ravel(), (self.on_facets @ hat_values(element.facet)).ravel())
         forces[problem.fixed_facets] = 0
         return forces
 
-    def _by_vertex(self, cell_moments: Array) -> Array:
-        vertices = self._problem.mesh.sorted_cells
-        return np.bincount(vertices.ravel(), (cell_moments @ hat_values(self._element.cell)).ravel())
+    def _by_vertex(self, cells: CellIndex) -> Array:
+        """The densities on these cells against each hat function."""
+        mesh, moments = self._problem.mesh, self.on_cells[cells] @ hat_values(self._element.cell)
+        return np.bincount(mesh.sorted_cells[cells].ravel(), moments.ravel(), len(mesh.points))
 
     def _borne_cells(self, contact: Array, is_unmoved: Array) -> Array:
         problem, mesh = self._problem, self._problem.mesh
-        borne = np.zeros(mesh.num_cells, bool)
+        borne, load, forces = np.zeros(mesh.num_cells, bool), problem.coefficient(problem.load), None
         for side, bound in problem.obstacles.items():
-            if bound.number is None:
-                continue
             resting = (contact == side).all(axis=1) & is_unmoved
-            if not resting.any():
+            if bound.number is None or not resting.any():
                 continue
-            load = problem.coefficient(problem.load)
             c = problem.reaction if side * bound.number >= 0 else problem.largest_reaction
-            resting &= side * (bound.number * c - (load.largest() if side > 0 else load.least())) >= 0
+            resting &= side * (bound.number * c - load.extremes[side > 0]) >= 0
             # At the edge of the contact set the cells that have lifted off take a part of the load.
-            taken = self.on_cells * resting[:, None]
-            pulls = side * self._forces(self.on_cells - taken) < -NEGLIGIBLE_PULL * np.abs(self._by_vertex(taken))
-            borne |= resting & ~pulls[mesh.sorted_cells.T].any(axis=0)
+            cells, forces = np.flatnonzero(resting), self._forces() if forces is None else forces
+            taken = self._by_vertex(cells)
+            pulls = side * (forces + taken) < -NEGLIGIBLE_PULL * np.abs(taken)
+            pulls[problem.fixed_facets] = False
+            borne[cells] |= ~pulls[mesh.sorted_cells[cells].T].any(axis=0)
         return borne
 
     def _pressure(self, contact: Array) -> Array:
-        mesh, forces = self._problem.mesh, self._forces(self.on_cells)
+        mesh, forces = self._problem.mesh, self._forces()
         allowed = np.zeros(len(forces), bool)
         for side in self._problem.obstacles:
             allowed |= near_contact(self._problem, contact == side) & (side * forces > 0)

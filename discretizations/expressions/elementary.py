@@ -18,7 +18,7 @@ from hilbertvi.spaces.validation import Array
 MONOTONE: dict[Operation, tuple[float, float]] = {
     **dict.fromkeys([np.log, np.log2, np.log10, special.exp1], (0, math.inf)),
     **dict.fromkeys([np.arcsin, np.arccos, np.arctanh], (-1, 1)),
-    **dict.fromkeys([np.cbrt, np.expm1, np.exp2, np.arctan, np.arcsinh], (-math.inf, math.inf)),
+    **dict.fromkeys([np.expm1, np.exp2, np.arctan, np.arcsinh], (-math.inf, math.inf)),
     **dict.fromkeys([special.erf, special.erfc, special.ndtr], (-math.inf, math.inf)),
     np.log1p: (-1, math.inf),
     np.arccosh: (1, math.inf),
@@ -71,17 +71,23 @@ def power(a: Enclosure, exponent: float) -> Enclosure:
     nearest, furthest = least_size(a), a.size
     binomials = np.abs(np.cumprod((exponent + 1 - orders) / orders, axis=0))
     rising = furthest ** (exponent - orders[: max(int(exponent), 0)])
-    first = nearest ** (exponent - len(rising) - 1)
+    first = (1 / nearest) ** (len(rising) + 1 - exponent)
     outer = binomials * np.concatenate([rising, powers(first, 1 / nearest, count - len(rising))])
     ends = np.array([a.low, a.high]) ** exponent
-    if not is_whole or exponent % 2 == 0:
-        extremes = np.array([nearest, furthest]) ** exponent
-    elif exponent > 0:
+    if exponent > 0 and exponent % 2:
         extremes = ends
+    elif exponent % 2 == 0:
+        extremes = np.array([nearest, furthest]) ** exponent
     else:  # a pole, which may lie at either end of the interval
         extremes = np.where(a.low >= 0, 1, -1) * np.array([nearest, furthest]) ** exponent
         extremes = np.where((a.low < 0) & (a.high > 0), [[-np.inf], [np.inf]], extremes)
     return composed(a, ends, extremes.min(axis=0), extremes.max(axis=0), outer)
+
+
+def cube_root(a: Enclosure) -> Enclosure:
+    orders, inverse = _orders(a.order)[0], 1 / least_size(a)
+    binomials = np.abs(np.cumprod((4 / 3 - orders) / orders, axis=0))
+    return monotone(np.cbrt, a, binomials * powers(inverse ** (2 / 3), inverse, a.order))
 
 
 def hyperbolic_tangent(a: Enclosure) -> Enclosure:

@@ -250,6 +250,7 @@ _ARITHMETIC: dict[Operation, Callable[..., Enclosure]] = {
 _SMOOTH: dict[Operation, Callable[[Enclosure], Enclosure]] = {
     np.square: lambda a: replace(elementary.power(a, 2.0), legs=() if a.slopes is None else (a,)),
     np.sqrt: lambda a: polar.distance(a) if len(a.legs) > 1 else elementary.power(a, 0.5),
+    np.cbrt: elementary.cube_root,
     np.exp: elementary.exponential,
     np.expm1: lambda a: shifted(elementary.exponential(a), -1.0),
     np.sin: functools.partial(elementary.wave, np.sin),

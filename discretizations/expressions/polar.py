@@ -34,7 +34,7 @@ def distance(square: Enclosure) -> Enclosure:
 def angle(y: Enclosure, x: Enclosure, nearest: Array, side: Array) -> Enclosure:
     """arctan2, where the distance from the origin is at least `nearest`, and the angle does not jump.
 
-    It is the imaginary part of a logarithm, and has its extremes at corners. `side` is its sign, or zero if that varies.
+    It is the imaginary part of a logarithm, and has its extremes at corners. `side` is its sign, or else zero.
     """
     signed = lambda angles: np.where(side, side * np.abs(angles), angles)
     at_corners, (a, b) = signed(np.arctan2(y.corners, x.corners)), (x.corners.mean(axis=0), y.corners.mean(axis=0))

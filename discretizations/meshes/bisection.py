@@ -22,22 +22,21 @@ KEY_BASE = 2**31  # an edge is known by low·KEY_BASE + high
 def bisect(mesh: Mesh, times: Array) -> Mesh:
     """Halves each cell at least so many times."""
     edges = _HalvedEdges(mesh.points)
-    cells = mesh.cells.copy()
+    cells = np.array(mesh.cells.T, order="C")  # here and below, simplices are columns
     parents = np.arange(mesh.num_cells)
     owed = times.astype(np.int8)
     chosen = np.flatnonzero(owed > 0)
     while len(chosen):
-        require_cell_count(len(cells) + len(chosen))
+        require_cell_count(len(owed) + len(chosen))
         known = len(edges.points)
-        cells[chosen], others = edges.halve(cells[chosen])
+        cells[:, chosen], others = edges.halve(cells.take(chosen, axis=1))
         owed[chosen] = np.maximum(owed[chosen] - 1, 0)
-        changed = np.append(chosen, len(cells) + np.arange(len(chosen)))
-        cells = np.vstack([cells, others])
+        cells = np.hstack([cells, others])
         parents, owed = np.append(parents, parents[chosen]), np.append(owed, owed[chosen])
         suspects = _touching(cells, edges.ends_since(known), len(edges.points))
-        suspects[changed] = True
+        suspects[chosen] = suspects[-len(chosen) :] = True
         due, suspects = owed > 0, np.flatnonzero(suspects & (owed == 0))
-        due[suspects] = edges.hang_on(cells[suspects])
+        due[suspects] = edges.hang_on(cells.take(suspects, axis=1))
         chosen = np.flatnonzero(due)
     return _assembled(mesh, edges, cells, parents)
 
@@ -46,29 +45,44 @@ def _touching(cells: Array, points: Array, count: int) -> Array:
     """Whether each cell has two of these points."""
     flagged = np.zeros(count, np.int8)
     flagged[points] = 1
-    return np.asarray(sum(flagged[column] for column in cells.T)) >= 2
+    return flagged.take(cells).sum(axis=0, dtype=np.int8) >= 2
 
 
 def _assembled(mesh: Mesh, edges: _HalvedEdges, cells: Array, parents: Array) -> Mesh:
     """Children stay beside one another, and points are numbered as cells use them, so that neighbours share cache."""
     if mesh.dim == 1:
-        order = np.lexsort((edges.points[cells, 0].sum(axis=1), parents))
+        order = np.lexsort((edges.points[cells, 0].sum(axis=0), parents))
         by_use = np.argsort(edges.points[:, 0], kind="stable")
     else:
         order, first_use = np.argsort(parents, kind="stable"), np.empty(len(edges.points), np.int64)
-        first_use[cells[order].ravel()[::-1]] = np.arange(cells.size)[::-1]
-        by_use = np.argsort(first_use)
+        uses, is_first = cells.take(order, axis=1).T.ravel(), np.zeros(cells.size, bool)
+        first_use[uses[::-1]] = np.arange(cells.size)[::-1]
+        is_first[first_use] = True
+        by_use = uses[is_first]
     number = np.empty_like(by_use)
     number[by_use] = np.arange(len(by_use))
-    renumbered = lambda simplices: np.sort(number[simplices], axis=1)
+    renumbered = lambda simplices: _sorted_rows(number.take(simplices))
     parents = parents[order]
-    boundaries = {name: renumbered(edges.conforming(facets)) for name, facets in mesh.boundaries.items()}
+    boundaries = {name: renumbered(edges.conforming(facets.T)) for name, facets in mesh.boundaries.items()}
     regions = {name: np.bincount(own, minlength=mesh.num_cells)[parents] > 0 for name, own in mesh.regions.items()}
-    exterior = renumbered(edges.conforming(mesh._exterior)) if mesh.dim > 1 else None
+    exterior = renumbered(edges.conforming(mesh._exterior.T)) if mesh.dim > 1 else None
     origin = record_of(mesh, parents, edges.ends_since(len(mesh.points)), number)
     return Mesh._generated(
-        edges.points[by_use], renumbered(cells[order]), boundaries, regions, exterior=exterior, refinement=origin
+        edges.points.take(by_use, axis=0),
+        renumbered(cells.take(order, axis=1)),
+        boundaries,
+        regions,
+        exterior=exterior,
+        refinement=origin,
     )
+
+
+def _sorted_rows(simplices: Array) -> Array:
+    """A row for each column, in ascending order. Exchanges are far quicker than a sort of each."""
+    vertices = list(simplices)
+    for i, j in local_edges(len(vertices) - 1):
+        vertices[i], vertices[j] = np.minimum(vertices[i], vertices[j]), np.maximum(vertices[i], vertices[j])
+    return np.column_stack(vertices)
 
 
 class _HalvedEdges:
@@ -80,38 +94,40 @@ class _HalvedEdges:
         self._keys, self._midpoints = np.array([np.iinfo(np.int64).max]), np.array([-1])  # sorted, with a sentinel
 
     def ends_since(self, point: int) -> Array:
-        return np.column_stack(np.divmod(self._in_order_of_birth[point - self._first_new :], KEY_BASE))
+        return np.column_stack(_ends(self._in_order_of_birth[point - self._first_new :]))
 
     def hang_on(self, simplices: Array) -> Array:
         """Whether each has an edge that is halved already."""
-        keys = _edge_keys(simplices)
-        return (self._keys[np.searchsorted(self._keys, keys)] == keys).any(axis=0)
+        keys, halved = _edge_keys(simplices), np.zeros(simplices.shape[1], bool)
+        for own in keys:
+            halved |= self._keys.take(np.searchsorted(self._keys, own)) == own
+        return halved
 
     def halve(self, simplices: Array) -> tuple[Array, Array]:
-        pairs = local_edges(simplices.shape[1] - 1)
-        keys = _edge_keys(simplices)
-        rows = np.arange(len(simplices))
-        corners = [axis[simplices.T] for axis in self.points.T]
-        squares = np.array([sum((axis[i] - axis[j]) ** 2 for axis in corners) for i, j in pairs])
-        longest = np.where(squares == squares.max(axis=0), keys, -1).argmax(axis=0)  # ties go by the key
-        middle = self._midpoints_of(keys[longest, rows])
-        first, second = simplices.copy(), simplices.copy()
-        first[rows, pairs[longest, 1]] = second[rows, pairs[longest, 0]] = middle
-        return first, second
+        corners, keys = [axis.take(simplices) for axis in self.points.T], _edge_keys(simplices)
+        squares = np.array(
+            [sum((axis[i] - axis[j]) ** 2 for axis in corners) for i, j in local_edges(len(simplices) - 1)]
+        )
+        longest = np.where(squares == squares.max(axis=0), keys, -1).max(axis=0)  # ties go by the key
+        middle, ends = self._midpoints_of(longest), _ends(longest)
+        # The first half keeps the end that the simplex lists first.
+        is_end = (simplices == ends[0]) | (simplices == ends[1])
+        is_later = is_end & (np.cumsum(is_end, axis=0, dtype=np.int8) == 2)
+        return np.where(is_later, middle, simplices), np.where(is_end & ~is_later, middle, simplices)
 
     def conforming(self, facets: Array) -> Array:
         finished = []
-        while facets.shape[1] > 1 and (hanging := self.hang_on(facets)).any():
-            finished.append(facets[~hanging])
-            facets = np.vstack(self.halve(facets[hanging]))
-        return np.vstack([*finished, facets])
+        while len(facets) > 1 and (hanging := self.hang_on(facets)).any():
+            finished.append(facets[:, ~hanging])
+            facets = np.hstack(self.halve(facets[:, hanging]))
+        return np.hstack([*finished, facets])
 
     def _midpoints_of(self, keys: Array) -> Array:
         distinct, place = np.unique(keys, return_inverse=True)
         position = np.searchsorted(self._keys, distinct)
         midpoints, new = self._midpoints[position], self._keys[position] != distinct
         midpoints[new] = len(self.points) + np.arange(new.sum())
-        low, high = (self.points[end] for end in np.divmod(distinct[new], KEY_BASE))
+        low, high = (self.points.take(end, axis=0) for end in _ends(distinct[new]))
         middle = (low + high) / 2
         if (stuck := (middle == low).all(axis=1) | (middle == high).all(axis=1)).any():
             raise ValueError(
@@ -125,9 +141,13 @@ class _HalvedEdges:
         return midpoints[place]
 
 
+def _ends(keys: Array) -> tuple[Array, Array]:
+    return keys // KEY_BASE, keys & KEY_BASE - 1
+
+
 def _edge_keys(simplices: Array) -> Array:
     """Shape (edges of one, simplices)."""
-    ends = [(simplices[:, i], simplices[:, j]) for i, j in local_edges(simplices.shape[1] - 1)]
+    ends = [(simplices[i], simplices[j]) for i, j in local_edges(len(simplices) - 1)]
     return np.array([np.minimum(a, b) * KEY_BASE + np.maximum(a, b) for a, b in ends])
 
 

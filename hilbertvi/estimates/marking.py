@@ -27,21 +27,23 @@ def halvings(indicators: Array, possible: Array, dim: int, order: float, wanted:
     rest, limits = squares.sum() - squares[near].sum(), np.minimum(possible[near], dim + 2)
     own = squares[near]
     logs = np.log(own / largest)
+    # By the number of halvings of a cell: the cells that they add, and the fraction of its square that they keep.
+    added, kept = 2 ** np.arange(dim + 3) - 1, reduction ** np.arange(dim + 3)
 
     def down_to(threshold: float) -> Array:
-        return np.ceil((logs - threshold) / math.log(2 / reduction)).clip(0, limits)
+        return np.ceil((logs - threshold) / math.log(2 / reduction)).astype(int).clip(0, limits)
 
     finer, coarser = math.log(MIN_SQUARE), -1e-9
     for _ in range(SEARCH_STEPS):
         times = down_to(middle := (finer + coarser) / 2)
-        too_many = len(squares) + (np.exp2(times) - 1).sum() > max_cells
-        if too_many or rest + own @ np.exp(math.log(reduction) * times) <= wanted**2:
+        too_many = len(squares) + added[times].sum() > max_cells
+        if too_many or rest + own @ kept[times] <= wanted**2:
             finer = middle
         else:
             coarser = middle
     times, more = down_to(coarser), down_to(finer)
     # Between the two lie cells with equal indicators, as on a uniform mesh. As many are added as there is room for.
-    room = max_cells - len(squares) - (np.exp2(times) - 1).sum()
+    room = max_cells - len(squares) - added[times].sum()
     chosen = np.zeros(len(squares), int)
-    chosen[near] = np.where(np.cumsum(np.exp2(more) - np.exp2(times)) <= room, more, times)
+    chosen[near] = np.where(np.cumsum(added[more] - added[times]) <= room, more, times)
     return chosen
