@@ -108,7 +108,9 @@ def solve_quietly(
                 break
         if failures := failures_of_preferred() - earlier_failures:
             log.details["linear_fallbacks"] = list(failures)
-        return result_of(problem, _to_report(attempts))
+        result = result_of(problem, _to_report(attempts))
+    run.last_jacobian = LastJacobian()  # the result's sets know the run, and must not keep its factors alive
+    return result
 
 
 def require_problem(name: str, problem: VariationalInequality) -> None:
