@@ -1,10 +1,17 @@
 """What the benchmarks share: timing, peak memory in a fresh process, and a verdict for each target."""
 
+import contextlib
 import multiprocessing
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+RELEASE = "241cf18"
+ROOT = Path(__file__).resolve().parents[1]
 
 missed = []
 
@@ -40,6 +47,15 @@ def isolated(run, *arguments):
     """The value, the seconds and the peak GiB of a call in a new process."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_capped, run, arguments).result()
+
+
+@contextlib.contextmanager
+def last_release():
+    """A folder that holds it."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield folder
 
 
 def spread(counts):

@@ -1,10 +1,19 @@
-"""Adaptive studies: their rates, the sharpness of their bounds, and their cost beside a loop around scikit-fem."""
+"""Adaptive studies: their rates, the sharpness of their bounds, and their cost beside a loop around scikit-fem.
 
+`--release [cases]` gives only their time and memory beside the last release. A case is named like `hemisphere:2`.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
 import time
 import warnings
 
 import numpy as np
-from _measure import finish, isolated, target
+from _measure import ROOT, finish, isolated, last_release, target
+from scipy.spatial import Delaunay
 
 import hilbertvi as hv
 from hilbertvi.catalogue import MAIN_PROBLEMS, PROBLEMS
@@ -94,7 +103,70 @@ def at(wanted, errors, values):
     return np.exp(np.interp(-np.log(wanted), -np.log(errors), np.log(values)))
 
 
+def jittered_mesh(cells):
+    points = hv.rectangle_mesh(cells).points.copy()
+    inside = ((points > 0) & (points < 1)).all(axis=1)
+    points[inside] += np.random.default_rng(0).uniform(-0.3, 0.3, (inside.sum(), 2)) / cells
+    return hv.Mesh(points, Delaunay(points).simplices)
+
+
+def two_sided(mesh, degree):
+    V = hv.H1(mesh, degree, dirichlet=True)
+    load = V.load(lambda x: 60 * np.sin(2 * np.pi * x[0]) * np.cos(x[1]))
+    return hv.VariationalInequality(hv.EllipticOperator(V) - load, hv.Box(V, -0.4, 0.5))
+
+
+def variable(mesh, degree):
+    V = hv.H1(mesh, degree, dirichlet=True)
+    A = hv.EllipticOperator(V, diffusion=lambda x: 1 + 0.5 * np.sin(3 * x[0]) * x[1], reaction=lambda x: 1 + x[0] ** 2)
+    box = hv.Box(V, lower=lambda x: -0.3 - 0.1 * np.cos(4 * x[0]))
+    return hv.VariationalInequality(A + V.load(lambda x: 10 * np.exp(x[0] * x[1])), box)
+
+
+STUDIES = {
+    "l-shape": (L_SHAPE.build, L_SHAPE.mesh, 8),
+    "hemisphere": (PROBLEMS["hemisphere"].build, PROBLEMS["hemisphere"].mesh, 8),
+    "two-sided": (two_sided, jittered_mesh, 12),
+    "variable": (variable, jittered_mesh, 12),
+}
+
+
+def timed_study(case):
+    """To 10⁵ unknowns, with its set-up."""
+    name, degree = case.split(":")
+    (build, mesh, cells), began = STUDIES[name], time.process_time()
+    last = quietly(lambda own: build(own, int(degree)), mesh(cells), 1e-9, max_dofs=100_000).levels[-1]
+    seconds, peak = time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return {"seconds": seconds, "GiB": peak, "estimate": last.estimate, "guaranteed": last.guaranteed}
+
+
+def beside_release(cases):
+    def run(folder, case):
+        threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"], "1")
+        command, environment = [sys.executable, __file__, "--study", case], {**os.environ, **threads}
+        return json.loads(subprocess.check_output(command, env={**environment, "PYTHONPATH": str(folder)}))
+
+    run(ROOT, "two-sided:1")  # which fills the cache of compiled loops
+    with last_release() as folder:
+        for case in cases or [f"{name}:{degree}" for name in STUDIES for degree in (1, 2)]:
+            old, new = run(folder, case), run(ROOT, case)
+            kinds = ["bound" if own["guaranteed"] else "estimate" for own in (new, old)]
+            print(
+                f"       {case}: {kinds[0]} {new['estimate']:.3g}, and the release's {kinds[1]} {old['estimate']:.3g}"
+            )
+            for unit, most in ("seconds", 0.5), ("GiB", 1):
+                target(
+                    f"{case}: {new[unit]:.3g} {unit} over the release's {old[unit]:.3g}", new[unit] / old[unit], most
+                )
+
+
 if __name__ == "__main__":
+    if sys.argv[1:2] == ["--study"]:
+        print(json.dumps(timed_study(sys.argv[2])))
+        sys.exit()
+    beside_release(sys.argv[2:])
+    if sys.argv[1:2] == ["--release"]:
+        finish()
     main_problems()
     (ours, once), _, peak = isolated(whole_run, 1, 1_100_000)
     dofs, bounds, errors, seconds = ours[ours[:, 0] >= 1000].T

@@ -8,15 +8,12 @@ run only those.
 import json
 import subprocess
 import sys
-import tempfile
 import time
 import warnings
 from pathlib import Path
 
-from _measure import finish, target
+from _measure import ROOT, finish, last_release, target
 
-RELEASE = "241cf18"
-ROOT = Path(__file__).resolve().parents[1]
 RECORD = Path(__file__).with_suffix(".json")
 ROUNDS = 3
 SECONDS_A_ROUND = 0.5  # a quick problem is repeated for this long
@@ -91,9 +88,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--serve"]:
         serve(sys.argv[2])
         sys.exit()
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    with last_release() as folder:
         worker = Worker(folder)
         if sys.argv[1:] == ["--record"]:
             record(worker)

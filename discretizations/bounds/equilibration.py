@@ -66,7 +66,7 @@ class _Patches:
         metric = reference_metric(mesh, problem.inverse_jacobians, problem.diffusion)
         self.resistance = np.ascontiguousarray(inverse_jacobians(metric).transpose(1, 2, 0)).reshape(mesh.dim**2, -1)
         spreads = np.eye(mesh.dim + 1)[:, :, None] * (element.hat_moments @ element.cell_shares.sum(axis=0))
-        pushes = residual.pressure[mesh.sorted_cells.T] * mesh._measures
+        pushes = residual.pressure.T * mesh._measures
         sources = residual.on_cells @ -np.hstack(element.cell_shares) - pushes.T @ np.hstack(spreads)
         self.sources = sources.reshape(mesh.cells.size, -1)
 

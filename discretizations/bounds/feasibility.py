@@ -99,7 +99,7 @@ class Feasibility:
     def _near_obstacles(self, hull: Array, contact: Array) -> tuple[Array, Array]:
         """The cells in which d or the pressure may be nonzero, and whether u is proved to be feasible in each."""
         problem, mesh = self._problem, self._problem.mesh
-        is_clear = ~near_contact(problem, contact != 0)[mesh.sorted_cells.T].any(axis=0)
+        is_clear: Array = ~near_contact(problem, contact != 0)[mesh.sorted_cells.T].any(axis=0)
         for side, f in problem.obstacles.items():
             cells, least = np.flatnonzero(is_clear), (side * hull).min(axis=1) - self.lifting.sizes
             if is_constant_on_cells(f):
@@ -175,7 +175,7 @@ class Feasibility:
                 excess = self._excess[side][crossed]
                 roots[cells[crossed]] += self._cut_off(own.function, side * v[crossed], cells[crossed], excess, beside)
                 shifts[crossed] += excess
-        pressures, to_moments = pressure[mesh.sorted_cells[cells].T].T, reference_mass(element, element)
+        pressures, to_moments = _rows(pressure, cells), reference_mass(element, element)
         for side, own in self._obstacles.items():
             gaps = side * v - own.fit + shifts[:, None]
             moments = times(gaps, to_moments @ hat_values(element)) * measures[:, None] + own.errors[:, None]

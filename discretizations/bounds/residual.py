@@ -23,9 +23,9 @@ NEGLIGIBLE_PULL = 1e-4  # of the force that an obstacle bears at a vertex
 class Residual:
     """λ − F(u), for a multiplier λ that pushes only where u touches an obstacle.
 
-    In a *borne* cell u rests on a constant obstacle, which takes the whole load, however rough. The rest of λ is
-    linear on each cell, with the values `pressure` at the vertices. These leave no residual against the hat functions
-    if u solves the discrete problem. A lower obstacle gives positive values.
+    In a *borne* cell u rests on a constant obstacle, which takes the whole load, however rough. On each other cell
+    that touches one, λ is linear, with a row of `pressure` for its values at the vertices. These leave no residual
+    against the hat functions if u solves the discrete problem. A lower obstacle gives positive values.
 
     Attributes
     ----------
@@ -69,7 +69,7 @@ class Residual:
     def oscillations(self) -> Array:
         """For each cell, a bound on the dual norm of what fluxes of the element's degree cannot balance."""
         problem, element, mesh = self._problem, self._element, self._problem.mesh
-        pushes = times(self.pressure[mesh.sorted_cells.T].T, element.hat_moments) * mesh._measures[:, None]
+        pushes = times(self.pressure, element.hat_moments) * mesh._measures[:, None]
         squares = _above(element.cell_test, element.cell, self.on_cells + pushes) / mesh._measures
         # The constant of Poincaré's inequality on a convex cell is its diameter over π.
         stiffness = np.maximum(problem.weakest * (math.pi / problem.diameters) ** 2, problem.reaction)
@@ -155,13 +155,17 @@ class Residual:
         allowed = np.zeros(len(forces), bool)
         for side in self._problem.obstacles:
             allowed |= near_contact(self._problem, contact == side) & (side * forces > 0)
-        supports = np.bincount(mesh.sorted_cells.ravel(), mesh._measures.repeat(mesh.dim + 1)) / (mesh.dim + 1)
-        return forces * allowed / supports
+        is_pressed = contact.any(axis=1) & ~self.borne
+        measures = is_pressed * mesh._measures / (mesh.dim + 1)
+        supports = np.bincount(mesh.sorted_cells.ravel(), measures.repeat(mesh.dim + 1))
+        at_vertices = np.divide(forces, supports, out=np.zeros(len(forces)), where=allowed & (supports > 0))
+        return (at_vertices[mesh.sorted_cells.T] * is_pressed).T
 
 
 def near_contact(problem: Diffusion, touches: Array) -> Array:
     """For each vertex, whether its hat function is positive at a node that `touches`, which is given by cells."""
-    near, carries = np.zeros(len(problem.mesh.points), bool), hat_values(problem.space.reference_element) > 1e-12
+    near = np.zeros(len(problem.mesh.points), bool)
+    carries = hat_values(Lagrange(problem.mesh.dim, problem.space.degree)) > 1e-12
     for vertices, nodes in zip(problem.mesh.sorted_cells.T, carries.T, strict=True):
         near[vertices[touches[:, nodes].any(axis=1)]] = True
     return near

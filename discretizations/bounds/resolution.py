@@ -125,7 +125,7 @@ class Resolution:
                 nodal[batch.pieces.cells] = batch.projected(degree)
             else:
                 for column, own in zip(nodal.T, batch.projected(degree).T, strict=True):
-                    np.add.at(column, batch.pieces.cells, own)
+                    np.add.at(column, batch.pieces.indices, own)
         return nodal
 
     def errors(self) -> Array:

@@ -61,7 +61,7 @@ def _assembled(mesh: Mesh, edges: _HalvedEdges, cells: Array, parents: Array) ->
         by_use = uses[is_first]
     number = np.empty_like(by_use)
     number[by_use] = np.arange(len(by_use))
-    renumbered = lambda simplices: _sorted_rows(number.take(simplices))
+    renumbered = lambda simplices: _sorted_rows(number[simplices])
     parents = parents[order]
     boundaries = {name: renumbered(edges.conforming(facets.T)) for name, facets in mesh.boundaries.items()}
     regions = {name: np.bincount(own, minlength=mesh.num_cells)[parents] > 0 for name, own in mesh.regions.items()}

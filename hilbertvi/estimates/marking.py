@@ -11,6 +11,7 @@ from hilbertvi.spaces.validation import Array
 # A cell with far less error than the worst is left alone. The worst may hold a singularity, and then gains
 # less from its halving than is foreseen.
 MIN_SQUARE = 1 / 64
+NEARLY_WORST = 1 / 3  # of the largest square: such cells may lie at the same singularity
 SEARCH_STEPS = 14  # of bisection, which find the threshold on the squared indicators to 0.03%
 
 
@@ -42,6 +43,9 @@ def halvings(indicators: Array, possible: Array, dim: int, order: float, wanted:
         else:
             coarser = middle
     times, more = down_to(coarser), down_to(finer)
+    # If the worst cells hold all others back, they would do so again. On a line, further levels cost little.
+    if dim > 1 and finer == math.log(MIN_SQUARE):
+        more = np.where(own > NEARLY_WORST * largest, limits, more)
     # Between the two lie cells with equal indicators, as on a uniform mesh. As many are added as there is room for.
     room = max_cells - len(squares) - added[times].sum()
     chosen = np.zeros(len(squares), int)

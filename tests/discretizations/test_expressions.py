@@ -84,6 +84,24 @@ def test_values_slopes_and_enclosures_of_traced_functions(i):
     assert np.median(found.remainder(3)) < 1e-4
 
 
+@pytest.mark.parametrize("f", [np.hypot, np.arctan2, lambda a, b: np.cbrt(a)])
+def test_taylor_bounds_of_distances_and_angles_are_true_and_close(f):
+    """Against divided differences, which are Taylor coefficients somewhere between their points."""
+    rng, steps = np.random.default_rng(0), np.linspace(0, 1, 5)
+    (expression,) = trace(lambda x: f(x[0] + x[1], 2 * x[0] - x[1]), (2,)).entries
+    corners = rng.normal(size=(2, 1, 500)) + 0.1 * rng.normal(size=(2, 3, 500))
+    (found,) = Enclosing(Program([expression]), on_triangles(corners, 4)).outputs
+    centres = corners.mean(axis=1, keepdims=True)
+    x = centres + steps[:, None, None, None] * (corners - centres)
+    values = f(x[:, 0] + x[:, 1], 2 * x[:, 0] - x[:, 1])
+    assert (found.low <= values + 1e-14).all() and (values <= found.high + 1e-14).all()
+    assert (np.abs(values[-1] - found.corners) <= found.slack + 1e-14).all()
+    for order, bound in enumerate(found.rows(4), 1):
+        seen = np.abs(np.diff(values, order, axis=0)).max(axis=(0, 1)) / steps[1] ** order / math.factorial(order)
+        assert (seen <= bound + 1e-12).all()
+        assert np.median(bound / seen) < 10
+
+
 @pytest.mark.parametrize(("power", "size"), [(0.3, 0.1), (0.45, 1e-29)])
 def test_the_mean_square_of_a_pole_is_bounded(power, size):
     (expression,) = trace(lambda t: t**-power, (1,)).entries
