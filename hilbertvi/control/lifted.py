@@ -13,6 +13,7 @@ from hilbertvi.control.objective import Objective
 from hilbertvi.control.state_equation import StateEquation
 from hilbertvi.problems.structure.cones import Conical, reported
 from hilbertvi.spaces.linalg.factorization import Factorization
+from hilbertvi.spaces.linalg.hierarchy import compact, submatrix
 from hilbertvi.spaces.linalg.saddle import ControlSystems
 from hilbertvi.spaces.qp.cones import ConeProblem, Cones, Kind
 from hilbertvi.spaces.qp.interior_point import Point, central_points
@@ -46,7 +47,8 @@ class LiftedModel(Conical):
         self._objective, self._cost, self._forms, self._terms = objective, cost, forms, terms
         self._space, self._linearization = equation.controls, equation.linearization(zero := equation.controls.zero())
         self._rest, pieces = equation.state(zero), present(self._linearization.inverse_pieces())
-        self._reports_bounds, self._systems = bounds is not None, ControlSystems(pieces.A.shape[0])
+        self._reports_bounds = bounds is not None
+        self._dim = getattr(equation, "space", self._space).layout.dim  # an ODE's state has no space of its own
         self._bounds = bounds or StateBounds(None, sp.csr_array((0, equation.size)), np.zeros(0), np.zeros(0))
         self._curvature = objective.curvature(self._rest, zero.raw)
         self._free = sp.csr_array(pieces.E)
@@ -54,8 +56,8 @@ class LiftedModel(Conical):
         self._choose_units(equation, B)
         to_state = sp.diags_array(self._state_units)
         to_equation = sp.diags_array(self._equation_weight / self._state_units)
-        self._extend, self._A = sp.csr_array(self._free @ to_state), sp.csr_array(to_equation @ pieces.A @ to_state)
-        self._B = to_equation @ B
+        self._extend, self._A = compact(self._free @ to_state), compact(to_equation @ pieces.A @ to_state)
+        self._B = compact(to_equation @ B)
         self._place_bounds()
         self._ends = np.cumsum([self._space.dim, *self._A.shape, self._equal.sum()])
 
@@ -119,7 +121,7 @@ class LiftedModel(Conical):
         G = self._rows[self._equal]
         own = self._cost * sp.csr_array(self._space.metric.matrix)
         mixed = None if yu is None else E.T @ yu
-        return sp.block_array(
+        jacobian = sp.block_array(
             [
                 [own if uu is None else own + uu, None if mixed is None else mixed.T, self._B.T, None],
                 [mixed, E.T @ yy @ E, -self._A.T, G.T],
@@ -128,6 +130,7 @@ class LiftedModel(Conical):
             ],
             format="csr",
         )
+        return compact(jacobian)
 
     def _scales(self) -> Array:
         """A stand-in for the Jacobian's diagonal. A state's entry is the cost of the control that moves it alone."""
@@ -146,10 +149,19 @@ class LiftedModel(Conical):
         on_state = self._extend.T @ in_y - self._A.T @ p + G.T @ pulls
         return np.concatenate([on_control, on_state, self._A @ w - self._B @ u, self._low[self._equal] - G @ w])
 
-    def _solver(self, matrix: Matrix) -> Callable[[Array], Array]:
+    @functools.cached_property
+    def _free_jacobian(self) -> Matrix:
+        free = np.isnan(self._problem.fixed)
+        return submatrix(self._jacobian, free, free)
+
+    @functools.cached_property
+    def _systems(self) -> ControlSystems:
+        return ControlSystems(self._free_jacobian, self._A.shape[0], self._dim)
+
+    def _solver(self, added: Matrix) -> Callable[[Array], Array]:
         if self._equal.any():
-            return Factorization(matrix).solve
-        return self._systems.solver(matrix)
+            return Factorization(self._free_jacobian + added).solve
+        return self._systems.solver(added)
 
     def points(self, start: Vector) -> Iterator[tuple[Vector, Point]]:
         m, fixed = self._space.dim, self._problem.fixed
@@ -185,7 +197,12 @@ class LiftedModel(Conical):
         of_bounds[self._equal] = point.x[self._ends[2] :]
         for (sign, keep, _), own in zip(self._sides[::-1], point.multipliers[::-1], strict=False):
             of_bounds[keep] += sign * own
-        return *reports, self._bounds.space.riesz(self._row_weights * of_bounds)
+        return functools.partial(_with_riesz, reports, self._bounds.space, self._row_weights * of_bounds)
+
+
+def _with_riesz(reports: list[object], space: Any, derivative: Array) -> tuple[object, ...]:
+    """Left until the multipliers are asked for, since it factorises the Gram matrix of the states."""
+    return *reports, space.riesz(derivative)
 
 
 def _round(sizes: Array | float) -> Array:
