@@ -66,7 +66,7 @@ def solve_patches(
     dim, moments, entries, k = slots.shape[1], wanted.shape[1], resistance.shape[0], sources.shape[1]
     n, m, most = dim * moments, dim * moments - 1, 0
     for vertex in range(start, stop):
-        most = max(most, int(starts[vertex + 1]) - int(starts[vertex]))
+        most = max(most, int(np.int64(starts[vertex + 1]) - np.int64(starts[vertex])))
     size = most * n
     matrix, x, known, places = np.empty(size * size), np.empty(size), np.empty(size, np.int64), np.empty(size, np.int64)
     inverse, drag, responses = np.empty(m * m), np.empty(m), np.empty(most * n * n)

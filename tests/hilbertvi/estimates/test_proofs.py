@@ -9,6 +9,9 @@ import ufl
 from hidden_features import judged
 
 import hilbertvi as hv
+from hilbertvi.discretizations.bounds import equilibration
+from hilbertvi.estimates.built import Built
+from hilbertvi.estimates.estimator import Estimator
 
 LINE, SQUARE = hv.interval_mesh(8), hv.rectangle_mesh(4, grading=1.5)
 VI, PLACE = hv.VariationalInequality, 0.3712345
@@ -170,3 +173,19 @@ def test_a_load_that_is_singular_at_a_point_of_the_plane():
     error, estimate = np.sqrt(2 * np.arcsinh(1) - x.norm() ** 2), hv.estimate_error(build, mesh, x)
     assert estimate.guaranteed
     assert error <= estimate.value <= 1.2 * error
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (3, 2)])
+def test_compiled_patches_give_the_bound_that_a_sparse_solver_gives(dim, degree, monkeypatch):
+    def build(mesh):
+        V = hv.H1(mesh, degree, dirichlet="left", mass=0)
+        A = hv.EllipticOperator(V, diffusion=np.eye(dim) + 0.5)
+        return VI(A - V.load(5), hv.Box(V, upper=1))
+
+    mesh = SQUARE if dim == 2 else hv.box_mesh(2)
+    problem, estimator = build(mesh), Estimator(build, None)
+    built, x = Built(problem, mesh), hv.solve(problem).solution
+    wanted = estimator(built, x).indicators
+    monkeypatch.setattr(equilibration, "WORTH_COMPILING", 0)
+    monkeypatch.setattr(equilibration, "BATCH_ENTRIES", 500)
+    assert estimator(built, x).indicators == pytest.approx(wanted, rel=1e-7)
