@@ -99,7 +99,7 @@ class Feasibility:
     def _near_obstacles(self, hull: Array, contact: Array) -> tuple[Array, Array]:
         """The cells in which d or the pressure may be nonzero, and whether u is proved to be feasible in each."""
         problem, mesh = self._problem, self._problem.mesh
-        is_clear: Array = ~near_contact(problem, contact != 0)[mesh.sorted_cells.T].any(axis=0)
+        is_clear = np.asarray(~near_contact(problem, contact != 0)[mesh.sorted_cells.T].any(axis=0))
         for side, f in problem.obstacles.items():
             cells, least = np.flatnonzero(is_clear), (side * hull).min(axis=1) - self.lifting.sizes
             if is_constant_on_cells(f):
