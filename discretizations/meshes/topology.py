@@ -78,11 +78,14 @@ def split_corners(corners: Array) -> Array:
 def number_rows(rows: Array) -> tuple[Array, int]:
     """One number for each distinct row of vertex indices, and how many there are."""
     numbers, base = rows[:, 0].astype(np.int64), int(rows.max(initial=0)) + 1
-    if rows.shape[1] == 1:
-        return numbers, base
-    for column in rows.T[1:]:
-        distinct, numbers = np.unique(numbers * base + column, return_inverse=True)
-    return numbers, len(distinct)
+    if not len(rows):
+        return numbers, 0
+    count = base
+    for column in rows.T[1:]:  # a sparse matrix sorts pairs by counting, which is several times as quick as np.unique
+        pairs = sp.csr_array((np.ones(len(rows), bool), (numbers, column)), shape=(count, base))
+        pairs.data = np.arange(count := pairs.nnz)
+        numbers = pairs[numbers, column]
+    return numbers, count
 
 
 def incidence_of(cells: Array, count: int) -> Matrix:
