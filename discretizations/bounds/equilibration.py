@@ -18,7 +18,7 @@ from hilbertvi.discretizations.bounds.flux_element import flux_element
 from hilbertvi.discretizations.bounds.residual import Residual
 from hilbertvi.discretizations.elements.dofs import DofMap, chunks
 from hilbertvi.discretizations.meshes.affine import inverse_jacobians
-from hilbertvi.spaces.compiled.loop import WORTH_COMPILING
+from hilbertvi.spaces.compiled.loop import is_worth_compiling
 from hilbertvi.spaces.compiled.patches import solve_patches
 from hilbertvi.spaces.compiled.threads import in_threads
 from hilbertvi.spaces.validation import Array
@@ -81,7 +81,7 @@ class _Patches:
         wanted = (self._residual.on_facets @ np.hstack(self.element.facet_shares)).reshape(
             problem.facet_vertices.size, -1
         )
-        is_large = problem.mesh.num_cells * len(self.element.cell.nodes) ** 2 >= WORTH_COMPILING
+        is_large = is_worth_compiling(problem.mesh.num_cells * len(self.element.cell.nodes) ** 2)
         solve = self._one_by_one if is_large else self._all_at_once
         return solve(slots.reshape(-1, dim), problem.is_fixed.repeat(dim), wanted)
 

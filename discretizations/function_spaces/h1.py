@@ -23,6 +23,7 @@ from hilbertvi.discretizations.meshes.mesh import BoundaryPart, Mesh, require_me
 from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.gram import Gram, MatrixGram, NearlySingularGram
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError, is_symmetric
+from hilbertvi.spaces.linalg.hierarchy import added
 from hilbertvi.spaces.linalg.layout import Layout
 from hilbertvi.spaces.linalg.solver import require_no_floating_part
 from hilbertvi.spaces.sets.base import EmptySetError
@@ -124,7 +125,7 @@ class H1(WithComponents):
 
     def _product_matrix(self, stiffness: float, mass: float) -> Matrix:
         matrix = self._stiffness if stiffness == 1 else stiffness * self._stiffness
-        return matrix + mass * self.mass_gram.matrix if mass else matrix
+        return added(matrix, self.mass_gram.matrix, mass) if mass else matrix
 
     @cached_property
     def layout(self) -> Layout:

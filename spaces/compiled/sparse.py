@@ -145,7 +145,7 @@ def _added(
 @Loop
 def galerkin_rows(
     start: int, stop: int, counts: OutIndices, out_indices: OutIndices, out_data: OutReals,
-    rows: Indices, free: Reals,
+    rows: Indices, free: Flags,
     r_indptr: Indices, r_indices: Indices, r_data: Reals,
     indptr: Indices, indices: Indices, data: Reals,
     p_indptr: Indices, p_indices: Indices, p_data: Reals,

@@ -21,6 +21,9 @@ _IS_SHARING = contextvars.ContextVar("is_sharing", default=False)
 
 
 def thread_count() -> int:
+    """How many may work on a task of the calling thread."""
+    if _IS_SHARING.get():
+        return 1
     for name in THREAD_VARIABLES:
         if setting := os.environ.get(name, "").partition(",")[0].strip():  # OpenMP lists one for each level
             if not setting.isdecimal():
@@ -29,17 +32,17 @@ def thread_count() -> int:
     return _available_cores()
 
 
-def pieces(count: int) -> list[tuple[int, int]]:
+def pieces(count: int, most: int = MAX_PIECES) -> list[tuple[int, int]]:
     """The starts and stops of equal runs that cover range(count). Their number is a power of two."""
     number = 1
-    while 2 * number <= min(count // MIN_PIECE, MAX_PIECES):
+    while 2 * number <= min(count // MIN_PIECE, most):
         number *= 2
     return list(itertools.pairwise(count * k // number for k in range(number + 1)))
 
 
 def in_threads(task: Callable[[T], U], items: Sequence[T]) -> list[U]:
     """As ``list(map(task, items))``. The calling thread takes part, so Ctrl-C waits for one item at most."""
-    helpers = 0 if len(items) < 2 or _IS_SHARING.get() else min(thread_count(), len(items), MAX_PIECES) - 1
+    helpers = 0 if len(items) < 2 else min(thread_count(), len(items), MAX_PIECES) - 1
     if not helpers:
         return [task(item) for item in items]
     results: dict[int, U] = {}

@@ -115,6 +115,13 @@ def submatrix(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
     return part
 
 
+def added(A: Matrix, B: Matrix, factor: float) -> Matrix:
+    """A + factor·B. With one pattern, as the matrices of an unstructured mesh have, only the entries are added."""
+    if not (np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices) and A.has_canonical_format):
+        return A + (B if factor == 1 else factor * B)
+    return sp.csr_array((A.data + factor * B.data, A.indices.copy(), A.indptr.copy()), A.shape)
+
+
 def in_rows(matrix: Matrix) -> Matrix:
     """The matrix in CSR format: the same object if it has that, so that what was prepared for it is found again."""
     return matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(matrix)

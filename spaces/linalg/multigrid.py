@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from functools import cached_property
 
 import numpy as np
@@ -28,8 +27,8 @@ class Cycle:
         self._sweeps = sweeps if level.matrix.nnz < WIDE_ROWS * level.matrix.shape[0] else 1
         self._coarser = None if level.coarsening is None else Cycle(level.coarser, definite, 2)
 
-    def truncated(self, free: Array, rows: Rows | None = None, altered: Array | None = None) -> Cycle:
-        """For these unknowns, and perhaps for new entries in the `altered` rows and columns.
+    def truncate(self, free: Array, rows: Rows, altered: Array | None = None) -> None:
+        """To these unknowns, of a matrix that may have new entries in the `altered` rows and columns.
 
         A coarse unknown is free if the fine one at its place is. Its function is cut off where the fine ones are held.
         """
@@ -37,16 +36,14 @@ class Cycle:
         if altered is not None:
             changed |= altered
         if not changed.any():
-            return self
-        other = copy.copy(self)
-        other.free, other.rows = free, rows or self.rows
+            return
+        self.free, self.rows = free, rows
         for name in "_smooth", "_direct":
-            vars(other).pop(name, None)
+            vars(self).pop(name, None)
         if self._coarser is not None and self._level.coarsening is not None:
             wanted = free[self._level.coarsening.nodes]
-            coarse = other.rows.coarsened_again(self._level.transfer, free, changed, self._coarser.rows, wanted)
-            other._coarser = self._coarser.truncated(wanted, *coarse)
-        return other
+            coarse = rows.coarsened_again(self._level.transfer, free, changed, self._coarser.rows, wanted)
+            self._coarser.truncate(wanted, *coarse)
 
     def __call__(self, b: Array) -> Array:
         """Raises SingularMatrixError."""

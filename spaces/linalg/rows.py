@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from hilbertvi.spaces.compiled import sparse
 from hilbertvi.spaces.compiled.loop import Loop
-from hilbertvi.spaces.compiled.threads import in_threads, pieces
+from hilbertvi.spaces.compiled.threads import in_threads, pieces, thread_count
 from hilbertvi.spaces.validation import Array, Matrix, require_valid_indices
 
 Smoother = Callable[[Array, Array, bool], None]  # (b, x, backwards), which sweeps over x in place
@@ -27,6 +27,8 @@ class Transfer(NamedTuple):
 
 class Rows:
     """A CSR matrix. Its methods take `free` as a mask of the unknowns, or None for all of them."""
+
+    is_altered = False  # whether `with_entries` made it
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = compact(matrix)
@@ -44,7 +46,7 @@ class Rows:
         assert data.shape == self.matrix.data.shape
         other = copy.copy(self)
         other.matrix = sp.csr_array((data, self.matrix.indices, self.matrix.indptr), self.matrix.shape)
-        other.arrays, other.diagonal = (*self.arrays[:2], data), diagonal
+        other.arrays, other.diagonal, other.is_altered = (*self.arrays[:2], other.matrix.data), diagonal, True
         return other
 
     def plus(self, rows: Array, columns: Array, values: Array) -> Self:
@@ -98,7 +100,8 @@ class Rows:
     ) -> tuple[Rows, Array]:
         """Galerkin's coarse matrix of the free unknowns, at least in the `wanted` rows, and the rows that may be new.
 
-        The one that is `known` was made when only the `changed` rows and columns were otherwise.
+        The one that is `known` was made when only the `changed` rows and columns were otherwise. If it came from this
+        method too, it may be overwritten.
         """
         indptr, indices, data = transfer.prolongation.arrays
         P = sp.csr_array((data * free.repeat(np.diff(indptr)), indices, indptr), transfer.prolongation.matrix.shape)
@@ -165,7 +168,7 @@ class CompiledRows(Rows):
 
     def coarsened(self, transfer: Transfer) -> Self:
         rows = np.arange(transfer.restriction.matrix.shape[0], dtype=np.int32)
-        coarse = self.alike(self._galerkin_rows(transfer, rows, NO_REALS))
+        coarse = self.alike(self._galerkin_rows(transfer, rows, NO_FLAGS))
         coarse.matrix.indices.flags.writeable = False  # SciPy would sort them, but `coarsened_again` needs their order
         coarse.diagonal = coarse.matrix.data[coarse.matrix.indptr[:-1]]
         return coarse
@@ -179,10 +182,12 @@ class CompiledRows(Rows):
         rows = np.flatnonzero(marks := marks & wanted).astype(np.int32)
         if not len(rows):
             return known, marks
-        new, data = self._galerkin_rows(transfer, rows, sized(free, n).astype(float)), known.matrix.data.copy()
-        starts = known.matrix.indptr
-        data[np.arange(new.nnz) + (starts[rows] - new.indptr[:-1]).repeat(np.diff(new.indptr))] = new.data
-        return known.with_entries(data, data[starts[:-1]]), marks
+        if not known.is_altered:
+            known = known.with_entries(known.matrix.data.copy(), known.diagonal.copy())
+        new, starts = self._galerkin_rows(transfer, rows, sized(free, n)), known.matrix.indptr[rows]
+        known.arrays[2][np.arange(new.nnz) + (starts - new.indptr[:-1]).repeat(np.diff(new.indptr))] = new.data
+        known.diagonal[rows] = known.arrays[2][starts]
+        return known, marks
 
     def _galerkin_rows(self, transfer: Transfer, rows: Array, free: Array) -> Matrix:
         P, R = transfer
@@ -208,21 +213,25 @@ def made_by(
     indptr = np.zeros(shape[0] + 1, np.int32)
     counts = indptr[1:]
 
-    def made(piece: tuple[int, int]) -> list[tuple[Array, Array]]:
-        (start, stop), parts = piece, list[tuple[Array, Array]]()
-        room = int(1.05 * per_row * (stop - start)) + 64
-        while not parts or start < stop:
-            indices, data = np.empty(room, np.int32), np.empty(room * has_data)
-            reached = loop(start, stop, counts, indices, data, *arguments())
-            used, start, room = counts[start:reached].sum(), reached, 2 * room
-            parts.append((indices[:used], data[:used]))
-        return parts
+    def made(piece: tuple[int, int]) -> tuple[Array, Array]:
+        (start, stop), used = piece, 0
+        indices = np.empty(int(1.05 * per_row * (stop - start)) + 64, np.int32)
+        data = np.empty(len(indices) * has_data)
+        while True:
+            reached = loop(start, stop, counts, indices[used:], data[used:], *arguments())
+            used, start = used + int(counts[start:reached].sum()), reached
+            room = used if start == stop else 2 * len(indices)
+            indices.resize(room, refcheck=False)
+            data.resize(room * has_data, refcheck=False)
+            if start == stop:
+                return indices, data
 
-    parts = [part for own in in_threads(made, pieces(shape[0])) for part in own]
+    # No row depends on how they are shared out, and fresh memory is costly, so each thread takes one piece.
+    parts = in_threads(made, pieces(shape[0], thread_count()))
     if sum(len(indices) for indices, _ in parts) >= 2**31:
         raise MemoryError("a sparse matrix would have over 2³¹ entries; use a coarser mesh or a lower degree")
     np.cumsum(counts, out=counts)
-    indices, data = (np.concatenate(own) for own in zip(*parts, strict=True))
+    indices, data = parts[0] if len(parts) == 1 else (np.concatenate(own) for own in zip(*parts, strict=True))
     return sp.csr_array((data if has_data else np.ones(len(indices), bool), indices, indptr), shape)
 
 

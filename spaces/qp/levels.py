@@ -136,7 +136,9 @@ class Level:
         cycle, rows, altered = self._cycle or Cycle(self.galerkin, self.symmetric), self._rows, None
         if curvature is not None:
             rows, altered = rows.plus(*curvature), np.bincount(curvature.rows, minlength=len(free)) > 0
-        self._cycle = cycle = cycle.truncated(free, rows, altered)
+        self._cycle = None  # lest an interruption leave one that is half done
+        cycle.truncate(free, rows, altered)
+        self._cycle = cycle
         try:
             with np.errstate(all="ignore"):
                 return krylov_solve(rows, self.symmetric, cycle, GEOMETRIC_LIMIT, free)(rhs, rtol, atol)
