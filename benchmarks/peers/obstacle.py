@@ -139,16 +139,27 @@ def error(n, u):
     return np.abs(u - obstacles.membrane(grid(n)[0])).mean() * n**2 / {256: 0.614, 1024: 0.657}[n] / 1.01
 
 
-CONTENDERS = {"hilbertvi": ours, "PETSc": petsc, "L-BFGS-B": lbfgsb, "PIQP": piqp}
-CASES = [
-    Case(f"hemisphere, {n}", n, 32, CONTENDERS, error, [(("PETSc",), 0.4), (("L-BFGS-B", "PIQP"), 0.2)], True)
-    for n in (256, 1024)
-]
+ON_A_GRID = {"hilbertvi": ours, "PETSc": petsc}
 WITH_HOLE = {
     "hilbertvi": lambda n: our_solve(hv.Mesh(*holed(n))),
-    "PETSc, BoomerAMG": functools.partial(petsc_with_hole, {"pc_type": "hypre"}, False),
-    "PETSc, GAMG": functools.partial(petsc_with_hole, {"pc_type": "gamg"}, False),
     "PETSc, GAMG, started from a grid": functools.partial(petsc_with_hole, {"pc_type": "gamg"}, True),
 }
-RIVALS = [(tuple(WITH_HOLE)[1:3], 0.4), (tuple(WITH_HOLE)[3:], 0.4)]
-CASES += [Case(f"hemisphere, {n}, with a hole", n, 32, WITH_HOLE, error_with_hole, RIVALS, True) for n in (256, 1000)]
+# On the larger meshes these take over two minutes.
+SLOW_ON_A_GRID = {"L-BFGS-B": lbfgsb, "PIQP": piqp}
+SLOW_WITH_HOLE = {
+    "PETSc, BoomerAMG": functools.partial(petsc_with_hole, {"pc_type": "hypre"}, False),
+    "PETSc, GAMG": functools.partial(petsc_with_hole, {"pc_type": "gamg"}, False),
+}
+
+
+def case(name, n, contenders, slow, error):
+    rivals = [(tuple(contenders)[1:], 0.4), *([(tuple(slow), 0.2)] if slow else [])]
+    return Case(name, n, 32, contenders | slow, error, rivals, is_compiled=True)
+
+
+CASES = [
+    case("hemisphere, 256", 256, ON_A_GRID, SLOW_ON_A_GRID, error),
+    case("hemisphere, 1024", 1024, ON_A_GRID, {}, error),
+    case("hemisphere, 256, with a hole", 256, WITH_HOLE, SLOW_WITH_HOLE, error_with_hole),
+    case("hemisphere, 1000, with a hole", 1000, WITH_HOLE, {}, error_with_hole),
+]

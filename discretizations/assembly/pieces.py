@@ -81,7 +81,10 @@ class Pieces:
         if self.corners is not None:
             return Pieces(self.mesh, self.indices[chosen], self.corners[chosen], self.fractions[chosen])
         is_all = isinstance(self.cells, slice) and self.cells == slice(None)
-        return Pieces(self.mesh, chosen if is_all and isinstance(chosen, slice) else self.indices[chosen])
+        return Pieces(
+            self.mesh,
+            chosen if is_all and (isinstance(chosen, slice) or chosen.dtype != bool) else self.indices[chosen],
+        )
 
     def geometry(self, points: Array) -> Geometry:
         """The geometry at the same reference points of each piece."""

@@ -144,8 +144,10 @@ class Term:
     def _block(self, p: int, part: slice) -> Block:
         if (block := self._blocks.get((p, part.start))) is None:
             (pieces, points, _), cells = self.patches[p]
-            geometry = (own := pieces.among(part)).geometry(points)
-            rows = part if cells is None else np.searchsorted(cells, own.indices)
+            order = self.mesh._cell_order if cells is None and len(pieces) == self.mesh.num_cells else None
+            chosen = part if order is None else order[part].astype(int)
+            geometry = (own := pieces.among(chosen)).geometry(points)
+            rows = chosen if cells is None else np.searchsorted(cells, own.indices)
             kept = self.program(self._data)(Values(geometry)) if self._data else []
             if self._keeps_data:  # without the points, which only the data needed
                 geometry = replace(geometry)

@@ -28,7 +28,7 @@ def order_for_multigrid(mesh: Mesh, dofs: DofMap, nodes: Array | None, levels: S
     if not len(levels):
         return None
     order = mesh._local_order if nodes is None else local_order(nodes)
-    return with_like_rows_together(order, np.diff(levels[0].prolongation.indptr), np.diff(dofs.incidence.indptr))
+    return with_like_rows_together(order, np.diff(levels[0].prolongation.indptr), np.bincount(dofs.cells.ravel()))
 
 
 def _to_linears(mesh: Mesh, element: Element, dofs: DofMap) -> Coarsening:
@@ -54,7 +54,8 @@ def _of_vertices(mesh: Mesh) -> Iterator[Coarsening]:
     lattice: tuple[tuple[int, float], ...] = mesh._lattice
     if not lattice and len(mesh.points) > COARSEST:
         on_boundary = np.bincount(mesh._exterior.ravel(), minlength=len(mesh.points)) > 0
-        yield from scattered_coarsenings(_graph_of(mesh), mesh._axes, on_boundary, mesh._local_order)
+        order = mesh._local_order
+        yield from scattered_coarsenings(_graph_of(mesh, order), mesh._axes, on_boundary, order)
     while lattice and np.prod([n + 1 for n, _ in lattice]) > COARSEST:
         # Only the finest directions are halved, since a smoother cannot treat stretched cells.
         finest = min(h for n, h in lattice if n > 1)
@@ -69,13 +70,13 @@ def _of_vertices(mesh: Mesh) -> Iterator[Coarsening]:
         lattice = tuple((len(k) - 1, h * (1 + half)) for k, (_, h), half in zip(kept, lattice, halved, strict=True))
 
 
-def _graph_of(mesh: Mesh) -> Rows:
-    """Of the edges, with a loop at each point."""
-    dofs, n = vertex_dofs(mesh), len(mesh.points)
+def _graph_of(mesh: Mesh, order: Array) -> Rows:
+    """Of the edges, with a loop at each point, and with the points in this order."""
+    dofs = vertex_dofs(mesh)
     if mesh._is_large:
-        pattern = dofs.pattern_with(dofs)
-        return CompiledRows(sp.csr_array((np.ones(len(pattern.indices)), pattern.indices, pattern.indptr[:-1]), (n, n)))
-    return Rows(assemble(np.ones((*dofs.cells.shape, mesh.dim + 1)), dofs, dofs))
+        pattern = dofs.pattern_with(dofs, mesh._cell_order)
+        return CompiledRows(pattern.matrix(np.ones(pattern.size), order, order))
+    return Rows(assemble(np.ones((*dofs.cells.shape, mesh.dim + 1)), dofs, dofs)).renumbered(order)
 
 
 def _of_refinements(origin: Refinement[Mesh], dim: int) -> Generator[Coarsening, None, bool]:

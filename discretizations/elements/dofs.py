@@ -5,28 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
 
+from hilbertvi.discretizations.elements.pattern import Pattern
 from hilbertvi.discretizations.elements.reference import Element, Lagrange
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.meshes.topology import CellIndex, incidence_of, local_entities, number_rows
-from hilbertvi.spaces.compiled import cells as loops
-from hilbertvi.spaces.linalg.rows import made_by
+from hilbertvi.discretizations.meshes.topology import CellIndex, incidence_of, local_entities, number_rows, rows_of
 from hilbertvi.spaces.validation import Array, Matrix
 
 CHUNK_POINTS = 2**15  # temporaries of this length stay in cache
-
-
-class Pattern(NamedTuple):
-    """The entries of a sparse matrix. Local entry (i, j) of cell c is number slots[c·nodes + i, j] of its row."""
-
-    shape: tuple[int, int]
-    indptr: Array
-    indices: Array
-    slots: Array
 
 
 @dataclass(frozen=True)
@@ -51,21 +41,21 @@ class DofMap:
         """The unknowns by their numbers in the `whole`."""
         return np.arange(self.size) if self.source is None else self.source[1]
 
-    def pattern_with(self, trial: DofMap) -> Pattern:
-        """By compiled loops. It has one more row and column, for nodes that are held at zero."""
-        return self._own_pattern if trial is self else _pattern(self, trial)
-
-    @cached_property
-    def _own_pattern(self) -> Pattern:
-        return _pattern(self, self)
+    def pattern_with(self, trial: DofMap, cell_order: Array | None) -> Pattern:
+        """It has one more row and column, for nodes that are held at zero."""
+        if trial is not self:
+            return Pattern(self.cells, trial.cells, (self.size + 1, trial.size + 1), cell_order)
+        if "_pattern" not in vars(self):
+            vars(self)["_pattern"] = Pattern(self.cells, self.cells, (self.size + 1,) * 2, cell_order)
+        return cast(Pattern, vars(self)["_pattern"])
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_own_pattern"}
+        return {name: value for name, value in vars(self).items() if name != "_pattern"}
 
     def gather(self, coefficients: Array, cells: CellIndex = slice(None)) -> Array:
         if not self.shared:
             return coefficients.reshape(self.cells.shape)[cells]
-        index = self.cells[cells]
+        index = rows_of(self.cells, cells)
         values = coefficients.take(index, mode="clip")
         return values * (index < self.size) if self.constrained else values
 
@@ -80,7 +70,7 @@ class DofMap:
         if not self.shared and isinstance(cells, slice):
             total[:-1].reshape(self.cells.shape)[cells] += local
         else:
-            np.add.at(total, self.cells[cells].ravel(), local.ravel())
+            np.add.at(total, rows_of(self.cells, cells).ravel(), local.ravel())
 
     def pick(self, local: Array) -> Array:
         """One value for each unknown, from any cell that has it."""
@@ -90,8 +80,12 @@ class DofMap:
 
     def owners(self, unknowns: Array | None = None) -> tuple[Array, Array]:
         """For each of these unknowns, or of all, a cell that has it and its node there."""
-        incidence, unknowns = self.whole.incidence, self.kept if unknowns is None else self.kept[unknowns]
-        return np.divmod(incidence.indices[incidence.indptr[unknowns + 1] - 1], self.cells.shape[1])
+        is_wanted, owner = np.full(self.size + 1, unknowns is None), np.empty(self.size + 1, np.int64)
+        if unknowns is not None:
+            is_wanted[unknowns] = True
+        places = np.flatnonzero(is_wanted[self.cells])
+        owner[self.cells.ravel()[places]] = places
+        return np.divmod(owner[:-1] if unknowns is None else owner[unknowns], self.cells.shape[1])
 
     @cached_property
     def incidence(self) -> Matrix:
@@ -145,21 +139,6 @@ def vertex_dofs(mesh: Mesh) -> DofMap:
     if "vertex dofs" not in mesh._derived:
         mesh._derived["vertex dofs"] = DofMap(mesh._corners_32, len(mesh.points))
     return mesh._derived["vertex dofs"]
-
-
-def _pattern(test: DofMap, trial: DofMap) -> Pattern:
-    shape, (count, height), width = (test.size + 1, trial.size + 1), test.cells.shape, trial.cells.shape[1]
-    columns = np.ascontiguousarray(trial.cells, np.int32)
-    assert len(columns) == count and columns.view(np.uint32).max() < shape[1]
-    starts, places, slots = test.incidence.indptr, test.incidence.indices, np.empty((count * height, width), np.int32)
-    longest = int(np.diff(starts).max()) * width
-
-    def arguments() -> tuple[object, ...]:
-        work = np.zeros(shape[1] + 1, np.int32), np.empty(shape[1] + 1, np.int32), np.empty(longest, np.int32)
-        return starts, places, height, columns, slots, *work
-
-    matrix = made_by(loops.pattern_rows, shape, slots.size / shape[0] / 2, arguments, has_data=False)
-    return Pattern(shape, matrix.indptr, matrix.indices, slots)
 
 
 def assemble(local: Array, test: DofMap, trial: DofMap) -> Matrix:

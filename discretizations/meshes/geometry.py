@@ -13,7 +13,7 @@ from hilbertvi.discretizations.meshes.ancestry import corners_in_ancestor, desce
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.location import locate
 from hilbertvi.discretizations.meshes.mesh import Mesh
-from hilbertvi.discretizations.meshes.topology import CellIndex, as_indices, barycentric
+from hilbertvi.discretizations.meshes.topology import CellIndex, as_indices, barycentric, rows_of
 from hilbertvi.spaces.validation import Array
 
 # Two meshes of a curved domain differ by a fraction of a cell.
@@ -54,7 +54,7 @@ class Geometry:
 
     @_kept
     def coordinates(self) -> Array:
-        corners = self.mesh._axes.take(self.mesh.sorted_cells[self.cells].T, axis=1)
+        corners = self.mesh._axes.take(rows_of(self.mesh.sorted_cells, self.cells).T, axis=1)
         weights = barycentric(self.reference)
         return weights @ corners if weights.ndim == 2 else np.einsum("cqv,ivc->iqc", weights, corners)
 

@@ -39,17 +39,20 @@ from hilbertvi.discretizations.meshes.topology import (
     number_rows,
     outer_facets,
     owners_of,
+    rows_of,
     sorted_rows,
     unique_rows,
 )
 from hilbertvi.spaces.compiled import cells as loops
 from hilbertvi.spaces.compiled.loop import is_worth_compiling
+from hilbertvi.spaces.linalg.rows import places_in
 from hilbertvi.spaces.linalg.scattered import local_order
 from hilbertvi.spaces.validation import EPS, Array, describe, fingerprint, real_array, require_integer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+NEAR_CELLS = 4  # widths, within which the next cell is likely to find its points in the cache
 MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
 
 
@@ -132,7 +135,7 @@ class Mesh(Measures):
         if not (used := np.bincount(cells.ravel(), minlength=len(points)) > 0).all():
             number = np.where(used, np.cumsum(used) - 1, -1)
             points, cells, named = points[used], number[cells], {name: number[f] for name, f in named.items()}
-        self.points, self.cells = frozen(essential_coordinates(points, self.dim)), frozen(cells)
+        self.points, self.cells = frozen(np.ascontiguousarray(essential_coordinates(points, self.dim))), frozen(cells)
         self._require_proper_cells()
         if self.dim == 1:
             named = {"left": np.array([self.points.argmin()]), "right": np.array([self.points.argmax()]), **named}
@@ -300,6 +303,18 @@ class Mesh(Measures):
         return local_order(self._axes)
 
     @cached_property
+    def _cell_order(self) -> Array | None:
+        """For a large mesh whose cells are listed at random, an order in which neighbours stay close."""
+        sample = np.arange(0, self.num_cells - 1, self.num_cells // 256 + 1)
+        if not self._is_large or not len(sample):
+            return None
+        here, there = self.points[self.cells[sample]], self.points[self.cells[sample + 1]]
+        if np.median(np.abs(there - here)[:, 0].max(axis=1) / np.ptp(here, axis=1).max(axis=1)) < NEAR_CELLS:
+            return None
+        keys = places_in(self._local_order)[self.cells[:, 0]].astype(np.int64) << 32 | np.arange(self.num_cells)
+        return np.sort(keys).astype(np.int32)  # the low bits, and several times as quick as argsort
+
+    @cached_property
     def cells_in_order(self) -> Array:
         """The cells of a 1D mesh from left to right."""
         return np.argsort(self.points[self.sorted_cells[:, 0], 0], kind="stable")
@@ -325,16 +340,16 @@ class Mesh(Measures):
         """Entry [i, j, c] is ∂ξⱼ/∂xᵢ."""
         if not self._is_large:
             return inverse_jacobians(self._frames(cells)[1]).transpose(1, 2, 0)
-        corners = np.ascontiguousarray(self._corners_32[cells])
+        corners = np.ascontiguousarray(rows_of(self._corners_32, cells))
         inverses = np.empty((self.dim**2, count := len(corners)))
-        loops.affine_maps.over(count, self._axes, corners, np.empty(count), inverses)
+        loops.affine_maps.over(count, self.points, corners, np.empty(count), inverses)
         return inverses.reshape(self.dim, self.dim, count)
 
     @cached_property
     def _measures(self) -> Array:
         if self._is_large:
             volumes = np.empty(self.num_cells)
-            loops.affine_maps.over(self.num_cells, self._axes, self._corners_32, volumes, np.empty((0, 0)))
+            loops.affine_maps.over(self.num_cells, self.points, self._corners_32, volumes, np.empty((0, 0)))
             return np.divide(np.abs(volumes, out=volumes), math.factorial(self.dim), out=volumes)
         parts = (self._frames(slice(start, start + 2**14))[1] for start in range(0, self.num_cells, 2**14))
         return np.concatenate([simplex_measures(edges) for edges in parts])
@@ -348,7 +363,7 @@ class Mesh(Measures):
         """The least and the largest coordinates in each cell, in shape (dim, cells)."""
         if self._is_large:
             low, high = np.empty((2, self.dim, self.num_cells))
-            loops.boxes.over(self.num_cells, self._axes, self._corners_32, low, high)
+            loops.boxes.over(self.num_cells, self.points, self._corners_32, low, high)
             return low, high
         corners = self._axes.take(self.cells.T, axis=1)
         return corners.min(axis=1), corners.max(axis=1)

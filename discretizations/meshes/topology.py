@@ -32,6 +32,11 @@ def as_indices(cells: CellIndex, count: int) -> Array:
     return np.arange(*cells.indices(count)) if isinstance(cells, slice) else np.asarray(cells)
 
 
+def rows_of(table: Array, cells: CellIndex) -> Array:
+    """``table[cells]``, which is several times slower for an array of indices."""
+    return table[cells] if isinstance(cells, slice) or cells.dtype == bool else table.take(cells, axis=0)
+
+
 def cell_type(dim: int) -> CellType:
     import basix  # when first used, since problems in ℝⁿ do without it
 

@@ -1,4 +1,4 @@
-"""Loops over the cells of a mesh. `axes` has a row for each coordinate, and `corners` one for each cell.
+"""Loops over the cells of a mesh. `corners` has a row for each cell.
 
 The *incidence* of a table of cells lists, for each vertex or unknown, the places in the flat table that hold it.
 """
@@ -38,6 +38,29 @@ def _sort(values: OutIndices, count: int) -> None:
 
 
 @Loop
+def in_order_of_use(
+    cell_order: Indices, cells: IndexTable, ordered: OutIndexTable, renumbered: OutIndexTable, places: OutIndices
+) -> None:
+    """The cells in this order, and again with each unknown numbered by its first use. `places` starts as zero."""
+    count = 0
+    for k in range(len(cell_order)):
+        prefetch(cells, cell_order[min(k + AHEAD, len(cell_order) - 1)] * cells.shape[1])
+        for j in range(cells.shape[1]):
+            ordered[k, j] = cells[cell_order[k], j]
+    for k in range(len(cell_order)):
+        for j in range(cells.shape[1]):
+            prefetch(places, ordered[min(k + AHEAD, len(cell_order) - 1), j])
+            unknown = ordered[k, j]
+            if places[unknown] == 0:
+                count += 1
+                places[unknown] = count
+            renumbered[k, j] = places[unknown] - 1
+    for unknown in range(len(places)):
+        count += places[unknown] == 0
+        places[unknown] = (places[unknown] or count) - 1
+
+
+@Loop
 def pattern_rows(
     start: int, stop: int, counts: OutIndices, out_indices: OutIndices, out_data: OutReals,
     starts: Indices, places: Indices, test_nodes: int, trial: IndexTable, slots: OutIndexTable,
@@ -52,9 +75,7 @@ def pattern_rows(
     for i in range(start, stop):
         total = 0
         for e in range(starts[i], starts[i + 1]):
-            cell, soon = places[e] // height, places[min(e + 2 * AHEAD, len(places) - 1)]
-            prefetch(trial, soon // height * width)
-            prefetch(slots, soon * width)
+            cell = places[e] // height
             for j in range(width):
                 columns[total + j] = trial[cell, j]
             total += width
@@ -83,34 +104,38 @@ def pattern_rows(
 
 @Loop
 def add_local_matrices(
-    first: int, last: int, cells: Indices, local: RealTable, scales: Reals,
+    cells: Indices, local: RealTable, scales: Reals,
     test: IndexTable, slots: IndexTable, indptr: Indices, data: OutReals,
 ) -> None:  # fmt: skip
-    """Adds to the rows from `first` to before `last`. With `scales`, all cells have multiples of one local matrix."""
+    """With `scales`, all cells have multiples of one local matrix."""
     height, width = test.shape[1], slots.shape[1]
     for k in range(len(cells)):
-        cell, soon = cells[k], cells[min(k + AHEAD, len(cells) - 1)]
+        cell = cells[k]
         own, scale = (0, scales[k]) if len(scales) else (k, 1.0)
         for i in range(height):
-            row = test[cell, i]
-            prefetch(data, indptr[test[soon, i]])
-            prefetch(data, indptr[test[soon, i] + 1] - 1)
-            if first <= row < last:
-                begin = indptr[row]
-                for j in range(width):
-                    data[begin + slots[cell * height + i, j]] += scale * local[own, i * width + j]
+            begin = indptr[test[cell, i]]
+            for j in range(width):
+                data[begin + slots[cell * height + i, j]] += scale * local[own, i * width + j]
+
+
+@inlined
+def _corners_of(k: int, stop: int, points: RealTable, corners: IndexTable) -> tuple[int, int, int, int]:
+    """A triangle has its last corner twice."""
+    for j in range(corners.shape[1]):
+        prefetch(points, corners[min(k + AHEAD, stop - 1), j] * points.shape[1])
+    return corners[k, 0], corners[k, 1], corners[k, 2], corners[k, -1]
 
 
 @Loop
 def affine_maps(
-    start: int, stop: int, axes: RealTable, corners: IndexTable, determinants: OutReals, inverses: OutRealTable
+    start: int, stop: int, points: RealTable, corners: IndexTable, determinants: OutReals, inverses: OutRealTable
 ) -> None:
     """For triangles or tetrahedra. Row dim·i + j of `inverses` is ∂ξⱼ/∂xᵢ, unless it has no rows."""
-    x, y, z = axes[0], axes[1], axes[-1]
+    x, y, z = points[:, 0], points[:, 1], points[:, -1]
     for k in range(start, stop):
-        o, p, q, r = corners[k, 0], corners[k, 1], corners[k, 2], corners[k, -1]
+        o, p, q, r = _corners_of(k, stop, points, corners)
         px, py, qx, qy = x[p] - x[o], y[p] - y[o], x[q] - x[o], y[q] - y[o]
-        if len(axes) == 2:
+        if points.shape[1] == 2:
             determinants[k] = volume = px * qy - py * qx
             if len(inverses):
                 inverses[0, k], inverses[1, k] = qy / volume, -py / volume
@@ -128,10 +153,10 @@ def affine_maps(
 
 
 @Loop
-def boxes(start: int, stop: int, axes: RealTable, corners: IndexTable, low: OutRealTable, high: OutRealTable) -> None:
+def boxes(start: int, stop: int, points: RealTable, corners: IndexTable, low: OutRealTable, high: OutRealTable) -> None:
     """The least and the largest coordinates in each triangle or tetrahedron."""
-    for axis in range(len(axes)):
-        x = axes[axis]
-        for k in range(start, stop):
-            own = x[corners[k, 0]], x[corners[k, 1]], x[corners[k, 2]], x[corners[k, -1]]
+    for k in range(start, stop):
+        o, p, q, r = _corners_of(k, stop, points, corners)
+        for axis in range(points.shape[1]):
+            own = points[o, axis], points[p, axis], points[q, axis], points[r, axis]
             low[axis, k], high[axis, k] = min(own), max(own)

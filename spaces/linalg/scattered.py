@@ -44,10 +44,10 @@ def with_like_rows_together(order: Array, first: Array, second: Array) -> Array:
 
 
 def scattered_coarsenings(graph: Rows, axes: Array, on_boundary: Array, order: Array) -> Iterator[Coarsening]:
-    """The finest first, for a graph with a loop at each point. Coarse points are numbered as they come in `order`."""
+    """The finest first. The graph has a loop at each point. It and the coarse levels have their points in `order`."""
     assert graph.matrix.shape[0] == axes.shape[1] == len(on_boundary) == len(order)
     coarsened = _coarsened_by_loops if isinstance(graph, CompiledRows) else _coarsened
-    graph, axes, on_boundary = graph.renumbered(order), axes.take(order, axis=1), on_boundary[order]
+    axes, on_boundary = axes.take(order, axis=1), on_boundary[order]
     while (count := axes.shape[1]) > COARSEST:
         level, owner = coarsened(graph.matrix, axes, on_boundary)
         if len(level.nodes) > MAX_KEPT_FRACTION * count:

@@ -45,7 +45,8 @@ class SparseJacobian:
         return self.matrix @ x
 
     def magnitudes_times(self, x: Array) -> Array:
-        return Rows(self.matrix).magnitudes_times(x)
+        rows = self._space.layout.rows_of(self.matrix) if self._space.layout.ordering else Rows(self.matrix)
+        return rows.magnitudes_times(x)
 
     def shifted(self, shift: float) -> SparseJacobian:
         """That of F′ + shift·I."""
