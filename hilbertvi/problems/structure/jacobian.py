@@ -45,8 +45,8 @@ class SparseJacobian:
         return self.matrix @ x
 
     def magnitudes_times(self, x: Array) -> Array:
-        rows = self._space.layout.rows_of(self.matrix) if self._space.layout.ordering else Rows(self.matrix)
-        return rows.magnitudes_times(x)
+        layout = self._space.layout
+        return (layout.rows_of(self.matrix) if layout.coarsenings else Rows(self.matrix)).magnitudes_times(x)
 
     def shifted(self, shift: float) -> SparseJacobian:
         """That of F′ + shift·I."""
