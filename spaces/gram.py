@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator
 
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError, is_symmetric
-from hilbertvi.spaces.linalg.iterations import conjugate_gradients
+from hilbertvi.spaces.linalg.iterations import conjugate_gradients, dot
 from hilbertvi.spaces.linalg.layout import Layout
 from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.linalg.solver import LinearSolver, require_no_floating_part
@@ -110,7 +110,10 @@ class MatrixGram(Gram):
         return LinearSolver(self.matrix, True, self.layout)
 
     def dual_norm(self, b: Array) -> float:
-        return math.sqrt(abs(b.dot(self.solver.solve(b, rtol=3e-2))))
+        return math.sqrt(abs(dot(b, self.solver.solve(b, rtol=3e-2))))
+
+    def dot(self, a: Array, b: Array) -> float:
+        return dot(a, self.apply(b))
 
     def apply(self, a: Array) -> Array:
         return self.matrix @ a

@@ -14,7 +14,7 @@ SLOWEST_RATE = 0.9  # of the energies of two steps. Conjugate gradients speed up
 
 
 def dot(a: Array, b: Array) -> float:
-    """Not by the BLAS, whose sum depends on the number of its threads."""
+    """Not by the BLAS, whose sum depends on the number of its threads, and whose threads then spin beside ours."""
     return float(np.einsum("i,i", a, b))
 
 

@@ -227,8 +227,17 @@ def made_by(
     if sum(len(indices) for indices, _ in parts) >= 2**31:
         raise MemoryError("a sparse matrix would have over 2³¹ entries; use a coarser mesh or a lower degree")
     np.cumsum(counts, out=counts)
-    indices, data = parts[0] if len(parts) == 1 else (np.concatenate(own) for own in zip(*parts, strict=True))
+    indices, data = in_threads(_joined, list(zip(*parts, strict=True))) if len(parts) > 1 else parts[0]
     return sp.csr_array((data if has_data else np.ones(len(indices), bool), indices, indptr), shape)
+
+
+def _joined(parts: tuple[Array, ...]) -> Array:
+    """End to end in the first, which is cheaper to extend than to copy."""
+    whole, end = parts[0], len(parts[0])
+    whole.resize(sum(map(len, parts)), refcheck=False)
+    for part in parts[1:]:
+        whole[end : (end := end + len(part))] = part
+    return whole
 
 
 def sized(values: Array, length: int) -> Array:

@@ -11,6 +11,7 @@ from typing import Generic, NamedTuple, Protocol, Self, SupportsFloat, TypeVar
 import numpy as np
 
 from hilbertvi.spaces.linalg.factorization import SingularMatrixError
+from hilbertvi.spaces.linalg.iterations import dot
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.product import factors_of
 from hilbertvi.spaces.qp.active_sets import Solution
@@ -188,11 +189,11 @@ class Linearization(Generic[J]):
 
     def slope(self, direction: Vector) -> float:
         """⟨F(x), direction⟩."""
-        return self.model.sum(self.value @ self.model.direction(direction))
+        return self.model.sum(dot(self.value, self.model.direction(direction)))
 
     def reduced_slope(self, direction: Vector) -> float:
         """⟨F(x) + λ, direction⟩."""
-        return self.model.sum(self.reduced_gradient @ self.model.direction(direction))
+        return self.model.sum(dot(self.reduced_gradient, self.model.direction(direction)))
 
     def multiplier(self) -> Array:
         """λ, as the argument for `space.riesz`."""
