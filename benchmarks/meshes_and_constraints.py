@@ -2,6 +2,8 @@
 
 import os
 import sys
+import time
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +42,24 @@ def against_a_grid(n, dim):
     target(
         f"{dim}D obstacle, {len(points)} points: time over a grid's ({ours:.2f} s, {plain:.2f} s)", ours / plain, 2.5
     )
+
+
+def on_threads(count, n):
+    """The seconds for the obstacle with a hole, and its answer."""
+    os.environ["NUMBA_NUM_THREADS"] = str(count)
+    points, cells = jittered(n, hole=True)
+    began = time.perf_counter()
+    answer = hv.solve(hemisphere(hv.Mesh(4 * points - 2, cells)), tol=1e-6).solution.coefficients
+    del os.environ["NUMBA_NUM_THREADS"]
+    return time.perf_counter() - began, answer
+
+
+def pressed_block(n, bound):
+    V = hv.H1(hv.box_mesh(n), components=3)
+    gap = lambda x: 0.05 * ((x[0] - 0.5) ** 2 + (x[2] - 0.5) ** 2)
+    contact = hv.Contact(V, "bottom", gap, fixed={"top": [0.004, -0.01, 0.002]})
+    friction = hv.Friction(V, "bottom", bound) if bound else None
+    assert hv.solve(hv.VariationalInequality(hv.Elasticity(V, 1e3, 0.3), contact, nonsmooth=friction)).converged
 
 
 def box(V):
@@ -93,6 +113,16 @@ def against_a_plane(dim, n):
 if __name__ == "__main__":
     for size in (256, 2), (512, 2), (1000, 2), (48, 3):
         against_a_grid(*size)
+    (one, first), (two, second) = (
+        min((on_threads(count, 1000) for _ in range(2)), key=itemgetter(0)) for count in (1, 2)
+    )
+    assert (first == second).all()
+    target(f"10⁶ points: time on two threads over that on one ({two:.2f} s, {one:.2f} s)", two / one, 1 / 1.3)
+    for n in 8, 16, 32:
+        smooth = least_seconds(pressed_block, n, 0)
+        for bound in 0.3, 1, 3:
+            rough = least_seconds(pressed_block, n, bound, repeats=2)
+            target(f"friction of {bound} on {n}³ bricks: time over none's ({rough:.2f} s)", rough / smooth, 2)
     meshes = (jittered(n, hole=True) for n in (144, 256, 512, 1000))
     counts = [inner_count(hv.Mesh, 4 * points - 2, cells) for points, cells in meshes]
     target(f"inner counts from 2e4 to 1e6 unknowns {counts}", spread(counts), 1.3)

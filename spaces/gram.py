@@ -15,6 +15,7 @@ from hilbertvi.spaces.linalg.factorization import SingularMatrixError, is_symmet
 from hilbertvi.spaces.linalg.iterations import conjugate_gradients, dot
 from hilbertvi.spaces.linalg.layout import Layout
 from hilbertvi.spaces.linalg.realization import Realization
+from hilbertvi.spaces.linalg.rows import Rows
 from hilbertvi.spaces.linalg.solver import LinearSolver, require_no_floating_part
 from hilbertvi.spaces.validation import Array, Matrix, real_array, real_matrix
 
@@ -112,8 +113,12 @@ class MatrixGram(Gram):
     def dual_norm(self, b: Array) -> float:
         return math.sqrt(abs(dot(b, self.solver.solve(b, rtol=3e-2))))
 
+    @cached_property
+    def _rows(self) -> Rows:
+        return self.layout.rows_on_mesh(self.matrix)
+
     def dot(self, a: Array, b: Array) -> float:
-        return dot(a, self.apply(b))
+        return dot(a, self._rows.times(b) if self.layout.coarsenings else self.apply(b))
 
     def apply(self, a: Array) -> Array:
         return self.matrix @ a

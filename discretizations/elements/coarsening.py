@@ -75,7 +75,7 @@ def _graph_of(mesh: Mesh, order: Array) -> Rows:
     dofs = vertex_dofs(mesh)
     if mesh._is_large:
         pattern = dofs.pattern_with(dofs, mesh._cell_order)
-        return CompiledRows(pattern.matrix(np.ones(pattern.size), order, order))
+        return CompiledRows(pattern.matrix(np.ones(pattern.size), order, order), is_from_loop=True)
     return Rows(assemble(np.ones((*dofs.cells.shape, mesh.dim + 1)), dofs, dofs)).renumbered(order)
 
 

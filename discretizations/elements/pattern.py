@@ -50,7 +50,7 @@ class Pattern:
 
     def matrix(self, data: Array, rows: Array, columns: Array) -> Matrix:
         """These rows and columns, without zeros. Each row is sorted if the columns are."""
-        whole = CompiledRows(sp.csr_array((data, self._indices, self._indptr), self.shape))
+        whole = CompiledRows(sp.csr_array((data, self._indices, self._indptr), self.shape), is_from_loop=True)
         numbers = np.full(self.shape[1], -1, np.int32)
         numbers[columns] = np.arange(len(columns), dtype=np.int32)
         return whole.selected(self._row_places[rows], numbers, len(columns))

@@ -20,7 +20,8 @@ def as_name(part: object) -> str | None:
     return part if isinstance(part, str) else None
 
 
-def point_indices(name: str, values: ArrayLike, count: int) -> Array:
+def point_indices(name: str, values: ArrayLike, count: int, is_own: bool = False) -> Array:
+    """A copy, unless the array `is_own`, and so is held by nobody else."""
     array = np.asarray(values)
     if array.dtype.kind not in "iu":
         raise TypeError(f"{name} must hold integer indices of points, not values of type {array.dtype}")
@@ -29,7 +30,7 @@ def point_indices(name: str, values: ArrayLike, count: int) -> Array:
             f"{name} has indices out of range: they run from {array.min()} to {array.max()}, but the points "
             f"are numbered 0 to {count - 1}. If yours count from 1, subtract 1."
         )
-    return np.array(array, dtype=np.int64, order="C")
+    return np.array(array, dtype=np.int64, order="C", copy=None if is_own else True)
 
 
 def cells_of_region(name: str, given: CellSet, count: int) -> Array:

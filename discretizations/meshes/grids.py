@@ -70,7 +70,7 @@ def _simplices(number: Array) -> Array:
     """Kuhn's simplices: each is a path along the edges of a brick, from its least corner to its greatest."""
     strides = [int(number[tuple(step)] - number.flat[0]) for step in np.eye(number.ndim, dtype=int)]
     paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
-    return (number[(slice(-1),) * number.ndim].reshape(-1, 1, 1) + paths).reshape(-1, number.ndim + 1)
+    return (number[(slice(-1),) * number.ndim].reshape(-1, 1) + paths.ravel()).reshape(-1, number.ndim + 1)
 
 
 def _for_each_axis(name: str, value: object, dim: int) -> list[Any]:

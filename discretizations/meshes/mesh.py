@@ -112,6 +112,7 @@ class Mesh(Measures):
         boundaries: Mapping[str, ArrayLike] | None,
         regions: Mapping[str, CellSet] | None,
         merge: bool | None = False,
+        is_own: bool = False,
     ) -> None:
         points = real_array("points", points)
         points = points[:, None] if points.ndim == 1 else points
@@ -119,7 +120,7 @@ class Mesh(Measures):
             raise ValueError("the mesh has no cells; give at least one")
         if points.ndim != 2 or not np.isfinite(points).all():
             raise ValueError("points must be finite coordinates in an array of shape (n, dim)")
-        cells = point_indices("cells", cells, len(points))
+        cells = point_indices("cells", cells, len(points), is_own)
         if cells.ndim != 2 or not 2 <= cells.shape[1] <= 4:
             raise ValueError(f"cells must have shape (m, dim + 1) with dim 1, 2 or 3, not {cells.shape}")
         require_cell_count(len(cells))
@@ -165,7 +166,7 @@ class Mesh(Measures):
     ) -> Mesh:
         """A mesh with what its maker knows of it, and would be slow or impossible to find afterwards."""
         mesh = cls.__new__(cls)
-        mesh._build(points, cells, boundaries, regions)
+        mesh._build(points, cells, boundaries, regions, is_own=exterior is not None)
         mesh._refinement, mesh._lattice = refinement, lattice
         if exterior is not None:
             mesh._exterior = exterior

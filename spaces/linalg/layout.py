@@ -80,6 +80,10 @@ class Layout(NamedTuple):
         rows = self.rows_of(matrix) if self.order is None else self.rows_of(matrix).renumbered(self.order)
         return GalerkinLevel(rows, self.renumbered().coarsenings, coarsest=SHORTEST_LINE if self.dim == 1 else COARSEST)
 
+    def rows_on_mesh(self, matrix: Matrix) -> Rows:
+        """As `rows_of`, for work that cannot repay the compiler by itself, unless multigrid is to follow anyway."""
+        return self.rows_of(matrix) if self.coarsenings else Rows(matrix)
+
     def rows_of(self, matrix: Matrix) -> Rows:
         return CompiledRows(matrix) if self.dim > 1 and is_worth_compiling(matrix.nnz) else Rows(matrix)
 

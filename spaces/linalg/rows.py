@@ -109,8 +109,9 @@ class Rows:
 class CompiledRows(Rows):
     """The loops trust what they get, so the indices are checked here, and the lengths of arrays at each call."""
 
-    def __init__(self, matrix: Matrix) -> None:
-        require_valid_indices("the matrix", matrix)
+    def __init__(self, matrix: Matrix, is_from_loop: bool = False) -> None:
+        if not is_from_loop:
+            require_valid_indices("the matrix", matrix)
         super().__init__(matrix)
         indptr, indices, data = map(np.ascontiguousarray, self.arrays)
         self.arrays = indptr, indices, data.astype(float, copy=False)
@@ -153,7 +154,7 @@ class CompiledRows(Rows):
             in_threads(lambda rows: loop(rows, backwards, *arguments), [rows for rows in stage if len(rows)])
 
     def renumbered(self, order: Array) -> Self:
-        return self.alike(self.selected(order, places_in(order), len(order)))
+        return type(self)(self.selected(order, places_in(order), len(order)), is_from_loop=True)
 
     def selected(self, rows: Array, numbers: Array, width: int) -> Matrix:
         """These rows without their zeros, and with new `numbers` for the columns, among which −1 drops one."""
@@ -164,7 +165,7 @@ class CompiledRows(Rows):
 
     def coarsened(self, transfer: Transfer) -> Self:
         rows = np.arange(transfer.restriction.matrix.shape[0], dtype=np.int32)
-        coarse = self.alike(self._galerkin_rows(transfer, rows, NO_FLAGS))
+        coarse = type(self)(self._galerkin_rows(transfer, rows, NO_FLAGS), is_from_loop=True)
         coarse.matrix.indices.flags.writeable = False  # SciPy would sort them, but `coarsened_again` needs their order
         coarse.diagonal = coarse.matrix.data[coarse.matrix.indptr[:-1]]
         return coarse
@@ -248,7 +249,7 @@ def sized(values: Array, length: int) -> Array:
 
 
 def places_in(order: Array) -> Array:
-    places = np.empty(len(order), np.int32)
+    places = np.zeros(len(order), np.int32)
     places[order] = np.arange(len(order), dtype=np.int32)
     return places
 

@@ -13,7 +13,6 @@ from hilbertvi.spaces.linalg.factorization import Factorization, SingularMatrixE
 from hilbertvi.spaces.linalg.hierarchy import submatrix
 from hilbertvi.spaces.linalg.layout import Layout
 from hilbertvi.spaces.linalg.plan import PREFERRED, factorization_pays_in_the_end, plan
-from hilbertvi.spaces.linalg.rows import Rows
 from hilbertvi.spaces.linalg.strategies import (
     ALGEBRAIC_MULTIGRID,
     FAST_DIAGONALIZATION,
@@ -152,6 +151,6 @@ def require_no_floating_part(matrix: Matrix, layout: Layout | None = None) -> No
     """A connected part whose rows sum to zero maps constants to zero. Rounding hides that from the pivots."""
     anchored = np.abs(matrix @ np.ones(matrix.shape[1])) > 64 * EPS * np.abs(matrix.diagonal())
     if not anchored.all():
-        parts = (layout.rows_of(matrix) if layout and layout.ordering else Rows(matrix)).parts()
+        parts = (layout or Layout()).rows_on_mesh(matrix).parts()
         if not np.bincount(parts, anchored)[parts].all():
             raise SingularMatrixError("the matrix is singular: it maps a constant to zero")

@@ -41,12 +41,15 @@ class SparseJacobian:
         """For the box kernel."""
         return Level(self.matrix, self.is_symmetric, self._space.layout)
 
+    @cached_property
+    def _rows(self) -> Rows:
+        return self._space.layout.rows_on_mesh(self.matrix)
+
     def multiply(self, x: Array) -> Array:
-        return self.matrix @ x
+        return self._rows.times(x)
 
     def magnitudes_times(self, x: Array) -> Array:
-        layout = self._space.layout
-        return (layout.rows_of(self.matrix) if layout.coarsenings else Rows(self.matrix)).magnitudes_times(x)
+        return self._rows.magnitudes_times(x)
 
     def shifted(self, shift: float) -> SparseJacobian:
         """That of F′ + shift·I."""
