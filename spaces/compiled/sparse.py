@@ -23,16 +23,19 @@ WINDOW = 64  # rows, of which a sweep takes the even ones first, so that no row 
 
 
 @Loop
-def product(
-    start: int, stop: int, indptr: Indices, indices: Indices, data: Reals, x: Reals, free: Flags, out: OutReals
-) -> None:
-    """Ax where `free`, and zero elsewhere."""
+def add_product(
+    start: int, stop: int, indptr: Indices, indices: Indices, data: Reals,
+    x: Reals, factor: float, base: Reals, free: Flags, out: OutReals,
+) -> None:  # fmt: skip
+    """out = base + factor·Ax where `free`, and zero elsewhere."""
     for i in range(start, stop):
+        if len(free) and not free[i]:
+            out[i] = 0.0
+            continue
         total = 0.0
-        if not len(free) or free[i]:
-            for e in range(indptr[i], indptr[i + 1]):
-                total += data[e] * x[indices[e]]
-        out[i] = total
+        for e in range(indptr[i], indptr[i + 1]):
+            total += data[e] * x[indices[e]]
+        out[i] = base[i] + factor * total if len(base) else factor * total
 
 
 @Loop

@@ -10,7 +10,6 @@ import numpy as np
 from hilbertvi.spaces.validation import Array
 
 LinearMap = Callable[[Array], Array]
-SLOWEST_RATE = 0.9  # of the energies of two steps. Conjugate gradients speed up, so a slower one does not last.
 
 
 def dot(a: Array, b: Array) -> float:
@@ -21,29 +20,31 @@ def dot(a: Array, b: Array) -> float:
 def conjugate_gradients(
     multiply: LinearMap, b: Array, precondition: LinearMap, rtol: float, atol: float, limit: int
 ) -> tuple[Array | None, int]:
-    """The flexible form (Notay, 2000), whose preconditioner need not be symmetric. It gives None if it fails.
+    """Stops on √(r·Mr), which is close to the error in energy. Gives None if that does not fall in time.
 
-    It stops on the error in energy, which is what later steps would add up to if they fell at the slowest rate so far.
+    After a step it counts on the slowest fall so far, which saves a last use of the preconditioner.
     """
     x, r = np.zeros(len(b)), b.copy()
-    if not r.any():
+    p = z = precondition(r)
+    square, slowest = dot(r, z), 0.0
+    target = max(rtol**2 * square, atol**2)
+    if 0 <= square <= target:
         return x, 0
-    p, target, slowest, last = precondition(r), atol**2, 0.0, math.inf
     for k in range(1, limit + 1):
         q = multiply(p)
-        if not 0 < (curvature := dot(p, q)) < math.inf:
+        if not (curvature := dot(p, q)) > 0 or not square > 0:
             break
-        length = (slope := dot(p, r)) / curvature
-        x += length * p
-        r -= length * q
-        energy = length * slope
-        slowest = min(max(slowest, energy / last), SLOWEST_RATE)
-        if k == 1:
-            target = max(target, rtol**2 * energy)
-        if energy * (slowest / (1 - slowest) if k > 1 else 1) <= target or not r.any():
+        q *= square / curvature
+        r -= q
+        x += np.multiply(p, square / curvature, out=q)
+        if square * min(slowest or 1.0, 1.0) <= target:
             return x, k
-        z, last = precondition(r), energy
-        p *= -dot(z, q) / curvature
+        z, previous = precondition(r), square
+        square = dot(r, z)
+        if 0 <= square <= target:
+            return x, k
+        slowest = max(slowest, square / previous)
+        p *= square / previous
         p += z
     return None, k
 

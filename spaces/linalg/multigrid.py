@@ -11,19 +11,21 @@ from hilbertvi.spaces.linalg.hierarchy import GalerkinLevel, submatrix
 from hilbertvi.spaces.linalg.rows import Rows, Smoother
 from hilbertvi.spaces.validation import Array
 
+WIDE_ROWS = 16  # with more entries than this, a second sweep on a coarse level costs more than it gains
+
 
 class Cycle:
-    """A V-cycle with two Gauss-Seidel sweeps on the way up.
+    """A V-cycle with Gauss-Seidel sweeps, forward and then backward, which is symmetric if the matrix is.
 
-    With none on the way down it needs no residuals, and reads each matrix twice where a symmetric one of the same rate
-    reads it three times. A truncated one holds the unknowns that are not `free` at zero, and so must its right side be.
+    A truncated one holds the unknowns that are not `free` at zero, and so must its right side be.
     """
 
     free: Array | None = None
 
-    def __init__(self, level: GalerkinLevel, definite: bool) -> None:
+    def __init__(self, level: GalerkinLevel, definite: bool, sweeps: int = 1) -> None:
         self.rows, self._level, self._definite = level.rows, level, definite
-        self._coarser = None if level.coarsening is None else Cycle(level.coarser, definite)
+        self._sweeps = sweeps if level.matrix.nnz < WIDE_ROWS * level.matrix.shape[0] else 1
+        self._coarser = None if level.coarsening is None else Cycle(level.coarser, definite, 2)
 
     def truncate(self, free: Array, rows: Rows, altered: Array | None = None) -> None:
         """To these unknowns, of a matrix that may have new entries in the `altered` rows and columns.
@@ -45,14 +47,18 @@ class Cycle:
 
     def __call__(self, b: Array) -> Array:
         """Raises SingularMatrixError."""
+        x, free = np.zeros(len(b)), self.free
         if self._coarser is None:
-            x, where = np.zeros(len(b)), slice(None) if self.free is None else self.free
+            where = slice(None) if free is None else free
             x[where] = self._direct.solve(b[where])
             return x
         prolongation, restriction = self._level.transfer
-        x = prolongation.times(self._coarser(restriction.times(b, self._coarser.free)), self.free)
-        self._smooth(b, x, False)
-        self._smooth(b, x, not self._definite)  # under advection, one of the two should run with the flow
+        for _ in range(self._sweeps):
+            self._smooth(b, x, False)
+        coarse = self._coarser(restriction.times(self.rows.times(x, free, b, -1), self._coarser.free))
+        x = prolongation.times(coarse, free, x)
+        for _ in range(self._sweeps):
+            self._smooth(b, x, True)
         return x
 
     @cached_property

@@ -59,9 +59,13 @@ class Rows:
         diagonal[rows[rows == columns]] += values[rows == columns]
         return self.with_entries(data, diagonal)
 
-    def times(self, x: Array, free: Array | None = None) -> Array:
-        """Ax in the free rows, and zero in the others."""
+    def times(self, x: Array, free: Array | None = None, base: Array | None = None, factor: float = 1.0) -> Array:
+        """base + factor·Ax in the free rows, and zero in the others."""
         result = self.matrix @ x
+        if factor != 1:
+            result *= factor
+        if base is not None:
+            result += base
         if free is not None:
             result *= free
         return result
@@ -117,11 +121,11 @@ class CompiledRows(Rows):
         self.arrays = indptr, indices, data.astype(float, copy=False)
         self._sweep_order: list[tuple[list[Array], Array]] = []  # shared with the copies that `with_entries` makes
 
-    def times(self, x: Array, free: Array | None = None) -> Array:
+    def times(self, x: Array, free: Array | None = None, base: Array | None = None, factor: float = 1.0) -> Array:
         rows, columns = self.matrix.shape
-        free = NO_FLAGS if free is None else sized(free, rows)
+        base, free = NO_REALS if base is None else sized(base, rows), NO_FLAGS if free is None else sized(free, rows)
         result = np.empty(rows)
-        sparse.product.over(rows, *self.arrays, sized(x, columns), free, result)
+        sparse.add_product.over(rows, *self.arrays, sized(x, columns), float(factor), base, free, result)
         return result
 
     def magnitudes_times(self, x: Array) -> Array:

@@ -186,6 +186,6 @@ def test_compiled_patches_give_the_bound_that_a_sparse_solver_gives(dim, degree,
     problem, estimator = build(mesh), Estimator(build, None)
     built, x = Built(problem, mesh), hv.solve(problem).solution
     wanted = estimator(built, x).indicators
-    monkeypatch.setattr(equilibration, "WORTH_COMPILING", 0)
+    monkeypatch.setattr(equilibration, "is_worth_compiling", lambda entries: True)
     monkeypatch.setattr(equilibration, "BATCH_ENTRIES", 500)
     assert estimator(built, x).indicators == pytest.approx(wanted, rel=1e-7)
