@@ -3,7 +3,7 @@ CONDA ?= $(shell command -v micromamba || command -v mamba || echo conda)
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: study test test-mpi test-oldest docs refresh-docs benchmark lint targets
+.PHONY: study test test-slow test-mpi test-oldest docs refresh-docs benchmark lint targets
 
 study: $(READY)
 	mkdir -p results
@@ -14,7 +14,11 @@ study: $(READY)
 
 # One BLAS thread for each worker: more would only compete.
 test: $(READY)
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal -m "not slow"
+
+# The few tests that take over five seconds each.
+test-slow: $(READY)
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal -m slow
 
 # PETSc and FEniCSx come from conda-forge. The tests start their own two ranks.
 test-mpi: .venv-mpi/.installed

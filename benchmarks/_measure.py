@@ -40,7 +40,8 @@ def _capped(run, arguments):
     resource.setrlimit(resource.RLIMIT_AS, (14 * 2**30,) * 2)
     began = time.perf_counter()
     value = run(*arguments)
-    return value, time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    seconds, status = time.perf_counter() - began, Path("/proc/self/status").read_text()
+    return value, seconds, int(status.split("VmHWM:")[1].split()[0]) / 2**20  # getrusage would count the parent's peak
 
 
 def isolated(run, *arguments):

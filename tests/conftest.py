@@ -14,6 +14,10 @@ def pytest_collection_finish():
     gc.freeze()  # or each full collection would walk through all the modules and the tests
 
 
+def pytest_sessionfinish():
+    gc.unfreeze()
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     yield

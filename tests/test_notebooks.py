@@ -93,6 +93,7 @@ def count_images(outputs):
     return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
+@pytest.mark.slow
 def test_the_examples_show_their_figures():
     """They share a kernel, which takes as long to start as most of them take to run."""
     cells = []

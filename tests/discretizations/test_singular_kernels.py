@@ -110,7 +110,7 @@ def test_a_singularity_needs_a_line():
         hv.IntegralOperator(hv.L2(hv.rectangle_mesh(2)), 1, singularity=0.5)
 
 
-@pytest.mark.parametrize("name", ["fading-memory", "layered-contact", "abel"])
+@pytest.mark.parametrize("name", ["fading-memory", pytest.param("layered-contact", marks=pytest.mark.slow), "abel"])
 def test_manufactured_solutions_and_their_errors(name):
     entry, errors = PROBLEMS[name], []
     for mesh in (hv.interval_mesh(n, grading=1.5) for n in (17, 68)):

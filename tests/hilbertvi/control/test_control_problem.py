@@ -116,6 +116,7 @@ def test_a_coefficient_is_found_with_counts_that_do_not_grow():
     assert fine.iterations <= coarse.iterations + 3
 
 
+@pytest.mark.slow
 def test_a_control_with_no_state_only_shortens_the_step():
     """Bratu's −y″ = λ·exp(y) has no solution beyond λ = 3.5138, and y(½) = 2 log cosh(θ/4) for θ = √(2λ) cosh(θ/4)."""
     theta, V = 4.0, hv.H1(hv.interval_mesh(16), 3, dirichlet=True)

@@ -124,6 +124,7 @@ def test_an_estimate_names_the_datum_that_stands_in_the_way(build, reason):
     assert any(words in found.assumptions[-1] for words in reason.split("|"))
 
 
+@pytest.mark.slow
 def test_an_estimate_holds_what_the_mesh_has_not_resolved():
     """Advection has no bound. The needle lifts the string to a height of one, which takes a norm above two."""
 

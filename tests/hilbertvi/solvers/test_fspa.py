@@ -155,6 +155,7 @@ def test_which_solution(cells):
     assert hv.solve(problem, hv.Tikhonov(), start=other).solution.l2_error(1) < 1e-6
 
 
+@pytest.mark.slow
 def test_more_kinks_than_the_bundle_holds():
     H, d = hv.Euclidean(150), np.linspace(-1.2, 1.2, 150)
     weights = np.resize([1, 30], 150)

@@ -29,7 +29,10 @@ def test_example_1_is_the_thesis_exactly():
     assert result.solution.coefficients == pytest.approx([0.0003, 1.0], abs=5e-5)
 
 
-@pytest.mark.parametrize(("i", "inner"), [(2, "descent"), (3, "descent"), (2, "newton"), (3, "newton"), (4, "newton")])
+@pytest.mark.parametrize(
+    ("i", "inner"),
+    [(2, "descent"), pytest.param(3, "descent", marks=pytest.mark.slow), (2, "newton"), (3, "newton"), (4, "newton")],
+)
 def test_the_other_examples_and_the_bounds_on_their_iterates(i, inner):
     (problem, solution), points = example(i), []
     result = hv.solve(
