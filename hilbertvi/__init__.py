@@ -101,6 +101,7 @@ from hilbertvi.spaces.terms.convex_function import ConvexFunction
 from hilbertvi.spaces.terms.l1_norm import L1Norm
 from hilbertvi.storage.vectors import load, save
 from hilbertvi.studies.adaptive import adaptive_study
+from hilbertvi.studies.labels import TeX
 from hilbertvi.studies.refinement import refinement_study
 from hilbertvi.studies.storage import load_study
 from hilbertvi.studies.study import Study
@@ -203,6 +204,7 @@ __all__ = [
     "Sublevel",
     "Sweep",
     "SymmetricMatrices",
+    "TeX",
     "Tikhonov",
     "TotalVariation",
     "Trajectory",

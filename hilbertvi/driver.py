@@ -41,11 +41,12 @@ def solve(
     stop: Callable[[int, V], object] | None = None,
     iterations: int | None = None,
     max_seconds: float | None = None,
+    step_tol: float | None = None,
 ) -> Result[V]:
     """Runs a method until its point is within about tol·‖x‖ of a solution, or its residual is at most atol.
 
-    `stop`, `iterations` and `max_seconds` end it with the status ``"stopped"``, at its last iterate. A run that
-    ends in any other way gives a `ConvergenceWarning`, and its result holds the best point.
+    `stop`, `step_tol`, `iterations` and `max_seconds` end it with the status ``"stopped"``, at its last iterate. A run
+    that ends in any other way gives a `ConvergenceWarning`, and its result holds the best point.
 
     Parameters
     ----------
@@ -63,15 +64,18 @@ def solve(
         Whether to show a bar. By default one appears in long runs on a terminal or in a notebook.
     track
         Functions of x by name, or True for none. `result.trace` then holds their values at every iterate, with
-        ``"residual"`` and the method's own ``"evaluations"``, ``"projections"`` and ``"seconds"`` so far.
+        ``"residual"``, ``"step"``, the method's own ``"evaluations"``, ``"projections"`` and ``"seconds"`` so far,
+        and the numbers in the `details` of its iterates.
     stop
         The run ends when ``stop(k, x)`` is true, unless it has converged before.
     iterations
         Exactly so many are taken, with no test for convergence or for a stall, unless the method has no more.
+    step_tol
+        The run ends when ‖xₖ − xₖ₋₁‖ is at most this, unless it has converged before. A short step proves nothing.
     """
     options = Options(
         tol=tol, atol=atol, max_iterations=max_iterations, callback=callback, track=track, stop=stop,
-        iterations=iterations, max_seconds=max_seconds,
+        iterations=iterations, max_seconds=max_seconds, step_tol=step_tol,
     )  # fmt: skip
     result = solve_quietly(problem, method, start, options, progress)
     has_failed = result.status not in (Status.CONVERGED, Status.STOPPED)

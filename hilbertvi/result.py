@@ -40,7 +40,7 @@ class Result(Generic[V]):
     Attributes
     ----------
     solution
-        The best iterate or, if the run was stopped by `stop`, `iterations` or `max_seconds`, the last.
+        The best iterate or, if the run was stopped by `stop`, `step_tol`, `iterations` or `max_seconds`, the last.
     error_estimate
         An estimate of its distance to the solutions of the discrete problem, in the norm of the space. It is
         infinite if Newton's equation has no solution there, and None with ``tol=0`` or after a blow-up.
@@ -59,6 +59,7 @@ class Result(Generic[V]):
         The names of what ran, in order. A method may have several stages, and the default may go on with another.
     trace
         With `track`, an array for each name with an entry for each iterate, the start first. Otherwise empty.
+        It is NaN where there is no value, as for the ``"step"`` to the start.
     multipliers
         Those of the constraints, in the form that the set's docstring gives.
     details

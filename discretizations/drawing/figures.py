@@ -66,7 +66,7 @@ def given_or_new(ax: Axes | None, projection: str | None = None) -> Iterator[Axe
         yield figure.add_subplot(projection=projection)
 
 
-def turn_off_tex(figure: Figure) -> None:
+def turn_off_tex(figure: Figure | Axes) -> None:
     """Our labels hold users' names and symbols such as ², which LaTeX would refuse."""
     for text in figure.findobj(Text):
         text.set_usetex(False)

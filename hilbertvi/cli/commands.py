@@ -5,25 +5,32 @@ from __future__ import annotations
 import argparse
 import contextlib
 import functools
+import warnings
 from typing import Any
 
 from hilbertvi.catalogue import MAIN_PROBLEMS
 from hilbertvi.catalogue.entry import Entry
 from hilbertvi.cli.methods import method_from
 from hilbertvi.cli.outputs import keeping_stdout_clean, paths_for, picture_writer, report, text_writer
-from hilbertvi.cli.problems import entry_for, errors_for, meshes_for, parameters_for, start_for
+from hilbertvi.cli.problems import entry_for, errors_for, levels_for, parameters_for, start_for
 from hilbertvi.discretizations.meshes.mesh import require_mesh
 from hilbertvi.pictures.studies import compare
 from hilbertvi.solvers.method import Method
-from hilbertvi.spaces.validation import require_integer, require_positive
+from hilbertvi.spaces.validation import require_finite, require_integer, require_positive
+from hilbertvi.stopping.options import BUILT_IN
 from hilbertvi.studies import json_form
 from hilbertvi.studies.adaptive import adaptive_study
+from hilbertvi.studies.costs import COSTS, Target
+from hilbertvi.studies.labels import TeX
 from hilbertvi.studies.pool import IsolatedPool
 from hilbertvi.studies.refinement import refinement_study
+from hilbertvi.studies.sizes import mesh_note
 from hilbertvi.studies.study import Study
 from hilbertvi.studies.sweep import sweep
 from hilbertvi.studies.sweep_file import Parameter, Record, SweepFile
 from hilbertvi.studies.sweep_table import Sweep
+
+FIRST_ITERATIONS = 10  # in which a method must report a detail, for an output to ask for it
 
 
 def run_studies(options: argparse.Namespace) -> int:
@@ -48,11 +55,12 @@ def run_studies(options: argparse.Namespace) -> int:
 
 
 def _study(entry: Entry, parameters: dict[str, Parameter], options: argparse.Namespace) -> Study:
-    build, meshes = functools.partial(entry.build, **parameters), meshes_for(entry, options)
+    build, meshes = levels_for(entry, parameters, options)
     settings = {
         **errors_for(entry, parameters, options),
         **_settings(entry, options),
         **{name: getattr(options, name) for name in ("geometry", "track", "strong_monotonicity")},
+        "start": start_for(entry, options.start),
         "method": entry.method if options.method is None else method_from(options.method),
     }
     if options.accuracy is not None:
@@ -68,9 +76,9 @@ def _study(entry: Entry, parameters: dict[str, Parameter], options: argparse.Nam
 
 
 def _settings(entry: Entry, options: argparse.Namespace) -> dict[str, Any]:
-    own = {name: getattr(options, name) for name in ("atol", "max_iterations", "iterations", "max_seconds")}
+    own = {name: getattr(options, name) for name in ("atol", "max_iterations", "iterations", "max_seconds", "step_tol")}
     tol = entry.tol if options.tol is None else options.tol
-    return {**own, "tol": tol, "start": start_for(entry, options), "name": entry.name}
+    return {**own, "tol": tol, "name": entry.name}
 
 
 def _pool(
@@ -92,43 +100,69 @@ def _report_study(study: Study, paths: dict[str, str], single: bool) -> None:
     level = study.levels[0]
     summary = f"{study.problem}, {level.dofs} unknowns\n{level.result}" if single else str(study)
     summary += f"\nError: {level.error:.4e}" if single and level.error is not None else ""
+    summary += f"\n{mesh_note([level])}" if single and level.dimension else ""
     writers = {
         "json": text_writer(lambda: json_form.to_json(study, **(level.as_dict() if single else {}))),
         "csv": text_writer(study.to_csv),
         "latex": text_writer(study.to_latex),
         "plot": picture_writer(level.result.plot if single and level.result else study.plot),
     }
-    report(summary, writers, paths)
+    report([lambda: summary], writers, paths)
 
 
 def run_comparison(options: argparse.Namespace) -> int:
     entry, paths = entry_for(options.name), paths_for(options, None)
-    parameters, cost, to = parameters_for(entry, options), options.cost, options.to
-    if to is not None:
-        require_positive("--to", to)
+    parameters, cost, to = parameters_for(entry, options), options.cost, _to(options.to)
+    columns, starts = options.columns or [cost], {text: start_for(entry, text) for text in options.start}
     with keeping_stdout_clean(paths):
-        methods, meshes = _labelled_methods(options.method), meshes_for(entry, options)
+        methods, (build, meshes) = _labelled_methods(options), levels_for(entry, parameters, options)
         known = errors_for(entry, parameters, options)
         settings = {**_settings(entry, options), "error": known.get("error"), "geometries": options.geometry}
         settings["exact"] = None if known.get("exact") is None else lambda: known["exact"]
-        with _pool(options, len(meshes) * len(methods), options.method) as pool:
-            build = functools.partial(entry.build, **parameters)
-            table = sweep(build, meshes, None, methods, track=True, executor=pool, **settings)
+        settings |= {"starts": starts} if len(starts) > 1 else {"start": next(iter(starts.values()), entry.start)}
+        run = functools.partial(sweep, build, methods=methods, track=True, **settings)
+        if {*columns, *([to[0]] if to else [])} - {*COSTS, *BUILT_IN, "step", "distance", "error"}:
+            # Only a run shows which details the methods report. A short one finds a wrong name before the work.
+            with warnings.catch_warnings(action="ignore"):
+                run(meshes[:1], iterations=FIRST_ITERATIONS, progress=False).table(columns, to=to)
+        with _pool(options, len(meshes) * len(methods) * (len(starts) or 1), options.method) as pool:
+            table = run(meshes, executor=pool)
     writers = {
         "json": text_writer(functools.partial(_sweep_json, table, settings)),
         "csv": text_writer(table.to_csv),
-        "latex": text_writer(lambda: table.to_latex(quantity=cost, to=to)),
-        "plot": picture_writer(lambda path: compare(table, path, x=cost, y="distance")),
+        "latex": text_writer(lambda: table.to_latex(None, columns, to=to, best=options.best)),
+        "plot": picture_writer(lambda path: compare(table, path, x=cost, y=to[0] if to else "distance")),
         "profile": picture_writer(lambda path: table.performance_profile(path, cost, to=to)),
     }
-    report(f"{table}\n\n{table.table(cost, to=to)}", writers, paths)
-    complete = len(table.runs) == len(meshes) * len(methods) * len(set(options.geometry))
+    report([table.__repr__, lambda: table.table(columns, to=to)], writers, paths)
+    complete = len(table.runs) == len(meshes) * len(methods) * len(set(options.geometry)) * (len(starts) or 1)
     return 0 if complete and all(run.level.ended_well for run in table.runs) else 1
 
 
-def _labelled_methods(texts: list[str]) -> dict[str, Method]:
-    """The methods, labelled by how they print, or by how they were asked for where two print alike."""
-    methods = {text: method_from(text) for text in texts}
+def _to(text: str | None) -> Target | None:
+    if text is None:
+        return None
+    name, _, number = text.rpartition("=")
+    try:
+        threshold = float(number)
+    except ValueError:
+        raise ValueError(f"--to takes a distance, or a name and a number as in residual=1e-6, not {text!r}") from None
+    return (
+        Target(name, require_finite("--to", threshold))
+        if name
+        else Target("distance", require_positive("--to", threshold))
+    )
+
+
+def _labelled_methods(options: argparse.Namespace) -> dict[str, Method]:
+    """The methods, by their labels, or by how they print, or by how they were asked for where two print alike."""
+    if labels := options.label:
+        if not len(set(labels)) == len(labels) == len(options.method):
+            raise ValueError(f"give each of the {len(options.method)} methods a --label of its own, or give none")
+        return dict(zip(map(TeX, labels) if options.tex else labels, map(method_from, options.method), strict=True))
+    if options.tex:
+        raise ValueError("--tex says that the labels hold mathematics; give them with --label")
+    methods = {text: method_from(text) for text in options.method}
     printed = [repr(method) for method in methods.values()]
     return {(text if printed.count(repr(m)) > 1 else repr(m)): m for text, m in methods.items()}
 

@@ -41,9 +41,10 @@ def keeping_stdout_clean(paths: dict[str, str]) -> contextlib.AbstractContextMan
     return contextlib.redirect_stdout(sys.stderr) if "-" in paths.values() else contextlib.nullcontext()
 
 
-def report(summary: str, writers: dict[str, Writer], paths: dict[str, str]) -> None:
+def report(summaries: list[Callable[[], str]], writers: dict[str, Writer], paths: dict[str, str]) -> None:
     stream, failures = sys.stderr if "-" in paths.values() else sys.stdout, []
-    outputs: list[Callable[[], object]] = [functools.partial(print, summary, end="\n\n", file=stream, flush=True)]
+    show = lambda summary: print(summary(), end="\n\n", file=stream, flush=True)
+    outputs: list[Callable[[], object]] = [functools.partial(show, summary) for summary in summaries]
     outputs += [functools.partial(writers[kind], path) for kind, path in paths.items()]
     for output in outputs:
         try:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from hilbertvi.catalogue import PROBLEMS
@@ -15,6 +15,7 @@ from hilbertvi.cli.methods import word_value
 from hilbertvi.discretizations.files.mesh_files import read_mesh
 from hilbertvi.discretizations.meshes.grids import interval_mesh
 from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.spaces.validation import require_choice, require_integer
 from hilbertvi.studies.sweep_file import Parameter
 
@@ -48,20 +49,39 @@ def _value(text: str) -> Parameter:
     return word_value(text)
 
 
-def start_for(entry: Entry, options: argparse.Namespace) -> object:
-    if options.start is None:
+def start_for(entry: Entry, text: str | None) -> object:
+    if text is None:
         return entry.start
-    if (place := place_of(options.start)) is not None:
+    if (place := place_of(text)) is not None:
         return FromFile(*place)
     try:
-        numbers = [float(part) for part in options.start.split(",")]
+        numbers = [float(part) for part in text.split(",")]
     except ValueError:
-        raise ValueError(f"--start takes numbers with commas, or FILE.py:FUNCTION, not {options.start!r}") from None
+        raise ValueError(f"--start takes numbers with commas, or FILE.py:FUNCTION, not {text!r}") from None
     return numbers[0] if len(numbers) == 1 else numbers
 
 
+def levels_for(
+    entry: Entry, parameters: dict[str, Parameter], options: argparse.Namespace
+) -> tuple[Callable[..., VariationalInequality], Sequence[Mesh | int]]:
+    """The `build` of a study, and its meshes or degrees."""
+    build, meshes = functools.partial(entry.build, **parameters), meshes_for(entry, options)
+    if options.degrees is None:
+        return build, meshes
+    require_choice(f"parameter of {entry.name},", "degree", entry.parameters)
+    if len(meshes) > 1 or "degree" in parameters or options.accuracy is not None or options.estimate:
+        raise ValueError(
+            "--degrees keeps one mesh; give --cells one number, and drop --degree, --accuracy and --estimate"
+        )
+    return functools.partial(_of_degree, build, meshes[0]), options.degrees
+
+
+def _of_degree(build: Callable[..., VariationalInequality], mesh: object, degree: int) -> VariationalInequality:
+    return build(mesh, degree=degree)
+
+
 def meshes_for(entry: Entry, options: argparse.Namespace) -> Sequence[Mesh | int]:
-    single = options.command == "solve" or options.accuracy is not None
+    single = options.command == "solve" or options.accuracy is not None or options.degrees is not None
     if entry.mesh is None:
         given = {"--grading": options.grading != 1, "--bounds": options.bounds, "--mesh": options.mesh}
         given |= {"--accuracy": options.accuracy is not None, "--estimate": options.estimate}
@@ -77,7 +97,7 @@ def meshes_for(entry: Entry, options: argparse.Namespace) -> Sequence[Mesh | int
         return meshes[-1:] if single else meshes
     if options.refinements is not None:
         raise ValueError("--refinements applies to --mesh; otherwise list the sizes with --cells")
-    usual = entry.cells[1:2] or entry.cells if options.command == "solve" else entry.cells
+    usual = entry.cells[1:2] or entry.cells if options.command == "solve" else entry.cells[: 1 if single else None]
     cells = options.cells or (usual if options.accuracy is None else [min(entry.cells[0], FIRST_ADAPTIVE_CELLS)])
     if entry.mesh is None:
         return list(cells)
@@ -105,7 +125,7 @@ def errors_for(entry: Entry, parameters: dict[str, Any], options: argparse.Names
     """The argument `exact` or `error` of a study, if the solution is known."""
     if entry.mesh is None:
         return {"error": entry.exact and functools.partial(entry.distance, **parameters)}
-    if options.bounds or options.mesh or (options.start is not None and entry.solution_depends_on_start):
+    if options.bounds or options.mesh or (options.start and entry.solution_depends_on_start):
         return {}
     if entry.gradient is not None and (options.accuracy is not None or options.estimate):  # in the norm of the bound
         return {"error": functools.partial(entry.error_in_h1, **parameters)}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,10 +11,11 @@ import numpy as np
 from hilbertvi.discretizations.assembly.evaluation import evaluate
 from hilbertvi.discretizations.assembly.functions import as_expression
 from hilbertvi.discretizations.meshes.geometry import Geometry
-from hilbertvi.pictures.figure import Drawable, drawable, finish, panels, style, tick_at_counts
+from hilbertvi.pictures.figure import ANOTHER_SOLUTION, Drawable, drawable, finish, panels, style, tick_at_counts
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.spaces.validation import Array
-from hilbertvi.studies.level import Level
+from hilbertvi.studies.level import Curve, Level
+from hilbertvi.studies.sizes import mesh_kind, mesh_note, varies_degree
 from hilbertvi.studies.tables import error_label, title
 from hilbertvi.studies.view import StudyView
 
@@ -27,12 +28,12 @@ LEGEND_ROW = 0.075  # the fraction of a panel's height that one row of its legen
 
 def plot_study(study: StudyView, exact: object, path: PathLike | None) -> Figure:
     solutions = [(level.label, x) for level in study.levels if (x := drawable(level.solution)) is not None]
-    with panels(title(study), 4 if solutions else 3, path) as (figure, axes):
+    with panels(title(study), 4 if solutions else 3, path, caption=mesh_note(study.levels)) as (figure, axes):
         if solutions:
             _solutions(axes.pop(0), solutions, exact)
         draw_errors(axes[0], {error_label(study): study})
         _counts(axes[1], study)
-        draw_histories(axes[2], [(level.label, level) for level in study.levels])
+        draw_histories(axes[2], [(level.label, level.history) for level in study.levels])
     return figure
 
 
@@ -58,25 +59,36 @@ def _solutions(ax: Axes, solutions: Sequence[tuple[str, Drawable]], exact: objec
 
 
 def draw_errors(ax: Axes, studies: Mapping[str, StudyView]) -> None:
-    slopes = set()
+    slopes, by_unknowns = set(), _by_unknowns(studies.values())
     for i, (label, study) in enumerate(studies.items()):
         if not (levels := [level for level in study.levels if level.error and level.size]):
             continue
         sizes, errors = np.array([(level.size, level.error) for level in levels]).T
-        ax.loglog(sizes, errors, label=label, **style(i))
-        _mark_failures(ax, levels, sizes, errors)
-        rates = [level.rate for level in levels if level.rate is not None]
+        places = np.array([level.dofs for level in levels]) if by_unknowns else sizes
+        ax.loglog(places, errors, label=label, **style(i))
+        _mark_endings(ax, levels, places, errors)
+        # Over the degree the error of a smooth solution follows no line.
+        rates = [] if varies_degree(study.levels) else [level.rate for level in levels if level.rate is not None]
         if rates and (slope := round(2 * float(np.median(rates))) / 2) > 0 and slope not in slopes:
             slopes.add(slope)
             line = 0.5 * (errors / sizes**slope).min() * sizes**slope
-            ax.loglog(
-                sizes, line, color="grey", linewidth=0.9, dashes=(1 + 3 * len(slopes), 2), label=f"slope {slope:g}"
-            )
+            name = f"{'rate' if by_unknowns else 'slope'} {slope:g}"
+            ax.loglog(places, line, color="grey", linewidth=0.9, dashes=(1 + 3 * len(slopes), 2), label=name)
     if ax.lines:
         ax.set_xscale("log", base=2)
+        if by_unknowns:
+            _tick_at_data(ax)
     else:
         ax.text(0.5, 0.5, "no errors to show", ha="center", transform=ax.transAxes)
-    finish(ax, "Error", "mesh size, cells^(−1/dim)", "error")
+    finish(ax, "Error", "unknowns" if by_unknowns else "mesh size, cells^(−1/dim)", "error")
+
+
+def _by_unknowns(studies: Iterable[StudyView]) -> bool:
+    return any(level.by_unknowns for study in studies for level in study.levels)
+
+
+def _tick_at_data(ax: Axes) -> None:
+    tick_at_counts(ax, sorted({int(x) for line in ax.lines for x in np.asarray(line.get_xdata())}))
 
 
 def _counts(ax: Axes, study: StudyView) -> None:
@@ -87,14 +99,16 @@ def _counts(ax: Axes, study: StudyView) -> None:
 
 def draw_count_lines(ax: Axes, ylabel: str, lines: Sequence[tuple[str, StudyView, str]]) -> None:
     everything, labels = [1], [""] + [label for label, _, _ in lines]
+    by_unknowns = _by_unknowns(study for _, study, _ in lines)
     for i, (label, study, quantity) in enumerate(lines):
-        cells = np.array([level.cells or level.dofs or k + 1 for k, level in enumerate(study.levels)])
-        counts = np.array([level[quantity] for level in study.levels])
-        ax.plot(cells, counts, label=label, **style(i))
-        _mark_failures(ax, study.levels, cells, counts)
+        levels = [level for level in study.levels if level.dofs or not (by_unknowns and level.status == "failed")]
+        sizes = np.array([(level.dofs if by_unknowns else level.count) or k + 1 for k, level in enumerate(levels)])
+        counts = np.array([level[quantity] for level in levels])
+        ax.plot(sizes, counts, label=label, **style(i))
+        _mark_endings(ax, levels, sizes, counts)
         everything += counts.tolist()
     ax.set_xscale("log", base=2)
-    tick_at_counts(ax, sorted({int(x) for line in ax.lines for x in np.asarray(line.get_xdata())}))
+    _tick_at_data(ax)
     # The legend gets a band of its own above the curves.
     rows = math.ceil(len(ax.get_legend_handles_labels()[0]) / (columns := 2 if len(max(labels, key=len)) < 22 else 1))
     room = 1 / max(1 - LEGEND_ROW * (rows + 1), 0.4)
@@ -105,19 +119,26 @@ def draw_count_lines(ax: Axes, ylabel: str, lines: Sequence[tuple[str, StudyView
     else:  # from zero, so that a flat count looks flat
         ax.set_ylim(0, room * most)
         ax.locator_params(axis="y", integer=True)
-    finish(ax, "Work", "cells", ylabel, loc="upper center", ncols=columns)
+    kinds = " and ".join(sorted({mesh_kind(level) for _, study, _ in lines for level in study.levels} - {""}))
+    xlabel = ("unknowns" if by_unknowns else "cells") + (f" ({kinds} meshes)" if kinds else "")
+    finish(ax, "Work", xlabel, ylabel, loc="upper center", ncols=columns)
 
 
-def _mark_failures(ax: Axes, levels: Sequence[Level], xs: Array, ys: Array) -> None:
-    if failed := [k for k, level in enumerate(levels) if not level.ended_well]:
-        named = any(line.get_label() == "not converged" for line in ax.lines)
-        ax.plot(xs[failed], ys[failed], "x", color="black", markersize=11, label=None if named else "not converged")
+def _mark_endings(ax: Axes, levels: Sequence[Level], xs: Array, ys: Array) -> None:
+    cross = {"marker": "x", "markersize": 11, "linestyle": ""}
+    for label, look, marked in (
+        ("not converged", cross, [k for k, level in enumerate(levels) if not level.ended_well]),
+        ("another solution", ANOTHER_SOLUTION, [k for k, level in enumerate(levels) if level.another_solution]),
+    ):
+        if marked:
+            is_named = any(line.get_label() == label for line in ax.lines)
+            ax.plot(xs[marked], ys[marked], color="black", label=None if is_named else label, **look)
 
 
-def draw_histories(ax: Axes, levels: Sequence[tuple[str, Level]]) -> None:
-    for i, (label, level) in enumerate(levels):
-        if any(level.history):
-            history = np.array([residual or np.nan for residual in level.history])
+def draw_histories(ax: Axes, curves: Sequence[tuple[str, Curve]]) -> None:
+    for i, (label, curve) in enumerate(curves):
+        if any(curve):
+            history = np.array([residual or np.nan for residual in curve])
             ax.semilogy(history, label=label, markersize=4, **style(i, marker=len(history) < 40))
     ax.locator_params(axis="x", integer=True)
     finish(ax, "Residual history", "iteration", "residual")

@@ -20,7 +20,8 @@ class Iterate(NamedTuple):
 
     `value` is F(x) if the method knows it, and `inner_iterations` is the inner work since the last point.
     A method whose points are infeasible can give a feasible `witness` close to x, which is then judged
-    and returned in its place. `details` go into those of the result, and `stage` into its `stages`.
+    and returned in its place. `details` go into those of the result, and the numbers among them into its `trace`.
+    `stage` goes into its `stages`.
     """
 
     x: Vector

@@ -79,7 +79,7 @@ class Attempt:
             log.announce(iterate)
             passed = [test for test in self._tests if test.passes(iterate)]
             shown = self._tests[0].latest
-            log.record(iterate.x, shown.residual, shown.tolerance)
+            log.record(iterate, iterate.x is self.start, shown.residual, shown.tolerance)
             if passed:
                 self._accept(passed[0])
                 return Status.CONVERGED if is_finite(shown.iterate.value) else Status.NOT_FINITE

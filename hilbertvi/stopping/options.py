@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import time
 from collections.abc import Callable, Mapping
@@ -36,6 +37,7 @@ class Options:
     stop: Callable[[int, Any], object] | None = None
     iterations: int | None = None
     max_seconds: float | None = None
+    step_tol: float | None = None
 
     def __post_init__(self) -> None:
         require_nonnegative("tol", self.tol)
@@ -48,6 +50,8 @@ class Options:
             require_integer("iterations", self.iterations, 0)
         if self.max_seconds is not None:
             require_positive("max_seconds", self.max_seconds)
+        if self.step_tol is not None:
+            require_nonnegative("step_tol", self.step_tol)
         for name, f in tracked_functions(self.track).items():
             require_callable(f"track[{name!r}]", f)
 
@@ -61,7 +65,9 @@ class Log:
         self.history, self.stages, self.details = list[float](), list[str](), dict[str, object]()
         self.inner_iterations, self._tracked = 0, tracked_functions(options.track)
         is_tracked = options.track is not None and options.track is not False
-        self.trace = {name: list[float]() for name in (*self._tracked, *BUILT_IN)} if is_tracked else {}
+        self.trace = {name: list[float]() for name in (*self._tracked, *BUILT_IN, "step")} if is_tracked else {}
+        self._previous: Vector | None = None
+        self._step = math.nan
 
     @property
     def iterations(self) -> int:
@@ -78,24 +84,39 @@ class Log:
         if self.options.callback is not None:
             self.options.callback(len(self.history), iterate.x)
 
-    def record(self, x: Vector, residual: float, tolerance: float) -> None:
+    def record(self, iterate: Iterate, is_start: bool, residual: float, tolerance: float) -> None:
+        """No step leads to the start of a method, though another method may have run before it."""
+        x = iterate.x
         self.history.append(residual)
         self.bar.show(self.iterations, "residual {:.1e}, aim {:.1e}", residual, tolerance)
+        if self.trace or self.options.step_tol is not None:
+            self._step = math.nan if is_start or self._previous is None else (x - self._previous).norm()
+            self._previous = x
         if not self.trace:
             return
+        run, values = self._run, {"step": self._step}  # a user who tracks a step of their own gets that
         for name, f in self._tracked.items():
             if not isinstance(value := f(x), numbers.Real):
                 raise TypeError(f"track[{name!r}] must return a number, not {describe(value)}")
-            self.trace[name].append(float(value))
-        run = self._run
-        for name, own in zip(BUILT_IN, (residual, run.evaluations, run.projections, run.seconds), strict=True):
-            self.trace[name].append(own)
+            values[name] = float(value)
+        values |= zip(BUILT_IN, (residual, run.evaluations, run.projections, run.seconds), strict=True)
+        for name, detail in (iterate.details or {}).items():
+            if isinstance(detail, numbers.Real):
+                is_taken = name in (*self._tracked, *BUILT_IN, "step", "iterations")
+                values[f"details.{name}" if is_taken else str(name)] = float(detail)
+        for name in values:
+            if name not in self.trace:
+                self.trace[name] = [math.nan] * self.iterations
+        for name, curve in self.trace.items():
+            curve.append(values.get(name, math.nan))
 
     def reason_to_stop(self, x: Vector) -> str:
         """The user's own, if one holds."""
         options = self.options
         if options.stop is not None and options.stop(self.iterations, x):
             return "the rule given as stop held"
+        if options.step_tol is not None and self._step <= options.step_tol:
+            return f"the step was at most {options.step_tol:g}"
         if options.iterations is not None and self.iterations >= options.iterations:
             return "that many were asked for"
         if options.max_seconds is not None and time.perf_counter() - self.began >= options.max_seconds:

@@ -69,6 +69,7 @@ def adaptive_study(
     stop: Callable[[int, V], object] | None = None,
     iterations: int | None = None,
     max_seconds: float | None = None,
+    step_tol: float | None = None,
     name: str | None = None,
 ) -> Study:
     """Solves ``build(mesh)`` on ever finer meshes, until `estimate_error` gives at most `accuracy`.
@@ -92,7 +93,7 @@ def adaptive_study(
     """
     recording = Recording(build, name, geometry, Measures(exact, error, errors))
     require_positive("accuracy", accuracy)
-    limits = {"stop": stop, "iterations": iterations, "max_seconds": max_seconds}
+    limits = {"stop": stop, "iterations": iterations, "max_seconds": max_seconds, "step_tol": step_tol}
     stopping = run_options(FIRST_TOL if tol is None else tol, atol, max_iterations, track, **limits)
     max_dofs = require_integer("max_dofs", MAX_DOFS[require_mesh(mesh).dim] if max_dofs is None else max_dofs, 1)
     chosen = None if method is None else as_method(method)

@@ -21,8 +21,8 @@ from hilbertvi.estimates.built import Build, M
 from hilbertvi.result import ConvergenceWarning
 from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.compiled.threads import in_one_thread
-from hilbertvi.spaces.product import ProductSpace, carried_over
-from hilbertvi.spaces.space import Space, Vector
+from hilbertvi.spaces.product import carried_over
+from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import describe
 from hilbertvi.stopping.options import Options, tracked_functions
 from hilbertvi.studies.distance import with_distance
@@ -30,6 +30,7 @@ from hilbertvi.studies.geometry import InCoefficients
 from hilbertvi.studies.identity import identity
 from hilbertvi.studies.level import Level, failed_level, level_of
 from hilbertvi.studies.pool import IsolatedPool
+from hilbertvi.studies.sizes import mesh_of, on_mesh
 
 
 @dataclass(frozen=True)
@@ -52,16 +53,17 @@ class Job(Generic[M]):
         method = InCoefficients.choose(problem, self.method) if self.geometry == "euclidean" else self.method
         paused = time.perf_counter()
         built = identity(problem) if self.identifies else None
-        track = with_distance(self.stopping.get("track"), problem, start)
+        track, distance = with_distance(self.stopping.get("track"), problem, start)
         began += time.perf_counter() - paused
         options = {**self.stopping, "track": track}
         progress = options.pop("progress", None)
         result = solve_quietly(problem, method, start, Options(**options), progress)
-        grid = self.mesh if isinstance(self.mesh, Mesh) else _mesh_of(problem.space)
+        grid = self.mesh if isinstance(self.mesh, Mesh) else mesh_of(problem.space)
         level = level_of(
             result, grid.num_cells if grid else self.cells, grid.dim if grid else 1, time.perf_counter() - began
         )
-        return replace(level, mesh=grid, problem_identity=built)
+        own_distance = () if distance is None else distance.to_another_solution(result, options["tol"])
+        return replace(on_mesh(level, grid, problem.space), problem_identity=built, own_distance=own_distance)
 
     @property
     def cells(self) -> int | None:
@@ -74,11 +76,6 @@ def run_options(tol: float, atol: float, max_iterations: int, track: Any, **limi
     own = {name: f for name, f in tracked_functions(track).items() if (name, f) != ("distance", True)}
     Options(tol=tol, atol=atol, max_iterations=max_iterations, track=own, **limits)
     return {"tol": tol, "atol": atol, "max_iterations": max_iterations, "track": track, **limits}
-
-
-def _mesh_of(space: Space) -> Mesh | None:
-    meshes = map(_mesh_of, space.spaces) if isinstance(space, ProductSpace) else [getattr(space, "mesh", None)]
-    return next((mesh for mesh in meshes if isinstance(mesh, Mesh)), None)
 
 
 def finished(jobs: Sequence[Job], executor: Executor | None) -> Iterator[tuple[int, Level]]:

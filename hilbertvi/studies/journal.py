@@ -11,7 +11,7 @@ from typing import Any
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.storage import documents
 
-FORMAT = 1
+FORMAT = 2  # the newest. Its entries are runs of a sweep of format 3, and those of format 1 are of format 2.
 
 
 class Journal:

@@ -30,6 +30,7 @@ class Ledger:
             raise ValueError(
                 f"{path} holds a sweep with other settings, {self._stored.settings}. Give another path, or delete it."
             )
+        self._stored = self._stored._replace(settings=settings)  # whose title may have become a TeX
         self._meshes = {id(job.mesh): identity(job.mesh) for job in {id(j.mesh): j for j in plan.values()}.values()}
         self._first = self._identities()
         self._built: dict[tuple[int, int], str | None] = {}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,11 +28,14 @@ COLUMNS = (
 )
 ESTIMATE_COLUMNS = ("estimate", "guaranteed")
 WORK_COLUMNS = ("projections", "active_set_steps")
+MESH_COLUMNS = ("degree", "min_diameter", "max_diameter")
 STORED = (
     *COLUMNS,
     *ESTIMATE_COLUMNS,
     *WORK_COLUMNS,
     *("errors", "rates", "assumptions", "size", "solver_error", "history", "trace", "message"),
+    *MESH_COLUMNS,
+    *("dimension", "by_unknowns", "refinement", "own_distance"),
 )
 
 Curve = tuple[float | None, ...]  # a value for each iterate, with None for what is not finite
@@ -44,7 +48,15 @@ class Level:
     Attributes
     ----------
     size
-        cells^(−1/dim), against which rates are taken.
+        cells^(−1/dim), against which rates are taken, or dofs^(−1/dim) in a study over the degree.
+    by_unknowns
+        Whether tables and pictures measure the level by its unknowns, since the degree varies or there is no mesh.
+    dimension, degree, min_diameter, max_diameter
+        The dimension of the mesh, the highest degree in the space, and the diameters of the extreme cells.
+    refinement
+        If the error is the distance to a finer solution, `size` over the size of that one.
+    own_distance
+        If the run ended at `another_solution`, a bound on the relative distance from each iterate to that one.
     estimate, guaranteed, assumptions, indicators
         What `estimate_error` found, if it was asked for. The indicators are not stored in files.
     active_set_steps
@@ -87,6 +99,13 @@ class Level:
     mesh: Mesh | None = field(default=None, repr=False, compare=False)
     problem_identity: str | None = field(default=None, compare=False, repr=False)  # for resuming a sweep
     size: float | None = None
+    by_unknowns: bool = field(default=False, repr=False)
+    dimension: int | None = field(default=None, repr=False)
+    degree: int | None = field(default=None, repr=False)
+    min_diameter: float | None = field(default=None, repr=False)
+    max_diameter: float | None = field(default=None, repr=False)
+    refinement: float | None = field(default=None, repr=False)
+    own_distance: Curve = field(default=(), repr=False)
     solver_error: float | None = None
     history: Curve = field(default=(), repr=False)
     message: str = field(default="", repr=False)
@@ -102,22 +121,27 @@ class Level:
         return self.converged or self.status == "stopped"
 
     @property
+    def another_solution(self) -> bool:
+        """Whether the run ended at another solution than the one to which its ``"distance"`` is measured."""
+        return bool(self.own_distance)
+
+    @property
+    def count(self) -> int | None:
+        """The cells or the unknowns, whichever measure the level."""
+        return self.dofs if self.by_unknowns else self.cells or self.dofs
+
+    @property
     def label(self) -> str:
-        return f"{self.cells} cells" if self.cells else f"{self.dofs} unknowns" if self.dofs else "run"
+        unit = "cell" if self.cells and not self.by_unknowns else "unknown"
+        return f"{self.count} {unit}{'' if self.count == 1 else 's'}" if self.count else "run"
+
+    def has_curve(self, name: str) -> bool:
+        return self.status != "failed" and name in ("iterations", "residual", *self.trace)
 
     def curve(self, name: str) -> Curve:
         """A tracked quantity, or ``"iterations"``, at every iterate."""
-        curves: dict[str, Curve] = {
-            "iterations": tuple(range(len(self.history))),
-            "residual": self.history,
-            **self.trace,
-        }
-        if name not in curves:
-            raise ValueError(
-                f"{name!r} was not tracked; this run has {', '.join(map(repr, curves))}. Run the study with "
-                "track=True for the distance and the work, or with track={name: f}."
-            )
-        return curves[name]
+        require_traced([self], name)
+        return tuple(range(len(self.history))) if name == "iterations" else self.trace.get(name, self.history)
 
     def cost_to(self, threshold: float, quantity: str = "distance", cost: str = "iterations") -> float | None:
         """The cost at the first iterate whose quantity is at most the threshold, or None."""
@@ -133,6 +157,17 @@ class Level:
         return {name: getattr(self, name) for name in STORED}
 
 
+def require_traced(levels: Iterable[Level], name: str) -> None:
+    """Refuses a quantity that none of the runs has, unless all have failed."""
+    solved = [level for level in levels if level.status != "failed"]
+    if solved and not any(level.has_curve(name) for level in solved):
+        names = dict.fromkeys(["iterations", "residual", *(own for level in solved for own in level.trace)])
+        raise ValueError(
+            f"{name!r} was not tracked; there are {', '.join(map(repr, names))}. Run the study with track=True for "
+            "the distance, the step, the work and the method's details, or with track={name: f}."
+        )
+
+
 def level_of(result: Result, cells: int | None, dimension: int, seconds: float) -> Level:
     dofs = result.solution.space.dim
     count = cells or dofs
@@ -144,7 +179,7 @@ def level_of(result: Result, cells: int | None, dimension: int, seconds: float) 
         evaluations=result.evaluations,
         projections=result.projections,
         active_set_steps=result.details.get("newton_steps", 0),
-        trace={name: _finite_values(values.tolist()) for name, values in result.trace.items()},
+        trace={name: finite_values(values.tolist()) for name, values in result.trace.items()},
         converged=result.converged,
         status=str(result.status),
         residual=finite_or_none(result.residual),
@@ -178,7 +213,7 @@ def failed_level(cells: int | None, error: BaseException) -> Level:
     )
 
 
-def _finite_values(values: list[float]) -> Curve:
+def finite_values(values: list[float]) -> Curve:
     return tuple(value if math.isfinite(value) else None for value in values)
 
 

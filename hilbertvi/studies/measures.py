@@ -52,7 +52,10 @@ class Measures:
         elif self.exact is None:
             error = next(iter(errors.values()))
         elif (distance := l2_distance(level.solution, self.exact)) is None:
-            raise TypeError("exact needs a space on a mesh, and for a product one function a factor; else give error=")
+            raise TypeError(
+                "exact must be a function on a mesh, a sequence in Euclidean(n), or one of those for each "
+                "factor of a product; else give error="
+            )
         else:
             error = finite_or_none(distance)
         return replace(level, error=error, errors=errors)

@@ -15,6 +15,7 @@ from hilbertvi.spaces.validation import require_callable, require_choice
 from hilbertvi.studies.level import Level, finite_or_none
 from hilbertvi.studies.measures import Measures
 from hilbertvi.studies.rates import with_estimated_errors, with_rates, with_rates_over_doublings
+from hilbertvi.studies.sizes import sized
 from hilbertvi.studies.study import Study
 
 GEOMETRIES = ("hilbert", "euclidean")
@@ -29,6 +30,7 @@ class Recording:
         self.title = name_of(build) if name is None else str(name)
         self._geometry, self._measures = geometry, measures
         self.levels: dict[int, Level] = {}
+        self.halved: dict[int, Level] = {}  # the runs that the errors of unevenly spaced levels are estimated from
         self.interrupted = False
         self.accuracy: float | None = None
         self.make_uniform: Callable[[], Study] | None = None
@@ -58,12 +60,12 @@ class Recording:
             raise
 
     def study(self) -> Study:
-        levels = [self.levels[place] for place in sorted(self.levels)]
+        levels = sized([self.levels[place] for place in sorted(self.levels)])
         kind = self._measures.kind
         if kind == "estimated" and any(level.estimate is not None for level in levels):
             levels = [replace(level, error=level.estimate) for level in levels]
         elif kind == "estimated":
-            levels = with_estimated_errors(levels)
+            levels = with_estimated_errors(levels, self.halved)
         return Study(
             problem=self.title,
             method=", ".join(dict.fromkeys(repr(level.result.method) for level in levels if level.result)),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import cast
@@ -23,7 +23,9 @@ from hilbertvi.studies.distance import StudyTrack
 from hilbertvi.studies.jobs import Job, finished, run_options
 from hilbertvi.studies.level import Level
 from hilbertvi.studies.measures import Measures
+from hilbertvi.studies.rates import are_even, coarse_to_fine
 from hilbertvi.studies.recording import Recording
+from hilbertvi.studies.sizes import varies_degree
 from hilbertvi.studies.study import Study
 
 
@@ -49,6 +51,7 @@ def refinement_study(
     stop: Callable[[int, V], object] | None = None,
     iterations: int | None = None,
     max_seconds: float | None = None,
+    step_tol: float | None = None,
     name: str | None = None,
 ) -> Study:
     """Solves ``build(mesh)`` on each mesh, and compares errors and work.
@@ -60,12 +63,13 @@ def refinement_study(
     ----------
     exact
         The solution as a function, compared in L². With neither this nor `error`, each level's
-        error is estimated as its distance to the solution on the next finer mesh.
+        error is estimated as its distance to the solution on the next finer mesh. If the meshes do not grow by one
+        factor, that would give false rates, so each but the finest is compared with its own refinement instead.
     error
         ``error(x)`` in place of `exact`. The meshes may then be any objects.
     errors
         Several of those by name, as in ``{"L2": f, "H1": g}``. Each gets a column and a rate.
-    track, stop, iterations, max_seconds
+    track, stop, step_tol, iterations, max_seconds
         As for `solve`. Here ``track=True`` also follows ``"distance"``, the relative distance to that mesh's own
         solution, or to the one nearest the start if there are many. So does the entry ``"distance": True``.
     start
@@ -84,9 +88,10 @@ def refinement_study(
     name
         The title of tables and plots. By default, the name of `build`.
     """
-    recording = Recording(build, name, geometry, Measures(exact, error, errors))
+    recording = Recording(build, name, geometry, measures := Measures(exact, error, errors))
     meshes, chosen = require_meshes(meshes), None if method is None else as_method(method)
-    options = run_options(tol, atol, max_iterations, track, stop=stop, iterations=iterations, max_seconds=max_seconds)
+    limits = {"stop": stop, "iterations": iterations, "max_seconds": max_seconds, "step_tol": step_tol}
+    options = run_options(tol, atol, max_iterations, track, **limits)
     if warm_start and executor is not None:
         raise ValueError("a warm start needs the level before, so the levels cannot run at once; drop one of the two")
     if strong_monotonicity is not None and not estimate:
@@ -106,8 +111,27 @@ def refinement_study(
             else:
                 recording.add(i, level)
             bar.show(len(recording.levels))
+        if measures.kind == "estimated" and not estimate:
+            recording.halved = _halved(jobs, [recording.levels[i] for i in range(len(jobs))], executor)
     _warn_of_ignored_meshes(recording.levels.values())
     return recording.study()
+
+
+def _halved(jobs: Sequence[Job], levels: Sequence[Level], executor: Executor | None) -> dict[int, Level]:
+    """For unevenly spaced meshes, a run with cells half as wide as those of each level but the finest, by its place."""
+    order = coarse_to_fine(levels)
+    if not all(isinstance(job.mesh, Mesh) for job in jobs) or varies_degree(levels):
+        return {}
+    if are_even([jobs[j].mesh.num_cells / jobs[i].mesh.num_cells for i, j in itertools.pairwise(order)]):
+        return {}
+    at_hand = {level.cells: level for level in levels}
+    wanted = {i: jobs[i].mesh.num_cells * 2 ** jobs[i].mesh.dim for i in order[:-1] if levels[i].converged}
+    missing = [i for i, cells in wanted.items() if cells not in at_hand]
+    further = [
+        replace(jobs[i], mesh=jobs[i].mesh.refined(), stopping=jobs[i].stopping | {"track": None}) for i in missing
+    ]
+    solved = {missing[k]: level for k, level in finished(further, executor)}
+    return {i: solved.get(i) or at_hand[cells] for i, cells in wanted.items()}
 
 
 def _warn_of_ignored_meshes(levels: Iterable[Level]) -> None:

@@ -89,13 +89,13 @@ class Study:
 
     def to_latex(self, path: PathLike | None = None) -> str:
         """The table as a tabular environment that needs no package."""
-        return written(tables.to_latex(self), path)
+        return written(tables.study_table(self).latex(), path)
 
     def to_html(self, path: PathLike | None = None) -> str:
-        return written(tables.to_html(self), path)
+        return written(tables.study_table(self).html(), path)
 
     def __repr__(self) -> str:
-        return tables.to_text(self)
+        return tables.study_table(self).text()
 
     def _repr_html_(self) -> str:
         return self.to_html()

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import functools
 import itertools
-import json
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -25,12 +23,14 @@ from hilbertvi.spaces.space import V
 from hilbertvi.spaces.validation import require_callable, require_choice
 from hilbertvi.studies.distance import StudyTrack
 from hilbertvi.studies.jobs import Job, finished, run_options
+from hilbertvi.studies.labels import joined
 from hilbertvi.studies.ledger import Ledger
 from hilbertvi.studies.level import COLUMNS
 from hilbertvi.studies.measures import Measures
 from hilbertvi.studies.rates import with_rates
 from hilbertvi.studies.recording import GEOMETRIES, name_of
 from hilbertvi.studies.refinement import require_meshes
+from hilbertvi.studies.sizes import sized
 from hilbertvi.studies.sweep_file import Parameter, Run, SweepFile, run_key
 from hilbertvi.studies.sweep_table import Sweep
 
@@ -62,6 +62,7 @@ def sweep(
     stop: Callable[[int, V], object] | None = None,
     iterations: int | None = None,
     max_seconds: float | None = None,
+    step_tol: float | None = None,
     name: str | None = None,
 ) -> Sweep:
     """Solves ``build(mesh, **choice)`` for every choice of parameters, with every method, on every mesh.
@@ -76,14 +77,15 @@ def sweep(
     parameters
         Lists of numbers or strings, by name.
     methods
-        Methods, their names or None for the default; or a mapping from labels to those.
+        Methods, their names or None for the default; or a mapping from labels to those. Here and elsewhere, a label
+        may be a `TeX`.
     exact, error
         ``exact(**choice)`` returns the solution as a function; or ``error(x, **choice)`` returns the error.
     errors
         Several of the latter, by name.
     starts, geometries
         Starts by name, in place of one `start`, and the geometries of `refinement_study`. Each gives a column.
-    track, stop, iterations, max_seconds
+    track, stop, step_tol, iterations, max_seconds
         As for `refinement_study`.
     path
         A JSON file that keeps each run as it ends. A run that it holds is not repeated, unless it failed or
@@ -93,11 +95,12 @@ def sweep(
     builds = dict(build) if isinstance(build, Mapping) else {"": build}
     for own in builds.values():
         require_callable("build", own)
-    options = run_options(tol, atol, max_iterations, track, stop=stop, iterations=iterations, max_seconds=max_seconds)
+    limits = {"stop": stop, "iterations": iterations, "max_seconds": max_seconds, "step_tol": step_tol}
+    options = run_options(tol, atol, max_iterations, track, **limits)
     meshes, labelled = require_meshes(meshes), _labelled(methods)
     measures = {key: Measures(_own(exact, key), _own(error, key), errors) for key in builds}
-    title = (", ".join(map(str, builds)) if isinstance(build, Mapping) else name_of(build)) if name is None else name
-    plan, measured_by = {}, {}
+    title = (joined(builds, ", ") if isinstance(build, Mapping) else name_of(build)) if name is None else str(name)
+    plan, measured_by, names = {}, {}, {}
     for labels, choice in itertools.product(_cases(build, start, starts, geometries), _choices(parameters or {})):
         if clash := sorted(set(labels) & set(choice)):
             raise ValueError(f"a parameter cannot be called {clash[0]!r}, which is a column of this table; rename it")
@@ -107,15 +110,16 @@ def sweep(
             key = run_key(labels | choice, label, mesh_name)
             plan[key] = Job(own, mesh, method, first, geometry, {**options, "progress": False}, path is not None)
             measured_by[key] = measures[labels.get("problem", "")], choice
+            names[key] = labels | choice, label, mesh_name
     settings = {"problem": title, "tol": tol, "atol": atol, "max_iterations": max_iterations}
     ledger = Ledger(path, settings, plan, (build, start, exact, error, errors, starts, options))
-    done = ledger.reusable()
+    done = {key: Run(*names[key], run.level) for key, run in ledger.reusable().items()}
     todo = [key for key in plan if key not in done]
     try:
         with Progress(progress, title, len(todo), "run") as bar:
             for count, (i, level) in enumerate(finished([plan[key] for key in todo], executor), 1):
-                (row, label, mesh), (measure, choice) = json.loads(todo[i]), measured_by[todo[i]]
-                done[todo[i]] = Run(row, label, mesh, measure.for_parameters(choice).of(level))
+                measure, choice = measured_by[todo[i]]
+                done[todo[i]] = Run(*names[todo[i]], measure.for_parameters(choice).of(level))
                 ledger.add(todo[i], done)
                 bar.show(count)
     except KeyboardInterrupt:
@@ -131,13 +135,13 @@ def load_sweep(path: PathLike) -> Sweep:
     """Reads the file that `sweep` keeps, with the journal of a sweep that is running or was killed."""
     stored = SweepFile.read(path)
     runs = [record.run for record in stored.runs]
-    runs.sort(key=lambda run: (run_key(run.parameters, run.method, ""), run.level.cells or 0))
+    runs.sort(key=lambda run: (run_key(run.parameters, run.method, ""), run.level.cells or 0, run.level.dofs or 0))
     return _assembled(stored.settings["problem"], runs)
 
 
 def _assembled(problem: str, runs: list[Run]) -> Sweep:
     groups = itertools.groupby(runs, lambda run: (run.parameters, run.method))
-    levels = [level for _, group in groups for level in with_rates([replace(run.level, rate=None) for run in group])]
+    levels = [level for _, group in groups for level in with_rates(sized([run.level for run in group]))]
     return Sweep(problem, tuple(run._replace(level=level) for run, level in zip(runs, levels, strict=True)))
 
 

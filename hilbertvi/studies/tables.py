@@ -1,38 +1,25 @@
-"""A study as text, HTML, LaTeX or CSV. Users' text stays text in each."""
+"""The columns and the notes of a study's table, and its CSV."""
 
 from __future__ import annotations
 
 import csv
-import html
 import io
-import textwrap
+import itertools
 from collections.abc import Iterable, Sequence
 
 from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.spaces.validation import printable
-from hilbertvi.studies.level import COLUMNS, ESTIMATE_COLUMNS, WORK_COLUMNS, Level
-from hilbertvi.studies.rates import is_resolved
+from hilbertvi.studies.labels import joined, one_line
+from hilbertvi.studies.layout import Table
+from hilbertvi.studies.level import COLUMNS, ESTIMATE_COLUMNS, MESH_COLUMNS, WORK_COLUMNS, Level
+from hilbertvi.studies.rates import are_even, coarse_to_fine, is_resolved
+from hilbertvi.studies.sizes import mesh_note, varies_degree
 from hilbertvi.studies.view import StudyView
-
-NOTE_WIDTH = 40  # LaTeX does not break a line in a table
-LATEX_ESCAPES = str.maketrans(
-    {
-        **{c: "\\" + c for c in "&%$#_{}"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "²": r"\textsuperscript{2}",
-        "¹": r"\textsuperscript{1}",
-    }
-)
 
 
 def title(study: StudyView) -> str:
     geometry = " in the Euclidean geometry" if study.geometry == "euclidean" else ""
-    return printable(f"{study.problem}: {study.method}{geometry}")
+    return one_line(joined([study.problem, ": ", study.method, geometry]))
 
 
 def error_label(study: StudyView) -> str:
@@ -60,7 +47,9 @@ def columns(levels: Sequence[Level], error: str | None = "error") -> list[list[s
     def own(name: str, spec: str = "d", heading: str = "") -> list[str]:
         return column(heading or name, spec, (level[name] for level in levels))
 
-    found = [own("cells"), own("dofs"), own("iterations")]
+    found = [] if all(v.by_unknowns and not v.dimension and v.cells == v.dofs for v in levels) else [own("cells")]
+    found += [own("degree")] if any(level.by_unknowns and level.dimension for level in levels) else []
+    found += [own("dofs"), own("iterations")]
     found += [own("active_set_steps", heading="steps")] if any(level.active_set_steps for level in levels) else []
     found += [own("inner_iterations", heading="inner"), own("evaluations")]
     found += [own("projections")] if any(level.projections for level in levels) else []
@@ -76,16 +65,36 @@ def columns(levels: Sequence[Level], error: str | None = "error") -> list[list[s
     for name in names:
         found.append(column(name, ".4e", (level.errors.get(name) for level in levels)))
         found.append(column("rate", ".2f", (level.rates.get(name) for level in levels)))
-    return [*found, own("seconds", ".3f"), own("status", "s")]
+    statuses = (f"{v.status} at another solution" if v.another_solution else v.status for v in levels)
+    return [*found, own("seconds", ".3f"), column("status", "s", statuses)]
 
 
-def rows_of(table: list[list[str]]) -> list[list[str]]:
-    return list(map(list, zip(*table, strict=True)))
+def table_of(caption: str, columns: list[list[str]], notes: list[str]) -> Table:
+    """A table of runs, whose last column is their status."""
+    header, *rows = map(list, zip(*columns, strict=True))
+    return Table(caption, header, [rows], notes, "r" * (len(header) - 1) + "l")
 
 
-def _grid(study: StudyView) -> list[list[str]]:
+def study_table(study: StudyView) -> Table:
     repeats_estimate = study.error_kind == "estimated" and has_estimates(study)
-    return rows_of(columns(study.levels, None if repeats_estimate else error_label(study)))
+    shown = columns(study.levels, None if repeats_estimate else error_label(study))
+    return table_of(title(study), shown, _notes(study))
+
+
+def _comparison_notes(levels: Sequence[Level]) -> list[str]:
+    """What the errors are, where they were estimated from finer solutions."""
+    pairs = [(levels[i], levels[j]) for i, j in itertools.pairwise(coarse_to_fine(levels))]
+    if any(a.size and b.size and not are_even([a.refinement, a.size / b.size]) for a, b in pairs):
+        return ["Each error is estimated as the L2 distance to the solution with cells half as wide."]
+    if all(level.by_unknowns and not level.dimension for level in levels):
+        notes = [
+            "Each error is estimated as the distance to the next level's solution, with zeros for missing entries."
+        ]
+    else:
+        notes = ["Each error is estimated as the L2 distance to the next level's solution."]
+    if not are_even([a.refinement for a, _ in pairs]):
+        notes.append("Rates are blank where the levels are unevenly spaced; give exact or error.")
+    return notes
 
 
 def _estimate_notes(study: StudyView) -> list[str]:
@@ -103,68 +112,23 @@ def _estimate_notes(study: StudyView) -> list[str]:
 
 
 def _notes(study: StudyView) -> list[str]:
-    notes = [f"Certificate: {', '.join(dict.fromkeys(v.certificate for v in study.levels if v.certificate))}."]
+    notes = [
+        mesh_note(study.levels),
+        f"Certificate: {', '.join(dict.fromkeys(v.certificate for v in study.levels if v.certificate))}.",
+    ]
     if any(level.active_set_steps for level in study.levels):
         notes.append("Steps are those of the active-set method within the iterations; each solves a linear system.")
     if has_estimates(study):
         notes += _estimate_notes(study)
     elif study.error_kind == "estimated" and any(level.error is not None for level in study.levels):
-        notes.append("Each error is estimated as the L2 distance to the next level's solution.")
+        notes += _comparison_notes(study.levels)
+    if varies_degree(study.levels) and any(level.rate is not None for level in study.levels):
+        notes.append("Rates are against the unknowns in each direction.")
     if len(study.levels) > 1 and any(v.converged and v.error and not is_resolved(v) for v in study.levels):
         notes.append("Rates are blank where the solver's error may be a tenth of the total; lower tol.")
     if study.interrupted:
         notes.append("Interrupted: the remaining meshes were not solved.")
     return notes + failures(study.levels)
-
-
-def to_text(study: StudyView) -> str:
-    return text_table(title(study), _grid(study), _notes(study))
-
-
-def text_table(caption: str, grid: list[list[str]], notes: list[str], last_is_text: bool = True) -> str:
-    widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
-    if last_is_text:
-        widths[-1] = 0  # so that it is not aligned to the right
-    lines = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in grid]
-    return "\n".join(map(printable, [caption, *lines, *notes]))
-
-
-def to_html(study: StudyView) -> str:
-    return html_table(title(study), _grid(study), _notes(study))
-
-
-def html_table(caption: str, grid: list[list[str]], notes: list[str]) -> str:
-    def row(cells: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f'<{tag} style="text-align:right">{html.escape(c)}</{tag}>' for c in cells) + "</tr>"
-
-    header, *body = grid
-    # The classes keep Jupyter from typesetting a name that holds dollar signs.
-    lines = ['<table class="tex2jax_ignore mathjax_ignore">', f"<caption>{html.escape(caption)}</caption>"]
-    lines += [f"<thead>{row(header, 'th')}</thead>", "<tbody>", *(row(cells, "td") for cells in body), "</tbody>"]
-    footer = "<br>".join(map(html.escape, notes))
-    lines.append(f'<tfoot><tr><td colspan="{len(header)}" style="text-align:left">{footer}</td></tr></tfoot>')
-    return "\n".join([*lines, "</table>", ""])
-
-
-def to_latex(study: StudyView) -> str:
-    return latex_table(title(study), _grid(study), _notes(study))
-
-
-def latex_table(caption: str, grid: list[list[str]], notes: list[str], alignment: str | None = None) -> str:
-    width = len(grid[0])
-    alignment = alignment or "r" * (width - 1) + "l"
-    escaped = lambda text: printable(text).translate(LATEX_ESCAPES)
-    across = lambda text: rf"\multicolumn{{{width}}}{{l}}{{{escaped(text)}}} \\"
-    header, *body = (_latex_row(list(map(escaped, row))) for row in grid)
-    lines = [rf"\begin{{tabular}}{{{alignment}}}", across(caption), r"\hline", header, r"\hline", *body]
-    room = max(NOTE_WIDTH, sum(max(map(len, column)) + 2 for column in zip(*grid, strict=True)))
-    wrapped = [line for note in notes for line in textwrap.wrap(note, room)]
-    return "\n".join([*lines, r"\hline", *map(across, wrapped), r"\end{tabular}", ""])
-
-
-def _latex_row(cells: list[str]) -> str:
-    line = " & ".join(cells) + r" \\"
-    return "{}" + line if line.startswith(("[", "*")) else line  # or it would be read as part of the line break
 
 
 def to_csv(study: StudyView) -> str:
@@ -178,7 +142,8 @@ def further_fields(level: Level) -> dict[str, object]:
     fields = {name: level[name] for name in (*WORK_COLUMNS, *(() if level.estimate is None else ESTIMATE_COLUMNS))}
     for name, error in level.errors.items():
         fields |= {f"error {name}": error, f"rate {name}": level.rates.get(name)}
-    return fields
+    fields |= {name: level[name] for name in MESH_COLUMNS}
+    return fields | ({"another_solution": level.another_solution} if "distance" in level.trace else {})
 
 
 def csv_of_rows(rows: list[dict[str, object]]) -> str:

@@ -21,7 +21,7 @@ def test_list(capsys):
 def test_study_writes_json_alone_to_standard_output(capsys):
     assert main(["study", "volterra", "--cells", "64", "256", "--json", "-"]) == 0
     document = json.loads(capsys.readouterr().out)
-    assert (document["format"], document["problem"]) == (1, "volterra")
+    assert (document["format"], document["problem"]) == (3, "volterra")
     assert document["levels"][1].keys() >= set(FIELDS.split())
     assert document["levels"][1]["error"] == pytest.approx(1.3650e-2, rel=1e-4)
 
