@@ -20,7 +20,7 @@ from hilbertvi.spaces.validation import require_finite, require_integer, require
 from hilbertvi.stopping.options import BUILT_IN
 from hilbertvi.studies import json_form
 from hilbertvi.studies.adaptive import adaptive_study
-from hilbertvi.studies.costs import COSTS, Target
+from hilbertvi.studies.costs import Target, performance_ratios
 from hilbertvi.studies.labels import TeX
 from hilbertvi.studies.pool import IsolatedPool
 from hilbertvi.studies.refinement import refinement_study
@@ -30,6 +30,7 @@ from hilbertvi.studies.sweep import sweep
 from hilbertvi.studies.sweep_file import Parameter, Record, SweepFile
 from hilbertvi.studies.sweep_table import Sweep
 
+ALWAYS_TRACED = (*BUILT_IN, "iterations", "step", "distance")
 FIRST_ITERATIONS = 10  # in which a method must report a detail, for an output to ask for it
 
 
@@ -120,13 +121,16 @@ def run_comparison(options: argparse.Namespace) -> int:
         settings = {**_settings(entry, options), "error": known.get("error"), "geometries": options.geometry}
         settings["exact"] = None if known.get("exact") is None else lambda: known["exact"]
         settings |= {"starts": starts} if len(starts) > 1 else {"start": next(iter(starts.values()), entry.start)}
-        run = functools.partial(sweep, build, methods=methods, track=True, **settings)
-        if {*columns, *([to[0]] if to else [])} - {*COSTS, *BUILT_IN, "step", "distance", "error"}:
+        settings |= {"methods": methods, "track": True}
+        if set(columns) - {*ALWAYS_TRACED, "error"} or (to and to.quantity not in ALWAYS_TRACED):
             # Only a run shows which details the methods report. A short one finds a wrong name before the work.
             with warnings.catch_warnings(action="ignore"):
-                run(meshes[:1], iterations=FIRST_ITERATIONS, progress=False).table(columns, to=to)
+                trial = sweep(build, meshes[:1], progress=False, **settings | {"iterations": FIRST_ITERATIONS})
+                trial.table(columns, to=to)
+                if "profile" in paths:
+                    performance_ratios(trial.runs, cost, to)
         with _pool(options, len(meshes) * len(methods) * (len(starts) or 1), options.method) as pool:
-            table = run(meshes, executor=pool)
+            table = sweep(build, meshes, executor=pool, **settings)
     writers = {
         "json": text_writer(functools.partial(_sweep_json, table, settings)),
         "csv": text_writer(table.to_csv),

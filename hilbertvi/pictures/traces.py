@@ -66,7 +66,7 @@ def plot_traces(cases: Cases, x: str, y: str, path: PathLike | None, ax: object)
     with drawing as (figure, axes):
         for own, (title, studies) in zip(axes, cases.items(), strict=True):
             _draw_curves(own, list(studies.values()), x, y, meshes)
-            finish(own, title, *(_axis_label(name, levels) for name in (x, y)))
+            finish(own, title, _axis_label(x, levels), _axis_label(y, levels))
         if ax is not None:
             add_legend(axes[0], entries, handlelength=3)
         elif len(axes) == 1:

@@ -14,7 +14,7 @@ from hilbertvi.studies.sizes import described, mesh_kind, mesh_note, numbered
 from hilbertvi.studies.sweep_file import Run
 
 Quantities = str | Iterable[str] | Mapping[str, str]  # one, several, or several with their headings
-FORMATS = {**dict.fromkeys(COSTS, ".0f"), "seconds": ".3g", "residual": ".1e"}
+FORMATS = {**dict.fromkeys(COSTS, ".0f"), "seconds": "#.3g", "residual": ".1e"}
 MISSING = "--"  # for a run that did not get there. LaTeX sets it as a dash.
 
 
@@ -88,7 +88,7 @@ def _cell(level: Level, quantity: str, target: Target | None, spec: str) -> Cell
         return Cell("")
     if cost is None:
         return Cell(MISSING)
-    number = format(cost.value, spec)
+    number = format(cost.value, spec).removesuffix(".")
     text = (">" if cost.is_lower_bound else "") + number + ("†" if cost.at_another_solution else "")
     return Cell(text, cost._replace(value=float(number)))
 

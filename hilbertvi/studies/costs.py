@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from hilbertvi.spaces.validation import describe, require_choice, require_finite, require_nonnegative
 from hilbertvi.studies.labels import joined
-from hilbertvi.studies.level import Level
+from hilbertvi.studies.level import Level, require_traced
 from hilbertvi.studies.sweep_file import Run
 
 COSTS = ("iterations", "evaluations", "projections", "seconds")
@@ -70,6 +70,12 @@ def performance_ratios(runs: Sequence[Run], cost: str, target: Target | None) ->
     The label of a method says how often it converged to another solution, which counts as solving the case.
     """
     require_choice("cost", cost, COSTS)
+    if target is not None:
+        require_traced([run.level for run in runs], target.quantity)
+        if lacking := [r.method for r in runs if r.level.status != "failed" and not r.level.has_curve(target.quantity)]:
+            raise ValueError(
+                f"{lacking[0]} does not report {target.quantity!r}; a profile needs a target that all share"
+            )
     costs = [cost_of(run.level, cost, target) for run in runs]
     if note := ended_too_soon(costs):
         warnings.warn(f"This profile counts {in_words(target)}. {note} They count with what they spent.", stacklevel=3)

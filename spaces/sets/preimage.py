@@ -176,6 +176,8 @@ class Preimage(
 
     def rebased_to(self, space: ArraySpace) -> ConvexSet:
         twin = copy.copy(self)
+        for name in [name for name in vars(twin) if callable(getattr(type(self), name, None))]:
+            delattr(twin, name)  # the methods that a run counts are bound to this set, and not to its twin
         twin.slater_point = self.slater_point and space.wrap_raw(self.slater_point.raw)
         twin.space, twin.target = space, self._target
         twin.operator = twin._linear = Rebased(self._linear, space, self._linear.codomain)

@@ -56,6 +56,12 @@ def test_a_users_file(tmp_path, capsys):
         ("study volterra --set nothing=1", "rho, gamma"),
         ("study volterra --set rho=much", "rho must be a real number"),
         ("study volterra --cells 0", "at least 1"),
+        ("compare volterra --method cq --to small", "residual=1e-6"),
+        ("compare unit-ball --method newton --to error=1 --cells 4 1000000", "'error' was not tracked"),
+        ("compare unit-ball --method newton --columns second --cells 4 1000000", "'second' was not tracked"),
+        (r"compare volterra --method newton --tex --label $\nothing$", "cannot typeset"),
+        ("compare volterra --method newton --method fspa --label one", "each of the 2 methods"),
+        ("study unit-ball --degrees 1 2 --cells 4 8", "keeps one mesh"),
         ("solve volterra --json no/such/folder.json", "does not exist"),
     ],
 )
@@ -72,3 +78,11 @@ def test_a_mesh_with_a_seam_needs_a_word_on_merging(capsys):
     assert main(command) == 2
     assert "--merge" in capsys.readouterr().err
     assert main([*command, "--merge"]) == 0
+
+
+def test_a_table_for_a_paper(capsys):
+    command = "compare unit-ball --method golden-ratio --method extragradient --label $a$ --label b --tex --start 0"
+    command += " --start 1 --cells 1 --degrees 1 2 --step-tol 1e-2 --to step=1e-2 --columns iterations step --best bold"
+    assert main([*command.split(), "--latex", "-"]) == 0
+    table = capsys.readouterr().out
+    assert "{3 unknowns}" in table and "\n1 & $a$ &" in table and r"\textbf" in table

@@ -84,23 +84,21 @@ def test_overwriting_keeps_the_owner(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
-@pytest.mark.parametrize(
-    "arguments",
-    [
+def test_huge_requests_are_refused_under_a_memory_cap():
+    requests = [
         "volterra --cells 1000000000000",
         "volterra --cells 100000000",
         "hemisphere --cells 1000000",
         "hemisphere --cells 400 --degree 16",
         "mixed-norms --cells 1000000000000",
         "crowd --cells 100000 --method path-following",
-    ],
-)
-def test_huge_requests_are_refused_under_a_memory_cap(arguments):
+    ]
     program = "import resource, sys; resource.setrlimit(resource.RLIMIT_AS, (2**31,) * 2)"
-    program += "; from hilbertvi.cli import main; sys.exit(main())"
-    command = [sys.executable, "-c", program, "study", *arguments.split()]
+    program += "; from hilbertvi.cli import main; print(*(main(['study', *r.split()]) for r in sys.argv[1:]))"
+    command = [sys.executable, "-c", program, *requests]
     run = subprocess.run(
         command, capture_output=True, text=True, timeout=60, env={**os.environ, "OPENBLAS_NUM_THREADS": "1"}
     )
-    assert run.returncode == 2
-    assert any(words in run.stderr for words in ("limit", "GiB", "at most"))
+    assert run.stdout.split() == ["2"] * len(requests)
+    for request, message in zip(requests, run.stderr.split("hilbertvi: error:")[1:], strict=True):
+        assert any(words in message for words in ("limit", "GiB", "at most")), request

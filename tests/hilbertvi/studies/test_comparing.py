@@ -5,6 +5,7 @@ import json
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import hilbertvi as hv
 from hilbertvi.catalogue import PROBLEMS
@@ -220,7 +221,13 @@ def test_a_sweep_over_problems_and_starts(tmp_path):
     assert rows[6].endswith(r"short & -- & -- \\")
     lines = table.performance_profile(tmp_path / "p.png", to=0.1).axes[0].lines
     assert [line.get_ydata()[-1] for line in lines] == [1, 0]
-    assert len(hv.compare(hv.load_sweep(tmp_path / "s.json"), tmp_path / "c.png", x="seconds").axes[0].lines) > 16
+    axes = Figure().subplots(2, 2)
+    hv.compare(hv.load_sweep(tmp_path / "s.json"), x="seconds", ax=axes)
+    assert [ax.get_title() for ax in axes[0]] == ["a & b, start=[one]", "a & b, start=zero"]
+    (colours,) = {tuple(line.get_color() for line in ax.lines) for ax in axes.flat}
+    assert colours[0] == colours[1] != colours[2] == colours[3]
+    with pytest.raises(ValueError, match="needs 4"):
+        hv.compare(table, x="seconds", ax=axes[0])
     assert {row["iterations"] for row in run(starts=starts, iterations=3).rows} == {3}  # not the stored runs
     with pytest.raises(ValueError, match="was not tracked"):
         hv.refinement_study(VOLTERRA, GRADED).iterations_to(0.1)
@@ -248,6 +255,7 @@ def test_a_distance_below_the_tolerance_is_not_blamed_on_the_methods():
     method = hv.Extragradient(step=0.5)
     table = hv.sweep(PROBLEMS["volterra"].build, meshes, methods=[method], tol=1e-3, track=True)
     assert "smaller tol" in table.table(to=1e-9) and "8 (2)" in table.table()
+    assert f">{table.rows[0]['iterations']}" in table.table(to=1e-9) and "8 (2) is graded" in table.table()
     with pytest.warns(UserWarning, match="smaller tol"):
-        table.performance_profile(to=1e-9)
+        assert table.performance_profile(to=1e-9).axes[0].lines[0].get_ydata()[-1] == 1
     assert [row["evaluations"] for row in table.rows] == [2 * row["iterations"] for row in table.rows]
