@@ -125,7 +125,8 @@ def run_comparison(options: argparse.Namespace) -> int:
         if set(columns) - {*ALWAYS_TRACED, "error"} or (to and to.quantity not in ALWAYS_TRACED):
             # Only a run shows which details the methods report. A short one finds a wrong name before the work.
             with warnings.catch_warnings(action="ignore"):
-                trial = sweep(build, meshes[:1], progress=False, **settings | {"iterations": FIRST_ITERATIONS})
+                short: dict[str, Any] = {**settings, "iterations": FIRST_ITERATIONS, "progress": False}
+                trial = sweep(build, meshes[:1], **short)
                 trial.table(columns, to=to)
                 if "profile" in paths:
                     performance_ratios(trial.runs, cost, to)
