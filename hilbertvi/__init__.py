@@ -27,12 +27,15 @@ from hilbertvi.multistart import multistart
 from hilbertvi.pictures.studies import compare
 from hilbertvi.problems.equilibrium import EquilibriumProblem, SplitProblem
 from hilbertvi.problems.gap import regularized_gap, regularized_gap_gradient
+from hilbertvi.problems.inclusion import Inclusion
 from hilbertvi.problems.maximization import ConvexMaximization, maximize_linear
 from hilbertvi.problems.minimization import Minimization
+from hilbertvi.problems.solution_sets import FixedPoints, Solutions
 from hilbertvi.problems.split_feasibility import SplitFeasibility
 from hilbertvi.problems.variational_inequality import VariationalInequality
 from hilbertvi.result import ConvergenceWarning, Result, Status
 from hilbertvi.solvers import oracles
+from hilbertvi.solvers.anchored.browder import BrowderTikhonov
 from hilbertvi.solvers.anchored.fspa import FSPA
 from hilbertvi.solvers.anchored.halpern import Halpern
 from hilbertvi.solvers.anchored.haugazeau import HybridExtragradient
@@ -119,6 +122,7 @@ __all__ = [
     "AugmentedLagrangian",
     "Ball",
     "Box",
+    "BrowderTikhonov",
     "BundlePathFollowing",
     "ConditionalGradient",
     "Contact",
@@ -139,6 +143,7 @@ __all__ = [
     "ErrorEstimate",
     "Euclidean",
     "Extragradient",
+    "FixedPoints",
     "ForwardBackwardForward",
     "Friction",
     "Functional",
@@ -150,6 +155,7 @@ __all__ = [
     "Hyperplane",
     "Identity",
     "InTime",
+    "Inclusion",
     "InertialTseng",
     "InfiniteStep",
     "IntegralOperator",
@@ -188,6 +194,7 @@ __all__ = [
     "SemiInfinite",
     "SequentialQP",
     "Simplex",
+    "Solutions",
     "Space",
     "SplitEnvelope",
     "SplitFeasibility",

@@ -48,7 +48,7 @@ class Result(Generic[V]):
         Its residual, and the tolerance = atol + tol·scale below which the error is estimated. For methods that
         judge a feasible point near their iterate, the residual also covers the distance between the two.
     certificate
-        The kind of residual: ``"natural"``, ``"bound"``, ``"kkt"`` or ``"gap"``.
+        The kind of residual: ``"natural"``, ``"bound"``, ``"kkt"``, ``"gap"`` or ``"path"``.
     history
         The residual of every iterate, the start first.
     evaluations, projections

@@ -21,6 +21,7 @@ _TOPICS = {
     "Tests for projection methods": ("comparisons", "which_solution"),
     "Sets without a projection": ("volterra", "planted", "semi_infinite"),
     "Equilibrium and split problems": ("split",),
+    "Fixed points and bilevel problems": ("two_levels",),
     "Games, markets and networks": ("nonmonotone",),
     "Convex maximisation": ("maximization",),
 }

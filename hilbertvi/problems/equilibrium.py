@@ -105,6 +105,7 @@ class SplitProblem(VariationalInequality):
             )
         super().__init__(problem.operator, problem.feasible_set, nonsmooth=problem.nonsmooth)
         self.problem, self.coupling, self.has_gradient = problem, operator, gradient is not None
+        self.gradient = gradient
         self.lipschitz = None if lipschitz is None else require_positive("lipschitz", lipschitz)
         self._lower = VariationalInequality(
             gradient or 0 * Identity(operator.codomain), self.target, nonsmooth=nonsmooth

@@ -6,7 +6,7 @@ import functools
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, ParamSpec, TypeVar
+from typing import NamedTuple, ParamSpec, Self, TypeVar
 
 from hilbertvi.problems.structure.bounds import LastJacobian
 from hilbertvi.spaces.linalg.realization import Realization
@@ -15,7 +15,7 @@ from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.intersection import Intersection
 from hilbertvi.spaces.sets.whole_space import WholeSpace
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.space import V, Vector
 from hilbertvi.spaces.validation import Array, Matrix
 
 P = ParamSpec("P")
@@ -95,11 +95,20 @@ class Run:
         """The set with warm starts for this run, and with its projections and those of its members counted."""
         if isinstance(C, WholeSpace):
             return C
+        if isinstance(C, EvaluatingSet):
+            return C.for_run(self)
         C = C.with_warm_starts()
         names = "project", "linearized_projection", "fused_step", "fused_natural_map"
         counted = {name: functools.partial(self.as_projection, getattr(C, name)) for name in names if hasattr(C, name)}
         members = {"sets": tuple(map(self.own_copy, C.sets))} if isinstance(C, Intersection) else {}
         return C.copied(**counted, **members)
+
+
+class EvaluatingSet(ConvexSet[V]):
+    """A set that is defined by operators, whose applications count as evaluations."""
+
+    def for_run(self, run: Run) -> Self:
+        raise NotImplementedError
 
 
 class _Value(NamedTuple):

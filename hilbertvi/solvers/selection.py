@@ -3,9 +3,13 @@
 from collections.abc import Iterator
 
 from hilbertvi.problems.equilibrium import SplitProblem
+from hilbertvi.problems.inclusion import Inclusion
 from hilbertvi.problems.minimization import Minimization
 from hilbertvi.problems.structure.images import ImageModel
 from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.solvers.anchored.browder import BrowderTikhonov
+from hilbertvi.solvers.anchored.tikhonov import Tikhonov
+from hilbertvi.solvers.anchored.two_levels import has_two_levels, why_no_path
 from hilbertvi.solvers.ascent import methods as ascent
 from hilbertvi.solvers.homotopy.path_following import PathFollowing
 from hilbertvi.solvers.method import Method
@@ -20,6 +24,7 @@ from hilbertvi.solvers.split.penalty import SplitPenalty
 from hilbertvi.spaces.sets.abilities import chart_of
 
 METHODS: Table = {
+    "browder-tikhonov": BrowderTikhonov,
     "split-penalty": SplitPenalty,
     **FOR_INEQUALITIES,
     "cq": CQ,
@@ -43,6 +48,10 @@ def as_method(method: object) -> Method:
 
 def choose_method(problem: VariationalInequality, requested: Method | str | None) -> Method:
     method = None if requested is None else as_method(requested)
+    if has_two_levels(problem) and (reason := why_no_path(problem)):  # then no method's points could be judged
+        raise ValueError(f"no method can solve this problem: {reason}.")
+    if method is None and isinstance(problem, Inclusion) and not problem.operator.strong_monotonicity:
+        method = Tikhonov()
     if method is not None and isinstance(problem, SplitProblem) and not method.problem_types:
         is_for_split_problems = is_users(method) and method.why_unsupported(problem.problem) is not None
         method = method if is_for_split_problems else SplitPenalty(method)

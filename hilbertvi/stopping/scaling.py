@@ -98,6 +98,8 @@ class Scaling:
         """Whether zero solves the problem, and the iterate is close to it."""
         if not iterate.x.norm() <= self._near_zero * self.reference:
             return False
+        if self._residual.finds_zero(self._tol * self.reference):
+            return True
         if self._zero_solves is None:
             self._zero_solves = self._try_zero(iterate)
         # With constraints that have no projection, the point's vanishing altogether is the only evidence.

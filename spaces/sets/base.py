@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
+from collections.abc import Iterator
 from typing import Any, ClassVar, Generic, Self
 
 from hilbertvi.spaces.space import Space, V, Vector, require_space
@@ -124,6 +125,14 @@ def _with_warm_starts(part: ConvexSet | tuple[ConvexSet, ...] | None) -> object:
     if isinstance(part, tuple):
         return tuple(C.with_warm_starts() for C in part)
     return None if part is None else part.with_warm_starts()
+
+
+def parts_of(C: ConvexSet) -> Iterator[ConvexSet]:
+    """The set, and those that it is made of, at any depth."""
+    yield C
+    for held in (getattr(C, name) for name in C._made_of):
+        for part in held if isinstance(held, tuple) else () if held is None else (held,):
+            yield from parts_of(part)
 
 
 def maximizer_near(C: ConvexSet, direction: Vector, x: Vector) -> Vector:

@@ -88,7 +88,9 @@ class _Search:
 
         def enough(outer: Vector) -> bool:
             y, move = relaxation.feasible(outer), (outer - self._x).norm()
-            slack = (z - outer).inner(outer - y) + (step * (phi.value(y) - phi.value(outer)) if phi else 0.0)
+            slack = (z - outer).inner(outer - y)
+            if phi and y is not outer:
+                slack += step * (phi.value(y) - phi.value(outer))
             return slack <= 0.1 * move**2 and (outer - y).norm() <= 0.1 * move
 
         self._z, self._outer = z, relaxation.refined_prox(z, step, self._rounds, enough)

@@ -80,6 +80,14 @@ class Residual(ABC):
     def multipliers(self, iterate: Iterate, scale: Scale) -> object:
         """The multipliers in their public form, or a `functools.partial` that gives them if they are costly."""
 
+    def finds_zero(self, tolerance: float) -> bool:
+        """Whether it has evidence of its own that the solution is zero, to within this distance."""
+        return False
+
+    def complaint(self) -> str:
+        """What it has found that rules out a solution, if anything."""
+        return ""
+
     def error_bound(self, residual: float, scale: Scale) -> float | None:
         """A proved bound on the distance, from the constants that the operator declares."""
         return None

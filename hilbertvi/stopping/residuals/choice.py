@@ -4,15 +4,20 @@ from hilbertvi.problems.equilibrium import EquilibriumProblem, SplitProblem
 from hilbertvi.problems.structure.cones import Conical
 from hilbertvi.problems.structure.linearization import BoundsModel
 from hilbertvi.problems.variational_inequality import VariationalInequality
+from hilbertvi.solvers.anchored.browder import BrowderTikhonov
+from hilbertvi.solvers.anchored.two_levels import has_two_levels
 from hilbertvi.solvers.method import ByCuts, ByMaximizers, Method
 from hilbertvi.spaces.sets.splitting import Splitting
 from hilbertvi.stopping.residuals.base import Residual
 from hilbertvi.stopping.residuals.gap import AveragedResidual, CutResidual, LinearGap
 from hilbertvi.stopping.residuals.kkt import ConeResidual, KKTResidual, SplitResidual
 from hilbertvi.stopping.residuals.natural import BoundsResidual, NaturalResidual
+from hilbertvi.stopping.residuals.two_levels import PathResidual
 
 
 def residual_for(problem: VariationalInequality, method: Method) -> Residual:
+    if has_two_levels(problem):
+        return PathResidual(problem, isinstance(method, BrowderTikhonov))
     found = _of_inequality(problem, method)
     return SplitResidual(problem, found) if isinstance(problem, SplitProblem) else found
 
