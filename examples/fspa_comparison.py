@@ -1,6 +1,7 @@
 """Every row of the experiments of Díaz Millán (arXiv:2606.17640), with his figures and the true distance beside ours.
 
-The output begins with what differs from the paper, and why. It takes a minute; --quick ends each run at 10 iterations.
+The output begins with what differs from the paper, and why. It takes over a minute, and --quick ends each run at
+10 iterations.
 """
 
 import sys
@@ -20,7 +21,7 @@ What differs:
   by cutting planes, to a thousandth of the step, and adapts its step. We have no published figures for this row.
 - The distance to the solution is our addition, and so are the rows marked "ours", which take 30 iterations.
   A small step is no evidence of convergence: the forward oracle freezes wherever the constraint is active.
-- The seconds are this machine's, and a dash is a figure that we do not have from the paper.
+- The paper's seconds belong to its machine, and are left out. A dash is a figure that we do not have from it.
 """)
 
 METHODS = {
@@ -96,10 +97,9 @@ for row, (title, (test, methods)) in zip(axes, TESTS.items(), strict=True):
         last = len(trace["step"]) - 1  # a method that has reached rounding may end early
         for k in sorted({min(k, last) for k in published}):
             here = "".join(f"{trace[name][k]:10.2e}" for name in QUANTITIES)
-            theirs = "".join(f"{figure:10.2e}" for figure in published.get(k, ()))
-            print(
-                f"  {label:26}{k:10}{here}{trace['seconds'][k]:9.3f}|{theirs}" + f"{'-':>10}" * (3 - len(theirs) // 10)
-            )
+            printed = [f"{number:.2e}" for number in published.get(k, ())]
+            theirs = "".join(f"{text:>10}" for text in [*printed, "-", "-", "-"][:3])
+            print(f"  {label:26}{k:10}{here}{trace['seconds'][k]:9.3f}|{theirs}")
         for ax, name in zip(row, QUANTITIES, strict=True):
             values = np.where(trace[name][1:] > 0, trace[name][1:], np.nan)
             color = f"C{list(METHODS).index(label)}"

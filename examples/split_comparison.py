@@ -4,6 +4,8 @@ The paper has plots and no tables. The upper row of the figure holds its compari
 output begins with what differs from the paper, and why.
 """
 
+import itertools
+
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -14,7 +16,7 @@ print("""As in the paper: a = 1/2, beta = 4/(k + 1), delta = 3, exact subgradien
 gamma = 0.9/|A|^2 and lambda = 1. On the market, 1.1 and 3.1 take I - nu grad g for the prox, and do not see Q.
 What differs:
 - The market's random data, its C, Q and K, and its start are not published. Ours are fixed, and lie in the
-  paper's ranges (variant M0). So the curves can agree in their order, but not in their digits.
+  paper's ranges (variant M0). So the digits differ, and so may the ranking, which the last lines give.
 - The paper gives no rho. We take the middle of its safe range: 2 for 1.1 and 3.1, and 1/2 for 4.1.
 - nu is 1.99/|B|^2. The printed 1.99/|B| lies outside the theory, since the step is then not nonexpansive.
 - In Example 5.2 we read sin 10t for sin(10x(t)), whose set is not convex.
@@ -46,7 +48,7 @@ def history(problem, method, start, error, target):
     outside = np.array([(x - problem.feasible_set.project(x)).norm() for x in points])
     off_target = np.array([(z - target.project(z)).norm() for z in map(problem.coupling, points)])
     return {
-        "step": [(y - x).norm() for x, y in zip(points, points[1:], strict=False)],
+        "step": [(y - x).norm() for x, y in itertools.pairwise(points)],
         "dist(Ax, Q)": off_target,
         "the paper's error": (outside**2 + off_target**2) / 2,
         "distance to the solution": [error(x) for x in points],
@@ -93,7 +95,8 @@ PANELS = [
 STYLES = {"1.1": "C0o-", "3.1": "C1s--", "4.1": "C2D-", "5.1": "C3^-"}
 
 print_table("Example 5.2", "the paper's error", hammerstein)
-figure, axes = plt.subplots(2, 3, figsize=(13, 8), gridspec_kw={"hspace": 0.3, "wspace": 0.3, "left": 0.07})
+margins = {"left": 0.06, "right": 0.98, "bottom": 0.07, "top": 0.95, "hspace": 0.3, "wspace": 0.25}
+figure, axes = plt.subplots(2, 3, figsize=(13, 8), gridspec_kw=margins)
 for ax, (title, measure, runs) in zip(axes.flat, PANELS, strict=True):
     print_table(title, measure, runs)
     for label, measures in runs.items():
@@ -102,5 +105,10 @@ for ax, (title, measure, runs) in zip(axes.flat, PANELS, strict=True):
         curve = np.log10(np.where(values > 0, values, np.nan))
         ax.plot(range(1, LAST + 1), curve, STYLES[label], markevery=0.15, label=f"Algorithm {label}{zero}")
     ax.set(title=title, xlabel="k", ylabel=f"log₁₀ of {measure}")
-    ax.legend(fontsize="small", loc="upper right")
+    ax.legend(fontsize="small")
 figure.savefig("split_comparison.png", dpi=100)
+
+print()
+for title, measure, runs in PANELS[0], PANELS[2]:
+    order = sorted(runs, key=lambda label, runs=runs, measure=measure: runs[label][measure][LAST - 1])
+    print(f"{title}: the paper ranks 4.1 first. By the {measure} at k = {LAST}, our order is {', '.join(order)}.")

@@ -90,6 +90,9 @@ class Attempt:
                 self.test = self._tests[0]
                 self.reason, self.solution, self.test.best = reason, iterate.x, shown
                 return Status.STOPPED
+            if (complaint := self.test.residual.complaint()) and not self.problem.run.is_fixed:
+                self.reason = complaint
+                return Status.DIVERGED if isinstance(complaint, Unbounded) else Status.STALLED
             if failure and not self.problem.run.is_fixed and not (failure is Status.STALLED and self.method.may_pause):
                 self.reason = self.method.stall_reason or self.monitor.reason if failure is Status.STALLED else ""
                 return failure

@@ -53,8 +53,6 @@ def advice(attempt: Attempt) -> str:
     status, reason, evidence = attempt.status, attempt.reason, _Evidence(attempt)
     if complaint := evidence.wrong_subgradient():  # its cuts are false, and so is whatever was concluded from them
         return complaint
-    if complaint := attempt.test.residual.complaint():
-        return _sentence(complaint)
     if isinstance(reason, Final):
         return _sentence(reason)
     if status is Status.NOT_FINITE:

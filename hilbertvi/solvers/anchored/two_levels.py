@@ -29,12 +29,12 @@ from hilbertvi.spaces.validation import EPS
 FACTOR = 0.1  # by which ε falls
 LEVELS = 14  # below the last ε, rounding in G hides εF
 MAX_ORDER = 3  # of the extrapolation
-MAX_NEWTON_STEPS, IDLE_STEPS = 50, 3
+MAX_NEWTON_STEPS, IDLE_STEPS = 300, 3
 ROUNDING = 8 * EPS
 NOISE = 1e-12  # of the size of x: a residual that the rounding of some thousand operations may explain
 
 UNSETTLED = Final(
-    "the regularisation has reached the level of rounding before its solutions have settled to the tolerance. "
+    "the regularised problems can be solved no more closely, and their solutions have not settled to the tolerance. "
     "The lower level may be ill-posed or noisy, or have no solution. Loosen tol, or give the derivatives"
 )
 
@@ -145,21 +145,27 @@ class TwoLevels:
             best = self.lower.feasible_set.project(best)
             yield PathPoint(best, tail + unsolved, epsilon, steps, regularized, step, x)
             sizes.append(x.norm())
-            if self._lower_residual(x) + NOISE * x.norm() < 1e-6 * self.infeasibility(x):
-                return Final("the sets have no point in common, so the feasible set is empty. Relax one of them")
-            # The next ε would lose more to rounding than is left to gain.
-            is_exhausted = max(change, self._lower_residual(best)) < unsolved / FACTOR
+            if self._separates_sets(x) or self._separates_sets(best):
+                return Final("the feasible set is empty, unless its sets meet at a very small angle. Relax one of them")
+            # The next ε would lose more to rounding than is left to gain, unless the path only rests outside the set.
+            is_resting = self._lower_residual(best) > change / FACTOR + NOISE * x.norm()
+            is_exhausted = change < unsolved / FACTOR and not is_resting
             if is_exhausted or not NOISE * x.norm() <= max(next(filter(None, sizes), 0.0), self._reach):
                 break
-        if len(sizes) > 3 and all(a < 0.99 * b for a, b in itertools.pairwise(sizes[-4:])):
+        is_solved = residual <= math.sqrt(EPS) * x.norm()
+        if is_solved and len(sizes) > 3 and all(a < 0.99 * b for a, b in itertools.pairwise(sizes[-4:])):
             return Unbounded(
-                f"the regularised solutions grow without bound, to a norm of {sizes[-1]:.0e}. So the feasible set is "
-                "empty (T has no fixed point, or the lower level no solution), or F leads to infinity within it"
+                f"the regularised solutions keep growing, to a norm of {sizes[-1]:.0e}. So the feasible set seems "
+                "to be empty (T has no fixed point, or the lower level no solution), or F leads to infinity within it"
             )
         return UNSETTLED
 
     def _lower_residual(self, x: Vector) -> float:
         return self.lower.natural_residual(x, self.lower.operator(x), self.step)
+
+    def _separates_sets(self, x: Vector) -> bool:
+        """Whether x solves the sum of the members' problems, and clearly not each of them."""
+        return len(self._defects) > 0 and self._lower_residual(x) + NOISE * x.norm() < 1e-4 * self.infeasibility(x)
 
     def _flatness(self, x: Vector) -> float:
         """How much of its first slope F has left at x. A constant F counts for ever less as x grows."""

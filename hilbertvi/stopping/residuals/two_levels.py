@@ -77,7 +77,7 @@ class PathResidual(Residual):
         return self._ending
 
     def multipliers(self, iterate: Iterate, scale: Scale) -> object:
-        return -iterate.value
+        return None  # the lower level has no interior, so there need be none
 
     def _distance(self, iterate: Iterate, weight: float = 1.0) -> float:
         limit = iterate.multipliers

@@ -206,3 +206,10 @@ def test_bad_input():
         hv.solve(problem, hv.SplitHalpern(gamma=0.2), start=1.0)
     with pytest.raises(ValueError, match="convex in y"):
         hv.solve(hv.EquilibriumProblem(lambda x, y: x.inner(y - x), lambda x: -x, PLANE), start=1.0)
+
+
+def test_the_error_of_a_subgradient_enters_the_step():
+    # From 1 with F(x) = x and the error 1/2, Equil gives 1 − (2/3)(3/2) = 0, and the average is 1/2.
+    method = hv.SplitProjectedGradient(subgradient_error=lambda y, k: LINE.vector([0.5 / k]))
+    result = hv.solve(hv.VariationalInequality(lambda x: x, LINE), method, start=[1], iterations=1)
+    assert result.solution.coefficients == pytest.approx([0.5])
