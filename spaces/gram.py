@@ -100,6 +100,30 @@ class BlockGram(Gram):
         return Realization.of(block_diagonal(1 / self._scales, self._inverse))
 
 
+class VaryingBlockGram(Gram):
+    """Small blocks down the diagonal, given in shape (blocks, n, n)."""
+
+    def __init__(self, blocks: Array) -> None:
+        self._blocks = blocks
+
+    @cached_property
+    def _inverses(self) -> Array:
+        return np.linalg.inv(self._blocks)
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return block_diagonal(np.ones(len(self._blocks)), self._blocks)
+
+    def apply(self, a: Array) -> Array:
+        return np.einsum("cij,cj->ci", self._blocks, a.reshape(len(self._blocks), -1)).ravel()
+
+    def solve(self, b: Array) -> Array:
+        return np.einsum("cij,cj->ci", self._inverses, b.reshape(len(self._blocks), -1)).ravel()
+
+    def inverse_realization(self) -> Realization:
+        return Realization.of(block_diagonal(np.ones(len(self._blocks)), self._inverses))
+
+
 class MatrixGram(Gram):
     """Any dense or sparse matrix. Its solver is set up once, when first needed."""
 

@@ -19,6 +19,7 @@ from hilbertvi.discretizations.elements.sums import MatrixSum, matrix_sum
 from hilbertvi.discretizations.expressions.calculus import degree_in
 from hilbertvi.discretizations.expressions.expression import VALUE, Expression, Input, Numbers, in_order
 from hilbertvi.discretizations.meshes.geometry import Geometry
+from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
 from hilbertvi.discretizations.meshes.topology import CellIndex
 from hilbertvi.spaces.validation import Array, Matrix
 
@@ -226,6 +227,8 @@ def _shared_table(term: Term, patch: Patch, kind: Kind) -> Array | None:
     bases = [term.bases[component] for component, _ in kind]
     if kind and (patch.pieces.corners is not None or any(basis.mesh != term.mesh for basis in bases)):
         return None
+    if len(kind) > 1 and max(basis.element.degree for basis in bases) > MAX_DEGREE:  # it would grow as the cube
+        return None
     table = patch.weights[None]
     for basis, (_, is_derived) in zip(bases, kind, strict=True):
         own = basis.element.gradients(patch.points) if is_derived else basis_values(basis.element, patch.points)[None]
@@ -238,7 +241,7 @@ def _contracted(
     term: Term, kind: Kind, table: Array | None, factors: dict[tuple[int, ...], Array], block: Block, weights: Array
 ) -> Array:
     """The local tensors of the products of one kind. `factors` are given by the directions of the derivatives."""
-    points, cells = max(len(factor) for factor in factors.values()), block.density.shape[1]
+    points, cells = max(map(len, [block.density, *factors.values()])), block.density.shape[1]
     shape = [term.mesh.points.shape[1] if is_derived else 1 for _, is_derived in kind]
     tensor = np.empty((*shape, points, cells))
     for directions in itertools.product(*map(range, shape)):
@@ -246,7 +249,7 @@ def _contracted(
     if table is None:
         bases = [_basis_at(term.bases[component], is_derived, block.geometry) for component, is_derived in kind]
         tested = np.einsum("a...qc,acqn->c...qn", tensor * weights[:, None], bases[0])
-        return tested.sum(axis=1) if len(kind) == 1 else np.einsum("cbqn,bcqm->cnm", tested, bases[1])
+        return tested.sum(axis=1) if len(kind) == 1 else (tested.mT @ bases[1].swapaxes(0, 1)).sum(axis=1)
     for axis, (_, is_derived) in enumerate(kind):
         if is_derived:
             along = np.einsum("ijqc,i...qc->j...qc", block.geometry.inverse_jacobian, tensor.swapaxes(0, axis))

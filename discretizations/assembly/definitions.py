@@ -189,6 +189,12 @@ def require_traced(named: Mapping[str, Expression | Iterable[Expression]]) -> No
 BY_COEFFICIENTS = "is given by its coefficients, or on another mesh, so the function that it stands for is unknown"
 
 
+def require_unweighted(mesh: Mesh) -> None:
+    """Definitions, and the theorems that bound errors from them, take the measure to be dx."""
+    if mesh.is_weighted:
+        raise NoGuaranteeError("the mesh is weighted, and the bounds are proved only for the measure dx")
+
+
 def require_known_part(part: Mesh) -> None:
     if isinstance(part, Boundary) and part.doubt:
         raise NoGuaranteeError(f"a part of the boundary is chosen by {part.doubt}")

@@ -38,7 +38,7 @@ class Values:
         if kind == "normal":
             return geometry.normals[component]
         if kind in ("diameter", "volume"):
-            return geometry.in_cells.diameters if kind == "diameter" else geometry.in_cells.density
+            return geometry.in_cells.diameters if kind == "diameter" else geometry.in_cells.volumes
         f = self._given[kind][component] if kind in self._given else source
         if not isinstance(f, Piecewise):
             return f

@@ -61,6 +61,9 @@ class ElementSpace(Protocol):
     def degree(self) -> int: ...
 
     @property
+    def nodal_rule(self) -> Any: ...
+
+    @property
     def mass_gram(self) -> Gram: ...
 
     @property

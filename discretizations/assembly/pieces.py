@@ -148,3 +148,18 @@ class Pieces:
         fractions = np.append(far, near) * np.tile((far - near) * areas[own], 2)
         corners = np.concatenate([np.stack([a, c, d], axis=1), np.stack([a, b, d], axis=1)])
         return Pieces(self.mesh, np.tile(cells[own], 2), corners, fractions).among(fractions > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedCells(Pieces):
+    """Whole cells, for a rule that has its own `densities` on all the cells of the mesh."""
+
+    densities: Any = None
+
+    def among(self, chosen: CellIndex) -> Pieces:
+        return WeightedCells(self.mesh, super().among(chosen).cells, densities=self.densities)
+
+    def geometry(self, points: Array) -> Geometry:
+        geometry = super().geometry(points)
+        geometry.density = self.densities[:, self.cells]
+        return geometry

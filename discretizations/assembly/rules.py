@@ -13,12 +13,13 @@ from hilbertvi.discretizations.assembly.evaluation import at_coordinates
 from hilbertvi.discretizations.assembly.functions import Piecewise
 from hilbertvi.discretizations.assembly.overlay import common_refinement
 from hilbertvi.discretizations.assembly.partition import Accuracy, Partition, partition
-from hilbertvi.discretizations.assembly.pieces import Pieces
+from hilbertvi.discretizations.assembly.pieces import Pieces, WeightedCells
 from hilbertvi.discretizations.assembly.screening import Bounds, Part
 from hilbertvi.discretizations.elements.reference import quadrature_rule
 from hilbertvi.discretizations.expressions.calculus import degree_in, polynomial_degree
 from hilbertvi.discretizations.expressions.expression import VALUE, Expression, in_order, leaves
 from hilbertvi.discretizations.expressions.opaque import Opaque
+from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.topology import CellIndex
 from hilbertvi.spaces.validation import Array
@@ -40,6 +41,21 @@ class Patch(NamedTuple):
     weights: Array
 
 
+class Rule(NamedTuple):
+    """A rule on whole cells, whose weights sum to one.
+
+    On a weighted mesh it may have `densities` of its own, in shape (points, cells), for `Geometry.density`.
+    """
+
+    points: Array
+    weights: Array
+    densities: Array | None = None
+
+    def on(self, mesh: Mesh, cells: CellIndex) -> Patch:
+        pieces = Pieces(mesh, cells) if self.densities is None else WeightedCells(mesh, cells, densities=self.densities)
+        return Patch(pieces, self.points, self.weights)
+
+
 def data_of(integrand: Expression, dim: int) -> list[Expression]:
     """The largest parts that depend on the coordinates alone, and within opaque ones those that can be enclosed."""
     is_datum = lambda node: "coordinate" in node.kinds and node.kinds <= {"coordinate", "opaque"}
@@ -58,6 +74,8 @@ def patches_for(
     integrand: Expression, mesh: Mesh, cells: CellIndex, bases: Sequence[Piecewise], least_degree: int = 0
 ) -> list[Patch]:
     """`bases` have the `mesh` and the `element` of each component of the unknown and of the test function."""
+    if mesh.density is not None:
+        integrand = integrand * mesh.density.expression
     sources = {node: node.operation.source for node in leaves([integrand], "function")}
     for kind in {"unknown", "test"} & integrand.kinds:
         sources |= {node: bases[node.operation.component] for node in leaves([integrand], kind)}
@@ -77,7 +95,7 @@ def patches_for(
 
     if not data:
         return [Patch(pieces, *rule(0))]
-    found = _partition_for(data, pieces, max(highest + 2, 3))
+    found = _partition_for(data, pieces, max(min(highest, MAX_DEGREE) + 2, 3))
     warn_if_unresolved(found)
     # The test functions sum to one, so their variation alone meets the top degree of the data, and may miss it.
     spare = mesh.dim > 1 and any(degrees[v] for v in leaves([integrand], "test"))

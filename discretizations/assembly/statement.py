@@ -13,13 +13,14 @@ import ufl
 
 from hilbertvi.discretizations.assembly.functions import ElementSpace, FieldLike, as_field, is_listed, on_cells
 from hilbertvi.discretizations.assembly.lowering import Lowering, Meaning
+from hilbertvi.discretizations.assembly.rules import Rule
 from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.elements.reference import quadrature_rule
 from hilbertvi.discretizations.expressions.calculus import degree_in, is_continuous_in, spatial_derivative
 from hilbertvi.discretizations.expressions.expression import VALUE, ZERO, Expression, leaf, leaves, substitute
 from hilbertvi.discretizations.meshes.arguments import Selection
 from hilbertvi.discretizations.meshes.boundary import Boundary
-from hilbertvi.discretizations.meshes.limits import MAX_COMPONENTS, MAX_QUADRATURE_DEGREE
+from hilbertvi.discretizations.meshes.limits import MAX_COMPONENTS, MAX_LINE_QUADRATURE_DEGREE, MAX_QUADRATURE_DEGREE
 from hilbertvi.discretizations.meshes.measures import Part, symbolic_element
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.regions import cells_of_regions
@@ -164,11 +165,11 @@ def _facets(mesh: Mesh, part: Selection) -> Boundary:
     return facets
 
 
-def _prescribed_rule(metadata: dict[str, Any], dim: int) -> tuple[Array, Array] | None:
+def _prescribed_rule(metadata: dict[str, Any], dim: int) -> Rule | None:
     scheme, degree = metadata.get("quadrature_rule", "default"), metadata.get("quadrature_degree")
     require_choice("quadrature scheme", scheme, ("default", "vertex", "custom"))
     if scheme == "vertex":
-        return reference_corners(dim), np.full(dim + 1, 1 / (dim + 1))
+        return Rule(reference_corners(dim), np.full(dim + 1, 1 / (dim + 1)))
     if scheme == "custom":
         points, weights = (
             real_array(key, metadata.get(key, ())) for key in ("quadrature_points", "quadrature_weights")
@@ -178,10 +179,11 @@ def _prescribed_rule(metadata: dict[str, Any], dim: int) -> tuple[Array, Array] 
                 f"a custom rule needs quadrature_points of shape (n, {dim}) in the reference cell, and n "
                 "quadrature_weights"
             )
-        return points, weights * math.factorial(dim)
+        return Rule(points, weights * math.factorial(dim))
     if degree is None:
         return None
-    return quadrature_rule(dim, require_integer("the degree of a measure", degree, 0, MAX_QUADRATURE_DEGREE))
+    highest = MAX_LINE_QUADRATURE_DEGREE if dim == 1 else MAX_QUADRATURE_DEGREE
+    return Rule(*quadrature_rule(dim, require_integer("the degree of a measure", degree, 0, highest)))
 
 
 def _require_evaluable(integral: Integral, spaces: Sequence[ElementSpace], rank: int) -> None:

@@ -11,9 +11,9 @@ import numpy as np
 from hilbertvi.discretizations.assembly.evaluation import Values
 from hilbertvi.discretizations.assembly.functions import ElementSpace, Piecewise, by_region
 from hilbertvi.discretizations.assembly.pieces import Pieces
-from hilbertvi.discretizations.assembly.rules import Patch, patches_for
+from hilbertvi.discretizations.assembly.rules import Patch, Rule, patches_for
 from hilbertvi.discretizations.elements.dofs import DofMap, chunks
-from hilbertvi.discretizations.elements.reference import Lagrange, reference_weights
+from hilbertvi.discretizations.elements.reference import Lagrange
 from hilbertvi.discretizations.expressions.calculus import partials
 from hilbertvi.discretizations.expressions.expression import ZERO, Expression, Input, in_order, leaf, leaves, substitute
 from hilbertvi.discretizations.expressions.program import Program
@@ -43,7 +43,7 @@ class Integral:
 
     integrand: Expression
     mesh: Mesh
-    rule: tuple[Array, Array] | None = None
+    rule: Rule | None = None
     least_degree: int = 0
 
 
@@ -121,15 +121,12 @@ class Term:
         return [self.bases[i] for i in _components_in(self._stated)]
 
     def _chosen_patches(self) -> list[Patch]:
-        rules = {
-            self._spaces[i].reference_element for i in _components_in(self._stated) if self._spaces[i].has_own_rule
-        }
-        if len(rules) > 1 and len({rule.dim for rule in rules}) == 1:
-            rules = {self._spaces[_components_in(self._stated)[0]].reference_element}
-        if rules := {rule for rule in rules if rule.dim == self.mesh.dim}:
-            return [Patch(Pieces(self.mesh, self.cells), (rule := rules.pop()).nodes, reference_weights(rule))]
+        for space in (self._spaces[i] for i in _components_in(self._stated)):
+            if space.has_own_rule and space.mesh.dim == self.mesh.dim:
+                rule = space.nodal_rule if space.mesh == self.mesh else space.nodal_rule._replace(densities=None)
+                return [rule.on(self.mesh, self.cells)]
         if self._integral.rule is not None:
-            return [Patch(Pieces(self.mesh, self.cells), *self._integral.rule)]
+            return [self._integral.rule.on(self.mesh, self.cells)]
         return patches_for(self._stated, self.mesh, self.cells, self.bases, self._integral.least_degree)
 
     def over_blocks(self, p: int, task: Callable[[Block], T]) -> Iterator[T]:
@@ -137,6 +134,8 @@ class Term:
         pieces, points, _ = self.patches[p][0]
         parts = list(chunks(len(pieces), max(len(points), POINTS_FOR_A_CELL)))
         is_shared = self.mesh._is_large and "opaque" not in self._stated.kinds
+        if self.mesh.density is not None and "opaque" in self.mesh.density.expression.kinds:
+            is_shared = False
         at_once = BLOCKS_FOR_A_THREAD * thread_count() if is_shared else 1
         for start in range(0, len(parts), at_once):
             yield from in_threads(lambda part: task(self._block(p, part)), parts[start : start + at_once])
@@ -149,9 +148,10 @@ class Term:
             geometry = (own := pieces.among(chosen)).geometry(points)
             rows = chosen if cells is None else np.searchsorted(cells, own.indices)
             kept = self.program(self._data)(Values(geometry)) if self._data else []
+            density = geometry.density * own.fractions
             if self._keeps_data:  # without the points, which only the data needed
                 geometry = replace(geometry)
-            block = Block(geometry, geometry.density * own.fractions, rows, kept)
+            block = Block(geometry, density, rows, kept)
             if self._keeps_data:
                 self._blocks[p, part.start] = block
         return block

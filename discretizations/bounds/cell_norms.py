@@ -7,6 +7,7 @@ import numpy as np
 from hilbertvi.discretizations.assembly.functions import is_number
 from hilbertvi.discretizations.bounds.polynomials import gradients, mean_squares, nodal_of
 from hilbertvi.discretizations.function_spaces.h1 import H1
+from hilbertvi.discretizations.function_spaces.mesh_space import cell_measures
 from hilbertvi.discretizations.meshes.affine import inverse_jacobians
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.mesh import Mesh
@@ -24,7 +25,7 @@ def shares_of_norm(x: Vector) -> tuple[Mesh, Array]:
         squares = mass * squares + stiffness * mean_squares(
             mesh.dim, gradients(inverse_jacobians(mesh._frames()[1]), nodal)
         ).sum(axis=1)
-    squares *= mesh._measures
+    squares *= cell_measures(mesh)
     squares *= x.norm() ** 2 / (squares.sum() or 1.0)  # which allows for lumping, and for weights that vary
     if isinstance(mesh, Boundary):
         return mesh.whole, np.bincount(mesh._owners, squares, mesh.whole.num_cells)
@@ -32,4 +33,5 @@ def shares_of_norm(x: Vector) -> tuple[Mesh, Array]:
 
 
 def shares_by_measure(mesh: Mesh) -> Array:
-    return mesh._measures / mesh._measures.sum()
+    measures = cell_measures(mesh)
+    return measures / measures.sum()

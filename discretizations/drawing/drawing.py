@@ -85,7 +85,8 @@ def _curve(x: Vector, ax: Axes, style: dict[str, Any]) -> None:
     if mesh.dim == 0:
         ax.plot(x.space.nodes[0], x.raw, **{"marker": "o", **style, "linestyle": ""})
     else:
-        count = 2 if x.space.degree < 2 else int(np.clip(2000 // mesh.num_cells, x.space.degree + 1, 60))
+        degree = x.space.degree
+        count = 2 if degree < 2 else int(np.clip(2000 // mesh.num_cells, degree + 1, max(60, 8 * degree)))
         reference = np.linspace(0, 1, count)[:, None]
         abscissae = Geometry(mesh, mesh.cells_in_order, reference).points.reshape(-1, count)
         values = vector_values(x, mesh.cells_in_order, reference)

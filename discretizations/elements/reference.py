@@ -1,4 +1,4 @@
-"""Bases and quadrature rules on the reference simplex, from Basix.
+"""Bases and quadrature rules on the reference simplex, from Basix except at high degrees on a line.
 
 Basix objects do not pickle, so the elements here hold only parameters and look the rest up.
 """
@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import factorial
 
+from hilbertvi.discretizations.elements.line import gauss_rule, lobatto_basis
+from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
 from hilbertvi.discretizations.meshes.topology import barycentric, cell_type
 from hilbertvi.spaces.validation import Array
 
@@ -23,6 +25,8 @@ def quadrature_rule(dim: int, degree: int) -> tuple[Array, Array]:
 
     if dim == 0:
         return np.zeros((1, 0)), np.ones(1)
+    if dim == 1 and degree > 2 * MAX_DEGREE + 1:
+        return gauss_rule(degree // 2 + 1)
     compact = dim > 1 and 1 <= degree <= 14 and (dim, degree) != (2, 3)  # which has the fewer points
     kind = basix.QuadratureType.xiao_gimbutas if compact else basix.QuadratureType.gauss_jacobi
     return _normalised(*basix.make_quadrature(cell_type(dim), degree, kind))
@@ -53,9 +57,15 @@ class Lagrange:
     degree: int
 
     @property
+    def _is_high(self) -> bool:
+        return self.dim == 1 and self.degree > MAX_DEGREE
+
+    @property
     def nodes(self) -> Array:
         if self.dim == 0:
             return np.zeros((1, 0))
+        if self._is_high:
+            return lobatto_basis(self.degree).nodes[:, None].copy()
         element, order = _lagrange(self.dim, self.degree)
         return element.points[order]
 
@@ -70,11 +80,11 @@ class Lagrange:
             return np.ones((*points.shape[:-1], 1))
         if self.degree == 1:
             return barycentric(points)
-        return self._table(0, points)[0]
+        return lobatto_basis(self.degree).values(points) if self._is_high else self._table(0, points)[0]
 
     def gradients(self, points: Array) -> Array:
         """Shape (dim, ..., nodes)."""
-        return self._table(1, points)[1:]
+        return lobatto_basis(self.degree).derivatives(points)[None] if self._is_high else self._table(1, points)[1:]
 
     def _table(self, derivatives: int, points: Array) -> Array:
         element, order = _lagrange(self.dim, self.degree)
@@ -115,8 +125,11 @@ class GaussPoints:
 def _gauss(dim: int, count: int) -> tuple[Array, Array, Array]:
     import basix
 
-    rule = basix.make_quadrature(cell_type(dim), 2 * count - 1, basix.QuadratureType.gauss_jacobi)
-    points, weights = _normalised(*rule)
+    if dim == 1:
+        points, weights = quadrature_rule(1, 2 * count - 1)
+    else:
+        rule = basix.make_quadrature(cell_type(dim), 2 * count - 1, basix.QuadratureType.gauss_jacobi)
+        points, weights = _normalised(*rule)
     roots = np.sqrt(weights)
     return points, weights, np.linalg.pinv(roots[:, None] * Lagrange(dim, count - 1).tabulate(points)) * roots
 

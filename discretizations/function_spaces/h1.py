@@ -14,11 +14,11 @@ from hilbertvi.discretizations.assembly.elliptic_form import elliptic_integrand
 from hilbertvi.discretizations.assembly.functions import FieldLike, FunctionLike, is_listed, is_number
 from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.elements.reference import Lagrange
-from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
+from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, cell_measures
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.function_spaces.vector_fields import WithComponents
 from hilbertvi.discretizations.meshes.boundary import Boundary
-from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
+from hilbertvi.discretizations.meshes.limits import max_degree
 from hilbertvi.discretizations.meshes.mesh import BoundaryPart, Mesh, require_mesh
 from hilbertvi.spaces.definitions import Arguments
 from hilbertvi.spaces.gram import Gram, MatrixGram, NearlySingularGram
@@ -69,7 +69,7 @@ class H1(WithComponents):
     ) -> None:
         if isinstance(require_mesh(mesh), Boundary):
             raise TypeError("H1 needs a whole mesh; on a boundary use L2")
-        super().__init__(mesh, Lagrange(mesh.dim, require_integer("degree", degree, 1, MAX_DEGREE)), True)
+        super().__init__(mesh, Lagrange(mesh.dim, require_integer("degree", degree, 1, max_degree(mesh.dim))), True)
         self._whole: MeshSpace | None = None
         self._kept: Any = None
         self.dirichlet_facets: Array | None = None
@@ -117,7 +117,7 @@ class H1(WithComponents):
         if self._whole is None and mass > 0:
             volume = self.mesh._measures.sum()
             negligible = NEGLIGIBLE_MASS * stiffness / volume ** (2 / self.mesh.dim)
-            least = min(MIN_MASS * matrix.diagonal().sum() / volume, negligible)
+            least = min(MIN_MASS * matrix.diagonal().sum() / cell_measures(self.mesh).sum(), negligible)
             if mass < least:
                 terms = stiffness * self._stiffness, self.mass_gram.matrix
                 return NearlySingularGram(*terms, mass, least, self.layout)

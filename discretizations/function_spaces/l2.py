@@ -10,7 +10,7 @@ from hilbertvi.discretizations.elements.reference import Element, GaussPoints, L
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.function_spaces.vector_fields import WithComponents
-from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
+from hilbertvi.discretizations.meshes.limits import max_degree
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
 from hilbertvi.spaces.gram import Gram
 from hilbertvi.spaces.validation import require_choice, require_integer
@@ -40,7 +40,7 @@ class L2(WithComponents):
         *,
         components: int | None = None,
     ) -> None:
-        element = Lagrange(require_mesh(mesh).dim, require_integer("degree", degree, 0, MAX_DEGREE))
+        element = Lagrange(require_mesh(mesh).dim, require_integer("degree", degree, 0, max_degree(mesh.dim)))
         if continuous and degree == 0:
             raise ValueError("piecewise constants cannot be continuous. Use degree=1, or keep continuous=False.")
         weights = reference_weights(element)
@@ -53,6 +53,8 @@ class L2(WithComponents):
             )
         super().__init__(mesh, element, bool(continuous))
         self.lumped = bool(lumped) and degree > 0
+        if self.lumped and mesh.is_weighted:
+            self._lumped_mass()  # which refuses weights that are not positive
 
     @cached_property
     def metric(self) -> Gram:  # type: ignore[override]
@@ -71,7 +73,8 @@ class Quadrature(MeshSpace):
     """Values at the points of a composite rule, with the product Σ wᵢuᵢvᵢ.
 
     Every integral in the space uses the rule, so `project` samples a function. For `l2_error`,
-    plots and point values, the values stand for a polynomial on each cell.
+    plots and point values, the values stand for a polynomial on each cell. On a weighted mesh, wᵢ is the
+    weighted integral of the polynomial that belongs to point i, in each cell where those are all positive.
 
     Parameters
     ----------
@@ -89,7 +92,7 @@ class Quadrature(MeshSpace):
         dim = require_mesh(mesh).dim
         require_choice("quadrature rule", rule, RULES)
         closed = rule in ("lobatto", "trapezoid")
-        require_integer(f"points of the {rule} rule", points, 2 if closed else 1, MAX_DEGREE + 1)
+        require_integer(f"points of the {rule} rule", points, 2 if closed else 1, max_degree(dim) + 1)
         if rule in ("midpoint", "trapezoid") and points > 2:
             raise ValueError(f"the {rule} rule has a fixed number of points. Drop points=, or use rule='gauss'.")
         if closed and points > 2 and dim > 1:
@@ -99,6 +102,8 @@ class Quadrature(MeshSpace):
         self.points, self.rule = 1 if rule == "midpoint" else int(points), rule
         element: Element = Lagrange(dim, self.points - 1) if closed else GaussPoints(dim, self.points)
         super().__init__(mesh, element, closed)
+        if mesh.is_weighted:
+            self._lumped_mass()  # which refuses weights that are not positive
 
     @cached_property
     def metric(self) -> Gram:  # type: ignore[override]

@@ -12,7 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hilbertvi.discretizations.assembly.assembler import Assembler
-from hilbertvi.discretizations.assembly.definitions import TEST, UNKNOWN, Definition, NoGuaranteeError, undiscretised
+from hilbertvi.discretizations.assembly.definitions import (
+    TEST,
+    UNKNOWN,
+    Definition,
+    NoGuaranteeError,
+    require_unweighted,
+    undiscretised,
+)
 from hilbertvi.discretizations.assembly.evaluation import at_coordinates, evaluate
 from hilbertvi.discretizations.assembly.functions import (
     FunctionLike,
@@ -22,7 +29,7 @@ from hilbertvi.discretizations.assembly.functions import (
     is_number,
     on_cells,
 )
-from hilbertvi.discretizations.assembly.rules import remembered
+from hilbertvi.discretizations.assembly.rules import Rule, remembered
 from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.elements.coarsening import coarsenings, order_for_multigrid
 from hilbertvi.discretizations.elements.dofs import DofMap, chunks, number_dofs
@@ -32,17 +39,18 @@ from hilbertvi.discretizations.expressions.calculus import degree_in
 from hilbertvi.discretizations.expressions.expression import ONE, ZERO, Expression, leaf, leaves
 from hilbertvi.discretizations.expressions.purity import formula_of
 from hilbertvi.discretizations.function_spaces.between_nodes import excess_over
+from hilbertvi.discretizations.function_spaces.cell_integrals import CellIntegrals, WeightedCellIntegrals
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector, Representer
 from hilbertvi.discretizations.function_spaces.symbolic import SymbolicVector, integral_of, multiple_of
 from hilbertvi.discretizations.meshes.boundary import Boundary
-from hilbertvi.discretizations.meshes.geometry import Geometry, cell_weights
+from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.limits import require_memory
 from hilbertvi.discretizations.meshes.location import as_points, locate
 from hilbertvi.discretizations.meshes.mesh import BoundaryPart, Mesh, require_mesh
 from hilbertvi.discretizations.meshes.regions import region_cells
 from hilbertvi.discretizations.meshes.topology import drawn_inwards
 from hilbertvi.spaces.array_space import ArraySpace, Overshoot
-from hilbertvi.spaces.gram import BlockGram, DiagonalGram, Gram, MatrixGram
+from hilbertvi.spaces.gram import BlockGram, DiagonalGram, Gram, MatrixGram, VaryingBlockGram
 from hilbertvi.spaces.linalg.hierarchy import COARSEST, Deferred
 from hilbertvi.spaces.linalg.layout import Layout, Ordering
 from hilbertvi.spaces.linalg.scattered import FITS_IN_CACHE
@@ -121,6 +129,7 @@ class MeshSpace(ArraySpace[MeshVector]):
         if "symbol" in integral.integrand.kinds:
             if integral.mesh != self.mesh:
                 raise NoGuaranteeError("F takes an integral over the boundary")
+            require_unweighted(self.mesh)
             return cast(float, integral_of(undiscretised(integral.integrand, self.mesh)))
         return self._checked(Assembler([], [integral]).number(), integral)
 
@@ -182,15 +191,41 @@ class MeshSpace(ArraySpace[MeshVector]):
 
     @cached_property
     def mass_gram(self) -> Gram:
-        measures, block = (
-            self._weights(np.ones(1))[:, 0],
-            reference_mass(self.reference_element, self.reference_element),
-        )
+        if isinstance(integrals := self._on_cells, WeightedCellIntegrals):
+            block, scales = integrals.masses, None
+            self._require_measure(block.diagonal(axis1=1, axis2=2))
+        else:
+            block, scales = reference_mass(self.reference_element, self.reference_element), self.mesh._measures
         if self.dof_map.shared:
             total = matrix_sum(self.dof_map, self.dof_map, self.mesh)
-            total.add(slice(None), block, measures)
+            total.add(slice(None), block, scales)
             return MatrixGram(total.matrix(), Layout(self.mesh.dim))
-        return DiagonalGram(measures) if self.degree == 0 else BlockGram(measures, block)
+        if self.degree == 0:
+            return DiagonalGram(block[:, 0, 0] if scales is None else scales)
+        return VaryingBlockGram(block) if scales is None else BlockGram(scales, block)
+
+    @cached_property
+    def _on_cells(self) -> CellIntegrals:
+        if not self.mesh.is_weighted:
+            return CellIntegrals(self.mesh, self.reference_element)
+        return WeightedCellIntegrals(MeshSpace(self.mesh, self.reference_element, False))
+
+    def _require_measure(self, local: Array) -> None:
+        """`local` has a row of weights for each cell of a weighted mesh."""
+        totals = local.sum(axis=1)
+        if not (is_proper := (totals > 0) & (totals < np.inf)).all():
+            centre = self.mesh.points[self.mesh.cells[is_proper.argmin()]].mean(axis=0)
+            raise ValueError(
+                f"the density is zero or infinite on {(~is_proper).sum()} of the {len(totals)} cells of {self.mesh!r}, "
+                f"such as the one around {centre.tolist()}, so functions there have no norm. Leave that part out: "
+                "the axis of a body of revolution, for one, has no area."
+            )
+
+    @property
+    def nodal_rule(self) -> Rule:
+        """The rule on the nodes, by which a space that `has_own_rule` integrates."""
+        nodes, weights = self.reference_element.nodes, reference_weights(self.reference_element)
+        return Rule(nodes, weights, (self._on_cells.rule / weights).T if self.mesh.is_weighted else None)
 
     @cached_property
     def _stiffness(self) -> Matrix:
@@ -198,12 +233,17 @@ class MeshSpace(ArraySpace[MeshVector]):
         products = (leaf("unknown", 0, axis) * leaf("test", 0, axis) for axis in range(self.mesh.dim))
         return Assembler([self], [Integral(sum(products, ZERO), self.mesh)]).assembled_matrix()
 
-    def _weights(self, weights: Array) -> Array:
-        """The integration weights of a rule on the nodes, in each cell."""
-        return cell_weights(self.mesh, self.reference_element.nodes, weights)
-
     def _lumped_mass(self) -> DiagonalGram:
-        return DiagonalGram(self.dof_map.add_up(self._weights(reference_weights(self.reference_element))))
+        weights = self.dof_map.add_up(self._on_cells.rule)
+        if self.mesh.is_weighted:
+            self._require_measure(self._on_cells.moments)
+            if not (is_proper := (weights > 0) & (weights < np.inf)).all():
+                raise ValueError(
+                    f"under this density the node at {self.nodes[:, is_proper.argmin()].tolist()} has no positive and "
+                    "finite weight, so a sum over the nodes is no inner product. Use Quadrature with rule='gauss' or "
+                    "'trapezoid', or L2 with degree=1 or lumped=False."
+                )
+        return DiagonalGram(weights)
 
     def _defined(self, coefficients: Array, definition: Definition | None) -> MeshVector:
         x = MeshVector(self, coefficients)
@@ -222,7 +262,7 @@ class MeshSpace(ArraySpace[MeshVector]):
         elif on is not None:
             mesh = Boundary(mesh, on)
         if self.has_own_rule and mesh is self.mesh:
-            return Integral(f * test, mesh, (self.reference_element.nodes, reference_weights(self.reference_element)))
+            return Integral(f * test, mesh, self.nodal_rule)
         degrees = [x.operation.source.element.degree for x in leaves([f], "function")]
         highest = max([*degrees, self.degree * ("unknown" in f.kinds)])
         if highest and degree_in(f, "function", "unknown") == np.inf:
@@ -252,12 +292,10 @@ class MeshSpace(ArraySpace[MeshVector]):
         return found if "function" in integral.integrand.kinds else require_integrable(found)
 
     def nodal_weights(self) -> Array:
-        diagonal = reference_mass(self.reference_element, self.reference_element).diagonal()
-        return self.dof_map.add_up(self._weights(diagonal / diagonal.sum()))
+        return self.dof_map.add_up(self._on_cells.scaled_squares)
 
     def nodal_measure(self) -> Array:
-        weights = reference_weights(self.reference_element)
-        return self._lumped_mass().weights if weights.min() > 1e-10 else self.nodal_weights()
+        return self.dof_map.add_up(self._on_cells.rule if self.has_own_rule else self._on_cells.nodal_measure)
 
     @cached_property
     def layout(self) -> Layout:
@@ -286,8 +324,16 @@ class MeshSpace(ArraySpace[MeshVector]):
         return self.reference_element.tabulate(reference)
 
     def _on_boundary(self, part: BoundaryPart) -> Array:
-        """Which unknowns sit on a part of the boundary."""
-        return self.boundary_weights(part, 1.0) > 0
+        """Which unknowns sit on a part of the boundary, or in a region."""
+        if (cells := region_cells(self.mesh, part)) is not None:
+            return self.dof_map.add_up(np.ones((len(cells), len(self.reference_element.nodes))), cells) > 0
+        facets = self._facets(part)
+        return self.dof_map.add_up((self._facet_tables(facets) > 0.5).any(axis=1), facets._owners) > 0
+
+    def _facets(self, part: BoundaryPart) -> Boundary:
+        if not self.continuous:
+            raise ValueError(f"{self!r} is discontinuous, so it has no nodes of its own on the boundary. Use H1(mesh).")
+        return part if isinstance(part, Boundary) and part.whole is self.mesh else Boundary(self.mesh, part)
 
     def boundary_weights(self, part: BoundaryPart, weight: FunctionLike) -> Array:
         if (cells := region_cells(self.mesh, part)) is not None:
@@ -295,12 +341,11 @@ class MeshSpace(ArraySpace[MeshVector]):
             cellwise = MeshSpace(self.mesh, self.reference_element, False)
             local = cellwise.nodal_measure() * cellwise.nodal_values("weight", weight)
             return self.dof_map.add_up(local.reshape(self.mesh.num_cells, -1))
-        if not self.continuous:
-            raise ValueError(f"{self!r} is discontinuous, so it has no nodes of its own on the boundary. Use H1(mesh).")
-        facets = part if isinstance(part, Boundary) and part.whole is self.mesh else Boundary(self.mesh, part)
+        facets = self._facets(part)
         traces = MeshSpace(facets, Lagrange(facets.dim, self.degree), False)
         weights = (traces.nodal_measure() * traces.nodal_values("weight", weight)).reshape(facets.num_cells, -1)
-        return self.dof_map.add_up(np.einsum("fn,fnk->fk", weights, self._facet_tables(facets) > 0.5), facets._owners)
+        local = np.where(self._facet_tables(facets) > 0.5, weights[:, :, None], 0).sum(axis=1)  # they may be infinite
+        return self.dof_map.add_up(local, facets._owners)
 
     def bound_values(self, name: str, value: object, default: float) -> Array:
         if not isinstance(value, Mapping):
@@ -343,6 +388,11 @@ class MeshSpace(ArraySpace[MeshVector]):
 def constants_on(mesh: Mesh) -> MeshSpace:
     """The space of one number."""
     return MeshSpace._with_dofs(mesh, Lagrange(mesh.dim, 0), DofMap(np.zeros((mesh.num_cells, 1), np.int32), 1))
+
+
+def cell_measures(mesh: Mesh) -> Array:
+    """∫1 over each cell, with the density of the mesh."""
+    return MeshSpace(mesh, Lagrange(mesh.dim, 0), False).nodal_measure() if mesh.is_weighted else mesh._measures
 
 
 def require_integrable(integrals: Integrals) -> Integrals:

@@ -7,6 +7,7 @@ import numbers
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
 from hilbertvi.discretizations.assembly.assembler import Assembler
@@ -14,14 +15,14 @@ from hilbertvi.discretizations.assembly.evaluation import vector_values
 from hilbertvi.discretizations.assembly.functions import FieldLike, FunctionLike, Piecewise, as_expression, as_field
 from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.drawing.display import thumbnail
-from hilbertvi.discretizations.elements.reference import Lagrange, bernstein_matrix
+from hilbertvi.discretizations.elements.reference import Lagrange
 from hilbertvi.discretizations.expressions.calling import Coordinate
 from hilbertvi.discretizations.expressions.expression import ZERO, Expression, leaf
 from hilbertvi.discretizations.meshes.geometry import Geometry
 from hilbertvi.discretizations.meshes.location import as_points, locate
 from hilbertvi.spaces.files import PathLike
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import Array
+from hilbertvi.spaces.validation import EPS, Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,17 +97,18 @@ class MeshVector(Vector):
     def _peak_between_nodes(self, values: Array, cell: int, reference: Array) -> tuple[int, Array]:
         element = Lagrange(1, self.space.degree)
         p, best = element.degree, values.max()
-        candidates = np.flatnonzero((values @ bernstein_matrix(element).T).max(axis=1) > best)
+        series = np.linalg.solve(chebyshev.chebvander(2 * element.nodes[:, 0] - 1, p), values.T).T
+        candidates = np.flatnonzero(series[:, 0] + np.abs(series[:, 1:]).sum(axis=1) > best + 4 * EPS * abs(best))
         if not len(candidates):
             return cell, reference
-        # Critical points are the eigenvalues of the companion matrices of the derivatives, on (−1, 1).
-        powers = np.linalg.solve(np.vander(2 * element.nodes[:, 0] - 1, increasing=True), values[candidates].T).T
-        derivatives = powers[:, 1:] * np.arange(1, p + 1)
+        # Critical points are the eigenvalues of the colleague matrices of the derivatives, on (−1, 1).
+        derivatives = chebyshev.chebder(series[candidates], axis=1)
         floor = 1e-14 * np.abs(derivatives).max(axis=1) + 1e-300
         leading = np.where(np.abs(derivatives[:, -1]) < floor, floor, derivatives[:, -1])
-        companion = np.tile(np.eye(p - 1, k=-1), (len(candidates), 1, 1))
-        companion[:, :, -1] = -derivatives[:, :-1] / leading[:, None]
-        critical = ((np.linalg.eigvals(companion).real + 1) / 2).clip(0, 1)[:, :, None]
+        times_x = (np.eye(p, p - 1, k=1) + np.eye(p, p - 1, k=-1)) / 2  # x·Tₖ = (Tₖ₋₁ + Tₖ₊₁)/2
+        times_x[1, 0] = 1
+        colleague = times_x[:-1] - (derivatives[:, :-1] / leading[:, None])[:, :, None] * times_x[-1]
+        critical = ((np.linalg.eigvals(colleague).real + 1) / 2).clip(0, 1)[:, :, None]
         peaks = vector_values(self, candidates, critical)
         i, j = np.unravel_index(peaks.argmax(), peaks.shape)
         return (candidates[i], critical[i, j]) if peaks[i, j] > best else (cell, reference)

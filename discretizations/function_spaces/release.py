@@ -15,7 +15,7 @@ def release_matrices(space: H1) -> None:
     """All that can be made again. That leaves the matrix of an inner product whose weights were functions."""
     release_solver(space)
     for own in space, space._whole or space:
-        for name in "_stiffness", "mass_gram", "layout", "nodes", "_owners":
+        for name in "_stiffness", "mass_gram", "_on_cells", "layout", "nodes", "_owners":
             vars(own).pop(name, None)
         for name in "_own_pattern", "incidence":
             vars(own.dof_map).pop(name, None)

@@ -9,7 +9,13 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from hilbertvi.discretizations.assembly.definitions import BY_COEFFICIENTS, Definition, Integrate, NoGuaranteeError
+from hilbertvi.discretizations.assembly.definitions import (
+    BY_COEFFICIENTS,
+    Definition,
+    Integrate,
+    NoGuaranteeError,
+    require_unweighted,
+)
 from hilbertvi.discretizations.expressions.expression import ZERO, Expression, apply, leaf, leaves, substitute
 from hilbertvi.discretizations.expressions.symbols import Path, Symbol
 from hilbertvi.discretizations.expressions.tracing import over_all_paths
@@ -38,6 +44,7 @@ class SymbolicVector(MeshVector):
 
     @property
     def expression(self) -> Expression:
+        require_unweighted(self._space.mesh)
         return _function_of(self)
 
     def inner(self, other: Vector) -> Any:

@@ -18,6 +18,7 @@ from hilbertvi.discretizations.integral.hierarchical import HierarchicalForm, in
 from hilbertvi.discretizations.integral.kernel_function import read_kernel, require_singularity
 from hilbertvi.discretizations.integral.low_rank_kernel import compress
 from hilbertvi.discretizations.integral.separation import Products, image_of_unknown, separated
+from hilbertvi.discretizations.integral.weighted import WeightedForm
 from hilbertvi.discretizations.meshes.limits import available_bytes
 from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.operators.low_rank import LowRankForm
@@ -31,7 +32,7 @@ class IntegralOperator(ArrayOperator):
     """``∫ kernel(t, s)·|t − s|^(−singularity)·u(s) ds``, as a Galerkin form.
 
     On a `Quadrature` space it is the Nyström sum if the kernel is smooth and the rule resolves it, and otherwise the
-    exact integral at the points.
+    exact integral at the points. On a weighted mesh, ds carries the density.
 
     A smooth kernel is compressed to low rank, and a product a(t)·b(s) has rank one however rough it is. In 1D, a kernel
     that is smooth away from the diagonal and from narrow features is compressed hierarchically.
@@ -68,7 +69,9 @@ class IntegralOperator(ArrayOperator):
             products, definition = separated(definition, space.mesh.points.shape[1])
         self.definition = defined_by(image_of_unknown(products, definition), space)
         self._parts: list[ArrayOperator] = [_of_products(space, products)] if products else []
-        if compressed or definition.function is not ZERO:
+        if not compressed and definition.function is not ZERO and space.mesh.is_weighted:
+            self._parts.append(_weighted(space, definition, tol))
+        elif compressed or definition.function is not ZERO:
             found = compressed or galerkin_operator(space, definition, tol)
             self._parts.append(_dense(space, definition, tol) if found is None else warned(found[0]))
         ranks = [part.rank for part in self._parts if isinstance(part, LowRankForm)]
@@ -114,6 +117,15 @@ def galerkin_operator(space: MeshSpace, kernel: Kernel, tol: float) -> tuple[Arr
             hierarchical = HierarchicalForm(space, space, kernel, tol)
             return hierarchical, hierarchical.error
     return None
+
+
+def _weighted(space: MeshSpace, kernel: Kernel, tol: float) -> ArrayOperator:
+    if is_line(space.mesh):
+        with contextlib.suppress(IncompressibleError):
+            return WeightedForm(space, space, lambda trial, test: warned(HierarchicalForm(trial, test, kernel, tol)))
+    if space.has_own_rule:  # whose weights hold the density
+        return _dense(space, kernel, tol)
+    return WeightedForm(space, space, lambda plain, _: _dense(plain, kernel, tol))
 
 
 def _dense(space: MeshSpace, kernel: Kernel, tol: float) -> ArrayOperator:

@@ -15,14 +15,16 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.linalg import blas
 
-from hilbertvi.discretizations.assembly.functions import basis_values
+from hilbertvi.discretizations.assembly.definitions import TEST
+from hilbertvi.discretizations.assembly.functions import Piecewise, basis_values
+from hilbertvi.discretizations.assembly.rules import Patch, Rule, patches_for
 from hilbertvi.discretizations.elements.dofs import chunks
-from hilbertvi.discretizations.elements.reference import quadrature_rule, reference_weights
+from hilbertvi.discretizations.elements.reference import quadrature_rule
 from hilbertvi.discretizations.expressions.expression import Expression
 from hilbertvi.discretizations.expressions.program import Program
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.integral.kernel_function import kernel_table, on_boxes
-from hilbertvi.discretizations.meshes.geometry import Geometry
+from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.samples import sample_points
 from hilbertvi.spaces.validation import Array
 
@@ -73,13 +75,21 @@ def compress(space: MeshSpace, kernel: Expression, tol: float, max_rank: int) ->
     if is_opaque:
         on_cells = size * (radii.max() * counts.max() / 4) ** np.arange(1, len(taylor) + 1)
     degree = int((on_cells <= tol * size).argmax() if (on_cells <= tol * size).any() else (counts - 1).sum())
-    exact, element = quadrature_rule(space.mesh.dim, degree + space.degree), space.reference_element
-    own = (element.nodes, reference_weights(element)) if space.has_own_rule else exact
+    exact = _exact_rule(space.mesh, degree + space.degree)
+    own = [space.nodal_rule.on(space.mesh, slice(None))] if space.has_own_rule else exact
     is_resolved = on_cells[min(2 * space.degree + 1, len(on_cells) - 1)] <= NYSTROM * size or is_opaque
     rules = own, own if is_resolved else exact
     error = grid.lebesgue**2 * (2 * errors.sum() + remaining) + 8 * tol * size
     left, right = _moments(space, grid, (left, right), rules)
     return Compressed(left, right, error)
+
+
+def _exact_rule(mesh: Mesh, degree: int) -> list[Patch]:
+    """For polynomials of this degree, times the density of the mesh."""
+    if mesh.density is None:
+        return [Rule(*quadrature_rule(mesh.dim, degree)).on(mesh, slice(None))]
+    polynomial = Piecewise.on_cells(mesh, np.zeros(mesh.num_cells), degree)  # of which only the degree is read
+    return patches_for(TEST, mesh, slice(None), [polynomial], degree)
 
 
 def _taylor_bounds(kernel: Program, low: Array, high: Array) -> Array:
@@ -139,19 +149,25 @@ def _fits_samples(space: MeshSpace, kernel: Program, grid: _Grid, left: Array, r
 
 
 def _moments(
-    space: MeshSpace, grid: _Grid, factors: tuple[Array, Array], rules: tuple[tuple[Array, Array], ...]
+    space: MeshSpace, grid: _Grid, factors: tuple[Array, Array], rules: tuple[list[Patch], ...]
 ) -> list[Array]:
     """The integrals of each factor against the basis, by its own rule."""
     if rules[0] is not rules[1]:
         return [
             _moments(space, grid, (own, own[:0]), (rule, rule))[0] for own, rule in zip(factors, rules, strict=True)
         ]
-    (points, weights), coefficients = rules[0], grid.coefficients(np.vstack(factors))
-    table = weights[:, None] * basis_values(space.reference_element, points)
-    local = np.empty((len(coefficients), space.mesh.num_cells, table.shape[1]))
-    for part in chunks(space.mesh.num_cells, len(weights) * coefficients.shape[1] // 16 + 1):
-        geometry = Geometry(space.mesh, part, points)
-        basis = grid.basis(geometry.coordinates.reshape(len(geometry.coordinates), -1)).T
-        moments = table.T @ basis.reshape(len(basis), len(weights), -1) * geometry.density
-        local[:, part] = np.tensordot(coefficients, moments, 1).swapaxes(1, 2)
+    element, coefficients = space.reference_element, grid.coefficients(np.vstack(factors))
+    local = np.zeros((len(coefficients), space.mesh.num_cells, len(element.nodes)))
+    for all_pieces, points, weights in rules[0]:
+        table = weights[:, None] * basis_values(element, points)
+        for part in chunks(len(all_pieces), len(weights) * coefficients.shape[1] // 16 + 1):
+            geometry = (pieces := all_pieces.among(part)).geometry(points)
+            basis = grid.basis(geometry.coordinates.reshape(len(geometry.coordinates), -1)).T
+            weighted = basis.reshape(len(basis), len(weights), -1) * (geometry.density * pieces.fractions)
+            if pieces.corners is None:
+                local[:, pieces.cells] = np.tensordot(coefficients, table.T @ weighted, 1).swapaxes(1, 2)
+            else:
+                values = np.tensordot(coefficients, weighted, 1) * weights[:, None]
+                moments = (values.T.swapaxes(1, 2) @ element.tabulate(geometry.reference)).swapaxes(0, 1)
+                np.add.at(local, (slice(None), pieces.cells), moments)
     return np.split(np.array([space.dof_map.add_up(row) for row in local]), [len(factors[0])])

@@ -27,6 +27,7 @@ from hilbertvi.discretizations.integral.kernel_function import on_boxes
 from hilbertvi.discretizations.integral.line_cells import LineCells
 from hilbertvi.discretizations.integral.line_kernel import LineKernel
 from hilbertvi.discretizations.integral.rough_pairs import rough_entries
+from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
 from hilbertvi.spaces.validation import EPS, Array, Matrix
 
 APART = 0.45  # a gap of this fraction of the longer cell
@@ -115,6 +116,7 @@ class NearField:
 
     def _settled_order(self, rule: Rule, rows: Array, columns: Array, count: int, spare: int) -> int:
         kernel, points = self._kernel, max(self._test.element.degree, self._trial.element.degree) + 1 + spare
+        most = MAX_POINTS + max(points - spare - 1 - MAX_DEGREE, 0) * 2  # a high degree takes points of its own
         row_sums = kernel.scale * kernel.length * self._test.lengths[rows]
         entries = rule(rows, columns, points)
         while True:
@@ -123,7 +125,7 @@ class NearField:
             errors, sizes = (np.abs(a).sum(axis=(1, 2)) for a in (closer - entries, closer))
             if (errors <= self._accuracy * (sizes + PAIR_ERROR_FRACTION * row_sums)).all():
                 return points
-            if more > MAX_POINTS or count * more**2 > MAX_EVALUATIONS:
+            if more > most or count * more**2 > MAX_EVALUATIONS:
                 self.error += 2 * errors.mean() * count / (kernel.scale * kernel.length**2 or 1.0)
                 return points
             points, entries = more, closer
@@ -135,7 +137,8 @@ class NearField:
         x, y = x[:, None, None] * test.lengths[rows], y[:, None] * trial.lengths[columns]
         t, s = test.left[rows] + x, trial.left[columns] + y
         values = self._kernel(t, s, test.left[rows] - trial.left[columns] + x - y).reshape(-1, len(rows))
-        entries = np.kron(tested, tried).T @ values * (test.lengths[rows] * trial.lengths[columns])
+        entries = tested.T @ (tried.T @ values.reshape(len(tested), len(tried), -1)).reshape(len(tested), -1)
+        entries = entries.reshape(-1, len(rows)) * (test.lengths[rows] * trial.lengths[columns])
         return entries.T.reshape(len(rows), test.count, trial.count)
 
     def _over_distance(self, rows: Array, columns: Array, points: int) -> Array:
@@ -182,7 +185,10 @@ class NearField:
             tested = basis(test, x / A if side > 0 else 1 - x / A) * (values * (high - low))[..., None]
         else:
             tested = values[..., None]
-        products = np.einsum("qpi,qpj->pij", tested, tried)
+        if trial.element.degree > MAX_DEGREE:  # the BLAS is the quicker only for large matrices
+            products = tested.transpose(1, 2, 0) @ tried.transpose(1, 0, 2)
+        else:
+            products = np.einsum("qpi,qpj->pij", tested, tried)
         summing = sp.csr_array((np.ones(len(pair)), (pair, np.arange(len(pair)))), (len(rows), len(pair)))
         shape = products.shape[1:]
         return (summing @ products.reshape(len(pair), math.prod(shape))).reshape(len(rows), *shape)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -16,6 +18,7 @@ from hilbertvi.discretizations.integral.hierarchical import HierarchicalForm, in
 from hilbertvi.discretizations.integral.kernel_function import read_kernel, require_singularity
 from hilbertvi.discretizations.integral.separation import image_of_unknown, separated
 from hilbertvi.discretizations.integral.state_bounds import StateBounds
+from hilbertvi.discretizations.integral.weighted import WeightedForm
 from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.operators.matrix import ArrayOperator
 from hilbertvi.spaces.sets.base import ConvexSet
@@ -29,7 +32,7 @@ class Volterra(ArrayOperator):
     """∫ kernel(t, s)·(t − s)^(−singularity)·u(s) ds, from the left end of a 1D mesh to t. It costs O(n).
 
     With no kernel and no singularity it is exact. Otherwise it is compressed as an `IntegralOperator` is. The adjoint
-    is exact in both cases.
+    is exact in both cases. On a weighted mesh, ds carries the density.
 
     Parameters
     ----------
@@ -46,7 +49,7 @@ class Volterra(ArrayOperator):
 
     domain: MeshSpace
     codomain: MeshSpace
-    _weighted: HierarchicalForm | None = None
+    _weighted: ArrayOperator | None = None
 
     def __init__(
         self,
@@ -72,6 +75,10 @@ class Volterra(ArrayOperator):
             raise ValueError(f"the codomain must be a space on the same mesh, not {codomain!r}")
         self.domain, self.codomain = space, codomain
         self.definition = defined_by(image_of_unknown(*separated(definition, 1)), space, codomain)
+        if space.mesh.is_weighted:
+            plain = functools.partial(Volterra, kernel=kernel, singularity=singularity)
+            self._weighted, self.is_form = WeightedForm(space, codomain, plain), True
+            return
         if is_plain:
             self._assemble_sums(space, codomain)
             return
@@ -82,7 +89,7 @@ class Volterra(ArrayOperator):
 
     @property
     def is_plain(self) -> bool:
-        """Whether the operator integrates u alone, with no kernel and no singularity."""
+        """Whether the operator integrates u alone, with no kernel, singularity or density."""
         return self._weighted is None
 
     def _assemble_sums(self, space: MeshSpace, codomain: MeshSpace) -> None:

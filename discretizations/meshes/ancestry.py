@@ -11,10 +11,10 @@ from hilbertvi.spaces.validation import Array
 
 
 def descends_from(mesh: Mesh, ancestor: Mesh) -> bool:
-    """Whether the mesh was refined from `ancestor`. A mesh counts as descending from itself."""
+    """Whether the mesh was refined from `ancestor`, whatever their densities. A mesh descends from itself."""
     while mesh.num_cells > ancestor.num_cells and mesh.parent is not None:
         mesh = mesh.parent
-    return mesh == ancestor
+    return mesh.unweighted == ancestor.unweighted
 
 
 def cells_in_ancestor(mesh: Mesh, ancestor: Mesh, cells: CellIndex = slice(None)) -> Array:

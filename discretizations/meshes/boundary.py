@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 
 from hilbertvi.discretizations.meshes.arguments import CellSet, as_name
+from hilbertvi.discretizations.meshes.density import Density
 from hilbertvi.discretizations.meshes.mesh import BoundaryPart, Mesh
 from hilbertvi.discretizations.meshes.topology import CellIndex, barycentric, reference_corners, unique_rows
 from hilbertvi.spaces.validation import Array, describe, require_choice
@@ -24,7 +26,7 @@ class Boundary(Mesh):
         used, cells = np.unique(facets, return_inverse=True)
         self.whole, self.dim, self._boundaries, self.facet_points = whole, whole.dim - 1, {}, facets
         self.points, self.cells = whole.points[used], cells.reshape(facets.shape)
-        self._owners = whole._owners_of(facets)
+        self._owners, self._density = whole._owners_of(facets), whole._density
         # The vertices of each facet, in the reference cell of its owner.
         position = (whole.sorted_cells[self._owners][:, None, :] == facets[:, :, None]).argmax(axis=2)
         self._corners = reference_corners(whole.dim)[position]
@@ -44,6 +46,14 @@ class Boundary(Mesh):
     def refined(self, times: int = 1, *, marked: CellSet | None = None) -> Mesh:
         raise TypeError("a boundary is refined with its mesh: write mesh.refined().boundary(...)")
 
+    def weighted(self, density: Any) -> Mesh:
+        raise TypeError("a boundary has the density of its mesh: write mesh.weighted(density).boundary(...)")
+
+    def _with_density(self, density: Density | None) -> Mesh:
+        twin = cast(Boundary, super()._with_density(density))
+        twin.whole = self.whole._with_density(density)
+        return twin
+
     def __repr__(self) -> str:
         return f"Boundary({self.num_cells} facets of {self.whole!r})"
 
@@ -61,7 +71,7 @@ def select_facets(mesh: Mesh, part: object) -> tuple[Array, str]:
         raise ValueError("a boundary has no boundary parts of its own")
     if part is True:
         return mesh._exterior, ""
-    if isinstance(part, Boundary) and part.whole == mesh:
+    if isinstance(part, Boundary) and part.whole.unweighted == mesh.unweighted:
         return part.facet_points, part.doubt
     if isinstance(part, np.ndarray) and part.dtype.kind == "i":
         if (mesh._owners_of(facets := mesh._facets_of("given by indices", part)) < 0).any():

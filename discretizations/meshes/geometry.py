@@ -35,7 +35,7 @@ class Geometry:
     """Some `cells`, or facets if the mesh is a boundary, and points in them.
 
     Each quantity has the points and the cells as its last two axes. One that is constant on a cell, as all but the
-    coordinates are on a straight one, has length one along the points.
+    coordinates and a weighted density are on a straight one, has length one along the points.
 
     Attributes
     ----------
@@ -64,9 +64,21 @@ class Geometry:
         return self.coordinates.swapaxes(1, 2).reshape(len(self.coordinates), -1)
 
     @property
-    def density(self) -> Array:
-        """What turns the weights of a rule, which sum to one, into those of the integral."""
+    def volumes(self) -> Array:
+        """The sizes of the cells, without the weight of the mesh."""
         return self.mesh._measures[self.cells][None]
+
+    @_kept
+    def density(self) -> Array:
+        """What turns the weights of a rule, which sum to one, into those of the integral in the mesh's measure."""
+        if self.mesh.density is None:
+            return self.volumes
+        from hilbertvi.discretizations.assembly.evaluation import values_at
+
+        values = values_at(self.mesh.density.expression, self)
+        if self.reference.ndim == 3:  # pieces of cells, the thinnest of which rounding puts on a singular side
+            values[np.isinf(values)] = 0
+        return self.volumes * values
 
     @_kept
     def inverse_jacobian(self) -> Array:
@@ -102,7 +114,7 @@ class Geometry:
 
     def on(self, mesh: Mesh) -> Geometry:
         """The same points in another mesh. If the two do not nest, each point counts as a cell of its own."""
-        if mesh == self.mesh:
+        if mesh.unweighted == self.mesh.unweighted:
             return self
         if isinstance(self.mesh, Boundary) and not isinstance(mesh, Boundary):
             return self.in_cells.on(mesh)

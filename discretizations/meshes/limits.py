@@ -7,10 +7,16 @@ MAX_CELLS = 2**27  # which take 13 GB, at 100 bytes each
 MAX_COMPONENTS = 81  # of a field: as many as a tensor of order four has in 3D
 MAX_DEGREE = 16  # which has 969 nodes in each tetrahedron
 MAX_QUADRATURE_DEGREE = 80  # which has 69,000 points in each tetrahedron
+MAX_LINE_DEGREE = 512  # on intervals, where the work on a cell grows as its cube
+MAX_LINE_QUADRATURE_DEGREE = 3 * MAX_LINE_DEGREE  # for a product of three functions
 
 
 class TooLargeError(ValueError):
     """It would not fit in memory."""
+
+
+def max_degree(dim: int) -> int:
+    return MAX_LINE_DEGREE if dim == 1 else MAX_DEGREE
 
 
 def available_bytes() -> int:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Collection, Hashable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -23,6 +25,7 @@ from hilbertvi.discretizations.meshes.arguments import (
     stray_facet,
 )
 from hilbertvi.discretizations.meshes.conformity import joined, require_no_fold
+from hilbertvi.discretizations.meshes.density import Density
 from hilbertvi.discretizations.meshes.limits import require_cell_count
 from hilbertvi.discretizations.meshes.measures import Measures
 from hilbertvi.discretizations.meshes.origin import Axis, Refinement
@@ -57,7 +60,7 @@ MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
 
 
 class Mesh(Measures):
-    """An immutable mesh of simplices. Meshes with the same points, cells and boundaries are equal.
+    """An immutable mesh of simplices. Meshes with the same points, cells, boundaries and density are equal.
 
     Parameters
     ----------
@@ -76,6 +79,7 @@ class Mesh(Measures):
 
     _regions: Mapping[str, Array] = MappingProxyType({})
     _refinement: Refinement[Mesh] | None = None
+    _density: Density | None = None
     _lattice: tuple[Axis, ...] = ()  # of a uniform grid, the slowest axis first
 
     def __init__(
@@ -147,10 +151,17 @@ class Mesh(Measures):
 
     @classmethod
     def as_stored(
-        cls, points: Array, cells: Array, boundaries: Mapping[str, Array] | None, regions: Mapping[str, Array] | None
+        cls,
+        points: Array,
+        cells: Array,
+        boundaries: Mapping[str, Array] | None,
+        regions: Mapping[str, Array] | None,
+        density: Density | None = None,
     ) -> Mesh:
         """A mesh that was accepted once, and so is not searched for seams and repeats again."""
-        return cls._generated(points, cells, boundaries, regions, exterior=None)
+        mesh = cls._generated(points, cells, boundaries, regions, exterior=None)
+        mesh._density = density
+        return mesh
 
     @classmethod
     def _generated(
@@ -168,6 +179,8 @@ class Mesh(Measures):
         mesh = cls.__new__(cls)
         mesh._build(points, cells, boundaries, regions, is_own=exterior is not None)
         mesh._refinement, mesh._lattice = refinement, lattice
+        if refinement is not None:
+            mesh._density = refinement.parent._density
         if exterior is not None:
             mesh._exterior = exterior
         return mesh
@@ -218,7 +231,7 @@ class Mesh(Measures):
         """Halves every edge, or else the `marked` cells, which are given by their indices or as a mask.
 
         A marked cell is halved across its longest edge, and so are as many others as keep the mesh conforming.
-        The result keeps the boundaries and regions, and its `parent` is the mesh before.
+        The result keeps the boundaries, the regions and the density, and its `parent` is the mesh before.
         """
         from hilbertvi.discretizations.meshes.bisection import bisect
         from hilbertvi.discretizations.meshes.refinement import refine
@@ -235,6 +248,50 @@ class Mesh(Measures):
         for _ in range(times):
             mesh = refine(mesh)
         return mesh
+
+    def weighted(self, density: Any) -> Mesh:
+        """This mesh with the measure density·dx, as for a body of revolution with ``lambda x: 2 * np.pi * x[0]``.
+
+        All products, loads, forms, masses and pressures on it carry the weight, on its boundary too.
+
+        Parameters
+        ----------
+        density
+            A nonnegative function. It may vanish or have an integrable singularity on the sides of cells, but not
+            vanish on a whole cell. It multiplies any density that the mesh has already.
+        """
+        from hilbertvi.discretizations.assembly.densities import density_on
+
+        return self._with_density(density_on(self, density))
+
+    @property
+    def density(self) -> Density | None:
+        """The weight in its measure, if it has one."""
+        return self._density
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether its measure has a density."""
+        return self._density is not None
+
+    @property
+    def unweighted(self) -> Mesh:
+        """The same cells with the measure dx."""
+        return self if self._density is None else self._without_density
+
+    @cached_property
+    def _without_density(self) -> Mesh:
+        return self._with_density(None)
+
+    def _with_density(self, density: Density | None) -> Mesh:
+        """A twin that shares the arrays of this mesh, whose ancestors have the density too."""
+        twin = copy.copy(self)
+        twin._density = density
+        for name in "equality_key", "_without_density":
+            vars(twin).pop(name, None)
+        if self._refinement is not None:
+            twin._refinement = replace(self._refinement, parent=self._refinement.parent._with_density(density))
+        return twin
 
     def boundary(self, part: BoundaryPart = True) -> Mesh:
         """A part of the boundary as a mesh for `L2` spaces: True for all of it, a name, names, or a predicate."""
@@ -270,12 +327,14 @@ class Mesh(Measures):
         box = " x ".join(f"({column.min():g}, {column.max():g})" for column in self.points.T)
         low, high = self._measures.min(), self._measures.max()
         spread = f", {MEASURE_NAMES.get(self.dim, 'size')}s {low:.2g} to {high:.2g}" if high > 1.001 * low else ""
-        return f"Mesh({self.num_cells} cells in {box}{spread})"
+        weighted = ", weighted" if self.is_weighted else ""
+        return f"Mesh({self.num_cells} cells in {box}{spread}{weighted})"
 
     @cached_property
     def equality_key(self) -> tuple[bytes, list[str]]:
         names = sorted(self._boundaries)
-        return fingerprint(self.points, self.cells, *(self._boundaries[name] for name in names)), names
+        density = [] if self._density is None else [np.frombuffer(self._density.key, np.uint8)]
+        return fingerprint(self.points, self.cells, *(self._boundaries[name] for name in names), *density), names
 
     @cached_property
     def sorted_cells(self) -> Array:
@@ -348,6 +407,7 @@ class Mesh(Measures):
 
     @cached_property
     def _measures(self) -> Array:
+        """The lengths, areas or volumes of the cells. Integrals take `Geometry.density`, which has the weight too."""
         if self._is_large:
             volumes = np.empty(self.num_cells)
             loops.affine_maps.over(self.num_cells, self.points, self._corners_32, volumes, np.empty((0, 0)))

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from hilbertvi.discretizations.assembly.assembler import Assembler
 from hilbertvi.discretizations.assembly.definitions import TEST, UNKNOWN, Definition
+from hilbertvi.discretizations.assembly.densities import have_one_density
 from hilbertvi.discretizations.assembly.evaluation import evaluation_matrix
+from hilbertvi.discretizations.assembly.functions import Piecewise
 from hilbertvi.discretizations.assembly.terms import Integral
 from hilbertvi.discretizations.expressions.expression import leaf
 from hilbertvi.discretizations.function_spaces.l2 import Quadrature
@@ -28,6 +30,11 @@ class Load(MatrixOperator):
         self.domain, self.codomain = (require_mesh_space("Load", space) for space in (domain, codomain))
         # The integral is taken on a boundary if there is one, else with a quadrature space's rule, else on the coarser.
         host = min(domain, codomain, key=lambda s: (s.mesh.dim, not s.has_own_rule, s.mesh.num_cells))
+        if not have_one_density(host.mesh, (codomain if host is domain else domain).mesh):
+            raise ValueError(
+                f"{domain.mesh!r} and {codomain.mesh!r} have different densities, so ∫uv has two meanings. Weight both "
+                "meshes with the same function."
+            )
         assembler = Assembler([codomain, domain], [host._integral(leaf("unknown", 1), TEST)])
         self.stored_matrix = assembler.matrices((), [(range(1), range(1, 2))])[0]
         if domain.mesh == codomain.mesh and domain.is_in_l2:
@@ -49,8 +56,9 @@ class Embedding(MatrixOperator):
             raise not_contained
         self.stored_matrix = values_at_nodes(domain, codomain)
         if not isinstance(codomain, Quadrature):
-            u = domain.random(0)
-            if self(u).l2_error(u) > 1e-8 * codomain.mesh._measures.sum() ** 0.5:  # type: ignore[attr-defined]
+            u, plain = domain.random(0), codomain.mesh.unweighted  # a density could hide a difference
+            square = (Piecewise.of(self(u)).expression - Piecewise.of(u).expression) ** 2
+            if Assembler([], [Integral(square, plain)]).number() > 1e-16 * plain._measures.sum():
                 raise not_contained
         if domain.mesh == codomain.mesh and domain.is_in_l2 and codomain.is_in_l2:
             self.definition = Definition(UNKNOWN)

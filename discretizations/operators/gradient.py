@@ -9,7 +9,7 @@ from hilbertvi.discretizations.assembly.evaluation import evaluate, gradient_mat
 from hilbertvi.discretizations.assembly.functions import FunctionLike, as_expression
 from hilbertvi.discretizations.elements.reference import quadrature_rule
 from hilbertvi.discretizations.function_spaces.l2 import L2
-from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, require_mesh_space
+from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace, cell_measures, require_mesh_space
 from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
 from hilbertvi.discretizations.meshes.boundary import Boundary
 from hilbertvi.discretizations.meshes.geometry import Geometry, cell_weights
@@ -45,7 +45,10 @@ class TotalVariation(SumOfLengths):
         scalar, count = _differentiable("TotalVariation", space)
         weight = as_expression("weight", weight, scalar.mesh)
         points, rule_weights = quadrature_rule(scalar.mesh.dim, 2 * scalar.degree - 2)
-        measures = cell_weights(scalar.mesh, points, rule_weights).ravel()
+        measures = cell_weights(scalar.mesh, points, rule_weights)
+        if scalar.mesh.is_weighted:  # so few points would miss much of a singular density
+            measures *= (cell_measures(scalar.mesh) / measures.sum(axis=1))[:, None]
+        measures = measures.ravel()
         weights = evaluate(weight, Geometry(scalar.mesh, slice(None), points)).ravel() * measures
         matrix = sp.csr_array(sp.block_diag([gradient_matrix(scalar, points)] * count))
         super().__init__(space, Cones(Kind.LENGTHS, matrix, weights, measures), "the weight of TotalVariation")

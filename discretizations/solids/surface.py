@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from hilbertvi.discretizations.assembly.functions import FieldLike, FunctionLike
-from hilbertvi.discretizations.elements.reference import reference_weights
 from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
 from hilbertvi.discretizations.meshes.boundary import Boundary
@@ -42,6 +41,8 @@ class Surface:
         self._traces = L2(walls, space.degree, continuous=True)
         # Users see functions on the part as it is, which jump at its corners.
         self._functions = L2(facets, space.degree, continuous=len(walls.points) == len(facets.points))
+        if facets.is_weighted:
+            self._traces._require_measure(self._traces._on_cells.moments)
         trace = Embedding(space.scalar, self._traces).stored_matrix
         self._live = trace @ np.ones(space.scalar.dim) > 0.5
         nodes = np.rint(trace @ np.arange(space.scalar.dim)).astype(int)[self._live]
@@ -56,7 +57,7 @@ class Surface:
     def _summed_normals(self) -> Array:
         """Weighted by area, so that a tangential field has no flux through a polygon that stands for a curve."""
         geometry = Geometry(self._facets, slice(None), self._traces.reference_element.nodes)
-        weighted = (np.broadcast_to(axis.T, geometry.shape) for axis in geometry.normals * geometry.density)
+        weighted = (axis.T * self._traces._on_cells.nodal_measure for axis in geometry.normals)
         return np.array([self._traces.dof_map.add_up(axis) for axis in weighted])[:, self._live]
 
     def at_nodes(self, name: str, f: WallFunction) -> Array:
@@ -85,10 +86,10 @@ class Surface:
         """Nodal forces over nodal areas, as a function on the part."""
         traces, values = self._traces, np.zeros(self._traces.dim)
         values[self._live] = forces
-        if reference_weights(traces.reference_element).min() > 1e-10:
+        if traces._on_cells.are_positive:
             values /= traces.nodal_measure()
         else:
-            # Some nodes have no area, as at degree 2 in 3D. Gathered at the vertices, the forces stay positive.
+            # Some nodes have no area, as at degree 2 in 3D or on an axis. At the vertices the forces stay positive.
             linear = L2(traces.mesh, 1, continuous=True)
             hats = Embedding(linear, traces).stored_matrix
             values = hats @ (hats.T @ values / linear.nodal_measure())

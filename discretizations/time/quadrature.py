@@ -18,7 +18,7 @@ from hilbertvi.discretizations.assembly.functions import Piecewise, as_expressio
 from hilbertvi.discretizations.assembly.pieces import Pieces
 from hilbertvi.discretizations.assembly.rules import Patch, patches_for
 from hilbertvi.discretizations.elements.dofs import CHUNK_POINTS, chunks
-from hilbertvi.discretizations.elements.reference import quadrature_rule, reference_weights
+from hilbertvi.discretizations.elements.reference import quadrature_rule
 from hilbertvi.discretizations.expressions.calculus import polynomial_degree
 from hilbertvi.discretizations.expressions.calling import NUMBER
 from hilbertvi.discretizations.expressions.enclosing import Enclosing
@@ -102,8 +102,7 @@ def means_over_steps(
         renamed = {x: leaf("position", i) for i, x in enumerate(coordinates(space.mesh))} | {TIME: leaf("coordinate")}
         in_time = substitute(substitute(pattern, {TEST: leaf("position")}), renamed)
         if space.has_own_rule:
-            element = space.reference_element
-            patches = [Patch(Pieces(space.mesh, cells), element.nodes, reference_weights(element))]
+            patches = [space.nodal_rule.on(space.mesh, cells)]
         else:
             patches = patches_for(pattern, space.mesh, cells, bases)
         intervals = patches_for(_without_functions(in_time), steps, slice(None), [])

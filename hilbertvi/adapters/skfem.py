@@ -241,6 +241,10 @@ def from_skfem(mesh: Any, merge: bool | None = None) -> Mesh:
 
 
 def to_skfem(mesh: Mesh) -> Any:
+    if mesh.is_weighted:
+        raise ValueError(
+            "scikit-fem's meshes have no density. Convert mesh.unweighted, and put the weight in your forms."
+        )
     kind = (skfem.MeshLine1, skfem.MeshTri1, skfem.MeshTet1)[mesh.dim - 1]
     result = kind(mesh.points.T.copy(), mesh.sorted_cells.T.copy())
     table = np.sort(result.facets.T, axis=1)

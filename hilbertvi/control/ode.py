@@ -123,6 +123,8 @@ def _sampling(space: Any) -> tuple[Matrix, Mesh]:
         or mesh.dim != 1
     ):
         raise TypeError(f"the controls must lie in L2(interval_mesh(cells, (0, T))), not in {space!r}")
+    if mesh.is_weighted:
+        raise ValueError("the controls' mesh of time must not be weighted; put a discount factor into running_cost")
     if len(mesh.points) != mesh.num_cells + 1:
         raise ValueError("the controls' mesh must be one interval of time, with no gaps")
     if any(U.degree > 2 for U in factors):

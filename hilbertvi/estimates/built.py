@@ -26,7 +26,7 @@ def built_on(build: Build[Mesh, Vector], mesh: Mesh) -> Built:
     problem = build(mesh)
     require_problem("what build returns", problem)
     meshes = [getattr(s.mesh, "whole", s.mesh) for s in factors_of(problem.space) if isinstance(s, MeshSpace)]
-    if meshes and mesh not in meshes:
+    if meshes and mesh.unweighted not in [own.unweighted for own in meshes]:  # build may weight it
         raise ignored_mesh(f"it was given {mesh!r}, and returned a problem on {meshes[0]!r}")
     return Built(problem, mesh)
 

@@ -13,6 +13,7 @@ from hilbertvi.discretizations.bounds.resolution import Resolution
 from hilbertvi.discretizations.expressions.expression import Expression
 from hilbertvi.discretizations.function_spaces.mesh_vector import MeshVector
 from hilbertvi.discretizations.meshes.ancestry import descends_from, summed_in_ancestor
+from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
 from hilbertvi.discretizations.meshes.location import nearest_cells
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.driver import solve_quietly
@@ -22,7 +23,7 @@ from hilbertvi.estimates.estimate import ErrorEstimate, indicators_from
 from hilbertvi.result import Result
 from hilbertvi.solvers.method import Method
 from hilbertvi.spaces.product import ProductVector, carried_over
-from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.validation import Array, clamped
 from hilbertvi.stopping.options import Options
 
@@ -55,7 +56,7 @@ def by_comparison(
     if is_hiding.any():
         notes.append(f"the data have features that even {mesh.num_cells} cells miss, so it is in doubt")
     changes: list[float] = []
-    while not changes or len(changes) < (built.mesh.dim == 1) + 1 or _is_affordable(mesh):
+    while not changes or len(changes) < (built.mesh.dim == 1) + 1 or _is_affordable(mesh, x.space):
         finer = built_on(build, mesh.refined())
         start = _carried(latest, finer)
         result = _solved(finer, start, method)
@@ -86,8 +87,10 @@ def by_comparison(
     return ErrorEstimate(value, False, indicators, assumptions, floor=MIN_TOL * x.norm())
 
 
-def _is_affordable(mesh: Mesh) -> bool:
-    return mesh.num_cells * 2**mesh.dim <= AFFORDABLE_CELLS[mesh.dim]
+def _is_affordable(mesh: Mesh, space: Space) -> bool:
+    """A cell of a very high degree counts as many, by the entries of its matrix."""
+    degree = max(MAX_DEGREE, *(getattr(factor, "degree", 0) for factor in factors_of(space)))
+    return (degree / MAX_DEGREE) ** 2 * mesh.num_cells * 2**mesh.dim <= AFFORDABLE_CELLS[mesh.dim]
 
 
 def _carried(x: Vector, finer: Built) -> Vector:
@@ -121,7 +124,7 @@ def _solved(finer: Built, start: Vector, method: Method | None) -> Result:
 def _reduction_factor(built: Built, data: list[Expression], finest: Mesh, changes: list[float]) -> float:
     """The factor by which further refinement would lessen the error: as observed, unless the data fall more slowly."""
     factor = changes[-1] / changes[-2] if len(changes) > 1 and changes[-2] else USUAL_REDUCTION
-    degrees = [space.degree for space in factors_of(built.problem.space) if hasattr(space, "degree")]
+    degrees = [min(space.degree, MAX_DEGREE) for space in factors_of(built.problem.space) if hasattr(space, "degree")]
     for f in data if degrees and finest.parent is not None else ():
         coarse, fine = (Resolution(f, mesh, min(degrees) + 2) for mesh in (finest.parent or finest, finest))
         before, after = (own.projection(min(degrees)).squares.sum() for own in (coarse, fine))

@@ -7,10 +7,11 @@ import math
 import numpy as np
 
 from hilbertvi.control.reduced import ReducedProblem
-from hilbertvi.discretizations.assembly.definitions import NoGuaranteeError
+from hilbertvi.discretizations.assembly.definitions import NoGuaranteeError, require_unweighted
 from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.discretizations.function_spaces.l2 import L2, Quadrature
 from hilbertvi.discretizations.function_spaces.symbolic import definition_of
+from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
 from hilbertvi.discretizations.meshes.mesh import Mesh, require_mesh
 from hilbertvi.driver import solve
 from hilbertvi.estimates.built import Build, Built, built_on
@@ -83,6 +84,10 @@ class Estimator:
         problem, space = built.problem, built.problem.space
         if isinstance(problem, SplitProblem | ConvexMaximization | EquilibriumProblem):
             raise NoGuaranteeError(f"none is known for {type(problem).__name__}")
+        if isinstance(space, H1 | L2 | Quadrature):
+            require_unweighted(space.mesh)
+            if space.degree > MAX_DEGREE:
+                raise NoGuaranteeError(f"above degree {MAX_DEGREE}, rounding spoils the enclosures of polynomials")
         if not isinstance(space, H1 | L2 | Quadrature) or space.mesh != built.mesh:
             raise NoGuaranteeError("bounds are known only in one L2, Quadrature or H1 space on the whole mesh")
         if isinstance(problem, ReducedProblem):

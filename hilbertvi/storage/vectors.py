@@ -16,6 +16,8 @@ from hilbertvi.discretizations.function_spaces.h1 import H1
 from hilbertvi.discretizations.function_spaces.l2 import L2, Quadrature
 from hilbertvi.discretizations.function_spaces.vector_fields import FieldSpace
 from hilbertvi.discretizations.meshes.boundary import Boundary
+from hilbertvi.discretizations.meshes.density import Density
+from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.time.in_time import InTime
 from hilbertvi.spaces.array_space import Euclidean
@@ -26,8 +28,9 @@ from hilbertvi.spaces.space import Space, Vector
 from hilbertvi.spaces.symmetric_matrices import SymmetricMatrices
 from hilbertvi.spaces.validation import Array, Matrix, describe, fingerprint
 from hilbertvi.storage.documents import require_format
+from hilbertvi.storage.formulas import expression_from, steps_of
 
-FORMAT = 2  # the newest. Format 1 has no regions.
+FORMAT = 3  # the newest. Format 2 has no densities and no degrees above 16, and format 1 no regions either.
 
 
 def save(path: PathLike, x: Vector) -> None:
@@ -37,7 +40,8 @@ def save(path: PathLike, x: Vector) -> None:
             f"save(path, x) takes the path first and then a vector, such as result.solution, not {describe(x)}"
         )
     writer = _Writer()
-    header = {"format": FORMAT, "space": writer.space(x.space), "coefficients": writer.array(x.raw)}
+    space = writer.space(x.space)
+    header = {"format": writer.format, "space": space, "coefficients": writer.array(x.raw)}
     header["checksum"] = _checksum(header, writer.arrays)
     with replacing(path) as temporary, temporary.open("wb") as stream:
         np.savez(stream, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **writer.arrays)  # type: ignore[arg-type]
@@ -90,6 +94,7 @@ def _arrays(stream: BinaryIO, size: int) -> dict[str, Array]:
 class _Writer:
     def __init__(self) -> None:
         self.arrays: dict[str, Array] = {}
+        self.format = 2  # the oldest that holds what has been written, so that earlier releases open what they can
         self._meshes: dict[int, dict[str, object]] = {}
 
     def array(self, values: Array) -> str:
@@ -111,6 +116,12 @@ class _Writer:
                 "boundaries": named,
                 "regions": [[name, self.array(cells)] for name, cells in mesh.regions.items()],
             }
+            if (density := mesh.density) is not None:
+                self._meshes[id(mesh)]["density"] = {
+                    "steps": steps_of(density.expression, self),
+                    "key": density.key.hex(),
+                }
+                self.format = FORMAT
         return self._meshes[id(mesh)]
 
     def space(self, space: Space) -> dict[str, object]:
@@ -142,12 +153,17 @@ class _Writer:
             )
         else:
             raise TypeError(f"only the built-in spaces can be saved, not {space!r}. Store x.coefficients yourself.")
+        if space.degree > MAX_DEGREE:
+            self.format = FORMAT
         return {"kind": type(space).__name__, "mesh": self.mesh(space.mesh), **fields}
 
 
 class _Reader:
     def __init__(self, arrays: dict[str, Array], size: int) -> None:
         self._arrays, self._size = arrays, size
+
+    def array(self, name: str) -> Array:
+        return self._arrays[name]
 
     def matrix(self, names: list[str], n: int) -> Matrix:
         data, rows, columns = (self._arrays[name] for name in names)
@@ -158,7 +174,9 @@ class _Reader:
             return Boundary(self.mesh(fields["whole"]), self._arrays[fields["facets"]])
         named = {name: self._arrays[facets] for name, facets in fields["boundaries"]}
         regions = {name: self._arrays[cells] for name, cells in fields.get("regions", ())}  # format 1 has none
-        return Mesh.as_stored(self._arrays[fields["points"]], self._arrays[fields["cells"]], named, regions)
+        stored = fields.get("density")
+        density = stored and Density(expression_from(stored["steps"], self), bytes.fromhex(stored["key"]))
+        return Mesh.as_stored(self._arrays[fields["points"]], self._arrays[fields["cells"]], named, regions, density)
 
     def space(self, fields: dict[str, Any]) -> Any:
         kind = fields["kind"]

@@ -1,0 +1,107 @@
+"""The integrals of the basis over each cell, in the measure of the mesh."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from hilbertvi.discretizations.assembly.assembler import Assembler
+from hilbertvi.discretizations.assembly.definitions import TEST, UNKNOWN
+from hilbertvi.discretizations.assembly.functions import ElementSpace
+from hilbertvi.discretizations.assembly.terms import Integral
+from hilbertvi.discretizations.elements.reference import Element, reference_mass, reference_weights
+from hilbertvi.discretizations.meshes.geometry import cell_weights
+from hilbertvi.discretizations.meshes.mesh import Mesh
+from hilbertvi.spaces.validation import Array
+
+NEGLIGIBLE = 1e-10  # of a cell's measure. Weights that are zero in theory come out as about 1e-16.
+
+
+class CellIntegrals:
+    """On a mesh with no density, where they are multiples of those on the reference cell.
+
+    Each array has a row for each cell and a column for each node.
+    """
+
+    def __init__(self, mesh: Mesh, element: Element) -> None:
+        self.mesh, self.element = mesh, element
+
+    @property
+    def moments(self) -> Array:
+        """∫φ for each basis function."""
+        return self.mesh._measures[:, None] * reference_weights(self.element)
+
+    @property
+    def are_positive(self) -> bool:
+        """Whether all the `moments` are."""
+        return bool(reference_weights(self.element).min() > NEGLIGIBLE)
+
+    @property
+    def scaled_squares(self) -> Array:
+        """∫φ², scaled to add up to the measure of the cell."""
+        diagonal = reference_mass(self.element, self.element).diagonal()
+        return self.mesh._measures[:, None] * (diagonal / diagonal.sum())
+
+    @property
+    def nodal_measure(self) -> Array:
+        """The `moments` in the cells where they are positive, and in others the `scaled_squares`."""
+        return self.moments if self.are_positive else self.scaled_squares
+
+    @property
+    def rule(self) -> Array:
+        """The weights of a rule on the nodes."""
+        return self.moments
+
+
+class WeightedCellIntegrals(CellIntegrals):
+    """On a mesh with a density, where they are assembled in a `cellwise` space, whose cells share no nodes."""
+
+    def __init__(self, cellwise: ElementSpace) -> None:
+        super().__init__(cellwise.mesh, cellwise.reference_element)
+        self._cellwise = cellwise
+
+    @cached_property
+    def moments(self) -> Array:
+        found = Assembler([self._cellwise], [Integral(TEST, self.mesh)]).vector()
+        return found.reshape(self.mesh.num_cells, -1)
+
+    @cached_property
+    def masses(self) -> Array:
+        """∫φψ, in shape (cells, nodes, nodes)."""
+        entries = Assembler([self._cellwise], [Integral(UNKNOWN * TEST, self.mesh)]).assembled_matrix().tocoo()
+        count = len(self.element.nodes)
+        blocks = np.zeros((self._cellwise.dim, count))
+        blocks[entries.row, entries.col % count] = entries.data
+        blocks = blocks.reshape(-1, count, count)
+        return (blocks + blocks.mT) / 2
+
+    @cached_property
+    def _is_positive(self) -> Array:
+        return self.moments.min(axis=1, keepdims=True) > NEGLIGIBLE * self.moments.sum(axis=1, keepdims=True)
+
+    @property
+    def are_positive(self) -> bool:
+        return bool(self._is_positive.all())
+
+    @property
+    def scaled_squares(self) -> Array:
+        diagonals = self.masses.diagonal(axis1=1, axis2=2)
+        with np.errstate(invalid="ignore"):  # a facet may have no measure, or an infinite one
+            fractions = np.nan_to_num(diagonals / diagonals.sum(axis=1, keepdims=True))
+            return fractions * self.moments.sum(axis=1, keepdims=True)
+
+    @property
+    def nodal_measure(self) -> Array:
+        return self.moments if self.are_positive else np.where(self._is_positive, self.moments, self.scaled_squares)
+
+    @cached_property
+    def rule(self) -> Array:
+        """The `moments`, which are exact however singular the density is, in the cells where they are positive.
+
+        Where it falls by orders of magnitude within a cell they are not, and it is sampled at the nodes.
+        """
+        if self.are_positive:
+            return self.moments
+        sampled = cell_weights(self.mesh, self.element.nodes, reference_weights(self.element))
+        return np.where(self._is_positive, self.moments, sampled)
