@@ -107,8 +107,10 @@ class VaryingBlockGram(Gram):
         self._blocks = blocks
 
     @cached_property
-    def _inverses(self) -> Array:
-        return np.linalg.inv(self._blocks)
+    def _inverse_factors(self) -> Array:
+        """Of Cholesky's. The inverse of a block itself would lose twice as many digits."""
+        roots = np.sqrt(self._blocks.diagonal(axis1=1, axis2=2))[:, None]
+        return np.linalg.inv(np.linalg.cholesky(self._blocks / roots / roots.mT)) / roots
 
     @cached_property
     def matrix(self) -> Matrix:
@@ -118,10 +120,12 @@ class VaryingBlockGram(Gram):
         return np.einsum("cij,cj->ci", self._blocks, a.reshape(len(self._blocks), -1)).ravel()
 
     def solve(self, b: Array) -> Array:
-        return np.einsum("cij,cj->ci", self._inverses, b.reshape(len(self._blocks), -1)).ravel()
+        half = np.einsum("cij,cj->ci", self._inverse_factors, b.reshape(len(self._blocks), -1))
+        return np.einsum("cji,cj->ci", self._inverse_factors, half).ravel()
 
     def inverse_realization(self) -> Realization:
-        return Realization.of(block_diagonal(np.ones(len(self._blocks)), self._inverses))
+        inverses = self._inverse_factors.mT @ self._inverse_factors
+        return Realization.of(block_diagonal(np.ones(len(inverses)), inverses))
 
 
 class MatrixGram(Gram):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -54,22 +54,32 @@ class Partition(NamedTuple):
 
 
 def partition(
-    functions: Sequence[Expression], pieces: Pieces, degree: int, accuracy: Accuracy | None = None
+    functions: Sequence[Expression],
+    pieces: Pieces,
+    degree: int,
+    accuracy: Accuracy | None = None,
+    *,
+    densities: Collection[Expression] = (),
+    batch: int = BATCH,
 ) -> Partition:
-    """The parts have this `degree` where that is enough, and otherwise a higher one."""
+    """The parts have this `degree` where that is enough, and otherwise a higher one.
+
+    Those of the functions that are `densities` keep their relative accuracy where they are tiny, since solving with
+    a mass matrix divides by them.
+    """
     mesh = pieces.mesh
     dim = mesh.dim if pieces.corners is None else pieces.corners.shape[1] - 1
     data, accuracy = Data(functions, degree, FULL_DEGREE[dim]), accuracy or ACCURACY[dim]
     accuracy = accuracy._replace(rough=min(accuracy.rough, accuracy.of_cell / len(pieces)))
-    judge, parts = ForQuadrature(data, pieces, accuracy), list[Part]()
-    data.tolerances = judge.tolerances(judge.variation)
+    judge, parts = ForQuadrature(data, pieces, accuracy, densities), list[Part]()
+    data.tolerances = judge.first_tolerances()
     if data.kinds == {"coordinate"} and pieces.corners is None:
         parts, pieces = screened(data, pieces, data.tolerances[:, 0])
     if not len(pieces):
         return Partition(parts, 0.0)
     while "opaque" in data.kinds and len(pieces) < MIN_SAMPLED_PIECES:
         pieces = pieces.split()
-    return Partition(parts + divided(data, pieces, judge), judge.unresolved)
+    return Partition(parts + divided(data, pieces, judge, batch), judge.unresolved)
 
 
 # From the remainders and the measures of the pieces: for each an excess, which is above one if it should be divided,
@@ -77,20 +87,20 @@ def partition(
 Judge = Callable[[Remainders, Array], tuple[Array, Array]]
 
 
-def divided(data: Data, pieces: Pieces, judge: Judge) -> list[Part]:
+def divided(data: Data, pieces: Pieces, judge: Judge, batch: int = BATCH) -> list[Part]:
     dim, is_opaque = pieces.among(slice(1)).positions.shape[1] - 1, "opaque" in data.kinds
     budget = (MAX_SAMPLED_PIECES if is_opaque else MAX_PIECES[dim]) + len(pieces)
     division = Division(data, pieces, judge)
     if dim == 2 and not is_opaque:
         division.slice_along_ridges(budget)
-    division.refine(budget)
+    division.refine(budget, batch)
     return division.parts()
 
 
 class ForQuadrature:
     """A `Judge`. It measures each function by its mean `variation` about a level, so that no constant hides a jump."""
 
-    def __init__(self, data: Data, pieces: Pieces, accuracy: Accuracy) -> None:
+    def __init__(self, data: Data, pieces: Pieces, accuracy: Accuracy, densities: Collection[Expression] = ()) -> None:
         self._accuracy, self.unresolved = accuracy, 0.0
         self.measure = float(pieces.measures.sum())
         if data.kinds <= {"coordinate", "opaque"} and pieces.corners is None and len(pieces) == pieces.mesh.num_cells:
@@ -100,11 +110,20 @@ class ForQuadrature:
             running = np.cumsum(pieces.measures)
             samples = data.samples(pieces.among(np.searchsorted(running, (np.arange(32) + 0.5) / 32 * running[-1])))
         samples = np.sort(np.where(np.isfinite(samples), samples, 0), axis=1)
+        self._densities = [i for i, f in enumerate(data.functions) if f in densities]
+        self._least = np.abs(samples).min(axis=1, keepdims=True)
         self.level = samples[:, 16:17]
         self.variation = np.abs(samples - self.level).mean(axis=1, keepdims=True)
 
     def tolerances(self, variation: Array) -> Array:
         return self._accuracy.relative * variation + 4 * EPS * np.abs(self.level)
+
+    def first_tolerances(self) -> Array:
+        """Those that do on any piece."""
+        tolerances = self.tolerances(self.variation)
+        for i in self._densities:
+            tolerances[i] = np.minimum(tolerances[i], self._accuracy.relative * self._least[i])
+        return tolerances
 
     def __call__(self, found: Remainders, measures: Array) -> tuple[Array, Array]:
         is_defined = np.isfinite(found.sample)  # if not, quadrature will say so
@@ -117,6 +136,11 @@ class ForQuadrature:
         tolerances = self.tolerances(np.maximum(variation, sizes * found.is_smooth))
         allowed = np.where(found.is_smooth, self._accuracy.smooth, self._accuracy.rough) * variation * self.measure
         excess = remainders * measures / np.maximum(allowed, 1e-300) * (remainders > tolerances)
+        for i in self._densities:
+            own = self._accuracy.relative * np.abs(found.sample[i]) + 1e-300
+            is_tail = found.is_smooth[i] & is_bounded[i] & (own < tolerances[i])
+            tolerances[i] = np.where(is_tail, own, tolerances[i])
+            excess[i] = np.where(is_tail, remainders[i] / own, excess[i])
         size = seen + (self.variation + np.abs(self.level)) * self.measure
         self.unresolved = float((hidden / np.maximum(size, 1e-300)).max())
         return excess.max(axis=0), tolerances

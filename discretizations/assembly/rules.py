@@ -12,7 +12,7 @@ import numpy as np
 from hilbertvi.discretizations.assembly.evaluation import at_coordinates
 from hilbertvi.discretizations.assembly.functions import Piecewise
 from hilbertvi.discretizations.assembly.overlay import common_refinement
-from hilbertvi.discretizations.assembly.partition import Accuracy, Partition, partition
+from hilbertvi.discretizations.assembly.partition import BATCH, Accuracy, Partition, partition
 from hilbertvi.discretizations.assembly.pieces import Pieces, WeightedCells
 from hilbertvi.discretizations.assembly.screening import Bounds, Part
 from hilbertvi.discretizations.elements.reference import quadrature_rule
@@ -95,7 +95,7 @@ def patches_for(
 
     if not data:
         return [Patch(pieces, *rule(0))]
-    found = _partition_for(data, pieces, max(min(highest, MAX_DEGREE) + 2, 3))
+    found = _partition_for(data, pieces, highest)
     warn_if_unresolved(found)
     # The test functions sum to one, so their variation alone meets the top degree of the data, and may miss it.
     spare = mesh.dim > 1 and any(degrees[v] for v in leaves([integrand], "test"))
@@ -133,15 +133,19 @@ def remembered(mesh: Mesh, key: Hashable, make: Callable[[], T]) -> T:
     return found
 
 
-def _partition_for(data: list[Expression], pieces: Pieces, degree: int) -> Partition:
+def _partition_for(data: list[Expression], pieces: Pieces, highest: int) -> Partition:
+    """For a basis of the degree `highest`."""
     functions = tuple(dict.fromkeys(_without_scale(f)[0] for f in data))
+    degree = max(min(highest, MAX_DEGREE) + 2, 3)
+    batch = BATCH if highest <= MAX_DEGREE else 1  # then a spare piece costs more to integrate than to avoid
 
     def make() -> Partition:
-        found = partition(functions, pieces, degree)
-        is_line = pieces.mesh.points.shape[1] == 1
+        density, is_line = pieces.mesh.density, pieces.mesh.points.shape[1] == 1
+        densities = data_of(density.expression, 1) if density and is_line else []  # only there are pieces so cheap
+        found = partition(functions, pieces, degree, densities=[_without_scale(f)[0] for f in densities], batch=batch)
         return found._replace(parts=_with_power_tails(found.parts, functions)) if is_line else found
 
-    return remembered(pieces.mesh, (functions, degree), make) if isinstance(pieces.cells, slice) else make()
+    return remembered(pieces.mesh, (functions, degree, batch), make) if isinstance(pieces.cells, slice) else make()
 
 
 def partition_of(f: Expression, pieces: Pieces, degree: int, accuracy: Accuracy | None) -> list[Part]:
@@ -149,7 +153,7 @@ def partition_of(f: Expression, pieces: Pieces, degree: int, accuracy: Accuracy 
     mesh, (function, scale) = pieces.mesh, _without_scale(f)
     is_all = pieces.corners is None and isinstance(pieces.cells, slice) and len(pieces) == mesh.num_cells
     is_shared = is_all and mesh.points.shape[1] > 1 and accuracy is None
-    known = mesh._quadratures.get(((function,), degree)) if is_shared else None
+    known = mesh._quadratures.get(((function,), degree, BATCH)) if is_shared else None
     parts = (known or partition([function], pieces, degree, accuracy)).parts
     return [part._replace(bounds=functools.partial(_scaled, part.bounds, scale)) for part in parts]
 

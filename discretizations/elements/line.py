@@ -29,9 +29,9 @@ class Barycentric:
     def values(self, x: Array) -> Array:
         """Shape (…, nodes), for points of shape (…, 1)."""
         table = x - self.nodes
-        table[np.abs(table) < 1e-200] = 1e-200  # at a node, its own term outweighs the others
+        table += 1e-200  # which changes only a zero, so that at a node its own term outweighs the others
         np.divide(self._weights, table, out=table)
-        table /= table.sum(axis=-1, keepdims=True)
+        table /= table @ np.ones((len(self.nodes), 1))
         return table
 
     def derivatives(self, x: Array) -> Array:

@@ -16,6 +16,7 @@ from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.validation import Array
 
 NEGLIGIBLE = 1e-10  # of a cell's measure. Weights that are zero in theory come out as about 1e-16.
+MIN_EIGENVALUE = 1e-14  # of a local mass matrix with a unit diagonal, below which it is mostly rounding
 
 
 class CellIntegrals:
@@ -53,6 +54,9 @@ class CellIntegrals:
         """The weights of a rule on the nodes."""
         return self.moments
 
+    def require_measure(self) -> None:
+        """Raises ValueError unless each cell has a positive and finite one."""
+
 
 class WeightedCellIntegrals(CellIntegrals):
     """On a mesh with a density, where they are assembled in a `cellwise` space, whose cells share no nodes."""
@@ -83,6 +87,33 @@ class WeightedCellIntegrals(CellIntegrals):
     @property
     def are_positive(self) -> bool:
         return bool(self._is_positive.all())
+
+    def require_measure(self) -> None:
+        """A part of the boundary may have none, or an infinite one."""
+        totals = self.moments.sum(axis=1)
+        if not (is_proper := (totals > 0) & (totals < np.inf)).all():
+            raise ValueError(
+                f"the density is zero or infinite on {(~is_proper).sum()} of the {len(totals)} cells of {self.mesh!r}, "
+                f"such as the one around {self._centre(is_proper.argmin())}, so functions there have no norm. Leave "
+                "that part out: the axis of a body of revolution, for one, has no area."
+            )
+
+    def require_definite(self) -> None:
+        """That of the `masses`, which rounding takes from polynomials that live where the density is tiny."""
+        self.require_measure()
+        if not len(steep := np.flatnonzero(~self._is_positive)):
+            return
+        roots = np.sqrt(self.masses[steep].diagonal(axis1=1, axis2=2))[:, None].clip(1e-150)
+        least = np.linalg.eigvalsh(self.masses[steep] / roots / roots.mT)[:, 0]
+        if least.min() < MIN_EIGENVALUE:
+            raise ValueError(
+                f"the density falls so steeply in the cell around {self._centre(steep[least.argmin()])} that the mass "
+                f"matrix of degree {self.element.degree} is singular to rounding. Use more cells, a lower degree or "
+                "a Quadrature space."
+            )
+
+    def _centre(self, cell: int | np.integer) -> list[float]:
+        return self.mesh.points[self.mesh.cells[cell]].mean(axis=0).round(12).tolist()
 
     @property
     def scaled_squares(self) -> Array:

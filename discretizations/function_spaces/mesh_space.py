@@ -193,7 +193,8 @@ class MeshSpace(ArraySpace[MeshVector]):
     def mass_gram(self) -> Gram:
         if isinstance(integrals := self._on_cells, WeightedCellIntegrals):
             block, scales = integrals.masses, None
-            self._require_measure(block.diagonal(axis1=1, axis2=2))
+            if not self.has_own_rule:  # whose product is another
+                integrals.require_definite()
         else:
             block, scales = reference_mass(self.reference_element, self.reference_element), self.mesh._measures
         if self.dof_map.shared:
@@ -210,17 +211,6 @@ class MeshSpace(ArraySpace[MeshVector]):
             return CellIntegrals(self.mesh, self.reference_element)
         return WeightedCellIntegrals(MeshSpace(self.mesh, self.reference_element, False))
 
-    def _require_measure(self, local: Array) -> None:
-        """`local` has a row of weights for each cell of a weighted mesh."""
-        totals = local.sum(axis=1)
-        if not (is_proper := (totals > 0) & (totals < np.inf)).all():
-            centre = self.mesh.points[self.mesh.cells[is_proper.argmin()]].mean(axis=0)
-            raise ValueError(
-                f"the density is zero or infinite on {(~is_proper).sum()} of the {len(totals)} cells of {self.mesh!r}, "
-                f"such as the one around {centre.tolist()}, so functions there have no norm. Leave that part out: "
-                "the axis of a body of revolution, for one, has no area."
-            )
-
     @property
     def nodal_rule(self) -> Rule:
         """The rule on the nodes, by which a space that `has_own_rule` integrates."""
@@ -236,7 +226,7 @@ class MeshSpace(ArraySpace[MeshVector]):
     def _lumped_mass(self) -> DiagonalGram:
         weights = self.dof_map.add_up(self._on_cells.rule)
         if self.mesh.is_weighted:
-            self._require_measure(self._on_cells.moments)
+            self._on_cells.require_measure()
             if not (is_proper := (weights > 0) & (weights < np.inf)).all():
                 raise ValueError(
                     f"under this density the node at {self.nodes[:, is_proper.argmin()].tolist()} has no positive and "

@@ -14,6 +14,7 @@ from hilbertvi.discretizations.function_spaces.l2 import Quadrature
 from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.integral.kernel_function import kernel_table, on_boxes
 from hilbertvi.discretizations.meshes.geometry import Geometry, cell_weights
+from hilbertvi.discretizations.meshes.limits import require_memory
 from hilbertvi.spaces.validation import Array
 
 EVALUATION_BUDGET = 3e8  # pairs of points. The rule is not refined beyond it.
@@ -130,6 +131,8 @@ class _ProductRule:
     def _near(self, cells: Array, others: Array, offset: int) -> Array:
         """Shape (cells, trial nodes, test nodes), for each unit of measure in t."""
         nodes, weights = quadrature_rule(1, 30 + 4 * self.space.degree + self.degree // 2)
+        size = 16 * len(nodes) ** 2 * (self.space.degree + 1) ** 2
+        require_memory(f"a kernel that does not compress, at degree {self.space.degree},", size, "use a lower degree")
         a, b = (grid.ravel() for grid in np.meshgrid(nodes, nodes, indexing="ij"))
         w = np.outer(weights, weights).ravel()
         if offset == 0:  # two triangles, each with |t − s| = a⁴

@@ -33,6 +33,7 @@ from hilbertvi.spaces.validation import EPS, Array, Matrix
 APART = 0.45  # a gap of this fraction of the longer cell
 SAMPLE, SUSPECT_SAMPLE = 12, 400  # pairs of cells on which a group's rule is tested: usually, and if it is suspect
 MAX_POINTS, MAX_EVALUATIONS = 64, 4e8  # in one direction, and for a group
+MAX_ENCLOSED = 120  # the degree of a Taylor bound, whose factorial must not overflow
 GRADING = 5  # r = x^GRADING makes a logarithm, or a second power, smooth enough in x
 PAIR_ERROR_FRACTION = 0.01  # of the allowed error, for one pair
 
@@ -75,7 +76,9 @@ class NearField:
         Boxes around many pairs are tried first.
         """
         rest, cells = self._kernel.features.rest, self._test
-        is_rough = np.full(len(rows), degree_in(rest, "coordinate") > FULL_DEGREE[1])
+        # The rules of a very high degree have so many points that they follow more of the kernel.
+        degree = min(cells.element.degree, MAX_ENCLOSED) if cells.element.degree > MAX_DEGREE else FULL_DEGREE[1]
+        is_rough = np.full(len(rows), degree_in(rest, "coordinate") > degree)
         program, width = Program([rest]), len(cells.left)
         while is_rough.any() and width:
             own = np.flatnonzero(is_rough)
@@ -84,10 +87,10 @@ class NearField:
             first = width * np.array(np.divmod(keys, len(cells.left)))
             longest = np.maximum.reduceat(cells.lengths, np.arange(0, len(cells.left), width))[first // width]
             low, high = cells.left[first], cells.right[np.minimum(first + width, len(cells.left)) - 1]
-            found = on_boxes(program, low, high, longest / 2, FULL_DEGREE[1] + 1)
+            found = on_boxes(program, low, high, longest / 2, degree + 1)
             with np.errstate(all="ignore"):
                 size = np.maximum(self._kernel.scale, np.maximum(found.low, -found.high))
-                is_rough[own] = ~(found.remainder(FULL_DEGREE[1]) <= self._accuracy * size)[box]
+                is_rough[own] = ~(found.remainder(degree) <= self._accuracy * size)[box]
             width = max(width // 16, 1) if width > 1 else 0
         return is_rough
 

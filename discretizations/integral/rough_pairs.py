@@ -18,9 +18,11 @@ from hilbertvi.discretizations.elements.dofs import chunks
 from hilbertvi.discretizations.elements.reference import quadrature_rule, reference_weights
 from hilbertvi.discretizations.expressions.expression import Expression
 from hilbertvi.discretizations.integral.line_cells import LineCells
+from hilbertvi.discretizations.meshes.limits import MAX_DEGREE, TooLargeError
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.validation import Array
 
+MAX_WORK = 1e12  # multiplications, which take minutes
 # In the reference square. The diagonal t = s is their common side.
 TRIANGLES = np.array([[[0.0, 0], [1, 0], [1, 1]], [[0, 0], [0, 1], [1, 1]]])
 
@@ -37,6 +39,12 @@ def rough_entries(
     degree = test.element.degree + trial.element.degree
     found = partition([kernel], Pieces(mesh, slice(None)), 3)
     warn_if_unresolved(found)
+    work = sum(len(part.pieces) for part in found.parts) * (degree / 2) ** mesh.dim * test.count * trial.count
+    if trial.element.degree > MAX_DEGREE and work > MAX_WORK:
+        raise TooLargeError(
+            f"the kernel has kinks or fine features inside cells, which would take too long to integrate at degree "
+            f"{trial.element.degree}. Use more cells of a lower degree."
+        )
     entries, missed = np.zeros((len(rows), test.count, trial.count)), np.zeros((2, len(rows)))
     for part in found.parts:
         points, weights = quadrature_rule(mesh.dim, part.degree + degree)
@@ -52,7 +60,8 @@ def rough_entries(
                 tested = (np.diag(reference_weights(test.element))[shape] * lengths[pairs, :1])[None]
             else:
                 tested = test.element.tabulate(t[..., None])
-            local = np.einsum("cq,qci,qcj->cij", values, tested, trial.element.tabulate(s[..., None]))
+            tried = trial.element.tabulate(s[..., None])
+            local = (values.T[..., None] * tested).transpose(1, 2, 0) @ tried.transpose(1, 0, 2)
             np.add.at(entries, pairs, local)
     by_sizes = (test.count * trial.count * missed[0]) ** 2 / lengths.prod(axis=1)
     return entries, 2 * math.sqrt(np.minimum(by_sizes, missed[1]).sum())

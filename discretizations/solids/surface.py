@@ -41,8 +41,7 @@ class Surface:
         self._traces = L2(walls, space.degree, continuous=True)
         # Users see functions on the part as it is, which jump at its corners.
         self._functions = L2(facets, space.degree, continuous=len(walls.points) == len(facets.points))
-        if facets.is_weighted:
-            self._traces._require_measure(self._traces._on_cells.moments)
+        self._traces._on_cells.require_measure()
         trace = Embedding(space.scalar, self._traces).stored_matrix
         self._live = trace @ np.ones(space.scalar.dim) > 0.5
         nodes = np.rint(trace @ np.arange(space.scalar.dim)).astype(int)[self._live]
