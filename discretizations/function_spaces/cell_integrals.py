@@ -75,9 +75,8 @@ class WeightedCellIntegrals(CellIntegrals):
         """∫φψ, in shape (cells, nodes, nodes)."""
         entries = Assembler([self._cellwise], [Integral(UNKNOWN * TEST, self.mesh)]).assembled_matrix().tocoo()
         count = len(self.element.nodes)
-        blocks = np.zeros((self._cellwise.dim, count))
-        blocks[entries.row, entries.col % count] = entries.data
-        blocks = blocks.reshape(-1, count, count)
+        blocks = np.zeros((self.mesh.num_cells, count, count))
+        blocks.reshape(-1, count)[entries.row, entries.col % count] = entries.data
         return (blocks + blocks.mT) / 2
 
     @cached_property

@@ -279,7 +279,15 @@ class MeshSpace(ArraySpace[MeshVector]):
     @staticmethod
     def _checked(found: Integrals, integral: Integral) -> Integrals:
         """A function of a vector may be NaN, for the solver to report."""
-        return found if "function" in integral.integrand.kinds else require_integrable(found)
+        if "function" in integral.integrand.kinds:
+            return found
+        if (
+            integral.mesh.is_weighted
+            and not np.isfinite(np.sum(found))
+            and np.isinf(cell_measures(integral.mesh)).any()
+        ):
+            raise ValueError(f"the density is infinite on {integral.mesh!r}, so no integral there is finite")
+        return require_integrable(found)
 
     def nodal_weights(self) -> Array:
         return self.dof_map.add_up(self._on_cells.scaled_squares)
@@ -318,7 +326,7 @@ class MeshSpace(ArraySpace[MeshVector]):
         if (cells := region_cells(self.mesh, part)) is not None:
             return self.dof_map.add_up(np.ones((len(cells), len(self.reference_element.nodes))), cells) > 0
         facets = self._facets(part)
-        return self.dof_map.add_up((self._facet_tables(facets) > 0.5).any(axis=1), facets._owners) > 0
+        return self.dof_map.add_up((self._facet_tables(facets) > 0.5).sum(axis=1), facets._owners) > 0
 
     def _facets(self, part: BoundaryPart) -> Boundary:
         if not self.continuous:

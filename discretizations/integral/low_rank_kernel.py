@@ -168,6 +168,6 @@ def _moments(
                 local[:, pieces.cells] = np.tensordot(coefficients, table.T @ weighted, 1).swapaxes(1, 2)
             else:
                 values = np.tensordot(coefficients, weighted, 1) * weights[:, None]
-                moments = (values.T.swapaxes(1, 2) @ element.tabulate(geometry.reference)).swapaxes(0, 1)
-                np.add.at(local, (slice(None), pieces.cells), moments)
+                moments = values.transpose(2, 0, 1) @ element.tabulate(geometry.reference)
+                np.add.at(local.swapaxes(0, 1), pieces.indices, moments)
     return np.split(np.array([space.dof_map.add_up(row) for row in local]), [len(factors[0])])

@@ -65,8 +65,8 @@ def _step(operation: Any, writer: Writer) -> Step:
         return {"kind": "bessel", "name": operation.family.__name__, "order": float(operation.order)}
     if isinstance(operation, OpaqueUfunc) and UFUNCS.get(operation.ufunc.__name__) is operation.ufunc:
         return {"kind": "sampled", "name": operation.ufunc.__name__}
-    if FUNCTIONS.get(getattr(operation, "__name__", "")) is operation:
-        return {"kind": "call", "name": operation.__name__}
+    if FUNCTIONS.get(name := getattr(operation, "__name__", "")) is operation:
+        return {"kind": "call", "name": name}
     raise TypeError(
         f"the density of the mesh holds {getattr(operation, 'name', operation)}, and a file holds no code. Write the "
         "density with NumPy's functions, or weight the mesh with its interpolant, as in "

@@ -1,6 +1,4 @@
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -155,10 +153,6 @@ def test_bare_coefficients_are_refused_as_data():
 def test_discontinuous_functions_have_no_gradient():
     with pytest.raises(ValueError, match="derivative of L2"):
         hv.WeakForm(hv.L2(SQUARE), lambda u, v: inner(grad(u), grad(v)) * dx)
-
-
-def test_ufl_is_not_imported_with_the_package():
-    subprocess.run([sys.executable, "-c", "import sys, hilbertvi; assert 'ufl' not in sys.modules"], check=True)
 
 
 def test_a_robin_term_from_a_trace_stays_sparse():

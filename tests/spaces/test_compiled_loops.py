@@ -186,9 +186,10 @@ def run(script, **environment):
     return done
 
 
-def test_small_and_one_dimensional_problems_do_not_import_numba():
+def test_the_package_does_not_import_ufl_nor_small_and_one_dimensional_problems_numba():
     run("""
 import sys, hilbertvi as hv
+assert "ufl" not in sys.modules
 from hilbertvi.catalogue import PROBLEMS
 for name, cells in ("hemisphere", 128), ("box-control", 64), ("signorini", 200_000), ("volterra", 4096):
     assert hv.solve(PROBLEMS[name].build(PROBLEMS[name].mesh(cells)), tol=1e-5).converged

@@ -57,6 +57,12 @@ def test_stored_files_of_format_2_open():
     assert {row["cap"] for row in hv.load_sweep(FIXTURES / "sweep-format-2.json").rows} == {1, np.inf}
 
 
+def test_stored_files_of_format_3_open():
+    x = hv.load(FIXTURES / "vector-format-3.npz")
+    assert x in hv.L2(hv.interval_mesh(2).weighted(lambda r: 2 * np.pi * r), 20)
+    assert (x(0.3), x.norm() ** 2) == pytest.approx((0.3, np.pi / 2))
+
+
 def replaced(content, name, change):
     with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(result := io.BytesIO(), "w") as new:
         for member in old.namelist():
