@@ -281,11 +281,8 @@ class MeshSpace(ArraySpace[MeshVector]):
         """A function of a vector may be NaN, for the solver to report."""
         if "function" in integral.integrand.kinds:
             return found
-        if (
-            integral.mesh.is_weighted
-            and not np.isfinite(np.sum(found))
-            and np.isinf(cell_measures(integral.mesh)).any()
-        ):
+        is_suspect = integral.mesh.is_weighted and not np.isfinite(np.sum(found))
+        if is_suspect and not np.isfinite(cell_measures(integral.mesh).sum()):
             raise ValueError(f"the density is infinite on {integral.mesh!r}, so no integral there is finite")
         return require_integrable(found)
 
