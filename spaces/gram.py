@@ -100,6 +100,34 @@ class BlockGram(Gram):
         return Realization.of(block_diagonal(1 / self._scales, self._inverse))
 
 
+class VaryingBlockGram(Gram):
+    """Small blocks down the diagonal, given in shape (blocks, n, n)."""
+
+    def __init__(self, blocks: Array) -> None:
+        self._blocks = blocks
+
+    @cached_property
+    def _inverse_factors(self) -> Array:
+        """Of Cholesky's. The inverse of a block itself would lose twice as many digits."""
+        roots = np.sqrt(self._blocks.diagonal(axis1=1, axis2=2))[:, None]
+        return np.linalg.inv(np.linalg.cholesky(self._blocks / roots / roots.mT)) / roots
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return block_diagonal(np.ones(len(self._blocks)), self._blocks)
+
+    def apply(self, a: Array) -> Array:
+        return np.einsum("cij,cj->ci", self._blocks, a.reshape(len(self._blocks), -1)).ravel()
+
+    def solve(self, b: Array) -> Array:
+        half = np.einsum("cij,cj->ci", self._inverse_factors, b.reshape(len(self._blocks), -1))
+        return np.einsum("cji,cj->ci", self._inverse_factors, half).ravel()
+
+    def inverse_realization(self) -> Realization:
+        inverses = self._inverse_factors.mT @ self._inverse_factors
+        return Realization.of(block_diagonal(np.ones(len(inverses)), inverses))
+
+
 class MatrixGram(Gram):
     """Any dense or sparse matrix. Its solver is set up once, when first needed."""
 

@@ -12,13 +12,14 @@ import numpy as np
 from hilbertvi.discretizations.assembly.evaluation import at_coordinates
 from hilbertvi.discretizations.assembly.functions import Piecewise
 from hilbertvi.discretizations.assembly.overlay import common_refinement
-from hilbertvi.discretizations.assembly.partition import Accuracy, Partition, partition
-from hilbertvi.discretizations.assembly.pieces import Pieces
+from hilbertvi.discretizations.assembly.partition import BATCH, Accuracy, Partition, partition
+from hilbertvi.discretizations.assembly.pieces import Pieces, WeightedCells
 from hilbertvi.discretizations.assembly.screening import Bounds, Part
 from hilbertvi.discretizations.elements.reference import quadrature_rule
 from hilbertvi.discretizations.expressions.calculus import degree_in, polynomial_degree
 from hilbertvi.discretizations.expressions.expression import VALUE, Expression, in_order, leaves
 from hilbertvi.discretizations.expressions.opaque import Opaque
+from hilbertvi.discretizations.meshes.limits import MAX_DEGREE
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.discretizations.meshes.topology import CellIndex
 from hilbertvi.spaces.validation import Array
@@ -40,6 +41,21 @@ class Patch(NamedTuple):
     weights: Array
 
 
+class Rule(NamedTuple):
+    """A rule on whole cells, whose weights sum to one.
+
+    On a weighted mesh it may have `densities` of its own, in shape (points, cells), for `Geometry.density`.
+    """
+
+    points: Array
+    weights: Array
+    densities: Array | None = None
+
+    def on(self, mesh: Mesh, cells: CellIndex) -> Patch:
+        pieces = Pieces(mesh, cells) if self.densities is None else WeightedCells(mesh, cells, densities=self.densities)
+        return Patch(pieces, self.points, self.weights)
+
+
 def data_of(integrand: Expression, dim: int) -> list[Expression]:
     """The largest parts that depend on the coordinates alone, and within opaque ones those that can be enclosed."""
     is_datum = lambda node: "coordinate" in node.kinds and node.kinds <= {"coordinate", "opaque"}
@@ -58,6 +74,8 @@ def patches_for(
     integrand: Expression, mesh: Mesh, cells: CellIndex, bases: Sequence[Piecewise], least_degree: int = 0
 ) -> list[Patch]:
     """`bases` have the `mesh` and the `element` of each component of the unknown and of the test function."""
+    if mesh.density is not None:
+        integrand = integrand * mesh.density.expression
     sources = {node: node.operation.source for node in leaves([integrand], "function")}
     for kind in {"unknown", "test"} & integrand.kinds:
         sources |= {node: bases[node.operation.component] for node in leaves([integrand], kind)}
@@ -77,7 +95,7 @@ def patches_for(
 
     if not data:
         return [Patch(pieces, *rule(0))]
-    found = _partition_for(data, pieces, max(highest + 2, 3))
+    found = _partition_for(data, pieces, highest)
     warn_if_unresolved(found)
     # The test functions sum to one, so their variation alone meets the top degree of the data, and may miss it.
     spare = mesh.dim > 1 and any(degrees[v] for v in leaves([integrand], "test"))
@@ -115,15 +133,19 @@ def remembered(mesh: Mesh, key: Hashable, make: Callable[[], T]) -> T:
     return found
 
 
-def _partition_for(data: list[Expression], pieces: Pieces, degree: int) -> Partition:
+def _partition_for(data: list[Expression], pieces: Pieces, highest: int) -> Partition:
+    """For a basis of the degree `highest`."""
     functions = tuple(dict.fromkeys(_without_scale(f)[0] for f in data))
+    degree = max(min(highest, MAX_DEGREE) + 2, 3)
+    batch = BATCH if highest <= MAX_DEGREE else 1  # then a spare piece costs more to integrate than to avoid
 
     def make() -> Partition:
-        found = partition(functions, pieces, degree)
-        is_line = pieces.mesh.points.shape[1] == 1
+        density, is_line = pieces.mesh.density, pieces.mesh.points.shape[1] == 1
+        densities = data_of(density.expression, 1) if density and is_line else []  # only there are pieces so cheap
+        found = partition(functions, pieces, degree, densities=[_without_scale(f)[0] for f in densities], batch=batch)
         return found._replace(parts=_with_power_tails(found.parts, functions)) if is_line else found
 
-    return remembered(pieces.mesh, (functions, degree), make) if isinstance(pieces.cells, slice) else make()
+    return remembered(pieces.mesh, (functions, degree, batch), make) if isinstance(pieces.cells, slice) else make()
 
 
 def partition_of(f: Expression, pieces: Pieces, degree: int, accuracy: Accuracy | None) -> list[Part]:
@@ -131,7 +153,7 @@ def partition_of(f: Expression, pieces: Pieces, degree: int, accuracy: Accuracy 
     mesh, (function, scale) = pieces.mesh, _without_scale(f)
     is_all = pieces.corners is None and isinstance(pieces.cells, slice) and len(pieces) == mesh.num_cells
     is_shared = is_all and mesh.points.shape[1] > 1 and accuracy is None
-    known = mesh._quadratures.get(((function,), degree)) if is_shared else None
+    known = mesh._quadratures.get(((function,), degree, BATCH)) if is_shared else None
     parts = (known or partition([function], pieces, degree, accuracy)).parts
     return [part._replace(bounds=functools.partial(_scaled, part.bounds, scale)) for part in parts]
 
