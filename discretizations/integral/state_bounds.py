@@ -22,6 +22,8 @@ from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array, Matrix
 
+Index = slice | Array
+
 
 class Antiderivative(Protocol):
     """What is needed of `Volterra`, which imports this file."""
@@ -32,31 +34,84 @@ class Antiderivative(Protocol):
     def multiply(self, a: Array) -> Array: ...
 
 
+def state_bounds(K: Antiderivative, box: Box) -> ConvexSet:
+    """For a K that is one-to-one onto the functions of its codomain that vanish at the left end."""
+    order, mesh = np.argsort(K.codomain.nodes[0], kind="stable"), K.domain.mesh
+    require_zero_at_start(box.lower_values[order[0]], box.upper_values[order[0]])
+    nodes, cells = as_slice(order[1:]), as_slice(mesh.cells_in_order)
+    if K.domain.degree == 0:
+        return SumBounds(K.domain, cells, mesh._measures[cells], box, nodes)
+    return StateBounds(K.domain, K, box, nodes)
+
+
+def require_zero_at_start(lower: float, upper: float) -> None:
+    if lower > 0 or upper < 0:
+        raise EmptySetError(
+            f"the integral is zero at the left end, but the bounds there are [{lower:g}, {upper:g}], "
+            "so the set is empty. Let them admit zero at that point."
+        )
+
+
+class SumBounds(DifferentiableProjection, ReportsMultipliers, Rebasable):
+    """Bounds on the partial sums of widthsᵢ·uᵢ, in a diagonal inner product. The projection is a taut string.
+
+    `order` lists the unknowns from left to right, and `nodes` the entries of the box that bound their sums.
+    """
+
+    def __init__(self, space: ArraySpace, order: Index, widths: Array, box: Box, nodes: Index) -> None:
+        super().__init__(space)
+        self._order, self._widths, self._box, self._nodes = order, widths, box, nodes
+        self._lower, self._upper = box.lower_values[nodes], box.upper_values[nodes]
+        # One in L². In another inner product it says how cheap a change of each unknown is.
+        self._softness = widths / space.metric.matrix.diagonal()[order]
+        self._lengths = widths * self._softness
+
+    def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
+        if not np.isfinite(z.raw).all():
+            return z, Identity(self.space)
+        slopes, state = taut_string(self._widths * z.raw[self._order], self._lengths, self._lower, self._upper)
+        if not state.any():
+            return z, Identity(self.space)
+
+        def changed(v: Vector, slopes: Array) -> Vector:
+            result = v.raw.copy()
+            result[self._order] += self._softness * slopes
+            return self.space.wrap_raw(result)
+
+        # Between two contacts the integral cannot change. After the last one it is free.
+        starts = np.append(0, np.flatnonzero(state[:-1]) + 1)
+        counts, spans = np.diff(starts, append=len(state)), np.add.reduceat(self._lengths, starts)
+        if not state[-1]:
+            spans[-1] = np.inf
+
+        def derivative(v: Vector) -> Vector:
+            drift = np.add.reduceat(self._widths * v.raw[self._order], starts)
+            return changed(v, np.repeat(-drift / spans, counts))
+
+        return changed(z, slopes), self_adjoint(self.space, derivative)
+
+    def multipliers_at(self, x: Vector, normal: Vector) -> Vector:
+        forces = np.zeros(self._box.space.dim)
+        forces[self._nodes] = -np.diff(self.space.dual(normal)[self._order] / self._widths, append=0)
+        return self._box.space.riesz(forces)
+
+    def rebased_to(self, space: Any) -> ConvexSet:
+        return SumBounds(space, self._order, self._widths, self._box, self._nodes)
+
+
 class StateBounds(DifferentiableProjection, ReportsMultipliers, Rebasable):
     """Integration maps L² isometrically onto H¹ functions that start at zero, so this is an obstacle problem.
 
-    For piecewise constants its solution is the taut string. At higher degrees the string through the
-    same nodes gives the active-set method its start.
+    The taut string through the same nodes gives the active-set method its start.
     """
 
-    def __init__(self, K: Antiderivative, box: Box, space: ArraySpace) -> None:
+    def __init__(self, space: ArraySpace, K: Antiderivative, box: Box, nodes: Index) -> None:
         super().__init__(space)
-        self._K, self._box, mesh = K, box, K.domain.mesh
-        order = np.argsort(K.codomain.nodes[0], kind="stable")
-        if not box.lower_values[order[0]] <= 0 <= box.upper_values[order[0]]:
-            raise EmptySetError(
-                f"the integral is zero at the left end, but the bounds there are [{box.lower_values[order[0]]:g}, "
-                f"{box.upper_values[order[0]]:g}], so the set is empty. Let them admit zero at that point."
-            )
-        self._nodes, self._cells = _as_slice(order[1:]), _as_slice(mesh.cells_in_order)
-        self._lower, self._upper = box.lower_values[self._nodes], box.upper_values[self._nodes]
-        self._widths = mesh._measures[self._cells]
-        # One in L². In another inner product it says how cheap a change is in each cell.
+        self._K, self._box, self._nodes, mesh = K, box, nodes, K.domain.mesh
+        self._lower, self._upper = box.lower_values[nodes], box.upper_values[nodes]
         own, other = (s.metric.matrix.diagonal().reshape(mesh.num_cells, -1).sum(axis=1) for s in (K.domain, space))
-        self._softness = (own / other)[self._cells]
-        self._lengths = np.outer(
-            self._widths * self._softness, np.diff(K.codomain.reference_element.nodes[:, 0])
-        ).ravel()
+        lengths = (mesh._measures * (own / other))[mesh.cells_in_order]  # as in SumBounds, for each cell
+        self._lengths = np.outer(lengths, np.diff(K.codomain.reference_element.nodes[:, 0])).ravel()
 
     @cached_property
     def _slope(self) -> Matrix:
@@ -75,31 +130,6 @@ class StateBounds(DifferentiableProjection, ReportsMultipliers, Rebasable):
     def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
         if not np.isfinite(z.raw).all():
             return z, Identity(self.space)
-        return self._by_string(z) if self._K.domain.degree == 0 else self._by_active_sets(z)
-
-    def _by_string(self, z: Vector) -> tuple[Vector, LinearOperator]:
-        slopes, state = taut_string(self._widths * z.raw[self._cells], self._lengths, self._lower, self._upper)
-        if not state.any():
-            return z, Identity(self.space)
-
-        def changed(v: Vector, slopes: Array) -> Vector:
-            result = v.raw.copy()
-            result[self._cells] += self._softness * slopes
-            return self.space.wrap_raw(result)
-
-        # Between two contacts the integral cannot change. After the last one it is free.
-        starts = np.append(0, np.flatnonzero(state[:-1]) + 1)
-        counts, spans = np.diff(starts, append=len(state)), np.add.reduceat(self._lengths, starts)
-        if not state[-1]:
-            spans[-1] = np.inf
-
-        def derivative(v: Vector) -> Vector:
-            drift = np.add.reduceat(self._widths * v.raw[self._cells], starts)
-            return changed(v, np.repeat(-drift / spans, counts))
-
-        return changed(z, slopes), self_adjoint(self.space, derivative)
-
-    def _by_active_sets(self, z: Vector) -> tuple[Vector, LinearOperator]:
         image = self._K.multiply(z.raw)[self._nodes]
         slopes, state = taut_string(np.diff(image, prepend=0), self._lengths, self._lower, self._upper)
         if not state.any():
@@ -122,9 +152,9 @@ class StateBounds(DifferentiableProjection, ReportsMultipliers, Rebasable):
         return self._K.codomain.riesz(forces)
 
     def rebased_to(self, space: Any) -> ConvexSet:
-        return StateBounds(self._K, self._box, space)
+        return StateBounds(space, self._K, self._box, self._nodes)
 
 
-def _as_slice(index: Array) -> slice | Array:
+def as_slice(index: Array) -> Index:
     """A slice if the indices are consecutive, which saves a copy at each use."""
     return slice(int(index[0]), int(index[-1]) + 1) if (np.diff(index) == 1).all() else index

@@ -14,12 +14,16 @@ from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.integral.far_field import IncompressibleError
 from hilbertvi.discretizations.integral.hierarchical import HierarchicalForm, incompressible, warned
 from hilbertvi.discretizations.integral.kernel_function import read_kernel, require_singularity
+from hilbertvi.discretizations.integral.partial_sums import PartialSums
 from hilbertvi.discretizations.integral.separation import image_of_unknown, separated
-from hilbertvi.discretizations.integral.state_bounds import StateBounds
+from hilbertvi.discretizations.integral.state_bounds import state_bounds
 from hilbertvi.spaces.linalg.realization import Realization
+from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import ArrayOperator
+from hilbertvi.spaces.sets.abilities import bounds_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
+from hilbertvi.spaces.space import Vector
 from hilbertvi.spaces.validation import Array
 
 TOLERANCE = 1e-12  # of the compression, as by default in IntegralOperator
@@ -30,6 +34,9 @@ class Volterra(ArrayOperator):
 
     With no kernel and no singularity it is exact. Otherwise it is compressed as an `IntegralOperator` is. The adjoint
     is exact in both cases.
+
+    With neither, and from a `Quadrature` space into itself, a `Preimage` imposes the bounds of a `Box` on the partial
+    sums of the rule, which give the integral between the points.
 
     Parameters
     ----------
@@ -138,12 +145,19 @@ class Volterra(ArrayOperator):
         n = self._totals.shape[0]
         return Realization(self._local, self._spread, sp.eye_array(n) - sp.eye_array(n, k=-1), self._totals)
 
+    def discretized_constraint(self, target: ConvexSet, shift: Vector | None) -> tuple[LinearOperator, Box] | None:
+        on_rule = self.is_plain and isinstance(self.domain, Quadrature) and self.codomain == self.domain
+        if not (on_rule and isinstance(target, Box)) or bounds_of(target) is None:
+            return None
+        sums = PartialSums(self.domain)
+        return sums, sums.box_for(target, shift)
+
     def exact_preimage(self, target: ConvexSet) -> ConvexSet | None:
         domain, codomain = self.domain, self.codomain
         # Then K is one-to-one onto the functions of the codomain that vanish at the left end.
         invertible = not self.is_form and codomain.continuous and codomain.dim == domain.dim + 1
         if invertible and not domain.continuous and codomain.degree == domain.degree + 1 and isinstance(target, Box):
-            return StateBounds(self, target, domain)
+            return state_bounds(self, target)
         return None
 
 

@@ -128,6 +128,12 @@ class LinearOperator(Operator):
         """The map of coefficients in sparse pieces, if it has such a form."""
         return None
 
+    def discretized_constraint(
+        self, target: ConvexSet, shift: Vector | None
+    ) -> tuple[LinearOperator, ConvexSet] | None:
+        """B and T such that Bx ∈ T discretises Ax + shift ∈ target better than that itself does, if there are any."""
+        return None
+
     def exact_preimage(self, target: ConvexSet) -> ConvexSet | None:
         """{x : Ax ∈ target} with a projection, if this operator knows one."""
         return None

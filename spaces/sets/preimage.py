@@ -10,7 +10,7 @@ import numpy as np
 
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.linalg.realization import Realization
-from hilbertvi.spaces.operators.algebra import sparse_action, unshifted
+from hilbertvi.spaces.operators.algebra import sparse_action, terms_of, unshifted
 from hilbertvi.spaces.operators.linear import LinearOperator
 from hilbertvi.spaces.operators.matrix import Rebased
 from hilbertvi.spaces.operators.operator import Operator
@@ -55,11 +55,12 @@ class Preimage(
     """{x : operator(x) ∈ target}, for a linear or affine operator K.
 
     It offers a projection where the operator knows an exact one: `Volterra` on a discontinuous `L2`
-    space does, for a `Box`. So does a sparse matrix on a mesh in 2D or 3D whose rows each have an unknown of their own,
-    as those of the contact between two bodies have. Otherwise
+    space or a `Quadrature` space does, for a `Box`. So does a sparse matrix on a mesh in 2D or 3D whose rows each have
+    an unknown of their own, as those of the contact between two bodies have. Otherwise
     `SequentialQP` or `AugmentedLagrangian` solves problems on it.
 
-    Its multiplier is the vector λ of K's codomain in F(x) + K*λ = 0.
+    Its multiplier is the vector λ of K's codomain in F(x) + K*λ = 0. For `Volterra` on a `Quadrature` space, the
+    partial sums of the rule take the place of K, in the bounds and in this equation.
 
     Parameters
     ----------
@@ -83,8 +84,8 @@ class Preimage(
                 f"the target lies in {self.target.space!r}, but the operator maps into {operator.codomain!r}. "
                 "Build the target on operator.codomain."
             )
-        self._linear, self._target = (linear, self.target if shift is None else _translated(self.target, -shift))
-        self._exact = linear.exact_preimage(self._target) or NodewisePreimage.of(linear, self._target)
+        self._linear, self._target = _imposed(linear, self.target, shift)
+        self._exact = self._linear.exact_preimage(self._target) or NodewisePreimage.of(self._linear, self._target)
         if self._exact is None and self.has_sparse_rows():
             self._exact = PivotedRows.of(self.space, self.as_inequalities())
         self._is_target = self._exact is self._target
@@ -100,6 +101,10 @@ class Preimage(
 
     def __repr__(self) -> str:
         return f"Preimage({self.operator!r}, {type(self.target).__name__})"
+
+    def as_imposed(self) -> tuple[LinearOperator, ConvexSet]:
+        """The linear K and the set T of the discrete constraint Kx ∈ T."""
+        return self._linear, self._target
 
     def has_sparse_rows(self) -> bool:
         """Whether it bounds the rows of a sparse matrix, in a space where they are better made unknowns."""
@@ -120,7 +125,7 @@ class Preimage(
         return ConicForm(groups, np.full(K.shape[1], np.nan), report)
 
     def holds_point(self, x: Vector) -> bool:
-        return self.operator(x) in self.target
+        return self._linear(x) in self._target
 
     def level_at(self, x: Vector) -> float:
         return cuts_of(self._target).level_at(self._linear(x))
@@ -184,6 +189,13 @@ class Preimage(
 
     def discretization_caveats(self) -> tuple[str, ...]:
         return caveats_of(self.target)
+
+
+def _imposed(linear: LinearOperator, target: ConvexSet, shift: Vector | None) -> tuple[LinearOperator, ConvexSet]:
+    (weight, K), *others = terms_of(linear, 1.0)
+    if not others and (own := K.discretized_constraint(target, shift)) is not None:
+        return own[0] if weight == 1 else weight * own[0], own[1]
+    return linear, target if shift is None else _translated(target, -shift)
 
 
 def _translated(target: ConvexSet, shift: Vector) -> ConvexSet:

@@ -198,9 +198,8 @@ def _bounds_an_image(C: ConvexSet) -> TypeGuard[Preimage]:
 def _image(C: ConvexSet) -> _Image | None:
     if not _bounds_an_image(C):
         return None
-    K, shift = unshifted(C.operator)
-    assert isinstance(K, LinearOperator)
-    return _Image(K, *(bound if shift is None else bound - shift.raw for bound in present(bounds_of(C.target))))
+    K, target = C.as_imposed()
+    return _Image(K, *present(bounds_of(target)))
 
 
 def _is_affine_with_adjoint(F: Operator) -> bool:
