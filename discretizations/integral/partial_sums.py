@@ -105,6 +105,9 @@ class PartialSums(ArrayOperator):
         rule = np.cumsum(reference_weights(element)[:, None] * states.reference_element.gradients(element.nodes)[0], 0)
         sums, finite = nodal[:, 1:].copy(), np.isfinite(nodal).all(axis=1)
         own, first = nodal[finite], nodal[finite, :1]
+        if self.domain.continuous:  # a shared point has one sum, which must also carry a bound on that point alone
+            shared = self.domain.mesh.cells_in_order[1:]
+            sums[shared, 0] = np.where(np.isfinite(nodal[shared, 0]), nodal[shared, 0], nodal[shared, 1])
         # Beside a jump the polynomial overshoots on every mesh, which would tighten the bound.
         sums[finite, :-1] = (first + (own - first) @ rule[:-1].T).clip(own.min(1)[:, None], own.max(1)[:, None])
         return np.append(nodal[self.domain.mesh.cells_in_order[0], 0], self._left_to_right(sums))

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from hilbertvi.catalogue.entry import Entry, l2_space
+from hilbertvi.discretizations.function_spaces.l2 import L2
 from hilbertvi.discretizations.integral.volterra import Volterra
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.problems.variational_inequality import VariationalInequality
@@ -55,7 +56,7 @@ def build_sublevel(
     """The set as the paper poses it: ‖Ku‖∞ − bound ≤ 0, with one subgradient at a time."""
     equivalent = build(mesh, degree, space, rho, gamma, target, bound)
     F = equivalent.operator
-    K = Volterra(F.domain)
+    K = Volterra(F.domain, codomain=L2(mesh, degree + 1, continuous=True))
 
     def peak(u: Vector) -> tuple[float, float]:
         y: Any = K(u)
@@ -67,7 +68,7 @@ def build_sublevel(
 
     C = Sublevel(F.domain, lambda u: abs(peak(u)[0]) - bound, subgradient, F.domain.zero())
     problem = VariationalInequality(F, C)
-    if degree == 0 and space == "l2":  # where bounds at the nodes hold everywhere
+    if degree == 0:  # where bounds at the nodes hold everywhere
         problem.equivalent = equivalent
     return problem
 

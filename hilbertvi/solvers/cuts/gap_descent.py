@@ -159,12 +159,14 @@ class Subproblem:
                 return None
             self._keep(z.space.linear_combination(found[1], self._planes.plane_normals), found[1], y := z + found[0])
             return y
-        linear, size = VariationalInequality(J + (value - J(z)), self._set), value.norm()
+        constant = value - J(z)
+        linear, size = VariationalInequality(J + constant, self._set), value.norm()
         for y, force, *_ in itertools.islice(Newton().iterate(linear, z), 30):
             force = force or linear.operator(y)
             if linear.natural_map(y, force).norm() <= 1e-12 * min(size, y.norm()):
                 break
-        step = (y.norm() or 1.0) / (force.norm() or 1.0)
+        # Inside the set the force is only rounding, and gives no scale.
+        step = (y.norm() or 1.0) / (max(force.norm(), constant.norm()) or 1.0)
         return self.prox(y - step * force, step)
 
     def _search(
