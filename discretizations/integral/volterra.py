@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -24,7 +26,7 @@ from hilbertvi.spaces.sets.abilities import bounds_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
 from hilbertvi.spaces.space import Vector
-from hilbertvi.spaces.validation import Array
+from hilbertvi.spaces.validation import Array, Matrix
 
 TOLERANCE = 1e-12  # of the compression, as by default in IntegralOperator
 
@@ -129,14 +131,20 @@ class Volterra(ArrayOperator):
             result += self._local @ a
         return result
 
+    @cached_property
+    def _transposed(self) -> tuple[Matrix, Matrix, Matrix]:
+        """They share their entries with the originals, but on a small mesh cost more to make than to apply."""
+        return self._spread.T, self._totals.T, self._local.T
+
     def multiply_transposed(self, b: Array) -> Array:
         if self._weighted is not None:
             return self._weighted.multiply_transposed(b)
-        sums = self._spread.T @ b
+        spread, totals, local = self._transposed
+        sums = spread @ b
         sums[::-1].cumsum(out=sums[::-1])
-        result = self._totals.T @ sums
-        if self._local.nnz:
-            result += self._local.T @ b
+        result = totals @ sums
+        if local.nnz:
+            result += local @ b
         return result
 
     def sparse_pieces(self) -> Realization | None:
