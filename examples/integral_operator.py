@@ -1,5 +1,7 @@
 """One method on graded meshes, in the inner product of L² and in that of the coefficients."""
 
+import sys
+
 import numpy as np
 
 import hilbertvi as hv
@@ -25,7 +27,8 @@ def integral_operator(mesh):
     return hv.VariationalInequality(F, hv.Box(H, 0, 1))
 
 
-meshes = [hv.interval_mesh(n, grading=2) for n in (8, 16, 32, 64)]
+cells = (4, 8) if "--quick" in sys.argv else (8, 16, 32, 64)
+meshes = [hv.interval_mesh(n, grading=2) for n in cells]
 studies = {
     geometry: hv.refinement_study(integral_operator, meshes, hv.Extragradient(), exact=exact, geometry=geometry)
     for geometry in ("hilbert", "euclidean")

@@ -19,7 +19,7 @@ from hilbertvi.discretizations.integral.near_field import NearField
 from hilbertvi.discretizations.meshes.mesh import Mesh
 from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.operators.matrix import ArrayOperator
-from hilbertvi.spaces.validation import Array
+from hilbertvi.spaces.validation import Array, Matrix
 
 LEAF_UNKNOWNS = 8  # in the smallest cluster, which has two cells at least
 CHECK_MARGIN = 100  # the checks measure terms that are well above the error
@@ -55,11 +55,17 @@ class HierarchicalForm(ArrayOperator):
         self.error = self._far.error + near.rough_error + relative * kernel.scale * kernel.length
         self.doubt = _doubt_about(kernel, near.error)
 
+    @cached_property
+    def _transposed(self) -> tuple[Matrix, Matrix, Matrix]:
+        return self._near.T, self._tested.T, self._tried.T
+
     def multiply(self, a: Array) -> Array:
-        return self._near @ a + self._tested.T @ self._far.multiply(self._tried @ a)
+        _, tested, _ = self._transposed
+        return self._near @ a + tested @ self._far.multiply(self._tried @ a)
 
     def multiply_transposed(self, b: Array) -> Array:
-        return self._near.T @ b + self._tried.T @ self._far.multiply(self._tested @ b, transposed=True)
+        near, _, tried = self._transposed
+        return near @ b + tried @ self._far.multiply(self._tested @ b, transposed=True)
 
     def sparse_pieces(self) -> Realization | None:
         return self._pieces

@@ -154,8 +154,9 @@ class Volterra(ArrayOperator):
         return Realization(self._local, self._spread, sp.eye_array(n) - sp.eye_array(n, k=-1), self._totals)
 
     def discretized_constraint(self, target: ConvexSet, shift: Vector | None) -> tuple[LinearOperator, Box] | None:
-        on_rule = self.is_plain and isinstance(self.domain, Quadrature) and self.codomain == self.domain
-        if not (on_rule and isinstance(target, Box)) or bounds_of(target) is None:
+        if not (self.is_plain and isinstance(self.domain, Quadrature) and self.codomain == self.domain):
+            return None
+        if not isinstance(target, Box) or bounds_of(target) is None:
             return None
         sums = PartialSums(self.domain)
         return sums, sums.box_for(target, shift)
