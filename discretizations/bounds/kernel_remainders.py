@@ -165,10 +165,7 @@ class Windows:
     def _resolved(self, strips: _Strips, accuracy: float) -> tuple[_Strips, Array]:
         done, count, settled = list[tuple[_Strips, Array]](), 0, np.zeros(2 * len(self._left))
         for rounds_left in reversed(range(MAX_ROUNDS)):
-            middle = (strips.low + strips.high) / 2
-            series, on_line = (
-                self._series_on(own, strips) for own in (strips, strips._replace(low=middle, high=middle))
-            )
+            series, on_line = self._series_on(strips)
             groups = 2 * strips.cells + np.isnan(strips.start)  # inside and outside the window of each cell
             total = functools.partial(np.bincount, groups, minlength=len(settled))
             masses, upper = (settled + total(np.nan_to_num(own[0], posinf=0)) for own in (on_line, series))
@@ -178,7 +175,7 @@ class Windows:
             least = np.maximum(masses[groups], 1e-4 * typical)
             is_crude |= series[0] > CRUDE_MASS * on_line[0] + STRIP_FRACTION * least + 1e-300
             is_crude &= (strips.high > 1e-100) & (strips.high - strips.low > 1e-14 * strips.high)
-            count += len(middle)
+            count += len(strips.cells)
             is_crude &= rounds_left > 0 and count + 4 * is_crude.sum() < MAX_STRIPS + 16 * len(self._left)
             settled += total(np.where(is_crude, 0, np.nan_to_num(on_line[0], posinf=0)))
             done.append((strips.among(~is_crude), series[:, ~is_crude]))
@@ -189,10 +186,14 @@ class Windows:
             [s for _, s in done]
         )
 
-    def _series_on(self, strips: _Strips, whole: _Strips) -> Array:
-        """Bounds on the size and on the Taylor coefficients in t, of the integral over strips as wide as `whole`."""
-        parts = [self._enclosed(strips.among(part)) for part in chunks(len(strips.cells), 8)]
-        return times(np.hstack(parts), whole.high - whole.low)
+    def _series_on(self, strips: _Strips) -> list[Array]:
+        """Bounds on the size and on the Taylor coefficients in t of the integral over each strip, and what its middle
+        line alone suggests for them. One call encloses both, since for a few strips its fixed cost is the most of it.
+        """
+        middle = (strips.low + strips.high) / 2
+        both = _Strips(*map(np.append, strips, strips._replace(low=middle, high=middle)))
+        parts = [self._enclosed(both.among(part)) for part in chunks(len(both.cells), 8)]
+        return [times(half, strips.high - strips.low) for half in np.hsplit(np.hstack(parts), 2)]
 
     def _enclosed(self, strips: _Strips) -> Array:
         left, right, order = self._left[strips.cells], self._right[strips.cells], max(self._degree + 1, 2)
