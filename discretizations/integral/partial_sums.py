@@ -65,6 +65,20 @@ class PartialSums(ArrayOperator):
             SumBounds(self.domain, self._order, self._weights, target, self._order) if isinstance(target, Box) else None
         )
 
+    @cached_property
+    def _distances(self) -> tuple[Array, Array]:
+        """From each point to the end of its sum, and to the next point."""
+        element = self.domain.reference_element
+        in_cell = np.cumsum(reference_weights(element)) - element.nodes[:, 0]
+        ahead = self._left_to_right(np.outer(self.domain.mesh._measures, in_cell)).clip(0)
+        return ahead, ahead[:-1] + self._weights[1:] - ahead[1:]
+
+    def density(self, multiplier: Vector) -> Vector:
+        """The force on a sum stands for that between two points. Each takes the part that lies within its weight."""
+        forces, (ahead, gaps) = self._weights * multiplier.raw[self._order], self._distances
+        passed = forces[:-1] * (1 - ahead[:-1] / gaps)
+        return self.domain.wrap_raw(self._at_points((forces - np.diff(passed, prepend=0, append=0)) / self._weights))
+
     def box_for(self, box: Box, shift: Vector | None) -> Box:
         """The bounds on the sums that stand for ∫u + shift ∈ box."""
         given = box.definition or {"lower": box.lower_values, "upper": box.upper_values, "fixed": None}
@@ -114,10 +128,8 @@ class PartialSums(ArrayOperator):
 
     def _of_values(self, values: Array) -> Array:
         """Values that are known only at the points are carried to the sums along the line to the next point."""
-        space = self.domain
-        points = space.nodes[0][self._order]
-        ends = np.cumsum(self._weights) + space.mesh.points.min()
+        ahead, gaps = self._distances
         with np.errstate(all="ignore"):
-            slopes = np.nan_to_num(np.diff(values) / np.diff(points), posinf=0, neginf=0)
+            slopes = np.nan_to_num(np.diff(values) / gaps, posinf=0, neginf=0)
         slopes = np.append(slopes, slopes[-1] if len(slopes) else 0)
-        return np.append(np.nan, values + slopes * (ends - points))
+        return np.append(np.nan, values + slopes * ahead)

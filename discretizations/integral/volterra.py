@@ -20,7 +20,7 @@ from hilbertvi.discretizations.integral.partial_sums import PartialSums
 from hilbertvi.discretizations.integral.separation import image_of_unknown, separated
 from hilbertvi.discretizations.integral.state_bounds import state_bounds
 from hilbertvi.spaces.linalg.realization import Realization
-from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.operators.linear import Imposed
 from hilbertvi.spaces.operators.matrix import ArrayOperator
 from hilbertvi.spaces.sets.abilities import bounds_of
 from hilbertvi.spaces.sets.base import ConvexSet
@@ -153,13 +153,13 @@ class Volterra(ArrayOperator):
         n = self._totals.shape[0]
         return Realization(self._local, self._spread, sp.eye_array(n) - sp.eye_array(n, k=-1), self._totals)
 
-    def discretized_constraint(self, target: ConvexSet, shift: Vector | None) -> tuple[LinearOperator, Box] | None:
+    def discretized_constraint(self, target: ConvexSet, shift: Vector | None) -> Imposed | None:
         if not (self.is_plain and isinstance(self.domain, Quadrature) and self.codomain == self.domain):
             return None
         if not isinstance(target, Box) or bounds_of(target) is None:
             return None
         sums = PartialSums(self.domain)
-        return sums, sums.box_for(target, shift)
+        return Imposed(sums, sums.box_for(target, shift), sums.density)
 
     def exact_preimage(self, target: ConvexSet) -> ConvexSet | None:
         domain, codomain = self.domain, self.codomain

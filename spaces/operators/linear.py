@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeVar, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, overload
 
 import numpy as np
 import scipy.sparse as sp
@@ -128,15 +128,21 @@ class LinearOperator(Operator):
         """The map of coefficients in sparse pieces, if it has such a form."""
         return None
 
-    def discretized_constraint(
-        self, target: ConvexSet, shift: Vector | None
-    ) -> tuple[LinearOperator, ConvexSet] | None:
-        """B and T such that Bx ∈ T discretises Ax + shift ∈ target better than that itself does, if there are any."""
+    def discretized_constraint(self, target: ConvexSet, shift: Vector | None) -> Imposed | None:
+        """A better discrete form of the constraint Ax + shift ∈ target, if this operator knows one."""
         return None
 
     def exact_preimage(self, target: ConvexSet) -> ConvexSet | None:
         """{x : Ax ∈ target} with a projection, if this operator knows one."""
         return None
+
+
+class Imposed(NamedTuple):
+    """The discrete constraint operator(x) ∈ target. `report` turns its multiplier into that of the stated one."""
+
+    operator: LinearOperator
+    target: ConvexSet
+    report: Callable[[Any], Any]
 
 
 class Identity(LinearOperator):

@@ -11,7 +11,7 @@ import numpy as np
 from hilbertvi.spaces.array_space import ArraySpace
 from hilbertvi.spaces.linalg.realization import Realization
 from hilbertvi.spaces.operators.algebra import sparse_action, terms_of, unshifted
-from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.operators.linear import Imposed, LinearOperator
 from hilbertvi.spaces.operators.matrix import Rebased
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.operators.probing import TooDenseError, can_be_probed, probed_action
@@ -60,7 +60,7 @@ class Preimage(
     `SequentialQP` or `AugmentedLagrangian` solves problems on it.
 
     Its multiplier is the vector λ of K's codomain in F(x) + K*λ = 0. For `Volterra` on a `Quadrature` space, the
-    partial sums of the rule take the place of K, in the bounds and in this equation.
+    partial sums of the rule take the place of K in the bounds, and this equation holds up to the discretisation.
 
     Parameters
     ----------
@@ -84,7 +84,7 @@ class Preimage(
                 f"the target lies in {self.target.space!r}, but the operator maps into {operator.codomain!r}. "
                 "Build the target on operator.codomain."
             )
-        self._linear, self._target = _imposed(linear, self.target, shift)
+        self._linear, self._target, self._report = _imposed(linear, self.target, shift)
         self._exact = self._linear.exact_preimage(self._target) or NodewisePreimage.of(self._linear, self._target)
         if self._exact is None and self.has_sparse_rows():
             self._exact = PivotedRows.of(self.space, self.as_inequalities())
@@ -102,9 +102,8 @@ class Preimage(
     def __repr__(self) -> str:
         return f"Preimage({self.operator!r}, {type(self.target).__name__})"
 
-    def as_imposed(self) -> tuple[LinearOperator, ConvexSet]:
-        """The linear K and the set T of the discrete constraint Kx ∈ T."""
-        return self._linear, self._target
+    def as_imposed(self) -> Imposed:
+        return Imposed(self._linear, self._target, self._report)
 
     def has_sparse_rows(self) -> bool:
         """Whether it bounds the rows of a sparse matrix, in a space where they are better made unknowns."""
@@ -138,7 +137,7 @@ class Preimage(
         ]
 
     def multipliers_from_shares(self, x: Vector, shares: Shares) -> Vector:
-        return shares.get(None, self._linear.codomain.zero())
+        return self._report(shares.get(None, self._linear.codomain.zero()))
 
     def linearized_projection(self, z: Vector) -> tuple[Vector, LinearOperator]:
         assert self._exact is not None
@@ -148,7 +147,7 @@ class Preimage(
         assert self._exact is not None
         if isinstance(self._exact, PivotedRows) and not self._is_target:
             return present(self.as_inequalities()).report(*self._exact.split(normal))
-        return normal if self._is_target else multipliers_of(self._exact, x, normal)
+        return normal if self._is_target else self._report(multipliers_of(self._exact, x, normal))
 
     def as_splitting(self) -> Splitting | None:
         if (inner := splitting_of(self._target)) is None:
@@ -165,7 +164,7 @@ class Preimage(
             total = next(multipliers)
             if total.space != codomain:
                 total = codomain.riesz(total.space.dual(total))
-            return sum((c.operator.adjoint(next(multipliers)) for c in inner.constraints), total)
+            return self._report(sum((c.operator.adjoint(next(multipliers)) for c in inner.constraints), total))
 
         nested = (Constraint(c.operator @ K, c.target) for c in inner.constraints)
         return Splitting(as_set("space", self.space), (own, *nested), report)
@@ -177,10 +176,13 @@ class Preimage(
         if K is None and can_be_probed(self.space):
             with contextlib.suppress(TooDenseError):
                 K = Realization.of(probed_action(self._linear))
-        return None if K is None else pulled_back(target, K, self._target.space.riesz)
+        return None if K is None else pulled_back(target, K, lambda a: self._report(self._target.space.riesz(a)))
 
     def rebased_to(self, space: ArraySpace) -> ConvexSet:
         twin = copy.copy(self)
+        for name in vars(self):  # a run's counted methods are bound to the set in the old space
+            if callable(getattr(type(self), name, None)):
+                delattr(twin, name)
         twin.slater_point = self.slater_point and space.wrap_raw(self.slater_point.raw)
         twin.space, twin.target = space, self._target
         twin.operator = twin._linear = Rebased(self._linear, space, self._linear.codomain)
@@ -191,11 +193,15 @@ class Preimage(
         return caveats_of(self.target)
 
 
-def _imposed(linear: LinearOperator, target: ConvexSet, shift: Vector | None) -> tuple[LinearOperator, ConvexSet]:
+def _imposed(linear: LinearOperator, target: ConvexSet, shift: Vector | None) -> Imposed:
     (weight, K), *others = terms_of(linear, 1.0)
     if not others and (own := K.discretized_constraint(target, shift)) is not None:
-        return own[0] if weight == 1 else weight * own[0], own[1]
-    return linear, target if shift is None else _translated(target, -shift)
+        return own if weight == 1 else own._replace(operator=weight * own.operator)
+    return Imposed(linear, target if shift is None else _translated(target, -shift), _unchanged)
+
+
+def _unchanged(multiplier: object) -> object:
+    return multiplier
 
 
 def _translated(target: ConvexSet, shift: Vector) -> ConvexSet:

@@ -23,14 +23,31 @@ def tracking(C):
 
 
 @pytest.mark.parametrize("rule", RULES, ids=str)
-def test_the_projection_and_its_multiplier_agree_with_slsqp(rule):
+def test_the_projection_agrees_with_slsqp(rule):
     H = hv.Quadrature(MESH, *rule)
     t, z, C = H.nodes[0], 3 * H.random(1), pickle.loads(pickle.dumps(bounded(H, -0.1, 0.2)))
-    sums = (t[:, None] >= t) * (weights := gram_of(H).diagonal())
-    result = hv.solve(hv.VariationalInequality(hv.Identity(H) - z, C))
+    sums = (t[:, None] >= t) * gram_of(H).diagonal()
     x = nearest_by_slsqp(z, lambda a: np.append(sums @ a + 0.1, 0.2 - sums @ a))
-    assert (C.project(z) - x).norm() < 1e-6 and result.solution in C and z not in C
-    assert sums.T @ (weights * result.multipliers.coefficients) == pytest.approx(H.dual(z - x), abs=1e-6)
+    assert (C.project(z) - x).norm() < 1e-6 and C.project(z) in C and z not in C
+
+
+@pytest.mark.parametrize("rule", RULES, ids=str)
+@pytest.mark.parametrize(("method", "sign"), [("newton", 1), ("augmented-lagrangian", 1), ("interior-point", -1)])
+def test_the_multiplier_is_a_density(rule, method, sign):
+    # With u = 0, λ is 2 inside, and has a point mass of 1 at the right end.
+    H = hv.Quadrature(MESH, *rule)
+    C = hv.Preimage(sign * hv.Volterra(H), hv.Box(H, *((None, 0) if sign > 0 else (0, None))))
+    result = hv.solve(hv.VariationalInequality(hv.Identity(H) - H.project(lambda t: 3 - 2 * t), C), method)
+    density = sign * result.multipliers.coefficients[np.argsort(H.nodes[0])]
+    assert density[1:-1] == pytest.approx(2, rel=1e-4)
+
+
+@pytest.mark.parametrize("H", [hv.L2(MESH), hv.L2(MESH, 1), hv.Quadrature(MESH)], ids=repr)
+def test_the_euclidean_geometry_finds_the_same_solution(H):
+    K = hv.Volterra(H)
+    problem = hv.VariationalInequality(hv.Identity(H) - H.project(1), hv.Preimage(K, hv.Box(K.codomain, upper=0.5)))
+    study = hv.refinement_study(lambda mesh: problem, [MESH], "projected-gradient", geometry="euclidean")
+    assert study.levels[0].solution.coefficients == pytest.approx(0.5, rel=1e-6)
 
 
 @pytest.mark.parametrize("rule", RULES[1:], ids=str)

@@ -14,7 +14,7 @@ from hilbertvi.spaces.krylov import largest_eigenvalue
 from hilbertvi.spaces.linalg.rows import places_in
 from hilbertvi.spaces.linalg.semiseparable import Semiseparable
 from hilbertvi.spaces.operators.algebra import sparse_action, unshifted
-from hilbertvi.spaces.operators.linear import LinearOperator
+from hilbertvi.spaces.operators.linear import Imposed, LinearOperator
 from hilbertvi.spaces.operators.operator import Operator
 from hilbertvi.spaces.qp.cones import ConeProblem, Cones, bound_rows
 from hilbertvi.spaces.qp.interior_point import ROW_COMPLIANCE, Point, central_points
@@ -30,7 +30,9 @@ from hilbertvi.spaces.validation import Array, Matrix, present
 class _Image:
     """lower ≤ Gx ≤ upper, where G gives the coefficients of Kx/‖K‖ that have a bound."""
 
-    def __init__(self, K: LinearOperator, lower: Array, upper: Array) -> None:
+    def __init__(self, constraint: Imposed) -> None:
+        K, target, self.report = constraint
+        lower, upper = present(bounds_of(target))
         self._K, self._norm, self._bounded = K, _norm(K) or 1.0, np.isfinite(lower) | np.isfinite(upper)
         self.lower, self.upper = lower[self._bounded] / self._norm, upper[self._bounded] / self._norm
         self.weights, self.nodes = K.codomain.nodal_weights()[self._bounded], K.codomain.nodes[0][self._bounded]
@@ -182,7 +184,9 @@ class ImageModel(Conical):
 
     def _reported(self, of_groups: list[Array], reaction: Array, p: Array) -> object:
         of_forms, of_images = iter(reported(self._forms, of_groups, reaction)), iter(np.split(p, self._cuts))
-        reports = [m.multiplier(next(of_images)) if isinstance(m, _Image) else next(of_forms) for m in self._members]
+        reports = [
+            m.report(m.multiplier(next(of_images))) if isinstance(m, _Image) else next(of_forms) for m in self._members
+        ]
         return reports[0] if len(reports) == 1 else tuple(reports)
 
 
@@ -198,8 +202,7 @@ def _bounds_an_image(C: ConvexSet) -> TypeGuard[Preimage]:
 def _image(C: ConvexSet) -> _Image | None:
     if not _bounds_an_image(C):
         return None
-    K, target = C.as_imposed()
-    return _Image(K, *present(bounds_of(target)))
+    return _Image(C.as_imposed())
 
 
 def _is_affine_with_adjoint(F: Operator) -> bool:
