@@ -16,14 +16,18 @@ from hilbertvi.discretizations.function_spaces.mesh_space import MeshSpace
 from hilbertvi.discretizations.integral.far_field import IncompressibleError
 from hilbertvi.discretizations.integral.hierarchical import HierarchicalForm, incompressible, warned
 from hilbertvi.discretizations.integral.kernel_function import read_kernel, require_singularity
+from hilbertvi.discretizations.integral.partial_sums import PartialSums
 from hilbertvi.discretizations.integral.separation import image_of_unknown, separated
-from hilbertvi.discretizations.integral.state_bounds import StateBounds
+from hilbertvi.discretizations.integral.state_bounds import state_bounds
 from hilbertvi.discretizations.integral.weighted import WeightedForm
 from hilbertvi.spaces.linalg.realization import Realization
+from hilbertvi.spaces.operators.linear import Imposed
 from hilbertvi.spaces.operators.matrix import ArrayOperator
+from hilbertvi.spaces.sets.abilities import bounds_of
 from hilbertvi.spaces.sets.base import ConvexSet
 from hilbertvi.spaces.sets.box import Box
-from hilbertvi.spaces.validation import Array
+from hilbertvi.spaces.space import Vector
+from hilbertvi.spaces.validation import Array, Matrix
 
 TOLERANCE = 1e-12  # of the compression, as by default in IntegralOperator
 
@@ -33,6 +37,9 @@ class Volterra(ArrayOperator):
 
     With no kernel and no singularity it is exact. Otherwise it is compressed as an `IntegralOperator` is. The adjoint
     is exact in both cases. On a weighted mesh, ds carries the density.
+
+    With neither, and from a `Quadrature` space into itself, a `Preimage` imposes the bounds of a `Box` on the partial
+    sums of the rule, which give the integral between the points.
 
     Parameters
     ----------
@@ -129,14 +136,20 @@ class Volterra(ArrayOperator):
             result += self._local @ a
         return result
 
+    @functools.cached_property
+    def _transposed(self) -> tuple[Matrix, Matrix, Matrix]:
+        """They share their entries with the originals, but on a small mesh cost more to make than to apply."""
+        return self._spread.T, self._totals.T, self._local.T
+
     def multiply_transposed(self, b: Array) -> Array:
         if self._weighted is not None:
             return self._weighted.multiply_transposed(b)
-        sums = self._spread.T @ b
+        spread, totals, local = self._transposed
+        sums = spread @ b
         sums[::-1].cumsum(out=sums[::-1])
-        result = self._totals.T @ sums
-        if self._local.nnz:
-            result += self._local.T @ b
+        result = totals @ sums
+        if local.nnz:
+            result += local @ b
         return result
 
     def sparse_pieces(self) -> Realization | None:
@@ -145,12 +158,20 @@ class Volterra(ArrayOperator):
         n = self._totals.shape[0]
         return Realization(self._local, self._spread, sp.eye_array(n) - sp.eye_array(n, k=-1), self._totals)
 
+    def discretized_constraint(self, target: ConvexSet, shift: Vector | None) -> Imposed | None:
+        if not (self.is_plain and isinstance(self.domain, Quadrature) and self.codomain == self.domain):
+            return None
+        if not isinstance(target, Box) or bounds_of(target) is None:
+            return None
+        sums = PartialSums(self.domain)
+        return Imposed(sums, sums.box_for(target, shift), sums.density)
+
     def exact_preimage(self, target: ConvexSet) -> ConvexSet | None:
         domain, codomain = self.domain, self.codomain
         # Then K is one-to-one onto the functions of the codomain that vanish at the left end.
         invertible = not self.is_form and codomain.continuous and codomain.dim == domain.dim + 1
         if invertible and not domain.continuous and codomain.degree == domain.degree + 1 and isinstance(target, Box):
-            return StateBounds(self, target, domain)
+            return state_bounds(self, target)
         return None
 
 
