@@ -1,4 +1,3 @@
-import gc
 import os
 
 import matplotlib
@@ -8,14 +7,6 @@ from hypothesis import settings
 matplotlib.use("agg")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
-
-
-def pytest_collection_finish():
-    gc.freeze()  # or each full collection would walk through all the modules and the tests
-
-
-def pytest_sessionfinish():
-    gc.unfreeze()
 
 
 @pytest.fixture(autouse=True)
