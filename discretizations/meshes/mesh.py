@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -13,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hilbertvi.discretizations.meshes.affine import inverse_jacobians, simplex_measures
 from hilbertvi.discretizations.meshes.arguments import (
     CellSet,
     Selection,
@@ -36,30 +34,17 @@ from hilbertvi.discretizations.meshes.repeats import (
     representatives,
     require_merge,
 )
-from hilbertvi.discretizations.meshes.topology import (
-    CellIndex,
-    local_entities,
-    number_rows,
-    outer_facets,
-    owners_of,
-    rows_of,
-    sorted_rows,
-    unique_rows,
-)
-from hilbertvi.spaces.compiled import cells as loops
-from hilbertvi.spaces.compiled.loop import is_worth_compiling
-from hilbertvi.spaces.linalg.rows import places_in
-from hilbertvi.spaces.linalg.scattered import local_order
+from hilbertvi.discretizations.meshes.simplices import Simplices
+from hilbertvi.discretizations.meshes.topology import local_entities, number_rows, outer_facets, owners_of, unique_rows
 from hilbertvi.spaces.validation import EPS, Array, describe, fingerprint, real_array, require_integer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-NEAR_CELLS = 4  # widths, within which the next cell is likely to find its points in the cache
 MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
 
 
-class Mesh(Measures):
+class Mesh(Simplices, Measures):
     """An immutable mesh of simplices. Meshes with the same points, cells, boundaries and density are equal.
 
     Parameters
@@ -214,10 +199,6 @@ class Mesh(Measures):
         return None if self._refinement is None else self._refinement.parent
 
     @property
-    def num_cells(self) -> int:
-        return len(self.cells)
-
-    @property
     def boundaries(self) -> Mapping[str, Array]:
         """The vertices of the facets in each named part."""
         return MappingProxyType(self._boundaries)
@@ -337,97 +318,8 @@ class Mesh(Measures):
         return fingerprint(self.points, self.cells, *(self._boundaries[name] for name in names), *density), names
 
     @cached_property
-    def sorted_cells(self) -> Array:
-        """The cells with their vertices in the order of the reference cell.
-
-        In 1D that is left to right. Otherwise it is by index, so that neighbours run through a shared
-        edge or face the same way, and its nodes need no permuting.
-        """
-        if self.dim > 1:
-            ordered = all((self.cells[:, i] < self.cells[:, i + 1]).all() for i in range(self.dim))
-            return self.cells if ordered else sorted_rows(self.cells)
-        backwards = self.points[self.cells[:, 0]] > self.points[self.cells[:, 1]]
-        return np.where(backwards, self.cells[:, ::-1], self.cells) if backwards.any() else self.cells
-
-    @cached_property
     def _region_labels(self) -> dict[tuple[str, ...], Array]:
         return {}
-
-    @cached_property
-    def _axes(self) -> Array:
-        """The coordinates, each contiguous."""
-        return np.ascontiguousarray(self.points.T)
-
-    @cached_property
-    def _local_order(self) -> Array:
-        return local_order(self._axes)
-
-    @cached_property
-    def _cell_order(self) -> Array | None:
-        """For a large mesh whose cells are listed at random, an order in which neighbours stay close."""
-        sample = np.arange(0, self.num_cells - 1, self.num_cells // 256 + 1)
-        if not self._is_large or not len(sample):
-            return None
-        here, there = self.points[self.cells[sample]], self.points[self.cells[sample + 1]]
-        if np.median(np.abs(there - here)[:, 0].max(axis=1) / np.ptp(here, axis=1).max(axis=1)) < NEAR_CELLS:
-            return None
-        keys = places_in(self._local_order)[self.cells[:, 0]].astype(np.int64) << 32 | np.arange(self.num_cells)
-        return np.sort(keys).astype(np.int32)  # the low bits, and several times as quick as argsort
-
-    @cached_property
-    def cells_in_order(self) -> Array:
-        """The cells of a 1D mesh from left to right."""
-        return np.argsort(self.points[self.sorted_cells[:, 0], 0], kind="stable")
-
-    def _frames(self, cells: CellIndex = slice(None)) -> tuple[Array, Array]:
-        """Origins and edge vectors: reference point ξ lies at origin + ξ @ edges."""
-        # The cells stay last in memory, so that arithmetic runs along them.
-        corners = self._axes.take(self.sorted_cells[cells].T, axis=1)
-        return corners[:, 0].T, (corners[:, 1:] - corners[:, :1]).T
-
-    @cached_property
-    def _is_large(self) -> bool:
-        """Whether it has triangles or tetrahedra, and so many that loops over them are compiled."""
-        entries = 3 * self.num_cells  # about, in a matrix at degree 1
-        return self.dim == self.points.shape[1] > 1 and is_worth_compiling(entries)
-
-    @cached_property
-    def _corners_32(self) -> Array:
-        """`sorted_cells` as the compiled loops take them."""
-        return np.ascontiguousarray(self.sorted_cells, np.int32)
-
-    def _inverse_jacobians(self, cells: CellIndex) -> Array:
-        """Entry [i, j, c] is ∂ξⱼ/∂xᵢ."""
-        if not self._is_large:
-            return inverse_jacobians(self._frames(cells)[1]).transpose(1, 2, 0)
-        corners = np.ascontiguousarray(rows_of(self._corners_32, cells))
-        inverses = np.empty((self.dim**2, count := len(corners)))
-        loops.affine_maps.over(count, self.points, corners, np.empty(count), inverses)
-        return inverses.reshape(self.dim, self.dim, count)
-
-    @cached_property
-    def _measures(self) -> Array:
-        """The lengths, areas or volumes of the cells. Integrals take `Geometry.density`, which has the weight too."""
-        if self._is_large:
-            volumes = np.empty(self.num_cells)
-            loops.affine_maps.over(self.num_cells, self.points, self._corners_32, volumes, np.empty((0, 0)))
-            return np.divide(np.abs(volumes, out=volumes), math.factorial(self.dim), out=volumes)
-        parts = (self._frames(slice(start, start + 2**14))[1] for start in range(0, self.num_cells, 2**14))
-        return np.concatenate([simplex_measures(edges) for edges in parts])
-
-    @cached_property
-    def _running_measure(self) -> Array:
-        return np.cumsum(self._measures)
-
-    @property
-    def _cell_boxes(self) -> tuple[Array, Array]:
-        """The least and the largest coordinates in each cell, in shape (dim, cells)."""
-        if self._is_large:
-            low, high = np.empty((2, self.dim, self.num_cells))
-            loops.boxes.over(self.num_cells, self.points, self._corners_32, low, high)
-            return low, high
-        corners = self._axes.take(self.cells.T, axis=1)
-        return corners.min(axis=1), corners.max(axis=1)
 
     @cached_property
     def _quadratures(self) -> dict[Hashable, Any]:
