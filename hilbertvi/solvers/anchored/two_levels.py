@@ -160,6 +160,17 @@ class TwoLevels:
             )
         return UNSETTLED
 
+    def magnified(self, point: PathPoint) -> tuple[VariationalInequality, float]:
+        """The problem for ε = 1 and its step, shifted to have the point's multipliers and 1/ε times its residual.
+
+        For a small ε, what is left of F where it is flat passes for rounding. Here it has its own size.
+        """
+        (first, step), x = self._regularized(1.0), point.solution
+        value = point.regularized.operator(x)
+        move = point.regularized.natural_map(x, value, point.step)
+        wanted = value + (1 / (point.epsilon * step) - 1 / point.step) * move
+        return first.replaced(operator=first.operator + (wanted - first.operator(x))), step
+
     def _lower_residual(self, x: Vector) -> float:
         return self.lower.natural_residual(x, self.lower.operator(x), self.step)
 

@@ -67,7 +67,8 @@ class PathResidual(Residual):
             return NaturalResidual(problem).error(Iterate(x, problem.operator(x)), own_scale, goal).distance
 
         outside = correction(self._levels.lower, self._levels.step, limit.x)
-        return Estimate(max(distance, outside, correction(limit.regularized, limit.step, limit.solution)))
+        on_path = correction(limit.regularized, limit.step, limit.solution)
+        return Estimate(max(distance, outside, on_path, correction(*self._levels.magnified(limit), limit.solution)))
 
     def finds_zero(self, tolerance: float) -> bool:
         limit, zero = self._limit, self.problem.space.zero()

@@ -106,3 +106,14 @@ def test_a_cut_separates_the_point_from_the_set(C):
 def test_bad_input_is_refused_by_name(make, error, words):
     with pytest.raises(error, match=words):
         hv.solve(make())
+
+
+@pytest.mark.filterwarnings("ignore::hilbertvi.ConvergenceWarning")
+@pytest.mark.parametrize("least", [1e-9, 1e-11])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_flat_direction_of_f_among_the_fixed_points_does_not_pass_for_rounding(seed, least):
+    H, Q = hv.Euclidean(4), np.linalg.qr(np.random.default_rng(seed).standard_normal((4, 4)))[0]
+    F = lambda x: H.vector(Q @ ([1, least, 1, 1] * (Q.T @ x.coefficients - 1)))
+    T = lambda x: H.vector(Q @ ([1, 1, 1, 0.5] * (Q.T @ x.coefficients)))
+    result = hv.solve(hv.VariationalInequality(F, hv.FixedPoints(H, T)))
+    assert not result.converged or (result.solution - H.vector(Q @ [1, 1, 1, 0])).norm() < 1e-5
